@@ -1,0 +1,33 @@
+"""KCOR: compare the mortality of fixed cohorts after removing gamma-frailty depletion.
+
+Only the names in `__all__` are public. They load on first use, so that `kcor --help` does not
+wait for numba or polars.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .errors import KcorError
+    from .settings import Settings
+    from .table import CohortTable
+
+_HOMES = {
+    "CohortTable": "table",
+    "KcorError": "errors",
+    "Settings": "settings",
+}
+
+__all__ = ["CohortTable", "KcorError", "Settings", "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

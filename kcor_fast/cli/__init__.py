@@ -1,0 +1,55 @@
+"""The `kcor` command. Commands import the engine inside their bodies, to keep `--help` quick."""
+
+import logging
+import sys
+from typing import Annotated
+
+import typer
+
+from .. import progress
+from ..errors import KcorError
+from ..version import __version__
+from .terminal import progress_bar, say
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"kcor-fast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _kcor(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Compare the mortality of fixed cohorts after removing gamma-frailty depletion (KCOR).
+
+    The results describe the data. They are not causal effects.
+    """
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+def main() -> None:
+    for package in ("kcor_fast", "kcor_kernels"):
+        logging.getLogger(package).addHandler(_Notices())
+        logging.getLogger(package).setLevel(logging.INFO)
+    try:
+        with progress.shown_on(progress_bar):
+            app(prog_name="kcor")
+    except KcorError as error:
+        say(f"Error: {error}")
+        sys.exit(2)

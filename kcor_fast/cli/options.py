@@ -1,0 +1,104 @@
+"""The arguments that the commands share, and their translation into `Settings`."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from ..settings import Settings
+
+Inputs = Annotated[
+    list[str],
+    typer.Argument(metavar="INPUT...", help="Files or globs that make up one registry."),
+]
+OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Write the tables only.")]
+Jobs = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Workers. Default: the cores allowed.")
+]
+
+
+class _Flag(NamedTuple):
+    setting: str
+    flag: str
+    metavar: str
+    help: str
+    repeats: bool = False
+
+
+_PANELS = {
+    "Settings: a flag beats --config, which beats --preset": [
+        _Flag("preset", "--preset", "NAME", "czech or czech-reference."),
+        _Flag("config", "--config", "FILE", "A YAML file of settings."),
+        _Flag("other", "--set", "KEY=VALUE", "Any other setting, like gamma=0.1.", True),
+    ],
+    "Cohorts": [
+        _Flag("enroll", "--enroll", "WEEK", "Enrollment week, like 2021-24.", True),
+        _Flag("end", "--end", "WEEK", "Last week of follow-up."),
+        _Flag("pairs", "--pair", "A:B", "Levels to compare. Default: each with the lowest.", True),
+        _Flag("birth_years", "--birth-years", "FIRST:LAST", "Birth years to keep."),
+        _Flag("band", "--band", "YEARS", "Width of a birth band. Default: 10."),
+        _Flag("by", "--by", "COLUMN", "A further column to stratify by.", True),
+    ],
+    "Reading": [
+        _Flag("columns", "--column", "ROLE=NAME", "Roles: birth, death, exit, dose1, ...", True),
+        _Flag("outcome", "--outcome", "NAME", "non-covid, or an outcome of a summary file."),
+        _Flag("date_order", "--date-order", "ORDER", "dmy, mdy or year-week, for unclear dates."),
+        _Flag("decimal", "--decimal", "MARK", "point or comma, for unclear numbers."),
+        _Flag("encoding", "--encoding", "NAME", "Code page of a text file, like cp1250."),
+    ],
+    "Method": [
+        _Flag("method", "--method", "NAME", "v7.5 (default), v7.5-reference, v6 or mle."),
+        _Flag("quiet_windows", "--quiet-window", "FROM:TO", "2021-26:2021-36, or 20:80.", True),
+        _Flag("hazard", "--hazard", "NAME", "log (default), nelson-aalen or midpoint."),
+        _Flag("skip", "--skip", "WEEKS", "First weeks to leave out. Default: 2."),
+        _Flag("wave", "--wave", "FROM:TO", "Weeks of the wave correction, or none."),
+        _Flag("wave_factor", "--wave-factor", "F", "Its divisor for level 0. Default: 1.27."),
+        _Flag("report_week", "--report-week", "WEEK", "Default: a year after enrollment."),
+    ],
+    "Intervals": [
+        _Flag("interval", "--interval", "NAME", "bootstrap (default), or delta for mle."),
+        _Flag("replicates", "--replicates", "N", "Default: 1000. 0 gives no intervals."),
+        _Flag("seed", "--seed", "N", "Default: 0."),
+        _Flag("jobs", "--jobs", "N", "Workers. Default: the cores allowed."),
+    ],
+}
+
+
+def with_settings(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `settings` parameter by the flags that build it."""
+    added = [_parameter(flag, panel) for panel, flags in _PANELS.items() for flag in flags]
+
+    @wraps(command)
+    def build_then_run(**arguments: Any) -> None:
+        given = {each.name: value for each in added if (value := arguments.pop(each.name))}
+        other = dict(_split(item) for item in given.pop("other", []))
+        command(settings=Settings(**{**other, **given}), **arguments)
+
+    signature = inspect.signature(command)
+    own = [each for each in signature.parameters.values() if each.name != "settings"]
+    build_then_run.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+    build_then_run.__annotations__ = {each.name: each.annotation for each in own + added}
+    return build_then_run
+
+
+def _parameter(flag: _Flag, panel: str) -> inspect.Parameter:
+    text = f"{flag.help} Repeats." if flag.repeats else flag.help
+    option = typer.Option(flag.flag, metavar=flag.metavar, help=text, rich_help_panel=panel)
+    kind = list[str] | None if flag.repeats else str | None
+    return inspect.Parameter(
+        flag.setting,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[kind, option],
+    )
+
+
+def _split(item: str) -> tuple[str, str]:
+    key, equals, value = item.partition("=")
+    if not equals:
+        raise typer.BadParameter(f"'{item}' is not of the form KEY=VALUE.", param_hint="--set")
+    return key.strip(), value

@@ -1,0 +1,9 @@
+"""Sizes far above real use. Past them the product refuses instead of exhausting the machine."""
+
+MAX_WEEKS = 5_300
+MAX_COHORTS = 250_000
+MAX_COHORT_WEEKS = 50_000_000
+MAX_REPLICATES = 1_000_000
+MAX_JOBS = 1_024
+MAX_LINE_BYTES = 1 << 20
+MAX_WORKBOOK_BYTES = 2 << 30

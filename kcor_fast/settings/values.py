@@ -1,0 +1,138 @@
+"""Converters from what a user typed to a setting's one canonical form.
+
+Each raises ValueError with the cause; the caller adds which setting it was.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from datetime import date
+from typing import Any
+
+from ..errors import suggest
+from ..weeks import Moment, format_week, parse_span, parse_week
+
+Convert = Callable[[Any], Any]
+
+
+def optional(convert: Convert) -> Convert:
+    return lambda value: (
+        None if value is None or str(value).lower() in ("none", "null", "off") else convert(value)
+    )
+
+
+def several(convert: Convert) -> Convert:
+    def convert_each(value: Any) -> tuple[Any, ...]:
+        if value is None:
+            return ()
+        single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
+        return tuple(dict.fromkeys(map(convert, [value] if single else value)))
+
+    return convert_each
+
+
+def choice(*choices: str) -> Convert:
+    def convert(value: Any) -> str:
+        word = text(value).lower()
+        if word not in choices:
+            raise ValueError(f"'{value}' is not known. {suggest(word, choices)}")
+        return word
+
+    return convert
+
+
+def number(low: float, high: float) -> Convert:
+    def convert(value: Any) -> float:
+        try:
+            result = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            result = math.nan
+        if not low <= result <= high:
+            raise ValueError(f"'{value}' is not a number from {low:g} to {high:g}")
+        return result
+
+    return convert
+
+
+def whole(low: int, high: int) -> Convert:
+    def convert(value: Any) -> int:
+        match = re.fullmatch(r"\+?(\d{1,30})(\.0*)?", str(value).strip())
+        if not (match and low <= int(match[1]) <= high):
+            raise ValueError(f"'{value}' is not a whole number from {low:,} to {high:,}")
+        return int(match[1])
+
+    return convert
+
+
+def flag(value: Any) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "yes", "on", "false", "no", "off"):
+        raise ValueError(f"'{value}' is neither true nor false")
+    return word in ("true", "yes", "on")
+
+
+def text(value: Any) -> str:
+    if value is None or isinstance(value, Mapping | list | tuple) or not str(value).strip():
+        raise ValueError(f"one value is needed, not {value!r}")
+    return value.isoformat() if isinstance(value, date) else str(value).strip()
+
+
+def week(value: Any) -> str:
+    return format_week(parse_week(text(value)))
+
+
+def moment(value: Any) -> str:
+    return str(Moment.parse(text(value)))
+
+
+def span(value: Any) -> str:
+    first, last = parse_span(":".join(_two(value, "2021-26:2021-36")))
+    return f"{first}:{last}"
+
+
+def pair(value: Any) -> tuple[str, str]:
+    numerator, denominator = _two(value, "2:0")
+    if numerator == denominator:
+        raise ValueError(f"level {numerator} is compared with itself; name two levels, like 2:0")
+    return numerator, denominator
+
+
+def years(value: Any) -> tuple[int, int]:
+    first, last = map(whole(1800, 2200), _two(value, "1920:2009"))
+    if first > last:
+        raise ValueError(f"{first}:{last} ends before it starts; put the earlier year first")
+    return first, last
+
+
+def mapping(convert_key: Convert, convert_value: Convert) -> Convert:
+    """A mapping, `KEY=VALUE` texts or (key, value) items, as a tuple of items."""
+
+    def convert_item(item: Any) -> tuple[Any, Any]:
+        parts = item.split("=", 1) if isinstance(item, str) else item
+        if not isinstance(parts, list | tuple) or len(parts) != 2:
+            raise ValueError(f"{item!r} is not of the form KEY=VALUE")
+        return convert_key(parts[0]), convert_value(parts[1])
+
+    def convert(value: Any) -> tuple[tuple[Any, Any], ...]:
+        items = several(convert_item)(value.items() if isinstance(value, Mapping) else value)
+        keys = [key for key, _ in items]
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise ValueError(f"'{repeated[0]}' is given twice; keep one")
+        return items
+
+    return convert
+
+
+def role(value: Any) -> str:
+    word = text(value).lower()
+    if not re.fullmatch(r"birth|death|exit|dose[1-9]\d?", word):
+        roles = ("birth", "death", "exit", "dose1", "dose2")
+        raise ValueError(f"'{value}' is not a role. {suggest(word, roles)}")
+    return word
+
+
+def _two(value: Any, example: str) -> tuple[str, str]:
+    parts = value.split(":") if isinstance(value, str) else value
+    if not isinstance(parts, list | tuple) or len(parts) != 2:
+        raise ValueError(f"{value!r} does not have two parts; write it like {example}")
+    return text(parts[0]), text(parts[1])

@@ -1,0 +1,113 @@
+"""Weekly counts with labels: all that passes from inputs and simulation to analysis."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .weeks import format_week
+
+Floats = NDArray[np.float64]
+
+ALL = "all"
+POOLED = "pooled"
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """A birth band (first and last year) and the values of any further columns."""
+
+    births: tuple[int, int] | None = None
+    groups: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        band = [f"{self.births[0]}-{self.births[1]}"] if self.births else []
+        return "/".join([*band, *self.groups]) or ALL
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Arrays shaped [stratum, level, t]. Expected or spread-out counts may be fractional.
+
+    `at_risk` is counted at the start of a week. `exits` are those whom the input reports as
+    leaving alive at its end.
+    """
+
+    at_risk: Floats
+    deaths: Floats
+    exits: Floats
+
+    def map(self, change: Callable[[Floats], Floats]) -> "Counts":
+        return Counts(change(self.at_risk), change(self.deaths), change(self.exits))
+
+
+@dataclass(frozen=True, eq=False)
+class Enrollment:
+    """The cohorts fixed in one week, which is None for an input without a calendar.
+
+    It has `counts`, or for a hazard summary only `hazards` [stratum, level, t], NaN where there
+    are none. Records add `later_dosed` [stratum, level], the members who took another dose during
+    follow-up, and on request `until_next_dose`, the counts with people censored at that dose.
+    """
+
+    week: int | None
+    strata: tuple[Stratum, ...]
+    levels: tuple[str, ...]
+    counts: Counts | None = None
+    hazards: Floats | None = None
+    later_dosed: Floats | None = None
+    until_next_dose: Counts | None = None
+
+    @property
+    def label(self) -> str | None:
+        return None if self.week is None else format_week(self.week)
+
+    @property
+    def weeks(self) -> int:
+        values = self.counts.deaths if self.counts else self.hazards
+        return 0 if values is None else values.shape[2]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where the counts came from. `rows_read` is `rows_used` plus all of `left_out`."""
+
+    inputs: tuple[str, ...] = ()
+    format: str = "simulated"
+    rows_read: int = 0
+    rows_used: int = 0
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CohortTable:
+    """Weekly counts of fixed cohorts, made by `read` or `simulate` and taken by `analyze`.
+
+    Birth bands may be finer than the settings ask for; `analyze` merges them, counting from
+    `first_birth_year` unless the settings name another. The attributes are not public.
+    """
+
+    enrollments: tuple[Enrollment, ...]
+    provenance: Provenance = field(default_factory=Provenance)
+    first_birth_year: int | None = None
+
+    def __repr__(self) -> str:
+        labels = ", ".join(each.label or "undated" for each in self.enrollments)
+        return f"<CohortTable ({self.provenance.format}): enrollments {labels}>"
+
+
+def sort_levels(levels: Iterable[str]) -> tuple[str, ...]:
+    """Exposure levels from the lowest: whole numbers by value, then any text."""
+    return tuple(sorted(set(levels), key=lambda x: (0, int(x), x) if x.isdecimal() else (1, 0, x)))
+
+
+def spread_interval(at_risk: Floats, deaths: Floats, weeks: int) -> tuple[Floats, Floats]:
+    """Weekly risk sets and deaths, on a new last axis, for an interval of constant hazard."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        surviving = np.where(at_risk > 0, 1 - deaths / at_risk, 1.0)
+    alive = at_risk[..., None] * surviving[..., None] ** (np.arange(weeks + 1) / weeks)
+    alive[..., -1] = at_risk - deaths
+    return alive[..., :-1], -np.diff(alive)

@@ -1,0 +1,57 @@
+"""Where compiled kernels are kept.
+
+numba's own check sees only the file that defines a function, so it misses an edited callee. The
+folder's name therefore carries a digest of every kernel source, the compiler and the processor.
+"""
+
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+_PACKAGE = Path(__file__).parent
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first place that can be written, or None: then kernels compile in every process."""
+    name = f"kernels-{_digest()}"
+    for root in _roots():
+        with suppress(OSError):
+            (root / name).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root / name).close()
+            return root / name
+    return None
+
+
+def _digest() -> str:
+    toolchain = (sys.version, numba.__version__, np.__version__)
+    processor = (llvmlite.binding.get_host_cpu_name(), numba.config.CPU_NAME)
+    digest = hashlib.sha256(repr((toolchain, processor)).encode())
+    for source in sorted(_PACKAGE.glob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _roots() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / "kcor-fast"
+    yield _PACKAGE / "__pycache__"
+    with suppress(RuntimeError):  # no home
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kcor-fast"
+    if hasattr(os, "getuid"):
+        with suppress(OSError):
+            private = Path(tempfile.gettempdir()) / f"kcor-fast-{os.getuid()}"
+            private.mkdir(mode=0o700, exist_ok=True)
+            # Cached code is executed, so a folder that others can write to will not do.
+            state = private.lstat()
+            if state.st_uid == os.getuid() and not state.st_mode & 0o077:
+                yield private

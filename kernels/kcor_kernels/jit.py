@@ -1,0 +1,57 @@
+"""The numba options that every kernel shares.
+
+Each kernel is called with one signature only (C-contiguous, writable arrays). That keeps
+compilation short, and lets simultaneous first runs write the same cache entry safely.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+from .cache import cache_folder
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Only fused multiply-add is allowed: the other fastmath flags would break the tests for NaN.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls: serial, without the GIL, cached on disk."""
+    folder = cache_folder()
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or usual)
+    try:
+        compile_lazily = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)
+        return cast(_Function, compile_lazily(function))
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def helper(function: _Function) -> _Function:
+    """Compile a function that only kernels call. It is inlined, so their loops can vectorise."""
+    compile_lazily = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(_Function, compile_lazily(function))
+
+
+class _FirstCompilation(event.Listener):
+    announced = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.announced and started.data["dispatcher"].__module__.startswith(__package__):
+            self.announced = True
+            logging.getLogger(__package__).info("Compiling kernels; later runs will reuse them.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompilation())

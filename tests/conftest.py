@@ -1,0 +1,30 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference_dir():
+    """The folder with the public data (data/) and the reference's results (expected/)."""
+    folder = os.environ.get("KCOR_REFERENCE_DIR")
+    if not folder or not (Path(folder) / "data").is_dir():
+        pytest.skip("KCOR_REFERENCE_DIR does not name a folder with the public reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def kcor():
+    """Run the command in a process of its own."""
+
+    def run(*arguments, **options):
+        command = [sys.executable, "-m", "kcor_fast", *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+    return run
