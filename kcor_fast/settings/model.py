@@ -11,6 +11,7 @@ from ..errors import KcorError, suggest
 from . import values as v
 from .files import read_yaml
 from .presets import PRESETS
+from .reference import translate
 
 METHODS = ("v7.5", "v7.5-reference", "v6", "mle")
 HAZARDS = ("log", "nelson-aalen", "midpoint")
@@ -100,7 +101,7 @@ class Settings:
         named_in_file = from_file.pop("preset", None)
         self._apply({each.name: each.default for each in fields(self)})
         self._apply(_preset(preset or named_in_file))
-        self._apply(from_file, source=f"{config}: ")
+        self._apply(translate(from_file, str(config)), source=f"{config}: ")
         self._apply(settings)
         self._check_together()
 

@@ -1,0 +1,81 @@
+"""What single cells mean: missing values, whole numbers, labels and birth years."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Value = TypeVar("Value", bound=Hashable)
+
+Codes = NDArray[np.intp]
+
+UNKNOWN = "unknown"
+
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", ".", "-"}
+_WHOLE = re.compile(r"([+-]?\d{1,15})(?:[.,]0*)?")
+_EXPONENT = re.compile(r"[+-]?\d[.,]\d*e[+-]?\d\d?|[+-]?\de[+-]\d\d?")
+
+
+def plain(text: str) -> str:
+    """The text in lower case, with ordinary digits, spaces and dashes."""
+    return re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text)).lower()
+
+
+def is_missing(text: str) -> bool:
+    """'None' counts where a date or number is expected, but not as a label."""
+    return plain(text) in _MISSING or plain(text) == "none"
+
+
+def as_whole(text: str) -> int | None:
+    """The value of `12`, `12.0` or `1.2E+01`."""
+    text = plain(text)
+    if match := _WHOLE.fullmatch(text):
+        return int(match[1])
+    if _EXPONENT.fullmatch(text) and (value := float(text.replace(",", "."))).is_integer():
+        return int(value)
+    return None
+
+
+@lru_cache(maxsize=1 << 14)
+def group_label(text: str) -> str:
+    """A stratifier's value. Codes keep their leading zeros."""
+    if plain(text) in _MISSING:
+        return UNKNOWN
+    number = None if re.fullmatch(r"0\d+|\+\d+", text) else as_whole(text)
+    return text if number is None else str(number)
+
+
+def level_label(text: str) -> str:
+    if plain(text) in _MISSING:
+        raise ValueError("names no cohort. Fill it in, or delete the row")
+    number = as_whole(text)
+    return text if number is None else str(number)
+
+
+class Codebook(Generic[Value]):
+    """Numbers values from 0, in the order in which they first come."""
+
+    def __init__(self) -> None:
+        self.values: list[Value] = []
+        self._codes: dict[Value, int] = {}
+
+    def code(self, value: Value) -> int:
+        if value not in self._codes:
+            self._codes[value] = len(self.values)
+            self.values.append(value)
+        return self._codes[value]
+
+
+def combinations(columns: Sequence[NDArray[np.integer]]) -> tuple[Codes, Codes]:
+    """Number the distinct rows of columns of codes. Gives each row's number, and a row for each."""
+    key = np.zeros(len(columns[0]), np.int64)
+    for codes in columns:
+        if key.max(initial=0) >= 1 << 31:
+            key = np.unique(key, return_inverse=True)[1]
+        key = key * (int(codes.max(initial=0)) + 1) + codes
+    _, examples, numbers = np.unique(key, return_index=True, return_inverse=True)
+    return numbers, examples

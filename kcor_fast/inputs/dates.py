@@ -1,0 +1,171 @@
+"""Columns of weeks or dates, in the forms that registries and spreadsheets write."""
+
+import re
+from datetime import date, timedelta
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import KcorError
+from ..weeks import parse_week, week_of
+from .cells import as_whole, is_missing, plain
+from .sheet import Block
+
+Weeks = NDArray[np.int16]
+
+# Weeks count from ORIGIN here, so that they fit 16 bits and more rows fit a vector instruction.
+FIRST_YEAR, LAST_YEAR = 1900, 2199
+ORIGIN = week_of(date(FIRST_YEAR, 1, 1))
+NEVER = np.iinfo(np.int16).max
+
+_TIME = r"[Tt ]+\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
+_WEEK = re.compile(r"\d{4}(?:[-_ ]w?|w)\d{1,2}")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_DATES = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
+        r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
+        r"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<y>\d{4})",
+        rf"(?P<d>\d\d?)[-. ]*{_MONTH}[-, ]*(?P<y>\d{{4}})",
+        rf"{_MONTH} (?P<d>\d\d?),? (?P<y>\d{{4}})",
+    )
+]
+_MONTH_ONLY = re.compile(rf"{_MONTH}[- ](?P<y>\d\d|\d{{4}})")
+# Day counts from 1960 or 1970, as statistics packages keep them, stay under this range.
+_SERIALS = range(30_000, 80_000)
+_MANGLED = "If a spreadsheet turned weeks like 2021-06 into months, add --date-order year-week"
+
+
+class _Form(IntEnum):
+    MISSING = 0
+    WEEK = 1
+    MONTH_START = 2
+    OTHER_DAY = 3
+
+
+def parse_date(text: str, order: str | None) -> date | None:
+    """The day that the text names, or None if it has the form of no date."""
+    text = re.sub(_TIME, "", plain(text))
+    if serial := re.fullmatch(r"(\d{5})(?:[.,]\d*)?", text):
+        days = int(serial[1])
+        return date(1899, 12, 30) + timedelta(days) if days in _SERIALS else None
+    if (number := as_whole(text)) is not None:
+        text = str(number)
+    match = next(filter(None, (pattern.fullmatch(text) for pattern in _DATES)), None)
+    if not match:
+        return None
+    parts = match.groupdict()
+    if "a" in parts:
+        day, month = _day_and_month(int(parts["a"]), int(parts["b"]), parts["mark"], order)
+    else:
+        day = int(parts["d"])
+        month = _MONTHS.index(parts["name"]) + 1 if "name" in parts else int(parts["m"])
+    try:
+        return date(int(parts["y"]), month, day)
+    except ValueError:
+        read_as = f" as {order}" if "a" in parts and order in ("dmy", "mdy") else ""
+        raise ValueError(f"is not a date that exists{read_as}. Correct it") from None
+
+
+def _day_and_month(first: int, second: int, mark: str, order: str | None) -> tuple[int, int]:
+    if order in ("dmy", "mdy"):
+        return (first, second) if order == "dmy" else (second, first)
+    if order == "year-week" and 1 in (first, second) and max(first, second) <= 12:
+        return 1, max(first, second)
+    if mark == "." or first > 12 or first == second:
+        return first, second
+    if second > 12:
+        return second, first
+    raise ValueError("can be day/month or month/day. Say which with --date-order dmy or mdy")
+
+
+@lru_cache(maxsize=1 << 16)
+def _parse(text: str, order: str | None, open_ended: bool) -> tuple[int, _Form]:
+    if is_missing(text) or (open_ended and "9999" in re.split(r"\D", text)):
+        return NEVER, _Form.MISSING
+    text = plain(text)
+    if month := _MONTH_ONLY.fullmatch(text):
+        if order != "year-week":
+            raise ValueError(f"is a month, not a week or a day. {_MANGLED}")
+        year = int(month["y"]) + (2000 if len(month["y"]) == 2 else 0)
+        text = f"{year}-{_MONTHS.index(month['name']) + 1}"
+    if _WEEK.fullmatch(text):
+        _check_year(int(text[:4]))
+        try:
+            return parse_week(text) - ORIGIN, _Form.WEEK
+        except ValueError as error:
+            raise ValueError(f"cannot be read: {error}. Correct it") from None
+    day = parse_date(text, order)
+    if day is None:
+        raise ValueError(
+            "is not a week or a date. Write it like 2021-24 or 2021-06-14, "
+            "or delete the row if it holds no data"
+        )
+    _check_year(day.year)
+    if day.day == 1 and order == "year-week":
+        return parse_week(f"{day.year}-{day.month}") - ORIGIN, _Form.MONTH_START
+    return week_of(day) - ORIGIN, _Form.MONTH_START if day.day == 1 else _Form.OTHER_DAY
+
+
+def _check_year(year: int) -> None:
+    if not FIRST_YEAR <= year <= LAST_YEAR:
+        raise ValueError(
+            f"is outside the years {FIRST_YEAR} to {LAST_YEAR}. "
+            "Correct it, or empty the cell if it stands for no date"
+        )
+
+
+class WeekReader:
+    """Reads the date columns of one sheet, and watches for weeks that became months."""
+
+    def __init__(self, order: str | None) -> None:
+        self.latest = -1
+        self._order = order
+        self._forms: dict[int, set[_Form]] = {}
+        self._first_month_start: dict[int, KcorError] = {}
+
+    def read(
+        self, block: Block, column: int, *, required: bool = False, open_ended: bool = False
+    ) -> Weeks:
+        """Weeks since ORIGIN, or NEVER. In an `open_ended` column, the year 9999 is NEVER."""
+        forms = self._forms.setdefault(column, set())
+
+        def week(text: str) -> int:
+            value, form = _parse(text, self._order, open_ended)
+            forms.add(form)
+            if form != _Form.MISSING:
+                self.latest = max(self.latest, value)
+            elif required:
+                raise ValueError("names no week. Fill it in, or delete the row")
+            return value
+
+        weeks = block.decode(column, week, np.int16, _TIME)
+        if _Form.MONTH_START in forms and column not in self._first_month_start:
+            self._remember_month_start(block, column, open_ended)
+        return weeks
+
+    def _remember_month_start(self, block: Block, column: int, open_ended: bool) -> None:
+        forms = block.decode(column, lambda x: _parse(x, self._order, open_ended)[1], int, _TIME)
+        if self._order == "year-week":
+            cause = "stands among real dates. Use --date-order dmy or mdy, not year-week"
+        else:
+            cause = (
+                f"is the first of a month, in a table of weeks. {_MANGLED}; "
+                "if it is a real date, add --date-order dmy or mdy"
+            )
+        index = int(np.argmax(forms == _Form.MONTH_START))
+        self._first_month_start[column] = block.error(index, column, cause)
+
+    def finish(self) -> None:
+        """Refuse the sheet if a first of the month may have been read the wrong way."""
+        has_weeks = any(_Form.WEEK in forms for forms in self._forms.values())
+        for column, error in self._first_month_start.items():
+            has_days = _Form.OTHER_DAY in self._forms[column]
+            if self._order == "year-week" and has_days:
+                raise error
+            if self._order is None and has_weeks and not has_days:
+                raise error

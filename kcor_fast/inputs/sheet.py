@@ -1,0 +1,184 @@
+"""A table of cells, whatever file or frame it comes from, read one block of rows at a time."""
+
+import re
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import DTypeLike, NDArray
+
+from ..errors import KcorError, suggest
+from ..progress import Advance
+from ..storage import unprotect
+
+HEADER_SEARCH_ROWS = 100
+_FEW_TEXTS = 4_000
+
+
+@lru_cache(maxsize=4096)
+def name_key(name: str) -> str:
+    """A column name without its letter case, accents, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+
+
+def header_score(row: Iterable[str], known: Collection[str]) -> tuple[int, int]:
+    """The header is the first row with the most known names, or else with the most cells."""
+    keys = {name_key(cell) for cell in row} - {""}
+    matches = len(keys.intersection(known))
+    return matches, 0 if matches else len(keys)
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else f"{text[:60]}...")
+
+
+def fresh_categorical() -> pl.Categorical:
+    return pl.Categorical(pl.Categories.random())
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that a reader needs, by position. `numbers` seldom repeat, unlike `texts`."""
+
+    texts: tuple[int, ...]
+    numbers: tuple[int, ...] = ()
+    keep_empty_rows: bool = False
+
+    @property
+    def columns(self) -> list[int]:
+        return sorted({*self.texts, *self.numbers})
+
+
+class Sheet(ABC):
+    """A text file, a worksheet, a Parquet file or a data frame.
+
+    Rows are numbered as a spreadsheet shows them. Where the header is no row, data start at 1.
+    """
+
+    def __init__(self, name: str, header: Sequence[str], path: Path | None = None) -> None:
+        self.name = name
+        self.header = tuple(cell.strip() for cell in header)
+        self.path = path
+        self.title = ""
+        self.empty_rows = 0
+        self.warnings: list[str] = []
+
+    @abstractmethod
+    def blocks(self, request: Request, advance: Advance) -> Iterator["Block"]:
+        """The rows under the header. `advance` is told each further share of the sheet."""
+
+    def find(self, *names: str) -> int | None:
+        """The position of the first of these columns that the sheet has."""
+        for name in names:
+            found = [i for i, cell in enumerate(self.header) if name_key(cell) == name_key(name)]
+            if len(found) > 1:
+                raise KcorError(
+                    f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                    f"'{name}'. Remove or rename one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def require(self, name: str, purpose: str, *aliases: str) -> int:
+        column = self.find(name, *aliases)
+        if column is None:
+            hint = suggest(name, [cell[:60] for cell in self.header[:100] if cell])
+            raise KcorError(f"{self.name} has no column '{name}', {purpose}. {hint}")
+        return column
+
+    def place(self, row: int, column: int | None = None) -> str:
+        where = f"{self.name}, row {row}"
+        return where if column is None else f"{where}, column '{self.header[column]}'"
+
+    def _block(
+        self, cells: pl.DataFrame, first_row: int, empty: pl.Series | None, request: Request
+    ) -> "Block":
+        rows = np.arange(first_row, first_row + cells.height)
+        if empty is not None and not request.keep_empty_rows:
+            self.empty_rows += int(empty.sum())
+            cells, rows = cells.filter(~empty), rows[~empty.to_numpy()]
+        return Block(self, cells, rows)
+
+
+def empty_rows(cells: pl.DataFrame) -> pl.Series:
+    def is_empty(name: str) -> pl.Expr:
+        cell, dtype = pl.col(name), cells.schema[name]
+        if dtype in (pl.String, pl.Categorical):
+            return (cell.cast(pl.String).str.strip_chars(" \t\r\xa0\x1a") == "").fill_null(True)
+        return cell.fill_nan(None).is_null() if dtype.is_float() else cell.is_null()
+
+    return cells.select(pl.all_horizontal(map(is_empty, cells.columns))).to_series()
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows of a sheet. The columns of `cells` are named by their position in the sheet."""
+
+    sheet: Sheet
+    cells: pl.DataFrame
+    rows: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, column: int) -> pl.Series:
+        return self.cells.get_column(str(column))
+
+    def decode(
+        self, column: int, parse: Callable[[str], Any], dtype: DTypeLike, noise: str = ""
+    ) -> NDArray[Any]:
+        """The column's values. Each distinct text is parsed once, and an empty cell as ''.
+
+        `parse` raises ValueError with the rest of a sentence that starts with the cell. `noise`
+        matches a part that `parse` ignores, and that would make every cell distinct.
+        """
+        texts, codes = _distinct(self[column], noise)
+        values = np.zeros(len(texts), dtype)
+        causes = {}
+        for code, text in enumerate(texts):
+            try:
+                values[code] = parse(_trimmed(text))
+            except ValueError as error:
+                causes[code] = str(error)
+        if causes and (bad := np.flatnonzero(np.isin(codes, list(causes)))).size:
+            raise self.error(int(bad[0]), column, causes[int(codes[bad[0]])])
+        return values.take(codes, mode="wrap") if len(texts) > 1 else values.repeat(len(self))
+
+    def error(self, index: int, column: int, cause: str) -> KcorError:
+        value = self[column][index]
+        cell = quoted(str(value)) if value is not None and str(value).strip() else "the empty cell"
+        return KcorError(f"{self.sheet.place(int(self.rows[index]), column)}: {cell} {cause}.")
+
+
+def _distinct(cells: pl.Series, noise: str) -> tuple[list[str], NDArray[np.uint32]]:
+    """The texts, which end with '' for empty cells, and each row's index into them."""
+    if cells.null_count() == len(cells):
+        return [""], np.zeros(len(cells), np.uint32)
+    if not isinstance(cells.dtype, pl.Categorical):
+        cells = cells.cast(pl.String).cast(fresh_categorical())
+    texts = cells.dtype.categories.to_series()  # type: ignore[attr-defined]
+    codes = cells.to_physical().fill_null(len(texts)).to_numpy()
+    if noise and len(texts) > _FEW_TEXTS:
+        fewer, merged = _distinct(texts.str.replace(noise, ""), "")
+        return fewer, np.append(merged, np.uint32(len(fewer) - 1))[codes]
+    return [text or "" for text in texts.to_list()] + [""], codes
+
+
+# A parser leaves the quotes on a cell that a space precedes.
+_PADDED_QUOTES = re.compile(r'\s+"(.*)"\s*', re.DOTALL)
+
+
+@lru_cache(maxsize=1 << 14)
+def _trimmed(text: str) -> str:
+    if match := _PADDED_QUOTES.fullmatch(text):
+        text = match[1].replace('""', '"')
+    if text.startswith("'"):
+        text = pl.select(unprotect(pl.lit(text))).item()
+    return unicodedata.normalize("NFC", text).strip("\0\ufeff").strip()

@@ -1,0 +1,93 @@
+"""The reference implementation's configuration keys, translated into settings."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import KcorError
+
+_RENAMED = {"enrollmentDates": "enroll", "observationEndDate": "end"}
+_THETA_KEYS = {
+    "gompertz_gamma": "gamma",
+    "k_anchor_weeks": "anchor_weeks",
+    "theta_max": "theta_max",
+    "min_quiet_deaths": "min_quiet_deaths",
+}
+# birthBandYears describes the input's own bands, which the readers see for themselves.
+_WITHOUT_EFFECT = ("schema", "timezone", "birthBandYears")
+_BLOCKS = ("covidCorrection", "quietWindow", "time_varying_theta", "NPH_correction")
+_KEYS = (*_RENAMED, *_WITHOUT_EFFECT, *_BLOCKS, "dosePairs", "theta_estimation_windows")
+
+_OFF = ("off", "false", "no", "none")
+
+
+def translate(content: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """A configuration with the reference's keys replaced. Any other key passes through."""
+    blocks = {name: _block(content, name, source) for name in _BLOCKS}
+    _refuse_nph_correction(blocks.pop("NPH_correction"), source)
+    settings = {ours: content[key] for key, ours in _RENAMED.items() if key in content}
+    settings |= _pairs(content.get("dosePairs"))
+    settings |= _wave(blocks["covidCorrection"], source)
+    theta = blocks["time_varying_theta"]
+    settings |= {ours: theta.pop(key) for key, ours in _THETA_KEYS.items() if key in theta}
+    if windows := content.get("theta_estimation_windows"):
+        # A window's third entry is a caption.
+        listed = windows if isinstance(windows, list) else [windows]
+        settings["quiet_windows"] = [x[:2] if isinstance(x, list) else x for x in listed]
+    elif blocks["quietWindow"]:
+        settings["quiet_windows"] = [_span(blocks["quietWindow"], "quietWindow", source)]
+
+    unused = [key for key in _WITHOUT_EFFECT if key in content]
+    unused += [f"{name}.{key}" for name, block in blocks.items() for key in block]
+    if unused:
+        logging.getLogger(__name__).warning(
+            "%s: these keys have no effect: %s.", source, ", ".join(unused)
+        )
+    own = {key: value for key, value in content.items() if key not in _KEYS}
+    if both := sorted(own.keys() & settings.keys()):
+        raise KcorError(
+            f"{source}: '{both[0]}' is also set by one of the reference's keys. Keep one of them."
+        )
+    return settings | own
+
+
+def _block(content: Mapping[str, Any], name: str, source: str) -> dict[str, Any]:
+    """A copy, from which each key is taken as it is used."""
+    block = content.get(name)
+    if block is None or str(block).lower() in _OFF:
+        return {"enabled": "false"} if name == "covidCorrection" and name in content else {}
+    if not isinstance(block, Mapping):
+        raise KcorError(f"{source}: {name} must hold lines of the form `key: value`, or be off.")
+    return dict(block)
+
+
+def _refuse_nph_correction(block: Mapping[str, Any], source: str) -> None:
+    if block and str(block.get("mode", "on")).lower() not in _OFF:
+        raise KcorError(
+            f"{source}: NPH_correction is not supported. Set its mode to off, "
+            "and use covidCorrection or --wave for a wave correction."
+        )
+
+
+def _pairs(pairs: Any) -> dict[str, Any]:
+    if not isinstance(pairs, Mapping):
+        return {} if pairs is None else {"pairs": pairs}
+    by_enrollment = {key: value for key, value in pairs.items() if key != "default"}
+    default = {"pairs": pairs["default"]} if "default" in pairs else {}
+    return {**default, "enrollment_pairs": by_enrollment}
+
+
+def _wave(block: dict[str, Any], source: str) -> dict[str, Any]:
+    if str(block.pop("enabled", "true")).lower() in _OFF:
+        return {"wave": None}
+    if not block:
+        return {}
+    factor = {"wave_factor": block.pop("factor")} if "factor" in block else {}
+    return {"wave": _span(block, "covidCorrection", source), **factor}
+
+
+def _span(block: dict[str, Any], name: str, source: str) -> list[Any]:
+    for key in ("startDate", "endDate"):
+        if key not in block:
+            raise KcorError(f"{source}: {name} has no '{key}'. Add it, as a week like 2021-41.")
+    return [block.pop("startDate"), block.pop("endDate")]
