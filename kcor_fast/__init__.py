@@ -12,15 +12,17 @@ from .version import __version__
 if TYPE_CHECKING:
     from .errors import KcorError
     from .settings import Settings
+    from .simulation.draw import simulate
     from .table import CohortTable
 
 _HOMES = {
     "CohortTable": "table",
     "KcorError": "errors",
     "Settings": "settings",
+    "simulate": "simulation.draw",
 }
 
-__all__ = ["CohortTable", "KcorError", "Settings", "__version__"]
+__all__ = ["CohortTable", "KcorError", "Settings", "__version__", "simulate"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,1 @@
+"""Scenarios with a known truth, the studies built on them, and sweeps."""

@@ -1,0 +1,82 @@
+"""Checking the nested mappings that scenarios and grids are written as."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import KcorError, suggest
+from ..settings.values import Convert
+
+REQUIRED: Any = object()
+
+Fields = Mapping[str, tuple[Any, Convert]]  # name: (default, converter)
+
+
+def read_fields(given: Any, fields: Fields, place: str) -> dict[str, Any]:
+    """Every field's converted value, or its default. `place` is the dotted path to `given`."""
+    given = as_mapping(given, place)
+    for name in given:
+        if name not in fields:
+            raise KcorError(f"{place}: unknown key '{name}'. {suggest(name, fields)}")
+    values = {}
+    for name, (default, convert) in fields.items():
+        if name in given:
+            values[name] = converted(given[name], convert, f"{place}.{name}")
+        elif default is REQUIRED:
+            raise KcorError(f"{place}: the key '{name}' is missing. Add it.")
+        else:
+            values[name] = default
+    return values
+
+
+def converted(value: Any, convert: Convert, place: str) -> Any:
+    try:
+        return convert(value)
+    except ValueError as error:
+        cause = str(error) if str(error)[-1] in ".?" else f"{error}."
+        raise KcorError(f"{place}: {cause}") from None
+
+
+def as_mapping(given: Any, place: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise KcorError(f"{place}: expected lines of the form `key: value`.")
+    return {str(key): value for key, value in given.items()}
+
+
+def as_list(value: Any) -> list[Any]:
+    """A list, in which repeats stay; one value alone counts as a list of one."""
+    if value is None:
+        return []
+    single = isinstance(value, str | Mapping) or not hasattr(value, "__len__")
+    return [value] if single else list(value)
+
+
+def unchecked(value: Any) -> Any:
+    return value
+
+
+def with_path(content: Any, path: str, value: Any, place: str) -> Any:
+    """A copy of nested mappings and lists with `value` at a path like `effects.0.factor`."""
+    key, _, rest = path.partition(".")
+    changed: Any
+    index: int | str
+    if key.isdecimal():
+        changed, index = as_list(content), int(key)
+        if index >= len(changed):
+            raise KcorError(
+                f"{place}: there is no item {key}, since the list has {len(changed)}. "
+                "Items count from 0."
+            )
+        inner = changed[index]
+    elif isinstance(content, Mapping | None):
+        changed, index = as_mapping(content, place), key
+        inner = changed.get(key)
+    else:
+        remedy = "Name an item first, like effects.0.factor" if isinstance(content, list) else None
+        raise KcorError(
+            f"{place}: '{key}' cannot be set inside {content!r}. "
+            f"{remedy or 'Set the whole value instead'}."
+        )
+    changed[index] = with_path(inner, rest, value, f"{place}.{key}") if rest else value
+    return changed
