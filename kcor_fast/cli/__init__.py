@@ -9,6 +9,8 @@ import typer
 from .. import progress
 from ..errors import KcorError
 from ..version import __version__
+from .aggregate import aggregate
+from .synth import synth
 from .terminal import progress_bar, say
 
 app = typer.Typer(
@@ -36,6 +38,10 @@ def _kcor(
 
     The results describe the data. They are not causal effects.
     """
+
+
+app.command()(aggregate)
+app.command()(synth)
 
 
 class _Notices(logging.Handler):
