@@ -1,0 +1,1 @@
+"""From a CohortTable and Settings to a Result."""

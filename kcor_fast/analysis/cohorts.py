@@ -1,0 +1,142 @@
+"""One enrollment's cohorts as rows, with the pairs to compare and the derived `all` stratum."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kcor_kernels.jit import Floats, Ints
+
+from ..errors import KcorError
+from ..settings import Settings
+from ..table import ALL, POOLED, Counts, Enrollment, Stratum
+
+
+@dataclass(frozen=True, eq=False)
+class Cohorts:
+    """Arrays are [cohort, t], with cohort = stratum·len(levels) + level.
+
+    Contrasts are numbered likewise: stratum·len(pairs) + pair. The first `pooled` strata go into
+    the pooled stratum. Where the input gives `hazards` alone, `counts` only mark the weeks that
+    have a hazard, and those that have deaths.
+    """
+
+    strata: tuple[Stratum, ...]
+    levels: tuple[str, ...]
+    pairs: tuple[tuple[int, int], ...]
+    counts: Counts
+    hazards: Floats | None
+    later_dosed: Floats | None
+    wave_level: str
+    pooled: int
+
+    def __len__(self) -> int:
+        return len(self.strata) * len(self.levels)
+
+    @property
+    def has_counts(self) -> bool:
+        return self.hazards is None
+
+    @cached_property
+    def sides(self) -> Ints:
+        """[numerator|denominator, contrast]: the two cohorts of each contrast."""
+        firsts = np.arange(len(self.strata))[:, None] * len(self.levels)
+        levels = np.array(self.pairs, dtype=np.int64).reshape(-1, 2).T
+        return (firsts + levels[:, None]).reshape(2, -1)
+
+    def wave_factors(self, factor: float) -> Floats:
+        by_level = [factor if level == self.wave_level else 1.0 for level in self.levels]
+        return np.tile(by_level, len(self.strata))
+
+    def pieces(self, strata: int) -> Iterator["Cohorts"]:
+        """Runs of at most that many strata."""
+        for start in range(0, len(self.strata), strata):
+            rows = slice(start * len(self.levels), (start + strata) * len(self.levels))
+            pooled = min(max(self.pooled - start, 0), strata)
+            yield replace(self._rows(rows), strata=self.strata[start:][:strata], pooled=pooled)
+
+    def compared(self) -> "Cohorts":
+        """Only the levels that a pair names."""
+        kept = sorted({level for pair in self.pairs for level in pair})
+        if len(kept) == len(self.levels):
+            return self
+        rows = np.arange(len(self)).reshape(len(self.strata), -1)[:, kept].ravel()
+        return replace(
+            self._rows(rows),
+            levels=tuple(self.levels[level] for level in kept),
+            pairs=tuple((kept.index(a), kept.index(b)) for a, b in self.pairs),
+        )
+
+    def _rows(self, rows: slice | Ints) -> "Cohorts":
+        return replace(
+            self,
+            counts=self.counts.map(lambda values: values[rows]),
+            hazards=None if self.hazards is None else self.hazards[rows],
+            later_dosed=None if self.later_dosed is None else self.later_dosed[rows],
+        )
+
+
+def gather(enrollment: Enrollment, settings: Settings, *, derive: bool = True) -> Cohorts:
+    """The levels that have members or that a pair names. `derive` adds `all` and pools."""
+    counts, hazards = enrollment.counts, enrollment.hazards
+    if counts is None:
+        assert hazards is not None
+        has_hazard = np.logical_and.accumulate(np.isfinite(hazards), axis=-1)
+        hazards = np.where(has_hazard, hazards, np.nan)
+        counts = Counts(1.0 * has_hazard, np.nan_to_num(hazards), np.zeros_like(hazards))
+    has_members = (counts.at_risk[..., 0] > 0).any(axis=0)
+    filled = [level for level, any_ in zip(enrollment.levels, has_members, strict=True) if any_]
+    pairs = _pairs(enrollment, settings, filled)
+    named = {*filled, *(level for pair in pairs for level in pair)}
+    levels = tuple(level for level in enrollment.levels if level in named)
+    kept = [enrollment.levels.index(level) for level in levels]
+    derive = derive and hazards is None and _has_strata(enrollment)
+
+    def rows(values: Floats) -> Floats:
+        chosen = values[:, kept]
+        if derive:
+            chosen = np.concatenate([chosen, chosen.sum(axis=0, keepdims=True)])
+        return np.ascontiguousarray(chosen.reshape(-1, *values.shape[2:]))
+
+    return Cohorts(
+        strata=(*enrollment.strata, Stratum()) if derive else enrollment.strata,
+        levels=levels,
+        pairs=tuple((levels.index(a), levels.index(b)) for a, b in pairs),
+        counts=counts.map(rows),
+        hazards=None if hazards is None else rows(hazards),
+        later_dosed=None if enrollment.later_dosed is None else rows(enrollment.later_dosed),
+        wave_level=settings.wave_cohort,
+        pooled=len(enrollment.strata) if derive else 0,
+    )
+
+
+def _has_strata(enrollment: Enrollment) -> bool:
+    labels = [stratum.label for stratum in enrollment.strata]
+    if labels == [ALL]:
+        return False
+    for reserved in (ALL, POOLED):
+        if reserved in labels:
+            raise KcorError(
+                f"A stratum of the input is called '{reserved}', which names a derived stratum. "
+                "Remove those rows if they are totals, or else rename the value."
+            )
+    return True
+
+
+def _pairs(enrollment: Enrollment, settings: Settings, filled: list[str]) -> list[tuple[str, str]]:
+    given = dict(settings.enrollment_pairs).get(enrollment.label or "", settings.pairs)
+    found = f"the input's levels are {', '.join(enrollment.levels)}"
+    for pair in given:
+        for level in pair:
+            if level not in enrollment.levels:
+                raise KcorError(
+                    f"The pair {':'.join(pair)} names level {level}, but {found}. "
+                    "Choose among those with --pair."
+                )
+    if settings.wave and settings.wave_cohort not in enrollment.levels:
+        raise KcorError(
+            f"The wave correction is for level {settings.wave_cohort}, but {found}. "
+            "Name one with --set wave_cohort=LEVEL, or give --wave none."
+        )
+    return list(given) or [(level, filled[0]) for level in filled[1:]]

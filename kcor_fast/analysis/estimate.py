@@ -1,0 +1,152 @@
+"""Point estimates: each cohort's fit, and the contrasts that follow from the fits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kcor_kernels import status
+from kcor_kernels.contrasts import add_to_pool, contrast
+from kcor_kernels.hazards import neutralize
+from kcor_kernels.jit import Floats, Ints
+from kcor_kernels.lanes import LANES, from_lanes, to_lanes
+
+from .cohorts import Cohorts
+from .engine import Fit, Lanes, fit_lanes, transform
+from .plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The fits of some cohorts. Its arrays are [cohort] or [cohort, t]."""
+
+    cohorts: Cohorts
+    plan: Plan
+    lanes: Lanes
+    fit: Fit
+
+    def refit(self, plan: Plan) -> "Estimate":
+        """The same counts and raw hazards under another plan."""
+        given = self.lanes
+        room = np.empty((3, *given.raw.shape))
+        return _fitted(self.cohorts, plan, Lanes(given.at_risk, given.deaths, given.raw, *room))
+
+    def value(self, row: int) -> Floats:
+        return self.fit.values[row].ravel()[: len(self.cohorts)]
+
+    def by_cohort(self, blocks: Any) -> Any:
+        return from_lanes(blocks, len(self.cohorts))
+
+    @property
+    def k(self) -> Floats:
+        return self.value(status.K)
+
+    @property
+    def theta(self) -> Floats:
+        return self.value(status.THETA)
+
+    @property
+    def theta_raw(self) -> Floats:
+        return self.value(status.THETA_RAW)
+
+    @property
+    def code(self) -> Ints:
+        return self.fit.code.ravel()[: len(self.cohorts)]
+
+    @property
+    def statuses(self) -> list[str]:
+        return [status.STATUS_AND_REASON[code][0] for code in self.code]
+
+    @cached_property
+    def raw(self) -> Floats:
+        return self.by_cohort(self.lanes.raw)
+
+    @cached_property
+    def hazard(self) -> Floats:
+        return self.by_cohort(self.lanes.hazard)
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        return self.by_cohort(self.lanes.cumulative)
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """The model's hazard, in the weeks and cohorts that were fitted."""
+        weeks = self.plan.fit_weeks
+        known = (self.code <= status.NOT_CONVERGED)[:, None] & ~np.isnan(self.raw[:, weeks])
+        fitted = np.full_like(self.raw, np.nan)
+        fitted[:, weeks] = np.where(known, self.by_cohort(self.lanes.fitted[:, weeks]), np.nan)
+        return fitted
+
+    @cached_property
+    def neutralized(self) -> Floats:
+        with np.errstate(over="ignore"):
+            inverted = np.exp(self.log_neutralized(np.arange(self.plan.weeks)).T)
+        inverted[np.isinf(inverted)] = np.nan
+        return np.where(self.theta[:, None] > 0, inverted, self.cumulative)
+
+    def log_neutralized(self, weeks: Ints, row: int = status.THETA) -> Floats:
+        """log H0 [week, cohort], by the θ in that row of the fit."""
+        logs = np.empty((1, len(weeks), len(self.fit.code) * LANES))
+        neutralize(self.lanes.cumulative, self.fit.values[row], weeks, logs)
+        return logs[0, :, : len(self.cohorts)]
+
+    def log_curves(self, weeks: Ints, row: int = status.THETA) -> Floats:
+        """[RATIO|KCOR, week, contrast], for weeks that include the anchor's."""
+        logs = self.log_neutralized(weeks, row)
+        numerator, denominator = (np.take(logs, side, axis=1) for side in self.cohorts.sides)
+        curves = np.empty((2, *numerator.shape))
+        contrast(numerator, denominator, self.plan.anchor_rows(weeks), curves)
+        return curves
+
+    def log_reported(self, row: int = status.THETA) -> Floats:
+        """[RATIO|KCOR, contrast] in the reporting week."""
+        weeks = self.plan.key_weeks
+        return self.log_curves(weeks, row)[:, np.searchsorted(weeks, self.plan.report)]
+
+
+def estimate(cohorts: Cohorts, plan: Plan) -> Estimate:
+    lanes = Lanes.empty(-(-len(cohorts) // LANES), plan.weeks)
+    lanes.at_risk[:] = to_lanes(cohorts.counts.at_risk)
+    lanes.deaths[:] = to_lanes(cohorts.counts.deaths)
+    if cohorts.hazards is None:
+        transform(lanes, plan)
+    else:
+        lanes.raw[:] = to_lanes(cohorts.hazards)
+    return _fitted(cohorts, plan, lanes)
+
+
+def _fitted(cohorts: Cohorts, plan: Plan, lanes: Lanes) -> Estimate:
+    factors = to_lanes(cohorts.wave_factors(plan.wave_factor))
+    return Estimate(cohorts, plan, lanes, fit_lanes(lanes, factors, plan))
+
+
+def early_deaths(cohorts: Cohorts, plan: Plan) -> Floats:
+    """[stratum, pair]: the deaths that weigh each pooled stratum."""
+    deaths = cohorts.counts.deaths[:, plan.pooling_weeks].sum(axis=1)
+    by_pair = deaths[cohorts.sides].sum(axis=0).reshape(len(cohorts.strata), len(cohorts.pairs))
+    return by_pair[: cohorts.pooled]
+
+
+class Pool:
+    """A weighted mean of logs [curve, week, lane] over the strata that have a value."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.sums, self.weights = np.zeros((2, *shape))
+
+    def add(self, curves: Floats, weight: Floats) -> None:
+        add_to_pool(np.ascontiguousarray(curves), weight, self.sums, self.weights)
+
+    def mean(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return self.sums / self.weights
+
+
+def pool_strata(logs: Floats, shares: Floats) -> Pool:
+    """Pool [curve, week, contrast] with the `shares` [stratum, pair] of the first strata."""
+    pairs = shares.shape[1]
+    pool = Pool((*logs.shape[:2], pairs))
+    for stratum, share in enumerate(shares):
+        pool.add(logs[..., stratum * pairs : (stratum + 1) * pairs], share)
+    return pool

@@ -1,0 +1,232 @@
+"""The settings worked out for one enrollment: every week as t, every default decided."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from kcor_kernels.delta import NOT_FITTED
+from kcor_kernels.jit import Floats, Ints
+
+from ..errors import KcorError
+from ..settings import Settings
+from ..table import Enrollment
+from ..weeks import Moment, format_week, parse_span
+
+WEEKS_A_YEAR = 52
+POOLING_WEEKS = 4
+
+# `auto` takes k from the first run only if that starts this early and is this long.
+_JOINT_STARTS_BEFORE = 4
+_JOINT_MIN_WEEKS = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`windows` and `wave` may reach outside follow-up; what is derived from them is cut to it.
+
+    `k_source` is None for the methods that have no such choice.
+    """
+
+    settings: Settings
+    enrollment: int | None
+    weeks: int
+    skip: int
+    windows: tuple[range, ...]
+    wave: range
+    wave_factor: float
+    k_source: str | None
+    report: int
+    min_deaths: float
+    test_sign: bool = True
+
+    @property
+    def method(self) -> str:
+        return self.settings.method
+
+    @property
+    def is_reference(self) -> bool:
+        return self.method == "v7.5-reference"
+
+    @property
+    def wave_style(self) -> str:
+        return self.settings.wave_style or ("excess" if self.is_reference else "whole")
+
+    @property
+    def anchor_style(self) -> str:
+        return self.settings.anchor or ("window" if self.method in ("v7.5", "mle") else "point")
+
+    @property
+    def solver(self) -> tuple[float, float, int]:
+        iterations = self.settings.max_iterations or (25 if self.is_reference else 200)
+        return self.settings.theta_max, self.settings.tolerance, iterations
+
+    @cached_property
+    def runs(self) -> tuple[range, ...]:
+        return _merged(self.windows, self.skip, self.weeks)
+
+    @cached_property
+    def quiet(self) -> Ints:
+        return np.array([t for run in self.runs for t in run], dtype=np.int64)
+
+    @property
+    def first_run(self) -> Ints:
+        return self.quiet[: len(self.runs[0]) if self.runs else 0]
+
+    @cached_property
+    def k_weeks(self) -> Ints:
+        """The first accumulated weeks, in which the delta iteration needs deaths."""
+        length = self.settings.anchor_weeks if self.k_source else 0
+        return np.arange(self.skip, min(self.skip + length, self.weeks))
+
+    @cached_property
+    def fit_weeks(self) -> Ints:
+        return np.union1d(self.quiet, self.k_weeks) if self.k_source == "anchor" else self.quiet
+
+    @cached_property
+    def run_of(self) -> Ints:
+        """For each week up to the last fitted one, the run whose offset it takes."""
+        runs = np.full(self.fit_weeks.max(initial=-1) + 1, NOT_FITTED)
+        runs[self.fit_weeks] = 0
+        for index, run in enumerate(self.runs):
+            runs[run.start : run.stop] = index
+        return runs
+
+    @cached_property
+    def offset_weeks(self) -> Ints:
+        """Where each later run's offset is read. The reference reads it a week early."""
+        return np.array([run.start - self.is_reference for run in self.runs[1:]], dtype=np.int64)
+
+    @cached_property
+    def baseline(self) -> Floats:
+        """The baseline's shape g, and its clock G, for each t."""
+        t = np.arange(self.weeks, dtype=np.float64)
+        if self.method == "v6":
+            trend = self.settings.baseline_trend / WEEKS_A_YEAR
+            return np.stack([1 + trend * (t - 0.5), t + trend * t * t / 2])
+        growth = np.exp(self.settings.gamma / WEEKS_A_YEAR * (t - self.skip))
+        counted = growth * (t >= self.skip)
+        return np.stack([growth, np.concatenate([[0.0], np.cumsum(counted)[:-1]])])
+
+    @cached_property
+    def corrected_weeks(self) -> range:
+        """The weeks in which the wave correction changes anything."""
+        if self.wave_factor == 1 or (self.wave_style == "excess" and self.wave.start < 0):
+            return range(0)
+        return range(max(self.wave.start, 0), min(self.wave.stop, self.weeks))
+
+    @cached_property
+    def anchor(self) -> range:
+        """The weeks whose mean ratio is the anchor; none if follow-up ends before they do."""
+        length = self.settings.normalization_weeks
+        if self.anchor_style == "window":
+            start = self.skip + self.settings.anchor_weeks
+        else:
+            start, length = self.skip + length - 1, 1
+        return range(start, start + length) if start + length <= self.weeks else range(0)
+
+    @cached_property
+    def key_weeks(self) -> Ints:
+        """The fewest weeks from which the reporting week's result follows."""
+        return np.array(sorted({*self.anchor, self.report}), dtype=np.int64)
+
+    @property
+    def pooling_weeks(self) -> slice:
+        return slice(self.skip, self.skip + POOLING_WEEKS)
+
+    def anchor_rows(self, weeks: Ints) -> tuple[int, int]:
+        """Where the anchor lies among `weeks`, which must include it."""
+        start = int(np.searchsorted(weeks, self.anchor.start))
+        return start, start + len(self.anchor)
+
+    def name_week(self, t: int) -> str:
+        return f"t={t}" if self.enrollment is None else format_week(self.enrollment + t)
+
+    def name_weeks(self, weeks: range) -> str:
+        """The weeks as --quiet-window takes them."""
+        if self.enrollment is None:
+            return f"{weeks.start}:{weeks[-1]}"
+        return f"{self.name_week(weeks.start)}:{self.name_week(weeks[-1])}"
+
+
+def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
+    if not settings.quiet_windows:
+        raise KcorError(
+            "No quiet window is given, and none is guessed. Name weeks without epidemic waves, "
+            "like --quiet-window 2021-26:2021-36 (or 20:80, in weeks since enrollment), or use "
+            "--preset czech. `kcor windows` ranks candidates."
+        )
+    if settings.method == "mle" and enrollment.counts is None:
+        raise KcorError("mle needs counts, which a hazard summary lacks. Choose another --method.")
+    if settings.baseline_trend * enrollment.weeks <= -WEEKS_A_YEAR:
+        raise KcorError("baseline_trend takes the hazard to 0 within follow-up. Make it milder.")
+    windows = tuple(weeks_of(text, enrollment, "--quiet-window") for text in settings.quiet_windows)
+    wave = weeks_of(settings.wave, enrollment, "--wave") if settings.wave else range(0)
+    for text, window in zip(settings.quiet_windows, windows, strict=True):
+        if wave and max(window.start, wave.start) < min(window.stop, wave.stop):
+            raise KcorError(
+                f"The quiet window {text} lies in the wave {settings.wave}, wholly or in part. "
+                "A week cannot be both: move the window, or change --wave."
+            )
+    runs = _merged(windows, settings.skip, enrollment.weeks)
+    return Plan(
+        settings=settings,
+        enrollment=enrollment.week,
+        weeks=enrollment.weeks,
+        skip=settings.skip,
+        windows=windows,
+        wave=wave,
+        wave_factor=_wave_factor(settings) if wave else 1.0,
+        k_source=_k_source(settings, runs),
+        report=_report_week(settings, enrollment),
+        min_deaths=float(settings.min_quiet_deaths if enrollment.counts else 0),
+    )
+
+
+def weeks_of(span: str, enrollment: Enrollment, flag: str) -> range:
+    first, last = (_since(moment, enrollment, flag) for moment in parse_span(span))
+    return range(first, last + 1)
+
+
+def _since(moment: Moment, enrollment: Enrollment, flag: str) -> int:
+    try:
+        return moment.since(enrollment.week)
+    except ValueError as error:
+        raise KcorError(f"{flag}: {error}. Give --enroll, or count weeks, like 20:80.") from None
+
+
+def _merged(windows: tuple[range, ...], start: int, stop: int) -> tuple[range, ...]:
+    """The windows cut to start ≤ t < stop, as runs of consecutive weeks."""
+    weeks = sorted({t for w in windows for t in range(max(w.start, start), min(w.stop, stop))})
+    breaks = [i for i, t in enumerate(weeks) if i == 0 or t != weeks[i - 1] + 1]
+    return tuple(range(weeks[a], weeks[b - 1] + 1) for a, b in pairwise([*breaks, len(weeks)]))
+
+
+def _wave_factor(settings: Settings) -> float:
+    if settings.wave_risk_ratio is None:
+        return settings.wave_factor
+    return float(settings.wave_risk_ratio ** (settings.covid_slope / settings.gompertz_slope - 1))
+
+
+def _k_source(settings: Settings, runs: tuple[range, ...]) -> str | None:
+    if settings.method in ("v6", "mle"):
+        return None
+    if settings.k_source != "auto":
+        return settings.k_source
+    if settings.method == "v7.5-reference" or not runs:
+        return "anchor"
+    early = runs[0].start - settings.skip < _JOINT_STARTS_BEFORE
+    return "joint" if early and len(runs[0]) >= _JOINT_MIN_WEEKS else "anchor"
+
+
+def _report_week(settings: Settings, enrollment: Enrollment) -> int:
+    if settings.report_week is None:
+        return min(max(WEEKS_A_YEAR, settings.skip), enrollment.weeks - 1)
+    week = _since(Moment.parse(settings.report_week), enrollment, "--report-week")
+    if week < settings.skip:
+        raise KcorError(
+            f"--report-week {settings.report_week} lies before the first accumulated week of "
+            f"enrollment {enrollment.label or 't=0'}. Move it later, or give it as a week number."
+        )
+    return min(week, enrollment.weeks - 1)

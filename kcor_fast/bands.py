@@ -1,0 +1,100 @@
+"""Cutting a table to what the settings ask for: enrollments, follow-up and birth bands."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .errors import KcorError
+from .settings import Settings
+from .table import CohortTable, Enrollment, Floats, Stratum
+from .weeks import Moment
+
+
+def regroup(table: CohortTable, settings: Settings) -> CohortTable:
+    """The table with birth bands `settings.band` wide. A finer band goes where it starts."""
+    origin = settings.birth_years[0] if settings.birth_years else table.first_birth_year
+    enrollments = tuple(
+        merge_strata(each, [_banded(stratum, origin, settings) for stratum in each.strata])
+        for each in table.enrollments
+    )
+    return replace(table, enrollments=enrollments, first_birth_year=origin)
+
+
+def select(table: CohortTable, settings: Settings) -> CohortTable:
+    """The enrollments asked for, up to the end of follow-up, in the settings' birth bands."""
+    chosen = [
+        _until(each, settings.end)
+        for each in table.enrollments
+        if not settings.enroll or each.week is None or each.label in settings.enroll
+    ]
+    if not chosen:
+        held = ", ".join(str(each.label) for each in table.enrollments)
+        raise KcorError(
+            f"The table has no enrollment {', '.join(settings.enroll)}; it holds {held}. "
+            "Choose one of those, or read the input again with these settings."
+        )
+    return regroup(replace(table, enrollments=tuple(chosen)), settings)
+
+
+def merge_strata(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> Enrollment:
+    """Add each stratum's counts to its target. A target of None drops the stratum."""
+    if tuple(targets) == enrollment.strata:
+        return enrollment
+    places = {each: i for i, each in enumerate(dict.fromkeys(filter(None, targets)))}
+    if not places:
+        raise KcorError("Nobody in the table was born in those years. Change --birth-years.")
+    if enrollment.counts is None and len(places) < sum(each is not None for each in targets):
+        raise KcorError("A hazard summary's strata cannot be merged. Use its own band in --band.")
+
+    def merged(values: Floats) -> Floats:
+        total = np.zeros((len(places), *values.shape[1:]))
+        for source, target in zip(values, targets, strict=True):
+            if target is not None:
+                total[places[target]] += source
+        return total
+
+    later = enrollment.later_dosed
+    return replace(
+        map_weekly(enrollment, merged),
+        strata=tuple(places),
+        later_dosed=None if later is None else merged(later),
+    )
+
+
+def map_weekly(enrollment: Enrollment, change: Callable[[Floats], Floats]) -> Enrollment:
+    """The enrollment with each of its [stratum, level, t] arrays changed."""
+    counts, censored, hazards = enrollment.counts, enrollment.until_next_dose, enrollment.hazards
+    return replace(
+        enrollment,
+        counts=counts and counts.map(change),
+        until_next_dose=censored and censored.map(change),
+        hazards=None if hazards is None else change(hazards),
+    )
+
+
+def _banded(stratum: Stratum, origin: int | None, settings: Settings) -> Stratum | None:
+    if stratum.births is None or origin is None:
+        return stratum
+    start, end = stratum.births
+    lowest, highest = settings.birth_years or (start, end + settings.band)
+    if not lowest <= start <= highest:
+        return None
+    if end - start >= settings.band:
+        return stratum
+    first = start - (start - origin) % settings.band
+    return Stratum((first, min(first + settings.band - 1, highest)), stratum.groups)
+
+
+def _until(enrollment: Enrollment, end: str | None) -> Enrollment:
+    if end is None:
+        return enrollment
+    try:
+        weeks = Moment.parse(end).since(enrollment.week) + 1
+    except ValueError as error:
+        raise KcorError(f"--end: {error}. Give --enroll, or a number of weeks.") from None
+    if weeks < 1:
+        raise KcorError(f"--end {end} lies before enrollment {enrollment.label}. Move it later.")
+    if weeks >= enrollment.weeks:
+        return enrollment
+    return map_weekly(enrollment, lambda values: np.ascontiguousarray(values[..., :weeks]))

@@ -1,0 +1,83 @@
+"""exp and log without branches or library calls, so that loops over lanes vectorise.
+
+Each is good to a few units in the last place, for normal numbers.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import Floats, helper
+
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
+_LOG2_E = 1 / math.log(2)
+# Adding this rounds a float to a whole number, and leaves that number in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+_EXPM1_SERIES = np.array([1 / math.factorial(n + 1) for n in range(13)])
+_ATANH_SERIES = np.array([1 / (2 * n + 1) for n in range(10)])
+_LOG1P_REST_SERIES = np.array([(-1) ** n / (n + 2) for n in range(12)])
+
+ATANH_RANGE = 0.172
+
+
+@helper
+def _polynomial(coefficients: Floats, x: float) -> float:
+    total = 0.0
+    for n in range(len(coefficients)):
+        total = total * x + coefficients[len(coefficients) - 1 - n]
+    return total
+
+
+@helper
+def _split_exp(x: float) -> tuple[float, float]:
+    """(scale, rest) with exp(x) = scale·(1 + rest). x is clipped to what a float can hold."""
+    x = -708.0 if x < -708.0 else x
+    x = 709.0 if x > 709.0 else x
+    rounded = x * _LOG2_E + _ROUNDER
+    power = rounded - _ROUNDER
+    small = x - power * _LN2_HIGH - power * _LN2_LOW
+    exponent = (np.float64(rounded).view(np.int64) + 1023) & 2047
+    scale = np.int64(exponent << 52).view(np.float64)
+    return scale, small * _polynomial(_EXPM1_SERIES, small)
+
+
+@helper
+def exp(x: float) -> float:
+    scale, rest = _split_exp(x)
+    return scale * rest + scale
+
+
+@helper
+def expm1(x: float) -> float:
+    scale, rest = _split_exp(x)
+    return scale * rest + (scale - 1.0)
+
+
+@helper
+def small_atanh(z: float) -> float:
+    """atanh(z) for |z| up to ATANH_RANGE."""
+    return z * _polynomial(_ATANH_SERIES, z * z)
+
+
+@helper
+def log(x: float) -> float:
+    """log(x) for x ≥ 0 or NaN."""
+    shifted = np.float64(x).view(np.int64) - _ROOT_HALF_BITS
+    mantissa = np.int64((shifted & ((1 << 52) - 1)) + _ROOT_HALF_BITS).view(np.float64)
+    exponent = ((shifted >> 52) + 1023) & 2047
+    power = np.int64(exponent | _ROUNDER_BITS).view(np.float64) - (_ROUNDER + 1023)
+    value = power * math.log(2.0) + 2.0 * small_atanh((mantissa - 1.0) / (mantissa + 1.0))
+    value = value if x < math.inf else x
+    return -math.inf if x == 0.0 else value
+
+
+@helper
+def log1p_rest(y: float) -> float:
+    """(y − log1p(y))/y² for y ≥ 0. It gives log1p(y)/y and its slope without cancellation."""
+    direct = (y - log(1.0 + y)) / (y * y)
+    series = _polynomial(_LOG1P_REST_SERIES, y)
+    return series if y < 0.05 else direct

@@ -1,0 +1,112 @@
+"""k and θ by maximum likelihood."""
+
+import math
+
+from .elementary import exp, expm1, log1p_rest
+from .jit import Floats, Ints, kernel
+from .lanes import LANES, lane_zeros
+from .status import ITERATIONS, NOT_CONVERGED, OK, THETA_RAW, K
+
+# One step may change no week's log hazard by more than about this.
+_LONGEST_STEP = 2.0
+
+
+@kernel
+def fit_likelihood(
+    at_risk: Floats,
+    deaths: Floats,
+    cumulative: Floats,
+    growth: Floats,
+    weeks: Ints,
+    solver: tuple[float, float, int],
+    fit: Floats,
+    code: Ints,
+    fitted: Floats,
+) -> None:
+    """Fisher scoring in (log k, θ) for d ~ Binomial(N, 1 − exp(−μ)) over `weeks`.
+
+    μ = log1p(θ·a)/θ, with a = k·g·exp(−θ·H⁻) and H⁻ the cumulative hazard of the week before.
+    `solver` is θ's maximum, the tolerance and the most iterations. `fitted` gets μ.
+    """
+    theta_max, tolerance, max_iterations = solver
+    for block in range(len(deaths)):
+        k, theta, active, iterations = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
+        exposure, reach, last_step, pace = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
+        for t in weeks:
+            for lane in range(LANES):
+                total = cumulative[block, t, lane]
+                n, d = at_risk[block, t, lane], deaths[block, t, lane]
+                k[lane] += d if total == total else 0.0
+                exposure[lane] += (n - 0.5 * d) * growth[t] if total == total else 0.0
+                reach[lane] = total if total == total else reach[lane]
+        remaining = 0
+        for lane in range(LANES):
+            k[lane] /= exposure[lane]
+            pace[lane] = 1.0
+            active[lane] = code[block, lane] == OK
+            remaining += code[block, lane] == OK
+
+        for _ in range(max_iterations):
+            if not remaining:
+                break
+            score_k, score_theta = lane_zeros(), lane_zeros()
+            info_k, info_mixed, info_theta = lane_zeros(), lane_zeros(), lane_zeros()
+            mu, by_k, by_theta, start = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
+            for t in weeks:
+                before = lane_zeros()
+                if t > 0:
+                    for lane in range(LANES):
+                        before[lane] = cumulative[block, t - 1, lane]
+                g = growth[t]
+                for lane in range(LANES):
+                    start[lane] = k[lane] * g * exp(-theta[lane] * before[lane])
+                for lane in range(LANES):
+                    a = start[lane]
+                    y = theta[lane] * a
+                    rest, frailty = log1p_rest(y), 1.0 / (1.0 + y)
+                    mu[lane] = a * (1.0 - y * rest)
+                    by_k[lane] = a * frailty
+                    by_theta[lane] = a * a * (rest - frailty) - before[lane] * by_k[lane]
+                    fitted[block, t, lane] = mu[lane]
+                for lane in range(LANES):
+                    alive = cumulative[block, t, lane] == cumulative[block, t, lane]
+                    n, d = at_risk[block, t, lane], deaths[block, t, lane]
+                    per_risk = -1.0 / expm1(-mu[lane])
+                    surprise, weight = d * per_risk - n, n * (per_risk - 1.0)
+                    score_k[lane] += surprise * by_k[lane] if alive else 0.0
+                    score_theta[lane] += surprise * by_theta[lane] if alive else 0.0
+                    info_k[lane] += weight * by_k[lane] * by_k[lane] if alive else 0.0
+                    info_mixed[lane] += weight * by_k[lane] * by_theta[lane] if alive else 0.0
+                    info_theta[lane] += weight * by_theta[lane] * by_theta[lane] if alive else 0.0
+
+            remaining = 0
+            for lane in range(LANES):
+                lean = info_mixed[lane] / info_k[lane]
+                step = (score_theta[lane] - lean * score_k[lane]) / (
+                    info_theta[lane] - lean * info_mixed[lane]
+                )
+                # Where the model fits badly, scoring overshoots back and forth: slow it down.
+                swings = (step * last_step[lane] < 0.0) & (abs(step) > 0.5 * abs(last_step[lane]))
+                pace[lane] *= 0.5 if swings else 1.0
+                last_step[lane] = step
+                longest = _LONGEST_STEP / reach[lane]
+                step = max(min(pace[lane] * step, longest), -longest)
+                proposal = max(min(theta[lane] + step, theta_max), 0.0)
+                step = proposal - theta[lane]
+                step_k = score_k[lane] / info_k[lane] - lean * step
+                step_k = max(min(step_k, _LONGEST_STEP), -_LONGEST_STEP)
+                settled = (abs(step) < tolerance) & (abs(step_k) < tolerance)
+                moves = (active[lane] > 0.0) & (not settled)
+                iterations[lane] += active[lane]
+                theta[lane] = proposal if moves else theta[lane]
+                k[lane] *= exp(step_k) if moves else 1.0
+                active[lane] = moves
+                remaining += moves
+
+        for lane in range(LANES):
+            tried = code[block, lane] == OK
+            fit[K, block, lane] = k[lane] if tried else math.nan
+            fit[THETA_RAW, block, lane] = theta[lane] if tried else math.nan
+            fit[ITERATIONS, block, lane] = iterations[lane]
+            if active[lane] > 0.0:
+                code[block, lane] = NOT_CONVERGED

@@ -1,0 +1,189 @@
+"""The bootstrap's draws: a Poisson weight for each person, which is a Poisson count for each cell.
+
+A draw depends only on the cohort's key, the cell and the replicate's number, so the split of the
+work between workers cannot change it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import Floats, Ints, helper, kernel
+from .lanes import LANES, lane_zeros
+
+# Up to this mean a cell draws from an alias table; above it, by rejection.
+_TABLE_LIMIT = 4096.0
+# A table entry holds an alias in its low bits, and a threshold in the rest.
+_ALIAS_BITS = 10
+_ALIAS_MASK = (1 << _ALIAS_BITS) - 1
+_THRESHOLDS = 1 << (32 - _ALIAS_BITS)
+_START, _SIZE, _SMALLEST = range(3)
+
+EXITS, DEATHS = 0, 1
+
+
+class Cells(NamedTuple):
+    """`table_of` [cohort, t, EXITS|DEATHS] points into `means`, and into `tables` of `entries`."""
+
+    table_of: Ints
+    means: Floats
+    tables: Ints
+    entries: NDArray[np.uint32]
+
+
+def prepare_cells(at_risk: Floats, deaths: Floats) -> Cells:
+    """Tables for cohorts [cohort, t]. Survivors count as exits in the last week."""
+    exits = at_risk - deaths
+    exits[:, :-1] -= at_risk[:, 1:]
+    exits[np.abs(exits) < 1e-12 * at_risk] = 0.0  # rounding in fractional counts
+    counts = np.stack([exits, deaths], axis=-1)
+    means, index = np.unique(counts, return_inverse=True)
+    tabled = np.where((means > 0) & (means <= _TABLE_LIMIT), means, 0.0)
+    smallest = np.maximum(np.floor(tabled - 6.5 * np.sqrt(tabled)), 0)
+    needed = tabled + 6.5 * np.sqrt(tabled) + 8 - smallest
+    size = np.where(tabled > 0, 2 ** np.ceil(np.log2(needed)), 0).astype(np.int64)
+    tables = np.stack([np.cumsum(size) - size, size, smallest.astype(np.int64)], axis=1)
+    entries = np.empty(size.sum(), np.uint32)
+    longest = 1 << _ALIAS_BITS
+    _fill_tables(means, tables, entries, np.empty(longest), np.empty(longest, np.int64))
+    return Cells(index.reshape(counts.shape), means, tables, entries)
+
+
+@kernel
+def _fill_tables(means: Floats, tables: Ints, entries: Any, mass: Floats, stack: Ints) -> None:
+    """Vose's alias method. Light columns pile up from the stack's bottom, heavy from its top."""
+    for table in range(len(means)):
+        start, size = tables[table, _START], tables[table, _SIZE]
+        term, total = 1.0, 0.0
+        for i in range(size):
+            mass[i] = term
+            total += term
+            term *= means[table] / (tables[table, _SMALLEST] + i + 1)
+            term = term if term > 1e-200 else 0.0
+        light, heavy = 0, size
+        for i in range(size):
+            mass[i] *= size / total
+            entries[start + i] = i
+            if mass[i] < 1.0:
+                stack[light] = i
+                light += 1
+            else:
+                heavy -= 1
+                stack[heavy] = i
+        while light > 0 and heavy < size:
+            light -= 1
+            poor, rich = stack[light], stack[heavy]
+            threshold = min(int(mass[poor] * _THRESHOLDS + 0.5), _THRESHOLDS - 1)
+            entries[start + poor] = (threshold << _ALIAS_BITS) | rich
+            mass[rich] -= 1.0 - mass[poor]
+            if mass[rich] < 1.0:
+                heavy += 1
+                stack[light] = rich
+                light += 1
+
+
+@helper
+def _mix(key: Any, counter: Any) -> Any:
+    """The SplitMix64 output at a place in a key's stream."""
+    x = np.uint64(key) + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@helper
+def _stir(x: Any, shift: int, multiplier: int) -> Any:
+    return np.uint32(np.uint32(x ^ (x >> np.uint32(shift))) * np.uint32(multiplier))
+
+
+@helper
+def _random_bits(key: Any, replicate: int) -> Any:
+    """32 bits from a keyed hash (Wellons's triple32), in arithmetic that vector units have."""
+    x = _stir(
+        np.uint32(np.uint32(replicate) + np.uint32(key & np.uint64(0xFFFFFFFF))), 17, 0xED5AD4BB
+    )
+    x = _stir(np.uint32(x + np.uint32(key >> np.uint64(32))), 11, 0xAC4C1B51)
+    return _stir(_stir(x, 15, 0x31848BAB), 14, 1)
+
+
+@helper
+def _large_poisson(mean: float, key: Any) -> float:
+    """Hörmann's transformed rejection (PTRS)."""
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a = 0.02483 * b - 0.059
+    attempt = 0
+    while True:
+        attempt += 1
+        bits = _mix(key, attempt)
+        u = (float(bits >> np.uint64(32)) + 0.5) / 2.0**32 - 0.5
+        v = (float(bits & np.uint64(0xFFFFFFFF)) + 0.5) / 2.0**32
+        edge = 0.5 - abs(u)
+        count = np.floor((2.0 * a / edge + b) * u + mean + 0.43)
+        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2.0):
+            return count
+        if count >= 0 and (edge >= 0.013 or v <= edge):
+            height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            if math.log(height) <= count * math.log(mean) - mean - math.lgamma(count + 1.0):
+                return count
+
+
+@kernel
+def draw(
+    table_of: Ints,
+    means: Floats,
+    tables: Ints,
+    entries: Any,
+    keys: Any,
+    first_replicate: int,
+    at_risk: Floats,
+    deaths: Floats,
+) -> None:
+    """Redraw each cohort's cells, and rebuild its risk sets from the last week back.
+
+    The first four arguments are `Cells`, and `keys` holds a uint64 for each cohort. The cohorts
+    share the blocks equally. A negative cell, where a risk set grew, is kept as it is.
+    """
+    blocks = len(at_risk) // len(keys)
+    weeks = at_risk.shape[1]
+    for cohort in range(len(keys)):
+        for back in range(weeks):
+            t = weeks - 1 - back
+            for place in range(blocks):
+                block = cohort * blocks + place
+                first = first_replicate + place * LANES
+                people, count = lane_zeros(), lane_zeros()
+                if back:
+                    for lane in range(LANES):
+                        people[lane] = at_risk[block, t + 1, lane]
+                for kind in range(2):
+                    table = table_of[cohort, t, kind]
+                    mean, key = means[table], _mix(keys[cohort], 2 * t + kind + 1)
+                    if mean <= 0.0:
+                        for lane in range(LANES):
+                            count[lane] = mean
+                    elif mean <= _TABLE_LIMIT:
+                        columns = entries[tables[table, _START] :]
+                        mask, smallest = (
+                            np.uint32(tables[table, _SIZE] - 1),
+                            tables[table, _SMALLEST],
+                        )
+                        for lane in range(LANES):
+                            bits = _random_bits(key, first + lane)
+                            column = np.uint32(bits & mask)
+                            entry = columns[column]
+                            stays = np.uint32(bits | _ALIAS_MASK) < np.uint32(
+                                entry & ~np.uint32(_ALIAS_MASK)
+                            )
+                            picked = column if stays else np.uint32(entry & _ALIAS_MASK)
+                            count[lane] = float(np.int32(picked)) + float(smallest)
+                    else:
+                        for lane in range(LANES):
+                            count[lane] = _large_poisson(mean, _mix(key, first + lane))
+                    for lane in range(LANES):
+                        people[lane] += count[lane]
+                for lane in range(LANES):
+                    at_risk[block, t, lane] = people[lane]
+                for lane in range(LANES):
+                    deaths[block, t, lane] = count[lane]
