@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__
 
 if TYPE_CHECKING:
+    from .analysis.run import analyze
     from .errors import KcorError
+    from .inputs import read
+    from .result import Result
     from .settings import Settings
     from .simulation.draw import simulate
     from .table import CohortTable
@@ -18,11 +21,23 @@ if TYPE_CHECKING:
 _HOMES = {
     "CohortTable": "table",
     "KcorError": "errors",
+    "Result": "result",
     "Settings": "settings",
+    "analyze": "analysis.run",
+    "read": "inputs",
     "simulate": "simulation.draw",
 }
 
-__all__ = ["CohortTable", "KcorError", "Settings", "__version__", "simulate"]
+__all__ = [
+    "CohortTable",
+    "KcorError",
+    "Result",
+    "Settings",
+    "__version__",
+    "analyze",
+    "read",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -15,6 +15,7 @@ from .errors import KcorError
 # Text that a spreadsheet would run, after any apostrophes of its own. Plain numbers are safe.
 _FORMULA = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^'*[+-]\d+(\.\d+)?$"
+_SLICE_ROWS = 250_000
 
 
 @contextmanager
@@ -89,14 +90,22 @@ def _interrupts_ignored() -> Iterator[None]:
 
 def write_csv(frame: pl.DataFrame, path: Path) -> None:
     """Write a table with NaN as empty, and an apostrophe before text that looks like a formula."""
-    protected = []
+    # In slices, so that memory stays flat and Ctrl-C gets a turn.
+    with path.open("wb") as file:
+        for start in range(0, max(len(frame), 1), _SLICE_ROWS):
+            _protected(frame.slice(start, _SLICE_ROWS)).write_csv(file, include_header=not start)
+
+
+def _protected(frame: pl.DataFrame) -> pl.DataFrame:
+    changed = []
     for name, dtype in frame.schema.items():
         if dtype.is_float():
-            protected.append(pl.col(name).fill_nan(None))
-        elif dtype == pl.String and frame[name].unique().str.contains(_FORMULA).any():
-            text = pl.col(name)
-            protected.append(pl.when(_runs(text)).then("'" + text).otherwise(text).alias(name))
-    frame.with_columns(protected).write_csv(path)
+            changed.append(pl.col(name).fill_nan(None))
+        elif dtype in (pl.String, pl.Categorical):
+            text = pl.col(name).cast(pl.String)
+            if frame[name].unique().cast(pl.String).str.contains(_FORMULA).any():
+                changed.append(pl.when(_runs(text)).then("'" + text).otherwise(text).alias(name))
+    return frame.with_columns(changed)
 
 
 def unprotect(text: pl.Expr) -> pl.Expr:

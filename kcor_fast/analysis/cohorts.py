@@ -39,6 +39,14 @@ class Cohorts:
         return self.hazards is None
 
     @cached_property
+    def stratum_labels(self) -> list[str]:
+        return [stratum.label for stratum in self.strata]
+
+    @property
+    def pair_labels(self) -> list[tuple[str, str]]:
+        return [(self.levels[a], self.levels[b]) for a, b in self.pairs]
+
+    @cached_property
     def sides(self) -> Ints:
         """[numerator|denominator, contrast]: the two cohorts of each contrast."""
         firsts = np.arange(len(self.strata))[:, None] * len(self.levels)
@@ -54,7 +62,9 @@ class Cohorts:
         for start in range(0, len(self.strata), strata):
             rows = slice(start * len(self.levels), (start + strata) * len(self.levels))
             pooled = min(max(self.pooled - start, 0), strata)
-            yield replace(self._rows(rows), strata=self.strata[start:][:strata], pooled=pooled)
+            yield replace(
+                self._rows(rows), strata=self.strata[start : start + strata], pooled=pooled
+            )
 
     def compared(self) -> "Cohorts":
         """Only the levels that a pair names."""

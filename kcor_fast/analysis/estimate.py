@@ -129,6 +129,11 @@ def early_deaths(cohorts: Cohorts, plan: Plan) -> Floats:
     return by_pair[: cohorts.pooled]
 
 
+def pooling_shares(cohorts: Cohorts, plan: Plan) -> Floats:
+    deaths = early_deaths(cohorts, plan)
+    return deaths / np.maximum(deaths.sum(axis=0), 1e-300)
+
+
 class Pool:
     """A weighted mean of logs [curve, week, lane] over the strata that have a value."""
 
@@ -143,10 +148,10 @@ class Pool:
             return self.sums / self.weights
 
 
-def pool_strata(logs: Floats, shares: Floats) -> Pool:
+def pool_strata(logs: Floats, shares: Floats, pool: Pool | None = None) -> Pool:
     """Pool [curve, week, contrast] with the `shares` [stratum, pair] of the first strata."""
     pairs = shares.shape[1]
-    pool = Pool((*logs.shape[:2], pairs))
+    pool = pool or Pool((*logs.shape[:2], pairs))
     for stratum, share in enumerate(shares):
         pool.add(logs[..., stratum * pairs : (stratum + 1) * pairs], share)
     return pool

@@ -1,5 +1,6 @@
 """The settings worked out for one enrollment: every week as t, every default decided."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -181,6 +182,17 @@ def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
         k_source=_k_source(settings, runs),
         report=_report_week(settings, enrollment),
         min_deaths=float(settings.min_quiet_deaths if enrollment.counts else 0),
+    )
+
+
+def require_quiet_weeks(plans: Sequence[Plan]) -> None:
+    if any(plan.runs for plan in plans):
+        return
+    plan = plans[0]
+    raise KcorError(
+        f"No quiet week lies in follow-up ({plan.name_weeks(range(plan.weeks))}, less the first "
+        f"{plan.skip} weeks). The windows are {', '.join(plan.settings.quiet_windows)}. "
+        "Give a --quiet-window inside follow-up."
     )
 
 

@@ -1,0 +1,86 @@
+"""Every check of an estimate, and the verdict on each contrast that follows from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kcor_kernels.jit import Floats
+
+from ..cohorts import Cohorts
+from ..estimate import Estimate
+from ..influence import Influence
+from .check import Check
+from .fits import fit_checks, fit_status
+from .pairs import drift, has_value, pair_guides, shared_shocks
+from .residuals import Residuals
+from .stability import stability_checks
+
+IDENTIFIED, NOT_IDENTIFIED, UNCHECKED = "identified", "not identified", "unchecked"
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """`unchecked` says why the checks that need counts were not made, if they were not."""
+
+    cohorts: Cohorts
+    of_cohorts: list[Check]
+    of_contrasts: list[Check]
+    dispersion: Floats
+    unchecked: str | None = None
+
+    @cached_property
+    def failed(self) -> np.ndarray:
+        """For each contrast, whether any enforced check failed."""
+        by_cohort = np.any([each.failed for each in self.of_cohorts if each.enforced], axis=0)
+        by_contrast = np.any([each.failed for each in self.of_contrasts if each.enforced], axis=0)
+        return by_cohort[self.cohorts.sides].any(axis=0) | by_contrast
+
+    @property
+    def verdicts(self) -> list[str]:
+        otherwise = UNCHECKED if self.unchecked else IDENTIFIED
+        return [NOT_IDENTIFIED if failed else otherwise for failed in self.failed]
+
+    def reasons(self) -> list[str | None]:
+        levels = self.cohorts.levels
+        reasons: list[str | None] = []
+        for contrast, sides in enumerate(self.cohorts.sides.T.tolist()):
+            if not self.failed[contrast]:
+                reasons.append(self.unchecked)
+                continue
+            said = [
+                f"cohort {levels[cohort % len(levels)]}: {text}"
+                for cohort in sides
+                for text in _failures(self.of_cohorts, cohort)
+            ]
+            reasons.append("; ".join(said + _failures(self.of_contrasts, contrast)))
+        return reasons
+
+
+def diagnose(estimate: Estimate) -> Findings:
+    cohorts, plan = estimate.cohorts, estimate.plan
+    unknown = np.full(len(cohorts), np.nan)
+    if not plan.settings.diagnostics:
+        essential = [fit_status(estimate)], [has_value(estimate)]
+        return Findings(cohorts, *essential, unknown, "the diagnostics were switched off")
+    of_cohorts, of_contrasts = fit_checks(estimate), [has_value(estimate)]
+    if not plan.runs:
+        return Findings(cohorts, of_cohorts, of_contrasts, unknown)
+    influence = Influence(estimate)
+    residuals = Residuals(influence)
+    of_cohorts += residuals.guides()
+    if not cohorts.has_counts:
+        reason = "the input has no counts, so the checks cannot tell a departure from noise"
+        return Findings(cohorts, of_cohorts, of_contrasts + pair_guides(estimate), unknown, reason)
+    parameters, refits = stability_checks(influence, residuals.dispersion)
+    of_cohorts += residuals.checks() + parameters
+    of_contrasts += [*refits, drift(residuals), shared_shocks(residuals), *pair_guides(estimate)]
+    return Findings(cohorts, of_cohorts, of_contrasts, residuals.pearson_dispersion)
+
+
+def _failures(checks: list[Check], row: int) -> list[str]:
+    failed = [each for each in checks if each.enforced and each.failed[row]]
+    if failed and failed[0].name == "fit_status":
+        # The residuals of a fit that was thrown away add nothing.
+        failed = [each for each in failed if each.z is None]
+    return [each.wording.format(value=each.value[row], note=each.note(row)) for each in failed]

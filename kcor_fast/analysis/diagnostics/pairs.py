@@ -1,0 +1,78 @@
+"""Checks that hold a contrast's two cohorts against each other."""
+
+import numpy as np
+
+from kcor_kernels.contrasts import KCOR
+from kcor_kernels.jit import Floats
+
+from ..estimate import Estimate
+from ..plan import WEEKS_A_YEAR
+from .check import Check, guide, worst
+from .residuals import Residuals
+
+# A cohort shows waves when its hazard swings by this much, and by twice its noise, between windows.
+_WAVE_SIZE = 0.1
+_MIN_WAVE_WEEKS = 8
+
+
+def has_value(estimate: Estimate) -> Check:
+    missing = ~np.isfinite(estimate.log_reported()[KCOR])
+    wording = "kcor has no value: deaths are missing in the anchor weeks, or follow-up ends early"
+    return Check("kcor_defined", 1.0 * missing, 0, missing, True, wording)
+
+
+def pair_guides(estimate: Estimate) -> list[Check]:
+    plan, (numerator, denominator) = estimate.plan, estimate.cohorts.sides
+    weeks = np.union1d(plan.quiet, plan.key_weeks)
+    after_anchor = np.isin(weeks, plan.quiet) & (weeks >= plan.anchor.start)
+    logs = estimate.log_curves(weeks)[KCOR, after_anchor]
+    years = weeks[after_anchor] / WEEKS_A_YEAR
+    years -= years.sum() / max(len(years), 1)
+    slope = np.abs(years @ logs) / (years @ years)
+    gap = estimate.theta[numerator] - estimate.theta[denominator]
+    return [
+        guide("kcor_slope", slope, 0.005, "papers: kcor is flat, within 0.5% a year"),
+        Check("theta_gap", gap, notes="the numerator's θ less the denominator's"),
+    ]
+
+
+def drift(residuals: Residuals) -> Check:
+    """Whether the ratio of weekly neutralized hazards changes in the quiet weeks.
+
+    That is what makes kcor drift there. kcor itself also moves while it forgets an earlier wave.
+    """
+    numerator, denominator = residuals.influence.estimate.cohorts.sides
+    trends, levels = residuals.trends, residuals.levels
+    size = np.vstack([trends.size, levels.size])
+    variance = np.vstack([trends.variance, levels.variance])
+    gap = size[:, numerator] - size[:, denominator]
+    z = gap / np.sqrt(variance[:, numerator] + variance[:, denominator])
+    notes = [f"over {note}" for note in trends.notes] + [f"in {note}" for note in levels.notes]
+    return worst("drift", gap, z, notes, "the cohorts' hazards drift apart by {value:.0%} {note}")
+
+
+def shared_shocks(residuals: Residuals) -> Check:
+    """Where both cohorts show waves: 1 less their correlation, with the noise taken out.
+
+    An excess in one cohort alone is what the contrast is there to show, so it does not fail.
+    """
+    influence, plan = residuals.influence, residuals.plan
+    estimate = influence.estimate
+    a, b = estimate.cohorts.sides
+    weeks = np.setdiff1d(np.arange(plan.skip, plan.weeks), plan.quiet)
+    wording = "the cohorts' waves do not line up in {note}"
+    if len(weeks) < _MIN_WAVE_WEEKS:
+        none: Floats = np.empty((0, len(a)))
+        return worst("shared_shocks", none, none, ["too few weeks between the windows"], wording)
+    model = estimate.k[:, None] * influence.shape[:, weeks]
+    excess = estimate.raw[:, weeks] / model
+    noise = (excess / model / estimate.cohorts.counts.at_risk[:, weeks]).mean(axis=1)
+    noise *= residuals.dispersion
+    excess -= excess.mean(axis=1, keepdims=True)
+    total = (excess**2).mean(axis=1)
+    signal = np.where(total - noise > np.maximum(noise, _WAVE_SIZE**2), total - noise, np.nan)
+    aligned = np.sqrt(signal[a] * signal[b])
+    lacking = np.maximum(aligned - (excess[a] * excess[b]).mean(axis=1), 0)
+    z = lacking / np.sqrt(total[a] * total[b] / len(weeks))
+    notes = ["the weeks between the windows"]
+    return worst("shared_shocks", (lacking / aligned)[None], z[None], notes, wording)

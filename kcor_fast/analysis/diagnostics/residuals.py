@@ -1,0 +1,187 @@
+"""Checks of each cohort's weekly residuals in the quiet weeks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kcor_kernels.jit import Floats
+
+from ..influence import Influence
+from .check import Check, guide, worst
+
+_BLOCK_WEEKS = 4
+# The median absolute difference of two standard normals.
+_MEDIAN_GAP = 0.954
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """Relative departures from the model, and their variances, as [departure, cohort]."""
+
+    size: Floats
+    variance: Floats
+    notes: list[str]
+
+    @property
+    def z(self) -> Floats:
+        return self.size / np.sqrt(self.variance)
+
+
+class Residuals:
+    """Arrays are [cohort, quiet week]; weeks without a fit count as 0."""
+
+    def __init__(self, influence: Influence) -> None:
+        estimate = influence.estimate
+        self.influence, self.plan = influence, estimate.plan
+        quiet = self.plan.quiet
+        self.known = np.isfinite(estimate.fitted[:, quiet])
+        self.model = np.nan_to_num(estimate.fitted[:, quiet])
+        self.observed = np.where(self.known, estimate.raw[:, quiet], 0.0)
+        self.error = self.observed - self.model
+        self.at_risk = estimate.cohorts.counts.at_risk[:, quiet]
+        self.noise = np.where(self.known, np.expm1(self.model) / self.at_risk, 0.0)
+        self.pearson = np.where(self.known, self.error / np.sqrt(self.noise), 0.0)
+        self.follows = np.diff(quiet) == 1
+        self.runs = np.array([(run.start <= quiet) & (quiet < run.stop) for run in self.plan.runs])
+        self.names = [self.plan.name_weeks(run) for run in self.plan.runs]
+
+    @cached_property
+    def pearson_dispersion(self) -> Floats:
+        weeks = self.known.sum(axis=1)
+        return np.where(weeks > 2, (self.pearson**2).sum(axis=1) / (weeks - 2), np.nan)
+
+    @cached_property
+    def dispersion(self) -> Floats:
+        """Weekly scatter as a multiple of binomial, at least 1.
+
+        It comes from differences of successive weeks, with the largest capped, so that the misfit
+        and shocks which the checks look for do not pass for noise.
+        """
+        gaps = np.abs(np.diff(self.pearson)[:, self.follows])
+        if not gaps.size:
+            return np.ones(len(gaps))
+        scale = np.maximum(np.median(gaps, axis=1, keepdims=True) / _MEDIAN_GAP, 1)
+        capped = np.minimum(gaps, 3 * np.sqrt(2) * scale)
+        pairs = np.maximum(self.known[:, 1:][:, self.follows].sum(axis=1), 1)
+        return np.maximum((capped**2).sum(axis=1) / (2 * pairs), 1)
+
+    @cached_property
+    def levels(self) -> Departures:
+        return self._linear(1.0 * self.runs, self.names)
+
+    @cached_property
+    def trends(self) -> Departures:
+        """The change from first to last week: over all quiet weeks, then within each run."""
+        spans = np.vstack([self.runs.any(axis=0), self.runs])
+        t = self.plan.quiet * spans
+        centred = spans * (t - t.sum(axis=1, keepdims=True) / spans.sum(axis=1, keepdims=True))
+        reach = np.array([np.ptp(self.plan.quiet[span]) for span in spans])
+        scale = reach * np.abs(centred).sum(axis=1) / (centred**2).sum(axis=1)
+        return self._linear(centred, ["the quiet weeks", *self.names], scale[:, None])
+
+    def checks(self) -> list[Check]:
+        sums = self._linear(1.0 * self.runs.cumsum(axis=0), self.names)
+        return [
+            Check("dispersion", self.pearson_dispersion, notes="Pearson; 1 is binomial"),
+            Check("noise_factor", self.dispersion, notes="the dispersion that the checks allow"),
+            _test(
+                "cumulative_fit", sums, "H misses the fit by {value:.0%} up to the end of {note}"
+            ),
+            _test("linearity", self.levels, "H0 rises {value:.0%} off its baseline in {note}"),
+            _test("residual_trend", self.trends, "the residuals trend by {value:.0%} over {note}"),
+            self._outliers(),
+            *self._serial(),
+        ]
+
+    def guides(self) -> list[Check]:
+        """The papers' fit in H, which needs no counts."""
+        estimate, quiet = self.influence.estimate, self.plan.quiet
+        if self.plan.method == "v6":
+            load = estimate.k[:, None] * self.plan.baseline[1, quiet]
+            theta = estimate.theta_raw[:, None] + 1e-100
+            gaps = estimate.cumulative[:, quiet] - np.log1p(theta * load) / theta
+        else:
+            gaps = self.error.cumsum(axis=1)
+        rmse = np.sqrt((np.where(self.known, gaps, 0) ** 2).sum(axis=1) / self.known.sum(axis=1))
+        return [
+            guide("rmse_h_good", rmse, 0.01, "papers: under 0.01 is good"),
+            guide("rmse_h_suspect", rmse, 0.05, "papers: over 0.05 is suspect"),
+        ]
+
+    def _linear(self, weights: Floats, notes: list[str], scale: Floats | float = 1.0) -> Departures:
+        """Weighted sums of residuals, relative to the same sums of the model."""
+        influence, quiet = self.influence, self.plan.quiet
+        by_k, by_theta = influence.of_fit(self.plan)
+        everywhere = influence.variance
+        # The fit's own noise moves the model: by_k lifts it, by_theta tilts it.
+        lift, tilt = weights @ self.model.T, weights @ (self.model * influence.before[:, quiet]).T
+        plain = weights**2 @ self.noise.T
+        carried = (
+            lift**2 * (by_k**2 * everywhere).sum(axis=1)
+            + tilt**2 * (by_theta**2 * everywhere).sum(axis=1)
+            - 2 * lift * tilt * (by_k * by_theta * everywhere).sum(axis=1)
+            - 2 * lift * (weights @ (by_k[:, quiet] * self.noise).T)
+            + 2 * tilt * (weights @ (by_theta[:, quiet] * self.noise).T)
+        )
+        # At θ = 0 the fit absorbs less than the linear theory says, so never credit it.
+        variance = (plain + np.fmax(carried, 0)) * self.dispersion
+        unit = scale / (np.abs(weights) @ self.model.T)
+        return Departures(weights @ self.error.T * unit, variance * unit**2, notes)
+
+    def _outliers(self) -> Check:
+        """Single weeks and blocks of weeks, by their Poisson deviance."""
+        quiet = self.plan.quiet
+        spans = [range(t, t + 1) for t in quiet.tolist()]
+        for run in self.plan.runs:
+            spans += [run[i : i + _BLOCK_WEEKS] for i in range(len(run) - _BLOCK_WEEKS + 1)]
+        starts = np.searchsorted(quiet, [span.start for span in spans])
+        stops = starts + [len(span) for span in spans]
+
+        def deaths(hazard: Floats) -> Floats:
+            running = np.pad((-self.at_risk * np.expm1(-hazard)).cumsum(axis=1), ((0, 0), (1, 0)))
+            return (running[:, stops] - running[:, starts]).T
+
+        seen, expected = deaths(self.observed), deaths(self.model)
+        deviance = 2 * (np.where(seen > 0, seen * np.log(seen / expected), 0) - seen + expected)
+        z = np.sqrt(np.abs(deviance) / self.dispersion)
+        notes = [self.plan.name_weeks(span) for span in spans]
+        wording = "deaths in {note} are {value:.0%} off the fit"
+        return worst("residual_outliers", seen / expected - 1, z, notes, wording)
+
+    def _serial(self) -> list[Check]:
+        """Runs and lag-1 autocorrelation. Their size is that of the slow part of the residuals."""
+        linked = self.known[:, 1:] & self.follows
+        links, weeks = linked.sum(axis=1), self.known.sum(axis=1)
+
+        def lagged(values: Floats) -> Floats:
+            centred = (values - (values.sum(axis=1) / weeks)[:, None]) * self.known
+            return (centred[:, 1:] * centred[:, :-1] * linked).sum(axis=1) / links
+
+        def z(values: Floats) -> Floats:
+            spread = (values**2).sum(axis=1) / weeks - (values.sum(axis=1) / weeks) ** 2
+            return np.maximum(lagged(values) / spread * np.sqrt(links), 0)[None]
+
+        relative = np.where(self.known, self.error / self.model, 0.0)
+        size = np.sqrt(np.maximum(lagged(relative), 0))[None]
+        notes, slow = ["the quiet weeks"], "(slow swings of {value:.0%})"
+        return [
+            worst(
+                "residual_runs",
+                size,
+                z(np.sign(self.error)),
+                notes,
+                f"the residuals come in runs {slow}",
+            ),
+            worst(
+                "residual_autocorrelation",
+                size,
+                z(self.pearson),
+                notes,
+                f"the residuals are autocorrelated {slow}",
+            ),
+        ]
+
+
+def _test(name: str, departures: Departures, wording: str) -> Check:
+    return worst(name, departures.size, departures.z, departures.notes, wording)

@@ -1,0 +1,78 @@
+"""All the tables of one enrollment, made in pieces so that many strata fit in memory."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from kcor_kernels.contrasts import KCOR, RATIO
+from kcor_kernels.jit import Floats
+
+from ..table import POOLED
+from .cohort_tables import cohort_tables
+from .cohorts import Cohorts
+from .diagnostics import diagnose
+from .diagnostics.table import diagnostics_table, theta_by_age
+from .estimate import estimate, pool_strata, pooling_shares
+from .frames import contrast_keys, frame, week_keys
+from .intervals import intervals
+from .plan import Plan
+from .steps import steps
+from .summary import contrast_rows, limit_columns, summary_table
+
+Tables = dict[str, pl.DataFrame]
+
+_PIECE_COHORT_WEEKS = 100_000
+
+
+def enrollment_tables(cohorts: Cohorts, plan: Plan, mle_plan: Plan | None) -> Tables:
+    weeks = np.arange(plan.skip, plan.weeks)
+    limits = intervals(cohorts, plan, weeks)
+    shares, pairs = pooling_shares(cohorts, plan), cohorts.pair_labels
+    parts: dict[str, list[pl.DataFrame]] = defaultdict(list)
+    pool, done = None, 0
+    for piece in cohorts.pieces(max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)):
+        fitted = estimate(piece, plan)
+        findings, logs = diagnose(fitted), fitted.log_curves(weeks)
+        pool = pool_strata(logs, shares[done : done + piece.pooled], pool)
+        own_limits = limits.limits[:, :, done * len(pairs) :]
+        tables = {
+            "curves": _curves(piece.stratum_labels, pairs, logs, own_limits, plan),
+            "summary": contrast_rows(fitted, findings, steps(fitted, mle_plan)),
+            "diagnostics": diagnostics_table(findings, plan),
+            **cohort_tables(fitted),
+        }
+        for name, table in tables.items():
+            parts[name].append(table)
+        done += len(piece.strata)
+    if pool and cohorts.pooled:
+        own_limits = limits.limits[:, :, done * len(pairs) :]
+        parts["curves"].append(_curves([POOLED], pairs, pool.mean(), own_limits, plan))
+    births = {each.label: each.births[0] for each in cohorts.strata if each.births}
+    if births and plan.settings.diagnostics:
+        parts["diagnostics"].append(theta_by_age(pl.concat(parts["fits"]), births, plan))
+
+    whole = {name: pl.concat(tables) for name, tables in parts.items()}
+    summary = summary_table(whole["summary"], shares, limits, plan.report - plan.skip, plan)
+    return {**whole, "summary": summary}
+
+
+def _curves(
+    strata: list[str], pairs: Any, logs: Floats, limits: Floats, plan: Plan
+) -> pl.DataFrame:
+    _, weeks, contrasts = logs.shape
+    values = np.exp(logs).transpose(0, 2, 1)
+    values[np.isinf(values)] = np.nan
+    bounds = limit_columns(values[RATIO], values[KCOR], limits[:, :, :contrasts])
+    return frame(
+        plan,
+        **contrast_keys(strata, pairs, weeks),
+        **week_keys(plan, np.arange(plan.skip, plan.weeks), contrasts),
+        kcor=values[KCOR],
+        lower=bounds["lower"],
+        upper=bounds["upper"],
+        ratio=values[RATIO],
+        ratio_lower=bounds["ratio_lower"],
+        ratio_upper=bounds["ratio_upper"],
+    )

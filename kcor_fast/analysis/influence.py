@@ -1,0 +1,145 @@
+"""How the estimates move with each week's hazard, to first order.
+
+Weekly hazards are uncorrelated, so these derivatives give the variance of anything that is linear
+in them: the delta-method interval, and the noise against which the diagnostics judge a departure.
+Every method's model is close to f = k·g·exp(−θ·H⁻), so that d log f = d log k − H⁻·dθ.
+"""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from kcor_kernels.jit import Floats
+from kcor_kernels.status import AT_BOUND
+
+from .estimate import Estimate
+from .plan import Plan
+
+# Stands in for θ = 0 in formulas that divide by θ.
+_SMALLEST_THETA = 1e-4
+
+
+class Influence:
+    """Derivatives [cohort, t] around one estimate, under its own plan or a perturbed one."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate = estimate
+        counts, self.alive = estimate.cohorts.counts, ~np.isnan(estimate.hazard)
+        self.cumulative = np.nan_to_num(estimate.cumulative)
+        self.before = np.pad(self.cumulative[:, :-1], ((0, 0), (1, 0)))
+        theta = np.maximum(np.nan_to_num(estimate.theta_raw), _SMALLEST_THETA)[:, None]
+        self.shape = estimate.plan.baseline[0] * np.exp(-theta * self.before) * self.alive
+        # H0/(1 + θ·H0), which is H's derivative by log k; and H's derivative by θ.
+        self.load = -np.expm1(-theta * self.cumulative) / theta
+        self.load_before = np.pad(self.load[:, :-1], ((0, 0), (1, 0)))
+        self.load_slope = (self.load - self.cumulative) / theta
+        scaled = estimate.hazard / estimate.raw / counts.at_risk
+        self.variance = np.nan_to_num(
+            scaled**2 * counts.deaths / (1 - counts.deaths / counts.at_risk)
+        )
+
+    def of_fit(self, plan: Plan) -> tuple[Floats, Floats]:
+        """The derivatives of log k and of θ."""
+        by_k, by_theta = np.zeros((2, *self.shape.shape))
+        quiet, k = plan.quiet, self.estimate.k[:, None]
+        if plan.method == "v6":
+            alive = self.alive[:, quiet]
+            by_k[:, quiet], by_theta[:, quiet] = _least_squares(
+                self.load[:, quiet] * alive, self.load_slope[:, quiet] * alive
+            )
+            counted = np.arange(plan.weeks) >= plan.skip
+            return _sums_from(by_k) * counted, _sums_from(by_theta) * counted
+        if plan.method == "mle":
+            model, at_risk = k * self.shape[:, quiet], self.estimate.cohorts.counts.at_risk
+            root = np.sqrt(at_risk[:, quiet] * model)
+            both = _least_squares(root, -root * self.before[:, quiet])
+            by_k[:, quiet], by_theta[:, quiet] = (np.nan_to_num(x * root / model) for x in both)
+            return by_k, by_theta
+        if plan.k_source == "anchor":
+            by_k[:, plan.k_weeks] = 1 / (len(plan.k_weeks) * k * plan.baseline[0, plan.k_weeks])
+        else:
+            first = plan.first_run
+            model = k * self.shape[:, first]
+            by_k[:, first] = _least_squares(model, -model * self.before[:, first])[0]
+        weeks = plan.fit_weeks
+        model = k * self.shape[:, weeks]
+        weight = model * self.load_before[:, weeks]
+        by_theta[:, weeks] = by_k[:, weeks] * _total(weight * model) - weight
+        by_theta[:, weeks] /= _total(weight * model * self.before[:, weeks])
+        return by_k, by_theta
+
+    def of_kcor(self, perturbed: Estimate) -> Floats:
+        """The derivative of a cohort's part in log kcor at the reporting week."""
+        plan = perturbed.plan
+        weeks = np.array([plan.report, *plan.anchor])
+        signs = np.array([1.0] + [-1.0 / len(plan.anchor)] * len(plan.anchor))
+        t = np.arange(plan.weeks)
+        sums = (plan.skip <= t) & (t <= weeks[:, None])
+        cumulative = perturbed.by_cohort(perturbed.lanes.cumulative[:, weeks])
+        by_sum, by_theta = _of_inversion(self.estimate.theta, cumulative)
+        return (signs * by_sum) @ sums + _total(signs * by_theta) * self.of_fit(plan)[1]
+
+
+def theta_error(estimate: Estimate) -> Floats:
+    """The standard error of θ under binomial deaths."""
+    influence = Influence(estimate)
+    return np.sqrt(_total(influence.of_fit(estimate.plan)[1] ** 2 * influence.variance))[:, 0]
+
+
+def log_variances(estimate: Estimate, log_ratio: Floats) -> Floats:
+    """The delta method's variance [RATIO|KCOR, week, contrast] for every accumulated week.
+
+    It carries H, θ and the anchor, and their covariances. `log_ratio` is [week, contrast].
+    """
+    plan, influence = estimate.plan, Influence(estimate)
+    weeks = slice(plan.skip, None)
+    anchor = slice(*plan.anchor_rows(np.arange(plan.skip, plan.weeks)))
+    share = np.zeros(log_ratio.T.shape)
+    share[:, anchor] = np.exp(log_ratio.T[:, anchor])
+    share /= _total(share)
+    applied = (estimate.code <= AT_BOUND)[:, None]
+    by_sum, by_theta = _of_inversion(estimate.theta, influence.cumulative[:, weeks])
+    theta_by_week = np.where(applied, influence.of_fit(plan)[1][:, weeks], 0.0)
+
+    variances = np.zeros((2, *share.shape))
+    for side in estimate.cohorts.sides:
+        noise, moved = influence.variance[side, weeks], theta_by_week[side]
+        own, through = by_sum[side], by_theta[side]
+        anchor_by_week = _sums_from(np.where(share > 0, share * own, 0.0))
+        anchor_by_week += _total(np.where(share > 0, share * through, 0.0)) * moved
+        for variance, held in zip(variances, (np.zeros_like(moved), anchor_by_week), strict=True):
+            # The derivative is own·[week ≤ t] + through·moved − held; this is its square, summed.
+            variance += own**2 * noise.cumsum(axis=1)
+            variance += through**2 * _total(moved**2 * noise) + _total(held**2 * noise)
+            variance += 2 * own * (through * (moved * noise).cumsum(1) - (held * noise).cumsum(1))
+            variance -= 2 * through * _total(moved * held * noise)
+    return np.maximum(variances, 0).transpose(0, 2, 1)
+
+
+def normal_limits(logs: Floats, variances: Floats, confidence: float) -> Floats:
+    """[LOWER|UPPER, curve, contrast, week] from [curve, week, contrast]."""
+    reach = NormalDist().inv_cdf((1 + confidence) / 2) * np.sqrt(variances)
+    return np.exp(np.stack([logs - reach, logs + reach])).transpose(0, 1, 3, 2)
+
+
+def _of_inversion(theta: Floats, cumulative: Floats) -> tuple[Floats, Floats]:
+    """The derivatives of log H0 by H and by θ."""
+    theta = np.maximum(theta, _SMALLEST_THETA)[:, None]
+    by_sum = theta / -np.expm1(-theta * cumulative)
+    return by_sum, (cumulative * by_sum - 1) / theta
+
+
+def _least_squares(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """The weights that give both coefficients of a regression on two columns, row by row."""
+    lean = _total(first * second) / _total(first**2)
+    rest = second - lean * first
+    for_second = rest / _total(rest**2)
+    return first / _total(first**2) - lean * for_second, for_second
+
+
+def _total(values: Floats) -> Floats:
+    return values.sum(axis=1, keepdims=True)
+
+
+def _sums_from(values: Floats) -> Floats:
+    return values[:, ::-1].cumsum(axis=1)[:, ::-1]
