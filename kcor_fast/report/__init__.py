@@ -1,0 +1,1 @@
+"""Pages, figures and workbooks. Importing this package loads no drawing library."""
