@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .result import Result
     from .settings import Settings
     from .simulation.draw import simulate
+    from .simulation.sweeps import sweep
     from .table import CohortTable
 
 _HOMES = {
@@ -26,6 +27,7 @@ _HOMES = {
     "analyze": "analysis.run",
     "read": "inputs",
     "simulate": "simulation.draw",
+    "sweep": "simulation.sweeps",
 }
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "analyze",
     "read",
     "simulate",
+    "sweep",
 ]
 
 

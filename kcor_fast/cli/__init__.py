@@ -10,6 +10,8 @@ from .. import progress
 from ..errors import KcorError
 from ..version import __version__
 from .aggregate import aggregate
+from .simulate import simulate
+from .sweep import sweep
 from .synth import synth
 from .terminal import progress_bar, say
 
@@ -41,6 +43,8 @@ def _kcor(
 
 
 app.command()(aggregate)
+app.command()(simulate)
+app.command()(sweep)
 app.command()(synth)
 
 

@@ -1,0 +1,42 @@
+"""`kcor sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import Jobs, OutFolder
+from .text_tables import show_table
+
+
+def sweep(
+    grid: Annotated[
+        Path,
+        typer.Argument(metavar="GRID.yaml", help="The scenario, the settings and what varies."),
+    ],
+    out: OutFolder,
+    jobs: Jobs = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+    ] = None,
+) -> None:
+    """Simulate and analyse a grid of scenarios and settings. Run it again to resume.
+
+    \b
+    A grid:
+      scenario: registry-null
+      vary:
+        scenario.people: [20000, 200000]
+        settings.method: [v7.5, mle]
+      repetitions: 200
+
+    \b
+    Examples:
+      kcor sweep examples/grid.yaml --out sweep
+      kcor sweep examples/grid.yaml --out sweep --scheduler tcp://127.0.0.1:8786
+    """
+    from ..simulation.display import sweep_table
+    from ..simulation.sweeps import run_sweep
+
+    show_table(sweep_table(run_sweep(grid, out, jobs, scheduler), most=40))
+    print(f"Wrote results.parquet, summary.csv and failures.csv to {out}")

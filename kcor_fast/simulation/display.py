@@ -1,0 +1,88 @@
+"""The results of studies and sweeps as tables of text, for the terminal, pages and the manual."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from .catalog import STUDIES
+from .study import ANY_METHOD, SHARES, TITLES
+
+if TYPE_CHECKING:
+    from .runner import StudyResult
+    from .sweeps import SweepTables
+
+_SWEEP_MEASURES = ("bias", "spread", "coverage", "not_identified")
+
+
+class TextTable(NamedTuple):
+    """The first `labels` columns name a row, and the others hold numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    labels: int
+
+
+def list_table() -> TextTable:
+    rows = [[study.name, study.title] for study in STUDIES.values()]
+    return TextTable(
+        "Run one with `kcor simulate STUDY --out DIR`, or all:", ["study", "about"], rows, 2
+    )
+
+
+def published_tables(result: "StudyResult") -> list[TextTable]:
+    """A table for each published measure: its values beside ours, with the Monte Carlo error."""
+    tables = []
+    for (source, measure), own in result.published.group_by(
+        "source", "measure", maintain_order=True
+    ):
+        rows = []
+        for (case, published), ours in own.group_by("case", "published", maintain_order=True):
+            values = [(published, None), *ours.select("ours", "ours_se").rows()]
+            rows.append([case, *(format_measure(measure, *value) for value in values)])
+        methods = [
+            "ours" if x == ANY_METHOD else x for x in own["method"].unique(maintain_order=True)
+        ]
+        title = f"{TITLES[measure]}, beside the published ({source})"
+        tables.append(TextTable(title, ["case", "published", *methods], rows, 1))
+    return tables
+
+
+def measures_table(result: "StudyResult") -> TextTable:
+    """The study's main measures for each case and method."""
+    shown = result.study.shown
+    rows = [
+        [row["case"], row["method"], *(format_measure(name, row[name]) for name in shown)]
+        for row in result.table.iter_rows(named=True)
+    ]
+    header = ["case", "method", *(TITLES[name] for name in shown)]
+    return TextTable(result.extent, header, rows, 2)
+
+
+def sweep_table(tables: "SweepTables", most: int) -> TextTable:
+    """The main measures of the first cells."""
+    labels = ["cell", *tables.varied]
+    rows = [
+        [
+            *(str(row[name]) for name in labels),
+            *(format_measure(x, row[x]) for x in _SWEEP_MEASURES),
+        ]
+        for row in tables.summary.head(most).iter_rows(named=True)
+    ]
+    header = [
+        *(name.split(".", 1)[-1] for name in labels),
+        *map(TITLES.__getitem__, _SWEEP_MEASURES),
+    ]
+    cells = tables.summary.height
+    title = f"Cells: {cells:,}. Data sets: {tables.results.height:,}."
+    return TextTable(
+        f"{title} The first {most}:" if cells > most else title, header, rows, len(labels)
+    )
+
+
+def format_measure(measure: str, value: float | None, error: float | None = None) -> str:
+    if value is None:
+        return ""
+    scale, digits, unit = (100, 1, "%") if measure in SHARES else (1, 3, "")
+    if measure.endswith("_error"):
+        digits = 2
+    margin = "" if error is None else f" ± {scale * error:.{digits}f}"
+    return f"{scale * value:z.{digits}f}{margin}{unit}"

@@ -1,0 +1,103 @@
+"""What many data sets say about an estimator, each measure with its Monte Carlo error."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+
+def summarize(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """One row for each group of data sets. docs/sweeps.md describes the columns."""
+    error = _log("kcor") - _log("true_kcor")
+    excludes_1 = ~_inside(pl.lit(1.0))
+    identified = pl.when(pl.col("verdict") != "unchecked").then(pl.col("verdict") == "identified")
+    measures = [
+        pl.len().alias("data_sets"),
+        error.count().alias("defined"),
+        pl.first("t", "true_kcor", "true_ratio"),
+        *_geometric_mean("kcor"),
+        *_mean("bias", error),
+        *_spread("spread", error),
+        *_root_mean_square("rmse", error),
+        *_share("coverage", _inside(pl.col("true_kcor"))),
+        *_share("coverage_identified", _inside(pl.col("true_kcor")).filter(identified)),
+        *_share("excludes_1", excludes_1),
+        *_share("not_identified", ~identified),
+        *_share(
+            "identified_and_excludes_1",
+            pl.when(_both(identified, excludes_1)).then(identified & excludes_1),
+        ),
+        *_share("theta_reset", pl.col("uncorrected")),
+        *_mean("theta_treated", pl.col("theta_treated")),
+        *_mean("theta_control", pl.col("theta_control")),
+        *_mean("drift", pl.col("drift")),
+        *_geometric_mean("ratio"),
+        *_geometric_mean("raw_ratio"),
+        *_geometric_mean("ratio_at_true_theta"),
+    ]
+    if "cox" in rows.columns:
+        for name in ("cox", "frailty_cox", "cox_first", "cox_last"):
+            measures += _geometric_mean(name)
+        for name in ("rmst", "rmst_neutralized"):
+            measures += _mean(name, pl.col(name))
+        for name in ("cox", "frailty_cox", "rmst"):
+            measures += _share(f"{name}_significant", pl.col(f"{name}_p") < 0.05)
+    return rows.group_by(*by, maintain_order=True).agg(measures).fill_nan(None)
+
+
+def summarize_recovery(fits: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """The relative errors of θ over a grid of fits. A reset θ is 0, and so is 100% off."""
+    return fits.group_by(*by, maintain_order=True).agg(
+        pl.len().alias("fits"),
+        pl.col("error").abs().max().alias("worst_error"),
+        pl.col("error").abs().median().alias("median_error"),
+        *_mean("mean_error", pl.col("error")),
+        *_share("theta_reset", pl.col("uncorrected")),
+    )
+
+
+def _log(column: str) -> pl.Expr:
+    values = pl.col(column)
+    return pl.when((values > 0) & values.is_finite()).then(values.log())
+
+
+def _both(first: pl.Expr, second: pl.Expr) -> pl.Expr:
+    return first.is_not_null() & second.is_not_null()
+
+
+def _inside(value: pl.Expr) -> pl.Expr:
+    """Whether the interval holds the value; null without an interval."""
+    lower, upper = pl.col("lower"), pl.col("upper")
+    return pl.when(_both(lower, upper)).then((lower <= value) & (value <= upper))
+
+
+def _named(name: str, value: pl.Expr, error: pl.Expr) -> list[pl.Expr]:
+    return [value.alias(name), error.alias(f"{name}_se")]
+
+
+def _standard_error(values: pl.Expr) -> pl.Expr:
+    return values.std() / values.count().sqrt()
+
+
+def _mean(name: str, values: pl.Expr) -> list[pl.Expr]:
+    return _named(name, values.mean(), _standard_error(values))
+
+
+def _geometric_mean(column: str) -> list[pl.Expr]:
+    mean = _log(column).mean().exp()
+    return _named(column, mean, mean * _standard_error(_log(column)))
+
+
+def _share(name: str, hits: pl.Expr) -> list[pl.Expr]:
+    share = hits.mean()
+    return _named(name, share, (share * (1 - share) / hits.count()).sqrt())
+
+
+def _root_mean_square(name: str, values: pl.Expr) -> list[pl.Expr]:
+    root = values.pow(2).mean().sqrt()
+    return _named(name, root, _standard_error(values.pow(2)) / (2 * root))
+
+
+def _spread(name: str, values: pl.Expr) -> list[pl.Expr]:
+    """The standard deviation. Its error assumes no normality, since resets make two clusters."""
+    deviation = values.std()
+    return _named(name, deviation, _standard_error((values - values.mean()).pow(2)) / 2 / deviation)

@@ -1,0 +1,104 @@
+"""A trial: many data sets of one scenario, each analysed and set beside the truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ..analysis.batch import Batch, analyze_each
+from ..analysis.comparators import Side, compare
+from ..analysis.plan import WEEKS_A_YEAR, Plan
+from ..settings import Settings
+from ..table import CohortTable, Floats
+from .draw import draw_table
+from .hazards import true_curves
+from .scenario import Scenario
+
+_ESTIMATES = ["t", "kcor", "lower", "upper", "ratio", "ratio_lower", "ratio_upper", "raw_ratio"]
+_ARMS = {"numerator": "treated", "denominator": "control"}
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`rows` has one row for each data set; the curves are [data set, t] and [t]."""
+
+    rows: pl.DataFrame
+    plan: Plan
+    kcor: Floats
+    true_kcor: Floats
+
+
+def run_trial(scenario: Scenario, settings: Settings, data_sets: int, seed: list[int]) -> Trial:
+    """The seed and the scenario alone fix the data, so that settings meet the same data sets."""
+    table = draw_table(scenario, data_sets, [*seed, 0])
+    resampling = int(np.random.SeedSequence([*seed, 1]).generate_state(1, np.uint64)[0])
+    batch = analyze_each(table, settings.replace(seed=resampling, jobs=1, comparators=False))
+    plan = batch.plan
+    true_ratio, true_kcor = true_curves(scenario, plan.skip, plan.anchor)
+    rows = batch.summary.select(
+        *_ESTIMATES,
+        "verdict",
+        "uncorrected",
+        *(
+            pl.col(f"{column}_{side}").alias(f"{column}_{arm}")
+            for column in ("theta", "status")
+            for side, arm in _ARMS.items()
+        ),
+        true_kcor=pl.lit(true_kcor[plan.report]),
+        true_ratio=pl.lit(true_ratio[plan.report]),
+        drift=pl.Series(_drift(batch.kcor, plan)),
+        ratio_at_true_theta=pl.Series(_ratio_at_true_theta(batch, scenario)),
+    )
+    if settings.comparators:
+        rows = rows.hstack(_comparators(table, batch))
+    return Trial(rows.fill_nan(None), plan, batch.kcor, true_kcor)
+
+
+def _drift(kcor: Floats, plan: Plan) -> Floats:
+    """The least-squares slope of log kcor, a year, over the quiet weeks after the anchor."""
+    weeks = plan.quiet[plan.quiet >= plan.anchor.stop]
+    if len(weeks) < 2:
+        return np.full(len(kcor), np.nan)
+    years = (weeks - weeks.mean()) / WEEKS_A_YEAR
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = (np.log(kcor[:, weeks]) * years).sum(axis=1) / (years**2).sum()
+    return np.where(np.isfinite(slopes), slopes, np.nan)
+
+
+def _ratio_at_true_theta(batch: Batch, scenario: Scenario) -> Floats:
+    observed = batch.cohorts.cumulative[:, batch.plan.report].reshape(-1, 2).T
+    thetas = [arm.frailty.theta for arm in scenario.arms]
+    with np.errstate(all="ignore"):
+        control, treated = (
+            np.expm1(theta * hazard) / theta if theta > 0 else hazard
+            for theta, hazard in zip(thetas, observed, strict=True)
+        )
+        ratio = treated / control
+    return np.where(np.isfinite(ratio), ratio, np.nan)
+
+
+def _comparators(table: CohortTable, batch: Batch) -> pl.DataFrame:
+    """Each comparator's estimate and p-value as columns. Piecewise Cox gives its two ends."""
+    counts, weeks = table.enrollments[0].counts, batch.plan.weeks
+    assert counts is not None
+    neutralized = batch.cohorts.neutralized.reshape(-1, 2, weeks)
+    treated, control = (
+        Side(
+            counts.at_risk[:, level, :weeks], counts.deaths[:, level, :weeks], neutralized[:, level]
+        )
+        for level in (1, 0)
+    )
+    found = compare(treated, control, skip=batch.plan.skip)
+    first, last = pl.col("first_t") == pl.min("first_t"), pl.col("last_t") == pl.max("last_t")
+    chosen = {
+        "cox": found.filter(comparator="cox"),
+        "frailty_cox": found.filter(comparator="frailty-cox"),
+        "cox_first": found.filter(first, comparator="piecewise-cox"),
+        "cox_last": found.filter(last, comparator="piecewise-cox"),
+        "rmst": found.filter(comparator="rmst"),
+    }
+    columns = {}
+    for name, rows in chosen.items():
+        columns |= {name: rows["estimate"], f"{name}_p": rows["p_value"]}
+    columns["rmst_neutralized"] = found.filter(comparator="rmst-neutralized")["estimate"]
+    return pl.DataFrame(columns)
