@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from functools import lru_cache
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -16,7 +15,7 @@ Codes = NDArray[np.intp]
 UNKNOWN = "unknown"
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", ".", "-"}
-_WHOLE = re.compile(r"([+-]?\d{1,15})(?:[.,]0*)?")
+_WHOLE = re.compile(r"([+-]?\d{1,15})(?:\.0*|,0{1,2})?")
 _EXPONENT = re.compile(r"[+-]?\d[.,]\d*e[+-]?\d\d?|[+-]?\de[+-]\d\d?")
 
 
@@ -40,7 +39,6 @@ def as_whole(text: str) -> int | None:
     return None
 
 
-@lru_cache(maxsize=1 << 14)
 def group_label(text: str) -> str:
     """A stratifier's value. Codes keep their leading zeros."""
     if plain(text) in _MISSING:

@@ -71,9 +71,11 @@ def _first_incomplete_week(at_risk: Floats, deaths: Floats) -> int | None:
     ranked = np.sort(sliding_window_view(before, _BASELINE_WEEKS), axis=1)
     t = np.arange(len(rates))
     calm = np.where(t >= 8, ranked[t, np.minimum(t, _BASELINE_WEEKS) // 4], 0)
-    expected = calm * np.cumsum(at_risk[::-1])[::-1]
-    observed = np.cumsum(deaths[::-1])[::-1]
+    exposure, observed = (np.cumsum(values[::-1])[::-1] for values in (at_risk, deaths))
+    expected = calm * exposure
     is_collapse = (observed < 0.6 * expected) & (expected - observed > 4 * np.sqrt(expected))
     if not is_collapse.any():
         return None
-    return int(np.argmax(np.where(is_collapse, 0.8 * expected - observed, -np.inf)))
+    # The stretch starts where it lacks the most deaths, against one level for all weeks.
+    lacking = 0.8 * calm[np.argmax(is_collapse)] * exposure - observed
+    return int(np.argmax(np.where(t >= 8, lacking, -np.inf)))

@@ -6,7 +6,6 @@ import polars as pl
 from ..errors import KcorError
 from ..progress import Advance
 from ..table import Counts, Enrollment
-from .dates import ORIGIN, WeekReader
 from .formats import ALL_CAUSE, NON_COVID, Format, wants_non_covid
 from .numbers import read_numbers
 from .reader import Mask
@@ -36,12 +35,10 @@ class CmrReader(WeeklyReader):
         columns = [week, dose, *groups, *keys, *labels, *others, *counts.values()]
         block = self._whole(sheet, columns, advance)
 
-        dates = WeekReader(self.settings.date_order)
-        enrollment = self._enrollment_weeks(block, dates)
+        enrollment = self._enrollment_weeks(block)
         if UNDATED in enrollment[:1]:
             raise self._no_enrollment(sheet)
-        t = dates.read(block, week, required=True).astype(np.intp) + ORIGIN - enrollment
-        dates.finish()
+        t = self._weeks(block, week) - enrollment
         if outcome is not None:
             self._check_outcome(block, outcome)
         numbers = read_numbers(block, list(counts.values()), self.settings.decimal, counts=True)

@@ -1,9 +1,10 @@
 """Columns of weeks or dates, in the forms that registries and spreadsheets write."""
 
 import re
+from collections.abc import Collection
 from datetime import date, timedelta
 from enum import IntEnum
-from functools import lru_cache
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from ..errors import KcorError
 from ..weeks import parse_week, week_of
 from .cells import as_whole, is_missing, plain
+from .columns import Column
 from .sheet import Block
 
 Weeks = NDArray[np.int16]
@@ -83,7 +85,6 @@ def _day_and_month(first: int, second: int, mark: str, order: str | None) -> tup
     raise ValueError("can be day/month or month/day. Say which with --date-order dmy or mdy")
 
 
-@lru_cache(maxsize=1 << 16)
 def _parse(text: str, order: str | None, open_ended: bool) -> tuple[int, _Form]:
     if is_missing(text) or (open_ended and "9999" in re.split(r"\D", text)):
         return NEVER, _Form.MISSING
@@ -119,37 +120,38 @@ def _check_year(year: int) -> None:
         )
 
 
-class WeekReader:
-    """Reads the date columns of one sheet, and watches for weeks that became months."""
+class WeekColumn:
+    """Weeks since ORIGIN, or NEVER. In an `open_ended` column, the year 9999 is NEVER too."""
 
-    def __init__(self, order: str | None) -> None:
+    def __init__(
+        self, position: int, order: str | None, *, required: bool = False, open_ended: bool = False
+    ) -> None:
         self.latest = -1
+        self.forms: set[_Form] = set()
+        self.month_start: KcorError | None = None
+        self._position = position
         self._order = order
-        self._forms: dict[int, set[_Form]] = {}
-        self._first_month_start: dict[int, KcorError] = {}
+        self._required = required
+        self._parse = partial(_parse, order=order, open_ended=open_ended)
+        self._column = Column(position, self._week, np.int16, _TIME)
 
-    def read(
-        self, block: Block, column: int, *, required: bool = False, open_ended: bool = False
-    ) -> Weeks:
-        """Weeks since ORIGIN, or NEVER. In an `open_ended` column, the year 9999 is NEVER."""
-        forms = self._forms.setdefault(column, set())
-
-        def week(text: str) -> int:
-            value, form = _parse(text, self._order, open_ended)
-            forms.add(form)
-            if form != _Form.MISSING:
-                self.latest = max(self.latest, value)
-            elif required:
-                raise ValueError("names no week. Fill it in, or delete the row")
-            return value
-
-        weeks = block.decode(column, week, np.int16, _TIME)
-        if _Form.MONTH_START in forms and column not in self._first_month_start:
-            self._remember_month_start(block, column, open_ended)
+    def read(self, block: Block) -> Weeks:
+        weeks = self._column.read(block)
+        if _Form.MONTH_START in self.forms and self.month_start is None:
+            self.month_start = self._doubt_month_start(block)
         return weeks
 
-    def _remember_month_start(self, block: Block, column: int, open_ended: bool) -> None:
-        forms = block.decode(column, lambda x: _parse(x, self._order, open_ended)[1], int, _TIME)
+    def _week(self, text: str) -> int:
+        week, form = self._parse(text)
+        self.forms.add(form)
+        if form != _Form.MISSING:
+            self.latest = max(self.latest, week)
+        elif self._required:
+            raise ValueError("names no week. Fill it in, or delete the row")
+        return week
+
+    def _doubt_month_start(self, block: Block) -> KcorError:
+        forms = Column(self._position, lambda text: self._parse(text)[1], int, _TIME).read(block)
         if self._order == "year-week":
             cause = "stands among real dates. Use --date-order dmy or mdy, not year-week"
         else:
@@ -157,15 +159,14 @@ class WeekReader:
                 f"is the first of a month, in a table of weeks. {_MANGLED}; "
                 "if it is a real date, add --date-order dmy or mdy"
             )
-        index = int(np.argmax(forms == _Form.MONTH_START))
-        self._first_month_start[column] = block.error(index, column, cause)
+        return block.error(int(np.argmax(forms == _Form.MONTH_START)), self._position, cause)
 
-    def finish(self) -> None:
-        """Refuse the sheet if a first of the month may have been read the wrong way."""
-        has_weeks = any(_Form.WEEK in forms for forms in self._forms.values())
-        for column, error in self._first_month_start.items():
-            has_days = _Form.OTHER_DAY in self._forms[column]
-            if self._order == "year-week" and has_days:
-                raise error
-            if self._order is None and has_weeks and not has_days:
-                raise error
+
+def refuse_doubtful_months(columns: Collection[WeekColumn], order: str | None) -> None:
+    """Refuse a sheet in which a first of the month may have been read the wrong way."""
+    has_weeks = any(_Form.WEEK in column.forms for column in columns)
+    for column in columns:
+        has_days = _Form.OTHER_DAY in column.forms
+        is_doubtful = has_days if order == "year-week" else not order and has_weeks and not has_days
+        if column.month_start and is_doubtful:
+            raise column.month_start

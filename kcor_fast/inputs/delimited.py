@@ -26,14 +26,15 @@ from .sheet import (
     Request,
     Sheet,
     empty_rows,
-    fresh_categorical,
     header_score,
     quoted,
 )
 
-BLOCK_BYTES = 8 << 20
+BLOCK_BYTES = 16 << 20
+_BLOCK_ROWS = 200_000
 _HEAD_BYTES = 1 << 16
-_MOST_WORKERS = 8
+# polars spreads each block over the cores, so a few blocks at once keep them all busy.
+_MOST_WORKERS = 3
 _SEPARATORS = ",;\t|"
 
 
@@ -66,6 +67,7 @@ class TextSheet(Sheet):
             head = self._legacy.decode(next(chunks, b"")).removeprefix("\ufeff")
         if not head.strip():
             raise KcorError(f"{self.name} is empty. Export it again.")
+        self._line_bytes = len(head) // (head.count("\n") + 1) + 1
         self._layout = _find_header(head, known)
         if not any(self._layout.cells) or re.search("[\0-\x08]", "".join(self._layout.cells)):
             raise KcorError(f"{self.name} is not a table. Give CSV, TSV, Parquet or xlsx.")
@@ -73,7 +75,8 @@ class TextSheet(Sheet):
 
     def blocks(self, request: Request, advance: Advance) -> Iterator[Block]:
         row = self._layout.row + 1
-        chunks = self._chunks(BLOCK_BYTES, self._layout.lines, advance)
+        size = min(BLOCK_BYTES, _BLOCK_ROWS * self._line_bytes)
+        chunks = self._chunks(size, self._layout.lines, advance)
         with ThreadPoolExecutor(self._workers) as pool, closing(chunks):
             pending = self._parse_ahead(pool, chunks, request)
             for data, result in pending:
@@ -93,7 +96,7 @@ class TextSheet(Sheet):
         yield from ahead
 
     def _chunks(self, size: int, skip_lines: int, advance: Advance) -> Generator[bytes, None, None]:
-        """Whole lines, about `size` bytes at a time."""
+        """Whole lines, about `size` bytes at a time, but fewer at first, to start work early."""
         with self._member.open() as (stream, share_read):
             # Latin-1 passes bytes through, where only the line ends need mending.
             is_utf8 = self._encoding == "utf-8"
@@ -102,8 +105,9 @@ class TextSheet(Sheet):
             try:
                 for _ in range(skip_lines):
                     lines.readline()
-                done = 0.0
-                while data := self._read_lines(lines, size):
+                done, step = 0.0, min(size, 1 << 20)
+                while data := self._read_lines(lines, step):
+                    step = min(size, 2 * step)
                     yield data if isinstance(data, bytes) else data.encode(target)
                     advance(share_read() - done)
                     done = share_read()
@@ -143,8 +147,7 @@ class TextSheet(Sheet):
     def _parse_utf8(self, data: bytes, request: Request) -> _Parsed | None:
         # One column more than the header has catches rows whose cells have shifted.
         overflow = str(len(self.header))
-        schema: dict[str, pl.DataType] = {str(i): pl.String() for i in range(len(self.header) + 1)}
-        schema.update({str(column): fresh_categorical() for column in request.texts})
+        schema = dict.fromkeys(map(str, range(len(self.header) + 1)), pl.String)
         scan = pl.scan_csv(
             data,
             has_header=False,
@@ -158,7 +161,7 @@ class TextSheet(Sheet):
             return None
         if extra.null_count() < len(extra) and not empty_rows(extra.to_frame()).all():
             return None
-        if all(map(_may_be_empty, cells)) and empty_rows(cells).any():
+        if _may_have_empty_rows(cells, request.columns) and empty_rows(cells).any():
             return _Parsed(cells, empty_rows(scan.collect()))
         return _Parsed(cells, None)
 
@@ -200,8 +203,10 @@ class TextSheet(Sheet):
     def _note_guessed_text(self, cells: pl.DataFrame) -> None:
         if not self._legacy.code_page or self.warnings:
             return
-        texts = (column.unique().cast(pl.String) for column in cells)
-        if any(column.str.contains(r"[^\x00-\x7f\xa0]").any() for column in texts):
+        if any(
+            texts.str.contains(r"[^\x00-\x7f\xa0]").any()
+            for texts in cells.select(pl.col(pl.String))
+        ):
             self.warnings.append(
                 f"{self.name} is not UTF-8, and was read as {self._legacy.code_page}. "
                 "If labels look wrong, name its code page with --encoding."
@@ -225,11 +230,13 @@ def _find_header(head: str, known: Collection[str]) -> _Header:
     return max(candidates, key=lambda header: header_score(header.cells, known))
 
 
-def _may_be_empty(cells: pl.Series) -> bool:
+def _may_have_empty_rows(cells: pl.DataFrame, columns: tuple[int, ...]) -> bool:
     """A quick test that spares most blocks the search for empty rows."""
-    if cells.null_count() or not isinstance(cells.dtype, pl.Categorical):
+    fullest = min((cells[str(column)] for column in columns), key=pl.Series.null_count)
+    if fullest.null_count():
         return True
-    return any(not text.strip() for text in cells.dtype.categories.to_series().drop_nulls())
+    # Text that is empty or starts with a space sorts before "!".
+    return str(fullest.min()) < "!"
 
 
 def _count_lines(data: bytes) -> int:

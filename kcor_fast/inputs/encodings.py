@@ -1,6 +1,8 @@
 """Which encoding a text file has."""
 
 import codecs
+import re
+from functools import cache, partial
 
 from ..errors import KcorError
 
@@ -12,6 +14,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
+_UNDECODED = re.compile("[\udc80-\udcff]")
+# No code page uses these characters as part of another.
+_CELL = re.compile('[^,;\t"\n]+')
 
 
 def declared_encoding(start: bytes, asked: str | None) -> str:
@@ -34,28 +39,35 @@ def declared_encoding(start: bytes, asked: str | None) -> str:
 
 
 class LegacyDecoder:
-    """Decodes lines as UTF-8, and those that are not by a code page, guessed once."""
+    """Decodes cells as UTF-8, and those that are not by a code page, guessed once."""
 
     def __init__(self) -> None:
         self.code_page: str | None = None
 
     def decode(self, data: bytes) -> str:
-        try:
-            return data.decode()
-        except UnicodeDecodeError:
-            lines = data.splitlines(keepends=True)
-        self.code_page = self.code_page or _guess([line for line in lines if not _is_utf8(line)])
-        return "".join(
-            line.decode("utf-8" if _is_utf8(line) else self.code_page, "replace") for line in lines
+        text = data.decode(errors="surrogateescape")
+        if not (first := _UNDECODED.search(text)):
+            return text
+        if self.code_page is None:
+            sample = text[max(first.start() - 200, 0) : first.start() + (1 << 16)]
+            self.code_page = _guess([x for x in _CELL.findall(sample) if _UNDECODED.search(x)])
+        mend = cache(partial(_mended, code_page=self.code_page))
+        return "\n".join(
+            line if line.isascii() else _CELL.sub(lambda cell: mend(cell[0]), line)
+            for line in text.split("\n")
         )
 
 
-def _is_utf8(line: bytes) -> bool:
-    return line.isascii() or line.decode(errors="ignore").encode() == line
+def _mended(cell: str, code_page: str) -> str:
+    if not _UNDECODED.search(cell):
+        return cell
+    return cell.encode(errors="surrogateescape").decode(code_page, "replace")
 
 
-def _guess(lines: list[bytes]) -> str:
+def _guess(cells: list[str]) -> str:
     from charset_normalizer import from_bytes
 
-    best = from_bytes(b"".join(lines[:1000]), cp_isolation=_CODE_PAGES).best()
+    best = from_bytes(
+        " ".join(cells).encode(errors="surrogateescape"), cp_isolation=_CODE_PAGES
+    ).best()
     return best.encoding if best else _CODE_PAGES[0]

@@ -83,7 +83,9 @@ class PandasSheet(Sheet):
             cells = pl.DataFrame({str(i): _from_pandas(part.iloc[:, i]) for i in request.columns})
             empty = empty_rows(cells)
             if empty.any():
-                empty &= pl.Series((part.isna() | part.isin([""])).all(axis=1).to_numpy())
+                empty &= pl.Series(
+                    (part.isna() | part.eq("").fillna(False).astype(bool)).all(axis=1).to_numpy()
+                )
             yield self._block(cells, start + 1, empty, request)
             advance(len(part) / len(self._frame))
 

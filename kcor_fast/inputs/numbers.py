@@ -9,6 +9,7 @@ import polars as pl
 
 from ..table import Floats
 from .cells import is_missing, plain
+from .columns import Column
 from .sheet import Block
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -24,9 +25,9 @@ def read_numbers(
     block: Block, columns: Sequence[int], mark: str | None, *, counts: bool
 ) -> list[Floats]:
     """The columns' values, with NaN for a missing one. They share one decimal mark."""
-    texts = {i: block[i].cast(pl.String) for i in columns if not block[i].dtype.is_numeric()}
+    texts = {i: block[i].cast(pl.String) for i in columns if not _is_unambiguous(block[i])}
     marked = {i: cells.filter(cells.str.contains_any([".", ","])) for i, cells in texts.items()}
-    mark = mark or _decimal_mark(block, texts, marked, counts)
+    mark = mark or _decimal_mark(block, columns, marked, counts)
     result = []
     for column in columns:
         cells = texts.get(column, block[column])
@@ -35,12 +36,18 @@ def read_numbers(
         if is_plain and values.null_count() == cells.null_count():
             result.append(values.to_numpy(writable=True))
         else:
-            result.append(block.decode(column, partial(_parse, mark=mark), np.float64))
+            result.append(Column(column, partial(_parse, mark=mark), np.float64).read(block))
     return result
 
 
+def _is_unambiguous(cells: pl.Series) -> bool:
+    if cells.dtype != pl.String:
+        return cells.dtype.is_numeric()
+    return cells.cast(pl.Int64, strict=False).null_count() == cells.null_count()
+
+
 def _decimal_mark(
-    block: Block, texts: dict[int, pl.Series], marked: dict[int, pl.Series], counts: bool
+    block: Block, columns: Sequence[int], marked: dict[int, pl.Series], counts: bool
 ) -> str:
     """The mark that the cells show. 1.234 and 1,234 alone show none."""
     if not any(map(len, marked.values())):
@@ -53,8 +60,8 @@ def _decimal_mark(
     if only_point or only_comma or unclear.is_empty():
         return "comma" if only_comma > only_point else "point"
     # People are whole: where the other counts are too, and under 1000, the mark groups thousands.
-    stripped = {column: each.str.strip_chars() for column, each in texts.items()}
-    column = next(i for i, each in stripped.items() if each.str.contains(_EITHER).any())
+    stripped = {i: block[i].cast(pl.String).str.strip_chars() for i in columns}
+    column = next(i for i in marked if stripped[i].str.contains(_EITHER).any())
     has_small = any(each.str.contains(r"^\d{1,3}$").any() for each in stripped.values())
     has_large = stripped[column].str.contains(r"^\d{4,}$").any()
     has_comma = unclear.str.contains(",")

@@ -16,6 +16,7 @@ from ..table import ALL, POOLED, Enrollment, Floats, Stratum
 from ..weeks import Moment, format_week
 from .births import NO_BIRTH, Band, BirthGrid, parse_birth, why_left_out
 from .cells import Codebook, Codes, combinations, group_label
+from .columns import Column
 from .formats import Format
 from .sheet import Block, Sheet
 
@@ -55,15 +56,13 @@ class Reader(ABC):
             applies = np.array([each == reason for each in reasons])
             self._leave_out(kept, applies.take(births), reason)
 
-    def _birth_codes(self, block: Block, column: int | None) -> Codes:
-        if column is None:
-            return np.full(len(block), self._births.code(NO_BIRTH))
-        return block.decode(column, lambda text: self._births.code(parse_birth(text)), np.intp)
+    def _birth_column(self, position: int | None) -> Callable[[Block], Codes]:
+        if position is None:
+            return lambda block: np.full(len(block), self._births.code(NO_BIRTH))
+        return Column(position, lambda text: self._births.code(parse_birth(text)), np.intp).read
 
-    def _label_codes(
-        self, block: Block, column: int, label: Callable[[str], str] = group_label
-    ) -> Codes:
-        return block.decode(column, lambda text: self._labels.code(label(text)), np.intp)
+    def _label_column(self, position: int, label: Callable[[str], str] = group_label) -> Column:
+        return Column(position, lambda text: self._labels.code(label(text)), np.intp)
 
     def _group_codes(self, columns: Sequence[Codes], rows: int) -> Codes:
         """One code for each combination of codes."""

@@ -1,6 +1,8 @@
 """From a row for each person to weekly counts, for all enrollments in one pass."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +12,30 @@ from ..settings import Settings
 from ..table import Counts, Enrollment, Floats, Stratum
 from ..weeks import format_week, parse_week
 from .cells import UNKNOWN, Codes, as_whole, group_label, is_missing
-from .dates import NEVER, ORIGIN, WeekReader, Weeks
+from .columns import Column
+from .dates import NEVER, ORIGIN, WeekColumn, Weeks, refuse_doubtful_months
 from .formats import KRF, Format, RecordFormat
 from .reader import Mask, Reader, sort_strata, sum_rows
 from .roles import Roles, Sidecar, find_roles, read_sidecar
 from .sheet import Block, Sheet, name_key
 from .tally import Integers, People, Tally, count_people, resized
+
+
+class _Columns(NamedTuple):
+    """A reader for each of the `Roles`."""
+
+    birth: Callable[[Block], Codes]
+    death: WeekColumn | None
+    exit: WeekColumn | None
+    covid_death: WeekColumn | None
+    infection: Column | None
+    doses: list[WeekColumn]
+    brands: list[Column]
+    groups: list[Column]
+
+    @property
+    def dates(self) -> list[WeekColumn]:
+        return [each for each in (self.death, self.exit, self.covid_death, *self.doses) if each]
 
 
 class RecordReader(Reader):
@@ -45,15 +65,15 @@ class RecordReader(Reader):
         roles = find_roles(sheet, layout, self.settings)
         self._warn_about_columns(sheet, layout, roles)
         self._use_sidecar(read_sidecar(sheet.path) if layout is KRF and sheet.path else Sidecar())
-        dates = WeekReader(self.settings.date_order)
+        columns = self._columns(roles)
         check_size = partial(self._check_tally_size, len(self._tallies))
         for block in sheet.blocks(roles.request(sheet), advance):
             self.rows_read += len(block)
-            people = self._people(block, roles, dates)
+            people = self._people(block, columns)
             strata = len(self._groups.values if roles.groups else self._births.values)
             count_people(self._tallies, people, strata, self._censor, check_size)
-        dates.finish()
-        self._latest = max(self._latest, dates.latest)
+        refuse_doubtful_months(columns.dates, self.settings.date_order)
+        self._latest = max([self._latest, *(column.latest for column in columns.dates)])
 
     def _check_tally_size(self, enrollments: int, cohorts: int, weeks: int) -> None:
         self._check_size(enrollments * cohorts, weeks, slack=5)
@@ -66,46 +86,60 @@ class RecordReader(Reader):
             for tally in self._tallies:
                 tally.last = max(min(tally.last, sidecar.last_week - ORIGIN), -1)
 
-    def _people(self, block: Block, roles: Roles, dates: WeekReader) -> People:
-        never = np.full(len(block), NEVER, np.int16)
-        death = never if roles.death is None else dates.read(block, roles.death)
-        doses = [dates.read(block, column) for column in roles.doses]
-        births = self._birth_codes(block, roles.birth)
+    def _columns(self, roles: Roles) -> _Columns:
+        order = self.settings.date_order
+
+        def weeks(position: int | None, open_ended: bool = False) -> WeekColumn | None:
+            return None if position is None else WeekColumn(position, order, open_ended=open_ended)
+
+        return _Columns(
+            birth=self._birth_column(roles.birth),
+            death=weeks(roles.death),
+            exit=weeks(roles.exit, open_ended=True),
+            covid_death=weeks(roles.covid_death),
+            infection=None
+            if roles.infection is None
+            else Column(roles.infection, _is_repeat, bool),
+            doses=[WeekColumn(position, order) for position in roles.doses],
+            brands=[Column(position, self._is_other_brand, bool) for position in roles.brands],
+            groups=[
+                self._label_column(position, _sex if position == roles.coded_sex else group_label)
+                for position in roles.groups
+            ],
+        )
+
+    def _people(self, block: Block, columns: _Columns) -> People:
+        death = columns.death.read(block) if columns.death else np.full(len(block), NEVER, np.int16)
+        doses = [column.read(block) for column in columns.doses]
+        births = columns.birth(block)
         leaves, dies = death, death < NEVER
-        if roles.exit is not None:
-            leaves = np.minimum(death, dates.read(block, roles.exit, open_ended=True))
+        if columns.exit:
+            leaves = np.minimum(death, columns.exit.read(block))
             dies &= death == leaves
 
         kept = np.ones(len(block), np.bool_)
-        if roles.infection is not None:
-            self._leave_out(kept, block.decode(roles.infection, _is_repeat, bool), "reinfection")
-        if roles.covid_death is not None:
-            of_covid = dates.read(block, roles.covid_death) < NEVER
+        if columns.infection:
+            self._leave_out(kept, columns.infection.read(block), "reinfection")
+        if columns.covid_death:
+            of_covid = columns.covid_death.read(block) < NEVER
             self._unmarked_covid_deaths += int(np.count_nonzero(of_covid & dies & ~kept))
             dies &= ~of_covid
         if doses:
             self._leave_out(kept, (doses[0] > death) & (doses[0] < NEVER), "dose after death")
         self._leave_out_by_birth(kept, births)
-        for column in roles.brands:
-            self._leave_out(kept, block.decode(column, self._is_other_brand, bool), "brand")
+        for column in columns.brands:
+            self._leave_out(kept, column.read(block), "brand")
         self._leave_out(kept, leaves < self._tallies[0].week, "died or left before enrollment")
 
         self._note_levels(doses)
-        return People(self._strata(block, roles, births), _or_gone(leaves, kept), dies, doses)
+        labels = [column.read(block) for column in columns.groups]
+        strata = self._group_codes([births, *labels], len(block)) if labels else births
+        return People(strata, _or_gone(leaves, kept), dies, doses)
 
     def _note_levels(self, doses: list[Weeks]) -> None:
         for k in range(self._levels, len(doses) + 1):
             if doses[k - 1].min(initial=NEVER) < NEVER:
                 self._levels = k + 1
-
-    def _strata(self, block: Block, roles: Roles, births: Codes) -> Codes:
-        if not roles.groups:
-            return births
-        labels = [
-            self._label_codes(block, column, _sex if column == roles.coded_sex else group_label)
-            for column in roles.groups
-        ]
-        return self._group_codes([births, *labels], len(block))
 
     def _is_other_brand(self, text: str) -> bool:
         allowed = (brand.casefold() for brand in self.settings.brands)

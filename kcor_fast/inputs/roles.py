@@ -31,9 +31,8 @@ class Roles:
     def request(self, sheet: Sheet) -> Request:
         dates = {each for each in (self.death, self.exit, *self.doses) if each is not None}
         others = (self.birth, self.covid_death, self.infection, *self.brands, *self.groups)
-        columns = dates.union(each for each in others if each is not None)
         # In a file of nothing but dates, an empty row is someone alive and without a dose.
-        return Request(tuple(columns), keep_empty_rows=len(dates) == len(sheet.header))
+        return Request.of([*dates, *others], keep_empty_rows=len(dates) == len(sheet.header))
 
 
 def find_roles(sheet: Sheet, layout: RecordFormat, settings: Settings) -> Roles:

@@ -1,24 +1,21 @@
 """A table of cells, whatever file or frame it comes from, read one block of rows at a time."""
 
-import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
+from .. import limits
 from ..errors import KcorError, suggest
 from ..progress import Advance
-from ..storage import unprotect
 
 HEADER_SEARCH_ROWS = 100
-_FEW_TEXTS = 4_000
 
 
 @lru_cache(maxsize=4096)
@@ -38,21 +35,16 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:60]}...")
 
 
-def fresh_categorical() -> pl.Categorical:
-    return pl.Categorical(pl.Categories.random())
-
-
 @dataclass(frozen=True)
 class Request:
-    """The columns that a reader needs, by position. `numbers` seldom repeat, unlike `texts`."""
+    """The columns that a reader needs, by position."""
 
-    texts: tuple[int, ...]
-    numbers: tuple[int, ...] = ()
+    columns: tuple[int, ...]
     keep_empty_rows: bool = False
 
-    @property
-    def columns(self) -> list[int]:
-        return sorted({*self.texts, *self.numbers})
+    @classmethod
+    def of(cls, columns: Iterable[int | None], keep_empty_rows: bool = False) -> "Request":
+        return cls(tuple(sorted({each for each in columns if each is not None})), keep_empty_rows)
 
 
 class Sheet(ABC):
@@ -62,6 +54,11 @@ class Sheet(ABC):
     """
 
     def __init__(self, name: str, header: Sequence[str], path: Path | None = None) -> None:
+        if len(header) > limits.MAX_COLUMNS:
+            raise KcorError(
+                f"{name} has {len(header):,} columns, and the limit is {limits.MAX_COLUMNS:,}. "
+                "Give a table with one row on each line."
+            )
         self.name = name
         self.header = tuple(cell.strip() for cell in header)
         self.path = path
@@ -131,54 +128,7 @@ class Block:
     def __getitem__(self, column: int) -> pl.Series:
         return self.cells.get_column(str(column))
 
-    def decode(
-        self, column: int, parse: Callable[[str], Any], dtype: DTypeLike, noise: str = ""
-    ) -> NDArray[Any]:
-        """The column's values. Each distinct text is parsed once, and an empty cell as ''.
-
-        `parse` raises ValueError with the rest of a sentence that starts with the cell. `noise`
-        matches a part that `parse` ignores, and that would make every cell distinct.
-        """
-        texts, codes = _distinct(self[column], noise)
-        values = np.zeros(len(texts), dtype)
-        causes = {}
-        for code, text in enumerate(texts):
-            try:
-                values[code] = parse(_trimmed(text))
-            except ValueError as error:
-                causes[code] = str(error)
-        if causes and (bad := np.flatnonzero(np.isin(codes, list(causes)))).size:
-            raise self.error(int(bad[0]), column, causes[int(codes[bad[0]])])
-        return values.take(codes, mode="wrap") if len(texts) > 1 else values.repeat(len(self))
-
-    def error(self, index: int, column: int, cause: str) -> KcorError:
-        value = self[column][index]
+    def error(self, index: int | np.integer, column: int, cause: str) -> KcorError:
+        value = self[column][int(index)]
         cell = quoted(str(value)) if value is not None and str(value).strip() else "the empty cell"
         return KcorError(f"{self.sheet.place(int(self.rows[index]), column)}: {cell} {cause}.")
-
-
-def _distinct(cells: pl.Series, noise: str) -> tuple[list[str], NDArray[np.uint32]]:
-    """The texts, which end with '' for empty cells, and each row's index into them."""
-    if cells.null_count() == len(cells):
-        return [""], np.zeros(len(cells), np.uint32)
-    if not isinstance(cells.dtype, pl.Categorical):
-        cells = cells.cast(pl.String).cast(fresh_categorical())
-    texts = cells.dtype.categories.to_series()  # type: ignore[attr-defined]
-    codes = cells.to_physical().fill_null(len(texts)).to_numpy()
-    if noise and len(texts) > _FEW_TEXTS:
-        fewer, merged = _distinct(texts.str.replace(noise, ""), "")
-        return fewer, np.append(merged, np.uint32(len(fewer) - 1))[codes]
-    return [text or "" for text in texts.to_list()] + [""], codes
-
-
-# A parser leaves the quotes on a cell that a space precedes.
-_PADDED_QUOTES = re.compile(r'\s+"(.*)"\s*', re.DOTALL)
-
-
-@lru_cache(maxsize=1 << 14)
-def _trimmed(text: str) -> str:
-    if match := _PADDED_QUOTES.fullmatch(text):
-        text = match[1].replace('""', '"')
-    if text.startswith("'"):
-        text = pl.select(unprotect(pl.lit(text))).item()
-    return unicodedata.normalize("NFC", text).strip("\0\ufeff").strip()

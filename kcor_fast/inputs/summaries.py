@@ -1,6 +1,7 @@
 """Outcome and hazard summaries: what a registry releases in place of its records."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,7 @@ from ..progress import Advance
 from ..table import Counts, Enrollment, Floats, spread_interval
 from .births import BirthGrid
 from .cells import Codes, as_whole, level_label
-from .dates import WeekReader
+from .columns import Column
 from .formats import ALL_CAUSE, Format
 from .numbers import read_numbers
 from .reader import Mask, sum_rows
@@ -22,8 +23,9 @@ _ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "
 
 
 class _SummaryReader(WeeklyReader):
-    values: dict[str, str]  # the input's name for each
-    can_sum: bool
+    values: ClassVar[dict[str, str]]  # the input's name for each
+    can_sum: ClassVar[bool]
+    _outcome: int
 
     def add(self, sheet: Sheet, layout: Format, advance: Advance) -> None:
         t, cohort, outcome = (sheet.require(name, "") for name in ("t", "cohort_id", "outcome"))
@@ -36,18 +38,16 @@ class _SummaryReader(WeeklyReader):
         block = self._whole(sheet, [t, *labels, *named, *others, *values.values()], advance)
         groups, keys = self._stratifiers(block, named, others)
 
-        dates = WeekReader(self.settings.date_order)
         numbers = read_numbers(
             block, list(values.values()), self.settings.decimal, counts=self.can_sum
         )
         columns = {
-            "enrollment": self._enrollment_weeks(block, dates),
-            "t": block.decode(t, _parse_t, np.intp),
-            "outcome": self._label_codes(block, outcome, level_label),
+            "enrollment": self._enrollment_weeks(block),
+            "t": Column(t, _parse_t, np.intp).read(block),
+            "outcome": self._label_column(outcome, level_label).read(block),
             **dict.fromkeys(self.values, np.zeros(len(block))),
             **dict(zip(values, numbers, strict=True)),
         }
-        dates.finish()
         self._store(block, cohort, groups, keys, columns)
 
     def _stratifiers(
@@ -120,7 +120,7 @@ class _SummaryReader(WeeklyReader):
 
 
 class OutcomeReader(_SummaryReader):
-    values = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}  # noqa: RUF012
+    values: ClassVar = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}
     can_sum = True
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
@@ -184,7 +184,7 @@ class OutcomeReader(_SummaryReader):
 
 
 class HazardReader(_SummaryReader):
-    values = {"hazard": "hazard"}  # noqa: RUF012
+    values: ClassVar = {"hazard": "hazard"}
     can_sum = False
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:

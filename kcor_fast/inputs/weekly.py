@@ -16,13 +16,12 @@ from ..table import Enrollment, Floats, Stratum, sort_levels
 from ..weeks import format_week, parse_week
 from .births import Band, BirthGrid, spacing
 from .cells import Codes, combinations, level_label
-from .dates import ORIGIN, WeekReader
+from .dates import ORIGIN, WeekColumn, refuse_doubtful_months
 from .formats import Format
 from .reader import Mask, Reader, sort_strata, sum_rows
 from .sheet import Block, Request, Sheet, name_key
 
 UNDATED = -1
-_MOST_ROWS = limits.MAX_COHORT_WEEKS
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,9 @@ class WeeklyReader(Reader):
     columns that tell rows apart.
     """
 
+    _grid: BirthGrid
+    _enrollment_count: int
+
     def __init__(self, settings: Settings, name: str) -> None:
         super().__init__(settings, name)
         self._sheets: list[Sheet] = []
@@ -61,13 +63,13 @@ class WeeklyReader(Reader):
 
     def _whole(self, sheet: Sheet, columns: Sequence[int | None], advance: Advance) -> Block:
         """All rows at once, since the decimal mark is judged from all of them."""
-        request = Request((), tuple(each for each in columns if each is not None))
+        request = Request.of(columns)
         blocks = []
         for block in sheet.blocks(request, advance):
             blocks.append(block)
             self.rows_read += len(block)
-            if self.rows_read > _MOST_ROWS:
-                raise KcorError(f"{self.name} has over {_MOST_ROWS:,} rows. Give fewer cohorts.")
+            if self.rows_read > (most := limits.MAX_COHORT_WEEKS):
+                raise KcorError(f"{self.name} has over {most:,} rows. Give fewer cohorts.")
         if not blocks:
             cells = pl.DataFrame(schema=dict.fromkeys(map(str, request.columns), pl.String))
             return Block(sheet, cells, np.zeros(0, np.int64))
@@ -84,10 +86,16 @@ class WeeklyReader(Reader):
             if not name.startswith("Unnamed: ")
         ]
 
-    def _enrollment_weeks(self, block: Block, dates: WeekReader) -> Codes:
+    def _weeks(self, block: Block, position: int) -> Codes:
+        column = WeekColumn(position, self.settings.date_order, required=True)
+        weeks = column.read(block)
+        refuse_doubtful_months([column], self.settings.date_order)
+        return weeks.astype(np.intp) + ORIGIN
+
+    def _enrollment_weeks(self, block: Block) -> Codes:
         sheet = block.sheet
         if (column := sheet.find("EnrollmentDate")) is not None:
-            return dates.read(block, column, required=True).astype(np.intp) + ORIGIN
+            return self._weeks(block, column)
         try:
             return np.full(len(block), parse_week(sheet.title))
         except ValueError:
@@ -111,14 +119,14 @@ class WeeklyReader(Reader):
         values: Mapping[str, Any],
     ) -> None:
         sheet = block.sheet
-        labels = [self._label_codes(block, column) for column in groups]
+        labels = [self._label_column(column).read(block) for column in groups]
         columns = {
             "sheet": np.full(len(block), len(self._sheets)),
             "row": block.rows,
-            "birth": self._birth_codes(block, sheet.find("YearOfBirth")),
+            "birth": self._birth_column(sheet.find("YearOfBirth"))(block),
             "group": self._group_codes(labels, len(block)),
-            "level": self._label_codes(block, level, level_label),
-            **{f"key:{name_key(sheet.header[i])}": self._label_codes(block, i) for i in keys},
+            "level": self._label_column(level, level_label).read(block),
+            **{f"key:{name_key(sheet.header[i])}": self._label_column(i).read(block) for i in keys},
         }
         self._sheets.append(sheet)
         self._frames.append(pl.DataFrame({**columns, **values}))

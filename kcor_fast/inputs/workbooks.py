@@ -1,10 +1,12 @@
 """The worksheets of an xlsx workbook."""
 
 import re
+import threading
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -25,7 +27,7 @@ _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^#]{0,200
 
 def worksheets(path: Path, known: Collection[str]) -> Iterator[Sheet]:
     """Each sheet that has cells, except those that the reference derives from others."""
-    with file_errors(str(path)), _workbook_errors(path), zipfile.ZipFile(path) as archive:
+    with file_errors(str(path)), _workbook_errors(str(path)), zipfile.ZipFile(path) as archive:
         unpacked = sum(part.file_size for part in archive.infolist())
         if unpacked > limits.MAX_WORKBOOK_BYTES:
             raise KcorError(
@@ -43,12 +45,12 @@ def worksheets(path: Path, known: Collection[str]) -> Iterator[Sheet]:
 
 
 @contextmanager
-def _workbook_errors(path: Path) -> Iterator[None]:
+def _workbook_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (fastexcel.FastExcelError, ElementTree.ParseError, KeyError) as error:
         cause = str(error).partition("\n")[0]
-        raise KcorError(f"{path} is damaged ({cause}). Save it again as xlsx.") from error
+        raise KcorError(f"{name} is damaged ({cause}). Save it again as xlsx.") from error
 
 
 def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
@@ -93,28 +95,44 @@ def _column_index(letters: bytes) -> int:
 
 
 class _Cells:
-    """A worksheet from its first row, with columns named by their position."""
+    """A worksheet from its first row, as `texts` whose columns are named by their position."""
 
     def __init__(
         self, book: fastexcel.ExcelReader, title: str, errors: dict[tuple[int, int], str]
     ) -> None:
         self.title = title
-        self._book = book
-        self._errors = errors
-
-    @cached_property
-    def texts(self) -> pl.DataFrame:
-        sheet = self._book.load_sheet(self.title, header_row=None, skip_rows=0, dtypes="string")
+        self._load = partial(book.load_sheet, title, header_row=None)
+        sheet = _interruptibly(partial(self._load, skip_rows=0, dtypes="string"))
+        self._places = [column.absolute_index for column in sheet.selected_columns]
         columns = []
-        for info, cells in zip(sheet.selected_columns, sheet.to_polars(), strict=True):
-            wrong = {row: x for (i, row), x in self._errors.items() if i == info.absolute_index}
+        for place, cells in zip(self._places, sheet.to_polars(), strict=True):
+            wrong = {row: text for (column, row), text in errors.items() if column == place}
             columns.append(cells.scatter(list(wrong), list(wrong.values())) if wrong else cells)
-        return pl.DataFrame({str(i): cells for i, cells in enumerate(columns)})
+        self.texts = pl.DataFrame({str(i): cells for i, cells in enumerate(columns)})
 
-    def typed(self, skip_rows: int) -> Any:
-        return self._book.load_sheet(
-            self.title, header_row=None, skip_rows=skip_rows, schema_sample_rows=None
-        ).to_polars()
+    def typed(self, column: int, skip_rows: int) -> pl.Series:
+        sheet = _interruptibly(
+            lambda: self._load(
+                skip_rows=skip_rows,
+                schema_sample_rows=None,
+                use_columns=lambda each: each.absolute_index == self._places[column],
+            )
+        )
+        return sheet.to_polars().to_series()
+
+
+def _interruptibly(load: Callable[[], Any]) -> Any:
+    """Ctrl-C waits for a compiled call to return, unless that runs in another thread."""
+    result: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(load())
+        except BaseException as error:
+            result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return result.result()
 
 
 class _Worksheet(Sheet):
@@ -129,12 +147,12 @@ class _Worksheet(Sheet):
     def blocks(self, request: Request, advance: Advance) -> Iterator[Block]:
         body = self._cells.texts.slice(self._header_row)
         cells = body.select(map(str, request.columns))
-        # As text, fractions are rounded to nine places.
-        if any(cells[str(i)].str.contains(".", literal=True).any() for i in request.numbers):
-            with _workbook_errors(self.path or Path()):
-                typed = self._cells.typed(self._header_row)
-            for column in request.numbers:
-                exact, text = typed.to_series(column), cells[str(column)]
+        for column in request.columns:
+            text = cells[str(column)]
+            # As text, fractions are rounded to nine places.
+            if text.str.contains(r"^-?\d+\.\d+$").any():
+                with _workbook_errors(self.name):
+                    exact = self._cells.typed(column, self._header_row)
                 if exact.dtype.is_numeric() and exact.null_count() == text.null_count():
                     cells = cells.with_columns(exact.alias(text.name))
         yield self._block(cells, self._header_row + 1, empty_rows(body), request)
