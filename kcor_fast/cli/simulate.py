@@ -54,7 +54,7 @@ def simulate(
             for table in (measures_table(result), *published_tables(result)):
                 show_table(table)
         if not no_report:
-            from ..report.study_figures import save_study_figures
+            from ..report.study_page import save_study_report
 
-            save_study_figures(results, folder, jobs)
+            save_study_report(results, folder, jobs)
     print(f"Wrote the results to {out}")

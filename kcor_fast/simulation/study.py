@@ -59,15 +59,14 @@ TITLES = {
     "theta_reset": "a θ was reset",
     "theta_treated": "fitted θ, treated arm",
     "drift": "drift a year",
-    "ratio": "unanchored ratio",
     "raw_ratio": "uncorrected ratio",
     "ratio_at_true_theta": "ratio at the true θ",
     "cox": "Cox HR",
     "frailty_cox": "frailty Cox HR",
-    "cox_first": "Cox HR, first period",
-    "cox_last": "Cox HR, last period",
-    "rmst": "RMST gain, weeks",
-    "rmst_neutralized": "neutralized RMST gain",
+    "cox_first": "Cox HR, early",
+    "cox_last": "Cox HR, late",
+    "rmst": "RMST gap, weeks",
+    "rmst_neutralized": "same, neutralized",
     "worst_error": "worst error of θ",
     "median_error": "median error of θ",
 }
@@ -80,14 +79,7 @@ SHARES = {
     "worst_error",
     "median_error",
 }
+RATIOS = {"kcor", "raw_ratio", "ratio_at_true_theta", "cox", "frailty_cox", "cox_first", "cox_last"}
 # Measures that are the same whichever method runs.
 ANY_METHOD = "any"
-METHOD_FREE = {
-    "raw_ratio",
-    "ratio_at_true_theta",
-    "cox",
-    "frailty_cox",
-    "cox_first",
-    "cox_last",
-    "rmst",
-}
+METHOD_FREE = RATIOS - {"kcor"} | {"rmst"}
