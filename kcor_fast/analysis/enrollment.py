@@ -12,9 +12,10 @@ from kcor_kernels.jit import Floats
 from ..table import POOLED
 from .cohort_tables import cohort_tables
 from .cohorts import Cohorts
+from .comparators import Side, compare
 from .diagnostics import diagnose
 from .diagnostics.table import diagnostics_table, theta_by_age
-from .estimate import estimate, pool_strata, pooling_shares
+from .estimate import Estimate, estimate, pool_strata, pooling_shares
 from .frames import contrast_keys, frame, week_keys
 from .intervals import intervals
 from .plan import Plan
@@ -43,6 +44,8 @@ def enrollment_tables(cohorts: Cohorts, plan: Plan, mle_plan: Plan | None) -> Ta
             "diagnostics": diagnostics_table(findings, plan),
             **cohort_tables(fitted),
         }
+        if plan.settings.comparators:
+            tables["comparators"] = _comparators(fitted)
         for name, table in tables.items():
             parts[name].append(table)
         done += len(piece.strata)
@@ -76,3 +79,13 @@ def _curves(
         ratio_lower=bounds["ratio_lower"],
         ratio_upper=bounds["ratio_upper"],
     )
+
+
+def _comparators(fitted: Estimate) -> pl.DataFrame:
+    """Over the same weeks as the summary: from the skip to the reporting week."""
+    cohorts, plan = fitted.cohorts, fitted.plan
+    weekly = (cohorts.counts.at_risk, cohorts.counts.deaths, fitted.neutralized)
+    sides = (Side(*(each[rows, : plan.report + 1] for each in weekly)) for rows in cohorts.sides)
+    compared = compare(*sides, skip=plan.skip, confidence=plan.settings.confidence)
+    keys = frame(plan, **contrast_keys(cohorts.stratum_labels, cohorts.pair_labels))
+    return keys[compared["contrast"]].hstack(compared.drop("contrast"))

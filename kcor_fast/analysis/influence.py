@@ -72,7 +72,7 @@ class Influence:
         """The derivative of a cohort's part in log kcor at the reporting week."""
         plan = perturbed.plan
         weeks = np.array([plan.report, *plan.anchor])
-        signs = np.array([1.0] + [-1.0 / len(plan.anchor)] * len(plan.anchor))
+        signs = np.array([1.0, *(-1.0 / len(plan.anchor) for _ in plan.anchor)])
         t = np.arange(plan.weeks)
         sums = (plan.skip <= t) & (t <= weeks[:, None])
         cumulative = perturbed.by_cohort(perturbed.lanes.cumulative[:, weeks])

@@ -160,6 +160,8 @@ def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
         )
     if settings.method == "mle" and enrollment.counts is None:
         raise KcorError("mle needs counts, which a hazard summary lacks. Choose another --method.")
+    if settings.comparators and enrollment.counts is None:
+        raise KcorError("Cox and RMST need counts, which a hazard summary lacks. Leave them out.")
     if settings.baseline_trend * enrollment.weeks <= -WEEKS_A_YEAR:
         raise KcorError("baseline_trend takes the hazard to 0 within follow-up. Make it milder.")
     windows = tuple(weeks_of(text, enrollment, "--quiet-window") for text in settings.quiet_windows)

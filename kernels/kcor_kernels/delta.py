@@ -27,7 +27,9 @@ def fit_delta(
 
     With E(s+1) = E(s) + h(s)·(1 + θ·E(s)), the offset of run r ≥ 1 is Δ = E − k·G in the week
     read_at[r − 1]. Alternating between Δ and θ has this fixed point; Newton's method, with Δ's
-    derivative, gets there in a few passes. It starts from the k and θ in `fit`.
+    derivative, gets there in a few passes. The first pass is at the k and θ in `fit`. The search
+    then climbs from 0: a large θ makes the later runs' model vanish, and with it their pull, which
+    leaves a false fixed point where the first run alone would have it.
 
     `baseline` is (g, G). run_of[t] is NOT_FITTED, 0 for no offset, or the run; it ends at the last
     fitted week. `rules` say whether the first pass tests the offsets' sign, and whether the steps
@@ -98,12 +100,15 @@ def fit_delta(
                         rebuilt_rate[lane] += h * (e + theta[lane] * rebuilt_rate[lane])
                         rebuilt[lane] = e + h * (1.0 + theta[lane] * e)
 
-            remaining = 0
+            remaining, first_of_several = 0, done == 0 and len(read_at) > 0
             for lane in range(LANES):
                 curvature = max(gauss[lane] + rest[lane], 0.1 * gauss[lane])
-                proposal, low[lane], high[lane], settled = newton_step(
+                proposal, below, above, settled = newton_step(
                     theta[lane], slope[lane], curvature, low[lane], high[lane], theta_max, tolerance
                 )
+                restarts = first_of_several & (theta[lane] > 0.0)
+                proposal, settled = (0.0, False) if restarts else (proposal, settled)
+                low[lane], high[lane] = (NO_LOW, NO_HIGH) if restarts else (below, above)
                 moves = (active[lane] > 0.0) & (negative[lane] == 0.0) & (not settled)
                 passes[lane] += active[lane]
                 theta[lane] = proposal if moves else theta[lane]

@@ -11,18 +11,18 @@ from kcor_kernels.jit import Floats
 # name: (size that matters, standard errors that noise does not reach). Set by the simulations
 # in docs/diagnostics.md; sizes are relative changes of a hazard, or of kcor.
 THRESHOLDS = {
-    "cumulative_fit": (0.10, 4.0),
-    "linearity": (0.10, 4.0),
-    "residual_trend": (0.10, 4.0),
-    "residual_outliers": (0.25, 4.5),
-    "residual_runs": (0.10, 3.5),
-    "residual_autocorrelation": (0.10, 3.5),
-    "window_edges": (0.05, 4.0),
-    "split_windows": (0.05, 4.0),
-    "window_left_out": (0.05, 4.0),
-    "longer_skip": (0.05, 4.0),
-    "drift": (0.10, 4.0),
-    "shared_shocks": (0.50, 3.5),
+    "cumulative_fit": (0.10, 3.0),
+    "linearity": (0.10, 3.5),
+    "residual_trend": (0.10, 3.75),
+    "residual_outliers": (0.25, 4.25),
+    "residual_runs": (0.10, 3.0),
+    "residual_autocorrelation": (0.10, 3.0),
+    "window_edges": (0.05, 3.5),
+    "split_windows": (0.05, 3.5),
+    "window_left_out": (0.05, 3.5),
+    "longer_skip": (0.05, 3.5),
+    "drift": (0.10, 3.5),
+    "shared_shocks": (0.50, 5.0),
 }
 
 
