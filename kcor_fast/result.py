@@ -1,17 +1,25 @@
 """What an analysis gives: tidy tables, and the record of how they were made."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import polars as pl
 
+from .errors import KcorError
 from .folder import read_folder, write_folder
+from .report import write_extras
 from .settings import Settings
 from .storage import staged_folder
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TABLES = {"summary", "curves", "fits", "hazards", "diagnostics", "offsets", "convergence"}
+_RECORDED = {"settings", "inputs", "input_format", "rows", "warnings", "enrollments"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,12 +91,61 @@ class Result(Tables):
         flagged = (each for each in self.run["enrollments"] if each["quality_flag"])
         return {each["enrollment"]: each["quality_flag_detail"] for each in flagged}
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write the tables and run.json, whole or not at all."""
+    def save(
+        self,
+        folder: str | PathLike[str],
+        *,
+        report: bool = False,
+        xlsx: bool = False,
+        figures: str | None = None,
+        jobs: int | None = None,
+    ) -> None:
+        """Write the tables and run.json, whole or not at all.
+
+        `report` adds report.html, `xlsx` adds results.xlsx, and `figures` ("png", "svg" or "pdf")
+        adds a folder of figures. `jobs` limits the processes that draw.
+        """
         with staged_folder(Path(folder)) as scratch:
             write_folder(scratch, self._tables, self._record)
+            write_extras(self, scratch, page=report, xlsx=xlsx, figures=figures, jobs=jobs)
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
         """Read a folder that `save` or `kcor run` wrote."""
-        return cls(*read_folder(Path(folder)))
+        tables, record = read_folder(Path(folder))
+        if not tables.keys() >= _TABLES or not record.keys() >= _RECORDED:
+            raise KcorError(
+                f"{folder} does not hold the result of a run. "
+                "Name a folder that kcor run, kcor demo or Result.save wrote."
+            )
+        return cls(tables, record)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: str = "kcor",
+        enrollment: str | None = None,
+        stratum: str | None = None,
+        pair: str | Sequence[str | int] | None = None,
+        cohort: str | int | None = None,
+    ) -> "Axes":
+        """Draw one of the report's panels on `ax`, or on new axes, and return them.
+
+        `kind` is kcor, forest, hazards, cumulative, residuals, theta, steps, offsets or
+        convergence. `pair` is like "2:0". `cohort` chooses the level for theta. The defaults are
+        the first enrollment, pair and cohort, and the stratum `pooled` or else `all`.
+        """
+        from .report.plot import plot
+
+        return plot(self, ax, kind, enrollment, stratum, pair, cohort)
+
+    def __repr__(self) -> str:
+        counts = sorted(self.summary["verdict"].value_counts().rows())
+        verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in counts)
+        return f"<Result of {self._record['settings']['method']}; contrasts: {verdicts}>"
+
+    def _repr_html_(self) -> str:
+        from .report.run_page import notebook_html
+
+        return notebook_html(self)

@@ -10,6 +10,7 @@ from .. import progress
 from ..errors import KcorError
 from ..version import __version__
 from .aggregate import aggregate
+from .report import report
 from .simulate import simulate
 from .sweep import sweep
 from .synth import synth
@@ -42,6 +43,7 @@ def _kcor(
     """
 
 
+app.command()(report)
 app.command()(aggregate)
 app.command()(simulate)
 app.command()(sweep)

@@ -19,7 +19,7 @@ Tone = Literal["plain", "muted", "warning", "strong"]
 _TEMPLATES = Path(__file__).parent / "templates"
 _UNUSED = re.compile(r'<defs>\s*<style.*?</style>\s*</defs>|(?<=<g) id="[^"]*"', re.DOTALL)
 _LINKED_ID = re.compile(r'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))[a-zA-Z]+\w{10}(?=[")])')
-_FONT = re.compile(r"'DejaVu Sans'(?:, sans-serif)?(?=[;\"])")
+_FONT = re.compile(r"""(<text [^>]*?)(?:; )?font-family: 'DejaVu Sans'[^;"]*""")
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ def _render(template: str, **content: object) -> str:
 
 
 def _inline(svg: str, number: int) -> str:
-    """All pictures of a page share one set of ids, and few readers have matplotlib's font."""
+    """Shorten it, leave the font to the stylesheet, and keep its ids apart from the others'."""
     svg = _UNUSED.sub("", svg[svg.index("<svg") :])
-    svg = _FONT.sub("'DejaVu Sans', Verdana, sans-serif", svg)
+    svg = _FONT.sub(r"\1", svg).replace(" \nL ", " ")
     return _LINKED_ID.sub(rf"\g<0>-{number}", svg)

@@ -7,6 +7,8 @@ from ..table import sort_levels
 INK = "#222222"
 MUTED = "#707070"
 RULE = "#c4c4c4"
+CAUTION = "#9a5b00"
+SET_APART = "#efefef"
 QUIET_SHADE = "#e2f1ea"
 WAVE_SHADE = "#fbe3c8"
 COLOURS = (

@@ -19,14 +19,11 @@ _MARGIN = 0.05
 
 @dataclass(frozen=True)
 class Scale:
-    """One axis. With `origin`, it counts weeks from that calendar week."""
-
     low: float
     high: float
     ticks: Ticks
     label: str = ""
     log: bool = False
-    origin: int | None = None
 
 
 def finite(*values: ArrayLike) -> np.ndarray:
@@ -58,14 +55,18 @@ def named_scale(names: list[str], label: str = "") -> Scale:
     return Scale(-0.5, len(names) - 0.5, tuple(enumerate(names)), label)
 
 
+def row_scale(names: list[str]) -> Scale:
+    """A y axis that lists the names from the top."""
+    return Scale(len(names) - 0.5, -0.5, tuple(enumerate(names)))
+
+
 @lru_cache
 def week_scale(enrollment: int | None, weeks: int, most: int = 6) -> Scale:
     """An axis of t, labelled with dates if there is a calendar."""
     low, high = -0.5, weeks - 0.5
     if enrollment is None:
         return Scale(low, high, whole_ticks(low, high), "weeks since enrollment")
-    ticks = calendar_ticks(enrollment, low, high, most)
-    return Scale(low, high, ticks, origin=enrollment)
+    return Scale(low, high, calendar_ticks(enrollment, low, high, most))
 
 
 def linear_ticks(low: float, high: float, least_step: float = 0.0) -> Ticks:

@@ -15,18 +15,20 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, TYPE_CHECKING, Any, Literal
 
 import matplotlib.style
-from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from numpy.typing import ArrayLike
 
 from ..weeks import parse_week
 from .palette import INK, MUTED
 from .scales import Scale, ratio_scale, week_scale
+
+if TYPE_CHECKING:  # the run's page needs neither, and they are slow to import
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 FONT_SIZE = 8.5
 
@@ -48,7 +50,7 @@ _RC = {
     "svg.hashsalt": "kcor",
 }
 # Without dates in them, the same result gives the same files.
-_METADATA: dict[str, dict[str, Any]] = {
+METADATA: dict[str, dict[str, Any]] = {
     "svg": dict.fromkeys(["Creator", "Date", "Format", "Type"]),
     "pdf": {"CreationDate": None},
 }
@@ -72,7 +74,7 @@ def literal(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def apply_scale(axes: Axes, scale: Scale, which: Literal["x", "y"]) -> None:
+def apply_scale(axes: "Axes", scale: Scale, which: Literal["x", "y"]) -> None:
     axes.set(**{f"{which}scale": "log" if scale.log else "linear"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_ticks([at for at, _ in scale.ticks], [literal(name) for _, name in scale.ticks])
@@ -81,14 +83,14 @@ def apply_scale(axes: Axes, scale: Scale, which: Literal["x", "y"]) -> None:
 
 
 def ratio_axis(
-    axes: Axes, values: ArrayLike, label: str = "", which: Literal["x", "y"] = "y"
+    axes: "Axes", values: ArrayLike, label: str = "", which: Literal["x", "y"] = "y"
 ) -> None:
     """Make an axis logarithmic, wide enough for `values`, with a line at 1."""
     apply_scale(axes, ratio_scale(values, label), which)
     (axes.axvline if which == "x" else axes.axhline)(1, color=MUTED, linewidth=0.7, zorder=1)
 
 
-def week_axis(axes: Axes, enrollment: str | None, weeks: int) -> None:
+def week_axis(axes: "Axes", enrollment: str | None, weeks: int) -> None:
     """Label an x axis of t with dates, or with week numbers if `enrollment` is None."""
     apply_scale(axes, week_scale(parse_week(enrollment) if enrollment else None, weeks), "x")
 
@@ -100,12 +102,12 @@ def ratio_norm(values: ArrayLike) -> LogNorm:
     return LogNorm(1 / reach, reach)
 
 
-def save_figure(figure: Figure, target: Path | IO[Any], kind: str) -> None:
+def save_figure(figure: "Figure", target: Path | IO[Any], kind: str) -> None:
     """Write a png, svg or pdf."""
-    figure.savefig(target, format=kind, metadata=_METADATA.get(kind))
+    figure.savefig(target, format=kind, metadata=METADATA.get(kind))
 
 
-def svg_of(figure: Figure) -> str:
+def svg_of(figure: "Figure") -> str:
     """A figure as the text that `page.Picture` takes."""
     buffer = io.StringIO()
     save_figure(figure, buffer, "svg")
