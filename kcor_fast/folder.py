@@ -18,7 +18,10 @@ _TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "boolean
 
 
 def write_folder(
-    folder: Path, tables: Mapping[str, pl.DataFrame], record: Mapping[str, Any]
+    folder: Path,
+    tables: Mapping[str, pl.DataFrame],
+    record: Mapping[str, Any],
+    record_name: str = RECORD,
 ) -> None:
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
@@ -34,7 +37,7 @@ def write_folder(
             for name, table in tables.items()
         },
     }
-    (folder / RECORD).write_text(json.dumps(content, indent=1, ensure_ascii=False), "utf-8")
+    (folder / record_name).write_text(json.dumps(content, indent=1, ensure_ascii=False), "utf-8")
 
 
 def read_folder(folder: Path) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:

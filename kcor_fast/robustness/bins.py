@@ -1,0 +1,28 @@
+"""An enrollment as a registry would release it in bins of several weeks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..table import Counts, Enrollment, spread_interval
+from .sampling import leavers
+
+
+def binned(enrollment: Enrollment, weeks: int, start: int) -> Enrollment:
+    """Bins from t = `start` on, so that no skipped death leaks in. The last may be shorter."""
+    bins = [slice(t, t + weeks) for t in range(start, enrollment.weeks, weeks)]
+    if enrollment.counts is None:
+        assert enrollment.hazards is not None
+        hazards = enrollment.hazards.copy()
+        for at in bins:
+            hazards[..., at] = hazards[..., at].mean(axis=-1, keepdims=True)
+        return replace(enrollment, hazards=hazards)
+    given = enrollment.counts
+    at_risk, deaths = given.at_risk.copy(), given.deaths.copy()
+    for at in bins:
+        alive, dead = given.at_risk[..., at], given.deaths[..., at]
+        total = np.minimum(dead.sum(axis=-1), alive[..., 0])
+        at_risk[..., at], deaths[..., at] = spread_interval(alive[..., 0], total, dead.shape[-1])
+    exits = np.maximum(leavers(Counts(at_risk, deaths, given.exits)), 0)
+    exits[..., -1] = 0
+    return replace(enrollment, counts=Counts(at_risk, deaths, exits))

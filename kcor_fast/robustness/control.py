@@ -1,0 +1,185 @@
+"""`control`: negative and positive controls on the user's own data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from .. import progress
+from ..analysis.cohorts import Cohorts
+from ..analysis.enrollment import enrollment_tables
+from ..analysis.plan import Plan
+from ..analysis.run import describe, plan_enrollments, record
+from ..errors import KcorError
+from ..inputs import read
+from ..settings import Settings
+from ..settings import values as v
+from ..table import Enrollment
+from .outcomes import judge
+from .outputs import CONTRAST, LeftOut, NamedTables, left_out_table, require_settings
+from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
+
+
+class Controls(NamedTables):
+    """The outcome of `control`. docs/sensitivity.md describes each table's columns."""
+
+    _NAME = "control"
+
+    @property
+    def summary(self) -> pl.DataFrame:
+        """Each control contrast in the reporting week, with its outcome and its verdict."""
+        return self._table("summary")
+
+    @property
+    def curves(self) -> pl.DataFrame:
+        """kcor beside its expected value, in every week."""
+        return self._table("curves")
+
+    @property
+    def left_out(self) -> pl.DataFrame:
+        """The controls that do not apply to this input, and why."""
+        return self._table("left_out")
+
+
+@dataclass(frozen=True)
+class Choices:
+    level: str | None
+    flat: tuple[str, ...]
+    mirror: str | None
+    inject_factor: float
+    inject_weeks: str | None
+
+    @classmethod
+    def parse(cls, **given: Any) -> "Choices":
+        converters = {
+            "level": v.optional(v.text),
+            "flat": v.several(v.week),
+            "mirror": v.optional(v.text),
+            "inject_factor": v.number(0.01, 100),
+            "inject_weeks": v.optional(v.span),
+        }
+        for name, value in given.items():
+            try:
+                given[name] = converters[name](value)
+            except ValueError as error:
+                raise KcorError(f"--{name.replace('_', '-')}: {error}.") from None
+        if given["inject_factor"] == 1:
+            raise KcorError("--inject-factor: 1 injects nothing. Give another factor, like 1.2.")
+        return cls(**given)
+
+    def widen(self, settings: Settings) -> Settings:
+        """The settings with the enrollments that `flat` names."""
+        if not settings.enroll:
+            return settings
+        return settings.replace(enroll=(*settings.enroll, *self.flat))
+
+
+def control(
+    source: Any,
+    settings: Settings,
+    *,
+    level: str | int | None = None,
+    flat: str | Sequence[str] = (),
+    mirror: str | int | None = None,
+    inject_factor: float = 1.2,
+    inject_weeks: str | None = None,
+) -> Controls:
+    """Run the method on contrasts whose truth is known, and the mirror check.
+
+    `source` is a `CohortTable`, or anything that `read` takes. `level` is the exposure level to
+    split at random (default: the one with most deaths); one half then has its hazard multiplied by
+    `inject_factor` in `inject_weeks`. `flat` names enrollments whose curves should stay at 1.
+    `mirror` is the level of a new dose (default: the highest that is compared).
+    """
+    require_settings(settings, "control")
+    choices = Choices.parse(
+        level=level,
+        flat=flat,
+        mirror=mirror,
+        inject_factor=inject_factor,
+        inject_weeks=inject_weeks,
+    )
+    return run_controls(source, settings, choices)
+
+
+@np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
+def run_controls(source: Any, settings: Settings, choices: Choices) -> Controls:
+    settings = choices.widen(settings)
+    table = read(source, settings)
+    planned, notes = plan_enrollments(table, settings)
+    _check_names(choices, [enrollment for enrollment, _, _ in planned])
+    listed = [(each[0].label, item) for each in planned for item in _setups(*each, choices)]
+    left_out = [(label, item) for label, item in listed if isinstance(item, LeftOut)]
+    setups = [item for _, item in listed if isinstance(item, Setup)]
+    if not setups:
+        reasons = dict.fromkeys(f"{item.analysis}: {item.reason}" for _, item in left_out)
+        raise KcorError(f"No control applies ({'; '.join(reasons)}). Give counts or birth years.")
+    parts = []
+    with progress.track("Controls", sum(len(each.cohorts) for each in setups)) as advance:
+        for setup in setups:
+            parts.append(_measure(setup))
+            advance(len(setup.cohorts))
+    summary, curves = map(pl.concat, zip(*parts, strict=True))
+    described = record(table, settings, [describe(plan) for _, _, plan in planned], notes)
+    return Controls(
+        {"summary": summary, "curves": curves, "left_out": left_out_table(left_out)},
+        {**described, "controls": asdict(choices)},
+    )
+
+
+def _check_names(choices: Choices, enrollments: list[Enrollment]) -> None:
+    weeks = [each.label or "undated" for each in enrollments]
+    levels = list(dict.fromkeys(level for each in enrollments for level in each.levels))
+    named = [("--flat", week, "enrollment", weeks) for week in choices.flat] + [
+        ("--level", choices.level, "level", levels),
+        ("--mirror", choices.mirror, "level", levels),
+    ]
+    for flag, name, kind, known in named:
+        if name is not None and name not in known:
+            raise KcorError(
+                f"{flag}: the input has no {kind} {name} to analyse. "
+                f"Choose from: {', '.join(known)}."
+            )
+
+
+def _setups(
+    enrollment: Enrollment, cohorts: Cohorts, plan: Plan, choices: Choices
+) -> Iterator[Setup | LeftOut]:
+    by_level = cohorts.counts.map(
+        lambda x: x.reshape(len(cohorts.strata), -1, plan.weeks).sum((0, 2))
+    )
+    filled = [x for x, people in zip(cohorts.levels, by_level.at_risk, strict=True) if people]
+    yield from age_shift(enrollment, filled, plan)
+
+    level = choices.level or cohorts.levels[by_level.deaths.argmax()]
+    if level in filled:
+        yield random_split(enrollment, level, plan)
+        yield positive(enrollment, level, plan, choices.inject_factor, choices.inject_weeks)
+    else:
+        yield from (
+            LeftOut(name, None, f"level {level} has no members") for name in (SPLIT, POSITIVE)
+        )
+
+    if enrollment.label in choices.flat:
+        yield Setup(FLAT, cohorts, plan, 1.0, "an enrollment that was named as a control")
+    elif not choices.flat:
+        yield LeftOut(FLAT, None, "no enrollment is named with --flat")
+
+    compared = [x for x in cohorts.compared().levels if x in filled] or cohorts.levels
+    yield mirror(enrollment, filled, choices.mirror or compared[-1], plan)
+
+
+def _measure(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:
+    tables = enrollment_tables(setup.cohorts, setup.plan, None)
+    summary, curves = (tables[x].cast({pl.Categorical: pl.String}) for x in ("summary", "curves"))
+    if isinstance(setup.expected, np.ndarray):
+        expected = pl.lit(pl.Series(setup.expected[:, setup.plan.skip :].ravel(), nan_to_null=True))
+    else:
+        expected = pl.lit(setup.expected, pl.Float64)
+    curves = curves.select(
+        *CONTRAST, "week", "t", expected.alias("expected"), "kcor", "lower", "upper"
+    )
+    name = pl.lit(setup.control).alias("control")
+    return judge(setup, summary, curves).select(name, pl.all()), curves.select(name, pl.all())

@@ -1,0 +1,37 @@
+"""A known multiplier of every member's hazard, and the curve that it should give."""
+
+import numpy as np
+
+from ..table import Counts, Floats
+from .sampling import leavers
+
+
+def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Counts:
+    """The cohorts [cohort, t] had each member's hazard been `multiplier` [t] times as high.
+
+    Under gamma frailty of variance θ, counted from t = `skip`, extra deaths also deplete the frail
+    sooner: H0′ = Σ r·ΔH0, and H′ = log1p(θ·H0′)/θ. Survivors leave at the rate they did.
+    """
+    zeros = np.zeros_like(counts.deaths)
+    survivors = counts.at_risk - counts.deaths
+    risk = np.divide(counts.deaths, counts.at_risk, out=zeros.copy(), where=counts.at_risk > 0)
+    leaving = np.divide(leavers(counts), survivors, out=zeros.copy(), where=survivors > 0)
+
+    dies_out = risk >= 1
+    hazard = -np.log1p(-np.where(dies_out, 0, risk))
+    variance = theta[:, None] + 1e-100
+    baseline = np.expm1(np.minimum(variance * hazard[:, skip:].cumsum(axis=1), 600)) / variance
+    changed = np.log1p(variance * multiplied(baseline, multiplier[skip:])) / variance
+    hazard[:, skip:] = np.diff(changed, prepend=0)
+    risk = np.where(dies_out, 1, -np.expm1(-hazard))
+
+    staying = np.cumprod((1 - risk) * (1 - leaving), axis=1)[:, :-1]
+    at_risk = counts.at_risk[:, :1] * np.pad(staying, ((0, 0), (1, 0)), constant_values=1)
+    exits = at_risk * (1 - risk) * leaving
+    exits[:, -1] = 0
+    return Counts(at_risk, at_risk * risk, exits)
+
+
+def multiplied(cumulative: Floats, multiplier: Floats) -> Floats:
+    """A cumulative hazard [cohort, t] with each week's increment multiplied."""
+    return np.cumsum(np.diff(cumulative, prepend=0) * multiplier, axis=1)

@@ -1,0 +1,70 @@
+"""Whether a control's curves stay with their known truth."""
+
+from statistics import NormalDist
+
+import polars as pl
+
+from .outputs import CONTRAST
+from .pseudo_cohorts import POSITIVE, SPLIT, Setup
+
+PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
+
+# A control fails where it departs by this factor, and by this many standard errors. That is more
+# than an interval's two, because every week of the curve gets its chance.
+MATTERS = 1.05
+STANDARD_ERRORS = 3.0
+# A pass needs an interval in the reporting week that stays within this factor of the truth.
+PRECISE = 1.25
+
+_COLUMNS = [
+    "enrollment", "stratum", "numerator", "denominator", "week", "t", "expected", "kcor", "lower",
+    "upper", "outcome", "worst_week", "worst_t", "worst_expected", "worst_kcor", "verdict",
+    "reasons", "uncorrected", "dispersion", "note",
+]  # fmt: skip
+
+
+def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataFrame:
+    """The summary with each contrast's outcome. `curves` has the column `expected`."""
+    kcor, expected = pl.col("kcor"), pl.col("expected")
+    lower, upper = pl.col("lower"), pl.col("upper")
+    # Random halves share every weekly shock, so overdispersion cancels between them.
+    are_halves = setup.control in (SPLIT, POSITIVE)
+    stretch = pl.lit(1.0) if are_halves else pl.col("dispersion").fill_null(1).clip(1).sqrt()
+    # Intervals are lopsided where θ is sometimes reset, so take the longer arm.
+    arm = pl.max_horizontal((upper / kcor).log(), (kcor / lower).log())
+    error = stretch * arm / NormalDist().inv_cdf((1 + setup.plan.settings.confidence) / 2)
+    departure = (kcor / expected).log().abs()
+    size, z = departure / pl.lit(MATTERS).log(), departure / error / STANDARD_ERRORS
+
+    worst = (
+        curves.filter(pl.col("t") >= setup.plan.anchor.stop)
+        .join(
+            summary.select(*CONTRAST, "dispersion"),
+            CONTRAST,
+            nulls_equal=True,
+            maintain_order="left",
+        )
+        .with_columns(severity=pl.min_horizontal(size, z.fill_nan(None)), has_error=z.is_not_null())
+        .filter(pl.col("severity").is_finite())
+        .group_by(CONTRAST)
+        .agg(
+            pl.col("week", "t", "expected", "kcor")
+            .get(pl.col("severity").arg_max())
+            .name.prefix("worst_"),
+            departs=(pl.col("has_error") & (pl.col("severity") > 1)).any(),
+        )
+    )
+    reported = curves.filter(pl.col("t") == setup.plan.report).select(*CONTRAST, "expected")
+    agrees = (lower > expected / PRECISE) & (upper < expected * PRECISE)
+    agrees &= expected.is_between(lower, upper) | (size <= 1)
+    if setup.control == POSITIVE:
+        agrees &= pl.when(expected > 1).then(lower > 1).otherwise(upper < 1)
+    outcome = (pl.when("departs").then(pl.lit(FAILED)).when(agrees).then(pl.lit(PASSED))).otherwise(
+        pl.lit(INCONCLUSIVE)
+    )
+    for added in (reported, worst):
+        summary = summary.join(added, CONTRAST, "left", nulls_equal=True, maintain_order="left")
+    return summary.with_columns(
+        outcome=pl.lit(None, pl.String) if setup.expected is None else outcome,
+        note=pl.lit(setup.note),
+    ).select(_COLUMNS)

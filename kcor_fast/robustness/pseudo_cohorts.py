@@ -1,0 +1,171 @@
+"""The controls: pairs of cohorts made from the user's data, whose true contrast is known."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kcor_kernels.contrasts import KCOR, contrast
+
+from ..analysis.cohorts import Cohorts, gather
+from ..analysis.estimate import estimate
+from ..analysis.plan import Plan, make_plan, weeks_of
+from ..bands import map_weekly
+from ..table import Counts, Enrollment, Floats, Stratum
+from .injection import inject, multiplied
+from .outputs import NO_COUNTS, LeftOut
+from .pooling import with_pooled
+from .sampling import generator, rounding_caveat, split, why_no_sample
+
+AGE_SHIFT, SPLIT, FLAT, MIRROR, POSITIVE = "age shift", "random split", "flat", "mirror", "positive"
+AGE_GAPS = (10, 20)
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """`expected` is the true kcor, as a number or [contrast, t]. The mirror check has none."""
+
+    control: str
+    cohorts: Cohorts
+    plan: Plan
+    expected: Floats | float | None
+    note: str
+
+
+def age_shift(
+    enrollment: Enrollment, levels: Sequence[str], plan: Plan
+) -> Iterator[Setup | LeftOut]:
+    """Birth bands become the cohorts, younger over older, and exposure levels the strata."""
+    bands = sorted({stratum.births for stratum in enrollment.strata if stratum.births})
+    if not bands:
+        yield LeftOut(AGE_SHIFT, None, "the input has no birth years")
+        return
+    names = {band[0]: Stratum(band).label for band in bands}
+    pairs = []
+    for gap in AGE_GAPS:
+        found = [(names[year + gap], name) for year, name in names.items() if year + gap in names]
+        pairs += found
+        if not found:
+            yield LeftOut(AGE_SHIFT, f"{gap} years", f"no two birth bands start {gap} years apart")
+    if not pairs:
+        return
+    groups = list(dict.fromkeys(stratum.groups for stratum in enrollment.strata))
+    kept = [enrollment.levels.index(level) for level in levels]
+
+    def turned(values: Floats) -> Floats:
+        shape = (len(kept), len(groups), len(bands), enrollment.weeks)
+        result = np.full(shape, 0.0 if enrollment.counts else np.nan)
+        for stratum, rows in zip(enrollment.strata, values, strict=True):
+            if stratum.births:
+                result[:, groups.index(stratum.groups), bands.index(stratum.births)] = rows[kept]
+        return result.reshape(-1, *shape[2:])
+
+    strata = tuple(Stratum(groups=(f"level {x}", *group)) for x in levels for group in groups)
+    pseudo = replace(map_weekly(enrollment, turned), strata=strata, levels=tuple(names.values()))
+    note = "a younger band against an older one with the same exposure"
+    yield Setup(AGE_SHIFT, _paired(pseudo, pairs, plan), _unwaved(plan), 1.0, note)
+
+
+def random_split(enrollment: Enrollment, level: str, plan: Plan) -> Setup | LeftOut:
+    if reason := why_no_sample(enrollment.counts):
+        return LeftOut(SPLIT, None, reason)
+    whole = _of_level(enrollment, level)
+    halves = split(whole, generator(plan.settings.seed, enrollment.week))
+    note = _joined(f"two random halves of level {level}", rounding_caveat(whole))
+    return Setup(SPLIT, _opposed(enrollment, plan, "half B", *halves), _unwaved(plan), 1.0, note)
+
+
+def positive(
+    enrollment: Enrollment, level: str, plan: Plan, factor: float, span: str | None
+) -> Setup | LeftOut:
+    """The random split, with the hazard of one half multiplied in some weeks."""
+    if reason := why_no_sample(enrollment.counts):
+        return LeftOut(POSITIVE, None, reason)
+    asked = weeks_of(span, enrollment, "--inject-weeks") if span else _longest_gap(plan)
+    weeks = range(max(asked.start, plan.skip), min(asked.stop, plan.weeks))
+    if not weeks:
+        crowded = "no week between the anchor and the reporting week is free; give --inject-weeks"
+        return LeftOut(POSITIVE, None, f"{span} holds no accumulated week" if span else crowded)
+    plan = replace(_unwaved(plan), report=max(plan.report, weeks[-1]))
+    multiplier = np.ones(plan.weeks)
+    multiplier[weeks] = factor
+
+    # The truth takes θ from the whole cohort and the likelihood, whichever method is on trial.
+    whole = _of_level(enrollment, level)
+    by_likelihood = make_plan(plan.settings.replace(method="mle", baseline_trend=0), enrollment)
+    truth = estimate(_opposed(enrollment, plan, "copy", whole, whole), _unwaved(by_likelihood))
+    theta, baseline = truth.theta[::2][: len(enrollment.strata)], truth.neutralized[::2]
+    changed, unchanged = (
+        np.log(multiplied(baseline, multiplier).T.copy()),
+        np.log(baseline.T.copy()),
+    )
+    logs = np.empty((2, *changed.shape))
+    contrast(changed, unchanged, plan.anchor_rows(np.arange(plan.weeks)), logs)
+
+    first, second = split(whole, generator(plan.settings.seed, enrollment.week))
+    injected = inject(second, theta, multiplier, plan.skip)
+    cohorts = _opposed(enrollment, plan, f"half B ×{factor:g}", first, injected)
+    note = _joined(
+        f"half of level {level} with its hazard ×{factor:g} in {plan.name_weeks(weeks)}",
+        "these weeks overlap a quiet window" if np.isin(weeks, plan.quiet).any() else None,
+        "they start before the anchor ends" if weeks.start < plan.anchor.stop else None,
+        rounding_caveat(whole),
+    )
+    return Setup(POSITIVE, cohorts, plan, np.exp(with_pooled(logs, cohorts, plan)[KCOR].T), note)
+
+
+def mirror(enrollment: Enrollment, levels: Sequence[str], new: str, plan: Plan) -> Setup | LeftOut:
+    """A level, the one below it, and the two together, each against the lowest."""
+    if enrollment.counts is None:
+        return LeftOut(MIRROR, None, NO_COUNTS)
+    if new not in levels[2:]:
+        return LeftOut(MIRROR, None, f"it needs members in level {new} and in two levels below it")
+    lowest, source = levels[0], levels[levels.index(new) - 1]
+    if plan.corrected_weeks and plan.settings.wave_cohort in (source, new):
+        return LeftOut(MIRROR, None, "the wave correction touches one of the levels to be added up")
+    together = f"{source} and {new}"
+    rows = [enrollment.levels.index(level) for level in (lowest, source, new)]
+    counts = enrollment.counts.map(
+        lambda x: np.concatenate([x[:, rows], x[:, rows[1:]].sum(axis=1, keepdims=True)], axis=1)
+    )
+    pseudo = replace(enrollment, levels=(lowest, source, new, together), counts=counts)
+    cohorts = _paired(pseudo, [(level, lowest) for level in (new, source, together)], plan)
+    note = f"level {new}, level {source} that it was drawn from, and the two together"
+    return Setup(MIRROR, cohorts, plan, None, note)
+
+
+def _paired(pseudo: Enrollment, pairs: Sequence[tuple[str, str]], plan: Plan) -> Cohorts:
+    settings = plan.settings.replace(pairs=pairs, wave=None)
+    return gather(replace(pseudo, later_dosed=None), settings).compared()
+
+
+def _unwaved(plan: Plan) -> Plan:
+    """Cohorts with the same exposure meet a wave alike, so neither is corrected."""
+    return replace(plan, wave_factor=1.0)
+
+
+def _of_level(enrollment: Enrollment, level: str) -> Counts:
+    assert enrollment.counts
+    return enrollment.counts.map(lambda values: values[:, enrollment.levels.index(level)])
+
+
+def _opposed(
+    enrollment: Enrollment, plan: Plan, name: str, first: Counts, second: Counts
+) -> Cohorts:
+    """`second` [stratum, t], under that name, against `first`."""
+    arrays = zip(vars(first).values(), vars(second).values(), strict=True)
+    counts = Counts(*(np.stack(both, axis=1) for both in arrays))
+    pseudo = replace(enrollment, levels=("half A", name), counts=counts)
+    return _paired(pseudo, [(name, "half A")], plan)
+
+
+def _longest_gap(plan: Plan) -> range:
+    """The longest stretch without a quiet week, from the anchor's end to the reporting week."""
+    first, stop = max(plan.anchor.stop, plan.skip), plan.report + 1
+    starts = [first, *(max(run.stop, first) for run in plan.runs)]
+    stops = [*(min(run.start, stop) for run in plan.runs), stop]
+    return max(map(range, starts, stops), key=len)
+
+
+def _joined(*notes: str | None) -> str:
+    return "; ".join(filter(None, notes))

@@ -1,0 +1,62 @@
+"""Random subsets of the people in a table of counts. Each keeps their week of death or exit."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..table import Counts, Floats
+from .outputs import NO_COUNTS
+
+Cells = NDArray[np.int64]
+
+_ROUNDING = 1e-6
+
+
+def generator(seed: int, enrollment: int | None, *purpose: int) -> np.random.Generator:
+    """A stream that does not depend on the other enrollments, or on what was drawn before."""
+    return np.random.default_rng([seed, enrollment or 0, *purpose])
+
+
+def why_no_sample(counts: Counts | None) -> str | None:
+    if counts is None:
+        return NO_COUNTS
+    if (leavers(counts) < -_ROUNDING * (1 + counts.at_risk)).any():
+        return "people join the risk sets, so they cannot be followed one by one"
+    return None
+
+
+def rounding_caveat(counts: Counts) -> str | None:
+    fractional = np.abs(counts.deaths - np.rint(counts.deaths)).max(initial=0) > _ROUNDING
+    return "fractional counts were rounded to whole people" if fractional else None
+
+
+def leavers(counts: Counts) -> Floats:
+    """Those who leave alive at the end of each week. Survivors leave in the last."""
+    left = counts.at_risk - counts.deaths
+    left[..., :-1] -= counts.at_risk[..., 1:]
+    return left
+
+
+def thin(counts: Counts, fraction: float, rng: np.random.Generator) -> Counts:
+    """Keep each person with that probability."""
+    return _counts(rng.binomial(_cells(counts), fraction))
+
+
+def split(counts: Counts, rng: np.random.Generator) -> tuple[Counts, Counts]:
+    """Toss a coin for each person."""
+    cells = _cells(counts)
+    heads = rng.binomial(cells, 0.5)
+    return _counts(heads), _counts(cells - heads)
+
+
+def _cells(counts: Counts) -> Cells:
+    """Whole people [..., t, deaths|leavers]. Rounding the running total loses nobody."""
+    cells = np.stack([counts.deaths, np.maximum(leavers(counts), 0)], axis=-1)
+    gone = np.rint(cells.reshape(*cells.shape[:-2], -1).cumsum(axis=-1)).astype(np.int64)
+    return np.diff(gone, prepend=0).reshape(cells.shape)
+
+
+def _counts(cells: Cells) -> Counts:
+    deaths, exits = np.moveaxis(cells.astype(np.float64, order="C"), -1, 0).copy()
+    at_risk = np.cumsum((deaths + exits)[..., ::-1], axis=-1)[..., ::-1].copy()
+    exits[..., -1] = 0
+    return Counts(at_risk, deaths, exits)

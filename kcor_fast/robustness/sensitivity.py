@@ -1,0 +1,231 @@
+"""`sensitivity`: every contrast under other choices than those made."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from kcor_kernels import status
+from kcor_kernels.contrasts import KCOR
+
+from .. import progress
+from ..analysis.batch import summarize
+from ..analysis.cohorts import Cohorts, gather
+from ..analysis.estimate import estimate
+from ..analysis.plan import Plan
+from ..analysis.run import describe, plan_enrollments, record
+from ..inputs import read_with_censoring
+from ..settings import Settings
+from ..table import POOLED, Enrollment
+from .outputs import CONTRAST, LeftOut, NamedTables, left_out_table, require_settings
+from .pooling import with_pooled
+from .sampling import why_no_sample
+from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings
+
+THINNING_DRAWS = 40
+
+_FROM_SUMMARY = [
+    "week", "t", "kcor", "lower", "upper", "ratio", "verdict", "reasons", "uncorrected",
+    "theta_numerator", "theta_denominator", "status_numerator", "status_denominator",
+]  # fmt: skip
+_KEYS = dict.fromkeys(CONTRAST, pl.String)
+_THINNING = {
+    **_KEYS,
+    **dict.fromkeys(
+        ["fraction", "deaths", "median", "low", "high", "share_reset", "share_missing"], pl.Float64
+    ),
+}
+_ACUTE = {
+    **_KEYS,
+    "weeks": pl.Int64,
+    **dict.fromkeys(
+        ["ratio", "lower", "upper", "deaths_numerator", "deaths_denominator"], pl.Float64
+    ),
+}
+
+
+class Sensitivity(NamedTables):
+    """The outcome of `sensitivity`. docs/sensitivity.md describes each table's columns."""
+
+    _NAME = "sensitivity"
+
+    @property
+    def variants(self) -> pl.DataFrame:
+        """Each contrast in the reporting week, under each variant."""
+        return self._table("variants")
+
+    @property
+    def ranges(self) -> pl.DataFrame:
+        """Each contrast's lowest and highest kcor."""
+        return self._table("ranges")
+
+    @property
+    def thinning(self) -> pl.DataFrame:
+        """How kcor scatters over random samples of the people."""
+        return self._table("thinning")
+
+    @property
+    def acute(self) -> pl.DataFrame:
+        """The raw ratio within the skipped weeks."""
+        return self._table("acute")
+
+    @property
+    def left_out(self) -> pl.DataFrame:
+        """The variants that do not apply to this input, and why."""
+        return self._table("left_out")
+
+
+@np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
+def sensitivity(source: Any, settings: Settings) -> Sensitivity:
+    """Repeat the analysis with one choice changed at a time.
+
+    `source` is a `CohortTable`, or anything that `read` takes. It is read once.
+    """
+    require_settings(settings, "sensitivity")
+    table = read_with_censoring(source, settings)
+    planned, notes = plan_enrollments(table, settings)
+    rows, left_out = [], []
+    thinning, acute = [pl.DataFrame(schema=_THINNING)], [pl.DataFrame(schema=_ACUTE)]
+    with progress.track("Varying", len(planned)) as advance:
+        for enrollment, cohorts, plan in planned:
+            listed = list(variants(table, enrollment, plan))
+            for each in listed:
+                if isinstance(each, LeftOut):
+                    left_out.append((enrollment.label, each))
+                else:
+                    rows.append(_rows(each))
+                advance(1 / len(listed))
+            if not why_no_sample(enrollment.counts):
+                thinning += [_scatter(enrollment, plan, fraction) for fraction in FRACTIONS]
+            if plan.skip:
+                acute.append(_acute(cohorts, plan))
+            else:
+                left_out.append((enrollment.label, LeftOut("acute", None, "no week is skipped")))
+    varied = _beside_given(pl.concat(rows))
+    tables = {
+        "variants": varied,
+        "ranges": _ranges(varied),
+        "thinning": pl.concat(thinning),
+        "acute": pl.concat(acute),
+        "left_out": left_out_table(left_out),
+    }
+    described = [describe(plan) for _, _, plan in planned]
+    return Sensitivity(tables, record(table, settings, described, notes))
+
+
+def _rows(variant: Variant) -> pl.DataFrame:
+    summary = summarize(gather(variant.enrollment, variant.plan.settings), variant.plan).summary
+    weeks, offset = variant.cell or (None, None)
+    return summary.select(
+        *CONTRAST,
+        pl.lit(variant.analysis).alias("analysis"),
+        pl.lit(variant.label).alias("variant"),
+        pl.lit(weeks, pl.Int64).alias("normalization_weeks"),
+        pl.lit(offset, pl.Int64).alias("start_offset"),
+        pl.lit(variant.in_range).alias("in_range"),
+        *_FROM_SUMMARY,
+        pl.lit(variant.caveat, pl.String).alias("caveat"),
+    )
+
+
+def _beside_given(varied: pl.DataFrame) -> pl.DataFrame:
+    """Add `relative`. The strata of other birth bands have no given result to be held against."""
+    is_given = pl.col("analysis") == AS_GIVEN
+    relative = pl.col("kcor") / pl.col("kcor").filter(is_given).first().over(CONTRAST)
+    return varied.with_columns(
+        in_range=pl.col("in_range") & is_given.any().over(CONTRAST)
+    ).insert_column(varied.columns.index("ratio"), relative.fill_nan(None).alias("relative"))
+
+
+def _ranges(varied: pl.DataFrame) -> pl.DataFrame:
+    kcor, reset = pl.col("kcor"), pl.col("uncorrected")
+    is_varied = pl.col("analysis") != AS_GIVEN
+    fitted = kcor.filter(~reset)
+
+    def variant_at(extreme: pl.Expr) -> pl.Expr:
+        return pl.col("variant").filter(kcor == extreme).first()
+
+    return (
+        varied.filter("in_range")
+        .group_by(CONTRAST, maintain_order=True)
+        .agg(
+            pl.col("week", "t", "kcor", "lower", "upper", "verdict", "reasons").first(),
+            lowest=kcor.min(),
+            highest=kcor.max(),
+            lowest_variant=variant_at(kcor.min()),
+            highest_variant=variant_at(kcor.max()),
+            spans_one=(kcor.min() < 1) & (kcor.max() > 1),
+            lowest_without_reset=fitted.min(),
+            highest_without_reset=fitted.max(),
+            variants=is_varied.sum(),
+            variants_reset=(is_varied & reset).sum(),
+            variants_identified=(is_varied & (pl.col("verdict") == "identified")).sum(),
+            variants_missing=(is_varied & kcor.is_null()).sum(),
+        )
+    )
+
+
+def _keys(cohorts: Cohorts, enrollment: Enrollment) -> pl.DataFrame:
+    strata = cohorts.stratum_labels + [POOLED] * bool(cohorts.pooled)
+    rows = [(enrollment.label, each, *pair) for each in strata for pair in cohorts.pair_labels]
+    return pl.DataFrame(rows, _KEYS, orient="row")
+
+
+def _scatter(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.DataFrame:
+    whole = gather(enrollment, plan.settings)
+    # A small sample may lose a level, which would change the default pairs.
+    fixed = plan.settings.replace(pairs=whole.pair_labels)
+    values, resets = [], []
+    for draw in range(THINNING_DRAWS):
+        cohorts = gather(thinned(enrollment, fraction, plan.settings.seed, draw), fixed)
+        fitted = estimate(cohorts, plan)
+        values.append(with_pooled(fitted.log_reported()[:, None], cohorts, plan)[KCOR, 0])
+        resets.append((fitted.code > status.FIRST_WINDOW)[cohorts.sides].any(axis=0))
+    logs = np.where(np.isfinite(values), values, np.nan)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no value in any draw
+        low, median, high = np.exp(np.nanquantile(logs, [0.1, 0.5, 0.9], axis=0))
+    reset = np.full(len(median), np.nan)
+    reset[: whole.sides.shape[1]] = np.mean(resets, axis=0)
+    columns = {
+        "fraction": np.full(len(median), fraction),
+        "deaths": fraction * _deaths(whole, slice(plan.skip, plan.report + 1)).sum(axis=0),
+        "median": median,
+        "low": low,
+        "high": high,
+        "share_reset": reset,
+        "share_missing": np.isnan(logs).mean(axis=0),
+    }
+    return _keys(whole, enrollment).hstack(pl.DataFrame(columns, nan_to_null=True))
+
+
+def _deaths(cohorts: Cohorts, weeks: slice) -> Any:
+    """[numerator|denominator, contrast]. A pooled contrast has those of `all`, the last stratum."""
+    deaths = cohorts.counts.deaths[:, weeks].sum(axis=1)[cohorts.sides]
+    if cohorts.pooled:
+        deaths = np.hstack([deaths, deaths[:, -len(cohorts.pairs) :]])
+    return deaths if cohorts.has_counts else deaths * np.nan
+
+
+def _acute(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    # Asking for infinitely many deaths keeps every θ at 0, which leaves the raw ratio.
+    raw = replace(
+        with_settings(plan, diagnostics=False, interval="bootstrap"),
+        skip=0,
+        report=plan.skip - 1,
+        wave_factor=1.0,
+        min_deaths=np.inf,
+    )
+    deaths = _deaths(cohorts, slice(plan.skip))
+    # Resampling cannot tell how many deaths a cohort without any might have had.
+    has_deaths = pl.Series(deaths.min(axis=0) > 0)
+    return summarize(cohorts, raw).summary.select(
+        *CONTRAST,
+        weeks=pl.lit(plan.skip, pl.Int64),
+        ratio="ratio",
+        lower=pl.when(has_deaths).then("ratio_lower"),
+        upper=pl.when(has_deaths).then("ratio_upper"),
+        deaths_numerator=pl.Series(deaths[0], nan_to_null=True),
+        deaths_denominator=pl.Series(deaths[1], nan_to_null=True),
+    )

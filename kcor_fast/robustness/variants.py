@@ -1,0 +1,201 @@
+"""The variants of a sensitivity analysis: each differs from the given run in one thing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..analysis.perturb import Perturbation, change_skip, leave_out, move_edges
+from ..analysis.plan import Plan, make_plan
+from ..bands import select
+from ..errors import KcorError
+from ..settings import Settings
+from ..settings.model import HAZARDS, METHODS
+from ..table import CohortTable, Enrollment
+from .bins import binned
+from .outputs import NO_COUNTS, LeftOut
+from .sampling import generator, rounding_caveat, thin, why_no_sample
+
+AS_GIVEN, GRID, THINNING = "as given", "grid", "thinning"
+
+NORMALIZATION_WEEKS = range(2, 9)
+START_OFFSETS = range(-12, 13, 4)
+SKIPS = range(9)
+WAVE_FACTORS = (1.0, 1.27, 1.4, 1.75)
+GAMMA_STEPS = (-0.03, -0.015, 0.015, 0.03)
+BIN_WEEKS = (1, 2, 4)
+BAND_YEARS = (5, 10, 20)
+FRACTIONS = (0.5, 0.25, 0.1, 0.01)
+V6_TRENDS = (-0.02, 0.02, 0.05)
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """`in_range` is False for one that estimates something else, or from other people.
+
+    `cell` places a variant of the grid: normalization weeks, and the offset of the windows' starts.
+    """
+
+    analysis: str
+    label: str
+    enrollment: Enrollment
+    plan: Plan
+    caveat: str | None = None
+    in_range: bool = True
+    cell: tuple[int, int] | None = None
+
+
+Variants = Iterator[Variant | LeftOut]
+
+
+def variants(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants:
+    """`table` is the input as it was read, with its finest birth bands."""
+    yield Variant(AS_GIVEN, AS_GIVEN, enrollment, plan)
+    yield from _grid(enrollment, plan)
+    for skip in SKIPS:
+        yield _perturbed("skip", enrollment, change_skip(plan, skip))
+    for run in plan.runs:
+        yield _perturbed("window left out", enrollment, leave_out(plan, run))
+    if not plan.runs:
+        yield LeftOut("window left out", None, "no quiet week lies in follow-up")
+    for family in (_wave_factors, _gammas, _transforms, _bins):
+        yield from family(enrollment, plan)
+    yield from _bands(table, enrollment, plan)
+    yield from _methods(enrollment, plan.settings)
+    yield from _thinned(enrollment, plan)
+    yield _next_dose(enrollment, plan)
+
+
+def with_settings(plan: Plan, **changes: Any) -> Plan:
+    """For settings that the plan's own fields do not depend on."""
+    return replace(plan, settings=plan.settings.replace(**changes))
+
+
+def thinned(enrollment: Enrollment, fraction: float, seed: int, draw: int) -> Enrollment:
+    assert enrollment.counts
+    rng = generator(seed, enrollment.week, FRACTIONS.index(fraction), draw)
+    return replace(enrollment, counts=thin(enrollment.counts, fraction, rng), later_dosed=None)
+
+
+def _perturbed(analysis: str, enrollment: Enrollment, change: Perturbation) -> Variant | LeftOut:
+    if change.plan is None:
+        return LeftOut(analysis, change.label, str(change.caveat).removeprefix("left out: "))
+    return Variant(analysis, change.label, enrollment, change.plan, change.caveat)
+
+
+def _grid(enrollment: Enrollment, plan: Plan) -> Variants:
+    for offset in START_OFFSETS:
+        label = f"starts {offset:+d} weeks"
+        moved = _perturbed(GRID, enrollment, replace(move_edges(plan, offset, 0), label=label))
+        if isinstance(moved, LeftOut):
+            yield moved
+            continue
+        caveats = [moved.caveat]
+        if any(0 <= run.start - plan.skip < -offset for run in plan.runs):
+            caveats.append("cut short at the first accumulated week")
+        for weeks in NORMALIZATION_WEEKS:
+            name = f"normalization {weeks} weeks, {label}"
+            # Half of all variants are here, and a heat map shows no intervals.
+            changed = with_settings(moved.plan, normalization_weeks=weeks, replicates=0)
+            if changed.anchor:
+                caveat = ", ".join(filter(None, caveats)) or None
+                yield Variant(GRID, name, enrollment, changed, caveat, cell=(weeks, offset))
+            else:
+                yield LeftOut(GRID, name, "follow-up ends before the anchor does")
+
+
+def _wave_factors(enrollment: Enrollment, plan: Plan) -> Variants:
+    if not plan.wave:
+        yield LeftOut("wave factor", None, "no wave is declared")
+    elif not replace(plan, wave_factor=2.0).corrected_weeks:
+        yield LeftOut("wave factor", None, "the correction changes no week of this follow-up")
+    else:
+        for factor in WAVE_FACTORS:
+            changed = replace(plan, wave_factor=factor)
+            yield Variant("wave factor", f"wave factor {factor:g}", enrollment, changed)
+
+
+def _gammas(enrollment: Enrollment, plan: Plan) -> Variants:
+    if plan.method == "v6":
+        yield LeftOut("gamma", None, "v6 has no Gompertz slope")
+        return
+    for step in GAMMA_STEPS:
+        gamma = round(plan.settings.gamma + step, 12)
+        if abs(gamma) <= 1:
+            yield Variant("gamma", f"γ {gamma:g}", enrollment, with_settings(plan, gamma=gamma))
+        else:
+            yield LeftOut("gamma", f"γ {gamma:g}", "γ must lie between -1 and 1")
+
+
+def _transforms(enrollment: Enrollment, plan: Plan) -> Variants:
+    if enrollment.counts is None:
+        yield LeftOut("hazard", None, NO_COUNTS)
+        return
+    for hazard in HAZARDS:
+        yield Variant("hazard", f"hazard {hazard}", enrollment, with_settings(plan, hazard=hazard))
+
+
+def _bins(enrollment: Enrollment, plan: Plan) -> Variants:
+    for weeks in BIN_WEEKS:
+        label = f"{weeks}-week bins"
+        if weeks == 1:
+            yield Variant("bins", label, enrollment, plan)
+        else:
+            caveat = "unchecked: the checks need the weekly noise that a bin smooths away"
+            unchecked = with_settings(plan, diagnostics=False)
+            yield Variant("bins", label, binned(enrollment, weeks, plan.skip), unchecked, caveat)
+
+
+def _bands(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants:
+    if not any(stratum.births for stratum in enrollment.strata):
+        yield LeftOut("bands", None, "the input has no birth years")
+        return
+    if enrollment.counts is None:
+        yield LeftOut("bands", None, NO_COUNTS)
+        return
+    (fine,) = (each for each in table.enrollments if each.week == enrollment.week)
+    first, last = plan.settings.birth_years or (table.first_birth_year or 0, 9999)
+    own = [s.births for s in fine.strata if s.births and first <= s.births[0] <= last]
+    for years in BAND_YEARS:
+        label = f"{years}-year bands"
+        if cut := [(a, b) for a, b in own if (a - first) // years != (b - first) // years]:
+            reason = f"they would cut the bands that were read, such as {cut[0][0]}-{cut[0][1]}"
+            yield LeftOut("bands", label, reason)
+        else:
+            chosen = select(replace(table, enrollments=(fine,)), plan.settings.replace(band=years))
+            yield Variant("bands", label, chosen.enrollments[0], plan)
+
+
+def _methods(enrollment: Enrollment, settings: Settings) -> Variants:
+    trends = [("v6 trend", f"v6, trend {each:+.0%} a year", "v6", each) for each in V6_TRENDS]
+    plain = [("method", f"method {each}", each, 0.0) for each in METHODS]
+    for analysis, label, method, trend in plain + trends:
+        interval = settings.interval if method == "mle" else "bootstrap"
+        changed = settings.replace(method=method, baseline_trend=trend, interval=interval)
+        try:
+            variant = Variant(analysis, label, enrollment, make_plan(changed, enrollment))
+        except KcorError as error:
+            yield LeftOut(analysis, label, str(error).partition(". ")[0])
+        else:
+            yield variant
+
+
+def _thinned(enrollment: Enrollment, plan: Plan) -> Variants:
+    if reason := why_no_sample(enrollment.counts):
+        yield LeftOut(THINNING, None, reason)
+        return
+    assert enrollment.counts
+    caveats = ("a random sample of the people", rounding_caveat(enrollment.counts))
+    for fraction in FRACTIONS:
+        sample = thinned(enrollment, fraction, plan.settings.seed, draw=0)
+        label, caveat = f"{fraction:.0%} of the people", ", ".join(filter(None, caveats))
+        yield Variant(THINNING, label, sample, plan, caveat, in_range=False)
+
+
+def _next_dose(enrollment: Enrollment, plan: Plan) -> Variant | LeftOut:
+    if enrollment.until_next_dose is None:
+        is_records = enrollment.later_dosed is not None
+        remedy = "pass the records themselves, not a table that was read from them"
+        return LeftOut("next dose", None, remedy if is_records else "it needs individual records")
+    censored = replace(enrollment, counts=enrollment.until_next_dose)
+    caveat = "a different estimand: people leave at their next dose, and not at random"
+    return Variant("next dose", "censored at the next dose", censored, plan, caveat, in_range=False)
