@@ -49,7 +49,7 @@ def group_label(text: str) -> str:
 
 def level_label(text: str) -> str:
     if plain(text) in _MISSING:
-        raise ValueError("names no cohort. Fill it in, or delete the row")
+        raise ValueError("is no label. Fill one in, or delete the row")
     number = as_whole(text)
     return text if number is None else str(number)
 

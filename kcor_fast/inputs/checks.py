@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..table import Counts, Enrollment, Floats
 from ..weeks import format_week
+from .cells import plain
 
 _BASELINE_WEEKS = 52
 
@@ -29,7 +30,7 @@ def _similar_labels(enrollment: Enrollment) -> Iterator[str]:
     for labels in (enrollment.levels, *columns):
         seen: dict[str, str] = {}
         for label in labels:
-            if (other := seen.setdefault(label.casefold().rstrip("."), label)) != label:
+            if (other := seen.setdefault(plain(label).rstrip("."), label)) != label:
                 yield f"'{other}' and '{label}' count as two labels. If they are one, respell it."
                 break
 

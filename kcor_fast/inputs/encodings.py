@@ -39,19 +39,28 @@ def declared_encoding(start: bytes, asked: str | None) -> str:
 
 
 class LegacyDecoder:
-    """Decodes cells as UTF-8, and those that are not by a code page, guessed once."""
+    """Decodes cells as UTF-8, and those that are not by a code page, guessed once.
+
+    Where most of the text is UTF-8, the rest is stray bytes, which are mended one by one.
+    """
 
     def __init__(self) -> None:
         self.code_page: str | None = None
+        self._are_strays = False
 
     def decode(self, data: bytes) -> str:
         text = data.decode(errors="surrogateescape")
         if not (first := _UNDECODED.search(text)):
             return text
         if self.code_page is None:
-            sample = text[max(first.start() - 200, 0) : first.start() + (1 << 16)]
-            self.code_page = _guess([x for x in _CELL.findall(sample) if _UNDECODED.search(x)])
+            sample = text[max(first.start() - (1 << 16), 0) : first.start() + (1 << 16)]
+            foreign = [cell for cell in _CELL.findall(sample) if not cell.isascii()]
+            legacy = list(filter(_UNDECODED.search, foreign))
+            self._are_strays = 4 * len(legacy) < len(foreign)
+            self.code_page = _CODE_PAGES[0] if self._are_strays else _guess(legacy)
         mend = cache(partial(_mended, code_page=self.code_page))
+        if self._are_strays:
+            return _UNDECODED.sub(lambda byte: mend(byte[0]), text)
         return "\n".join(
             line if line.isascii() else _CELL.sub(lambda cell: mend(cell[0]), line)
             for line in text.split("\n")

@@ -87,6 +87,7 @@ class Sheet(ABC):
         column = self.find(name, *aliases)
         if column is None:
             hint = suggest(name, [cell[:60] for cell in self.header[:100] if cell])
+            hint = hint.replace("Choose from:", "Add it, or check its name. The columns are:")
             raise KcorError(f"{self.name} has no column '{name}', {purpose}. {hint}")
         return column
 

@@ -19,6 +19,7 @@ from .reader import Mask, sum_rows
 from .sheet import Block, Sheet, name_key
 from .weekly import Series, WeeklyReader
 
+_NEEDED = "which this summary needs"
 _ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "death", "dead"}
 
 
@@ -28,7 +29,9 @@ class _SummaryReader(WeeklyReader):
     _outcome: int
 
     def add(self, sheet: Sheet, layout: Format, advance: Advance) -> None:
-        t, cohort, outcome = (sheet.require(name, "") for name in ("t", "cohort_id", "outcome"))
+        t, cohort, outcome = (
+            sheet.require(name, _NEEDED) for name in ("t", "cohort_id", "outcome")
+        )
         named = [sheet.require(name, "which --by names") for name in self.settings.by]
         others = self._other_columns(sheet, layout, *named)
         values = {
@@ -71,7 +74,7 @@ class _SummaryReader(WeeklyReader):
                 f"{sheet.name} has other stratifiers than {self._sheets[0].name}. "
                 "Give the files the same columns."
             )
-        return [sheet.require(name, "") for name in self.group_names], ()
+        return [sheet.require(name, _NEEDED) for name in self.group_names], ()
 
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         self._outcome = self._choose_outcome(rows["outcome"].unique().to_list())

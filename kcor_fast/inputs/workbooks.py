@@ -110,15 +110,21 @@ class _Cells:
             columns.append(cells.scatter(list(wrong), list(wrong.values())) if wrong else cells)
         self.texts = pl.DataFrame({str(i): cells for i, cells in enumerate(columns)})
 
-    def typed(self, column: int, skip_rows: int) -> pl.Series:
-        sheet = _interruptibly(
-            lambda: self._load(
-                skip_rows=skip_rows,
-                schema_sample_rows=None,
-                use_columns=lambda each: each.absolute_index == self._places[column],
-            )
-        )
-        return sheet.to_polars().to_series()
+    def exact(self, column: int, skip_rows: int) -> pl.Series:
+        """The column with all digits of its numbers, which `texts` rounds to nine places."""
+
+        def load(**options: Any) -> pl.Series:
+            place = self._places[column]
+            options |= {"skip_rows": skip_rows, "use_columns": lambda x: x.absolute_index == place}
+            return _interruptibly(partial(self._load, **options)).to_polars().to_series()
+
+        texts = self.texts[str(column)].slice(skip_rows)
+        typed = load(schema_sample_rows=None)
+        if typed.dtype.is_numeric() and typed.null_count() == texts.null_count():
+            return typed.alias(texts.name)
+        numbers = load(dtypes="float")
+        is_exact = (texts.cast(pl.Float64, strict=False) == numbers).fill_null(True)
+        return texts.zip_with(is_exact, numbers.cast(pl.String))
 
 
 def _interruptibly(load: Callable[[], Any]) -> Any:
@@ -148,12 +154,8 @@ class _Worksheet(Sheet):
         body = self._cells.texts.slice(self._header_row)
         cells = body.select(map(str, request.columns))
         for column in request.columns:
-            text = cells[str(column)]
-            # As text, fractions are rounded to nine places.
-            if text.str.contains(r"^-?\d+\.\d+$").any():
+            if cells[str(column)].str.contains(r"^-?\d+\.\d+$").any():
                 with _workbook_errors(self.name):
-                    exact = self._cells.typed(column, self._header_row)
-                if exact.dtype.is_numeric() and exact.null_count() == text.null_count():
-                    cells = cells.with_columns(exact.alias(text.name))
+                    cells = cells.with_columns(self._cells.exact(column, self._header_row))
         yield self._block(cells, self._header_row + 1, empty_rows(body), request)
         advance(1)

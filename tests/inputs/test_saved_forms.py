@@ -100,7 +100,7 @@ def test_text_files(tmp_path, clean, any_block_size, form):
     table = read(save(tmp_path / "people [1].dat", FORMS[form]), SETTINGS)
     assert_same(table, clean)
     assert table.provenance.rows_used == clean.provenance.rows_used
-    assert table.provenance.warnings == clean.provenance.warnings
+    assert len(table.provenance.warnings) == ("stray byte" in form)
 
 
 def test_a_legacy_code_page_is_named_or_guessed_aloud(tmp_path, clean):
@@ -111,6 +111,19 @@ def test_a_legacy_code_page_is_named_or_guessed_aloud(tmp_path, clean):
     assert (guessed.enrollments[0].counts.deaths == clean.enrollments[0].counts.deaths).all()
     assert "not a text encoding" in refusal(path, enroll=ENROLL, encoding="zip")
     assert "not valid ascii" in refusal(path, enroll=ENROLL, encoding="ascii")
+
+
+@pytest.mark.parametrize("spelling", ["BRNO", "Brno.", "Ｂｒｎｏ"])
+def test_labels_that_look_alike_get_a_warning(tmp_path, spelling):
+    path = save(tmp_path / "people.csv", TEXT.replace("Brno", spelling, 20))
+    (warning,) = read(path, SETTINGS).provenance.warnings
+    assert f"'{spelling}'" in warning
+
+
+def test_a_stray_byte_in_a_label_makes_no_second_stratum(tmp_path):
+    data = TEXT.replace("Brno", "Lürî").encode().replace("ü".encode(), b"\xfc", 1)
+    strata = read(save(tmp_path / "people.csv", data), SETTINGS).enrollments[0].strata
+    assert {stratum.groups for stratum in strata} == {("Lürî",), ("Plzeň",)}
 
 
 def as_excel_keeps(week, month):
@@ -264,6 +277,13 @@ def test_a_worksheets_error_cell_is_not_taken_for_none(tmp_path):
     rows = [["YearOfBirth", "DeathDate"], [1940, "2021-30"], [1940, "#VALUE!"]]
     message = refusal(workbook(tmp_path / "people.xlsx", rows, 3, 2), enroll=ENROLL)
     assert "sheet 'people', row 5, column 'DeathDate': '#VALUE!'" in message
+
+
+def test_a_worksheets_numbers_keep_their_digits_beside_text(tmp_path):
+    rows = [["t", "cohort_id", "outcome", "hazard"]]
+    rows += [[t, "a", "death", x] for t, x in enumerate([1.23456789012e-7, "n/a", "0.25"])]
+    hazards = read(workbook(tmp_path / "hazards.xlsx", rows, 2, 3)).enrollments[0].hazards
+    assert hazards[0, 0, ::2].tolist() == [1.23456789012e-7, 0.25]
 
 
 def test_oversized_workbooks_are_refused(tmp_path, monkeypatch):
