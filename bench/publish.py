@@ -11,8 +11,7 @@ from cpuinfo import get_cpu_info
 
 from kcor_fast.cores import worker_count
 
-PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
-HEADER = ["| Work | kcor-fast | Baseline | Baseline's figure | Ratio | Target |", "|---" * 6 + "|"]
+DOCS = Path(__file__).parent.parent / "docs"
 
 
 def figure(value, unit):
@@ -45,11 +44,17 @@ def machine():
     )
 
 
-def publish(rows):
-    table = "\n".join([machine(), "", *HEADER, *markdown_rows(rows)])
-    marked = re.compile(r"(?<=<!-- table -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    PAGE.write_text(marked.sub(lambda _: table + "\n", PAGE.read_text("utf-8")), "utf-8")
+def fill(page, name, lines):
+    """Replace the rows of the table that follows `<!-- name -->`."""
+    table = re.compile(rf"(<!-- {name} -->\n\n.*\n\|-.*\n)(?:\|.*\n)*")
+    text, found = table.subn(
+        lambda match: match[1] + "\n".join(lines) + "\n", page.read_text("utf-8")
+    )
+    assert found == 1, f"{page} has no table {name}"
+    page.write_text(text, "utf-8")
 
 
 if __name__ == "__main__":
-    publish(json.loads(Path(sys.argv[1]).read_text()))
+    page = DOCS / "performance.md"
+    fill(page, "benchmark", markdown_rows(json.loads(Path(sys.argv[1]).read_text())))
+    page.write_text(re.sub(r"(?m)^Measured on .*$", machine(), page.read_text("utf-8")), "utf-8")

@@ -151,13 +151,17 @@ class Plan:
         return f"{self.name_week(weeks.start)}:{self.name_week(weeks[-1])}"
 
 
-def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
+def require_windows(settings: Settings) -> None:
     if not settings.quiet_windows:
         raise KcorError(
             "No quiet window is given, and none is guessed. Name weeks without epidemic waves, "
             "like --quiet-window 2021-26:2021-36 (or 20:80, in weeks since enrollment), or use "
             "--preset czech. `kcor windows` ranks candidates."
         )
+
+
+def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
+    require_windows(settings)
     if settings.method == "mle" and enrollment.counts is None:
         raise KcorError("mle needs counts, which a hazard summary lacks. Choose another --method.")
     if settings.comparators and enrollment.counts is None:

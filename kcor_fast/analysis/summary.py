@@ -21,13 +21,43 @@ from .steps import STEPS, Steps
 POOLED_SHARE = 0.95
 _NAMED_STRATA = 20
 
-_COLUMNS = """
-    enrollment stratum numerator denominator week t kcor lower upper ratio ratio_lower ratio_upper
-    verdict reasons theta_numerator theta_denominator status_numerator status_denominator
-    uncorrected raw_ratio wave_corrected_ratio kcor_without_wave depends_on_wave depends_on_anchor
-    kcor_mle cross_check dispersion wide_lower wide_upper replicates_missing replicates_reset
-    deaths pool_weight identified_weight dropped_strata
-""".split()
+_COLUMNS = [
+    "enrollment",
+    "stratum",
+    "numerator",
+    "denominator",
+    "week",
+    "t",
+    "kcor",
+    "lower",
+    "upper",
+    "ratio",
+    "ratio_lower",
+    "ratio_upper",
+    "verdict",
+    "reasons",
+    "theta_numerator",
+    "theta_denominator",
+    "status_numerator",
+    "status_denominator",
+    "uncorrected",
+    "raw_ratio",
+    "wave_corrected_ratio",
+    "kcor_without_wave",
+    "depends_on_wave",
+    "depends_on_anchor",
+    "kcor_mle",
+    "cross_check",
+    "dispersion",
+    "wide_lower",
+    "wide_upper",
+    "replicates_missing",
+    "replicates_reset",
+    "deaths",
+    "pool_weight",
+    "identified_weight",
+    "dropped_strata",
+]
 
 
 def contrast_rows(estimate: Estimate, findings: Findings, steps: Steps) -> pl.DataFrame:

@@ -10,11 +10,16 @@ from .. import progress
 from ..errors import KcorError
 from ..version import __version__
 from .aggregate import aggregate
+from .control import control
+from .demo import demo
 from .report import report
+from .run import run
+from .sensitivity import sensitivity
 from .simulate import simulate
 from .sweep import sweep
 from .synth import synth
 from .terminal import progress_bar, say
+from .windows import windows
 
 app = typer.Typer(
     add_completion=False,
@@ -44,7 +49,12 @@ def _kcor(
 
 
 app.command()(report)
+app.command()(demo)
+app.command()(run)
 app.command()(aggregate)
+app.command()(windows)
+app.command()(sensitivity)
+app.command()(control)
 app.command()(simulate)
 app.command()(sweep)
 app.command()(synth)

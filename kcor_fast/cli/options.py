@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import typer
 
@@ -16,6 +16,10 @@ Inputs = Annotated[
 ]
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Write the tables only.")]
+Xlsx = Annotated[bool, typer.Option("--xlsx", help="Also write results.xlsx.")]
+Figures = Annotated[
+    Literal["png", "svg", "pdf"] | None, typer.Option(help="Also save each figure as a file.")
+]
 Jobs = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Workers. Default: the cores allowed.")
 ]

@@ -3,12 +3,23 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from ..progress import Advance
+
+_OPTIONAL = ("report.html", "results.xlsx", "figures", "comparators.csv", "truth.csv", "demo.png")
 
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def show_written(folder: Path, names: list[str]) -> None:
+    """Name what a run wrote, and what an earlier one left that could be taken for part of it."""
+    print(f"\nWrote to {folder}: {', '.join(names)}")
+    stale = [name for name in _OPTIONAL if name not in names and (folder / name).exists()]
+    if stale:
+        say(f"Warning: left from an earlier run, and not part of this one: {', '.join(stale)}.")
 
 
 @contextmanager

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from .jit import Floats, helper
+from .intrinsics import polynomial
+from .jit import helper
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
@@ -17,19 +18,16 @@ _ROUNDER = 1.5 * 2.0**52
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
-_EXPM1_SERIES = np.array([1 / math.factorial(n + 1) for n in range(13)])
-_ATANH_SERIES = np.array([1 / (2 * n + 1) for n in range(10)])
-_LOG1P_REST_SERIES = np.array([(-1) ** n / (n + 2) for n in range(12)])
-
 ATANH_RANGE = 0.172
+SMALL = 0.05
 
+_EXPM1 = [0.0, *(1 / math.factorial(n) for n in range(1, 14))]
+_expm1_series = polynomial(_EXPM1)
+_atanh_series = polynomial([1 / (2 * n + 1) for n in range(10)])
 
-@helper
-def _polynomial(coefficients: Floats, x: float) -> float:
-    total = 0.0
-    for n in range(len(coefficients)):
-        total = total * x + coefficients[len(coefficients) - 1 - n]
-    return total
+# For arguments up to SMALL, these need no more than a series.
+small_expm1 = polynomial(_EXPM1[:9])
+small_log1p_rest = polynomial([(-1) ** n / (n + 2) for n in range(12)])
 
 
 @helper
@@ -42,7 +40,7 @@ def _split_exp(x: float) -> tuple[float, float]:
     small = x - power * _LN2_HIGH - power * _LN2_LOW
     exponent = (np.float64(rounded).view(np.int64) + 1023) & 2047
     scale = np.int64(exponent << 52).view(np.float64)
-    return scale, small * _polynomial(_EXPM1_SERIES, small)
+    return scale, _expm1_series(small)
 
 
 @helper
@@ -60,7 +58,7 @@ def expm1(x: float) -> float:
 @helper
 def small_atanh(z: float) -> float:
     """atanh(z) for |z| up to ATANH_RANGE."""
-    return z * _polynomial(_ATANH_SERIES, z * z)
+    return z * _atanh_series(z * z)
 
 
 @helper
@@ -79,5 +77,5 @@ def log(x: float) -> float:
 def log1p_rest(y: float) -> float:
     """(y − log1p(y))/y² for y ≥ 0. It gives log1p(y)/y and its slope without cancellation."""
     direct = (y - log(1.0 + y)) / (y * y)
-    series = _polynomial(_LOG1P_REST_SERIES, y)
-    return series if y < 0.05 else direct
+    series = small_log1p_rest(y)
+    return series if y < SMALL else direct

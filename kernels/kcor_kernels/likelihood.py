@@ -2,7 +2,7 @@
 
 import math
 
-from .elementary import exp, expm1, log1p_rest
+from .elementary import SMALL, exp, log1p_rest, small_expm1, small_log1p_rest
 from .jit import Floats, Ints, kernel
 from .lanes import LANES, lane_zeros
 from .status import ITERATIONS, NOT_CONVERGED, OK, THETA_RAW, K
@@ -51,33 +51,39 @@ def fit_likelihood(
                 break
             score_k, score_theta = lane_zeros(), lane_zeros()
             info_k, info_mixed, info_theta = lane_zeros(), lane_zeros(), lane_zeros()
-            mu, by_k, by_theta, start = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
+            start, rest, risk, mu = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
             for t in weeks:
-                before = lane_zeros()
-                if t > 0:
-                    for lane in range(LANES):
-                        before[lane] = cumulative[block, t - 1, lane]
-                g = growth[t]
+                g, before = growth[t], cumulative[block, max(t - 1, 0)]
+                since = 1.0 if t > 0 else 0.0
+                large = 0
                 for lane in range(LANES):
-                    start[lane] = k[lane] * g * exp(-theta[lane] * before[lane])
+                    start[lane] = k[lane] * g * exp(-theta[lane] * since * before[lane])
+                    large += start[lane] * (1.0 + theta[lane]) > SMALL
                 for lane in range(LANES):
-                    a = start[lane]
-                    y = theta[lane] * a
-                    rest, frailty = log1p_rest(y), 1.0 / (1.0 + y)
-                    mu[lane] = a * (1.0 - y * rest)
-                    by_k[lane] = a * frailty
-                    by_theta[lane] = a * a * (rest - frailty) - before[lane] * by_k[lane]
-                    fitted[block, t, lane] = mu[lane]
+                    y = theta[lane] * start[lane]
+                    rest[lane] = small_log1p_rest(y)
+                    mu[lane] = start[lane] * (1.0 - y * rest[lane])
+                    risk[lane] = -small_expm1(-mu[lane])
+                for lane in range(LANES if large else 0):
+                    if start[lane] * (1.0 + theta[lane]) > SMALL:
+                        y = theta[lane] * start[lane]
+                        rest[lane] = log1p_rest(y)
+                        mu[lane] = start[lane] * (1.0 - y * rest[lane])
+                        risk[lane] = -math.expm1(-mu[lane])
                 for lane in range(LANES):
                     alive = cumulative[block, t, lane] == cumulative[block, t, lane]
-                    n, d = at_risk[block, t, lane], deaths[block, t, lane]
-                    per_risk = -1.0 / expm1(-mu[lane])
+                    a, n, d = start[lane], at_risk[block, t, lane], deaths[block, t, lane]
+                    frailty, per_risk = 1.0 / (1.0 + theta[lane] * a), 1.0 / risk[lane]
+                    by_k = a * frailty
+                    by_theta = a * a * (rest[lane] - frailty) - since * before[lane] * by_k
                     surprise, weight = d * per_risk - n, n * (per_risk - 1.0)
-                    score_k[lane] += surprise * by_k[lane] if alive else 0.0
-                    score_theta[lane] += surprise * by_theta[lane] if alive else 0.0
-                    info_k[lane] += weight * by_k[lane] * by_k[lane] if alive else 0.0
-                    info_mixed[lane] += weight * by_k[lane] * by_theta[lane] if alive else 0.0
-                    info_theta[lane] += weight * by_theta[lane] * by_theta[lane] if alive else 0.0
+                    score_k[lane] += surprise * by_k if alive else 0.0
+                    score_theta[lane] += surprise * by_theta if alive else 0.0
+                    info_k[lane] += weight * by_k * by_k if alive else 0.0
+                    info_mixed[lane] += weight * by_k * by_theta if alive else 0.0
+                    info_theta[lane] += weight * by_theta * by_theta if alive else 0.0
+                for lane in range(LANES):
+                    fitted[block, t, lane] = mu[lane]
 
             remaining = 0
             for lane in range(LANES):

@@ -6,11 +6,12 @@ extreme replicates in order from week to week, and only scans the rest for newco
 
 import math
 
+import numpy as np
+
 from .jit import Floats, Ints, helper, kernel
-from .lanes import LANES
+from .lanes import LANES, lane_zeros
 
 LOWER, UPPER, DEFINED = 0, 1, 2
-_SCAN = LANES // 2
 
 
 def tail_length(replicates: int, tail: float) -> int:
@@ -64,14 +65,18 @@ def percentile_limits(
                     _insert(
                         key, extreme, place, sign * value if value == value else math.inf, member
                     )
-                for start in range(0, width, _SCAN):
-                    part, bound, found = values[start:], key[kept - 1], 0
-                    for r in range(_SCAN):
-                        found += sign * part[r] < bound
-                    if found:
-                        for r in range(_SCAN):
-                            if sign * part[r] < key[kept - 1]:
-                                _insert(key, extreme, kept - 1, sign * part[r], start + r)
+                least = lane_zeros()
+                for lane in range(LANES):
+                    least[lane] = math.inf
+                for start in range(0, width, LANES):
+                    for lane in range(LANES):
+                        value = sign * values[np.uint64(start + lane)]
+                        least[lane] = value if value < least[lane] else least[lane]
+                for lane in range(LANES):
+                    if least[lane] < key[kept - 1]:
+                        for r in range(lane, width, LANES):
+                            if sign * values[r] < key[kept - 1]:
+                                _insert(key, extreme, kept - 1, sign * values[r], r)
                 for place in range(kept):
                     values[hidden[place]] = saved[place]
                 first, second = math.exp(sign * key[below]), math.exp(sign * key[above])

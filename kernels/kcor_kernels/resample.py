@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import Floats, Ints, helper, kernel
-from .lanes import LANES, lane_zeros
+from .lanes import LANES, lane_words, lane_zeros
 
 # Up to this mean a cell draws from an alias table; above it, by rejection.
 _TABLE_LIMIT = 4096.0
@@ -109,6 +109,21 @@ def _random_bits(key: Any, replicate: int) -> Any:
 
 
 @helper
+def _from_table(entries: Any, table: Ints, key: Any, first: int, count: Floats) -> None:
+    """Three loops, because the look-up in the middle cannot be vectorised and the others can."""
+    start, mask = np.uint64(table[_START]), np.uint32(table[_SIZE] - 1)
+    smallest, bits, entry = float(table[_SMALLEST]), lane_words(), lane_words()
+    for lane in range(LANES):
+        bits[lane] = _random_bits(key, first + lane)
+    for lane in range(LANES):
+        entry[lane] = entries[start + np.uint64(bits[lane] & mask)]
+    for lane in range(LANES):
+        stays = np.uint32(bits[lane] >> _ALIAS_BITS) < np.uint32(entry[lane] >> _ALIAS_BITS)
+        column = np.int32(bits[lane] & mask) if stays else np.int32(entry[lane] & _ALIAS_MASK)
+        count[lane] = smallest + column
+
+
+@helper
 def _large_poisson(mean: float, key: Any) -> float:
     """Hörmann's transformed rejection (PTRS)."""
     b = 0.931 + 2.53 * math.sqrt(mean)
@@ -164,20 +179,7 @@ def draw(
                         for lane in range(LANES):
                             count[lane] = mean
                     elif mean <= _TABLE_LIMIT:
-                        columns = entries[tables[table, _START] :]
-                        mask, smallest = (
-                            np.uint32(tables[table, _SIZE] - 1),
-                            tables[table, _SMALLEST],
-                        )
-                        for lane in range(LANES):
-                            bits = _random_bits(key, first + lane)
-                            column = np.uint32(bits & mask)
-                            entry = columns[column]
-                            stays = np.uint32(bits | _ALIAS_MASK) < np.uint32(
-                                entry & ~np.uint32(_ALIAS_MASK)
-                            )
-                            picked = column if stays else np.uint32(entry & _ALIAS_MASK)
-                            count[lane] = float(np.int32(picked)) + float(smallest)
+                        _from_table(entries, tables[table], key, first, count)
                     else:
                         for lane in range(LANES):
                             count[lane] = _large_poisson(mean, _mix(key, first + lane))

@@ -9,8 +9,8 @@ import numba
 import numpy as np
 import pytest
 
-from kcor_kernels import contrasts, delta, hazards, likelihood, percentiles, profile, resample
 from kcor_fast import analyze
+from kcor_kernels import contrasts, delta, hazards, likelihood, percentiles, profile, resample
 from tests.cohorts import registry, settings
 
 SCRIPT = """
@@ -42,7 +42,7 @@ HOT_LOOPS = {
     likelihood.fit_likelihood: "vdivpd",
     contrasts.contrast: "vsubpd",
     contrasts.add_to_pool: "vfmadd\\d+pd",
-    percentiles.percentile_limits: "vcmpltpd",
+    percentiles.percentile_limits: "vminpd",
     resample.draw: "vpmulld",
 }
 

@@ -21,7 +21,7 @@ IDENTIFIED, NOT_IDENTIFIED, UNCHECKED = "identified", "not identified", "uncheck
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`unchecked` says why the checks that need counts were not made, if they were not."""
+    """`of_cohorts` starts with the fit's status. `unchecked` says why checks were not made."""
 
     cohorts: Cohorts
     of_cohorts: list[Check]
@@ -42,15 +42,16 @@ class Findings:
         return [NOT_IDENTIFIED if failed else otherwise for failed in self.failed]
 
     def reasons(self) -> list[str | None]:
-        levels = self.cohorts.levels
+        levels, status = self.cohorts.levels, self.of_cohorts[0]
         reasons: list[str | None] = []
         for contrast, sides in enumerate(self.cohorts.sides.T.tolist()):
             if not self.failed[contrast]:
                 reasons.append(self.unchecked)
                 continue
+            # A fit that failed is the first thing to know.
             said = [
                 f"cohort {levels[cohort % len(levels)]}: {text}"
-                for cohort in sides
+                for cohort in sorted(sides, key=lambda cohort: not status.failed[cohort])
                 for text in _failures(self.of_cohorts, cohort)
             ]
             reasons.append("; ".join(said + _failures(self.of_contrasts, contrast)))

@@ -1,0 +1,58 @@
+"""Two things that numba does not make fast by itself, each with a plain form for the JIT off."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+
+def stack_zeros(length: int, dtype: type) -> Callable[[], Any]:
+    """A function that gives an array of zeros on the stack. It must not outlive the kernel.
+
+    The compiler knows that nothing overlaps such an array, so it vectorises without checks.
+    """
+    if numba.config.DISABLE_JIT:
+        return lambda: np.zeros(length, dtype)
+    element, width = numba.from_dtype(np.dtype(dtype)), np.dtype(dtype).itemsize
+    vector = types.Array(element, 1, "C")
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = cgutils.alloca_once(builder, context.get_data_type(element), size=length)
+        size, step, total = (
+            context.get_constant(types.intp, n) for n in (length, width, length * width)
+        )
+        cgutils.memset(builder, data, total, 0)
+        array = context.make_array(vector)(context, builder)
+        populate_array(array, data, [size], [step], step, meminfo=None)
+        return array._getvalue()
+
+    return intrinsic(lambda typing_context: (vector(), build))
+
+
+def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
+    """The polynomial with these coefficients, lowest power first, as straight-line code.
+
+    A loop over the coefficients would keep the loop around it from vectorising.
+    """
+    if numba.config.DISABLE_JIT:
+        return np.polynomial.Polynomial(coefficients)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        # Even and odd powers apart: two short chains run faster than one long one.
+        (x,) = arguments
+        square, halves = builder.fmul(x, x), []
+        for half in (coefficients[1::2], coefficients[0::2]):
+            total, *lower = (context.get_constant(types.float64, c) for c in reversed(half))
+            for coefficient in lower:
+                total = multiply_add(total, square, coefficient)
+            halves.append(total)
+        return multiply_add(x, *halves)
+
+    return intrinsic(lambda typing_context, x: (types.float64(types.float64), build))

@@ -1,0 +1,81 @@
+from dataclasses import FrozenInstanceError, asdict
+from datetime import date, timedelta
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kcor_fast import KcorError, Settings
+from kcor_fast.weeks import format_week, monday_of, parse_week, week_of
+
+
+def test_a_keyword_beats_the_file_which_beats_the_preset(tmp_path):
+    path = tmp_path / "settings.yaml"
+    path.write_text(
+        "skip: 3\nmethod: mle\nenroll: [2021_24]\nquiet_windows: [20:40]\npairs: [2:0]\n"
+    )
+    settings = Settings(preset="czech", config=path, skip=4)
+    assert (settings.skip, settings.method, settings.end) == (4, "mle", "2024-16")
+    # YAML itself would read these three as numbers.
+    assert (settings.enroll, settings.quiet_windows) == (("2021-24",), ("20:40",))
+    assert (settings.pairs, settings.enrollment_pairs) == ((("2", "0"),), ())
+
+
+def test_settings_are_frozen_and_survive_their_own_values():
+    settings = Settings(preset="czech-reference", columns={"death": "died"}, wave_risk_ratio=2)
+    assert Settings(**asdict(settings)) == settings == settings.replace()
+    assert settings.replace(wave_factor=1.1).wave_risk_ratio is None
+    with pytest.raises(FrozenInstanceError):
+        settings.skip = 1
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"quiet_window": "1:5"}, "Did you mean 'quiet_windows'"),
+        ({"method": "mlee"}, "Did you mean 'mle'"),
+        ({"preset": "check"}, "Did you mean 'czech'"),
+        ({"enroll": "2022-53"}, "2022 has weeks 1 to 52"),
+        ({"quiet_windows": "2021-30:2021-20"}, "ends before it starts"),
+        ({"quiet_windows": "2021-30:80"}, "mixes"),
+        ({"skip": -1}, "whole number"),
+        ({"replicates": 10**9}, "1,000,000"),
+        ({"wave_factor": "nan"}, "not a number"),
+        ({"pairs": "1:1"}, "itself"),
+        ({"columns": ["dead=x"]}, "Did you mean 'death'"),
+        ({"interval": "delta"}, "mle only"),
+    ],
+)
+def test_bad_settings_name_the_cause(given, message):
+    with pytest.raises(KcorError, match=message):
+        Settings(**given)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("skp: 2", "unknown setting 'skp'. Did you mean 'skip'"),
+        ("skip: 1\nskip: 2", "line 2"),
+        ("- 1", "key: value"),
+        ("a: [", "not valid YAML"),
+    ],
+)
+def test_a_bad_file_is_named(tmp_path, text, message):
+    (tmp_path / "bad.yaml").write_text(text)
+    with pytest.raises(KcorError, match=f"bad.yaml.*{message}"):
+        Settings(config=tmp_path / "bad.yaml")
+
+
+@given(st.dates(date(1900, 1, 1), date(2200, 1, 1)))
+def test_weeks_are_iso_weeks(day):
+    year, number, weekday = day.isocalendar()
+    week = week_of(day)
+    assert format_week(week) == f"{year}-{number:02d}"
+    assert monday_of(week) == day - timedelta(weekday - 1)
+    for text in (
+        f"{year}-W{number:02d}",
+        f"{year}_{number}",
+        day.isoformat(),
+        f"{day.day}.{day.month}.{day.year}",
+    ):
+        assert parse_week(text) == week
