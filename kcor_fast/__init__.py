@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from .errors import KcorError
     from .inputs import read
     from .result import Result
+    from .robustness.control import control
+    from .robustness.sensitivity import sensitivity
+    from .robustness.windows import windows
     from .settings import Settings
     from .simulation.draw import simulate
     from .simulation.sweeps import sweep
@@ -25,9 +28,12 @@ _HOMES = {
     "Result": "result",
     "Settings": "settings",
     "analyze": "analysis.run",
+    "control": "robustness.control",
     "read": "inputs",
+    "sensitivity": "robustness.sensitivity",
     "simulate": "simulation.draw",
     "sweep": "simulation.sweeps",
+    "windows": "robustness.windows",
 }
 
 __all__ = [
@@ -37,9 +43,12 @@ __all__ = [
     "Settings",
     "__version__",
     "analyze",
+    "control",
     "read",
+    "sensitivity",
     "simulate",
     "sweep",
+    "windows",
 ]
 
 

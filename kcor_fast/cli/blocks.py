@@ -1,0 +1,41 @@
+"""A page's tables and paragraphs, printed in the terminal."""
+
+import shutil
+import textwrap
+from typing import TYPE_CHECKING
+
+from .terminal import say
+
+if TYPE_CHECKING:
+    from ..report.page import Table
+    from ..result import Tables
+    from ..table import Provenance
+
+
+def show_text(text: str, indent: str = "") -> None:
+    width = min(max(shutil.get_terminal_size((100, 24)).columns, 60), 100)
+    print(textwrap.fill(text, width, initial_indent=indent, subsequent_indent=indent), flush=True)
+
+
+def show_table(table: "Table", about: str | None = None) -> None:
+    """A table without rows prints nothing."""
+    from .summary import aligned
+
+    if not table.rows:
+        return
+    if about:
+        print()
+        show_text(about)
+    right = range(min(table.numeric, default=0), max(table.numeric, default=-1) + 1)
+    header, *lines = aligned([table.header, *(row.cells for row in table.rows)], right)
+    print(f"\n{header}")
+    for line, row in zip(lines, table.rows, strict=True):
+        print(line, flush=True)
+        if row.note:
+            show_text(row.note, indent="    ")
+
+
+def show_later_warnings(result: "Tables", provenance: "Provenance") -> None:
+    """The warnings that the account of the rows has not shown already."""
+    for warning in result.run["warnings"][len(provenance.warnings) :]:
+        say(f"Warning: {warning}")
