@@ -34,7 +34,7 @@ def data_facts(run: Record, views: list[View]) -> Facts:
         facts.append(("Enrollment", ", ".join(str(view.enrollment) for view in views)))
     facts += [
         ("Method", settings["method"]),
-        ("Quiet windows", ", ".join(x.replace(":", " to ") for x in settings["quiet_windows"])),
+        ("Quiet windows", ", ".join(map(_span, settings["quiet_windows"]))),
         ("Wave correction", _wave(settings, views)),
         ("Intervals", _intervals(settings, views)),
     ]
@@ -52,6 +52,10 @@ def _written(value: object) -> str:
     return "–" if value is None else str(value)
 
 
+def _span(setting: str) -> str:
+    return ("" if "-" in setting else "t = ") + setting.replace(":", " to ")
+
+
 def _wave(settings: Record, views: list[View]) -> str:
     corrected = [view.described for view in views if view.described["wave_factor"] != 1]
     if not corrected:
@@ -59,7 +63,7 @@ def _wave(settings: Record, views: list[View]) -> str:
     part = "hazard" if corrected[0]["wave_style"] == "whole" else "excess hazard"
     return (
         f"the {part} of cohort {settings['wave_cohort']} is divided by "
-        f"{corrected[0]['wave_factor']:.3g} in {settings['wave'].replace(':', ' to ')}. "
+        f"{corrected[0]['wave_factor']:.3g} in {_span(settings['wave'])}. "
         "This is an assumption, and it moves the results."
     )
 

@@ -123,9 +123,15 @@ def theta(view: View) -> Chart:
             Dots(value[ok], at, colour, 5.5),
             Dots(value[~ok], places[~ok], MUTED, 5.5, hollow=True),
         ]
-        remarks = [fit["status"].lower().replace("_", " ") for fit in fits]
+        remarks = [
+            f"{fit['theta']:.2f}" if fitted else fit["status"].lower().replace("_", " ")
+            for fit, fitted in zip(fits, ok, strict=True)
+        ]
         panels.append(Panel(f"cohort {level}", x, y, drawn, remarks=remarks))
-    keys = [marks.dot_key("fitted", INK, 5.5), marks.dot_key("not ok", MUTED, 5.5, hollow=True)]
+    keys = [
+        marks.dot_key("fitted", INK, 5.5),
+        marks.dot_key("no usable fit", MUTED, 5.5, hollow=True),
+    ]
     if any(fit["theta_se"] is not None for fit in view.fits.values()):
         keys.append(marks.line_key("± 1 standard error", INK, 1.1))
     caption = "The frailty variance that was applied. A cohort at θ = 0 is left as observed."

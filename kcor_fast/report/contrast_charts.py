@@ -1,5 +1,7 @@
 """Charts of contrasts: the forest plot, the curves, and the steps from raw ratio to result."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from . import marks
@@ -28,7 +30,10 @@ def forest(view: View) -> Chart:
     if len(finite(_values(rows, "lower"))):
         keys.append(marks.line_key(view.interval_name, INK, 1.1))
     title = f"Contrasts at {view.name_week(view.described['report_t'])}"
-    caption = "A value of 1 means equal cumulative hazards, relative to the anchor weeks."
+    caption = (
+        "KCOR is 1 where the ratio of the cohorts' neutralized cumulative hazards is the same as "
+        "in the anchor weeks. An interval that reaches the edge goes on beyond it."
+    )
     panels = [_forest_panel(view, pair, x) for pair in view.pairs]
     return marks.chart(view, "forest", title, caption, keys, panels)
 
@@ -73,8 +78,11 @@ def curves(view: View) -> list[Chart]:
         ]
         digits = all(level.isascii() and level.isdecimal() and len(level) < 9 for level in pair)
         name = f"kcor_{'_'.join(pair)}" if digits else f"kcor_pair{number}"
-        panels = [_curve_panel(view, stratum, pair) for stratum in view.strata]
-        charts.append(marks.chart(view, name, f"KCOR, {pair_name(pair)}", caption, keys, panels))
+        empty = [x for x in view.strata if not (view.curves[x, *pair]["ratio"] > 0).any()]
+        panels = [_curve_panel(view, x, pair) for x in view.strata if x not in empty]
+        chart = marks.chart(view, name, f"KCOR, {pair_name(pair)}", caption, keys, panels)
+        note = f"No ratio above 0 to draw: {', '.join(empty)}." if empty else ""
+        charts.append(replace(chart, note=note))
     return charts
 
 

@@ -5,12 +5,13 @@ panel's ticks are already known, so this asks the renderer for its paths and wor
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.colors import to_rgba
-from matplotlib.font_manager import FontProperties
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.path import Path
 from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Affine2D, Bbox
@@ -68,6 +69,17 @@ def width_of(text: str, font: Font = SMALL) -> float:
     return text_to_path.get_text_width_height_descent(printable(text), _properties(font), False)[0]
 
 
+def lacks_glyphs(text: str) -> bool:
+    font = get_font(findfont(_properties(SMALL)))
+    return not all(font.get_char_index(ord(letter)) for letter in printable(text))
+
+
+@lru_cache(4096)
+def _outline(text: str, font: Font) -> Path:
+    vertices, codes = text_to_path.get_text_path(_properties(font), printable(text))
+    return Path(np.reshape(vertices, (-1, 2)) * font.size / text_to_path.FONT_SCALE, codes)
+
+
 @lru_cache
 def _properties(font: Font) -> FontProperties:
     return FontProperties(family=["DejaVu Sans"], size=font.size, weight=font.weight)
@@ -86,7 +98,7 @@ class Painter:
 
     def __init__(self, renderer: RendererBase, left: float = 0, bottom: float = 0) -> None:
         self._renderer, self._left, self._bottom = renderer, left, bottom
-        self._scale: Any = renderer.points_to_pixels(1.0)
+        self._scale = cast(float, renderer.points_to_pixels(1.0))
         self._transform = Affine2D().translate(left, bottom).scale(self._scale)
         self._clip: Bbox | None = None
 
@@ -124,11 +136,15 @@ class Painter:
         shift = align and align * width_of(text, font)
         x, y = (x, y - shift) if angle else (x - shift, y)
         x, y = round(x + self._left, 1) * self._scale, round(y + self._bottom, 1) * self._scale
-        if self._renderer.flipy():
-            y = self._renderer.get_canvas_width_height()[1] - y
-        pen = self._renderer.new_gc()
+        pen = self._pen(0)
         pen.set_foreground(colour)
-        self._renderer.draw_text(pen, x, y, printable(text), _properties(font), angle)
+        if isinstance(self._renderer, RendererAgg):
+            # In pixels, filling a kept outline is ten times as fast as setting the text again.
+            place = Affine2D().scale(self._scale).rotate_deg(angle).translate(x, y)
+            self._renderer.draw_path(pen, _outline(text, font), place, to_rgba(colour))
+        else:
+            y = self._renderer.get_canvas_width_height()[1] - y if self._renderer.flipy() else y
+            self._renderer.draw_text(pen, x, y, printable(text), _properties(font), angle)
         pen.restore()
 
     def _axes(self, panel: Panel, frame: Frame) -> None:

@@ -82,6 +82,7 @@ class Chart:
     caption: str
     keys: Sequence[Key]
     panels: Sequence[Panel]
+    note: str = ""
 
 
 def gapped(*columns: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def plot(
     if not charts:
         raise KcorError(
             f"There is nothing to draw for '{kind}' in stratum {view.strata[0]} with method "
-            f"{view.settings['method']}. See the statuses in .fits, or choose another stratum."
+            f"{view.settings['method']}. .summary and .fits say why. Choose another stratum."
         )
     level = _choose("cohort", None if cohort is None else str(cohort), view.levels)
     panel = charts[0].panels[view.levels.index(level) if kind == "theta" else 0]

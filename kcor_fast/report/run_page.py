@@ -1,6 +1,6 @@
 """The page of one run, and its short form for a notebook."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from ..result import Result
@@ -13,10 +13,14 @@ from .view import View, views
 Drawn = Sequence[tuple[Chart, Gallery]]
 
 _NO_EFFECT = "These numbers describe the data. They are not causal effects."
+_CHECKS = (
+    "Counts of cohorts or contrasts, over all strata and enrollments. Only enforced checks decide "
+    "a verdict; guides ignore sample size. diagnostics.csv has every value."
+)
 _NOTEBOOK_STRATA = 10
 
 
-def write_run_page(path: Path, result: Result, drawn: dict[View, Drawn]) -> None:
+def write_run_page(path: Path, result: Result, drawn: Mapping[View, Drawn]) -> None:
     """Each view's first chart is its forest plot."""
     run, shown = result.run, list(drawn)
     checks = check_counts(result._tables["diagnostics"])
@@ -24,15 +28,15 @@ def write_run_page(path: Path, result: Result, drawn: dict[View, Drawn]) -> None
     data: list[Block] = [
         data_facts(run, shown),
         *(Paragraph(warning, "warning") for warning in run["warnings"]),
-        Folded("All settings", [setting_facts(run["settings"])]),
     ]
+    settings = Folded("All settings", [setting_facts(run["settings"])])
     results = [_results(view, *charts[0], fold=several) for view, charts in drawn.items()]
     sections = [
         Section("Data and settings", data),
         Section("Results", [Paragraph(_NO_EFFECT), *results]),
         *(Section(_name(view), list(_details(view, x[1:]))) for view, x in drawn.items()),
-        Section("Checks", [Paragraph("diagnostics.csv has every value."), check_table(checks)]),
-        Section("Reporting checklist", [checklist(shown, checks)]),
+        Section("Checks", [Paragraph(_CHECKS), check_table(checks)]),
+        Section("Reporting checklist", [checklist(shown, checks), settings]),
         LIMITS,
     ]
     write_page(path, "KCOR report", input_names(run), sections)
@@ -82,9 +86,9 @@ def _details(view: View, drawn: Drawn) -> Iterator[Block]:
         yield Paragraph(view.omissions, "muted")
     captions = set()
     for chart, gallery in drawn:
-        caption = [] if chart.caption in captions else [Paragraph(chart.caption, "muted")]
+        texts = ["" if chart.caption in captions else chart.caption, chart.note]
         captions.add(chart.caption)
-        yield Section(chart.title, [*caption, gallery])
+        yield Section(chart.title, [*(Paragraph(x, "muted") for x in texts if x), gallery])
     yield Folded("The fit of each cohort", [fit_table(view)])
     if "comparators" in view.result._tables:
         note = Paragraph("These answer other questions than KCOR, and get no verdict.", "muted")

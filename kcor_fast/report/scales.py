@@ -27,13 +27,13 @@ class Scale:
 
 
 def finite(*values: ArrayLike) -> np.ndarray:
-    joined = np.concatenate([np.ravel(np.asarray(each, float)) for each in values] or [[]])
+    joined = np.concatenate([np.empty(0), *(np.asarray(each, float).ravel() for each in values)])
     return joined[np.isfinite(joined)]
 
 
 def linear_scale(values: ArrayLike, label: str = "") -> Scale:
     """An axis that holds 0 and every value."""
-    known = finite(values, 0)
+    known = finite(values, 0).clip(-1e100, 1e100)
     low, high = float(known.min()), float(known.max())
     high = high if high - low > 1e-12 else 1.0
     margin = _MARGIN * (high - low)

@@ -104,7 +104,8 @@ def ratio_norm(values: ArrayLike) -> LogNorm:
 
 def save_figure(figure: "Figure", target: Path | IO[Any], kind: str) -> None:
     """Write a png, svg or pdf."""
-    figure.savefig(target, format=kind, metadata=METADATA.get(kind))
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
+    figure.savefig(target, format=kind, metadata=METADATA.get(kind), **options)
 
 
 def svg_of(figure: "Figure") -> str:

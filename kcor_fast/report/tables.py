@@ -56,6 +56,8 @@ def _notes(row: Record) -> Iterator[str | None]:
     yield row["reasons"]
     yield row["cross_check"] and f"cross-check: {row['cross_check']}"
     yield row["dropped_strata"] and f"without a value, so left out: {row['dropped_strata']}"
+    if row["replicates_missing"] and row["kcor"] is not None:
+        yield f"no value in {row['replicates_missing']:,} of the replicates"
     if row["verdict"] == NOT_IDENTIFIED:
         return
     if row["depends_on_wave"]:
@@ -64,8 +66,6 @@ def _notes(row: Record) -> Iterator[str | None]:
         yield "anchoring moves it to the other side of 1"
     if row["replicates_reset"]:
         yield f"a θ was reset to 0 in {row['replicates_reset']:,} of the replicates"
-    if row["replicates_missing"]:
-        yield f"no value in {row['replicates_missing']:,} of the replicates"
     if row["wide_lower"] and row["wide_upper"] and row["dispersion"] >= 1.5:
         yield (
             f"weekly deaths vary {row['dispersion']:.1f} times as much as binomial ones, which "
@@ -119,14 +119,14 @@ def check_table(counts: dict[str, Record]) -> Table:
         Row(
             [
                 row["check"],
-                "yes" if row["enforced"] else "no, a guide",
-                *(f"{row[name]:,}" for name in ("passed", "failed", "skipped")),
+                *(f"{row[name]:,}" for name in ("failed", "passed", "skipped")),
+                "enforced" if row["enforced"] else "guide",
             ],
             "plain" if row["enforced"] else "muted",
         )
         for row in sorted(judged, key=lambda row: not row["enforced"])
     ]
-    return Table(["Check", "Decides the verdict", "Passed", "Failed", "Not made"], rows, (2, 3, 4))
+    return Table(["Check", "Failed", "Passed", "Not made", "Role"], rows, (1, 2, 3))
 
 
 def comparator_table(view: View) -> Table:

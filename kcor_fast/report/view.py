@@ -106,7 +106,9 @@ class View:
             for some, every, name in ((shown, strata, "strata"), (self.pairs, pairs, "pairs"))
             if len(some) < len(every)
         ]
-        return f"Shown here: {' and '.join(parts)}. The tables have them all." if parts else None
+        return (
+            f"Shown here: {' and '.join(parts)}. The CSV tables have them all." if parts else None
+        )
 
     @property
     def _everything(self) -> tuple[list[Any], list[Any]]:

@@ -1,0 +1,183 @@
+import io
+import logging
+import re
+from datetime import date
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+from kcor_fast import KcorError
+from kcor_fast.report import drawing, write_extras
+from kcor_fast.report.canvas import Sheet, gallery_of
+from kcor_fast.report.charts import KINDS, charts_of
+from kcor_fast.report.painter import frame_of
+from kcor_fast.report.palette import level_colours
+from kcor_fast.report.panel import Chart, Dots, Panel
+from kcor_fast.report.scales import linear_scale, ratio_scale, week_scale
+from kcor_fast.report.style import styled
+from kcor_fast.report.view import views
+from kcor_fast.weeks import monday_of, parse_week
+from tests.report.shapes import LABELS, SHAPES, result_of
+
+
+def new_axes():
+    return Figure().add_subplot()
+
+
+def is_drawn(axes, values):
+    lines = (np.asarray(line.get_ydata(), float) for line in axes.lines)
+    return any(len(y) == len(values) and np.allclose(y, values, equal_nan=True) for y in lines)
+
+
+def test_plot_draws_the_chosen_curve_on_the_given_axes():
+    result, axes = result_of("ordinary"), new_axes()
+    assert result.plot(axes, stratum="1940-1949", pair=(1, 0), enrollment="2021-24") is axes
+    curve = result.curves.filter(stratum="1940-1949")
+    assert is_drawn(axes, curve["kcor"].to_numpy()) and is_drawn(axes, curve["ratio"].to_numpy())
+    assert axes.get_yscale() == "log" and is_drawn(axes, [1, 1])
+    assert "2022" in [label.get_text() for label in axes.get_xticklabels()]
+    (band,) = axes.collections
+    assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(curve["upper"].max())
+
+
+def test_plot_makes_axes_and_names_a_failed_verdict():
+    matplotlib.use("agg")
+    assert "(not identified" in result_of("ordinary").plot(stratum="1950-1959").get_title()
+    assert "identified" not in result_of("ordinary").plot(stratum="1930-1939").get_title()
+
+
+def test_the_cohort_panels_show_the_tables_columns():
+    result = result_of("ordinary")
+    cohort = result.hazards.filter(stratum="1930-1939", cohort="0")
+    hazard, fitted, at_risk = (cohort[x].to_numpy() for x in ("hazard", "fitted", "at_risk"))
+    steps = result.summary.filter(stratum="1930-1939")
+    expected = {
+        "hazards": [1e5 * hazard, 1e5 * fitted],
+        "cumulative": [cohort["cumulative"].to_numpy(), cohort["neutralized"].to_numpy()],
+        "residuals": [(hazard - fitted) / np.sqrt(np.expm1(fitted) / at_risk)],
+        "steps": [steps.select("raw_ratio", "wave_corrected_ratio", "ratio", "kcor").row(0)],
+    }
+    for kind, lines in expected.items():
+        axes = result.plot(new_axes(), kind=kind, stratum="1930-1939")
+        assert all(is_drawn(axes, line) for line in lines), kind
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_plot_keeps_labels_as_text(kind):
+    axes = result_of("labelled").plot(new_axes(), kind=kind, stratum=LABELS[1])
+    svg = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        axes.figure.savefig(svg, format="svg")
+    assert LABELS[1] in "".join(ElementTree.fromstring(svg.getvalue()).itertext())
+
+
+def test_plot_reaches_a_stratum_that_the_page_leaves_out():
+    assert "s000" in result_of("many strata").plot(new_axes(), stratum="s000").get_title()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"kind": "hazard"}, "Did you mean 'hazards'"),
+        ({"stratum": "1930"}, "no stratum '1930'"),
+        ({"pair": "7:3"}, "Choose from: 1:0"),
+        ({"enrollment": "2021-25"}, "Did you mean '2021-24'"),
+        ({"kind": "theta", "cohort": 9}, "no cohort '9'"),
+        ({"kind": "offsets"}, "nothing to draw for 'offsets' in stratum all with method mle"),
+    ],
+)
+def test_plot_explains_a_wrong_choice(arguments, message):
+    with pytest.raises(KcorError, match=message):
+        result_of("ordinary").plot(new_axes(), **arguments)
+
+
+def test_the_painter_puts_a_point_where_the_axes_say(tmp_path):
+    """A third of the way along x, and halfway up a log axis."""
+    x, y = linear_scale([0, 1]), ratio_scale([1 / 8, 2])
+    at = np.array([x.low + (x.high - x.low) / 3]), np.array([0.5])
+    panel = Panel("", x, y, [Dots(*at, "#ff0000")])
+    chart, frame = Chart("", "", "", "", [], [panel]), frame_of(panel)
+    across, up = frame.left + (frame.right - frame.left) / 3, (frame.bottom + frame.top) / 2
+    with styled():
+        svg = gallery_of(chart).pictures[0].svg
+        Sheet(chart).save(tmp_path / "sheet.png", "png")
+    start = re.search(r'<path d="M (\S+) (\S+)[^>]*#ff0000', svg).groups()
+    assert np.array(start, float) == pytest.approx([across, frame.height - up], abs=0.2)
+    pixels = imread(tmp_path / "sheet.png")[::-1]
+    red = np.argwhere((pixels[..., 0] > 0.9) & (pixels[..., 1] < 0.1))
+    margin = 8
+    assert red.mean(axis=0) * 72 / 150 - margin == pytest.approx([up, across], abs=1)
+
+
+def test_a_contrast_without_a_ratio_gets_a_note_and_no_empty_panel():
+    (chart,) = KINDS["kcor"](views(result_of("tiny"))[0])
+    assert [panel.title for panel in chart.panels] == ["all"]
+    assert "1930-1939, 1940-1949" in chart.note
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_figure_is_a_well_formed_svg_inside_the_folder(shape, tmp_path):
+    write_extras(result_of(shape), tmp_path, page=False, xlsx=False, figures="svg", jobs=1)
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert {path.parent for path in files} == {tmp_path / "figures"}
+    assert len(files) == len(charts_of(views(result_of(shape))[0])) >= 5
+    assert all(ElementTree.parse(path).findall(".//{*}text") for path in files)
+
+
+def test_workers_draw_the_same_files_whatever_the_users_settings(tmp_path, monkeypatch):
+    result = result_of("tiny")
+    with matplotlib.rc_context({"text.usetex": True, "savefig.bbox": "tight", "savefig.dpi": 20}):
+        result.save(tmp_path / "one", report=True, figures="png", jobs=1)
+    monkeypatch.setattr(drawing, "_START_SECONDS", 1e-9)
+    monkeypatch.chdir(tmp_path)
+    result.save("two", report=True, figures="png", jobs=2)
+    one, two = (
+        {path.name: path.read_bytes() for path in (tmp_path / name).rglob("*.*")}
+        for name in ("one", "two")
+    )
+    assert one == two and one["2020-51_forest.png"].startswith(b"\x89PNG")
+
+
+def test_letters_that_the_font_lacks_are_mentioned(tmp_path, caplog):
+    (view,) = views(result_of("labelled"))
+    with caplog.at_level(logging.WARNING):
+        drawing.draw(charts_of(view, "theta"), page=False, folder=tmp_path, kind="pdf", jobs=1)
+    assert "Save them as svg" in caplog.text
+    assert (tmp_path / "2021-24_theta.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_cohort_keeps_its_colour():
+    assert level_colours(["0", "3"])["3"] == level_colours("01234")["3"]
+    assert len(set(level_colours(["a", "0", "12", "b"]).values())) == 4
+
+
+@given(st.lists(st.floats() | st.floats(0, 10), max_size=5))
+def test_a_ratio_axis_always_marks_1(values):
+    scale = ratio_scale(values)
+    assert (1.0, "1") in scale.ticks and 2 <= len(scale.ticks) <= 8
+    assert all(
+        scale.low <= at <= scale.high and float(name) == pytest.approx(at)
+        for at, name in scale.ticks
+    )
+
+
+@given(st.lists(st.floats() | st.floats(-10, 10), max_size=5))
+def test_a_linear_axis_has_a_few_ticks_for_any_values(values):
+    scale = linear_scale(values)
+    assert scale.low < 0 < scale.high and 1 <= len(scale.ticks) <= 6
+
+
+@given(st.integers(0, 200), st.integers(1, 3000))
+def test_a_year_on_a_calendar_axis_stands_at_1_january(start, weeks):
+    origin = parse_week("2020-01") + start
+    ticks = week_scale(origin, weeks).ticks
+    assert 1 <= len(ticks) <= 6 and any(re.search(r"\d{4}", name) for _, name in ticks)
+    for t, name in ticks:
+        if name.isdecimal():
+            assert monday_of(origin).toordinal() + round(7 * t) == date(int(name), 1, 1).toordinal()
