@@ -148,7 +148,6 @@ _COMPARATORS = Study(
         *_published("Table 10", "kcor", [_GAMMA_NULL, _LOGNORMAL], (1.0, 1.0)),
     ],
     shown=("kcor", "cox", "frailty_cox", "cox_first", "cox_last", "rmst", "rmst_neutralized"),
-    data_sets=100,
     comparators=True,
 )
 
@@ -161,6 +160,7 @@ _COVERAGE = Study(
         "Table 11", "coverage", _COVERAGE_CASES, (0.942, 0.938, 0.935, 0.893, 0.876, 0.938, 0.935)
     ),
     data_sets=500,
+    replicates=200,
 )
 
 _RECOVERY_CASES = [
@@ -222,7 +222,7 @@ _STUDIES = (
         [_GAMMA_NULL],
         [Published("Table 9, a bound", _GAMMA_NULL.name, "drift", 0.005)],
         shown=("bias", "spread", "drift", "coverage", "not_identified"),
-        data_sets=1000,
+        data_sets=400,
     ),
     Study(
         "mixture-null",
@@ -260,7 +260,7 @@ _STUDIES = (
             _joint("step", 1.2, 70, 95),
         ],
         shown=_VERDICT_MEASURES,
-        data_sets=100,
+        data_sets=50,
     ),
     Study(
         "contamination",
@@ -294,6 +294,7 @@ _STUDIES = (
             Case("200,000, overdispersed ×3", _on("registry-null", overdispersion=3)),
         ],
         shown=("bias", "rmse", "theta_reset", "coverage", "not_identified"),
+        data_sets=200,
         report_week=151,
     ),
     Study(
@@ -301,7 +302,7 @@ _STUDIES = (
         "No effect, but the treated start healthier and the advantage fades",
         _FADING,
         shown=("kcor", "excludes_1", "not_identified"),
-        data_sets=100,
+        data_sets=50,
         report_week=151,
     ),
     Study(
@@ -309,7 +310,6 @@ _STUDIES = (
         "No effect, and a wave correction that is or is not called for",
         _WAVE_CASES,
         shown=_VERDICT_MEASURES,
-        data_sets=100,
         report_week=151,
     ),
 )

@@ -6,6 +6,7 @@ block of repetitions. Later releases must still read it, and draw the same block
 
 import json
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
@@ -38,6 +39,11 @@ class Checkpoints:
             return None
 
     def save(self, block: Block, rows: pl.DataFrame) -> None:
+        # On the main thread, staging ignores Ctrl-C, and a sweep stages too often for that.
+        with ThreadPoolExecutor(1) as writer:
+            writer.submit(self._write, block, rows).result()
+
+    def _write(self, block: Block, rows: pl.DataFrame) -> None:
         if not self._claimed:
             manifest = {"format": FORMAT, "version": __version__, "grid": self._grid}
             with staged_file(self._manifest) as path:
@@ -53,11 +59,8 @@ class Checkpoints:
         path = self._manifest
         try:
             found = json.loads(path.read_bytes())
-            is_newer, version, grid = (
-                found["format"] > FORMAT,
-                found["version"],
-                dict(found["grid"]),
-            )
+            is_newer, version = found["format"] > FORMAT, found["version"]
+            grid = {} if is_newer else dict(found["grid"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise KcorError(
                 f"{path} is not the record of a sweep. Remove it, or choose another --out."

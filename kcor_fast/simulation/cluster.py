@@ -1,7 +1,7 @@
 """joblib's Dask backend, adjusted so that a cluster's troubles end in an error, not in a wait."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,12 +23,16 @@ class _Backend(DaskDistributedBackend):
 
     def submit(self, func: Any, callback: Callable[[Any], None]) -> Future[Any]:
         # joblib calls back on results only, and would wait forever for a task that Dask gave up.
+        def report_failure(done: Future[Any]) -> None:
+            if error := done.exception():
+                callback(error)
+
         future = super().submit(func, callback)
-        future.add_done_callback(lambda done: done.exception() and callback(done.exception()))
+        future.add_done_callback(report_failure)
         return future
 
     def retrieve_result_callback(self, out: Any) -> Any:
-        if isinstance(out, BaseException | CancelledError):
+        if isinstance(out, BaseException):
             raise KcorError(
                 f"The cluster gave up on a task ({type(out).__name__}: {out}). Check its scheduler "
                 "and workers, which need this version of kcor-fast, then run the command again."

@@ -28,21 +28,36 @@ def list_table() -> TextTable:
     )
 
 
+def measure_by_method(result: "StudyResult", measure: str) -> TextTable:
+    """One measure, with its Monte Carlo error: a row for each case, a column for each method."""
+    measured = result.measured(measure).drop_nulls("value")
+    methods = measured["method"].unique(maintain_order=True).to_list()
+    cells = {(case, method): format_measure(measure, *x) for case, method, *x in measured.rows()}
+    rows = [
+        [case.name, *(cells.get((case.name, method), "") for method in methods)]
+        for case in result.study.cases
+    ]
+    header = ["case", *("ours" if method == ANY_METHOD else method for method in methods)]
+    return TextTable(TITLES[measure], header, rows, 1)
+
+
 def published_tables(result: "StudyResult") -> list[TextTable]:
-    """A table for each published measure: its values beside ours, with the Monte Carlo error."""
+    """A table for each published measure, with its values beside ours."""
+    published = result.study.published
     tables = []
-    for (source, measure), own in result.published.group_by(
-        "source", "measure", maintain_order=True
-    ):
-        rows = []
-        for (case, published), ours in own.group_by("case", "published", maintain_order=True):
-            values = [(published, None), *ours.select("ours", "ours_se").rows()]
-            rows.append([case, *(format_measure(measure, *value) for value in values)])
-        methods = [
-            "ours" if x == ANY_METHOD else x for x in own["method"].unique(maintain_order=True)
-        ]
-        title = f"{TITLES[measure]}, beside the published ({source})"
-        tables.append(TextTable(title, ["case", "published", *methods], rows, 1))
+    for source, measure in dict.fromkeys((each.source, each.measure) for each in published):
+        values = {
+            x.case: format_measure(measure, x.value) for x in published if x.measure == measure
+        }
+        title, header, rows, labels = measure_by_method(result, measure)
+        tables.append(
+            TextTable(
+                f"{title}, beside the published ({source})",
+                [header[0], "published", *header[1:]],
+                [[case, values[case], *ours] for case, *ours in rows if case in values],
+                labels,
+            )
+        )
     return tables
 
 

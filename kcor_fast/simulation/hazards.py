@@ -52,7 +52,7 @@ def _multiplier(episode: Episode, weeks: int) -> Floats:
     t = np.arange(weeks)
     length = episode.last - episode.first + 1
     strength = {
-        "step": 1.0,
+        "step": np.ones(weeks),
         "ramp": (t - episode.first + 1) / length,
         "bump": np.sin(np.pi * (t - episode.first + 0.5) / length) ** 2,
     }[episode.shape]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,25 +22,36 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class StudyResult:
-    """`table` has a row for each case and method, and `published` one for each value compared.
+    """`table` has a row for each case and method.
 
     `detail` has the curves by week, or for the recovery of θ every fit of its grid.
     """
 
     study: Study
-    seed: int
     table: pl.DataFrame
     detail: pl.DataFrame
-    published: pl.DataFrame
+
+    @cached_property
+    def published(self) -> pl.DataFrame:
+        """Each published value beside ours, with a row for each method."""
+        texts = dict.fromkeys(("source", "case", "measure", "method"), pl.String)
+        numbers = dict.fromkeys(("published", "ours", "ours_se"), pl.Float64)
+        rows = [
+            (source, case, measure, method, value, ours, error)
+            for source, case, measure, value in self.study.published
+            for _, method, ours, error in self.measured(measure).filter(case=case).rows()
+        ]
+        return pl.DataFrame(rows, {**texts, **numbers}, orient="row")
 
     @property
     def extent(self) -> str:
         """How much was simulated, in a sentence."""
+        seed = self.table["seed"][0]
         if self.study.recovers_theta:
-            return f"{self.table['fits'][0]} fits a case, seed {self.seed}"
+            return f"{self.table['fits'][0]} fits a case, seed {seed}"
         return (
             f"{self.table['data_sets'][0]:,} data sets a case, "
-            f"{self.study.replicates} bootstrap replicates each, seed {self.seed}"
+            f"{self.study.replicates} bootstrap replicates each, seed {seed}"
         )
 
     def save(self, folder: Path) -> None:
@@ -49,7 +61,13 @@ class StudyResult:
             write_csv(self.published, folder / f"{self.study.name}-published.csv")
 
     def measured(self, measure: str) -> pl.DataFrame:
-        return _measured(self.table, measure)
+        """case, method, value and error. A measure that no method changes comes once, as `any`."""
+        name = f"{measure}_se"
+        error = pl.col(name) if name in self.table.columns else pl.lit(None, pl.Float64)
+        rows = self.table.select("case", "method", value=measure, error=error)
+        if measure in METHOD_FREE:
+            return rows.filter(method="mle").with_columns(method=pl.lit(ANY_METHOD))
+        return rows
 
 
 class _Task(NamedTuple):
@@ -77,7 +95,7 @@ def run_studies(
         own = [finished[index] for index, task in enumerate(tasks) if task.study is study]
         table, detail = (pl.concat(each, how="diagonal_relaxed") for each in zip(*own, strict=True))
         table = table.with_columns(seed=pl.lit(seed, pl.UInt64))
-        results.append(StudyResult(study, seed, table, detail, _beside_published(study, table)))
+        results.append(StudyResult(study, table, detail))
     return results
 
 
@@ -118,25 +136,3 @@ def _curves(trial: "Trial") -> pl.DataFrame:
         **curves,
     }
     return pl.DataFrame(columns, nan_to_null=True)[trial.plan.skip :]
-
-
-def _measured(table: pl.DataFrame, measure: str) -> pl.DataFrame:
-    """case, method, value and error. A measure that no method changes comes once, as `any`."""
-    error = (
-        pl.col(f"{measure}_se") if f"{measure}_se" in table.columns else pl.lit(None, pl.Float64)
-    )
-    rows = table.select("case", "method", value=measure, error=error)
-    if measure in METHOD_FREE:
-        return rows.filter(method="mle").with_columns(method=pl.lit(ANY_METHOD))
-    return rows
-
-
-def _beside_published(study: Study, table: pl.DataFrame) -> pl.DataFrame:
-    texts = dict.fromkeys(("source", "case", "measure", "method"), pl.String)
-    numbers = dict.fromkeys(("published", "ours", "ours_se"), pl.Float64)
-    rows = [
-        (source, case, measure, method, value, ours, error)
-        for source, case, measure, value in study.published
-        for _, method, ours, error in _measured(table, measure).filter(case=case).rows()
-    ]
-    return pl.DataFrame(rows, {**texts, **numbers}, orient="row")

@@ -40,8 +40,8 @@ class Study:
     published: Sequence[Published] = ()
     shown: Sequence[str] = ("bias", "spread", "coverage", "not_identified")
     methods: Sequence[str] = METHODS
-    data_sets: int = 200
-    replicates: int = 200
+    data_sets: int = 100
+    replicates: int = 128
     report_week: int = 80
     comparators: bool = False
     recovers_theta: bool = False

@@ -97,7 +97,7 @@ def _comparators(table: CohortTable, batch: Batch) -> pl.DataFrame:
         "cox_last": found.filter(last, comparator="piecewise-cox"),
         "rmst": found.filter(comparator="rmst"),
     }
-    columns = {}
+    columns: dict[str, pl.Series] = {}
     for name, rows in chosen.items():
         columns |= {name: rows["estimate"], f"{name}_p": rows["p_value"]}
     columns["rmst_neutralized"] = found.filter(comparator="rmst-neutralized")["estimate"]

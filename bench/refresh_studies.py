@@ -1,0 +1,46 @@
+"""Rewrite the tables of docs/studies.md from the output of `kcor simulate all`.
+
+Usage: python -m bench.refresh_studies DIR
+"""
+
+import re
+import sys
+from pathlib import Path
+
+import polars as pl
+
+from kcor_fast.simulation.catalog import STUDIES
+from kcor_fast.simulation.display import TextTable, measure_by_method, published_tables
+from kcor_fast.simulation.runner import StudyResult
+
+PAGE = Path(__file__).parents[1] / "docs" / "studies.md"
+# A marker names a study, then `published` or the measures to tabulate.
+BLOCK = re.compile(r"(<!-- tables: (\S+) (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def markdown(table: TextTable) -> str:
+    rule = ["---" if index < table.labels else "--:" for index in range(len(table.header))]
+    lines = [f"| {' | '.join(row)} |\n" for row in (table.header, rule, *table.rows)]
+    return f"\n**{table.title}**\n\n{''.join(lines)}"
+
+
+def refresh(page: str, folder: Path) -> str:
+    def block(match: re.Match[str]) -> str:
+        opening, name, measures, closing = match.groups()
+        result = StudyResult(STUDIES[name], pl.read_csv(folder / f"{name}.csv"), pl.DataFrame())
+        tables = [
+            table
+            for measure in measures.split()
+            for table in (
+                published_tables(result)
+                if measure == "published"
+                else [measure_by_method(result, measure)]
+            )
+        ]
+        return f"{opening}{''.join(map(markdown, tables))}\n{closing}"
+
+    return BLOCK.sub(block, page)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(refresh(PAGE.read_text("utf-8"), Path(sys.argv[1])), "utf-8")
