@@ -11,6 +11,11 @@ from tests.conftest import reference_dir  # noqa: F401
 _rows = []
 
 
+@pytest.fixture(scope="session")
+def national_file(reference_dir):  # noqa: F811
+    return reference_dir / "data" / "czech_cohorts_2021_24.csv.gz"
+
+
 @pytest.fixture
 def record():
     """Add a row to the table that scripts/bench publishes."""

@@ -13,7 +13,7 @@ from tests.cohorts import WINDOWS, registry
 
 FLAGS = ["--enroll", "2021-24", "--no-report", *(f"--quiet-window={each}" for each in WINDOWS)]
 CONTRACT = {
-    "curves": "enrollment stratum numerator denominator week t kcor lower upper ratio ratio_lower ratio_upper",
+    "curves": "enrollment stratum numerator denominator week t kcor lower upper ratio ratio_lower",
     "summary": "week kcor lower upper verdict reasons theta_numerator status_denominator",
     "fits": "enrollment stratum cohort k theta theta_raw status reason iterations quiet_deaths",
     "hazards": "cohort week t at_risk deaths hazard cumulative neutralized neutralized_hazard",

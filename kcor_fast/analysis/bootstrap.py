@@ -8,6 +8,7 @@ import hashlib
 import threading
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -80,11 +81,10 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     lanes = -(-edges[1] // LANES) * LANES * len(cohorts.levels)
     strata = max(_TASK_SIZE // (lanes * plan.weeks), 1)
     pieces = list(cohorts.pieces(strata))
+    shared = (_Batch(start, stop - start, cohorts.pooled) for start, stop in pairwise(edges))
     tasks = (
         partial(job.run, piece, index * strata * pairs, batch)
-        for batch in (
-            _Batch(a, b - a, cohorts.pooled) for a, b in zip(edges, edges[1:], strict=False)
-        )
+        for batch in shared
         for index, piece in enumerate(pieces)
     )
 
@@ -135,7 +135,7 @@ class _Job:
         return [*parts, self._pooled(batch)] if is_last else parts
 
     def _neutralized(self, piece: Cohorts, batch: _Batch) -> tuple[Floats, np.ndarray, Floats]:
-        """log H0 [cohort, week, replicate]; and by cohort and replicate, resets and early deaths."""
+        """log H0 [cohort, week, replicate], then resets and early deaths [cohort, replicate]."""
         plan, width = self.plan, batch.blocks * LANES
         cells = prepare_cells(piece.counts.at_risk, piece.counts.deaths)
         keys, factors = _keys(piece, plan.settings.seed), piece.wave_factors(plan.wave_factor)

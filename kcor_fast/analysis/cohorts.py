@@ -95,8 +95,7 @@ def gather(enrollment: Enrollment, settings: Settings, *, derive: bool = True) -
         has_hazard = np.logical_and.accumulate(np.isfinite(hazards), axis=-1)
         hazards = np.where(has_hazard, hazards, np.nan)
         counts = Counts(1.0 * has_hazard, np.nan_to_num(hazards), np.zeros_like(hazards))
-    has_members = (counts.at_risk[..., 0] > 0).any(axis=0)
-    filled = [level for level, any_ in zip(enrollment.levels, has_members, strict=True) if any_]
+    filled = [enrollment.levels[i] for i in np.flatnonzero(counts.at_risk[..., 0].sum(axis=0))]
     pairs = _pairs(enrollment, settings, filled)
     named = {*filled, *(level for pair in pairs for level in pair)}
     levels = tuple(level for level in enrollment.levels if level in named)

@@ -64,13 +64,13 @@ def fit_lanes(lanes: Lanes, wave_factors: Floats, plan: Plan) -> Fit:
         trace=np.empty((blocks, TRACED_PASSES, LANES)),
     )
     state = (fit.values, fit.code)
-    counts, growth = (lanes.at_risk, lanes.deaths), plan.baseline[0]
+    at_risk, deaths, growth = lanes.at_risk, lanes.deaths, plan.baseline[0]
     weeks = (plan.quiet, len(plan.first_run), plan.k_weeks)
-    status.screen(*counts, hazard, growth, *weeks, plan.min_deaths, *state)
+    status.screen(at_risk, deaths, hazard, growth, *weeks, plan.min_deaths, *state)
 
     out = (plan.solver, *state, lanes.fitted)
     if plan.method == "mle":
-        fit_likelihood(*counts, lanes.cumulative, growth, plan.quiet, *out)
+        fit_likelihood(at_risk, deaths, lanes.cumulative, growth, plan.quiet, *out)
     elif plan.method == "v6":
         fit_profile(lanes.cumulative, True, plan.baseline, plan.quiet, *out)
     else:

@@ -54,7 +54,7 @@ class Influence:
             root = np.sqrt(at_risk[:, quiet] * model)
             both = _least_squares(root, -root * self.before[:, quiet])
             by_k[:, quiet], by_theta[:, quiet] = (np.nan_to_num(x * root / model) for x in both)
-            return by_k, by_theta
+            return self._with_past(by_k, plan), self._with_past(by_theta, plan)
         if plan.k_source == "anchor":
             by_k[:, plan.k_weeks] = 1 / (len(plan.k_weeks) * k * plan.baseline[0, plan.k_weeks])
         else:
@@ -66,7 +66,13 @@ class Influence:
         weight = model * self.load_before[:, weeks]
         by_theta[:, weeks] = by_k[:, weeks] * _total(weight * model) - weight
         by_theta[:, weeks] /= _total(weight * model * self.before[:, weeks])
-        return by_k, by_theta
+        return by_k, self._with_past(by_theta, plan)
+
+    def _with_past(self, direct: Floats, plan: Plan) -> Floats:
+        """Add what a week does through H⁻, by lowering the model in all later weeks."""
+        later = _sums_from(direct * self.shape)[:, plan.skip + 1 :]
+        direct[:, plan.skip : -1] += later * (self.estimate.k * self.estimate.theta_raw)[:, None]
+        return direct
 
     def of_kcor(self, perturbed: Estimate) -> Floats:
         """The derivative of a cohort's part in log kcor at the reporting week."""

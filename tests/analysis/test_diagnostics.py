@@ -65,7 +65,7 @@ def test_influence_agrees_with_finite_differences(method, source):
     with np.errstate(all="ignore"):
         derivative = Influence(estimate).of_kcor(estimate)[0, weeks]
     numeric = estimate.log_reported()[1] / 1e-7
-    np.testing.assert_allclose(derivative, numeric, atol=0.03 * np.abs(numeric).max())
+    np.testing.assert_allclose(derivative, numeric, atol=0.015 * np.abs(numeric).max())
 
 
 def distorted(weeks, factor, people=2e6):
@@ -87,6 +87,8 @@ def test_every_enforced_check_can_fail():
         distorted(slice(0, 13), np.linspace(2, 1, 13)),
         distorted(slice(99, 121), np.linspace(0.5, 1.5, 22)),
         distorted(slice(13, 17), 3),
+        distorted(slice(99, 110), 3),
+        distorted(slice(2, 7), 3),
         table_of(
             [
                 survivors(2e6, 1e-3, 4, waves() ** np.where(np.arange(150) < 50, 2, 0)),

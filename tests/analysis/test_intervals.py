@@ -94,7 +94,9 @@ def test_the_delta_interval_is_close_to_the_bootstrap():
     )
     for lower, upper in (LIMITS[:2], LIMITS[2:]):
         width = (pl.col(upper) / pl.col(lower)).log()
-        np.testing.assert_allclose(delta.select(width), drawn.select(width), rtol=0.05)
+        ratios = (delta.select(width) / drawn.select(width)).to_numpy()
+        np.testing.assert_allclose(ratios, 1, rtol=0.05)
+        assert ratios.mean() == pytest.approx(1, abs=0.015)
 
 
 def test_replicates_without_a_value_and_with_a_reset_are_counted():

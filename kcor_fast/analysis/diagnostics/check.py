@@ -77,5 +77,5 @@ def worst(name: str, sizes: Floats, z: Floats, notes: Sequence[str], wording: st
         wording=wording,
         z=np.where(checked, np.abs(z[at]), np.nan),
         z_threshold=z_limit,
-        notes=np.where(checked, np.array(notes, object)[pick], None).tolist(),
+        notes=np.array([*notes, None], object)[np.where(checked, pick, -1)].tolist(),
     )

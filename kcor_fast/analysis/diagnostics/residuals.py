@@ -136,7 +136,7 @@ class Residuals:
         for run in self.plan.runs:
             spans += [run[i : i + _BLOCK_WEEKS] for i in range(len(run) - _BLOCK_WEEKS + 1)]
         starts = np.searchsorted(quiet, [span.start for span in spans])
-        stops = starts + [len(span) for span in spans]
+        stops = np.searchsorted(quiet, [span.stop for span in spans])
 
         def deaths(hazard: Floats) -> Floats:
             running = np.pad((-self.at_risk * np.expm1(-hazard)).cumsum(axis=1), ((0, 0), (1, 0)))

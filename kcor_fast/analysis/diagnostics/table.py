@@ -26,7 +26,7 @@ def diagnostics_table(findings: Findings, plan: Plan) -> pl.DataFrame:
 
 def theta_by_age(fits: pl.DataFrame, births: dict[str, int], plan: Plan) -> pl.DataFrame:
     """For each level, the rank correlation of θ with birth year. Reported, never enforced."""
-    born = pl.col("stratum").cast(pl.String).replace_strict(births, default=None, return_dtype=int)
+    born = pl.col("stratum").cast(pl.String).replace_strict(births, default=None)
     usable = (pl.col("status") == "OK") & born.is_not_null()
     ranks = (column.filter(usable).rank() for column in (born, pl.col("theta")))
     levels = fits.group_by("cohort", maintain_order=True).agg(value=pl.corr(*ranks))

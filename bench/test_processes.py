@@ -1,0 +1,100 @@
+"""Whole processes, from start to exit, as a user waits for them."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+
+import pytest
+
+from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python, timed
+from bench.test_aggregation import SCAN, registry_file  # noqa
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+
+MANY_STRATA = """
+from kcor_fast import analyze
+from kcor_fast.simulation.draw import draw_table
+from kcor_fast.simulation.scenario import parse_scenario
+scenario = parse_scenario("registry-null")
+analyze(draw_table(scenario, 10_000, 0), scenario.settings()).save(sys.argv[1])
+"""
+
+
+@pytest.fixture
+def national_run(national_file, tmp_path):
+    flags = ["--preset", "czech", "--enroll", "2021-24", "--no-report", "--out", tmp_path]
+    kcor("run", national_file, *flags)
+    return ["run", national_file, *flags]
+
+
+@pytest.fixture
+def registry_run(registry_file, tmp_path):
+    return ["run", registry_file, "--preset", "czech", "--no-report", "--out", tmp_path]
+
+
+def test_the_national_table(benchmark, record, national_run):
+    imports = "import numba, polars"
+    times = in_turns(benchmark, partial(kcor, *national_run), partial(python, imports), rounds=9)
+    work = "The national table to intervals, whole process, no report"
+    record(work, *times, f"`python -c '{imports}'`", target="3×; aim 2×")
+
+
+@linux_only
+def test_a_national_registry(benchmark, record, registry_run, registry_file):
+    work = "12.6 million records to intervals, whole process, no report"
+    memory = peak_megabytes(KCOR, *registry_run)
+    scan = partial(python, f"import sys\n{SCAN}", registry_file)
+    times = in_turns(benchmark, partial(kcor, *registry_run), scan)
+    record(work, *times, "a process that only scans those columns", target="3×; aim 1.5×")
+    record(f"{work}, peak memory", memory, None, "", "MB", "1 GB")
+
+
+def test_the_first_compilation(benchmark, record, tmp_path):
+    demo = partial(
+        kcor, "demo", "--out", tmp_path, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    )
+    cold, _ = timed(demo)
+    benchmark.pedantic(demo, rounds=3)
+    warm = benchmark.stats["median"]
+    record(
+        "Compilation, added to the first `kcor demo`",
+        cold - warm,
+        warm,
+        "a warm demo",
+        target="20 s; aim 8 s",
+    )
+
+
+@linux_only
+@pytest.mark.parametrize("replicates", [10_000, 100_000])
+def test_memory_with_many_replicates(record, national_run, replicates):
+    memory = peak_megabytes(KCOR, *national_run, "--replicates", replicates)
+    usual = peak_megabytes(KCOR, *national_run)
+    work = f"The national table with {replicates:,} replicates, peak memory"
+    record(work, memory, usual, "1,000 replicates", "MB", "1 GB")
+
+
+@linux_only
+def test_memory_with_many_strata(record, tmp_path):
+    work = "10,000 strata of two cohorts, 1,000 replicates, saved, peak memory"
+    record(work, peak_megabytes(MANY_STRATA, tmp_path), None, "", "MB")
+
+
+@pytest.mark.parametrize("job", ["a bootstrap", "reading records", "`simulate all`"])
+def test_ctrl_c(record, job, national_run, registry_run, tmp_path):
+    arguments = {
+        "a bootstrap": [*national_run, "--replicates", 10**6],
+        "reading records": registry_run,
+        "`simulate all`": ["simulate", "all", "--out", tmp_path],
+    }[job]
+    before = sorted(tmp_path.iterdir())
+    command = [sys.executable, "-c", KCOR, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True) as process:
+        time.sleep(2.5)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        seconds, status = timed(process.wait)
+    assert (status, sorted(tmp_path.iterdir())) == (130, before)
+    record(f"From Ctrl-C to exit, during {job}", seconds, None, "", target="about 1 s")
