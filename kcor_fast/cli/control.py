@@ -35,7 +35,7 @@ def control(
     ] = None,
     mirror: Annotated[
         str | None,
-        typer.Option(metavar="LEVEL", help="The new dose's level. Default: the highest compared."),
+        typer.Option(metavar="LEVEL", help="The new dose's level. Default: the highest sizeable."),
     ] = None,
     no_report: NoReport = False,
 ) -> None:

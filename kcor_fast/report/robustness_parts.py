@@ -49,14 +49,17 @@ def contrast_cells(row: Record) -> list[str]:
 
 def left_out_table(left_out: pl.DataFrame) -> Table:
     """One row for each cause, with the enrollments that it applies to."""
-    grouped = left_out.group_by("analysis", "variant", "reason", maintain_order=True).agg(
-        pl.col("enrollment").drop_nulls().str.join(", ")
+    grouped = (
+        left_out.group_by("analysis", "variant", "reason", maintain_order=True)
+        .agg(pl.col("enrollment").drop_nulls().str.join(", "))
+        .group_by("analysis", "reason", "enrollment", maintain_order=True)
+        .agg(pl.col("variant").drop_nulls().str.join(", "))
     )
     rows = [
-        Row([", ".join(filter(None, (analysis, variant))), reason, enrollments])
-        for analysis, variant, reason, enrollments in grouped.rows()
+        Row([analysis, enrollments, reason], note=variants or None)
+        for analysis, reason, enrollments, variants in grouped.rows()
     ]
-    return Table(["left out", "why", "enrollment"], rows)
+    return Table(["left out", "enrollment", "why"], rows)
 
 
 def data_section(run: Record, left_out: pl.DataFrame) -> Section:

@@ -102,7 +102,8 @@ def _scatter(row: Record) -> str:
     if row["median"] is None:
         return "–"
     reset = "" if row["share_reset"] is None else f" {row['share_reset']:4.0%}"
-    return f"{row['median']:.2f} [{row['low']:.2f}, {row['high']:.2f}]{reset}"
+    missing = f" ({row['share_missing']:.0%} no value)" if row["share_missing"] else ""
+    return f"{row['median']:.2f} [{row['low']:.2f}, {row['high']:.2f}]{reset}{missing}"
 
 
 def _span(low: float | None, high: float | None) -> str:

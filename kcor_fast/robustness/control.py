@@ -21,6 +21,9 @@ from .outcomes import judge
 from .outputs import CONTRAST, LeftOut, NamedTables, left_out_table, require_settings
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
 
+# Registries hold a few people with doses that were not on offer yet. They are no new dose's cohort.
+_LEAST_MIRRORED_SHARE = 0.01
+
 
 class Controls(NamedTables):
     """The outcome of `control`. docs/sensitivity.md describes each table's columns."""
@@ -91,7 +94,7 @@ def control(
     `source` is a `CohortTable`, or anything that `read` takes. `level` is the exposure level to
     split at random (default: the one with most deaths); one half then has its hazard multiplied by
     `inject_factor` in `inject_weeks`. `flat` names enrollments whose curves should stay at 1.
-    `mirror` is the level of a new dose (default: the highest that is compared).
+    `mirror` is the level of a new dose (default: the highest compared with 1% of the people).
     """
     require_settings(settings, "control")
     choices = Choices.parse(
@@ -147,13 +150,12 @@ def _check_names(choices: Choices, enrollments: list[Enrollment]) -> None:
 def _setups(
     enrollment: Enrollment, cohorts: Cohorts, plan: Plan, choices: Choices
 ) -> Iterator[Setup | LeftOut]:
-    by_level = cohorts.counts.map(
-        lambda x: x.reshape(len(cohorts.strata), -1, plan.weeks).sum((0, 2))
-    )
-    filled = [x for x, people in zip(cohorts.levels, by_level.at_risk, strict=True) if people]
-    yield from age_shift(enrollment, filled, plan)
+    by_level = cohorts.counts.map(lambda x: x.reshape(len(cohorts.strata), -1, plan.weeks).sum(0))
+    shares = by_level.at_risk[:, 0] / by_level.at_risk[:, 0].sum()
+    filled = {x: share for x, share in zip(cohorts.levels, shares, strict=True) if share > 0}
+    yield from age_shift(enrollment, list(filled), plan)
 
-    level = choices.level or cohorts.levels[by_level.deaths.argmax()]
+    level = choices.level or cohorts.levels[by_level.deaths.sum(axis=1).argmax()]
     if level in filled:
         yield random_split(enrollment, level, plan)
         yield positive(enrollment, level, plan, choices.inject_factor, choices.inject_weeks)
@@ -167,8 +169,9 @@ def _setups(
     elif not choices.flat:
         yield LeftOut(FLAT, None, "no enrollment is named with --flat")
 
-    compared = [x for x in cohorts.compared().levels if x in filled] or cohorts.levels
-    yield mirror(enrollment, filled, choices.mirror or compared[-1], plan)
+    compared = cohorts.compared().levels
+    sizeable = [x for x in compared if filled.get(x, 0) >= _LEAST_MIRRORED_SHARE] or compared
+    yield mirror(enrollment, list(filled), choices.mirror or sizeable[-1], plan)
 
 
 def _measure(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -119,7 +119,7 @@ def mirror(enrollment: Enrollment, levels: Sequence[str], new: str, plan: Plan) 
     if enrollment.counts is None:
         return LeftOut(MIRROR, None, NO_COUNTS)
     if new not in levels[2:]:
-        return LeftOut(MIRROR, None, f"it needs members in level {new} and in two levels below it")
+        return LeftOut(MIRROR, None, f"it needs members in level {new} and in two lower levels")
     lowest, source = levels[0], levels[levels.index(new) - 1]
     if plan.corrected_weeks and plan.settings.wave_cohort in (source, new):
         return LeftOut(MIRROR, None, "the wave correction touches one of the levels to be added up")

@@ -22,13 +22,14 @@ from .calm import STANDARD_ERRORS, TOLERANCE, Mask, Mortality, fit_calm_level
 from .outputs import NamedTables, require_settings
 
 PROPOSED, GIVEN = "proposed", "given"
-QUIET, NOT_QUIET, UNCHECKED = "quiet", "not quiet", "unchecked"
+QUIET, NOT_QUIET, UNCLEAR, UNCHECKED = "quiet", "not quiet", "unclear", "unchecked"
 
 _SHORTEST = 6
 # Deaths go missing for a while before they collapse, and a wave's first and last weeks are faint.
 _TAIL_MARGIN = 13
 _WAVE_MARGIN = 1
-# The search is called coarse if a wave of this size and length could pass for noise.
+# A window is unclear if it could hide an excess of this size, and so is the whole search if a wave
+# of this size and length could pass for noise.
 _COARSE_SIZE, _COARSE_WEEKS = 0.2, 8
 
 _SCHEMA = {
@@ -121,10 +122,7 @@ def windows(source: Any, settings: Settings | None = None) -> Windows:
     proposed = sorted(
         (_measured(line, mortality, each) for each in found), key=lambda x: x["bound"]
     )
-    rows = [
-        {**row, "origin": PROPOSED, "rank": rank, "assessment": QUIET}
-        for rank, row in enumerate(proposed, 1)
-    ] + [
+    rows = [{**row, "origin": PROPOSED, "rank": rank} for rank, row in enumerate(proposed, 1)] + [
         _assessed(line, mortality, barred, weeks)
         for span in settings.quiet_windows
         for weeks in line.places(span, "--quiet-window")
@@ -188,13 +186,15 @@ def _candidates(line: _Timeline, calm: Mask, settings: Settings) -> Iterator[ran
 def _measured(line: _Timeline, mortality: Mortality, weeks: range) -> dict[str, Any]:
     excess, error = mortality.excess(weeks)
     drift = mortality.drift(weeks)
+    bound = abs(excess) + abs(np.nan_to_num(drift)) / 2 + 2 * error
     return {
         "window": line.span(weeks),
         "weeks": len(weeks),
         "deaths": line.deaths[weeks].sum() if line.has_counts else None,
         "excess": excess,
         "drift": drift,
-        "bound": abs(excess) + abs(np.nan_to_num(drift)) / 2 + 2 * error,
+        "bound": bound,
+        "assessment": QUIET if bound <= _COARSE_SIZE else UNCLEAR,
     }
 
 
@@ -202,7 +202,7 @@ def _assessed(
     line: _Timeline, mortality: Mortality, barred: dict[str, Mask], given: range
 ) -> dict[str, Any]:
     inside = line.mask(given) & ~barred["skipped"] & ~barred["nobody at risk"]
-    row = {"origin": GIVEN, "window": line.span(given)}
+    row: dict[str, Any] = {"origin": GIVEN, "window": line.span(given)}
     if not inside.any():
         return {**row, "weeks": 0, "assessment": UNCHECKED, "reasons": "it is outside follow-up"}
     places = {"declared wave": "the declared wave", "late reports": "the tail of late reports"}
@@ -215,12 +215,8 @@ def _assessed(
         side = "above" if worst.excess > 0 else "below"
         reasons.append(f"{line.span(worst.weeks)} is {abs(worst.excess):.0%} {side} the calm level")
     first, last = np.flatnonzero(inside)[[0, -1]].tolist()
-    return {
-        **_measured(line, mortality, range(first, last + 1)),
-        **row,
-        "assessment": NOT_QUIET if reasons else QUIET,
-        "reasons": "; ".join(reasons) or None,
-    }
+    row = _measured(line, mortality, range(first, last + 1)) | row
+    return row | {"assessment": NOT_QUIET, "reasons": "; ".join(reasons)} if reasons else row
 
 
 def _weeks(line: _Timeline, mortality: Mortality, states: dict[str, Mask]) -> pl.DataFrame:

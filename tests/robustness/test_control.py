@@ -6,6 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, Settings, analyze, control
+from kcor_fast.bands import map_weekly
 
 from .calibrate import control_outcomes
 from .made_up import SETTINGS, WEEKS, during, hazard_summary, registry
@@ -93,6 +94,15 @@ def test_selection_shows_in_the_mirror_and_not_in_the_sum():
     assert together["kcor"] == pytest.approx(1, abs=0.025)
     run = analyze(table, SETTINGS).summary.filter(stratum="pooled", numerator="2")
     assert new["kcor"] == pytest.approx(run["kcor"].item())
+
+
+def test_a_few_stray_people_are_not_mirrored_by_default():
+    (three,) = registry().enrollments
+    four = map_weekly(three, lambda x: np.concatenate([x, x[:, :1] / 1000], axis=1))
+    table = replace(registry(), enrollments=(replace(four, levels=("0", "1", "2", "3")),))
+    for asked, together in ((None, "1 and 2"), (3, "2 and 3")):
+        found = control(table, SETTINGS.replace(replicates=0), mirror=asked)
+        assert found.summary["numerator"][-1] == together
 
 
 @pytest.mark.parametrize(("people", "replicates"), [(300, 128), (2, 128), (400_000, 0)])

@@ -93,7 +93,9 @@ def test_a_hazard_summary_needs_no_counts():
 
 
 def test_few_deaths_bring_a_warning_and_none_an_error():
-    assert "could pass for quiet" in windows(registry(people=300)).run["warnings"][0]
+    few = windows(registry(people=300), Settings(quiet_windows="10:13"))
+    assert "could pass for quiet" in few.run["warnings"][0]
+    assert few.summary.filter(origin="given")["assessment"].item() == "unclear"
     assert not windows(registry()).run["warnings"]
     for table, settings in ((registry(0.0), None), (registry(), Settings(end="5"))):
         with pytest.raises(KcorError, match="Too little to look at"):
