@@ -1,0 +1,90 @@
+"""The manual's examples run, and its tables agree with the code."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+import typer
+
+import kcor_fast
+from kcor_fast.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(name):
+    return (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+
+
+def blocks(text, language):
+    return [code for tag, code in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text) if tag == language]
+
+
+def run(command, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = {**os.environ, "PATH": path, "MPLBACKEND": "agg"}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.fixture(scope="module")
+def walked(tmp_path_factory):
+    """A folder in which the walk-through has been followed."""
+    folder, text = tmp_path_factory.mktemp("walk"), text_of("walkthrough")
+    (folder / "study.yaml").write_text(*blocks(text, "yaml"))
+    run(["sh", "-ec", "".join(blocks(text, "sh"))], folder)
+    shutil.copytree(folder / "results", folder / "out")
+    return folder
+
+
+def test_the_walkthrough_finds_no_effect(walked):
+    pooled = kcor_fast.Result.load(walked / "results").summary.filter(stratum="pooled")
+    assert ((pooled["lower"] < 1) & (pooled["upper"] > 1)).to_list() == [True, True]
+    assert (walked / "results" / "report.html").exists()
+
+
+def test_python_examples_run(walked):
+    examples = [code for page in PAGES for code in blocks(page.read_text("utf-8"), "python")]
+    run([sys.executable, "-c", "\n".join(examples)], walked)
+    assert (walked / "pooled.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse_and_links_resolve(page):
+    text, commands = page.read_text("utf-8"), typer.main.get_command(app).commands
+    for line in re.findall(r"(?m)^(?:scripts/)?kcor (.*)", text.replace("\\\n", " ")):
+        name, *arguments = shlex.split(line, comments=True)
+        commands[name].make_context(name, arguments)
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([^)]*))?\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text("utf-8"))
+            assert anchor in [
+                re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+            ]
+
+
+def test_the_settings_page_has_every_setting_with_its_default(tmp_path):
+    text = text_of("settings")
+    documented = dict(re.findall(r"(?m)^\| `(\w+)` \|[^|]*\| *([^|]*?) *\|", text))
+    defaults = {each.name: each.default for each in fields(kcor_fast.Settings)}
+    assert documented == {name: "" if x in (None, ()) else str(x) for name, x in defaults.items()}
+    (tmp_path / "example.yaml").write_text(*blocks(text, "yaml"))
+    assert kcor_fast.Settings(config=tmp_path / "example.yaml").wave is None
+
+
+def test_every_column_check_and_public_name_is_documented(walked):
+    result = kcor_fast.Result.load(walked / "results")
+    columns = {name for table in result._tables.values() for name in table.columns}
+    assert columns <= set(re.findall(r"`(\w+)`", text_of("outputs")))
+    assert set(result.diagnostics["check"]) <= set(re.findall(r"`(\w+)`", text_of("diagnostics")))
+    public = set(kcor_fast.__all__) - {"__version__"}
+    assert public <= set(re.findall(r"\w+", text_of("walkthrough")))
