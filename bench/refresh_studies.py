@@ -5,16 +5,23 @@ Usage: python -m bench.refresh_studies DIR
 
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from kcor_fast.simulation.catalog import STUDIES
-from kcor_fast.simulation.display import TextTable, measure_by_method, published_tables
+from kcor_fast.simulation.display import (
+    TextTable,
+    measure_by_method,
+    measures_table,
+    published_tables,
+)
 from kcor_fast.simulation.runner import StudyResult
 
 PAGE = Path(__file__).parents[1] / "docs" / "studies.md"
-# A marker names a study, then `published` or the measures to tabulate.
+# A marker names a study, then its tables: `published`, a measure for every method, or several
+# measures, joined by commas, for mle.
 BLOCK = re.compile(r"(<!-- tables: (\S+) (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -24,19 +31,20 @@ def markdown(table: TextTable) -> str:
     return f"\n**{table.title}**\n\n{''.join(lines)}"
 
 
+def tables_of(result: StudyResult, word: str) -> list[TextTable]:
+    if word == "published":
+        return published_tables(result)
+    if "," not in word:
+        return [measure_by_method(result, word)]
+    study = replace(result.study, shown=word.split(","))
+    return [measures_table(replace(result, study=study, table=result.table.filter(method="mle")))]
+
+
 def refresh(page: str, folder: Path) -> str:
     def block(match: re.Match[str]) -> str:
-        opening, name, measures, closing = match.groups()
+        opening, name, words, closing = match.groups()
         result = StudyResult(STUDIES[name], pl.read_csv(folder / f"{name}.csv"), pl.DataFrame())
-        tables = [
-            table
-            for measure in measures.split()
-            for table in (
-                published_tables(result)
-                if measure == "published"
-                else [measure_by_method(result, measure)]
-            )
-        ]
+        tables = [table for word in words.split() for table in tables_of(result, word)]
         return f"{opening}{''.join(map(markdown, tables))}\n{closing}"
 
     return BLOCK.sub(block, page)

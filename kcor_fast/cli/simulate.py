@@ -50,11 +50,12 @@ def simulate(
         results = run_studies(studies, seed=seed, jobs=jobs, data_sets=data_sets)
         for result in results:
             result.save(folder)
-            print(f"== {result.study.name}: {result.study.title}\n")
-            for table in (measures_table(result), *published_tables(result)):
-                show_table(table)
         if not no_report:
             from ..report.study_page import save_study_report
 
             save_study_report(results, folder, jobs)
+    for result in results:
+        print(f"== {result.study.name}: {result.study.title}\n")
+        for table in (measures_table(result), *published_tables(result)):
+            show_table(table)
     print(f"Wrote the results to {out}")

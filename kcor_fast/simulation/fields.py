@@ -32,6 +32,8 @@ def converted(value: Any, convert: Convert, place: str) -> Any:
     try:
         return convert(value)
     except ValueError as error:
+        if value is None:
+            raise KcorError(f"{place} has no value. Give it one.") from None
         cause = str(error) if str(error)[-1] in ".?" else f"{error}."
         raise KcorError(f"{place}: {cause}") from None
 

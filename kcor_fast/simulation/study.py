@@ -50,6 +50,7 @@ class Study:
 # How tables and figures name the measures. Those in SHARES are shown as percentages.
 TITLES = {
     "kcor": "KCOR",
+    "true_kcor": "true KCOR",
     "bias": "bias of log KCOR",
     "spread": "SD of log KCOR",
     "rmse": "RMSE of log KCOR",

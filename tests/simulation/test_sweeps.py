@@ -236,6 +236,7 @@ ALIASES = "\n".join(["a0: &a0 [x]", *(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]" 
     ("text", "message"),
     [
         ("", "the key 'repetitions' is missing"),
+        ("repetitions:", "repetitions has no value"),
         ("repetition: 5", "Did you mean 'repetitions'"),
         ("repetitions: 5\nvary: [a]", "vary: expected lines"),
         ("repetitions: 5\nvary: {people: [1]}", "Write scenario.people or"),
