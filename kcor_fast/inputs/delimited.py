@@ -30,8 +30,8 @@ from .sheet import (
     quoted,
 )
 
-BLOCK_BYTES = 16 << 20
-_BLOCK_ROWS = 200_000
+BLOCK_BYTES = 28 << 20
+_BLOCK_ROWS = 300_000
 _HEAD_BYTES = 1 << 16
 # polars spreads each block over the cores, so a few blocks at once keep them all busy.
 _MOST_WORKERS = 3

@@ -52,9 +52,11 @@ class Reader(ABC):
 
     def _leave_out_by_birth(self, kept: Mask, births: Codes) -> None:
         reasons = [why_left_out(band, self.settings) for band in self._births.values]
-        for reason in sorted(filter(None, set(reasons)), reverse=True):
-            applies = np.array([each == reason for each in reasons])
-            self._leave_out(kept, applies.take(births), reason)
+        found = sorted(filter(None, set(reasons)), reverse=True)
+        numbers = np.array([found.index(each) if each else -1 for each in reasons], np.int8)
+        by_row = numbers.take(births, mode="wrap")
+        for number, reason in enumerate(found):
+            self._leave_out(kept, by_row == number, reason)
 
     def _birth_column(self, position: int | None) -> Callable[[Block], Codes]:
         if position is None:

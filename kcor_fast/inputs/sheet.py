@@ -4,8 +4,9 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,6 +17,8 @@ from ..errors import KcorError, suggest
 from ..progress import Advance
 
 HEADER_SEARCH_ROWS = 100
+# From this share of empty cells on, it pays to skip them.
+_SPARSE = 0.75
 
 
 @lru_cache(maxsize=4096)
@@ -115,6 +118,13 @@ def empty_rows(cells: pl.DataFrame) -> pl.Series:
     return cells.select(pl.all_horizontal(map(is_empty, cells.columns))).to_series()
 
 
+class Hashed(NamedTuple):
+    """A column's hashes: of all its cells, or if few are filled, of the cells at `filled`."""
+
+    hashes: NDArray[np.uint64]
+    filled: NDArray[np.uint32] | None
+
+
 @dataclass(frozen=True)
 class Block:
     """Some rows of a sheet. The columns of `cells` are named by their position in the sheet."""
@@ -128,6 +138,18 @@ class Block:
 
     def __getitem__(self, column: int) -> pl.Series:
         return self.cells.get_column(str(column))
+
+    @cached_property
+    def hashed(self) -> dict[int, Hashed]:
+        """All columns at once, because each call into polars has a high fixed cost."""
+        sparse = [each.name for each in self.cells if each.null_count() > _SPARSE * len(self)]
+        lists = self.cells.select_seq(
+            pl.exclude(sparse).hash().implode(),
+            pl.col(sparse).drop_nulls().hash().implode(),
+            pl.col(sparse).is_not_null().arg_true().implode().name.prefix("filled "),
+        )
+        arrays = {each.name: each[0].to_numpy() for each in lists}
+        return {int(x): Hashed(arrays[x], arrays.get(f"filled {x}")) for x in self.cells.columns}
 
     def error(self, index: int | np.integer, column: int, cause: str) -> KcorError:
         value = self[column][int(index)]
