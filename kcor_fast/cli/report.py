@@ -1,22 +1,12 @@
 """`kcor report`."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .options import Jobs
-
-
-class FigureKind(StrEnum):
-    PNG = "png"
-    SVG = "svg"
-    PDF = "pdf"
-
-
-Xlsx = Annotated[bool, typer.Option("--xlsx", help="Also write results.xlsx.")]
-Figures = Annotated[FigureKind | None, typer.Option(help="Also write each figure into figures/.")]
+from .options import Figures, Jobs, Xlsx
+from .terminal import show_written
 
 
 def report(
@@ -32,13 +22,12 @@ def report(
       kcor report out
       kcor report out --xlsx --figures pdf
     """
-    from ..report import FIGURES, PAGE, WORKBOOK, write_extras
+    from ..report import write_extras
     from ..result import Result
     from ..storage import staged_folder
 
     result = Result.load(folder)
     with staged_folder(folder) as scratch:
         write_extras(result, scratch, page=True, xlsx=xlsx, figures=figures, jobs=jobs)
-    for name, written in ((PAGE, True), (WORKBOOK, xlsx), (FIGURES, figures)):
-        if written:
-            print(f"Wrote {folder / name}")
+        written = sorted(path.name for path in scratch.iterdir())
+    show_written(folder, written)

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import marks
 from .palette import INK, MUTED, SET_APART
-from .panel import DASH_STYLES, DASHED, Band, Chart, Dots, Line, Mark, Panel, Shade, gapped
+from .panel import DASH_STYLES, DASHED, Band, Chart, Dots, Key, Line, Mark, Panel, Shade, gapped
 from .scales import Scale, finite, named_scale, ratio_scale, row_scale
 from .view import IDENTIFIED, NOT_IDENTIFIED, Pair, Record, View
 
@@ -67,23 +67,31 @@ def curves(view: View) -> list[Chart]:
     )
     charts = []
     for number, pair in enumerate(view.pairs, 1):
-        colour = view.colours[pair[0]]
-        keys = [marks.line_key("KCOR", colour, 1.6)]
-        if view.summary["lower"].count():
-            keys.append((view.interval_name, Band(np.arange(2), np.zeros(2), np.ones(2), colour)))
-        keys += [
-            marks.line_key("unanchored ratio", INK, 0.8, DASHED),
-            marks.dot_key("reporting week", colour),
-            *marks.shade_keys(view),
-        ]
         digits = all(level.isascii() and level.isdecimal() and len(level) < 9 for level in pair)
         name = f"kcor_{'_'.join(pair)}" if digits else f"kcor_pair{number}"
         empty = [x for x in view.strata if not (view.curves[x, *pair]["ratio"] > 0).any()]
         panels = [_curve_panel(view, x, pair) for x in view.strata if x not in empty]
+        keys = _curve_keys(view, pair, [x for x in view.strata if x not in empty])
         chart = marks.chart(view, name, f"KCOR, {pair_name(pair)}", caption, keys, panels)
         note = f"No ratio above 0 to draw: {', '.join(empty)}." if empty else ""
         charts.append(replace(chart, note=note))
     return charts
+
+
+def _curve_keys(view: View, pair: Pair, strata: list[str]) -> list[Key]:
+    failed = [view.contrasts[stratum, *pair]["verdict"] == NOT_IDENTIFIED for stratum in strata]
+    colour = MUTED if all(failed) else view.colours[pair[0]]
+    keys = [] if all(failed) else [marks.line_key("KCOR", colour, 1.6)]
+    if any(failed):
+        keys.append(marks.line_key("KCOR, not identified", MUTED, 1.6))
+    if view.summary["lower"].count():
+        keys.append((view.interval_name, Band(np.arange(2), np.zeros(2), np.ones(2), colour)))
+    return [
+        *keys,
+        marks.line_key("unanchored ratio", INK, 0.8, DASHED),
+        marks.dot_key("reporting week", colour, hollow=all(failed)),
+        *marks.shade_keys(view),
+    ]
 
 
 def _curve_panel(view: View, stratum: str, pair: Pair) -> Panel:

@@ -56,6 +56,9 @@ def plot(
     _label(axes, panel, charts[0].heading)
     handles = [add_mark(axes, mark) for _, mark in charts[0].keys]
     names = [literal(name) for name, _ in charts[0].keys]
+    for handle, (_, mark) in zip(handles, charts[0].keys, strict=True):
+        if isinstance(mark, Line) and mark.x[0] == mark.x[-1]:  # a legend would lay it flat
+            handle.set(linestyle="", marker="|", markersize=9)
     axes.legend(handles, names, fontsize="small", loc="best")
     for handle in handles:
         handle.remove()

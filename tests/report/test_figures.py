@@ -48,7 +48,9 @@ def test_plot_draws_the_chosen_curve_on_the_given_axes():
 
 def test_plot_makes_axes_and_names_a_failed_verdict():
     matplotlib.use("agg")
-    assert "(not identified" in result_of("ordinary").plot(stratum="1950-1959").get_title()
+    failed = result_of("ordinary").plot(stratum="1950-1959")
+    assert "(not identified" in failed.get_title()
+    assert failed.get_legend().get_texts()[0].get_text() == "KCOR, not identified"
     assert "identified" not in result_of("ordinary").plot(stratum="1930-1939").get_title()
 
 
