@@ -5,6 +5,7 @@ from statistics import NormalDist
 import polars as pl
 
 from .outputs import CONTRAST
+from .pooling import contrast_deaths
 from .pseudo_cohorts import POSITIVE, SPLIT, Setup
 
 PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
@@ -13,6 +14,8 @@ PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
 # than an interval's two, because every week of the curve gets its chance.
 MATTERS = 1.05
 STANDARD_ERRORS = 3.0
+# With fewer deaths by the anchor's end, resampling understates the noise, so nothing fails.
+LEAST_DEATHS = 10
 # A pass needs an interval in the reporting week that stays within this factor of the truth.
 PRECISE = 1.25
 
@@ -59,9 +62,13 @@ def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataF
     agrees &= expected.is_between(lower, upper) | (size <= 1)
     if setup.control == POSITIVE:
         agrees &= pl.when(expected > 1).then(lower > 1).otherwise(upper < 1)
-    outcome = (pl.when("departs").then(pl.lit(FAILED)).when(agrees).then(pl.lit(PASSED))).otherwise(
-        pl.lit(INCONCLUSIVE)
-    )
+    early = contrast_deaths(setup.cohorts, slice(setup.plan.skip, setup.plan.anchor.stop))
+    outcome = (
+        pl.when(pl.col("departs") & pl.Series(early.min(axis=0) >= LEAST_DEATHS))
+        .then(pl.lit(FAILED))
+        .when(agrees)
+        .then(pl.lit(PASSED))
+    ).otherwise(pl.lit(INCONCLUSIVE))
     for added in (reported, worst):
         summary = summary.join(added, CONTRAST, "left", nulls_equal=True, maintain_order="left")
     return summary.with_columns(

@@ -1,4 +1,4 @@
-"""Point estimates with their pooled rows, where intervals and verdicts are not needed."""
+"""Values by contrast, with the pooled contrasts last, as the summary table has them."""
 
 import numpy as np
 
@@ -14,3 +14,11 @@ def with_pooled(logs: Floats, cohorts: Cohorts, plan: Plan) -> Floats:
         return logs
     pooled = pool_strata(logs, pooling_shares(cohorts, plan)).mean()
     return np.concatenate([logs, pooled], axis=-1)
+
+
+def contrast_deaths(cohorts: Cohorts, weeks: slice) -> Floats:
+    """[numerator|denominator, contrast]. A pooled contrast has those of `all`, the last stratum."""
+    deaths = cohorts.counts.deaths[:, weeks].sum(axis=1)[cohorts.sides]
+    if cohorts.pooled:
+        deaths = np.hstack([deaths, deaths[:, -len(cohorts.pairs) :]])
+    return deaths if cohorts.has_counts else deaths * np.nan

@@ -20,7 +20,7 @@ from ..inputs import read_with_censoring
 from ..settings import Settings
 from ..table import POOLED, Enrollment
 from .outputs import CONTRAST, LeftOut, NamedTables, left_out_table, require_settings
-from .pooling import with_pooled
+from .pooling import contrast_deaths, with_pooled
 from .sampling import why_no_sample
 from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings
 
@@ -190,7 +190,7 @@ def _scatter(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.DataFram
     reset[: whole.sides.shape[1]] = np.mean(resets, axis=0)
     columns = {
         "fraction": np.full(len(median), fraction),
-        "deaths": fraction * _deaths(whole, slice(plan.skip, plan.report + 1)).sum(axis=0),
+        "deaths": fraction * contrast_deaths(whole, slice(plan.skip, plan.report + 1)).sum(axis=0),
         "median": median,
         "low": low,
         "high": high,
@@ -198,14 +198,6 @@ def _scatter(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.DataFram
         "share_missing": np.isnan(logs).mean(axis=0),
     }
     return _keys(whole, enrollment).hstack(pl.DataFrame(columns, nan_to_null=True))
-
-
-def _deaths(cohorts: Cohorts, weeks: slice) -> Any:
-    """[numerator|denominator, contrast]. A pooled contrast has those of `all`, the last stratum."""
-    deaths = cohorts.counts.deaths[:, weeks].sum(axis=1)[cohorts.sides]
-    if cohorts.pooled:
-        deaths = np.hstack([deaths, deaths[:, -len(cohorts.pairs) :]])
-    return deaths if cohorts.has_counts else deaths * np.nan
 
 
 def _acute(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
@@ -217,7 +209,7 @@ def _acute(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
         wave_factor=1.0,
         min_deaths=np.inf,
     )
-    deaths = _deaths(cohorts, slice(plan.skip))
+    deaths = contrast_deaths(cohorts, slice(plan.skip))
     # Resampling cannot tell how many deaths a cohort without any might have had.
     has_deaths = pl.Series(deaths.min(axis=0) > 0)
     return summarize(cohorts, raw).summary.select(

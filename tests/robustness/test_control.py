@@ -111,6 +111,12 @@ def test_nothing_passes_or_fails_without_evidence(people, replicates):
     assert set(found.summary.filter(stratum="pooled")["outcome"].drop_nulls()) == {"inconclusive"}
 
 
+def test_a_handful_of_deaths_in_the_anchor_fails_no_control():
+    found = [control(registry(people=100, seed=seed), SETTINGS).summary for seed in range(4)]
+    small = pl.concat(found).filter(~pl.col("stratum").is_in(["all", "pooled"]))
+    assert small["lower"].count() > 30 and "failed" not in small["outcome"]
+
+
 def test_controls_seldom_fail_under_the_null():
     outcomes = control_outcomes({"people": 1_000_000}, "mle", data_sets=15, replicates=128)
     assert sum(count for (_, outcome), count in outcomes.items() if outcome == "failed") <= 3
