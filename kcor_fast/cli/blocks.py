@@ -18,21 +18,30 @@ def show_text(text: str, indent: str = "") -> None:
 
 
 def show_table(table: "Table", about: str | None = None) -> None:
-    """A table without rows prints nothing."""
-    from .summary import aligned
-
+    """A table without rows prints nothing. Columns are never cut, so that no digit is lost."""
     if not table.rows:
         return
     if about:
         print()
         show_text(about)
-    right = range(min(table.numeric, default=0), max(table.numeric, default=-1) + 1)
-    header, *lines = aligned([table.header, *(row.cells for row in table.rows)], right)
+    header, *lines = _aligned(table)
     print(f"\n{header}")
     for line, row in zip(lines, table.rows, strict=True):
         print(line, flush=True)
-        if row.note:
-            show_text(row.note, indent="    ")
+        for note in (row.note or "").splitlines():
+            show_text(note, indent="    ")
+
+
+def _aligned(table: "Table") -> list[str]:
+    rows = [table.header, *(row.cells for row in table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.rjust(width) if index in table.numeric else cell.ljust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
 
 
 def show_later_warnings(result: "Tables", provenance: "Provenance") -> None:

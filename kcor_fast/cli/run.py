@@ -5,8 +5,9 @@ from typing import Annotated
 import typer
 
 from ..settings import Settings
+from .blocks import show_later_warnings
 from .options import Figures, Inputs, NoReport, OutFolder, Xlsx, with_settings
-from .terminal import say, show_written
+from .terminal import show_written
 
 
 @with_settings
@@ -44,8 +45,7 @@ def run(
         table = read(inputs, settings)
         show_rows(table.provenance)
         result = analyze(table, settings)
-        for warning in result.run["warnings"][len(table.provenance.warnings) :]:
-            say(f"Warning: {warning}")
+        show_later_warnings(result, table.provenance)
         result.save(scratch)
         show_summary(result)
         write_extras(

@@ -18,9 +18,9 @@ def draw_demo(result: Result, truth: pl.DataFrame, path: Path) -> None:
         for axes, (pair, true) in zip(figure.subplots(1, len(pairs)), pairs.items(), strict=True):
             keys = result.plot(axes, pair=pair).get_legend()
             assert keys is not None
+            names = ["true KCOR", *(text.get_text() for text in keys.get_texts())]
+            handles = [*filter(None, keys.legend_handles)]
             keys.remove()
             (line,) = axes.plot(true["t"], true["truth"], color=INK, linestyle=":", linewidth=1.6)
-        names = ["true KCOR", *(text.get_text() for text in keys.get_texts())]
-        handles = [line, *filter(None, keys.legend_handles)]
-        figure.legend(handles, names, loc="lower center", ncols=len(names))
+        figure.legend([line, *handles], names, loc="lower center", ncols=len(names))
         save_figure(figure, path, "png")
