@@ -10,13 +10,13 @@ from pathlib import Path
 
 import polars as pl
 
-from kcor_fast.simulation.catalog import STUDIES
-from kcor_fast.simulation.display import (
+from kcor_fast.report.study_tables import (
     TextTable,
     measure_by_method,
     measures_table,
     published_tables,
 )
+from kcor_fast.simulation.catalog import STUDIES
 from kcor_fast.simulation.runner import StudyResult
 
 PAGE = Path(__file__).parents[1] / "docs" / "studies.md"

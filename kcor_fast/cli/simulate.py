@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from .blocks import show_table
 from .options import Jobs, NoReport
-from .text_tables import show_table
 
 
 def simulate(
@@ -33,11 +33,12 @@ def simulate(
       kcor simulate cox-null --out studies
       kcor simulate all --out studies --seed 7
     """
+    from ..report.study_tables import list_table, measures_table, published_tables
     from ..simulation.catalog import find_studies
-    from ..simulation.display import list_table, measures_table, published_tables
 
     if not names or names == ["list"]:
-        show_table(list_table())
+        listed = list_table()
+        show_table(listed.block, listed.title)
         return
     studies = find_studies(names)
     if out is None:
@@ -55,7 +56,7 @@ def simulate(
 
             save_study_report(results, folder, jobs)
     for result in results:
-        print(f"== {result.study.name}: {result.study.title}\n")
+        print(f"\n== {result.study.name}: {result.study.title}")
         for table in (measures_table(result), *published_tables(result)):
-            show_table(table)
-    print(f"Wrote the results to {out}")
+            show_table(table.block, table.title)
+    print(f"\nWrote the results to {out}")

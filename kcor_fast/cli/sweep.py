@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from .blocks import show_table
 from .options import Jobs, OutFolder
-from .text_tables import show_table
 
 
 def sweep(
@@ -35,8 +35,9 @@ def sweep(
       kcor sweep examples/grid.yaml --out sweep
       kcor sweep examples/grid.yaml --out sweep --scheduler tcp://127.0.0.1:8786
     """
-    from ..simulation.display import sweep_table
+    from ..report.study_tables import sweep_table
     from ..simulation.sweeps import run_sweep
 
-    show_table(sweep_table(run_sweep(grid, out, jobs, scheduler), most=40))
-    print(f"Wrote results.parquet, summary.csv and failures.csv to {out}")
+    table = sweep_table(run_sweep(grid, out, jobs, scheduler), most=40)
+    show_table(table.block, table.title)
+    print(f"\nWrote results.parquet, summary.csv and failures.csv to {out}")

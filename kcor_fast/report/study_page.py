@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
 
-from ..simulation.display import TextTable, measures_table, published_tables
 from ..simulation.runner import StudyResult
 from ..simulation.workers import running
-from .page import LIMITS, Block, Folded, Paragraph, Picture, Row, Section, Table, write_page
+from .page import LIMITS, Block, Folded, Paragraph, Picture, Section, write_page
+from .study_tables import measures_table, published_tables
 
 _READING = Section(
     "How to read this page",
@@ -54,10 +54,6 @@ def _draw(result: StudyResult) -> tuple[bytes, str]:
 def _section(result: StudyResult, svg: str) -> Section:
     blocks: list[Block] = [Picture(svg, result.study.title, result.extent)]
     for table in published_tables(result):
-        blocks += [Paragraph(table.title, "strong"), _table(table)]
-    blocks.append(Folded("Every case and method", [_table(measures_table(result))]))
+        blocks += [Paragraph(table.title, "strong"), table.block]
+    blocks.append(Folded("Every case and method", [measures_table(result).block]))
     return Section(result.study.name, blocks)
-
-
-def _table(table: TextTable) -> Table:
-    return Table(table.header, list(map(Row, table.rows)), range(table.labels, len(table.header)))

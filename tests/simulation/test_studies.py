@@ -7,9 +7,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast.report.study_figures import study_figure
+from kcor_fast.report.study_tables import measures_table, published_tables
 from kcor_fast.report.style import styled
 from kcor_fast.simulation.catalog import STUDIES
-from kcor_fast.simulation.display import measures_table, published_tables
 from kcor_fast.simulation.runner import run_studies
 
 

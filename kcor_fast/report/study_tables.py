@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from .catalog import STUDIES
-from .study import ANY_METHOD, SHARES, TITLES
+from ..simulation.catalog import STUDIES
+from ..simulation.study import ANY_METHOD, SHARES, TITLES
+from .page import Row, Table
 
 if TYPE_CHECKING:
-    from .runner import StudyResult
-    from .sweeps import SweepTables
+    from ..simulation.runner import StudyResult
+    from ..simulation.sweeps import SweepTables
 
 _SWEEP_MEASURES = ("bias", "spread", "coverage", "not_identified")
 
@@ -19,6 +20,10 @@ class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     labels: int
+
+    @property
+    def block(self) -> Table:
+        return Table(self.header, list(map(Row, self.rows)), range(self.labels, len(self.header)))
 
 
 def list_table() -> TextTable:
