@@ -9,7 +9,7 @@ KCOR = "from kcor_fast.cli import main\nmain()"
 
 # Linux counts the parent's peak in a child's own resource usage, so the child reads /proc.
 _PEAK = """
-import atexit, sys
+import atexit
 peak = lambda: open('/proc/self/status').read().split('VmHWM:')[1].split()[0]
 atexit.register(lambda: print(peak()))
 """

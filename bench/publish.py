@@ -40,7 +40,8 @@ def machine():
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "polars"))
     return (
         f"Measured on {get_cpu_info()['brand_raw']}, {worker_count(None)} cores, "
-        f"{platform.system()} {platform.machine()}; Python {platform.python_version()}, {libraries}."
+        f"{platform.system()} {platform.machine()}; "
+        f"Python {platform.python_version()}, {libraries}."
     )
 
 

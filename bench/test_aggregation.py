@@ -1,47 +1,34 @@
 """From 12.6 million synthetic records to the cohorts of seven enrollments."""
 
-import os
-import statistics
-import subprocess
 import sys
-import time
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
+from bench.measure import in_turns, peak_megabytes, timed
 from kcor_fast import Settings
 from kcor_fast.inputs import read
 from kcor_fast.inputs.formats import CZECH
-from kcor_fast.simulation.registry import write_registry
 from kcor_fast.weeks import parse_week
 
-PEOPLE = 12_112_000  # with their reinfections, as many rows as the Czech file has
 COLUMNS = [CZECH.infection, CZECH.birth, CZECH.death, *CZECH.doses]
 SETTINGS = Settings(preset="czech")
 WORK = "12.6 million records to the cohorts of seven enrollments"
 
 READ = """
+import sys
 from kcor_fast import Settings, read
 read(sys.argv[1:], Settings(preset="czech"))
 """
 SCAN = f"""
+import sys
 import polars as pl
 scan = pl.scan_csv(sys.argv[1:], infer_schema=False).select(pl.col({COLUMNS}).null_count())
 scan.collect(engine="streaming")
 """
-
-
-@pytest.fixture(scope="session")
-def registry_file(tmp_path_factory):
-    """Kept for the next run if KCOR_BENCH_DIR names a folder."""
-    folder = Path(os.environ.get("KCOR_BENCH_DIR") or tmp_path_factory.mktemp("registry"))
-    path = folder / f"registry-{PEOPLE}.csv"
-    if not path.exists():
-        write_registry(path, PEOPLE)
-    return path
 
 
 def scan_only(path):
@@ -70,34 +57,14 @@ def aggregate_with_pandas(path):
     return counts
 
 
-def seconds(function, *arguments):
-    start = time.perf_counter()
-    result = function(*arguments)
-    return time.perf_counter() - start, result
-
-
-def peak_megabytes(code, *paths):
-    """Of a process that runs the code. Linux counts the parent's peak in a child's own usage."""
-    report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    command = [sys.executable, "-c", f"import sys\n{code}\n{report}", *map(str, paths)]
-    return int(subprocess.check_output(command)) * 1024 / 1e6
-
-
 def test_against_a_bare_scan(benchmark, record, registry_file):
-    # The two take turns, so that a busy spell of the machine slows both.
-    scans = []
-
-    def scan():
-        scans.append(seconds(scan_only, registry_file)[0])
-
-    table = benchmark.pedantic(lambda: read(registry_file, SETTINGS), setup=scan, rounds=5)
-    assert table.provenance.rows_read == pytest.approx(12.6e6, rel=0.01)
-    ours = benchmark.stats["median"]
-    record(WORK, ours, statistics.median(scans), "bare polars scan", target="1.5× the time")
+    ours, scan = partial(read, registry_file, SETTINGS), partial(scan_only, registry_file)
+    assert ours().provenance.rows_read == pytest.approx(12.6e6, rel=0.01)
+    record(WORK, *in_turns(benchmark, ours, scan), "bare polars scan", target="1.5×")
 
 
 def test_against_pandas(benchmark, record, registry_file):
-    baseline, counts = seconds(aggregate_with_pandas, registry_file)
+    baseline, counts = timed(aggregate_with_pandas, registry_file)
     table = benchmark.pedantic(read, (registry_file, SETTINGS), rounds=1)
     for enrollment, sizes in zip(table.enrollments, counts, strict=True):
         followed = sizes.index.get_level_values("death") <= parse_week(SETTINGS.end)
@@ -108,19 +75,19 @@ def test_against_pandas(benchmark, record, registry_file):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_memory_and_ten_times_the_rows(record, registry_file):
-    once, memory = seconds(peak_megabytes, READ, registry_file)
+    once, memory = timed(peak_megabytes, READ, registry_file)
     scan_memory = peak_megabytes(SCAN, registry_file)
-    record(f"{WORK}, peak memory", memory, scan_memory, "bare polars scan", "MB", "under 1 GB")
+    record(f"{WORK}, peak memory", memory, scan_memory, "bare polars scan", "MB", "1 GB")
 
     # Ten links to the one file stand in for 14 GB, which few machines keep in their disk cache.
     links = [registry_file.with_suffix(f".link{number}") for number in range(10)]
     try:
         for link in links:
             link.hardlink_to(registry_file)
-        tenfold, more_memory = seconds(peak_megabytes, READ, *links)
+        tenfold, more_memory = timed(peak_megabytes, READ, *links)
     finally:
         for link in links:
             link.unlink(missing_ok=True)
     work, baseline = "126 million records in ten files, whole process", "12.6 million records"
-    record(work, tenfold, once, baseline, target="10× the time")
-    record(f"{work}, peak memory", more_memory, memory, baseline, "MB", "under 2 GB")
+    record(work, tenfold, once, baseline, target="10×")
+    record(f"{work}, peak memory", more_memory, memory, baseline, "MB", "2 GB")

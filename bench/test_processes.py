@@ -10,11 +10,12 @@ from functools import partial
 import pytest
 
 from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python, timed
-from bench.test_aggregation import SCAN, registry_file  # noqa
+from bench.test_aggregation import SCAN
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 
 MANY_STRATA = """
+import sys
 from kcor_fast import analyze
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenario import parse_scenario
@@ -46,7 +47,7 @@ def test_the_national_table(benchmark, record, national_run):
 def test_a_national_registry(benchmark, record, registry_run, registry_file):
     work = "12.6 million records to intervals, whole process, no report"
     memory = peak_megabytes(KCOR, *registry_run)
-    scan = partial(python, f"import sys\n{SCAN}", registry_file)
+    scan = partial(python, SCAN, registry_file)
     times = in_turns(benchmark, partial(kcor, *registry_run), scan)
     record(work, *times, "a process that only scans those columns", target="3×; aim 1.5×")
     record(f"{work}, peak memory", memory, None, "", "MB", "1 GB")

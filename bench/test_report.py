@@ -1,13 +1,13 @@
 """The report against the same panels, drawn one by one with pyplot's defaults."""
 
 import io
-import time
 
 import matplotlib
 import pytest
 from joblib.externals.loky import get_reusable_executor
 from matplotlib import pyplot
 
+from bench.measure import timed
 from kcor_fast import Settings, analyze, read
 from kcor_fast.report import write_extras
 from kcor_fast.report.charts import charts_of
@@ -18,7 +18,6 @@ from kcor_fast.report.view import views
 
 def with_pyplot(panels, kind):
     matplotlib.use("agg")
-    start = time.perf_counter()
     for panel in panels:
         figure, axes = pyplot.subplots()
         for mark in panel.marks:
@@ -29,13 +28,12 @@ def with_pyplot(panels, kind):
         axes.set_title(literal(panel.title))
         figure.savefig(io.BytesIO(), format=kind)
         pyplot.close(figure)
-    return time.perf_counter() - start
 
 
 @pytest.fixture(scope="module")
-def national(reference_dir):
+def national(national_file):
     settings = Settings(preset="czech", enroll="2021-24")
-    return analyze(read(reference_dir / "data/czech_cohorts_2021_24.csv.gz", settings), settings)
+    return analyze(read(national_file, settings), settings)
 
 
 @pytest.mark.parametrize(("work", "figures"), [("report.html", None), ("PNG figures", "png")])
@@ -51,7 +49,7 @@ def test_national_report(work, figures, national, benchmark, record, tmp_path):
     record(
         f"{work} of the national table, {len(panels)} panels",
         benchmark.stats.stats.median,
-        with_pyplot(panels, figures or "svg"),
+        timed(with_pyplot, panels, figures or "svg")[0],
         "the panels one by one with default pyplot",
-        target="" if figures else "at most half",
+        target="" if figures else "0.5×",
     )

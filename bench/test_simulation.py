@@ -1,30 +1,17 @@
 """The laboratory: every study, a sweep on one and two workers, and Cox regression on counts."""
 
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
 
+from bench.measure import kcor, timed
 from kcor_fast.analysis.comparators import cox
 from kcor_fast.cores import worker_count
 from tests.simulation.test_comparators import as_rows, drawn
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "grid.yaml"
-
-
-def kcor(*arguments):
-    command = [sys.executable, "-m", "kcor_fast", *map(str, arguments)]
-    subprocess.run(command, check=True, capture_output=True)
-
-
-def timed(work, *arguments):
-    start = time.perf_counter()
-    outcome = work(*arguments)
-    return time.perf_counter() - start, outcome
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +36,7 @@ def test_every_study(benchmark, record, compiled, tmp_path):
         benchmark.stats["min"],
         baseline,
         "`Generator.binomial` drawing a million cohorts of 120 weeks, one thread",
-        target="at most 6× the time",
+        target="6×",
     )
 
 
@@ -66,7 +53,7 @@ def test_a_sweep_on_two_workers(benchmark, record, compiled, tmp_path):
         benchmark.stats["min"],
         baseline,
         "one worker",
-        target="1.8× faster",
+        target="0.556× (1.8× faster)",
     )
 
 
@@ -84,5 +71,5 @@ def test_cox_on_counts(benchmark, record):
         benchmark.stats["median"],
         baseline,
         "statsmodels on the same people as rows",
-        target="1,000× faster",
+        target="1/1,000",
     )

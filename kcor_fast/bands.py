@@ -41,7 +41,8 @@ def merge_strata(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> E
     """Add each stratum's counts to its target. A target of None drops the stratum."""
     if tuple(targets) == enrollment.strata:
         return enrollment
-    places = {each: i for i, each in enumerate(dict.fromkeys(filter(None, targets)))}
+    distinct = sorted(set(filter(None, targets)), key=Stratum.order)
+    places = {each: place for place, each in enumerate(distinct)}
     if not places:
         raise KcorError("Nobody in the table was born in those years. Change --birth-years.")
     if enrollment.counts is None and len(places) < sum(each is not None for each in targets):

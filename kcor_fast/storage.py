@@ -1,15 +1,14 @@
 """Writing results: whole or not at all, and with labels that spreadsheets will not run."""
 
 import shutil
-import signal
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import polars as pl
 
+from . import interrupts
 from .errors import KcorError
 
 # Text that a spreadsheet would run, after any apostrophes of its own. Plain numbers are safe.
@@ -31,7 +30,7 @@ def staged_folder(folder: Path) -> Iterator[Path]:
         scratch = Path(tempfile.mkdtemp(prefix=".kcor-partial-", dir=folder))
         (scratch / "new").mkdir()
         yield scratch / "new"
-        with _interrupts_ignored():
+        with interrupts.deferred():
             _move_in(scratch / "new", folder, scratch / "old")
     except OSError as error:
         cause = "it is a file" if folder.is_file() else error.strerror or error
@@ -39,7 +38,7 @@ def staged_folder(folder: Path) -> Iterator[Path]:
             f"{folder}: cannot write there ({cause}). Choose another place with --out."
         ) from error
     finally:
-        with _interrupts_ignored():
+        with interrupts.deferred():
             if scratch:
                 shutil.rmtree(scratch, ignore_errors=True)
             for path in created:
@@ -74,18 +73,6 @@ def _move_in(new: Path, folder: Path, old: Path) -> None:
         for source, target in reversed(done):
             target.replace(source)
         raise
-
-
-@contextmanager
-def _interrupts_ignored() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def write_csv(frame: pl.DataFrame, path: Path) -> None:

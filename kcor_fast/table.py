@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,9 @@ class Stratum:
     def label(self) -> str:
         band = [f"{self.births[0]}-{self.births[1]}"] if self.births else []
         return "/".join([*band, *self.groups]) or ALL
+
+    def order(self) -> tuple[Any, ...]:
+        return self.births or (), [_label_order(group) for group in self.groups]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +104,16 @@ class CohortTable:
 
 
 def sort_levels(levels: Iterable[str]) -> tuple[str, ...]:
-    """Exposure levels from the lowest: whole numbers by value, then any text."""
-    return tuple(sorted(set(levels), key=lambda x: (0, int(x), x) if x.isdecimal() else (1, 0, x)))
+    return tuple(sorted(set(levels), key=_label_order))
+
+
+def _label_order(label: str) -> tuple[bool, int, str]:
+    """Whole numbers by value, then any text."""
+    return (
+        (False, len(label.lstrip("0")), label.lstrip("0") + label)
+        if label.isdecimal()
+        else (True, 0, label)
+    )
 
 
 def spread_interval(at_risk: Floats, deaths: Floats, weeks: int) -> tuple[Floats, Floats]:

@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import polars as pl
@@ -48,6 +49,19 @@ def test_a_move_that_fails_is_undone(tmp_path, monkeypatch):
     with pytest.raises(KcorError, match="open in another program"):
         write(tmp_path)
     assert contents(tmp_path) == {"a": "old", "b": "old"}
+
+
+def test_ctrl_c_during_the_move_waits_for_it_and_is_not_lost(tmp_path, monkeypatch):
+    move = Path.replace
+
+    def interrupted(source, target):
+        signal.raise_signal(signal.SIGINT)
+        return move(source, target)
+
+    monkeypatch.setattr(Path, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        write(tmp_path)
+    assert contents(tmp_path) == {"a": "new", "b": "new"}
 
 
 def test_a_file_in_the_way_is_an_error(tmp_path):

@@ -1,5 +1,6 @@
 """The `kcor` command. Commands import the engine inside their bodies, to keep `--help` quick."""
 
+import gc
 import logging
 import sys
 from typing import Annotated
@@ -20,6 +21,8 @@ from .sweep import sweep
 from .synth import synth
 from .terminal import progress_bar, say
 from .windows import windows
+
+_GC_THRESHOLD = 200_000
 
 app = typer.Typer(
     add_completion=False,
@@ -66,6 +69,8 @@ class _Notices(logging.Handler):
 
 
 def main() -> None:
+    # Collecting while the libraries load, and again at exit, would take a fifth of a short run.
+    gc.set_threshold(_GC_THRESHOLD)
     for package in ("kcor_fast", "kcor_kernels"):
         logging.getLogger(package).addHandler(_Notices())
         logging.getLogger(package).setLevel(logging.INFO)
@@ -75,3 +80,5 @@ def main() -> None:
     except KcorError as error:
         say(f"Error: {error}")
         sys.exit(2)
+    finally:
+        gc.freeze()

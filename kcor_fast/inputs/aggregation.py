@@ -1,13 +1,11 @@
 """`kcor aggregate`: read a registry, and write its cohorts as CSV, Parquet or a workbook."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import polars as pl
 
-from .. import progress
 from ..bands import regroup
 from ..errors import KcorError
 from ..settings import Settings
@@ -17,8 +15,6 @@ from .layouts import LAYOUTS
 from .reading import read_sources
 from .sheet import name_key
 from .sources import list_sources
-
-_SHEET_ROWS = 1_048_576
 
 
 class LevelTotal(NamedTuple):
@@ -85,25 +81,8 @@ def _reference_sheets(rows: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
 
 
 def _write_workbook(sheets: Sequence[tuple[str, pl.DataFrame]], path: Path) -> None:
-    import xlsxwriter
+    from ..spreadsheet import SHEET_ROWS, write_xlsx
 
-    if any(rows.height >= _SHEET_ROWS for _, rows in sheets):
-        raise KcorError(f"A worksheet holds {_SHEET_ROWS:,} rows at most. Write CSV or Parquet.")
-    # The library's temporary files go beside the scratch file, and so away with it.
-    book = xlsxwriter.Workbook(path, {"constant_memory": True, "tmpdir": path.parent})
-    with progress.track("Writing", sum(rows.height for _, rows in sheets)) as advance:
-        for title, rows in sheets:
-            sheet = book.add_worksheet(title)
-            sheet.freeze_panes(1, 0)
-            sheet.set_column(0, rows.width - 1, 15)
-            for number, row in enumerate(chain([rows.columns], rows.iter_rows())):
-                for column, value in enumerate(row):
-                    # The general `write` would make a formula of text like =A1.
-                    write = sheet.write_string if isinstance(value, str) else sheet.write
-                    write(number, column, value)
-                if number % 1000 == 0:
-                    advance(1000)
-        try:
-            book.close()
-        except xlsxwriter.exceptions.FileCreateError as error:
-            raise error.args[0] from error
+    if any(rows.height > SHEET_ROWS for _, rows in sheets):
+        raise KcorError(f"A worksheet holds {SHEET_ROWS:,} rows at most. Write CSV or Parquet.")
+    write_xlsx(sheets, path)

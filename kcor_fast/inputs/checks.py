@@ -55,14 +55,14 @@ def _collapse(enrollment: Enrollment, counts: Counts) -> Iterator[str]:
     deaths = counts.deaths.sum(axis=(0, 1))
     if not deaths.any():
         yield "Nobody dies during follow-up. Check the column of deaths, --enroll and --end."
-    elif (t := _first_incomplete_week(counts.at_risk.sum(axis=(0, 1)), deaths)) is not None:
+    elif (t := first_incomplete_week(counts.at_risk.sum(axis=(0, 1)), deaths)) is not None:
         yield (
             f"Deaths collapse from week {_when(enrollment, t)} on, as they do when reports come "
             f"late. Consider --end {_when(enrollment, t - 1)}, or earlier."
         )
 
 
-def _first_incomplete_week(at_risk: Floats, deaths: Floats) -> int | None:
+def first_incomplete_week(at_risk: Floats, deaths: Floats) -> int | None:
     """Where a last stretch starts whose deaths are far under the year before's calm level."""
     if len(deaths) < 10:
         return None

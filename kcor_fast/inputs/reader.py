@@ -137,14 +137,7 @@ class Reader(ABC):
 
 def sort_strata(strata: Sequence[Stratum]) -> tuple[tuple[Stratum, ...], Codes]:
     """The distinct strata in order, and where each given one is among them."""
-
-    def order(stratum: Stratum) -> Any:
-        numbers_first = [
-            (0, len(each), each) if each.isdecimal() else (1, 0, each) for each in stratum.groups
-        ]
-        return stratum.births or NO_BIRTH, numbers_first
-
-    distinct = sorted(set(strata), key=order)
+    distinct = sorted(set(strata), key=Stratum.order)
     position = {stratum: index for index, stratum in enumerate(distinct)}
     return tuple(distinct), np.array([position[stratum] for stratum in strata], np.intp)
 

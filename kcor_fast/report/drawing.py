@@ -30,7 +30,7 @@ def draw(
     # Each worker must have more to draw than it spends on starting.
     workers = min(worker_count(jobs), int(seconds / _START_SECONDS))
     if workers > 1:
-        from ..simulation.workers import running
+        from ..workers import running
 
         with running(task, charts, "Drawing", workers) as finished:
             drawn = dict(finished)

@@ -5,7 +5,7 @@ from io import BytesIO
 from pathlib import Path
 
 from ..simulation.runner import StudyResult
-from ..simulation.workers import running
+from ..workers import running
 from .page import LIMITS, Block, Folded, Paragraph, Picture, Section, write_page
 from .study_tables import measures_table, published_tables
 

@@ -14,7 +14,7 @@ from ..analysis.run import record
 from ..bands import select
 from ..errors import KcorError
 from ..inputs import read
-from ..inputs.checks import _first_incomplete_week
+from ..inputs.checks import first_incomplete_week
 from ..settings import Settings
 from ..table import Enrollment, Floats
 from ..weeks import Moment
@@ -158,7 +158,7 @@ def _barred(line: _Timeline, settings: Settings) -> dict[str, Mask]:
     weeks = len(line.deaths)
     # The test for a collapse counts deaths, so hazards take the place of a large cohort's.
     people = 1 if line.has_counts else 1e6
-    collapse = _first_incomplete_week(people * line.at_risk, people * line.deaths)
+    collapse = first_incomplete_week(people * line.at_risk, people * line.deaths)
     tail = range(0) if collapse is None else range(collapse - _TAIL_MARGIN, weeks)
     return {
         "skipped": line.mask(range(settings.skip)),

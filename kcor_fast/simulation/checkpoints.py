@@ -6,7 +6,6 @@ block of repetitions. Later releases must still read it, and draw the same block
 
 import json
 import logging
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
@@ -39,11 +38,6 @@ class Checkpoints:
             return None
 
     def save(self, block: Block, rows: pl.DataFrame) -> None:
-        # On the main thread, staging ignores Ctrl-C, and a sweep stages too often for that.
-        with ThreadPoolExecutor(1) as writer:
-            writer.submit(self._write, block, rows).result()
-
-    def _write(self, block: Block, rows: pl.DataFrame) -> None:
         if not self._claimed:
             manifest = {"format": FORMAT, "version": __version__, "grid": self._grid}
             with staged_file(self._manifest) as path:

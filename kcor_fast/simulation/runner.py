@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 
 from ..storage import write_csv
+from ..workers import running
 from .grid import digest
 from .measures import summarize, summarize_recovery
 from .scenario import parse_scenario
 from .study import ANY_METHOD, METHOD_FREE, Case, Study
-from .workers import running
 
 if TYPE_CHECKING:
     from .trials import Trial

@@ -12,10 +12,10 @@ import polars as pl
 from ..errors import KcorError
 from ..settings import Settings
 from ..storage import staged_folder, write_csv
+from ..workers import running
 from .checkpoints import Block, Checkpoints
 from .grid import Cell, Grid, digest, read_grid
 from .measures import summarize
-from .workers import running
 
 # Part of the checkpoint format: blocks of another size would hold other data.
 BLOCK_REPETITIONS = 128

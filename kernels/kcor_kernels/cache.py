@@ -12,12 +12,36 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 _PACKAGE = Path(__file__).parent
+
+
+class _QuickCache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Load without first setting up the whole compiler, which takes half a second.
+
+        Kernels link to nothing that this would provide. The short cut uses numba's internals, so
+        any trouble with it leads back to the usual way.
+        """
+        with suppress(Exception):
+            return self._load_overload(signature, context)
+        return super().load_overload(signature, context)
+
+
+def enable_cache(dispatcher: Any) -> None:
+    if (folder := cache_folder()) is None:
+        return
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher._cache = _QuickCache(dispatcher.py_func)
+    finally:
+        numba.config.CACHE_DIR = usual
 
 
 @cache

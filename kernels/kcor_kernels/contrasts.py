@@ -1,4 +1,4 @@
-"""Ratios, anchors and pooling, on the log scale. The last axis is the replicates, or has length 1."""
+"""Ratios, anchors and pooling, on the log scale. The last axis holds replicates or contrasts."""
 
 import math
 

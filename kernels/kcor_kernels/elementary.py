@@ -20,10 +20,16 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 ATANH_RANGE = 0.172
 SMALL = 0.05
+SINH_RANGE = 1.0
 
 _EXPM1 = [0.0, *(1 / math.factorial(n) for n in range(1, 14))]
 _expm1_series = polynomial(_EXPM1)
 _atanh_series = polynomial([1 / (2 * n + 1) for n in range(10)])
+# The coefficients are B(2n)/(2n·(2n)!), with B the Bernoulli numbers.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
+_log_sinh_series = polynomial(
+    [b / (2 * n * math.factorial(2 * n)) for n, b in enumerate(_BERNOULLI, 1)]
+)
 
 # For arguments up to SMALL, these need no more than a series.
 small_expm1 = polynomial(_EXPM1[:9])
@@ -62,13 +68,19 @@ def small_atanh(z: float) -> float:
 
 
 @helper
+def small_log_expm1_ratio(x: float) -> float:
+    """log(expm1(x)/x) for |x| up to SINH_RANGE."""
+    return x * (0.5 + x * _log_sinh_series(x * x))
+
+
+@helper
 def log(x: float) -> float:
     """log(x) for x ≥ 0 or NaN."""
     shifted = np.float64(x).view(np.int64) - _ROOT_HALF_BITS
     mantissa = np.int64((shifted & ((1 << 52) - 1)) + _ROOT_HALF_BITS).view(np.float64)
     exponent = ((shifted >> 52) + 1023) & 2047
     power = np.int64(exponent | _ROUNDER_BITS).view(np.float64) - (_ROUNDER + 1023)
-    value = power * math.log(2.0) + 2.0 * small_atanh((mantissa - 1.0) / (mantissa + 1.0))
+    value: float = power * math.log(2.0) + 2.0 * small_atanh((mantissa - 1.0) / (mantissa + 1.0))
     value = value if x < math.inf else x
     return -math.inf if x == 0.0 else value
 

@@ -2,7 +2,7 @@
 
 import math
 
-from .elementary import ATANH_RANGE, expm1, log, small_atanh
+from .elementary import ATANH_RANGE, SINH_RANGE, expm1, log, small_atanh, small_log_expm1_ratio
 from .jit import Floats, Ints, kernel
 from .lanes import LANES, lane_zeros
 
@@ -86,16 +86,22 @@ def neutralize(cumulative: Floats, theta: Floats, weeks: Ints, logs: Floats) -> 
     blocks_per_group = logs.shape[2] // LANES
     for block in range(len(cumulative)):
         group, place = block // blocks_per_group, block % blocks_per_group
-        variance = lane_zeros()
-        inverse = lane_zeros()
+        variance, x, log_sum, log_gain = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
         for lane in range(LANES):
-            variance[lane] = theta[block, lane] + 1e-100
-            inverse[lane] = 1.0 / variance[lane]
+            variance[lane] = theta[block, lane]
         for row in range(len(weeks)):
             source = cumulative[block, weeks[row]]
             target = logs[group, row, place * LANES :]
-            shrunk = lane_zeros()
+            beyond_series = 0
             for lane in range(LANES):
-                shrunk[lane] = -expm1(-variance[lane] * source[lane]) * inverse[lane]
+                log_sum[lane] = log(source[lane])
             for lane in range(LANES):
-                target[lane] = variance[lane] * source[lane] + log(shrunk[lane])
+                x[lane] = variance[lane] * source[lane]
+                log_gain[lane] = small_log_expm1_ratio(x[lane])
+                beyond_series += x[lane] > SINH_RANGE
+            if beyond_series:
+                for lane in range(LANES):
+                    direct = x[lane] + log(-expm1(-x[lane]) / x[lane])
+                    log_gain[lane] = direct if x[lane] > SINH_RANGE else log_gain[lane]
+            for lane in range(LANES):
+                target[lane] = log_sum[lane] + log_gain[lane]

@@ -13,7 +13,7 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
-from .cache import cache_folder
+from .cache import enable_cache
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -21,6 +21,7 @@ Ints = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Only fused multiply-add is allowed: the other fastmath flags would break the tests for NaN.
+# Without numba's runtime a kernel cannot allocate, and slices cost no reference counting.
 _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"contract"},
@@ -31,14 +32,10 @@ _OPTIONS = {
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls: serial, without the GIL, cached on disk."""
-    folder = cache_folder()
-    usual = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or usual)
-    try:
-        compile_lazily = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)
-        return cast(_Function, compile_lazily(function))
-    finally:
-        numba.config.CACHE_DIR = usual
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        enable_cache(compiled)
+    return cast(_Function, compiled)
 
 
 def helper(function: _Function) -> _Function:

@@ -165,27 +165,30 @@ def draw(
     for cohort in range(len(keys)):
         for back in range(weeks):
             t = weeks - 1 - back
-            for place in range(blocks):
-                block = cohort * blocks + place
-                first = first_replicate + place * LANES
-                people, count = lane_zeros(), lane_zeros()
-                if back:
-                    for lane in range(LANES):
-                        people[lane] = at_risk[block, t + 1, lane]
-                for kind in range(2):
-                    table = table_of[cohort, t, kind]
-                    mean, key = means[table], _mix(keys[cohort], 2 * t + kind + 1)
-                    if mean <= 0.0:
+            for kind in range(2):
+                table = table_of[cohort, t, kind]
+                mean, key = means[table], _mix(keys[cohort], 2 * t + kind + 1)
+                if kind == EXITS and mean == 0.0 and back:
+                    continue
+                # The exits, if there are any, are already in this week's row.
+                has_exits = kind == DEATHS and (back == 0 or means[table_of[cohort, t, EXITS]] != 0)
+                for place in range(blocks):
+                    block, first = cohort * blocks + place, first_replicate + place * LANES
+                    count = lane_zeros()
+                    if mean > _TABLE_LIMIT:
                         for lane in range(LANES):
-                            count[lane] = mean
-                    elif mean <= _TABLE_LIMIT:
+                            count[lane] = _large_poisson(mean, _mix(key, first + lane))
+                    elif mean > 0.0:
                         _from_table(entries, tables[table], key, first, count)
                     else:
                         for lane in range(LANES):
-                            count[lane] = _large_poisson(mean, _mix(key, first + lane))
+                            count[lane] = mean
+                    if kind == DEATHS:
+                        for lane in range(LANES):
+                            deaths[block, t, lane] = count[lane]
+                    if has_exits or back:
+                        staying = at_risk[block, t if has_exits else t + 1]
+                        for lane in range(LANES):
+                            count[lane] += staying[lane]
                     for lane in range(LANES):
-                        people[lane] += count[lane]
-                for lane in range(LANES):
-                    at_risk[block, t, lane] = people[lane]
-                for lane in range(LANES):
-                    deaths[block, t, lane] = count[lane]
+                        at_risk[block, t, lane] = count[lane]

@@ -215,3 +215,19 @@ def test_a_saved_result_loads_whole(tmp_path):
     assert list(written[:3]) == ["'=1+1", "''@quoted", "-1"]
     with pytest.raises(FrozenInstanceError):
         loaded._tables = {}
+
+
+def test_merged_strata_come_in_order():
+    (enrollment,) = registry(strata=3).enrollments
+    strata = (
+        Stratum((1930, 1934), ("10",)),
+        Stratum((1935, 1939), ("9",)),
+        Stratum((1935, 1939), ("10",)),
+    )
+    table = CohortTable(
+        (Enrollment(None, strata, enrollment.levels, enrollment.counts),), first_birth_year=1930
+    )
+    assert list(analyze(table, settings()).summary["stratum"][:2]) == [
+        "1930-1939/9",
+        "1930-1939/10",
+    ]

@@ -26,7 +26,7 @@ def resample_people(alive, exits, replicates, rng):
 
 @pytest.fixture(scope="module")
 def resampled():
-    """Two strata with exits, and 2,000 resamples of their people as [replicate, stratum, level, t]."""
+    """Two strata with exits, and 2,000 resamples of them as [replicate, stratum, level, t]."""
     rng = np.random.default_rng(5)
     alive = np.array(
         [[survivors(10_000, k, theta, rng=rng) for theta in (3, 1)] for k in (4e-3, 2e-3)]

@@ -74,7 +74,6 @@ def test_ctrl_c_while_drawing_leaves_the_folder_as_it_was(jobs, tmp_path):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while process.poll() is None and len(list(tmp_path.rglob("*.png"))) < 3:
             time.sleep(0.05)

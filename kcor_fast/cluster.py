@@ -8,7 +8,7 @@ from typing import Any
 from distributed import Client
 from joblib._dask import DaskDistributedBackend
 
-from ..errors import KcorError
+from .errors import KcorError
 
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 120.0

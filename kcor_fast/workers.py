@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
-from .. import progress
-from ..cores import worker_count
-from ..errors import KcorError
+from . import interrupts, progress
+from .cores import worker_count
+from .errors import KcorError
 
 _Task = TypeVar("_Task")
 _Outcome = TypeVar("_Outcome")
@@ -37,9 +37,10 @@ def running(
         progress.track(description, len(tasks)) as advance,
     ):
         parallel = Parallel(return_as="generator_unordered", batch_size=1, **options)
-        # Dask would keep a large argument on one worker and lose it with that worker, but it
-        # leaves tuples alone.
-        outcomes = parallel(delayed(_run)((work, *item)) for item in enumerate(tasks))
+        with interrupts.ignored():  # so that Ctrl-C cannot break a worker's start
+            # Dask would keep a large argument on one worker and lose it with that worker, but it
+            # leaves tuples alone.
+            outcomes = parallel(delayed(_run)((work, *item)) for item in enumerate(tasks))
 
         def counted() -> Iterator[tuple[int, _Outcome]]:
             for outcome in outcomes:
@@ -68,7 +69,8 @@ def _backend(jobs: int | None, scheduler: str | None, tasks: int) -> Iterator[di
         yield {
             "backend": "loky",
             "n_jobs": max(min(worker_count(jobs), tasks), 1),
-            "pre_dispatch": "4*n_jobs",
+            # More would overflow loky's queue, and it then prints a traceback when stopped.
+            "pre_dispatch": "2*n_jobs",
             "max_nbytes": None,
             "initializer": _prepare_worker,
             "initargs": (os.getpid(),),
