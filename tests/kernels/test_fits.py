@@ -132,9 +132,9 @@ def test_cohorts_without_enough_deaths_get_their_status(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_running_out_of_iterations_resets_theta(method):
-    windows = ["2:12", "50:53"] if method.startswith("v7.5") else "2:12"
+    windows = ["2:12", "50:53"] if method.startswith("v7.5") else "90:149"
     ours = fitted(
-        [survivors(1e6, 2e-3, 8)] * 2, method=method, max_iterations=1, quiet_windows=windows
+        [survivors(1e6, 2e-3, 8)] * 2, method=method, max_iterations=2, quiet_windows=windows
     )
     assert (ours.statuses[0], ours.theta[0]) == ("NOT_CONVERGED", 0)
     assert ours.theta_raw[0] > 0
