@@ -9,8 +9,9 @@ from bench.measure import in_turns
 from kcor_fast import Settings, analyze, read
 from kcor_fast.analysis.bootstrap import bootstrap
 from kcor_fast.analysis.run import plan_enrollments
-from kcor_fast.cores import worker_count
+from kcor_fast.cores import run_in_threads, worker_count
 from kcor_fast.settings.model import METHODS
+from kcor_kernels.hazards import neutralize
 from tests import twins
 from tests.cohorts import settings, survivors, table_of
 
@@ -88,10 +89,24 @@ def test_two_threads(benchmark, record, national):
     work = "Bootstrap of the national table, 20,000 replicates, two threads"
     record(
         work,
-        *in_turns(benchmark, two, one),
+        *in_turns(benchmark, two, one, rounds=9),
         "one thread",
         target="0.556× (1.8× faster); aim 0.513×",
     )
+
+
+@pytest.mark.skipif(worker_count(None) < 2, reason="needs two cores")
+def test_what_two_cores_can_give(benchmark, record):
+    """Shared and virtual cores slow each other, whatever the code does."""
+
+    def alone():
+        logs, sums = np.empty((1, 150, 4096)), np.full((64, 150, 64), 0.1)
+        for _ in range(300):
+            neutralize(sums, np.ones((64, 64)), np.arange(150), logs)
+
+    one, two = (lambda n=n: list(run_in_threads([alone] * 2, n)) for n in (1, 2))
+    work = "This machine's limit: two independent loops of one kernel, two threads"
+    record(work, *in_turns(benchmark, two, one, rounds=7), "one thread")
 
 
 def test_diagnostics(benchmark, record, national):

@@ -6,9 +6,10 @@ pooled stratum joins tasks, through sums that are exact in any order.
 
 import hashlib
 import threading
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from kcor_kernels.hazards import neutralize
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES
 from kcor_kernels.percentiles import DEFINED, percentile_limits, tail_length
-from kcor_kernels.resample import draw, prepare_cells
+from kcor_kernels.resample import Cells, draw, prepare_cells
 
 from .. import progress
 from ..cores import run_in_threads
@@ -28,11 +29,14 @@ from .estimate import Pool, early_deaths
 from .plan import Plan
 
 # More replicates than this run as equal batches, whose limits are averaged. Memory then stays flat.
-MAX_BATCH = 2048
+MAX_BATCH = 1024
+# A replicate's θ need not be finer than this: it is far below the noise of the limits.
+_TOLERANCE = 1e-5
 # Lane-weeks that one call of the kernels, and one task, should cover: few enough for the cache
 # and for Ctrl-C, and enough to hide Python's overhead.
 _CALL_SIZE = 160_000
 _TASK_SIZE = 480_000
+_KEPT_TABLES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +52,32 @@ class Intervals:
     reset: Ints | None = None
 
 
+class _PairPool:
+    """One pair's pooled curves in one batch, and the replicates in which a θ was reset."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.pool: Pool | None = None
+        self.reset: Any = False
+
+    def add(self, curves: Floats, weight: Floats, reset: np.ndarray) -> None:
+        with self.lock:
+            self.pool = self.pool or Pool(curves.shape)
+            self.pool.add(curves, weight)
+            self.reset |= reset & (weight > 0)
+
+    def finish(self, room: Floats) -> Floats:
+        pool, self.pool = self.pool, None
+        assert pool
+        return pool.mean(room)
+
+
 @dataclass(eq=False)
 class _Batch:
     first: int
     size: int
     unpooled: int
-    pools: dict[int, Pool] = field(default_factory=dict)
-    reset: dict[int, Floats] = field(default_factory=dict)
+    pairs: list[_PairPool]
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
@@ -81,7 +104,10 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     lanes = -(-edges[1] // LANES) * LANES * len(cohorts.levels)
     strata = max(_TASK_SIZE // (lanes * plan.weeks), 1)
     pieces = list(cohorts.pieces(strata))
-    shared = (_Batch(start, stop - start, cohorts.pooled) for start, stop in pairwise(edges))
+    shared = (
+        _Batch(start, stop - start, cohorts.pooled, [_PairPool() for _ in range(pairs)])
+        for start, stop in pairwise(edges)
+    )
     tasks = (
         partial(job.run, piece, index * strata * pairs, batch)
         for batch in shared
@@ -109,11 +135,15 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
 
 class _Job:
     def __init__(self, cohorts: Cohorts, plan: Plan, weeks: Ints) -> None:
-        self.plan, self.weeks = plan, weeks
+        settings = plan.settings.replace(tolerance=max(plan.settings.tolerance, _TOLERANCE))
+        self.plan, self.weeks = replace(plan, settings=settings), weeks
         self.anchor = plan.anchor_rows(weeks)
         self.contrasts = cohorts.sides.shape[1]
         self.early_total = np.maximum(early_deaths(cohorts, plan).sum(axis=0), 1.0)
         self.kept = threading.local()
+        # Later batches draw from the same tables.
+        reused = _KEPT_TABLES if settings.replicates > MAX_BATCH else 0
+        self.draws_of = lru_cache(reused)(partial(_draws_of, settings.seed))
 
     def run(self, piece: Cohorts, first_contrast: int, batch: _Batch) -> list[_Part]:
         logs, was_reset, early = self._neutralized(piece, batch)
@@ -126,19 +156,19 @@ class _Job:
             contrast(logs[a], logs[b], self.anchor, curves)
             if stratum < piece.pooled:
                 weight = (early[a] + early[b]) / self.early_total[pair]
-                self._pool(batch, pair, curves, weight, reset[row])
+                batch.pairs[pair].add(curves, weight, reset[row])
             self._percentiles(curves, batch, limits[row])
         parts = [_part(first_contrast, limits, reset, batch)]
         with batch.lock:
             batch.unpooled -= piece.pooled
             is_last = piece.pooled and not batch.unpooled
-        return [*parts, self._pooled(batch)] if is_last else parts
+        return [*parts, self._pooled(batch, curves)] if is_last else parts
 
     def _neutralized(self, piece: Cohorts, batch: _Batch) -> tuple[Floats, np.ndarray, Floats]:
         """log H0 [cohort, week, replicate], then resets and early deaths [cohort, replicate]."""
         plan, width = self.plan, batch.blocks * LANES
-        cells = prepare_cells(piece.counts.at_risk, piece.counts.deaths)
-        keys, factors = _keys(piece, plan.settings.seed), piece.wave_factors(plan.wave_factor)
+        cells, keys = self.draws_of(piece)
+        factors = piece.wave_factors(plan.wave_factor)
         logs = self._scratch("logs", (len(piece), len(self.weeks), width))
         reset, early = np.empty((len(piece), width), bool), np.empty((len(piece), width))
         step = max(_CALL_SIZE // (width * plan.weeks), 1)
@@ -154,22 +184,11 @@ class _Job:
             early[at] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
         return logs, reset, early
 
-    def _pool(
-        self, batch: _Batch, pair: int, curves: Floats, weight: Floats, reset: np.ndarray
-    ) -> None:
-        with batch.lock:
-            if pair not in batch.pools:
-                batch.pools[pair], batch.reset[pair] = Pool(curves.shape), np.zeros(len(weight))
-            batch.pools[pair].add(curves, weight)
-            batch.reset[pair] += reset & (weight > 0)
-
-    def _pooled(self, batch: _Batch) -> _Part:
-        pairs = range(len(batch.pools))
-        limits = np.empty((len(pairs), 3, 2, len(self.weeks)))
-        for pair in pairs:
-            self._percentiles(batch.pools.pop(pair).mean(), batch, limits[pair])
-        reset = np.array([batch.reset[pair] > 0 for pair in pairs])
-        return _part(self.contrasts, limits, reset, batch)
+    def _pooled(self, batch: _Batch, room: Floats) -> _Part:
+        limits = np.empty((len(batch.pairs), 3, 2, len(self.weeks)))
+        for pair, out in zip(batch.pairs, limits, strict=True):
+            self._percentiles(pair.finish(room), batch, out)
+        return _part(self.contrasts, limits, np.array([pair.reset for pair in batch.pairs]), batch)
 
     def _percentiles(self, curves: Floats, batch: _Batch, out: Floats) -> None:
         tail = (1 - self.plan.settings.confidence) / 2
@@ -188,8 +207,9 @@ def _part(first_contrast: int, limits: Floats, reset: np.ndarray, batch: _Batch)
     return _Part(first_contrast, np.moveaxis(limits, 0, 2), reset[:, : batch.size].sum(axis=1))
 
 
-def _keys(cohorts: Cohorts, seed: int) -> np.ndarray:
-    """A random stream for each cohort that depends on its labels, not on the table around it."""
+def _draws_of(seed: int, cohorts: Cohorts) -> tuple[Cells, np.ndarray]:
+    """The cells, and a random stream for each cohort that depends on its labels alone."""
     names = (repr((seed, each.label, level)) for each in cohorts.strata for level in cohorts.levels)
     digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)
-    return np.array([int.from_bytes(digest) for digest in digests], dtype=np.uint64)
+    keys = np.array([int.from_bytes(digest) for digest in digests], dtype=np.uint64)
+    return prepare_cells(cohorts.counts.at_risk, cohorts.counts.deaths), keys

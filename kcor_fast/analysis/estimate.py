@@ -138,14 +138,19 @@ class Pool:
     """A weighted mean of logs [curve, week, lane] over the strata that have a value."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.sums, self.weights = np.zeros((2, *shape))
+        self._sums, self._absent = np.zeros(shape), np.zeros(shape)
+        self._total = np.zeros(shape[-1])
 
     def add(self, curves: Floats, weight: Floats) -> None:
-        add_to_pool(np.ascontiguousarray(curves), weight, self.sums, self.weights)
+        add_to_pool(np.ascontiguousarray(curves), weight, self._sums, self._total, self._absent)
 
-    def mean(self) -> Floats:
+    def weights(self, out: Floats | None = None) -> Floats:
+        return np.subtract(self._total, self._absent, out=out)
+
+    def mean(self, out: Floats | None = None) -> Floats:
+        weights = self.weights(out)
         with np.errstate(invalid="ignore"):
-            return self.sums / self.weights
+            return np.divide(self._sums, weights, out=weights)
 
 
 def pool_strata(logs: Floats, shares: Floats, pool: Pool | None = None) -> Pool:

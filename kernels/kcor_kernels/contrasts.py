@@ -3,7 +3,7 @@
 import math
 
 from .elementary import exp, log
-from .jit import Floats, kernel
+from .jit import Floats, helper, kernel
 
 RATIO, KCOR = 0, 1
 
@@ -44,18 +44,29 @@ def contrast(numerator: Floats, denominator: Floats, anchor: tuple[int, int], ou
 
 
 @kernel
-def add_to_pool(curves: Floats, weight: Floats, sums: Floats, weights: Floats) -> None:
-    """Add one stratum to a weighted mean of logs, which is sums/weights, wherever it has a value.
+def add_to_pool(
+    curves: Floats, weight: Floats, sums: Floats, total: Floats, absent: Floats
+) -> None:
+    """Add one stratum to the weighted mean of logs, sums/(total − absent), where it has a value.
 
-    All but `weight` [replicate] are [curve, week, replicate]. Over all strata the weights must add
-    up to about 1.
+    `weight` and `total` are [replicate], the rest [curve, week, replicate]. Over all strata the
+    weights must add up to about 1. Most of `absent` is never touched, and so costs no memory.
     """
+    for r in range(len(weight)):
+        total[r] += _on_grid(weight[r])
     for curve in range(len(curves)):
         for row in range(curves.shape[1]):
-            values, total, mass = curves[curve, row], sums[curve, row], weights[curve, row]
+            values, summed, holes = curves[curve, row], sums[curve, row], 0
             for r in range(len(weight)):
-                share = (weight[r] + _GRID) - _GRID
-                term = (share * values[r] + _GRID) - _GRID
                 defined = abs(values[r]) < math.inf
-                total[r] += term if defined else 0.0
-                mass[r] += share if defined else 0.0
+                summed[r] += _on_grid(_on_grid(weight[r]) * values[r]) if defined else 0.0
+                holes += not defined
+            if holes:
+                lacking = absent[curve, row]
+                for r in range(len(weight)):
+                    lacking[r] += 0.0 if abs(values[r]) < math.inf else _on_grid(weight[r])
+
+
+@helper
+def _on_grid(x: float) -> float:
+    return (x + _GRID) - _GRID

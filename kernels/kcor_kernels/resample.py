@@ -162,33 +162,27 @@ def draw(
     """
     blocks = len(at_risk) // len(keys)
     weeks = at_risk.shape[1]
-    for cohort in range(len(keys)):
-        for back in range(weeks):
-            t = weeks - 1 - back
+    for block in range(len(at_risk)):
+        cohort, first = block // blocks, first_replicate + block % blocks * LANES
+        people = lane_zeros()
+        for t in range(weeks - 1, -1, -1):
+            count = lane_zeros()
             for kind in range(2):
                 table = table_of[cohort, t, kind]
                 mean, key = means[table], _mix(keys[cohort], 2 * t + kind + 1)
-                if kind == EXITS and mean == 0.0 and back:
+                if mean == 0.0 and kind == EXITS:
                     continue
-                # The exits, if there are any, are already in this week's row.
-                has_exits = kind == DEATHS and (back == 0 or means[table_of[cohort, t, EXITS]] != 0)
-                for place in range(blocks):
-                    block, first = cohort * blocks + place, first_replicate + place * LANES
-                    count = lane_zeros()
-                    if mean > _TABLE_LIMIT:
-                        for lane in range(LANES):
-                            count[lane] = _large_poisson(mean, _mix(key, first + lane))
-                    elif mean > 0.0:
-                        _from_table(entries, tables[table], key, first, count)
-                    else:
-                        for lane in range(LANES):
-                            count[lane] = mean
-                    if kind == DEATHS:
-                        for lane in range(LANES):
-                            deaths[block, t, lane] = count[lane]
-                    if has_exits or back:
-                        staying = at_risk[block, t if has_exits else t + 1]
-                        for lane in range(LANES):
-                            count[lane] += staying[lane]
+                if mean > _TABLE_LIMIT:
                     for lane in range(LANES):
-                        at_risk[block, t, lane] = count[lane]
+                        count[lane] = _large_poisson(mean, _mix(key, first + lane))
+                elif mean > 0.0:
+                    _from_table(entries, tables[table], key, first, count)
+                else:
+                    for lane in range(LANES):
+                        count[lane] = mean
+                for lane in range(LANES):
+                    people[lane] += count[lane]
+            for lane in range(LANES):
+                at_risk[block, t, lane] = people[lane]
+            for lane in range(LANES):
+                deaths[block, t, lane] = count[lane]
