@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -103,6 +104,16 @@ def test_ctrl_c_leaves_results_alone(counts, earlier):
         errors = process.communicate()[1]
     assert (process.returncode, b"Traceback" in errors) == (130, False)
     assert snapshot(out) == before
+
+
+def test_a_closed_pipe_or_a_plain_terminal_loses_no_results(kcor, counts, tmp_path):
+    command = [sys.executable, "-m", "kcor_fast", "run", counts, *FLAGS, "--out", tmp_path / "a"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    ascii_only = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    done = kcor("run", counts, *FLAGS, "--out", tmp_path / "b", env=ascii_only)
+    assert (process.returncode, done.returncode) == (0, 0)
+    assert snapshot(tmp_path / "a") == snapshot(tmp_path / "b")
 
 
 def test_the_demo_finds_its_truth(kcor, tmp_path):

@@ -118,7 +118,7 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     limits = np.zeros((2, 2, rows, len(weeks)))
     defined = np.zeros((2, rows, len(weeks)), np.float32)
     reset = np.zeros(rows, np.int64)
-    with progress.track("Bootstrap", batches * len(pieces)) as advance:
+    with progress.track(f"Bootstrap from {plan.name_week(0)}", batches * len(pieces)) as advance:
         for parts in run_in_threads(tasks, plan.settings.jobs):
             for part in parts:
                 at = slice(part.first_contrast, part.first_contrast + len(part.reset))

@@ -9,6 +9,7 @@ import polars as pl
 from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
+from .. import progress
 from ..table import POOLED
 from .cohort_tables import cohort_tables
 from .cohorts import Cohorts
@@ -33,22 +34,17 @@ def enrollment_tables(cohorts: Cohorts, plan: Plan, mle_plan: Plan | None) -> Ta
     shares, pairs = pooling_shares(cohorts, plan), cohorts.pair_labels
     parts: dict[str, list[pl.DataFrame]] = defaultdict(list)
     pool, done = None, 0
-    for piece in cohorts.pieces(max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)):
-        fitted = estimate(piece, plan)
-        findings, logs = diagnose(fitted), fitted.log_curves(weeks)
-        pool = pool_strata(logs, shares[done : done + piece.pooled], pool)
-        own_limits = limits.limits[:, :, done * len(pairs) :]
-        tables = {
-            "curves": _curves(piece.stratum_labels, pairs, logs, own_limits, plan),
-            "summary": contrast_rows(fitted, findings, steps(fitted, mle_plan)),
-            "diagnostics": diagnostics_table(findings, plan),
-            **cohort_tables(fitted),
-        }
-        if plan.settings.comparators:
-            tables["comparators"] = _comparators(fitted)
-        for name, table in tables.items():
-            parts[name].append(table)
-        done += len(piece.strata)
+    strata = max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)
+    with progress.track(f"Checks from {plan.name_week(0)}", len(cohorts.strata)) as advance:
+        for piece in cohorts.pieces(strata):
+            fitted = estimate(piece, plan)
+            logs, own_limits = fitted.log_curves(weeks), limits.limits[:, :, done * len(pairs) :]
+            pool = pool_strata(logs, shares[done : done + piece.pooled], pool)
+            parts["curves"].append(_curves(piece.stratum_labels, pairs, logs, own_limits, plan))
+            for name, table in _tables_of(fitted, mle_plan).items():
+                parts[name].append(table)
+            done += len(piece.strata)
+            advance(len(piece.strata))
     if pool and cohorts.pooled:
         own_limits = limits.limits[:, :, done * len(pairs) :]
         parts["curves"].append(_curves([POOLED], pairs, pool.mean(), own_limits, plan))
@@ -59,6 +55,16 @@ def enrollment_tables(cohorts: Cohorts, plan: Plan, mle_plan: Plan | None) -> Ta
     whole = {name: pl.concat(tables) for name, tables in parts.items()}
     summary = summary_table(whole["summary"], shares, limits, plan.report - plan.skip, plan)
     return {**whole, "summary": summary}
+
+
+def _tables_of(fitted: Estimate, mle_plan: Plan | None) -> Tables:
+    findings = diagnose(fitted)
+    return {
+        "summary": contrast_rows(fitted, findings, steps(fitted, mle_plan)),
+        "diagnostics": diagnostics_table(findings, fitted.plan),
+        **cohort_tables(fitted),
+        **({"comparators": _comparators(fitted)} if fitted.plan.settings.comparators else {}),
+    }
 
 
 def _curves(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .. import progress
 from ..bands import select
 from ..errors import KcorError
 from ..result import Result
@@ -24,11 +23,9 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
     """Fit every cohort, and give each contrast its curves, intervals and verdict."""
     planned, warnings = plan_enrollments(table, settings)
     tables, described = [], []
-    with progress.track("Analysing", sum(len(cohorts) for _, cohorts, _ in planned)) as advance:
-        for enrollment, cohorts, plan in planned:
-            tables.append(enrollment_tables(cohorts, plan, _cross_check(settings, enrollment)))
-            described.append(describe(plan) | _quality(cohorts, tables[-1]["fits"], plan))
-            advance(len(cohorts))
+    for enrollment, cohorts, plan in planned:
+        tables.append(enrollment_tables(cohorts, plan, _cross_check(settings, enrollment)))
+        described.append(describe(plan) | _quality(cohorts, tables[-1]["fits"], plan))
     whole = {name: pl.concat(each[name] for each in tables) for name in tables[0]}
     return Result(whole, record(table, settings, described, warnings))
 

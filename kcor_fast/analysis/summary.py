@@ -121,9 +121,9 @@ def summary_table(
 
 
 def limit_columns(ratio: Floats, kcor: Floats, limits: Floats) -> dict[str, Floats]:
-    """An estimate that has no value has no interval either."""
-    lower, upper = np.where(np.isnan(kcor), np.nan, limits[:, KCOR])
-    ratio_lower, ratio_upper = np.where(np.isnan(ratio), np.nan, limits[:, RATIO])
+    """No interval without a value, nor around 0: no replicate can have deaths where none were."""
+    lower, upper = np.where(kcor > 0, limits[:, KCOR], np.nan)
+    ratio_lower, ratio_upper = np.where(ratio > 0, limits[:, RATIO], np.nan)
     return {"lower": lower, "upper": upper, "ratio_lower": ratio_lower, "ratio_upper": ratio_upper}
 
 

@@ -19,7 +19,7 @@ from .sensitivity import sensitivity
 from .simulate import simulate
 from .sweep import sweep
 from .synth import synth
-from .terminal import progress_bar, say
+from .terminal import forgive_streams, progress_bar, say
 from .windows import windows
 
 _GC_THRESHOLD = 200_000
@@ -71,6 +71,7 @@ class _Notices(logging.Handler):
 def main() -> None:
     # Collecting while the libraries load, and again at exit, would take a fifth of a short run.
     gc.set_threshold(_GC_THRESHOLD)
+    forgive_streams()
     for package in ("kcor_fast", "kcor_kernels"):
         logging.getLogger(package).addHandler(_Notices())
         logging.getLogger(package).setLevel(logging.INFO)

@@ -1,13 +1,34 @@
 """What the commands show while they work: progress and warnings, on standard error."""
 
+import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from ..progress import Advance
 
 _OPTIONAL = ("report.html", "results.xlsx", "figures", "comparators.csv", "truth.csv", "demo.png")
+
+
+class _Pipe(io.FileIO):
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            return len(data)
+
+
+def forgive_streams() -> None:
+    """Lose no results to `| head`, or to a terminal that cannot show θ."""
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is not None and stream is getattr(sys, f"__{name}__"):
+            pipe = _Pipe(stream.fileno(), "w", closefd=False)
+            binary = stream.buffer if stream.isatty() else io.BufferedWriter(pipe)
+            text = io.TextIOWrapper(binary, stream.encoding, "replace", line_buffering=True)
+            setattr(sys, name, text)
 
 
 def say(message: str) -> None:

@@ -21,11 +21,11 @@ _ALIAS_MASK = (1 << _ALIAS_BITS) - 1
 _THRESHOLDS = 1 << (32 - _ALIAS_BITS)
 _START, _SIZE, _SMALLEST = range(3)
 
-EXITS, DEATHS = 0, 1
+_EXITS = 0
 
 
 class Cells(NamedTuple):
-    """`table_of` [cohort, t, EXITS|DEATHS] points into `means`, and into `tables` of `entries`."""
+    """`table_of` [cohort, t, exits|deaths] points into `means`, and into `tables` of `entries`."""
 
     table_of: Ints
     means: Floats
@@ -170,7 +170,7 @@ def draw(
             for kind in range(2):
                 table = table_of[cohort, t, kind]
                 mean, key = means[table], _mix(keys[cohort], 2 * t + kind + 1)
-                if mean == 0.0 and kind == EXITS:
+                if mean == 0.0 and kind == _EXITS:
                     continue
                 if mean > _TABLE_LIMIT:
                     for lane in range(LANES):

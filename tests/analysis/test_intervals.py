@@ -111,3 +111,9 @@ def test_replicates_without_a_value_and_with_a_reset_are_counted():
 def test_the_point_anchor_has_no_width():
     curves = analyze(registry(), settings(method="v6", replicates=100)).curves
     assert set(curves.filter(t=5).select("kcor", "lower", "upper").rows()) == {(1, 1, 1)}
+
+
+def test_a_cohort_without_deaths_gets_no_interval_of_zero_width():
+    table = table_of([survivors(1e5, 1e-3, 1), np.full(151, 40.0)])
+    curves = analyze(table, settings(replicates=100)).curves
+    assert set(curves.select("ratio", *LIMITS).rows()) == {(0, None, None, None, None)}

@@ -1,0 +1,51 @@
+"""What users stored with each format version still opens. Never regenerate tests/stored."""
+
+import shutil
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from kcor_fast import KcorError, Result, Settings, analyze, read, sweep
+
+VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return Path(shutil.copytree(request.param, tmp_path / "stored"))
+
+
+def test_counts_and_settings_give_the_stored_result(stored):
+    settings, result = Settings(config=stored / "settings.yaml"), Result.load(stored / "result")
+    assert result.settings == settings
+    fresh = analyze(read(stored / "counts.csv", settings), settings)
+    columns = ["stratum", "numerator", "week", "kcor", "ratio"]
+    assert_frame_equal(fresh.curves.select(columns), result.curves.select(columns))
+    for name, table in result._tables.items():
+        assert set(table.columns) <= set(fresh._tables[name].columns)
+
+
+def test_a_stored_result_can_be_drawn(stored):
+    Result.load(stored / "result").save(stored / "again", report=True, xlsx=True, jobs=1)
+    assert "1930-1939" in (stored / "again" / "report.html").read_text("utf-8")
+
+
+def test_a_later_format_is_refused(stored):
+    record = stored / "result" / "run.json"
+    record.write_text(
+        record.read_text("utf-8").replace('"format_version": ', '"format_version": 9'), "utf-8"
+    )
+    with pytest.raises(KcorError, match="Upgrade"):
+        Result.load(stored / "result")
+
+
+def test_a_stored_sweep_resumes(stored):
+    kept, lost = sorted((stored / "sweep" / "checkpoints").rglob("*.parquet"))
+    expected = pl.concat(pl.read_parquet(each)["kcor"] for each in (kept, lost))
+    written = kept.stat().st_mtime_ns
+    lost.unlink()
+    rows = sweep(stored / "grid.yaml", out=stored / "sweep", jobs=1)
+    assert list(rows["kcor"]) == pytest.approx(list(expected))
+    assert kept.stat().st_mtime_ns == written
