@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +15,17 @@ from .weeks import Moment
 def regroup(table: CohortTable, settings: Settings) -> CohortTable:
     """The table with birth bands `settings.band` wide. A finer band goes where it starts."""
     origin = settings.birth_years[0] if settings.birth_years else table.first_birth_year
+    strata = {stratum for each in table.enrollments for stratum in each.strata}
+    targets = _truly_named({each: _banded(each, origin, settings) for each in strata})
     enrollments = tuple(
-        merge_strata(each, [_banded(stratum, origin, settings) for stratum in each.strata])
-        for each in table.enrollments
+        _merged(each, [targets[stratum] for stratum in each.strata]) for each in table.enrollments
     )
     return replace(table, enrollments=enrollments, first_birth_year=origin)
 
 
 def select(table: CohortTable, settings: Settings) -> CohortTable:
     """The enrollments asked for, up to the end of follow-up, in the settings' birth bands."""
+    settings = as_applied(table, settings)
     chosen = [
         _until(each, settings.end)
         for each in table.enrollments
@@ -37,7 +40,33 @@ def select(table: CohortTable, settings: Settings) -> CohortTable:
     return regroup(replace(table, enrollments=tuple(chosen)), settings)
 
 
-def merge_strata(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> Enrollment:
+def as_applied(table: CohortTable, settings: Settings) -> Settings:
+    """The settings with what reading has already done to the table. Undoing that is an error."""
+    if (read_with := table.read_with) is None:
+        return settings
+    done = {}
+    for name in ("by", "columns", "outcome", "brands", "birth_years", "end"):
+        before, now = getattr(read_with, name), getattr(settings, name)
+        if not now:
+            done[name] = before
+        elif now != before and not _narrows(name, before, now):
+            raise KcorError(
+                f"The table was read with {name}={before!r}, so {name}={now!r} cannot be applied "
+                "to it. Read the input again with these settings."
+            )
+    return settings.replace(**done)
+
+
+def _narrows(name: str, before: Any, now: Any) -> bool:
+    if name == "birth_years":
+        return not before or (before[0] <= now[0] and now[1] <= before[1])
+    if name == "end" and before:
+        old, new = Moment.parse(before), Moment.parse(now)
+        return old.on_calendar != new.on_calendar or new <= old
+    return name == "end"
+
+
+def _merged(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> Enrollment:
     """Add each stratum's counts to its target. A target of None drops the stratum."""
     if tuple(targets) == enrollment.strata:
         return enrollment
@@ -85,6 +114,21 @@ def _banded(stratum: Stratum, origin: int | None, settings: Settings) -> Stratum
         return stratum
     first = start - (start - origin) % settings.band
     return Stratum((first, min(first + settings.band - 1, highest)), stratum.groups)
+
+
+def _truly_named(targets: dict[Stratum, Stratum | None]) -> dict[Stratum, Stratum | None]:
+    """Where the bands cut through the table's own, name each by the years that it really holds."""
+    years: dict[tuple[int, int], list[int]] = {}
+    for source, target in targets.items():
+        if source.births and target and target.births:
+            years.setdefault(target.births, []).extend(source.births)
+    if all(max(held) <= band[1] for band, held in years.items()):
+        return targets
+    named = {band: (min(held), max(held)) for band, held in years.items()}
+    return {
+        source: replace(target, births=named[target.births]) if target and target.births else target
+        for source, target in targets.items()
+    }
 
 
 def _until(enrollment: Enrollment, end: str | None) -> Enrollment:

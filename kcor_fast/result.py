@@ -13,7 +13,7 @@ from .errors import KcorError
 from .folder import read_folder, write_folder
 from .report import write_extras
 from .settings import Settings
-from .storage import staged_folder
+from .storage import spare_inputs, staged_folder
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,6 +108,7 @@ class Result(Tables):
         with staged_folder(Path(folder)) as scratch:
             write_folder(scratch, self._tables, self._record)
             write_extras(self, scratch, page=report, xlsx=xlsx, figures=figures, jobs=jobs)
+            spare_inputs(self._record["inputs"], scratch, Path(folder))
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:

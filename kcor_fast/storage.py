@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -51,6 +51,14 @@ def staged_file(path: Path) -> Iterator[Path]:
     """Give a scratch path, with the same name, that replaces `path` if the block succeeds."""
     with staged_folder(path.parent) as scratch:
         yield scratch / path.name
+
+
+def spare_inputs(inputs: Iterable[str], scratch: Path, folder: Path) -> None:
+    """Refuse if a staged file would replace one of the inputs."""
+    targets = {(folder / path.name).resolve() for path in scratch.iterdir()}
+    for name in inputs:
+        if Path(name).resolve() in targets:
+            raise KcorError(f"A result would replace the input {name}. Choose another --out.")
 
 
 def _move_in(new: Path, folder: Path, old: Path) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .settings import Settings
 from .weeks import format_week
 
 Floats = NDArray[np.float64]
@@ -97,6 +98,7 @@ class CohortTable:
     enrollments: tuple[Enrollment, ...]
     provenance: Provenance = field(default_factory=Provenance)
     first_birth_year: int | None = None
+    read_with: Settings | None = None
 
     def __repr__(self) -> str:
         labels = ", ".join(each.label or "undated" for each in self.enrollments)

@@ -92,6 +92,13 @@ def test_bad_input_gives_status_2_and_leaves_results_alone(kcor, counts, earlier
     assert snapshot(out) == before
 
 
+def test_a_result_never_replaces_an_input(kcor, counts, tmp_path):
+    (tmp_path / "summary.csv").write_bytes(counts.read_bytes())
+    done = kcor("run", tmp_path / "summary.csv", *FLAGS, "--out", tmp_path)
+    assert (done.returncode, "would replace the input" in done.stderr) == (2, True)
+    assert snapshot(tmp_path) == {"summary.csv": counts.read_bytes()}
+
+
 def test_ctrl_c_leaves_results_alone(counts, earlier):
     out, _, before = earlier
     command = [sys.executable, "-m", "kcor_fast", "run", counts, *FLAGS, "--out", out]

@@ -43,6 +43,7 @@ def test_settings_are_frozen_and_survive_their_own_values():
         ({"wave_factor": "nan"}, "not a number"),
         ({"pairs": "1:1"}, "itself"),
         ({"columns": ["dead=x"]}, "Did you mean 'death'"),
+        ({"columns": ["dose1=x", "dose2=x"]}, "two roles"),
         ({"interval": "delta"}, "mle only"),
     ],
 )

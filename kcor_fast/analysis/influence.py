@@ -74,8 +74,19 @@ class Influence:
         direct[:, plan.skip : -1] += later * (self.estimate.k * self.estimate.theta_raw)[:, None]
         return direct
 
+    def kcor_variance_through_theta(self) -> Floats:
+        """What θ's noise, under binomial deaths, adds to the variance of log kcor."""
+        _, through_theta = self._at_report(self.estimate)
+        by_week = self.of_fit(self.estimate.plan)[1]
+        return (through_theta**2 * _total(by_week**2 * self.variance))[:, 0]
+
     def of_kcor(self, perturbed: Estimate) -> Floats:
         """The derivative of a cohort's part in log kcor at the reporting week."""
+        direct, through_theta = self._at_report(perturbed)
+        return direct + through_theta * self.of_fit(perturbed.plan)[1]
+
+    def _at_report(self, perturbed: Estimate) -> tuple[Floats, Floats]:
+        """That part's derivatives by each week's hazard at a fixed θ, and by θ."""
         plan = perturbed.plan
         weeks = np.array([plan.report, *plan.anchor])
         signs = np.array([1.0, *(-1.0 / len(plan.anchor) for _ in plan.anchor)])
@@ -83,7 +94,7 @@ class Influence:
         sums = (plan.skip <= t) & (t <= weeks[:, None])
         cumulative = perturbed.by_cohort(perturbed.lanes.cumulative[:, weeks])
         by_sum, by_theta = _of_inversion(self.estimate.theta, cumulative)
-        return (signs * by_sum) @ sums + _total(signs * by_theta) * self.of_fit(plan)[1]
+        return (signs * by_sum) @ sums, _total(signs * by_theta)
 
 
 def theta_error(estimate: Estimate) -> Floats:

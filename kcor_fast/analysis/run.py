@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..bands import select
+from ..bands import as_applied, select
 from ..errors import KcorError
 from ..result import Result
 from ..settings import Settings
 from ..table import CohortTable, Enrollment
 from .cohorts import Cohorts, gather
 from .enrollment import enrollment_tables
+from .notices import unapplied
 from .plan import Plan, make_plan, require_quiet_weeks
 
 _LAST_FLAGGED_BIRTH_YEAR = 1969
@@ -53,14 +54,14 @@ def plan_enrollments(
         kept.append((enrollment, cohorts, plan))
     if not kept:
         raise KcorError(f"Nothing to compare. {' '.join(warnings)} Check --enroll and the doses.")
-    return kept, warnings
+    return kept, [*warnings, *unapplied(table, settings, [each[1:] for each in kept])]
 
 
 def record(
     table: CohortTable, settings: Settings, enrollments: list[dict[str, Any]], warnings: list[str]
 ) -> dict[str, Any]:
     """The content of run.json. The number of workers stays out: it changes no result."""
-    provenance = table.provenance
+    provenance, settings = table.provenance, as_applied(table, settings)
     return {
         "settings": {name: value for name, value in asdict(settings).items() if name != "jobs"},
         "seed": settings.seed,

@@ -35,7 +35,7 @@ def run(
     from ..analysis.run import analyze
     from ..inputs import read
     from ..report import write_extras
-    from ..storage import staged_folder
+    from ..storage import spare_inputs, staged_folder
     from .accounting import show_rows
     from .summary import show_summary
 
@@ -51,5 +51,6 @@ def run(
         write_extras(
             result, scratch, page=not no_report, xlsx=xlsx, figures=figures, jobs=settings.jobs
         )
+        spare_inputs(table.provenance.inputs, scratch, out)
         written = sorted(path.name for path in scratch.iterdir())
     show_written(out, written)

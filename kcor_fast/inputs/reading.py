@@ -71,6 +71,11 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Readin
                     reader.left_out["empty row"] += sheet.empty_rows
     assert reader is not None
     enrollments = reader.enrollments()
+    if not isinstance(reader, RecordReader):
+        unused = [name for name in ("columns", "brands") if getattr(settings, name)]
+        warnings += [
+            f"The setting '{name}' is for records, and changes nothing here." for name in unused
+        ]
     provenance = Provenance(
         inputs=tuple(source.name for source in sources),
         format=format_name,
@@ -79,7 +84,7 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Readin
         left_out=dict(sorted(reader.left_out.items())),
         warnings=tuple(dict.fromkeys([*warnings, *reader.warnings, *count_warnings(enrollments)])),
     )
-    table = CohortTable(tuple(enrollments), provenance, reader.first_birth_year)
+    table = CohortTable(tuple(enrollments), provenance, reader.first_birth_year, settings)
     return Reading(table, reader.group_names)
 
 

@@ -162,7 +162,7 @@ class WeeklyReader(Reader):
         ]
         if absent := [week for week in asked if week not in usable]:
             cause = f"the input has {', '.join(map(format_week, present))}"
-            if self.settings.end:
+            if set(absent) & set(present):
                 cause += f", and --end is {self.settings.end}"
             self._report_absent(absent, bool(usable), cause)
         self._leave_out(kept, ~np.isin(weeks, usable), "other enrollment")

@@ -28,6 +28,8 @@ def plot(
     pair: str | Sequence[object] | None,
     cohort: object,
 ) -> Axes:
+    if not isinstance(axes, Axes | None):
+        raise KcorError(f"plot takes axes first. To choose the figure, write kind={axes!r}.")
     _choose("kind", kind, list(KINDS))
     by_name = {view.enrollment or "": view for view in views(result)}
     view = by_name[_choose("enrollment", enrollment, list(by_name))]

@@ -118,6 +118,8 @@ def mirror(enrollment: Enrollment, levels: Sequence[str], new: str, plan: Plan) 
     """A level, the one below it, and the two together, each against the lowest."""
     if enrollment.counts is None:
         return LeftOut(MIRROR, None, NO_COUNTS)
+    if not all(level.isdecimal() for level in levels):
+        return LeftOut(MIRROR, None, "it needs levels that are dose counts, to know their order")
     if new not in levels[2:]:
         return LeftOut(MIRROR, None, f"it needs members in level {new} and in two lower levels")
     lowest, source = levels[0], levels[levels.index(new) - 1]

@@ -129,6 +129,9 @@ class Settings:
                 raise KcorError(f"{source}setting '{name}': {cause}") from None
 
     def _check_together(self) -> None:
+        names = [name for _, name in self.columns]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise KcorError(f"--column gives '{twice[0]}' two roles. Name a column for each role.")
         if self.interval == "delta" and self.method != "mle":
             raise KcorError(
                 f"The delta interval exists for mle only, not for {self.method}. "

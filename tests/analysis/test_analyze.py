@@ -1,4 +1,4 @@
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 from fractions import Fraction
 
 import numpy as np
@@ -231,3 +231,40 @@ def test_merged_strata_come_in_order():
         "1930-1939/9",
         "1930-1939/10",
     ]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"quiet_windows": ["2:12", "2032-22:2032-25"]}, "2032-22:2032-25 lies after the end"),
+        ({"wave_factor": 1.75}, "Without --wave"),
+        ({"wave": "300:310"}, "nothing is corrected"),
+        ({"wave": "17:40", "wave_factor": 1.5, "wave_risk_ratio": 2}, "wave_factor has no effect"),
+        ({"report_week": "2030-01"}, "last week is reported"),
+    ],
+)
+def test_a_setting_without_effect_gives_a_warning(changes, message):
+    (warning,) = analyze(registry(), settings(**changes)).run["warnings"]
+    assert message in warning
+
+
+def test_what_reading_did_is_recorded_and_cannot_be_undone():
+    done = {"outcome": "non-covid", "birth_years": (1930, 1949), "end": "149"}
+    table = replace(registry(), read_with=settings(**done))
+    recorded = analyze(table, settings()).settings
+    assert {name: getattr(recorded, name) for name in done} == done
+    assert analyze(table, settings(birth_years="1940:1949", end="60")).curves["t"].max() == 60
+    for change in (
+        {"outcome": "all-cause"},
+        {"birth_years": "1920:1949"},
+        {"end": "160"},
+        {"by": "Sex"},
+        {"brands": "CO01"},
+    ):
+        with pytest.raises(KcorError, match="Read the input again"):
+            analyze(table, settings(**change))
+
+
+def test_bands_that_cut_the_tables_own_are_named_by_what_they_hold():
+    summary = analyze(registry(strata=3), settings(birth_years="1935:1959")).summary
+    assert list(summary["stratum"]) == ["1940-1949", "1950-1959", "all", "pooled"]

@@ -181,3 +181,10 @@ def test_perturbations_change_one_thing_and_say_what_they_cut():
 def test_without_diagnostics_nothing_is_called_identified():
     summary = analyze(registry(), settings(method="mle", diagnostics=False)).summary
     assert set(summary["verdict"]) == {"unchecked"}
+
+
+def test_windows_that_hardly_fix_theta_identify_nothing():
+    assert failed(distorted(slice(0), 1, people=20_000), quiet_windows="2:12") == {
+        "theta_precision"
+    }
+    assert not failed(distorted(slice(0), 1, people=20_000))

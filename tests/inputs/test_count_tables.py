@@ -179,7 +179,9 @@ def test_the_national_table(reference_dir):
     counts = table.enrollments[0].counts
     assert counts.deaths.ravel().tolist() == sums["Dead"].to_list()
     assert counts.at_risk.ravel().tolist() == sums["Alive"].to_list()
-    assert "Deaths collapse" in table.provenance.warnings[0]
+    brands, collapse = table.provenance.warnings
+    assert "'brands' is for records" in brands
+    assert "Deaths collapse" in collapse
     assert not read(path, Settings(preset="czech", enroll="2021-24")).provenance.warnings
 
 

@@ -45,7 +45,9 @@ def test_a_command_writes_beside_a_run_and_keeps_labels_text(summary_file, tmp_p
     others = [tmp_path / name for name in ("run.json", "summary.csv", "curves.csv", "report.html")]
     for path in others:
         path.write_text("kept")
-    output = invoke(command, summary_file, *FLAGS, "--out", tmp_path)
+    own = ["--enroll", "2021-24", "--flat", "2021-24"] if command == "control" else []
+    output = invoke(command, summary_file, *FLAGS, *own, "--out", tmp_path)
+    assert command != "control" or "levels that are dose counts" in " ".join(output.split())
     assert "270 rows read" in output and f"{LABEL} : 0" in output and "left out" in output
     assert {path.read_text() for path in others} == {"kept"}
 

@@ -12,7 +12,7 @@ from ..estimate import Estimate
 from ..influence import Influence
 from .check import Check
 from .fits import fit_checks, fit_status
-from .pairs import drift, has_value, pair_guides, shared_shocks
+from .pairs import drift, has_value, pair_guides, shared_shocks, theta_precision
 from .residuals import Residuals
 from .stability import stability_checks
 
@@ -75,7 +75,13 @@ def diagnose(estimate: Estimate) -> Findings:
         return Findings(cohorts, of_cohorts, of_contrasts + pair_guides(estimate), unknown, reason)
     parameters, refits = stability_checks(influence, residuals.dispersion)
     of_cohorts += residuals.checks() + parameters
-    of_contrasts += [*refits, drift(residuals), shared_shocks(residuals), *pair_guides(estimate)]
+    of_contrasts += [
+        theta_precision(influence),
+        *refits,
+        drift(residuals),
+        shared_shocks(residuals),
+    ]
+    of_contrasts += pair_guides(estimate)
     return Findings(cohorts, of_cohorts, of_contrasts, residuals.pearson_dispersion)
 
 

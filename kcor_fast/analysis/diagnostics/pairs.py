@@ -4,8 +4,10 @@ import numpy as np
 
 from kcor_kernels.contrasts import KCOR
 from kcor_kernels.jit import Floats
+from kcor_kernels.status import AT_BOUND
 
 from ..estimate import Estimate
+from ..influence import Influence
 from ..plan import WEEKS_A_YEAR
 from .check import Check, guide, worst
 from .residuals import Residuals
@@ -13,12 +15,27 @@ from .residuals import Residuals
 # A cohort shows waves when its hazard swings by this much, and by twice its noise, between windows.
 _WAVE_SIZE = 0.1
 _MIN_WAVE_WEEKS = 8
+# At this standard error of log kcor, θ alone spans a factor e either way.
+_MOST_THETA_NOISE = 0.5
 
 
 def has_value(estimate: Estimate) -> Check:
     missing = ~np.isfinite(estimate.log_reported()[KCOR])
     wording = "kcor has no value: deaths are missing in the anchor weeks, or follow-up ends early"
     return Check("kcor_defined", 1.0 * missing, 0, missing, True, wording)
+
+
+def theta_precision(influence: Influence) -> Check:
+    """Where the windows hardly fix θ, every other check passes for lack of power."""
+    estimate = influence.estimate
+    variance = np.where(estimate.code <= AT_BOUND, influence.kcor_variance_through_theta(), np.nan)
+    error = np.sqrt(variance[estimate.cohorts.sides].sum(axis=0))
+    wording = (
+        "the quiet weeks hardly fix θ, which alone gives log kcor a standard error of {value:.2g}"
+    )
+    return Check(
+        "theta_precision", error, _MOST_THETA_NOISE, error > _MOST_THETA_NOISE, True, wording
+    )
 
 
 def pair_guides(estimate: Estimate) -> list[Check]:
