@@ -46,7 +46,7 @@ def test_against_merely_drawing_the_counts(benchmark, record, national, method):
     )
     record(
         f"Bootstrap of the national table, `{method}`, 1,000 replicates, one thread",
-        *in_turns(benchmark, run, draw, rounds=9),
+        *in_turns(benchmark, run, draw, rounds=21),
         "`Generator.binomial` drawing its counts",
         target="0.5×; aim 0.2×" if method in ("v7.5", "mle") else "1×; aim 0.5×",
     )
@@ -78,7 +78,7 @@ def test_one_replicate_against_scipy(benchmark, record, national, method):
             twins.curves(neutralized[a], neutralized[b], slice(4, 8)) for a, b in cohorts.sides.T
         ]
 
-    ours, theirs = in_turns(benchmark, run, replicate, rounds=9)
+    ours, theirs = in_turns(benchmark, run, replicate, rounds=21)
     work = f"One replicate of the national table, `{method}`"
     record(work, ours / 1000, theirs, "the tests' NumPy/SciPy twin", target="1/1,000; aim 1/3,000")
 
@@ -136,7 +136,7 @@ def synthetic_run(replicates=1000, strata=10, weeks=150):
 def test_ten_times_the_size(benchmark, record, name, size):
     small, large = synthetic_run(**{name: size}), synthetic_run(**{name: 10 * size})
     small()
-    times = in_turns(benchmark, large, small, rounds=3)
+    times = in_turns(benchmark, large, small, rounds=9 if name == "weeks" else 3)
     record(
         f"`analyze` with {10 * size:,} {name}, one thread", *times, f"{size:,} {name}", target="11×"
     )

@@ -30,8 +30,9 @@ from .plan import Plan
 
 # More replicates than this run as equal batches, whose limits are averaged. Memory then stays flat.
 MAX_BATCH = 1024
-# A replicate's θ need not be finer than this: it is far below the noise of the limits.
-_TOLERANCE = 1e-5
+# A replicate's θ need not be finer than this, which is far below the noise of the limits. The
+# likelihood takes its last step, and so ends much nearer than that step was long.
+_TOLERANCE, _LIKELIHOOD_TOLERANCE = 1e-5, 2e-2
 # Lane-weeks that one call of the kernels, and one task, should cover: few enough for the cache
 # and for Ctrl-C, and enough to hide Python's overhead.
 _CALL_SIZE = 160_000
@@ -135,7 +136,8 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
 
 class _Job:
     def __init__(self, cohorts: Cohorts, plan: Plan, weeks: Ints) -> None:
-        settings = plan.settings.replace(tolerance=max(plan.settings.tolerance, _TOLERANCE))
+        enough = _LIKELIHOOD_TOLERANCE if plan.method == "mle" else _TOLERANCE
+        settings = plan.settings.replace(tolerance=max(plan.settings.tolerance, enough))
         self.plan, self.weeks = replace(plan, settings=settings), weeks
         self.anchor = plan.anchor_rows(weeks)
         self.contrasts = cohorts.sides.shape[1]

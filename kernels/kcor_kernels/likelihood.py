@@ -26,7 +26,8 @@ def fit_likelihood(
     """Fisher scoring in (log k, θ) for d ~ Binomial(N, 1 − exp(−μ)) over `weeks`.
 
     μ = log1p(θ·a)/θ, with a = k·g·exp(−θ·H⁻) and H⁻ the cumulative hazard of the week before.
-    `solver` is θ's maximum, the tolerance and the most iterations. `fitted` gets μ.
+    `solver` is θ's maximum, the tolerance and the most iterations. The last step, though under the
+    tolerance, is still taken; `fitted` gets μ from just before it.
     """
     theta_max, tolerance, max_iterations = solver
     for block in range(len(deaths)):
@@ -83,7 +84,8 @@ def fit_likelihood(
                     info_mixed[lane] += weight * by_k * by_theta if alive else 0.0
                     info_theta[lane] += weight * by_theta * by_theta if alive else 0.0
                 for lane in range(LANES):
-                    fitted[block, t, lane] = mu[lane]
+                    kept = fitted[block, t, lane]
+                    fitted[block, t, lane] = mu[lane] if active[lane] > 0.0 else kept
 
             remaining = 0
             for lane in range(LANES):
@@ -102,10 +104,10 @@ def fit_likelihood(
                 step_k = score_k[lane] / info_k[lane] - lean * step
                 step_k = max(min(step_k, _LONGEST_STEP), -_LONGEST_STEP)
                 settled = (abs(step) < tolerance) & (abs(step_k) < tolerance)
-                moves = (active[lane] > 0.0) & (not settled)
                 iterations[lane] += active[lane]
-                theta[lane] = proposal if moves else theta[lane]
-                k[lane] *= exp(step_k) if moves else 1.0
+                theta[lane] = proposal if active[lane] > 0.0 else theta[lane]
+                k[lane] *= exp(step_k) if active[lane] > 0.0 else 1.0
+                moves = (active[lane] > 0.0) & (not settled)
                 active[lane] = moves
                 remaining += moves
 

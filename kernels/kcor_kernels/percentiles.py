@@ -21,10 +21,12 @@ def tail_length(replicates: int, tail: float) -> int:
 
 @helper
 def _insert(keys: Floats, members: Ints, place: int, key: float, member: int) -> None:
-    while place > 0 and keys[place - 1] > key:
-        keys[place], members[place] = keys[place - 1], members[place - 1]
-        place -= 1
-    keys[place], members[place] = key, member
+    # Unsigned indices spare the test for a negative one.
+    at, one = np.uint64(place), np.uint64(1)
+    while at and keys[at - one] > key:
+        keys[at], members[at] = keys[at - one], members[at - one]
+        at -= one
+    keys[at], members[at] = key, member
 
 
 @kernel
@@ -60,8 +62,8 @@ def percentile_limits(
                 # Members are hidden as NaN meanwhile, so that the scan finds newcomers only.
                 for place in range(kept):
                     member = hidden[place] = extreme[place]
-                    value = saved[place] = values[member]
-                    values[member] = math.nan
+                    value = saved[place] = values[np.uint64(member)]
+                    values[np.uint64(member)] = math.nan
                     _insert(
                         key, extreme, place, sign * value if value == value else math.inf, member
                     )
@@ -72,13 +74,16 @@ def percentile_limits(
                     for lane in range(LANES):
                         value = sign * values[np.uint64(start + lane)]
                         least[lane] = value if value < least[lane] else least[lane]
+                bound = key[kept - 1]
                 for lane in range(LANES):
-                    if least[lane] < key[kept - 1]:
+                    if least[lane] < bound:
                         for r in range(lane, width, LANES):
-                            if sign * values[r] < key[kept - 1]:
-                                _insert(key, extreme, kept - 1, sign * values[r], r)
+                            value = sign * values[np.uint64(r)]
+                            if value < bound:
+                                _insert(key, extreme, kept - 1, value, r)
+                                bound = key[kept - 1]
                 for place in range(kept):
-                    values[hidden[place]] = saved[place]
+                    values[np.uint64(hidden[place])] = saved[place]
                 first, second = math.exp(sign * key[below]), math.exp(sign * key[above])
                 limit = first + (rank - below) * (second - first)
                 out[side, curve, week] = limit if defined else math.nan

@@ -117,3 +117,16 @@ def test_a_cohort_without_deaths_gets_no_interval_of_zero_width():
     table = table_of([survivors(1e5, 1e-3, 1), np.full(151, 40.0)])
     curves = analyze(table, settings(replicates=100)).curves
     assert set(curves.select("ratio", *LIMITS).rows()) == {(0, None, None, None, None)}
+
+
+@pytest.mark.parametrize("method", ["v7.5", "mle"])
+@pytest.mark.parametrize("people", [5000, 10**9])
+def test_the_replicates_looser_tolerance_leaves_the_limits_alone(method, people, monkeypatch):
+    table, chosen = registry(people=people), settings(method=method, replicates=200)
+    quick = analyze(table, chosen).curves
+    monkeypatch.setattr(bootstrap, "_TOLERANCE", 0)
+    monkeypatch.setattr(bootstrap, "_LIKELIHOOD_TOLERANCE", 0)
+    exact = analyze(table, chosen).curves
+    width = (exact["upper"] / exact["lower"]).log()
+    for limit in ("lower", "upper"):
+        assert ((quick[limit] / exact[limit]).log().abs() / width).max() < 0.005
