@@ -6,11 +6,11 @@ python -m bench.calibrate rewrites the tables of docs/calibration.md.
 import numpy as np
 
 from bench.publish import DOCS, fill
-from kcor_fast.analysis.batch import analyze_each
 from kcor_fast.analysis.diagnostics.check import THRESHOLDS
-from kcor_fast.settings.model import METHODS
-from kcor_fast.simulation.draw import draw_table
-from kcor_fast.simulation.scenario import parse_scenario
+from kcor_fast.analysis.quick_summary import analyze_each
+from kcor_fast.settings.methods import METHODS
+from kcor_fast.simulation.scenarios.draw import draw_table
+from kcor_fast.simulation.scenarios.scenario import parse_scenario
 
 DATA_SETS = 2000
 REPLICATES = 1000

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cpuinfo import get_cpu_info
 
-from kcor_fast.cores import worker_count
+from kcor_fast.runtime.threads import worker_count
 
 DOCS = Path(__file__).parent.parent / "docs"
 

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import polars as pl
 
-from kcor_fast.report.study_tables import (
+from kcor_fast.report.text.study_tables import (
     TextTable,
     measure_by_method,
     measures_table,
     published_tables,
 )
-from kcor_fast.simulation.catalog import STUDIES
-from kcor_fast.simulation.runner import StudyResult
+from kcor_fast.simulation.studies.catalog import STUDIES
+from kcor_fast.simulation.studies.runner import StudyResult
 
 PAGE = Path(__file__).parents[1] / "docs" / "studies.md"
 # A marker names a study, then its tables: `published`, a measure for every method, or several

@@ -10,9 +10,9 @@ import pytest
 
 from bench.measure import in_turns, peak_megabytes, timed
 from kcor_fast import Settings
+from kcor_fast.core.weeks import parse_week
 from kcor_fast.inputs import read
 from kcor_fast.inputs.formats import CZECH
-from kcor_fast.weeks import parse_week
 
 COLUMNS = [CZECH.infection, CZECH.birth, CZECH.death, *CZECH.doses]
 SETTINGS = Settings(preset="czech")

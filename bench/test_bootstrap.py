@@ -7,10 +7,10 @@ import pytest
 
 from bench.measure import in_turns
 from kcor_fast import Settings, analyze, read
-from kcor_fast.analysis.bootstrap import bootstrap
+from kcor_fast.analysis.intervals.bootstrap import bootstrap
 from kcor_fast.analysis.run import plan_enrollments
-from kcor_fast.cores import run_in_threads, worker_count
-from kcor_fast.settings.model import METHODS
+from kcor_fast.runtime.threads import run_in_threads, worker_count
+from kcor_fast.settings.methods import METHODS
 from kcor_kernels.hazards import neutralize
 from tests import twins
 from tests.cohorts import settings, survivors, table_of

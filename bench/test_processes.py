@@ -17,8 +17,8 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak 
 MANY_STRATA = """
 import sys
 from kcor_fast import analyze
-from kcor_fast.simulation.draw import draw_table
-from kcor_fast.simulation.scenario import parse_scenario
+from kcor_fast.simulation.scenarios.draw import draw_table
+from kcor_fast.simulation.scenarios.scenario import parse_scenario
 scenario = parse_scenario("registry-null")
 analyze(draw_table(scenario, 10_000, 0), scenario.settings()).save(sys.argv[1])
 """

@@ -10,9 +10,9 @@ from matplotlib import pyplot
 from bench.measure import timed
 from kcor_fast import Settings, analyze, read
 from kcor_fast.report import write_extras
-from kcor_fast.report.charts import charts_of
-from kcor_fast.report.plot import add_mark
-from kcor_fast.report.style import literal
+from kcor_fast.report.charts.run_charts import charts_of
+from kcor_fast.report.figures.plot import add_mark
+from kcor_fast.report.figures.style import literal
 from kcor_fast.report.view import views
 
 

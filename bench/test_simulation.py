@@ -8,7 +8,7 @@ import yaml
 
 from bench.measure import kcor, timed
 from kcor_fast.analysis.comparators import cox
-from kcor_fast.cores import worker_count
+from kcor_fast.runtime.threads import worker_count
 from tests.simulation.test_comparators import as_rows, drawn
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "grid.yaml"

@@ -7,33 +7,33 @@ wait for numba or polars.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .version import __version__
+from .core.version import __version__
 
 if TYPE_CHECKING:
+    from .analysis.quiet_windows.search import windows
     from .analysis.run import analyze
-    from .errors import KcorError
+    from .cohorts.table import CohortTable
+    from .core.errors import KcorError
     from .inputs import read
-    from .result import Result
+    from .results.result import Result
     from .robustness.control import control
     from .robustness.sensitivity import sensitivity
-    from .robustness.windows import windows
     from .settings import Settings
-    from .simulation.draw import simulate
-    from .simulation.sweeps import sweep
-    from .table import CohortTable
+    from .simulation.scenarios.draw import simulate
+    from .simulation.sweeps.run import sweep
 
 _HOMES = {
-    "CohortTable": "table",
-    "KcorError": "errors",
-    "Result": "result",
+    "CohortTable": "cohorts.table",
+    "KcorError": "core.errors",
+    "Result": "results.result",
     "Settings": "settings",
     "analyze": "analysis.run",
     "control": "robustness.control",
     "read": "inputs",
     "sensitivity": "robustness.sensitivity",
-    "simulate": "simulation.draw",
-    "sweep": "simulation.sweeps",
-    "windows": "robustness.windows",
+    "simulate": "simulation.scenarios.draw",
+    "sweep": "simulation.sweeps.run",
+    "windows": "analysis.quiet_windows.search",
 }
 
 __all__ = [

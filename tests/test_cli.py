@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import kcor_fast
-from kcor_fast.weeks import format_week, parse_week
+from kcor_fast.core.weeks import format_week, parse_week
 from tests.cohorts import WINDOWS, registry
 
 FLAGS = ["--enroll", "2021-24", "--no-report", *(f"--quiet-window={each}" for each in WINDOWS)]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kcor_fast import KcorError, Settings
-from kcor_fast.weeks import format_week, monday_of, parse_week, week_of
+from kcor_fast.core.weeks import format_week, monday_of, parse_week, week_of
 
 
 def test_a_keyword_beats_the_file_which_beats_the_preset(tmp_path):

@@ -4,7 +4,8 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from kcor_fast import KcorError, storage
+from kcor_fast import KcorError
+from kcor_fast.results import saving
 
 
 def contents(folder):
@@ -12,7 +13,7 @@ def contents(folder):
 
 
 def write(folder, error=None):
-    with storage.staged_folder(folder) as scratch:
+    with saving.staged_folder(folder) as scratch:
         for name in "ab":
             (scratch / name).write_text("new")
         if error:
@@ -72,9 +73,9 @@ def test_a_file_in_the_way_is_an_error(tmp_path):
 
 
 def test_long_tables_are_written_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "_SLICE_ROWS", 2)
+    monkeypatch.setattr(saving, "_SLICE_ROWS", 2)
     frame = pl.DataFrame(
         {"label": ["a", "b", "=c", "-1", "+d"], "x": [1, 2, float("nan"), 4, 5]}, strict=False
     )
-    storage.write_csv(frame, tmp_path / "t.csv")
+    saving.write_csv(frame, tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text() == "label,x\na,1.0\nb,2.0\n'=c,\n-1,4.0\n'+d,5.0\n"

@@ -8,9 +8,9 @@ import numpy as np
 
 from kcor_kernels.jit import Floats, Ints
 
-from ..errors import KcorError
+from ..cohorts.table import ALL, POOLED, Counts, Enrollment, Stratum
+from ..core.errors import KcorError
 from ..settings import Settings
-from ..table import ALL, POOLED, Counts, Enrollment, Stratum
 
 
 @dataclass(frozen=True, eq=False)

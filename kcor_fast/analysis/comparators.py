@@ -10,7 +10,7 @@ from kcor_kernels.cox import fit_cox
 from kcor_kernels.frailty_cox import fit_frailty_cox
 from kcor_kernels.rmst import restricted_means
 
-from ..table import Floats
+from ..cohorts.table import Floats
 
 PERIOD_WEEKS = 26
 HAZARD_RATIO = "hazard ratio"

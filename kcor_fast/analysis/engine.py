@@ -12,7 +12,8 @@ from kcor_kernels.lanes import LANES
 from kcor_kernels.likelihood import fit_likelihood
 from kcor_kernels.profile import fit_profile
 
-from .plan import WEEKS_A_YEAR, Plan
+from ..core.weeks import WEEKS_A_YEAR
+from .plan import Plan
 
 TRACED_PASSES = 12
 

@@ -10,12 +10,11 @@ import numpy as np
 from kcor_kernels.delta import NOT_FITTED
 from kcor_kernels.jit import Floats, Ints
 
-from ..errors import KcorError
+from ..cohorts.table import Enrollment
+from ..core.errors import KcorError
+from ..core.weeks import WEEKS_A_YEAR, Moment, format_week, parse_span
 from ..settings import Settings
-from ..table import Enrollment
-from ..weeks import Moment, format_week, parse_span
 
-WEEKS_A_YEAR = 52
 POOLING_WEEKS = 4
 
 # `auto` takes k from the first run only if that starts this early and is this long.

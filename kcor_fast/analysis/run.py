@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..bands import as_applied, select
-from ..errors import KcorError
-from ..result import Result
+from ..cohorts.bands import as_applied, select
+from ..cohorts.table import CohortTable, Enrollment
+from ..core.errors import KcorError
+from ..results.result import Result
 from ..settings import Settings
-from ..table import CohortTable, Enrollment
 from .cohorts import Cohorts, gather
-from .enrollment import enrollment_tables
-from .notices import unapplied
 from .plan import Plan, make_plan, require_quiet_weeks
+from .tables.enrollment import enrollment_tables
+from .unapplied_settings import unapplied
 
 _LAST_FLAGGED_BIRTH_YEAR = 1969
 
@@ -72,6 +72,7 @@ def record(
             "used": provenance.rows_used,
             "left_out": dict(provenance.left_out),
         },
+        "notes": list(provenance.notes),
         "warnings": [*provenance.warnings, *warnings],
         "enrollments": enrollments,
     }

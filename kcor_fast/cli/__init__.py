@@ -7,20 +7,20 @@ from typing import Annotated
 
 import typer
 
-from .. import progress
-from ..errors import KcorError
-from ..version import __version__
-from .aggregate import aggregate
-from .control import control
-from .demo import demo
-from .report import report
-from .run import run
-from .sensitivity import sensitivity
-from .simulate import simulate
-from .sweep import sweep
-from .synth import synth
+from ..core.errors import KcorError
+from ..core.version import __version__
+from ..runtime import progress
+from .commands.aggregate import aggregate
+from .commands.control import control
+from .commands.demo import demo
+from .commands.report import report
+from .commands.run import run
+from .commands.sensitivity import sensitivity
+from .commands.simulate import simulate
+from .commands.sweep import sweep
+from .commands.synth import synth
+from .commands.windows import windows
 from .terminal import forgive_streams, progress_bar, say
-from .windows import windows
 
 _GC_THRESHOLD = 200_000
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from .terminal import say
 
 if TYPE_CHECKING:
-    from ..table import Provenance
+    from ..cohorts.table import Provenance
 
 
 def show_rows(provenance: "Provenance") -> None:
@@ -15,6 +15,8 @@ def show_rows(provenance: "Provenance") -> None:
     print(f"{provenance.rows_used:>{width},} used")
     for reason, count in provenance.left_out.items():
         print(f"{count:>{width},} left out: {reason}")
+    for note in provenance.notes:
+        print(note)
     print(end="", flush=True)
     for warning in provenance.warnings:
         say(f"Warning: {warning}")

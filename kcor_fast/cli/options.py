@@ -42,13 +42,27 @@ _PANELS = {
     "Cohorts": [
         _Flag("enroll", "--enroll", "WEEK", "Enrollment week, like 2021-24.", True),
         _Flag("end", "--end", "WEEK", "Last week of follow-up."),
-        _Flag("pairs", "--pair", "A:B", "Levels to compare. Default: each with the lowest.", True),
+        _Flag(
+            "pairs", "--pair", "A:B", "Levels to compare. Default: each with the reference.", True
+        ),
+        _Flag("reference", "--reference", "LEVEL", "The level that others are compared with."),
         _Flag("birth_years", "--birth-years", "FIRST:LAST", "Birth years to keep."),
         _Flag("band", "--band", "YEARS", "Width of a birth band. Default: 10."),
         _Flag("by", "--by", "COLUMN", "A further column to stratify by.", True),
     ],
     "Reading": [
-        _Flag("columns", "--column", "ROLE=NAME", "Roles: birth, death, exit, dose1, ...", True),
+        _Flag(
+            "columns",
+            "--column",
+            "ROLE=NAME",
+            "Roles: birth, age, death, exit, event, id, group, dose, dose1, dose2, ...",
+            True,
+        ),
+        _Flag("join", "--join", "FILE", "A further table, linked by the role id.", True),
+        _Flag("sheet", "--sheet", "NAME", "A workbook's sheet to read.", True),
+        _Flag("missing", "--missing", "VALUE", "A placeholder for none, like 1900-01-01.", True),
+        _Flag("date_origin", "--date-origin", "DATE", "Day 0 of dates that are day counts."),
+        _Flag("time_unit", "--time-unit", "UNIT", "day, week or month: the unit of a summary's t."),
         _Flag("outcome", "--outcome", "NAME", "non-covid, or an outcome of a summary file."),
         _Flag("date_order", "--date-order", "ORDER", "dmy, mdy or year-week, for unclear dates."),
         _Flag("decimal", "--decimal", "MARK", "point or comma, for unclear numbers."),
@@ -56,11 +70,14 @@ _PANELS = {
     ],
     "Method": [
         _Flag("method", "--method", "NAME", "v7.5 (default), v7.5-reference, v6 or mle."),
-        _Flag("quiet_windows", "--quiet-window", "FROM:TO", "2021-26:2021-36, or 20:80.", True),
+        _Flag(
+            "quiet_windows", "--quiet-window", "FROM:TO", "2021-26:2021-36, 20:80, or auto.", True
+        ),
         _Flag("hazard", "--hazard", "NAME", "log (default), nelson-aalen or midpoint."),
         _Flag("skip", "--skip", "WEEKS", "First weeks to leave out. Default: 2."),
         _Flag("wave", "--wave", "FROM:TO", "Weeks of the wave correction, or none."),
-        _Flag("wave_factor", "--wave-factor", "F", "Its divisor for level 0. Default: 1.27."),
+        _Flag("wave_factor", "--wave-factor", "F", "Its divisor for the reference. Default: 1.27."),
+        _Flag("wave_alpha", "--wave-alpha", "A", "The exponent α, in place of the factor."),
         _Flag("report_week", "--report-week", "WEEK", "Default: a year after enrollment."),
     ],
     "Intervals": [

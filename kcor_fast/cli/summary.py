@@ -4,10 +4,10 @@ from typing import Any
 
 import polars as pl
 
-from ..report.page import Row, Table, ratio_text
-from ..result import Result
-from ..table import ALL, POOLED
-from .blocks import show_table, show_text
+from ..cohorts.table import ALL, POOLED
+from ..report.pages.page import Row, Table, ratio_text
+from ..results.result import Result
+from .printing import show_table, show_text
 
 # With more contrasts than this, only the derived strata are listed.
 _MOST_ROWS = 60

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..progress import Advance
+from ..runtime.progress import Advance
 
 _OPTIONAL = ("report.html", "results.xlsx", "figures", "comparators.csv", "truth.csv", "demo.png")
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..errors import KcorError, suggest
+from ..core.errors import KcorError, suggest
 from ..settings import Settings
-from .sheet import Sheet, name_key
+from .files.source_table import SourceTable, name_key
 
 ALL_CAUSE, NON_COVID = "all-cause", "non-covid"
 
@@ -90,7 +90,7 @@ def known_names(settings: Settings) -> set[str]:
     return set(map(name_key, [*names, *settings.by, *dict(settings.columns).values()]))
 
 
-def recognise(sheet: Sheet, settings: Settings) -> Format | None:
+def recognise(sheet: SourceTable, settings: Settings) -> Format | None:
     """The sheet's format, or None if it resembles none. A near miss is an error."""
     keys = set(map(name_key, sheet.header))
 
@@ -112,7 +112,7 @@ def recognise(sheet: Sheet, settings: Settings) -> Format | None:
     return None
 
 
-def unrecognised(sheet: Sheet, settings: Settings) -> KcorError:
+def unrecognised(sheet: SourceTable, settings: Settings) -> KcorError:
     for role, name in settings.columns:
         sheet.require(name, f"which --column gives for {role}")
     columns = ", ".join(cell[:40] for cell in sheet.header[:40])
@@ -123,7 +123,7 @@ def unrecognised(sheet: Sheet, settings: Settings) -> KcorError:
     )
 
 
-def wants_non_covid(settings: Settings, sheet: Sheet) -> bool:
+def wants_non_covid(settings: Settings, sheet: SourceTable) -> bool:
     """Whether `outcome` leaves out COVID deaths, in a format that has these two outcomes."""
     choices = {name_key(each): each for each in (ALL_CAUSE, NON_COVID)}
     outcome = settings.outcome or ALL_CAUSE

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import KcorError, suggest
+from ..core.errors import KcorError, suggest
 
 if TYPE_CHECKING:
-    from ..result import Result
+    from ..results.result import Result
 
 PAGE, WORKBOOK, FIGURES = "report.html", "results.xlsx", "figures"
 FIGURE_KINDS = ("png", "svg", "pdf")
@@ -33,9 +33,9 @@ def write_extras(
 
 
 def _draw(result: "Result", scratch: Path, page: bool, kind: str | None, jobs: int | None) -> None:
-    from .charts import charts_of
-    from .drawing import draw
-    from .run_page import write_run_page
+    from .charts.run_charts import charts_of
+    from .figures.drawing import draw
+    from .pages.run_page import write_run_page
     from .view import views
 
     charts = {view: charts_of(view) for view in views(result)}

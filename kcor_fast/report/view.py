@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..result import Result
-from ..table import ALL, POOLED, sort_levels
-from ..weeks import format_week, parse_week
-from .palette import level_colours
+from ..cohorts.table import ALL, POOLED, sort_levels
+from ..core.weeks import format_week, parse_week
+from ..results.result import Result
+from .figures.palette import level_colours
 
 Pair = tuple[str, str]
 Record = dict[str, Any]

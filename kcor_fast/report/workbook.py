@@ -4,10 +4,10 @@ from pathlib import Path
 
 import polars as pl
 
-from ..result import Result
-from ..spreadsheet import write_xlsx
-from .checklist import data_facts, setting_facts
-from .page import LIMITS, Bullets, Paragraph
+from ..results.result import Result
+from ..results.spreadsheet import write_xlsx
+from .pages.page import LIMITS, Bullets, Paragraph
+from .text.checklist import data_facts, setting_facts
 from .view import views
 
 _CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..table import Counts, Enrollment, spread_interval
+from ..cohorts.table import Counts, Enrollment, spread_interval
 from .sampling import leavers
 
 

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .. import progress
 from ..analysis.cohorts import Cohorts
-from ..analysis.enrollment import enrollment_tables
 from ..analysis.plan import Plan
 from ..analysis.run import describe, plan_enrollments, record
-from ..errors import KcorError
+from ..analysis.tables.enrollment import enrollment_tables
+from ..cohorts.table import Enrollment
+from ..core.errors import KcorError
 from ..inputs import read
+from ..results.result import NamedTables
+from ..runtime import progress
 from ..settings import Settings
 from ..settings import values as v
-from ..table import Enrollment
+from ..settings.fields import convert_each
+from ..settings.model import require_settings
 from .outcomes import judge
-from .outputs import CONTRAST, LeftOut, NamedTables, left_out_table, require_settings
+from .outputs import CONTRAST, LeftOut, left_out_table
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
 
 # Registries hold a few people with doses that were not on offer yet. They are no new dose's cohort.
@@ -63,11 +66,7 @@ class Choices:
             "inject_factor": v.number(0.01, 100),
             "inject_weeks": v.optional(v.span),
         }
-        for name, value in given.items():
-            try:
-                given[name] = converters[name](value)
-            except ValueError as error:
-                raise KcorError(f"--{name.replace('_', '-')}: {error}.") from None
+        given = convert_each(given, converters, lambda name: f"--{name.replace('_', '-')}")
         if given["inject_factor"] == 1:
             raise KcorError("--inject-factor: 1 injects nothing. Give another factor, like 1.2.")
         return cls(**given)

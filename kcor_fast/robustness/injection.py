@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..table import Counts, Floats
+from ..cohorts.table import Counts, Floats
 from .sampling import leavers
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..analysis.cohorts import Cohorts
 from ..analysis.estimate import pool_strata, pooling_shares
 from ..analysis.plan import Plan
-from ..table import Floats
+from ..cohorts.table import Floats
 
 
 def with_pooled(logs: Floats, cohorts: Cohorts, plan: Plan) -> Floats:

@@ -10,8 +10,8 @@ from kcor_kernels.contrasts import KCOR, contrast
 from ..analysis.cohorts import Cohorts, gather
 from ..analysis.estimate import estimate
 from ..analysis.plan import Plan, make_plan, weeks_of
-from ..bands import map_weekly
-from ..table import Counts, Enrollment, Floats, Stratum
+from ..cohorts.bands import map_weekly
+from ..cohorts.table import Counts, Enrollment, Floats, Stratum
 from .injection import inject, multiplied
 from .outputs import NO_COUNTS, LeftOut
 from .pooling import with_pooled
@@ -155,7 +155,7 @@ def _opposed(
     enrollment: Enrollment, plan: Plan, name: str, first: Counts, second: Counts
 ) -> Cohorts:
     """`second` [stratum, t], under that name, against `first`."""
-    arrays = zip(vars(first).values(), vars(second).values(), strict=True)
+    arrays = zip(first.arrays.values(), second.arrays.values(), strict=True)
     counts = Counts(*(np.stack(both, axis=1) for both in arrays))
     pseudo = replace(enrollment, levels=("half A", name), counts=counts)
     return _paired(pseudo, [(name, "half A")], plan)

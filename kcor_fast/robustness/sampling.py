@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..table import Counts, Floats
+from ..cohorts.table import Counts, Floats
 from .outputs import NO_COUNTS
 
 Cells = NDArray[np.int64]

@@ -10,16 +10,18 @@ import polars as pl
 from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR
 
-from .. import progress
-from ..analysis.batch import summarize
 from ..analysis.cohorts import Cohorts, gather
 from ..analysis.estimate import estimate
 from ..analysis.plan import Plan
+from ..analysis.quick_summary import summarize
 from ..analysis.run import describe, plan_enrollments, record
+from ..cohorts.table import POOLED, Enrollment
 from ..inputs import read_with_censoring
+from ..results.result import NamedTables
+from ..runtime import progress
 from ..settings import Settings
-from ..table import POOLED, Enrollment
-from .outputs import CONTRAST, LeftOut, NamedTables, left_out_table, require_settings
+from ..settings.model import require_settings
+from .outputs import CONTRAST, LeftOut, left_out_table
 from .pooling import contrast_deaths, with_pooled
 from .sampling import why_no_sample
 from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..analysis.perturb import Perturbation, change_skip, leave_out, move_edges
 from ..analysis.plan import Plan, make_plan
-from ..bands import select
-from ..errors import KcorError
+from ..analysis.plan_changes import Perturbation, change_skip, leave_out, move_edges
+from ..cohorts.bands import select
+from ..cohorts.table import CohortTable, Enrollment
+from ..core.errors import KcorError
 from ..settings import Settings
-from ..settings.model import HAZARDS, METHODS
-from ..table import CohortTable, Enrollment
+from ..settings.methods import METHODS
+from ..settings.model import HAZARDS
 from .bins import binned
 from .outputs import NO_COUNTS, LeftOut
 from .sampling import generator, rounding_caveat, thin, why_no_sample

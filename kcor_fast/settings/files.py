@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from ..errors import KcorError
+from ..core.errors import KcorError
 
 
 class _TextLoader(yaml.BaseLoader):

@@ -1,25 +1,32 @@
 """The `Settings` class. docs/settings.md describes each field."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..errors import KcorError, suggest
+from ..core import limits
+from ..core.errors import KcorError, suggest
 from . import values as v
+from .fields import convert_each
 from .files import read_yaml
+from .methods import DEFAULT_METHOD, METHODS, Method
 from .presets import PRESETS
 from .reference import translate
 
-METHODS = ("v7.5", "v7.5-reference", "v6", "mle")
 HAZARDS = ("log", "nelson-aalen", "midpoint")
 
 Pair = tuple[str, str]
 
 # Setting the key drops what an earlier layer gave for the value, which would otherwise win.
-_SUPERSEDES = {"pairs": "enrollment_pairs", "wave_factor": "wave_risk_ratio"}
+_SUPERSEDES = {
+    "pairs": ("enrollment_pairs",),
+    "wave_factor": ("wave_risk_ratio", "wave_alpha"),
+    "wave_risk_ratio": ("wave_alpha",),
+}
+_WAVE_SIZES = {"wave_factor", "wave_risk_ratio", "wave_alpha"}
 
 
 def _setting(default: Any, convert: v.Convert) -> Any:
@@ -41,14 +48,22 @@ class Settings:
     enrollment_pairs: tuple[tuple[str, tuple[Pair, ...]], ...] = _setting(
         (), v.mapping(v.week, v.several(v.pair))
     )
+    reference: str | None = _setting(None, v.nullable(v.text))
     birth_years: tuple[int, int] | None = _setting(None, v.optional(v.years))
     band: int = _setting(10, v.whole(1, 400))
     by: tuple[str, ...] = _setting((), v.several(v.text))
 
     # Reading
     columns: tuple[tuple[str, str], ...] = _setting((), v.mapping(v.role, v.text))
+    join: tuple[str, ...] = _setting((), v.several(v.text))
+    sheet: tuple[str, ...] = _setting((), v.several(v.text))
     outcome: str | None = _setting(None, v.optional(v.text))
+    first_events: bool = _setting(False, v.flag)
+    time_unit: str | None = _setting(None, v.optional(v.choice("day", "week", "month")))
+    sum_repeats: bool = _setting(False, v.flag)
     brands: tuple[str, ...] = _setting((), v.several(v.text))
+    missing: tuple[str, ...] = _setting((), v.several(v.text))
+    date_origin: str | None = _setting(None, v.optional(v.day))
     date_order: str | None = _setting(None, v.optional(v.choice("dmy", "mdy", "year-week")))
     decimal: str | None = _setting(None, v.optional(v.choice("point", "comma")))
     encoding: str | None = _setting(None, v.optional(v.text))
@@ -59,14 +74,15 @@ class Settings:
     wave: str | None = _setting(None, v.optional(v.span))
     wave_factor: float = _setting(1.27, v.number(0.01, 100))
     wave_risk_ratio: float | None = _setting(None, v.optional(v.number(0.01, 100)))
+    wave_alpha: float | None = _setting(None, v.optional(v.number(0.1, 5)))
     covid_slope: float = _setting(11.5, v.number(1, 30))
     gompertz_slope: float = _setting(8.5, v.number(1, 30))
     wave_style: str | None = _setting(None, v.optional(v.choice("whole", "excess")))
     wave_cohort: str = _setting("0", v.text)
 
     # The fit
-    method: str = _setting("v7.5", v.choice(*METHODS))
-    quiet_windows: tuple[str, ...] = _setting((), v.several(v.span))
+    method: str = _setting(DEFAULT_METHOD, v.choice(*METHODS))
+    quiet_windows: tuple[str, ...] = _setting((), v.several(v.window))
     gamma: float = _setting(0.085, v.number(-1, 1))
     theta_max: float = _setting(100.0, v.number(1e-3, 1e6))
     k_source: str = _setting("auto", v.choice("auto", "joint", "anchor"))
@@ -88,6 +104,7 @@ class Settings:
     seed: int = _setting(0, v.whole(0, 2**64 - 1))
     jobs: int | None = _setting(None, v.optional(v.whole(1, limits.MAX_JOBS)))
     diagnostics: bool = _setting(True, v.flag)
+    selection: bool = _setting(True, v.flag)
     comparators: bool = _setting(False, v.flag)
 
     def __init__(
@@ -99,17 +116,20 @@ class Settings:
     ) -> None:
         from_file = read_yaml(Path(config)) if config is not None else {}
         named_in_file = from_file.pop("preset", None)
-        self._apply({each.name: each.default for each in fields(self)})
+        vars(self).update({each.name: each.default for each in fields(self)}, _given=frozenset())
         self._apply(_preset(preset or named_in_file))
+        # What a preset gave counts as a default, which later settings may still move.
+        vars(self).update(_preset_wave=self.wave, _given=frozenset())
         self._apply(translate(from_file, str(config)), source=f"{config}: ")
         self._apply(settings)
-        self._check_together()
+        self._settle()
 
     def replace(self, **changes: Any) -> "Settings":
         """A copy with some settings changed."""
-        superseded = {_SUPERSEDES.get(name) for name in changes}
-        kept = {name: value for name, value in vars(self).items() if name not in superseded}
-        return Settings(**{**kept, **changes})
+        changed = copy(self)
+        changed._apply(changes)
+        changed._settle()
+        return changed
 
     def __repr__(self) -> str:
         changed = [each.name for each in fields(self) if getattr(self, each.name) != each.default]
@@ -117,28 +137,58 @@ class Settings:
 
     def _apply(self, layer: Mapping[str, Any], source: str = "") -> None:
         known = {each.name: each for each in fields(self)}
-        for name in _SUPERSEDES.keys() & layer.keys():
-            object.__setattr__(self, _SUPERSEDES[name], known[_SUPERSEDES[name]].default)
-        for name, value in layer.items():
-            if name not in known:
-                raise KcorError(f"{source}unknown setting '{name}'. {suggest(name, known)}")
-            try:
-                object.__setattr__(self, name, known[name].metadata["convert"](value))
-            except ValueError as error:
-                cause = str(error) if str(error)[-1] in ".?" else f"{error}."
-                raise KcorError(f"{source}setting '{name}': {cause}") from None
+        converters = {name: each.metadata["convert"] for name, each in known.items()}
+        values = convert_each(
+            layer, converters, lambda name: f"{source}setting '{name}'", f"{source}unknown setting"
+        )
+        dropped = {each: known[each].default for x in layer for each in _SUPERSEDES.get(x, ())}
+        vars(self).update(dropped | values, _given=vars(self)["_given"] | values.keys())
 
-    def _check_together(self) -> None:
+    def _settle(self) -> None:
+        """Decide the defaults that depend on other settings, then check them all together."""
+        own = vars(self)
+        if "wave_cohort" not in own["_given"]:
+            own["wave_cohort"] = self.reference or "0"
+        if "wave" not in own["_given"]:
+            # The correction is about the epidemic's deaths, which this outcome leaves out.
+            dropped = is_non_covid(self.outcome) and not own["_given"] & _WAVE_SIZES
+            own["wave"] = None if dropped else own["_preset_wave"]
+        if v.AUTO in self.quiet_windows and len(self.quiet_windows) > 1:
+            raise KcorError("--quiet-window auto takes the place of other windows. Give it alone.")
         names = [name for _, name in self.columns]
         if twice := [name for name in names if names.count(name) > 1]:
             raise KcorError(f"--column gives '{twice[0]}' two roles. Name a column for each role.")
-        if self.interval == "delta" and self.method != "mle":
+        if self.interval == "delta" and not method_of(self).has_delta_interval:
             raise KcorError(
                 f"The delta interval exists for mle only, not for {self.method}. "
                 "Add --method mle, or use --interval bootstrap."
             )
-        if self.baseline_trend and self.method != "v6":
+        if self.baseline_trend and method_of(self).gompertz:
             raise KcorError("baseline_trend belongs to v6. Add --method v6, or set gamma instead.")
+
+
+def method_of(settings: Settings) -> Method:
+    return METHODS[settings.method]
+
+
+def is_non_covid(outcome: str | None) -> bool:
+    return "".join(filter(str.isalnum, (outcome or "").casefold())).startswith("noncovid")
+
+
+def was_given(settings: Settings, name: str) -> bool:
+    """Whether the user set it, and not a preset or the default."""
+    return name in vars(settings)["_given"]
+
+
+def lost_preset_wave(settings: Settings) -> bool:
+    return not (settings.wave or was_given(settings, "wave")) and bool(
+        vars(settings)["_preset_wave"]
+    )
+
+
+def require_settings(settings: Settings, function: str) -> None:
+    if not isinstance(settings, Settings):
+        raise KcorError(f"Give the data, then Settings: {function}(path, Settings(...)).")
 
 
 def _preset(name: str | None) -> dict[str, Any]:

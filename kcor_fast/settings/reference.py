@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import KcorError
+from ..core.errors import KcorError
 
 _RENAMED = {"enrollmentDates": "enroll", "observationEndDate": "end"}
 _THETA_KEYS = {
@@ -13,10 +13,21 @@ _THETA_KEYS = {
     "theta_max": "theta_max",
     "min_quiet_deaths": "min_quiet_deaths",
 }
-# birthBandYears describes the input's own bands, which the readers see for themselves.
-_WITHOUT_EFFECT = ("schema", "timezone", "birthBandYears")
+# These describe the input, which the readers see for themselves, or name files, as commands do.
+_WITHOUT_EFFECT = (
+    "schema",
+    "timezone",
+    "birthBandYears",
+    "input",
+    "output",
+    "startDate",
+    "endDate",
+)
 _BLOCKS = ("covidCorrection", "quietWindow", "time_varying_theta", "NPH_correction")
 _KEYS = (*_RENAMED, *_WITHOUT_EFFECT, *_BLOCKS, "dosePairs", "theta_estimation_windows")
+
+_ALPHA_KEYS = {"forced_alpha": "forced_alpha", "identified_only": "identified_alpha"}
+_NEUTRALIZATION = "symmetric_all_cohorts"
 
 _OFF = ("off", "false", "no", "none")
 
@@ -24,10 +35,11 @@ _OFF = ("off", "false", "no", "none")
 def translate(content: Mapping[str, Any], source: str) -> dict[str, Any]:
     """A configuration with the reference's keys replaced. Any other key passes through."""
     blocks = {name: _block(content, name, source) for name in _BLOCKS}
-    _refuse_nph_correction(blocks.pop("NPH_correction"), source)
     settings = {ours: content[key] for key, ours in _RENAMED.items() if key in content}
     settings |= _pairs(content.get("dosePairs"))
-    settings |= _wave(blocks["covidCorrection"], source)
+    settings |= _exponent(blocks["NPH_correction"], source) or _wave(
+        blocks["covidCorrection"], source
+    )
     theta = blocks["time_varying_theta"]
     settings |= {ours: theta.pop(key) for key, ours in _THETA_KEYS.items() if key in theta}
     if windows := content.get("theta_estimation_windows"):
@@ -61,12 +73,23 @@ def _block(content: Mapping[str, Any], name: str, source: str) -> dict[str, Any]
     return dict(block)
 
 
-def _refuse_nph_correction(block: Mapping[str, Any], source: str) -> None:
-    if block and str(block.get("mode", "on")).lower() not in _OFF:
-        raise KcorError(
-            f"{source}: NPH_correction is not supported. Set its mode to off, "
-            "and use covidCorrection or --wave for a wave correction."
-        )
+def _exponent(block: dict[str, Any], source: str) -> dict[str, Any]:
+    """The wave and its α, or nothing if the block leaves the correction off."""
+    place = f"{source}: NPH_correction"
+    mode = str(block.pop("mode", "" if block else "off")).lower()
+    if mode not in (*_ALPHA_KEYS, *_OFF):
+        raise KcorError(f"{place} needs a mode: off, {' or '.join(_ALPHA_KEYS)}.")
+    alpha = {key: block.pop(name, None) for key, name in _ALPHA_KEYS.items()}.get(mode)
+    if alpha is None:
+        if mode == "forced_alpha":
+            raise KcorError(f"{place} has no 'forced_alpha', which its mode needs. Add it.")
+        if mode not in _OFF:
+            logging.getLogger(__name__).warning("%s has no identified_alpha, so it is off.", place)
+        block.clear()
+        return {}
+    if (given := block.pop("neutralization", _NEUTRALIZATION)) != _NEUTRALIZATION:
+        raise KcorError(f"{place}: the neutralization '{given}' is unknown. Use {_NEUTRALIZATION}.")
+    return {"wave": _span(block, "NPH_correction", source), "wave_alpha": alpha}
 
 
 def _pairs(pairs: Any) -> dict[str, Any]:

@@ -9,16 +9,24 @@ from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from typing import Any
 
-from ..errors import suggest
-from ..weeks import Moment, format_week, parse_span, parse_week
+from ..core.errors import suggest
+from ..core.weeks import Moment, format_week, parse_span, parse_week
 
 Convert = Callable[[Any], Any]
+
+AUTO = "auto"
+_ROLES = ("birth", "age", "death", "exit", "event", "id", "group", "dose")
 
 
 def optional(convert: Convert) -> Convert:
     return lambda value: (
         None if value is None or str(value).lower() in ("none", "null", "off") else convert(value)
     )
+
+
+def nullable(convert: Convert) -> Convert:
+    """As `optional`, for a label that may itself be the word none."""
+    return lambda value: None if value is None else convert(value)
 
 
 def several(convert: Convert) -> Convert:
@@ -90,6 +98,17 @@ def span(value: Any) -> str:
     return f"{first}:{last}"
 
 
+def window(value: Any) -> str:
+    return AUTO if str(value).strip().lower() == AUTO else span(value)
+
+
+def day(value: Any) -> str:
+    try:
+        return date.fromisoformat(text(value)[:10]).isoformat()
+    except ValueError:
+        raise ValueError(f"'{value}' is not a date; write it like 1960-01-01") from None
+
+
 def pair(value: Any) -> tuple[str, str]:
     numerator, denominator = _two(value, "2:0")
     if numerator == denominator:
@@ -125,8 +144,8 @@ def mapping(convert_key: Convert, convert_value: Convert) -> Convert:
 
 def role(value: Any) -> str:
     word = text(value).lower()
-    if not re.fullmatch(r"birth|death|exit|dose[1-9]\d?", word):
-        roles = ("birth", "death", "exit", "dose1", "dose2")
+    if word not in _ROLES and not re.fullmatch(r"dose[1-9]\d?", word):
+        roles = (*_ROLES, "dose1", "dose2")
         raise ValueError(f"'{value}' is not a role. {suggest(word, roles)}")
     return word
 

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ..analysis.batch import Batch, analyze_each
 from ..analysis.comparators import Side, compare
-from ..analysis.plan import WEEKS_A_YEAR, Plan
+from ..analysis.plan import Plan
+from ..analysis.quick_summary import QuickSummary, analyze_each
+from ..cohorts.table import CohortTable, Floats
+from ..core.weeks import WEEKS_A_YEAR
 from ..settings import Settings
-from ..table import CohortTable, Floats
-from .draw import draw_table
-from .hazards import true_curves
-from .scenario import Scenario
+from .scenarios.draw import draw_table
+from .scenarios.hazards import true_curves
+from .scenarios.scenario import Scenario
 
 _ESTIMATES = ["t", "kcor", "lower", "upper", "ratio", "ratio_lower", "ratio_upper", "raw_ratio"]
 _ARMS = {"numerator": "treated", "denominator": "control"}
@@ -65,7 +66,7 @@ def _drift(kcor: Floats, plan: Plan) -> Floats:
     return np.where(np.isfinite(slopes), slopes, np.nan)
 
 
-def _ratio_at_true_theta(batch: Batch, scenario: Scenario) -> Floats:
+def _ratio_at_true_theta(batch: QuickSummary, scenario: Scenario) -> Floats:
     observed = batch.cohorts.cumulative[:, batch.plan.report].reshape(-1, 2).T
     thetas = [arm.frailty.theta for arm in scenario.arms]
     with np.errstate(all="ignore"):
@@ -77,7 +78,7 @@ def _ratio_at_true_theta(batch: Batch, scenario: Scenario) -> Floats:
     return np.where(np.isfinite(ratio), ratio, np.nan)
 
 
-def _comparators(table: CohortTable, batch: Batch) -> pl.DataFrame:
+def _comparators(table: CohortTable, batch: QuickSummary) -> pl.DataFrame:
     """Each comparator's estimate and p-value as columns. Piecewise Cox gives its two ends."""
     counts, weeks = table.enrollments[0].counts, batch.plan.weeks
     assert counts is not None

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, Result, analyze
-from kcor_fast.table import CohortTable, Enrollment, Stratum
+from kcor_fast.cohorts.table import CohortTable, Enrollment, Stratum
 from tests import twins
 from tests.cohorts import RUNS, registry, settings, survivors, table_of
 

@@ -5,12 +5,12 @@ import polars as pl
 import pytest
 
 from kcor_fast import analyze
-from kcor_fast.analysis import perturb
-from kcor_fast.analysis.batch import analyze_each
+from kcor_fast.analysis import plan_changes
 from kcor_fast.analysis.diagnostics.check import THRESHOLDS
 from kcor_fast.analysis.influence import Influence
-from kcor_fast.simulation.draw import draw_table
-from kcor_fast.simulation.scenario import parse_scenario
+from kcor_fast.analysis.quick_summary import analyze_each
+from kcor_fast.simulation.scenarios.draw import draw_table
+from kcor_fast.simulation.scenarios.scenario import parse_scenario
 from tests.cohorts import fitted, prepared, registry, settings, survivors, table_of, waves
 
 METHODS = ["v7.5", "v7.5-reference", "v6", "mle"]
@@ -164,17 +164,18 @@ def test_the_steps_flag_a_side_that_depends_on_the_wave_or_the_anchor():
 
 def test_perturbations_change_one_thing_and_say_what_they_cut():
     _, plan = prepared(registry(), wave="15:40")
-    later = perturb.move_edges(plan, 4, 0)
+    later = plan_changes.move_edges(plan, 4, 0)
     assert (later.plan.k_source, later.plan.runs[0]) == ("joint", range(6, 13))
     assert "2022-22:2022-25 emptied" in later.caveat
-    longer = perturb.move_edges(plan, 0, 4)
+    longer = plan_changes.move_edges(plan, 0, 4)
     assert (longer.plan.runs[0], longer.caveat) == (
         range(2, 15),
         "2021-26:2021-36 cut short at the wave",
     )
-    assert perturb.leave_out(plan, plan.runs[0]).plan is None
+    assert plan_changes.leave_out(plan, plan.runs[0]).plan is None
     assert (
-        perturb.leave_out(replace(plan, k_source="anchor"), plan.runs[0]).plan.runs == plan.runs[1:]
+        plan_changes.leave_out(replace(plan, k_source="anchor"), plan.runs[0]).plan.runs
+        == plan.runs[1:]
     )
 
 

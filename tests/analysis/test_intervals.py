@@ -4,8 +4,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import analyze
-from kcor_fast.analysis import bootstrap, enrollment
-from kcor_fast.analysis.batch import analyze_each
+from kcor_fast.analysis.intervals import bootstrap
+from kcor_fast.analysis.quick_summary import analyze_each
+from kcor_fast.analysis.tables import enrollment
 from tests.cohorts import registry, settings, survivors, table_of
 
 LIMITS = ["lower", "upper", "ratio_lower", "ratio_upper"]

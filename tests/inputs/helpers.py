@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from kcor_fast import KcorError, Settings
+from kcor_fast.core.weeks import format_week, monday_of, parse_week
 from kcor_fast.inputs import read
-from kcor_fast.weeks import format_week, monday_of, parse_week
 
 START = parse_week("2020-48")
 ENROLL = ["2021-02", "2021-14"]
@@ -112,14 +112,14 @@ def by_cell(enrollment, values):
 
 
 def counted(enrollment, counts=None):
-    return [by_cell(enrollment, values) for values in vars(counts or enrollment.counts).values()]
+    return [by_cell(enrollment, values) for values in (counts or enrollment.counts).arrays.values()]
 
 
 def assert_same(table, expected, rtol=0.0):
     assert len(table.enrollments) == len(expected.enrollments)
     for one, other in zip(table.enrollments, expected.enrollments, strict=True):
         assert (one.week, one.strata, one.levels) == (other.week, other.strata, other.levels)
-        for name, values in vars(other.counts).items():
+        for name, values in other.counts.arrays.items():
             np.testing.assert_allclose(getattr(one.counts, name), values, rtol=rtol, strict=True)
 
 

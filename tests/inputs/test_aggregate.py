@@ -8,10 +8,10 @@ import polars as pl
 import pytest
 
 from kcor_fast import KcorError, Settings
-from kcor_fast.bands import regroup
+from kcor_fast.cohorts.bands import regroup
 from kcor_fast.inputs import read
-from kcor_fast.inputs.aggregation import aggregate_to_file
-from kcor_fast.simulation.registry import synthetic_registry
+from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.simulation.synthetic.registry import synthetic_registry
 
 from .helpers import ENROLL, Person, assert_same, krf_rows, save, some_people
 

@@ -42,7 +42,7 @@ def test_a_small_table(tmp_path):
     assert counts.deaths[0, 0].tolist() == [11, 22, 33]
     assert counts.at_risk[1, 1].tolist() == [2, 1, 0]
     assert (counts.deaths.sum(), counts.exits.sum()) == (68, 0)
-    assert all(x.flags.c_contiguous and x.flags.writeable for x in vars(counts).values())
+    assert all(x.flags.c_contiguous and x.flags.writeable for x in counts.arrays.values())
     rows = table.provenance
     assert (rows.rows_read, rows.rows_used, rows.warnings) == (11, 8, ())
     assert rows.left_out == {"before enrollment": 1, "total row": 1, "unknown birth year": 1}

@@ -12,12 +12,14 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from kcor_fast import Settings, limits
-from kcor_fast.bands import regroup
-from kcor_fast.inputs import delimited, read, read_with_censoring
+from kcor_fast import Settings
+from kcor_fast.cohorts.bands import regroup
+from kcor_fast.core import limits
+from kcor_fast.core.weeks import parse_week
+from kcor_fast.inputs import read, read_with_censoring
+from kcor_fast.inputs.files import delimited
 from kcor_fast.inputs.formats import CZECH, ENGLISH
-from kcor_fast.simulation.registry import synthetic_registry
-from kcor_fast.weeks import parse_week
+from kcor_fast.simulation.synthetic.registry import synthetic_registry
 
 from .helpers import (
     ENROLL,
@@ -108,7 +110,7 @@ def test_arrays_are_ready_for_the_kernels():
     table = read(frame_of(some_people()), Settings(enroll=ENROLL))
     for each in table.enrollments:
         assert each.until_next_dose is None
-        for values in (*vars(each.counts).values(), each.later_dosed):
+        for values in (*each.counts.arrays.values(), each.later_dosed):
             assert values.dtype == np.float64
             assert values.flags.c_contiguous and values.flags.writeable
     assert read(table) is table

@@ -47,8 +47,8 @@ def test_the_wave_correction_can_be_switched_off(settings_of, block):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("NPH_correction: {mode: alpha}", "NPH_correction is not supported"),
-        ("NPH_correction: {alpha: 2}", "NPH_correction is not supported"),
+        ("NPH_correction: {mode: alpha}", "NPH_correction needs a mode"),
+        ("NPH_correction: {alpha: 2}", "NPH_correction needs a mode"),
         ("covidCorrection: {factor: 2}", "covidCorrection has no 'startDate'"),
         ("covidCorrection: 1.4", "covidCorrection must hold"),
         ("enrollmentDates: [2021-24]\nenroll: 2021-30", "'enroll' is also set"),

@@ -9,17 +9,17 @@ import numpy as np
 import pytest
 
 from kcor_fast import KcorError, Settings
-from kcor_fast.bands import regroup
+from kcor_fast.cohorts.bands import regroup
+from kcor_fast.core.weeks import parse_span, parse_week
 from kcor_fast.inputs import read
-from kcor_fast.simulation import registry_model
-from kcor_fast.simulation.registry import (
+from kcor_fast.simulation.synthetic import registry_model
+from kcor_fast.simulation.synthetic.registry import (
     ENROLLMENT,
     Effect,
     baseline_hazard,
     synthetic_registry,
     write_registry,
 )
-from kcor_fast.weeks import parse_span, parse_week
 
 from .helpers import assert_same
 

@@ -15,9 +15,11 @@ import polars as pl
 import pytest
 import zstandard
 
-from kcor_fast import Settings, limits
-from kcor_fast.inputs import delimited, frames, read
-from kcor_fast.weeks import parse_week
+from kcor_fast import Settings
+from kcor_fast.core import limits
+from kcor_fast.core.weeks import parse_week
+from kcor_fast.inputs import read
+from kcor_fast.inputs.files import dataframes, delimited
 
 from .helpers import (
     ENROLL,
@@ -47,7 +49,7 @@ def clean(tmp_path_factory):
 def any_block_size(request, monkeypatch):
     if request.param == "many blocks":
         monkeypatch.setattr(delimited, "BLOCK_BYTES", 2000)
-        monkeypatch.setattr(frames, "BLOCK_ROWS", 70)
+        monkeypatch.setattr(dataframes, "BLOCK_ROWS", 70)
 
 
 def with_note(note):

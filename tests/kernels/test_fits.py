@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kcor_fast import analyze
-from kcor_fast.table import CohortTable, Enrollment, Stratum
+from kcor_fast.cohorts.table import CohortTable, Enrollment, Stratum
 from kcor_kernels import status
 from tests import twins
 from tests.cohorts import GAMMA, RUNS, fitted, settings, survivors, waves

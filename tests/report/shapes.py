@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from kcor_fast import analyze
-from kcor_fast.table import CohortTable, Provenance, Stratum
-from kcor_fast.weeks import parse_week
+from kcor_fast.cohorts.table import CohortTable, Provenance, Stratum
+from kcor_fast.core.weeks import parse_week
 from tests.cohorts import registry, settings, survivors, table_of
 
 LABELS = ["=1+1", r"$\frac{$ <b>&", "<r><t>x</t></r>", "_豊川\x07", "long " * 40 + "end"]

@@ -52,7 +52,10 @@ _LOAD = "from kcor_fast import Result; result = Result.load(sys.argv[1]); "
     [
         (_LOAD + "result.save(sys.argv[2])", {"matplotlib", "jinja2", "xlsxwriter", "numba"}),
         (_LOAD + "result.save(sys.argv[2], report=True)", {"numba", "matplotlib.figure"}),
-        ("import kcor_fast.report.drawing, kcor_fast.report.canvas", {"polars", "numba", "jinja2"}),
+        (
+            "import kcor_fast.report.figures.drawing, kcor_fast.report.figures.canvas",
+            {"polars", "numba", "jinja2"},
+        ),
     ],
     ids=["tables", "page", "worker"],
 )

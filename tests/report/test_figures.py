@@ -13,16 +13,17 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from kcor_fast import KcorError
-from kcor_fast.report import drawing, write_extras
-from kcor_fast.report.canvas import Sheet, gallery_of
-from kcor_fast.report.charts import KINDS, charts_of
-from kcor_fast.report.painter import frame_of
-from kcor_fast.report.palette import level_colours
-from kcor_fast.report.panel import Chart, Dots, Panel
-from kcor_fast.report.scales import linear_scale, ratio_scale, week_scale
-from kcor_fast.report.style import styled
+from kcor_fast.core.weeks import monday_of, parse_week
+from kcor_fast.report import write_extras
+from kcor_fast.report.charts.run_charts import KINDS, charts_of
+from kcor_fast.report.figures import drawing
+from kcor_fast.report.figures.canvas import ChartArtist, gallery_of
+from kcor_fast.report.figures.painter import frame_of
+from kcor_fast.report.figures.palette import level_colours
+from kcor_fast.report.figures.panel import Chart, Dots, Panel
+from kcor_fast.report.figures.scales import linear_scale, ratio_scale, week_scale
+from kcor_fast.report.figures.style import styled
 from kcor_fast.report.view import views
-from kcor_fast.weeks import monday_of, parse_week
 from tests.report.shapes import LABELS, SHAPES, result_of
 
 
@@ -108,7 +109,7 @@ def test_the_painter_puts_a_point_where_the_axes_say(tmp_path):
     across, up = frame.left + (frame.right - frame.left) / 3, (frame.bottom + frame.top) / 2
     with styled():
         svg = gallery_of(chart).pictures[0].svg
-        Sheet(chart).save(tmp_path / "sheet.png", "png")
+        ChartArtist(chart).save(tmp_path / "sheet.png", "png")
     start = re.search(r'<path d="M (\S+) (\S+)[^>]*#ff0000', svg).groups()
     assert np.array(start, float) == pytest.approx([across, frame.height - up], abs=0.2)
     pixels = imread(tmp_path / "sheet.png")[::-1]

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from kcor_fast import Result, Settings, analyze, read
-from kcor_fast.report.page import ratio_text
+from kcor_fast.report.pages.page import ratio_text
 from tests.report.shapes import LABELS, LEVELS, SHAPES, result_of
 
 

@@ -3,7 +3,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from kcor_fast import Result, spreadsheet
+from kcor_fast import Result
+from kcor_fast.results import spreadsheet
 from tests.report.shapes import LABELS, result_of
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from kcor_fast import CohortTable, Settings
-from kcor_fast.table import Counts, Enrollment, Stratum
-from kcor_fast.weeks import parse_week
+from kcor_fast.cohorts.table import Counts, Enrollment, Stratum
+from kcor_fast.core.weeks import parse_week
 
 WEEKS = 90
 GROWTH = np.exp(0.085 / 52 * np.arange(WEEKS))

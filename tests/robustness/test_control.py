@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, Settings, analyze, control
-from kcor_fast.bands import map_weekly
+from kcor_fast.cohorts.bands import map_weekly
 
 from .calibrate import control_outcomes
 from .made_up import SETTINGS, WEEKS, during, hazard_summary, registry

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kcor_fast.cohorts.table import Counts, Enrollment, Stratum
 from kcor_fast.robustness.bins import binned
 from kcor_fast.robustness.injection import inject
 from kcor_fast.robustness.sampling import rounding_caveat, split, thin, why_no_sample
-from kcor_fast.table import Counts, Enrollment, Stratum
 
 from .made_up import GROWTH, WEEKS, counts_of, during, frail
 
@@ -34,7 +34,7 @@ def assert_fixed_cohort(counts):
 @given(cohorts, generators)
 def test_halves_add_up_to_the_cohort(counts, rng):
     first, second = split(counts, rng)
-    for name, whole in vars(counts).items():
+    for name, whole in counts.arrays.items():
         np.testing.assert_array_equal(getattr(first, name) + getattr(second, name), whole)
     assert_fixed_cohort(first)
 
@@ -43,7 +43,7 @@ def test_halves_add_up_to_the_cohort(counts, rng):
 def test_a_sample_holds_whole_people_in_their_own_weeks(counts, fraction, rng):
     sample = thin(counts, fraction, rng)
     assert_fixed_cohort(sample)
-    for name, whole in vars(counts).items():
+    for name, whole in counts.arrays.items():
         part = getattr(sample, name)
         assert (part <= whole).all() and (part == np.rint(part)).all()
 
@@ -90,5 +90,5 @@ def test_injection_gives_the_cohort_whose_members_had_that_hazard(factor):
         counts_of(frail(baseline * each, 4.0), 10**6, leaving=0.002)
         for each in (np.ones(WEEKS), multiplier)
     )
-    for name, values in vars(inject(before, np.array([4.0]), multiplier, 0)).items():
+    for name, values in (inject(before, np.array([4.0]), multiplier, 0)).arrays.items():
         np.testing.assert_allclose(values, getattr(truth, name), rtol=1e-9)

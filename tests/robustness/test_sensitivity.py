@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, analyze, read, sensitivity, simulate
-from kcor_fast.weeks import monday_of, parse_week
+from kcor_fast.core.weeks import monday_of, parse_week
 
 from .made_up import SETTINGS, during, hazard_summary, registry
 

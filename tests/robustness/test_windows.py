@@ -5,8 +5,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, Settings, analyze, simulate, windows
-from kcor_fast.bands import map_weekly
-from kcor_fast.weeks import parse_week
+from kcor_fast.cohorts.bands import map_weekly
+from kcor_fast.core.weeks import parse_week
 
 from .calibrate import waves, window_errors
 from .made_up import WEEKS, during, hazard_summary, registry

@@ -8,10 +8,10 @@ from scipy import integrate, stats
 
 import kcor_fast
 from kcor_fast import KcorError
-from kcor_fast.simulation.builtin import SCENARIOS
-from kcor_fast.simulation.draw import draw_table, expected_alive
-from kcor_fast.simulation.hazards import cumulative_loads, true_curves
-from kcor_fast.simulation.scenario import parse_scenario
+from kcor_fast.simulation.scenarios.builtin import SCENARIOS
+from kcor_fast.simulation.scenarios.draw import draw_table, expected_alive
+from kcor_fast.simulation.scenarios.hazards import cumulative_loads, true_curves
+from kcor_fast.simulation.scenarios.scenario import parse_scenario
 
 
 def counts_of(scenario, data_sets=1, seed=0):

@@ -6,11 +6,11 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from kcor_fast.report.study_figures import study_figure
-from kcor_fast.report.study_tables import measures_table, published_tables
-from kcor_fast.report.style import styled
-from kcor_fast.simulation.catalog import STUDIES
-from kcor_fast.simulation.runner import run_studies
+from kcor_fast.report.charts.study_figures import study_figure
+from kcor_fast.report.figures.style import styled
+from kcor_fast.report.text.study_tables import measures_table, published_tables
+from kcor_fast.simulation.studies.catalog import STUDIES
+from kcor_fast.simulation.studies.runner import run_studies
 
 
 def run(name, data_sets, **changes):

@@ -17,7 +17,7 @@ from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, sweep
 from kcor_fast.simulation import trials
-from kcor_fast.simulation.grid import digest, read_grid
+from kcor_fast.simulation.sweeps.grid import digest, read_grid
 
 GRID = {
     "scenario": {"base": "gamma-null", "weeks": 60},
@@ -293,7 +293,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, ex
 
 
 def test_a_cluster_of_one_thread_does_the_work_and_a_task_it_gives_up_is_an_error():
-    from kcor_fast.workers import running
+    from kcor_fast.runtime.workers import running
 
     dask = pytest.importorskip("dask")
     with (
@@ -312,16 +312,16 @@ def test_a_cluster_of_one_thread_does_the_work_and_a_task_it_gives_up_is_an_erro
 
 def test_a_cluster_without_workers_or_one_that_has_closed_is_an_error(monkeypatch):
     with local_cluster(0) as (address, _):
-        monkeypatch.setattr("kcor_fast.cluster.WORKER_SECONDS", 0.2)
+        monkeypatch.setattr("kcor_fast.runtime.cluster.WORKER_SECONDS", 0.2)
         with pytest.raises(KcorError, match="no worker joined"):
             sweep(GRID, scheduler=address)
-    monkeypatch.setattr("kcor_fast.cluster.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("kcor_fast.runtime.cluster.CONNECT_SECONDS", 0.2)
     with pytest.raises(KcorError, match="no Dask scheduler answers"):
         sweep(GRID, scheduler=address)
 
 
 def test_a_local_worker_that_dies_is_an_error():
-    from kcor_fast.workers import running
+    from kcor_fast.runtime.workers import running
 
     with (
         pytest.raises(KcorError, match="worker was ended"),

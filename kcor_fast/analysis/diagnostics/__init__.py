@@ -7,6 +7,7 @@ import numpy as np
 
 from kcor_kernels.jit import Floats
 
+from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ..cohorts import Cohorts
 from ..estimate import Estimate
 from ..influence import Influence
@@ -15,8 +16,6 @@ from .fits import fit_checks, fit_status
 from .pairs import drift, has_value, pair_guides, shared_shocks, theta_precision
 from .residuals import Residuals
 from .stability import stability_checks
-
-IDENTIFIED, NOT_IDENTIFIED, UNCHECKED = "identified", "not identified", "unchecked"
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,9 @@ def guide(name: str, value: Floats, most: float, note: str) -> Check:
     return Check(name, value, most, value > most, notes=note)
 
 
-def worst(name: str, sizes: Floats, z: Floats, notes: Sequence[str], wording: str) -> Check:
+def gravest_departure(
+    name: str, sizes: Floats, z: Floats, notes: Sequence[str], wording: str
+) -> Check:
     """The departure, among several [departure, row], that comes nearest to failing.
 
     A departure fails when it is both large enough to matter and beyond sampling noise.

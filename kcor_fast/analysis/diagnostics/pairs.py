@@ -6,10 +6,10 @@ from kcor_kernels.contrasts import KCOR
 from kcor_kernels.jit import Floats
 from kcor_kernels.status import AT_BOUND
 
+from ...core.weeks import WEEKS_A_YEAR
 from ..estimate import Estimate
 from ..influence import Influence
-from ..plan import WEEKS_A_YEAR
-from .check import Check, guide, worst
+from .check import Check, gravest_departure, guide
 from .residuals import Residuals
 
 # A cohort shows waves when its hazard swings by this much, and by twice its noise, between windows.
@@ -65,7 +65,9 @@ def drift(residuals: Residuals) -> Check:
     gap = size[:, numerator] - size[:, denominator]
     z = gap / np.sqrt(variance[:, numerator] + variance[:, denominator])
     notes = [f"over {note}" for note in trends.notes] + [f"in {note}" for note in levels.notes]
-    return worst("drift", gap, z, notes, "the cohorts' hazards drift apart by {value:.0%} {note}")
+    return gravest_departure(
+        "drift", gap, z, notes, "the cohorts' hazards drift apart by {value:.0%} {note}"
+    )
 
 
 def shared_shocks(residuals: Residuals) -> Check:
@@ -80,7 +82,9 @@ def shared_shocks(residuals: Residuals) -> Check:
     wording = "the cohorts' waves do not line up in {note}"
     if len(weeks) < _MIN_WAVE_WEEKS:
         none: Floats = np.empty((0, len(a)))
-        return worst("shared_shocks", none, none, ["too few weeks between the windows"], wording)
+        return gravest_departure(
+            "shared_shocks", none, none, ["too few weeks between the windows"], wording
+        )
     model = estimate.k[:, None] * influence.shape[:, weeks]
     excess = estimate.raw[:, weeks] / model
     noise = (excess / model / estimate.cohorts.counts.at_risk[:, weeks]).mean(axis=1)
@@ -92,4 +96,4 @@ def shared_shocks(residuals: Residuals) -> Check:
     lacking = np.maximum(aligned - (excess[a] * excess[b]).mean(axis=1), 0)
     z = lacking / np.sqrt(total[a] * total[b] / len(weeks))
     notes = ["the weeks between the windows"]
-    return worst("shared_shocks", (lacking / aligned)[None], z[None], notes, wording)
+    return gravest_departure("shared_shocks", (lacking / aligned)[None], z[None], notes, wording)

@@ -8,7 +8,7 @@ import numpy as np
 from kcor_kernels.jit import Floats
 
 from ..influence import Influence
-from .check import Check, guide, worst
+from .check import Check, gravest_departure, guide
 
 _BLOCK_WEEKS = 4
 # The median absolute difference of two standard normals.
@@ -147,7 +147,7 @@ class Residuals:
         z = np.sqrt(np.abs(deviance) / self.dispersion)
         notes = [self.plan.name_weeks(span) for span in spans]
         wording = "deaths in {note} are {value:.0%} off the fit"
-        return worst("residual_outliers", seen / expected - 1, z, notes, wording)
+        return gravest_departure("residual_outliers", seen / expected - 1, z, notes, wording)
 
     def _serial(self) -> list[Check]:
         """Runs and lag-1 autocorrelation. Their size is that of the slow part of the residuals."""
@@ -166,14 +166,14 @@ class Residuals:
         size = np.sqrt(np.maximum(lagged(relative), 0))[None]
         notes, slow = ["the quiet weeks"], "(slow swings of {value:.0%})"
         return [
-            worst(
+            gravest_departure(
                 "residual_runs",
                 size,
                 z(np.sign(self.error)),
                 notes,
                 f"the residuals come in runs {slow}",
             ),
-            worst(
+            gravest_departure(
                 "residual_autocorrelation",
                 size,
                 z(self.pearson),
@@ -184,4 +184,4 @@ class Residuals:
 
 
 def _test(name: str, departures: Departures, wording: str) -> Check:
-    return worst(name, departures.size, departures.z, departures.notes, wording)
+    return gravest_departure(name, departures.size, departures.z, departures.notes, wording)

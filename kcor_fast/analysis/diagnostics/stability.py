@@ -9,8 +9,8 @@ from kcor_kernels.contrasts import KCOR
 from kcor_kernels.jit import Floats
 
 from ..influence import Influence
-from ..perturb import Perturbation, change_skip, half_windows, leave_out, move_edges
-from .check import Check, guide, worst
+from ..plan_changes import Perturbation, change_skip, half_windows, leave_out, move_edges
+from .check import Check, gravest_departure, guide
 
 _EDGE_WEEKS = 4
 _LONGEST_SKIP = 8
@@ -61,7 +61,9 @@ class _Refits:
         for row, perturbation in enumerate(made):
             sizes[row], z[row] = self._change(perturbation)
         caveats = "; ".join(f"{each.label}: {each.caveat}" for each in perturbations if each.caveat)
-        check = worst(name, sizes, z, [each.label for each in made] or ["not run"], wording)
+        check = gravest_departure(
+            name, sizes, z, [each.label for each in made] or ["not run"], wording
+        )
         return replace(check, caveats=caveats or None)
 
     def _change(self, perturbation: Perturbation) -> tuple[Floats, Floats]:

@@ -1,0 +1,217 @@
+"""The bootstrap: each replicate repeats the hazards, the fit, the inversion and the anchor.
+
+A task is a few strata in one batch of replicates, from the draws to their percentiles. Only the
+pooled stratum joins tasks, through sums that are exact in any order.
+"""
+
+import hashlib
+import threading
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from kcor_kernels import status
+from kcor_kernels.contrasts import KCOR, contrast
+from kcor_kernels.hazards import neutralize
+from kcor_kernels.jit import Floats, Ints
+from kcor_kernels.lanes import LANES
+from kcor_kernels.percentiles import DEFINED, percentile_limits, tail_length
+from kcor_kernels.resample import Cells, draw, prepare_cells
+
+from ...runtime import progress
+from ...runtime.threads import run_in_threads
+from ..cohorts import Cohorts
+from ..engine import Lanes, fit_lanes, transform
+from ..estimate import Pool, early_deaths
+from ..plan import Plan
+
+# More replicates than this run as equal batches, whose limits are averaged. Memory then stays flat.
+MAX_BATCH = 1024
+# A replicate's θ need not be finer than this, which is far below the noise of the limits. The
+# likelihood takes its last step, and so ends much nearer than that step was long.
+_TOLERANCE, _LIKELIHOOD_TOLERANCE = 1e-5, 2e-2
+# Lane-weeks that one call of the kernels, and one task, should cover: few enough for the cache
+# and for Ctrl-C, and enough to hide Python's overhead.
+_CALL_SIZE = 160_000
+_TASK_SIZE = 480_000
+_KEPT_TABLES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """`limits` is [LOWER|UPPER, RATIO|KCOR, contrast, week]; the pooled contrasts come last.
+
+    For each contrast, `missing` counts the replicates without a kcor in the reporting week, and
+    `reset` those in which a θ was reset.
+    """
+
+    limits: Floats
+    missing: Ints | None = None
+    reset: Ints | None = None
+
+
+class _PairPool:
+    """One pair's pooled curves in one batch, and the replicates in which a θ was reset."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.pool: Pool | None = None
+        self.reset: Any = False
+
+    def add(self, curves: Floats, weight: Floats, reset: np.ndarray) -> None:
+        with self.lock:
+            self.pool = self.pool or Pool(curves.shape)
+            self.pool.add(curves, weight)
+            self.reset |= reset & (weight > 0)
+
+    def finish(self, room: Floats) -> Floats:
+        pool, self.pool = self.pool, None
+        assert pool
+        return pool.mean(room)
+
+
+@dataclass(eq=False)
+class _Batch:
+    first: int
+    size: int
+    unpooled: int
+    pairs: list[_PairPool]
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.size // LANES)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """What one batch gave for some contrasts. `limits` is [LOWER|UPPER|DEFINED, curve, ...]."""
+
+    first_contrast: int
+    limits: Floats
+    reset: Ints
+
+
+def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
+    """Percentile intervals in the given weeks, which include the anchor and the reporting week."""
+    cohorts = cohorts.compared()
+    replicates, pairs = plan.settings.replicates, len(cohorts.pairs)
+    job = _Job(cohorts, plan, weeks)
+    batches = -(-replicates // MAX_BATCH)
+    edges = [replicates * index // batches for index in range(batches + 1)]
+    lanes = -(-edges[1] // LANES) * LANES * len(cohorts.levels)
+    strata = max(_TASK_SIZE // (lanes * plan.weeks), 1)
+    pieces = list(cohorts.pieces(strata))
+    shared = (
+        _Batch(start, stop - start, cohorts.pooled, [_PairPool() for _ in range(pairs)])
+        for start, stop in pairwise(edges)
+    )
+    tasks = (
+        partial(job.run, piece, index * strata * pairs, batch)
+        for batch in shared
+        for index, piece in enumerate(pieces)
+    )
+
+    rows = job.contrasts + (pairs if cohorts.pooled else 0)
+    limits = np.zeros((2, 2, rows, len(weeks)))
+    defined = np.zeros((2, rows, len(weeks)), np.float32)
+    reset = np.zeros(rows, np.int64)
+    with progress.track(f"Bootstrap from {plan.name_week(0)}", batches * len(pieces)) as advance:
+        for parts in run_in_threads(tasks, plan.settings.jobs):
+            for part in parts:
+                at = slice(part.first_contrast, part.first_contrast + len(part.reset))
+                count = part.limits[DEFINED]
+                limits[:, :, at] += np.where(count > 0, part.limits[:DEFINED] * count, 0.0)
+                defined[:, at] += count
+                reset[at] += part.reset
+            advance(1)
+    with np.errstate(invalid="ignore"):
+        limits /= defined
+    missing = replicates - defined[KCOR, :, np.searchsorted(weeks, plan.report)].astype(np.int64)
+    return Intervals(limits, missing, reset)
+
+
+class _Job:
+    def __init__(self, cohorts: Cohorts, plan: Plan, weeks: Ints) -> None:
+        enough = _LIKELIHOOD_TOLERANCE if plan.method == "mle" else _TOLERANCE
+        settings = plan.settings.replace(tolerance=max(plan.settings.tolerance, enough))
+        self.plan, self.weeks = replace(plan, settings=settings), weeks
+        self.anchor = plan.anchor_rows(weeks)
+        self.contrasts = cohorts.sides.shape[1]
+        self.early_total = np.maximum(early_deaths(cohorts, plan).sum(axis=0), 1.0)
+        self.kept = threading.local()
+        # Later batches draw from the same tables.
+        reused = _KEPT_TABLES if settings.replicates > MAX_BATCH else 0
+        self.draws_of = lru_cache(reused)(partial(_draws_of, settings.seed))
+
+    def run(self, piece: Cohorts, first_contrast: int, batch: _Batch) -> list[_Part]:
+        logs, was_reset, early = self._neutralized(piece, batch)
+        curves = self._scratch("curves", (2, *logs.shape[1:]))
+        numerators, denominators = piece.sides
+        reset = was_reset[numerators] | was_reset[denominators]
+        limits = np.empty((len(numerators), 3, 2, len(self.weeks)))
+        for row, (a, b) in enumerate(zip(numerators, denominators, strict=True)):
+            stratum, pair = divmod(row, len(piece.pairs))
+            contrast(logs[a], logs[b], self.anchor, curves)
+            if stratum < piece.pooled:
+                weight = (early[a] + early[b]) / self.early_total[pair]
+                batch.pairs[pair].add(curves, weight, reset[row])
+            self._percentiles(curves, batch, limits[row])
+        parts = [_part(first_contrast, limits, reset, batch)]
+        with batch.lock:
+            batch.unpooled -= piece.pooled
+            is_last = piece.pooled and not batch.unpooled
+        return [*parts, self._pooled(batch, curves)] if is_last else parts
+
+    def _neutralized(self, piece: Cohorts, batch: _Batch) -> tuple[Floats, np.ndarray, Floats]:
+        """log H0 [cohort, week, replicate], then resets and early deaths [cohort, replicate]."""
+        plan, width = self.plan, batch.blocks * LANES
+        cells, keys = self.draws_of(piece)
+        factors = piece.wave_factors(plan.wave_factor)
+        logs = self._scratch("logs", (len(piece), len(self.weeks), width))
+        reset, early = np.empty((len(piece), width), bool), np.empty((len(piece), width))
+        step = max(_CALL_SIZE // (width * plan.weeks), 1)
+        room = Lanes(*self._scratch("lanes", (6, step * batch.blocks, plan.weeks, LANES)))
+        for start in range(0, len(piece), step):
+            at = slice(start, start + step)
+            lanes = room.first(len(keys[at]) * batch.blocks)
+            draw(cells.table_of[at], *cells[1:], keys[at], batch.first, lanes.at_risk, lanes.deaths)
+            transform(lanes, plan)
+            fit = fit_lanes(lanes, factors[at].repeat(width).reshape(-1, LANES), plan)
+            neutralize(lanes.cumulative, fit.values[status.THETA], self.weeks, logs[at])
+            reset[at] = fit.code.reshape(-1, width) > status.FIRST_WINDOW
+            early[at] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
+        return logs, reset, early
+
+    def _pooled(self, batch: _Batch, room: Floats) -> _Part:
+        limits = np.empty((len(batch.pairs), 3, 2, len(self.weeks)))
+        for pair, out in zip(batch.pairs, limits, strict=True):
+            self._percentiles(pair.finish(room), batch, out)
+        return _part(self.contrasts, limits, np.array([pair.reset for pair in batch.pairs]), batch)
+
+    def _percentiles(self, curves: Floats, batch: _Batch, out: Floats) -> None:
+        tail = (1 - self.plan.settings.confidence) / 2
+        shape = (3, tail_length(batch.size, tail))
+        percentile_limits(curves, batch.size, tail, np.empty(shape, np.int64), np.empty(shape), out)
+
+    def _scratch(self, name: str, shape: tuple[int, ...]) -> Floats:
+        """This thread's memory under that name. Fresh pages would cost as much as the kernels."""
+        size, kept = int(np.prod(shape)), vars(self.kept)
+        if name not in kept or kept[name].size < size:
+            kept[name] = np.empty(size)
+        return kept[name][:size].reshape(shape)
+
+
+def _part(first_contrast: int, limits: Floats, reset: np.ndarray, batch: _Batch) -> _Part:
+    return _Part(first_contrast, np.moveaxis(limits, 0, 2), reset[:, : batch.size].sum(axis=1))
+
+
+def _draws_of(seed: int, cohorts: Cohorts) -> tuple[Cells, np.ndarray]:
+    """The cells, and a random stream for each cohort that depends on its labels alone."""
+    names = (repr((seed, each.label, level)) for each in cohorts.strata for level in cohorts.levels)
+    digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)
+    keys = np.array([int.from_bytes(digest) for digest in digests], dtype=np.uint64)
+    return prepare_cells(cohorts.counts.at_risk, cohorts.counts.deaths), keys

@@ -1,0 +1,69 @@
+"""Results in the reporting week alone, for the many runs of a simulation or a sensitivity grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from kcor_kernels.contrasts import KCOR, RATIO
+from kcor_kernels.jit import Floats
+
+from ..cohorts.table import CohortTable
+from ..settings import Settings
+from .cohorts import Cohorts, gather
+from .correction_steps import correction_steps
+from .diagnostics import Findings, diagnose
+from .estimate import Estimate, estimate, pooling_shares
+from .intervals import intervals
+from .plan import Plan, make_plan, require_quiet_weeks
+from .tables.summary import contrast_rows, summary_table
+
+
+@dataclass(frozen=True, eq=False)
+class QuickSummary:
+    """`summary` has a row for each contrast, and `cohorts` holds the fits."""
+
+    summary: pl.DataFrame
+    cohorts: Estimate
+    findings: Findings
+
+    @property
+    def plan(self) -> Plan:
+        return self.cohorts.plan
+
+    @property
+    def kcor(self) -> Floats:
+        """[contrast, t], NaN in the skipped weeks."""
+        return self._curves[KCOR]
+
+    @property
+    def ratio(self) -> Floats:
+        return self._curves[RATIO]
+
+    @cached_property
+    def _curves(self) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(self.cohorts.log_curves(np.arange(self.plan.weeks))).transpose(0, 2, 1)
+
+
+def analyze_each(table: CohortTable, settings: Settings) -> QuickSummary:
+    """Every stratum of a one-enrollment table as a data set of its own: no `all`, no `pooled`."""
+    (enrollment,) = table.enrollments
+    plan = make_plan(settings, enrollment)
+    require_quiet_weeks([plan])
+    return summarize(gather(enrollment, settings, derive=False), plan)
+
+
+@np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
+def summarize(cohorts: Cohorts, plan: Plan) -> QuickSummary:
+    fitted = estimate(cohorts, plan)
+    findings = diagnose(fitted)
+    summary = summary_table(
+        contrast_rows(fitted, findings, correction_steps(fitted, mle_plan=None)),
+        pooling_shares(cohorts, plan),
+        intervals(cohorts, plan, plan.key_weeks),
+        int(np.searchsorted(plan.key_weeks, plan.report)),
+        plan,
+    )
+    return QuickSummary(summary.cast({pl.Categorical: pl.String}), fitted, findings)

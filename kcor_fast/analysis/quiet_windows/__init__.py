@@ -1,0 +1,1 @@
+"""The search for quiet windows, blind to exposure and to any result."""

@@ -1,0 +1,168 @@
+"""The weekly mortality of all cohorts together, its calm level, and the weeks that leave it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...cohorts.table import Floats
+
+Mask = NDArray[np.bool_]
+
+# A stretch is disturbed when it leaves the calm level by more than this share, beyond doubt.
+TOLERANCE = 0.04
+STANDARD_ERRORS = 3.5
+# Next to a wave, its shoulder needs less evidence.
+_SHOULDER_ERRORS = 1.0
+_SUSPECT_ERRORS = 2.0
+_GAP_IN_DATA = 0.25
+_LONGEST_STRETCH = 26
+_LONGEST_SHOULDER = 6
+_FLOOR_QUANTILE, _FLOOR_ERRORS = 0.1, 1.28
+_PASSES = 3
+
+
+class Stretch(NamedTuple):
+    weeks: range
+    excess: float
+
+
+@dataclass(frozen=True, eq=False)
+class Mortality:
+    """Weekly `deaths` beside those `expected` in a calm week. Both are 0 where nobody is at risk.
+
+    `dispersion` is a week's variance over its expected deaths.
+    """
+
+    deaths: Floats
+    expected: Floats
+    dispersion: float
+
+    def excess(self, weeks: range) -> tuple[float, float]:
+        """The weeks' relative excess, and its standard error."""
+        expected = self.expected[weeks].sum()
+        return self.deaths[weeks].sum() / expected - 1, np.sqrt(self.dispersion / expected)
+
+    def drift(self, weeks: range) -> float:
+        """The change of the excess from the first week to the last, along its trend."""
+        expected = self.expected[weeks]
+        place = np.linspace(0, 1, len(weeks))
+        place -= place @ expected / expected.sum()
+        return float(place @ self.deaths[weeks] / (place**2 @ expected))
+
+    def departure(self, among: Mask) -> Stretch | None:
+        """The clearest wave or dip in consecutive weeks of `among`, if there is one."""
+        return self._clearest(among, self._stretches[-1] > STANDARD_ERRORS)
+
+    def disturbed(
+        self, among: Mask, waves: Mask, errors: float = STANDARD_ERRORS, least_dip: float = 0.0
+    ) -> Mask:
+        """The weeks of `among` in a wave or a dip, or on the shoulder of one of the `waves`."""
+        calm, waves = among.copy(), waves.copy()
+        starts, stops, excess, z = self._stretches
+        clear = np.where(excess > 0, z > errors, (z > STANDARD_ERRORS) & (-excess > least_dip))
+        while found := self._clearest(calm, clear):
+            calm[found.weeks], waves[found.weeks] = False, found.excess > 0
+        faint = (excess > 0) & (z > _SHOULDER_ERRORS) & (stops - starts <= _LONGEST_SHOULDER)
+        before, after = np.maximum(starts - 1, 0), np.minimum(stops, len(waves) - 1)
+        while found := self._clearest(calm, faint & (waves[before] | waves[after])):
+            calm[found.weeks], waves[found.weeks] = False, True
+        return among & ~calm
+
+    def _clearest(self, among: Mask, chosen: Mask) -> Stretch | None:
+        starts, stops, excess, z = self._stretches
+        gaps = np.cumsum(np.r_[0, ~among])
+        allowed = chosen & (gaps[starts] == gaps[stops])
+        at = np.where(allowed, z, -np.inf).argmax()
+        return Stretch(range(starts[at], stops[at]), excess[at]) if allowed[at] else None
+
+    @cached_property
+    def _stretches(self) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats, Floats]:
+        """Starts, stops, excesses, and the standard errors by which those pass the tolerance."""
+        weeks = len(self.deaths)
+        starts, lengths = np.indices((weeks, _LONGEST_STRETCH)).reshape(2, -1)
+        stops = starts + lengths + 1
+        starts, stops = starts[stops <= weeks], stops[stops <= weeks]
+        sums = np.pad([self.deaths, self.expected], ((0, 0), (1, 0))).cumsum(axis=1)
+        deaths, expected = np.maximum(sums[:, stops] - sums[:, starts], 1e-300)
+        tolerated = np.clip(deaths, expected * (1 - TOLERANCE), expected * (1 + TOLERANCE))
+        # The Poisson deviance stays honest where a stretch has only a few deaths.
+        deviance = 2 * (deaths * np.log(deaths / tolerated) - deaths + tolerated)
+        z = np.sqrt(np.maximum(deviance, 0) / self.dispersion)
+        return starts, stops, deaths / expected - 1, z
+
+
+def fit_calm_level(
+    at_risk: Floats, deaths: Floats, usable: Mask, waves: Mask, gamma: float, has_counts: bool
+) -> tuple[Mortality, Mask]:
+    """The calm level k·exp(γt − θH), fitted to the usable weeks that are not disturbed; and those.
+
+    That is the hazard of a cohort with gamma frailty, whatever waves came before. θ is free in
+    sign here, so it also takes up a slope other than `gamma` a week.
+    """
+    rates = np.divide(deaths, at_risk, out=np.zeros_like(deaths), where=at_risk > 0)
+    cumulative = np.cumsum(rates) - rates
+    depletion = (cumulative - cumulative[usable].mean()) / max(np.ptp(cumulative[usable]), 1e-300)
+    exposure = at_risk * np.exp(gamma * np.arange(len(deaths)))
+    dispersion = max(
+        _dispersion(deaths, at_risk, usable), 1.0 if has_counts else 1e-6 * rates.mean()
+    )
+
+    expected = _floor(deaths, exposure, depletion, usable, dispersion)
+    for _ in range(_PASSES):
+        trial = Mortality(deaths, expected, dispersion)
+        # Waves only add deaths, so doubtful excesses stay out of the fit, and mild dips stay in.
+        suspect = trial.disturbed(usable, waves, _SUSPECT_ERRORS, least_dip=_GAP_IN_DATA)
+        calm = usable & ~suspect
+        if deaths[calm].any():
+            expected = _poisson_fit(deaths, exposure, depletion, calm)
+    mortality = Mortality(deaths, expected, dispersion)
+    return mortality, mortality.disturbed(usable, waves)
+
+
+def _dispersion(deaths: Floats, at_risk: Floats, usable: Mask) -> float:
+    """From the differences of neighbouring weeks, which a slow wave hardly touches."""
+    both = usable[1:] & usable[:-1] & (deaths[1:] + deaths[:-1] > 0)
+    if not both.any():
+        return 0.0
+    total, share = (
+        (deaths[1:] + deaths[:-1])[both],
+        (at_risk[1:] / (at_risk[1:] + at_risk[:-1]))[both],
+    )
+    squares = (deaths[1:][both] - total * share) ** 2 / (total * share * (1 - share))
+    # The cap takes out the edges of sharp waves; it is over three standard errors of pure noise.
+    return float(squares[squares <= 25 * np.median(squares)].mean())
+
+
+def _floor(
+    deaths: Floats, exposure: Floats, depletion: Floats, usable: Mask, dispersion: float
+) -> Floats:
+    """A first calm level: a low quantile line, which waves cannot drag up as they would a mean."""
+    smooth_deaths, smooth_exposure = (
+        np.convolve(np.pad(values * usable, 2), np.ones(5), "valid")[usable]
+        for values in (deaths, exposure)
+    )
+    # Add what noise alone would put that quantile under the level.
+    noise = _FLOOR_ERRORS * np.sqrt(dispersion * smooth_deaths) + dispersion / 2
+    logs = np.log((smooth_deaths + noise) / smooth_exposure)
+    reach = np.ptp(logs) + 1e-9
+    slopes = np.linspace(-reach, reach, 801)
+    residuals = logs - slopes[:, None] * depletion[usable]
+    levels = np.quantile(residuals, _FLOOR_QUANTILE, axis=1)
+    residuals -= levels[:, None]
+    best = (residuals * (_FLOOR_QUANTILE - (residuals < 0))).sum(axis=1).argmin()
+    return exposure * np.exp(levels[best] + slopes[best] * depletion)
+
+
+def _poisson_fit(deaths: Floats, exposure: Floats, depletion: Floats, calm: Mask) -> Floats:
+    slope, total = 0.0, deaths[calm].sum()
+    place, target = depletion[calm], depletion[calm] @ deaths[calm] / total
+    for _ in range(25):
+        weights = exposure[calm] * np.exp(slope * place)
+        mean = np.average(place, weights=weights)
+        variance = np.average((place - mean) ** 2, weights=weights)
+        slope += np.clip((target - mean) / (variance + 1e-9), -0.5, 0.5)
+    shape = exposure * np.exp(slope * depletion)
+    return shape * total / shape[calm].sum()

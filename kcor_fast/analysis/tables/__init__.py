@@ -1,0 +1,1 @@
+"""The output tables, from the engine's arrays."""

@@ -1,0 +1,59 @@
+"""The diagnostics table: a row for each check of each cohort or contrast."""
+
+import numpy as np
+import polars as pl
+
+from ..diagnostics import Findings
+from ..diagnostics.check import Check
+from ..plan import Plan
+from .columns import cohort_keys, frame, labels, text
+
+
+def diagnostics_table(findings: Findings, plan: Plan) -> pl.DataFrame:
+    cohorts = findings.cohorts
+    pairs = [":".join(pair) for pair in cohorts.pair_labels]
+    tables = []
+    for checks, names, column in (
+        (findings.of_cohorts, cohorts.levels, "cohort"),
+        (findings.of_contrasts, pairs, "pair"),
+    ):
+        keys = cohort_keys(cohorts.stratum_labels, names, len(checks))
+        blank = keys["cohort"].clear(len(keys["cohort"]))
+        named = {"cohort": blank, "pair": blank, column: keys["cohort"]}
+        tables.append(frame(plan, stratum=keys["stratum"], **named, **_columns(checks)))
+    return pl.concat(tables)
+
+
+def theta_by_age(fits: pl.DataFrame, births: dict[str, int], plan: Plan) -> pl.DataFrame:
+    """For each level, the rank correlation of θ with birth year. Reported, never enforced."""
+    born = pl.col("stratum").cast(pl.String).replace_strict(births, default=None)
+    usable = (pl.col("status") == "OK") & born.is_not_null()
+    ranks = (column.filter(usable).rank() for column in (born, pl.col("theta")))
+    levels = fits.group_by("cohort", maintain_order=True).agg(value=pl.corr(*ranks))
+    note = "rank correlation of θ with birth year, over the strata that are OK"
+    check = Check("theta_by_age", levels["value"].to_numpy(), notes=note)
+    blank = levels["cohort"].clear(len(levels))
+    return frame(plan, stratum=blank, cohort=levels["cohort"], pair=blank, **_columns([check]))
+
+
+def _columns(checks: list[Check]) -> dict[str, object]:
+    rows = len(checks[0].value)
+    unknown = np.full(rows, np.nan)
+    which = np.tile(np.arange(len(checks)), rows)
+    value = np.stack([each.value for each in checks], axis=1)
+    failed = np.stack([unknown if each.failed is None else each.failed for each in checks], axis=1)
+    passed = np.where(np.isnan(value), np.nan, 1.0 - failed).ravel()
+    notes = np.empty((rows, len(checks)), object)
+    for column, each in enumerate(checks):
+        notes[:, column] = each.notes
+    return {
+        "check": labels([each.name for each in checks], which),
+        "value": value,
+        "threshold": np.array([each.threshold for each in checks], float)[which],
+        "passed": pl.Series(passed, nan_to_null=True).cast(pl.Boolean),
+        "enforced": np.array([each.enforced for each in checks])[which],
+        "z": np.stack([unknown if each.z is None else each.z for each in checks], axis=1),
+        "z_threshold": np.array([each.z_threshold for each in checks], float)[which],
+        "note": text(notes.ravel().tolist()).cast(pl.Categorical),
+        "caveats": labels([each.caveats for each in checks], which),
+    }

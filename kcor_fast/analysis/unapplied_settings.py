@@ -1,0 +1,45 @@
+"""Settings that could not be applied as they were given. Nothing is ignored in silence."""
+
+from collections.abc import Iterator, Sequence
+
+from ..cohorts.table import CohortTable
+from ..core.weeks import Moment
+from ..settings import Settings
+from .cohorts import Cohorts
+from .plan import Plan
+
+
+def unapplied(
+    table: CohortTable, settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]
+) -> Iterator[str]:
+    plans, usual = [plan for _, plan in planned], Settings()
+    for index, window in enumerate(settings.quiet_windows):
+        if all(plan.windows[index].start >= plan.weeks for plan in plans):
+            yield f"The quiet window {window} lies after the end of follow-up, and is not used."
+    yield from _of_the_wave(settings, planned)
+    if settings.report_week:
+        asked = Moment.parse(settings.report_week)
+        if any(asked.since(plan.enrollment) >= plan.weeks for plan in plans):
+            yield f"Follow-up ends before the reporting week {asked}, so its last week is reported."
+    cohorts = planned[0][0]
+    if not cohorts.has_counts and settings.hazard != usual.hazard:
+        yield "The input holds hazards, not counts, so --hazard has no effect."
+    reference = cohorts.pair_labels[0][1]
+    if not (settings.pairs or settings.enrollment_pairs or reference.isdecimal()):
+        yield f"Levels are compared with '{reference}', which sorts first. --pair chooses another."
+    if table.read_with and settings.birth_years not in (None, table.read_with.birth_years):
+        yield "Birth years were cut after reading, so the count of rows used is too high."
+
+
+def _of_the_wave(settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]) -> Iterator[str]:
+    has_factor = settings.wave_factor not in (1, Settings().wave_factor)
+    if not settings.wave:
+        if has_factor or settings.wave_risk_ratio:
+            yield "Without --wave, the wave factor has no effect."
+        return
+    if has_factor and settings.wave_risk_ratio:
+        yield "wave_risk_ratio sets the wave factor, so wave_factor has no effect."
+    if all(plan.wave.start >= plan.weeks for _, plan in planned):
+        yield f"The wave {settings.wave} lies after the end of follow-up, so nothing is corrected."
+    elif all(settings.wave_cohort not in cohorts.levels for cohorts, _ in planned):
+        yield f"Level {settings.wave_cohort} is empty, so the wave correction changes nothing."

@@ -1,0 +1,90 @@
+"""`kcor control`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ...settings import Settings
+from ..accounting import show_rows
+from ..options import Inputs, NoReport, OutFolder, with_settings
+from ..printing import show_later_warnings, show_table, show_text
+
+if TYPE_CHECKING:
+    from ...robustness.control import Controls
+
+
+@with_settings
+def control(
+    inputs: Inputs,
+    out: OutFolder,
+    settings: Settings,
+    level: Annotated[
+        str | None,
+        typer.Option("--level", metavar="LEVEL", help="Level to split. Default: most deaths."),
+    ] = None,
+    inject_factor: Annotated[
+        float, typer.Option(metavar="F", help="The positive control's multiplier.")
+    ] = 1.2,
+    inject_weeks: Annotated[
+        str | None,
+        typer.Option(metavar="FROM:TO", help="Its weeks. Default: a gap between quiet windows."),
+    ] = None,
+    flat: Annotated[
+        list[str] | None,
+        typer.Option(metavar="WEEK", help="An enrollment whose curves should be flat. Repeats."),
+    ] = None,
+    mirror: Annotated[
+        str | None,
+        typer.Option(metavar="LEVEL", help="The new dose's level. Default: the highest sizeable."),
+    ] = None,
+    no_report: NoReport = False,
+) -> None:
+    """Run negative and positive controls, and the mirror check, on your own data.
+
+    \b
+    Examples:
+      kcor control cohorts.csv.gz --preset czech --enroll 2021-24 --out out
+      kcor control people.csv --preset czech --enroll 2022-06 --out out \\
+        --flat 2021-24 --mirror 3 --inject-factor 0.8 --inject-weeks 20:45
+    """
+    from ...inputs import read
+    from ...results.saving import staged_folder
+    from ...robustness.control import Choices, run_controls
+
+    choices = Choices.parse(
+        level=level,
+        flat=flat,
+        mirror=mirror,
+        inject_factor=inject_factor,
+        inject_weeks=inject_weeks,
+    )
+    with staged_folder(out) as scratch:
+        table = read(inputs, choices.widen(settings))
+        show_rows(table.provenance)
+        result = run_controls(table, settings, choices)
+        show_later_warnings(result, table.provenance)
+        _show(result)
+        result.save(scratch)
+        if not no_report:
+            from ...report.pages.control_page import write_control_page
+
+            write_control_page(scratch, result)
+    print(f"\nWrote control_*.csv{'' if no_report else ' and control.html'} in {out}")
+
+
+def _show(result: "Controls") -> None:
+    from ...report.text.control_tables import ABOUT, OUTCOMES, control_table, tally
+    from ...report.text.robustness_parts import contrast_heading, headline, left_out_table
+
+    for name, (title, about) in ABOUT.items():
+        own = result.summary.filter(control=name)
+        if len(own):
+            print(f"\n{title.upper()}")
+            show_text(about)
+        for rows in own.partition_by("enrollment"):
+            # The age shift has many pairs, and its `all` mixes the exposure levels.
+            shown = rows.filter(stratum=rows["stratum"][-1]) if name == "age shift" else rows
+            show_table(control_table(headline(shown)), f"{contrast_heading(rows)}: {tally(rows)}")
+    show_table(left_out_table(result.left_out))
+    print()
+    show_text(OUTCOMES)

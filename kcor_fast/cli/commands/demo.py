@@ -1,0 +1,43 @@
+"""`kcor demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..options import Jobs, NoReport, OutFolder
+from ..terminal import show_written
+
+
+def demo(
+    out: OutFolder = Path("kcor-demo"),
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the records and draws.")] = 0,
+    jobs: Jobs = None,
+    no_report: NoReport = False,
+) -> None:
+    """Analyse a synthetic registry, and show the estimates beside the known truth.
+
+    \b
+    Example:
+      kcor demo --out kcor-demo
+    """
+    from ...report import write_extras
+    from ...results.saving import staged_folder, write_csv
+    from ...simulation.synthetic.demo import EFFECTS, PEOPLE, run_demo
+    from ..summary import show_beside_truth
+
+    print(f"{PEOPLE:,} synthetic people. The frail take fewer doses. The effects are invented:")
+    for effect in EFFECTS:
+        print(f"  level {effect.level}: hazard × {effect.multiplier} in {effect.weeks}", flush=True)
+    with staged_folder(out) as scratch:
+        result, truth = run_demo(seed, jobs)
+        result.save(scratch)
+        write_csv(truth, scratch / "truth.csv")
+        show_beside_truth(result, truth)
+        if not no_report:
+            from ...report.charts.demo_figure import draw_demo
+
+            draw_demo(result, truth, scratch / "demo.png")
+            write_extras(result, scratch, page=True, xlsx=False, figures=None, jobs=jobs)
+        written = sorted(path.name for path in scratch.iterdir())
+    show_written(out, written)

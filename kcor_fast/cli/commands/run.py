@@ -1,0 +1,56 @@
+"""`kcor run`."""
+
+from typing import Annotated
+
+import typer
+
+from ...settings import Settings
+from ..options import Figures, Inputs, NoReport, OutFolder, Xlsx, with_settings
+from ..printing import show_later_warnings
+from ..terminal import show_written
+
+
+@with_settings
+def run(
+    inputs: Inputs,
+    out: OutFolder,
+    settings: Settings,
+    no_report: NoReport = False,
+    xlsx: Xlsx = False,
+    figures: Figures = None,
+    comparators: Annotated[
+        bool, typer.Option("--comparators", help="Also write Cox and RMST to comparators.csv.")
+    ] = False,
+) -> None:
+    """Compute KCOR curves, intervals and verdicts from records or counts.
+
+    \b
+    Examples:
+      kcor run cohorts.csv.gz --preset czech --enroll 2021-24 --out out
+      kcor run people.csv --enroll 2021-24 --method mle --out out \\
+        --column birth=born --column death=died --column dose1=first \\
+        --quiet-window 2021-26:2021-36 --quiet-window 2023-19:2023-40
+    """
+    from ...analysis.plan import require_windows
+    from ...analysis.run import analyze
+    from ...inputs import read
+    from ...report import write_extras
+    from ...results.saving import spare_inputs, staged_folder
+    from ..accounting import show_rows
+    from ..summary import show_summary
+
+    require_windows(settings)
+    settings = settings.replace(comparators=True) if comparators else settings
+    with staged_folder(out) as scratch:
+        table = read(inputs, settings)
+        show_rows(table.provenance)
+        result = analyze(table, settings)
+        show_later_warnings(result, table.provenance)
+        result.save(scratch)
+        show_summary(result)
+        write_extras(
+            result, scratch, page=not no_report, xlsx=xlsx, figures=figures, jobs=settings.jobs
+        )
+        spare_inputs(table.provenance.inputs, scratch, out)
+        written = sorted(path.name for path in scratch.iterdir())
+    show_written(out, written)

@@ -1,0 +1,63 @@
+"""`kcor sensitivity`."""
+
+from typing import TYPE_CHECKING
+
+from ...settings import Settings
+from ..accounting import show_rows
+from ..options import Inputs, NoReport, OutFolder, with_settings
+from ..printing import show_later_warnings, show_table
+
+if TYPE_CHECKING:
+    from ...robustness.sensitivity import Sensitivity
+
+
+@with_settings
+def sensitivity(
+    inputs: Inputs, out: OutFolder, settings: Settings, no_report: NoReport = False
+) -> None:
+    """Show how far each result moves under other choices, changed one at a time.
+
+    \b
+    Examples:
+      kcor sensitivity cohorts.csv.gz --preset czech --enroll 2021-24 --out out
+      kcor sensitivity people.csv --preset czech --replicates 0 --out out
+    """
+    from ...inputs import read_with_censoring
+    from ...results.saving import staged_folder
+    from ...robustness.sensitivity import sensitivity as vary
+
+    with staged_folder(out) as scratch:
+        table = read_with_censoring(inputs, settings)
+        show_rows(table.provenance)
+        result = vary(table, settings)
+        show_later_warnings(result, table.provenance)
+        _show(result)
+        result.save(scratch)
+        if not no_report:
+            from ...report.pages.sensitivity_page import write_sensitivity_page
+
+            write_sensitivity_page(scratch, result)
+    print(f"\nWrote sensitivity_*.csv{'' if no_report else ' and sensitivity.html'} in {out}")
+
+
+def _show(result: "Sensitivity") -> None:
+    from ...report.text import sensitivity_tables as text
+    from ...report.text.robustness_parts import (
+        contrast_heading,
+        headline,
+        left_out_table,
+        of_enrollment,
+    )
+
+    for each in result.run["enrollments"]:
+        ranges, variants, thinning, acute = (
+            headline(of_enrollment(rows, each["enrollment"]))
+            for rows in (result.ranges, result.variants, result.thinning, result.acute)
+        )
+        show_table(text.range_table(ranges), f"{contrast_heading(ranges)}. {text.RANGES}")
+        if len(result.run["enrollments"]) == 1:
+            show_table(text.analysis_table(variants.filter(stratum=ranges["stratum"][-1])))
+            show_table(text.thinning_table(thinning), text.THINNING)
+            show_table(text.acute_table(acute), text.ACUTE)
+            show_table(text.next_dose_table(variants), text.NEXT_DOSE)
+    show_table(left_out_table(result.left_out))

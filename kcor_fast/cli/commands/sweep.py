@@ -1,0 +1,43 @@
+"""`kcor sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..options import Jobs, OutFolder
+from ..printing import show_table
+
+
+def sweep(
+    grid: Annotated[
+        Path,
+        typer.Argument(metavar="GRID.yaml", help="The scenario, the settings and what varies."),
+    ],
+    out: OutFolder,
+    jobs: Jobs = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+    ] = None,
+) -> None:
+    """Simulate and analyse a grid of scenarios and settings. Run it again to resume.
+
+    \b
+    A grid:
+      scenario: registry-null
+      vary:
+        scenario.people: [20000, 200000]
+        settings.method: [v7.5, mle]
+      repetitions: 200
+
+    \b
+    Examples:
+      kcor sweep examples/grid.yaml --out sweep
+      kcor sweep examples/grid.yaml --out sweep --scheduler tcp://127.0.0.1:8786
+    """
+    from ...report.text.study_tables import sweep_table
+    from ...simulation.sweeps.run import run_sweep
+
+    table = sweep_table(run_sweep(grid, out, jobs, scheduler), most=40)
+    show_table(table.block, table.title)
+    print(f"\nWrote results.parquet, summary.csv and failures.csv to {out}")

@@ -1,0 +1,151 @@
+"""Cutting a table to what the settings ask for: enrollments, follow-up and birth bands."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import KcorError
+from ..core.weeks import Moment
+from ..settings import Settings
+from .table import CohortTable, Enrollment, Floats, Stratum
+
+_APPLIED_ON_READING = (
+    *("by", "columns", "join", "sheet", "outcome", "first_events", "time_unit", "sum_repeats"),
+    *("brands", "missing", "date_origin", "birth_years", "end"),
+)
+
+
+def regroup(table: CohortTable, settings: Settings) -> CohortTable:
+    """The table with birth bands `settings.band` wide. A finer band goes where it starts."""
+    origin = settings.birth_years[0] if settings.birth_years else table.first_birth_year
+    strata = {stratum for each in table.enrollments for stratum in each.strata}
+    targets = _truly_named({each: _banded(each, origin, settings) for each in strata})
+    enrollments = tuple(
+        _merged(each, [targets[stratum] for stratum in each.strata]) for each in table.enrollments
+    )
+    return replace(table, enrollments=enrollments, first_birth_year=origin)
+
+
+def select(table: CohortTable, settings: Settings) -> CohortTable:
+    """The enrollments asked for, up to the end of follow-up, in the settings' birth bands."""
+    settings = as_applied(table, settings)
+    chosen = [
+        _until(each, settings.end)
+        for each in table.enrollments
+        if not settings.enroll or each.week is None or each.label in settings.enroll
+    ]
+    if not chosen:
+        held = ", ".join(str(each.label) for each in table.enrollments)
+        raise KcorError(
+            f"The table has no enrollment {', '.join(settings.enroll)}; it holds {held}. "
+            "Choose one of those, or read the input again with these settings."
+        )
+    return regroup(replace(table, enrollments=tuple(chosen)), settings)
+
+
+def as_applied(table: CohortTable, settings: Settings) -> Settings:
+    """The settings with what reading has already done to the table. Undoing that is an error."""
+    if (read_with := table.read_with) is None:
+        return settings
+    done = {}
+    for name in _APPLIED_ON_READING:
+        before, now = getattr(read_with, name), getattr(settings, name)
+        if not now:
+            done[name] = before
+        elif now != before and not _narrows(name, before, now):
+            raise KcorError(
+                f"The table was read with {name}={before!r}, so {name}={now!r} cannot be applied "
+                "to it. Read the input again with these settings."
+            )
+    done["outcome"] = done.get("outcome", settings.outcome) or table.provenance.outcome
+    return settings.replace(**done)
+
+
+def _narrows(name: str, before: Any, now: Any) -> bool:
+    if name == "birth_years":
+        return not before or (before[0] <= now[0] and now[1] <= before[1])
+    if name == "end" and before:
+        old, new = Moment.parse(before), Moment.parse(now)
+        return old.on_calendar != new.on_calendar or new <= old
+    return name == "end"
+
+
+def _merged(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> Enrollment:
+    """Add each stratum's counts to its target. A target of None drops the stratum."""
+    if tuple(targets) == enrollment.strata:
+        return enrollment
+    distinct = sorted(set(filter(None, targets)), key=Stratum.order)
+    places = {each: place for place, each in enumerate(distinct)}
+    if not places:
+        raise KcorError("Nobody in the table was born in those years. Change --birth-years.")
+    if enrollment.counts is None and len(places) < sum(each is not None for each in targets):
+        raise KcorError("A hazard summary's strata cannot be merged. Use its own band in --band.")
+
+    def merged(values: Floats) -> Floats:
+        total = np.zeros((len(places), *values.shape[1:]))
+        for source, target in zip(values, targets, strict=True):
+            if target is not None:
+                total[places[target]] += source
+        return total
+
+    later = enrollment.later_dosed
+    return replace(
+        map_weekly(enrollment, merged),
+        strata=tuple(places),
+        later_dosed=None if later is None else merged(later),
+    )
+
+
+def map_weekly(enrollment: Enrollment, change: Callable[[Floats], Floats]) -> Enrollment:
+    """The enrollment with each of its [stratum, level, t] arrays changed."""
+    counts, censored, hazards = enrollment.counts, enrollment.until_next_dose, enrollment.hazards
+    return replace(
+        enrollment,
+        counts=counts and counts.map(change),
+        until_next_dose=censored and censored.map(change),
+        hazards=None if hazards is None else change(hazards),
+    )
+
+
+def _banded(stratum: Stratum, origin: int | None, settings: Settings) -> Stratum | None:
+    if stratum.births is None or origin is None:
+        return stratum
+    start, end = stratum.births
+    lowest, highest = settings.birth_years or (start, end + settings.band)
+    if not lowest <= start <= highest:
+        return None
+    if end - start >= settings.band:
+        return stratum
+    first = start - (start - origin) % settings.band
+    return Stratum((first, min(first + settings.band - 1, highest)), stratum.groups)
+
+
+def _truly_named(targets: dict[Stratum, Stratum | None]) -> dict[Stratum, Stratum | None]:
+    """Where the bands cut through the table's own, name each by the years that it really holds."""
+    years: dict[tuple[int, int], list[int]] = {}
+    for source, target in targets.items():
+        if source.births and target and target.births:
+            years.setdefault(target.births, []).extend(source.births)
+    if all(max(held) <= band[1] for band, held in years.items()):
+        return targets
+    named = {band: (min(held), max(held)) for band, held in years.items()}
+    return {
+        source: replace(target, births=named[target.births]) if target and target.births else target
+        for source, target in targets.items()
+    }
+
+
+def _until(enrollment: Enrollment, end: str | None) -> Enrollment:
+    if end is None:
+        return enrollment
+    try:
+        weeks = Moment.parse(end).since(enrollment.week) + 1
+    except ValueError as error:
+        raise KcorError(f"--end: {error}. Give --enroll, or a number of weeks.") from None
+    if weeks < 1:
+        raise KcorError(f"--end {end} lies before enrollment {enrollment.label}. Move it later.")
+    if weeks >= enrollment.weeks:
+        return enrollment
+    return map_weekly(enrollment, lambda values: np.ascontiguousarray(values[..., :weeks]))

@@ -1,0 +1,157 @@
+"""Weekly counts with labels: all that passes from inputs and simulation to analysis."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.weeks import format_week
+from ..settings import Settings
+
+Floats = NDArray[np.float64]
+
+ALL = "all"
+POOLED = "pooled"
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """A birth band (first and last year) and the values of any further columns."""
+
+    births: tuple[int, int] | None = None
+    groups: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        band = [f"{self.births[0]}-{self.births[1]}"] if self.births else []
+        return "/".join([*band, *self.groups]) or ALL
+
+    def order(self) -> tuple[Any, ...]:
+        return self.births or (), [_label_order(group) for group in self.groups]
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Arrays shaped [stratum, level, t]. Expected or spread-out counts may be fractional.
+
+    `at_risk` is counted at the start of a week. `exits` are those whom the input reports as
+    leaving alive at its end. `spread` is set by `with_intervals`, in a form that can be summed and
+    cut like the counts.
+    """
+
+    at_risk: Floats
+    deaths: Floats
+    exits: Floats
+    spread: Floats | None = None
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {"at_risk": self.at_risk, "deaths": self.deaths, "exits": self.exits}
+
+    def map(self, change: Callable[[Floats], Floats]) -> "Counts":
+        spread = None if self.spread is None else change(self.spread)
+        return Counts(change(self.at_risk), change(self.deaths), change(self.exits), spread)
+
+    def with_intervals(self, lengths: Floats | float | None) -> "Counts":
+        """Mark each week as spread from an interval of the input that is so many weeks long."""
+        return replace(self, spread=None if lengths is None else self._weight / lengths)
+
+    @property
+    def interval_lengths(self) -> Floats | None:
+        """Those lengths, or None for weekly data. A sum follows the cohorts with the deaths."""
+        if self.spread is None:
+            return None
+        return np.divide(
+            self._weight, self.spread, np.ones_like(self.spread), where=self.spread > 0
+        )
+
+    @property
+    def _weight(self) -> Floats:
+        return self.deaths + 1e-9 * self.at_risk
+
+
+@dataclass(frozen=True, eq=False)
+class Enrollment:
+    """The cohorts fixed in one week, which is None for an input without a calendar.
+
+    It has `counts`, or for a hazard summary only `hazards` [stratum, level, t], NaN where there
+    are none. Records add `later_dosed` [stratum, level], the members who took another dose during
+    follow-up, and on request `until_next_dose`, the counts with people censored at that dose.
+    """
+
+    week: int | None
+    strata: tuple[Stratum, ...]
+    levels: tuple[str, ...]
+    counts: Counts | None = None
+    hazards: Floats | None = None
+    later_dosed: Floats | None = None
+    until_next_dose: Counts | None = None
+
+    @property
+    def label(self) -> str | None:
+        return None if self.week is None else format_week(self.week)
+
+    @property
+    def weeks(self) -> int:
+        values = self.counts.deaths if self.counts else self.hazards
+        return 0 if values is None else values.shape[2]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where the counts came from. `rows_read` is `rows_used` plus all of `left_out`.
+
+    `notes` say how the input was read, and are no cause for doubt. `outcome` is the one that the
+    input itself names.
+    """
+
+    inputs: tuple[str, ...] = ()
+    format: str = "simulated"
+    rows_read: int = 0
+    rows_used: int = 0
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    outcome: str | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CohortTable:
+    """Weekly counts of fixed cohorts, made by `read` or `simulate` and taken by `analyze`.
+
+    Birth bands may be finer than the settings ask for; `analyze` merges them, counting from
+    `first_birth_year` unless the settings name another. The attributes are not public.
+    """
+
+    enrollments: tuple[Enrollment, ...]
+    provenance: Provenance = field(default_factory=Provenance)
+    first_birth_year: int | None = None
+    read_with: Settings | None = None
+
+    def __repr__(self) -> str:
+        labels = ", ".join(each.label or "undated" for each in self.enrollments)
+        return f"<CohortTable ({self.provenance.format}): enrollments {labels}>"
+
+
+def sort_levels(levels: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted(set(levels), key=_label_order))
+
+
+def _label_order(label: str) -> tuple[bool, int, str]:
+    """Whole numbers by value, then any text."""
+    return (
+        (False, len(label.lstrip("0")), label.lstrip("0") + label)
+        if label.isdecimal()
+        else (True, 0, label)
+    )
+
+
+def spread_interval(at_risk: Floats, deaths: Floats, weeks: int) -> tuple[Floats, Floats]:
+    """Weekly risk sets and deaths, on a new last axis, for an interval of constant hazard."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        surviving = np.where(at_risk > 0, 1 - deaths / at_risk, 1.0)
+    alive = at_risk[..., None] * surviving[..., None] ** (np.arange(weeks + 1) / weeks)
+    alive[..., -1] = at_risk - deaths
+    return alive[..., :-1], -np.diff(alive)

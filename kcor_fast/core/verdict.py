@@ -1,0 +1,3 @@
+"""The verdict's values, as summary.csv spells them."""
+
+IDENTIFIED, NOT_IDENTIFIED, UNCHECKED = "identified", "not identified", "unchecked"

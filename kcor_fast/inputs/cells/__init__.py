@@ -1,0 +1,1 @@
+"""From cells to values: dates, numbers, births and labels."""

@@ -1,0 +1,88 @@
+"""Columns of numbers, with either decimal mark and any thousands separator."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from ...cohorts.table import Floats
+from ..files.source_table import RowBlock
+from .columns import Column
+from .labels import is_missing, plain
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_FORMS = {
+    mark: rf"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{sign}]\d*)?|[{sign}]\d+)"
+    rf"{_EXPONENT}$"
+    for mark, sign, group in (("point", ".", ","), ("comma", ",", "."))
+}
+_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+def read_numbers(
+    block: RowBlock, columns: Sequence[int], mark: str | None, *, counts: bool
+) -> list[Floats]:
+    """The columns' values, with NaN for a missing one. They share one decimal mark."""
+    texts = {i: block[i].cast(pl.String) for i in columns if not _is_unambiguous(block[i])}
+    marked = {i: cells.filter(cells.str.contains_any([".", ","])) for i, cells in texts.items()}
+    mark = mark or _decimal_mark(block, columns, marked, counts)
+    result = []
+    for column in columns:
+        cells = texts.get(column, block[column])
+        values = cells.cast(pl.Float64, strict=False)
+        is_plain = mark == "point" or not len(marked.get(column, ()))
+        if is_plain and values.null_count() == cells.null_count():
+            result.append(values.to_numpy(writable=True))
+        else:
+            result.append(Column(column, partial(_parse, mark=mark), np.float64).read(block))
+    return result
+
+
+def _is_unambiguous(cells: pl.Series) -> bool:
+    if cells.dtype != pl.String:
+        return cells.dtype.is_numeric()
+    return cells.cast(pl.Int64, strict=False).null_count() == cells.null_count()
+
+
+def _decimal_mark(
+    block: RowBlock, columns: Sequence[int], marked: dict[int, pl.Series], counts: bool
+) -> str:
+    """The mark that the cells show. 1.234 and 1,234 alone show none."""
+    if not any(map(len, marked.values())):
+        return "point"
+    cells = pl.concat([each.str.strip_chars().alias("") for each in marked.values()])
+    fits = {mark: cells.str.contains(form) for mark, form in _FORMS.items()}
+    only_point = int((fits["point"] & ~fits["comma"]).sum())
+    only_comma = int((fits["comma"] & ~fits["point"]).sum())
+    unclear = cells.filter(cells.str.contains(_EITHER))
+    if only_point or only_comma or unclear.is_empty():
+        return "comma" if only_comma > only_point else "point"
+    # People are whole: where the other counts are too, and under 1000, the mark groups thousands.
+    stripped = {i: block[i].cast(pl.String).str.strip_chars() for i in columns}
+    column = next(i for i in marked if stripped[i].str.contains(_EITHER).any())
+    has_small = any(each.str.contains(r"^\d{1,3}$").any() for each in stripped.values())
+    has_large = stripped[column].str.contains(r"^\d{4,}$").any()
+    has_comma = unclear.str.contains(",")
+    if counts and has_small and not has_large and has_comma.n_unique() == 1:
+        return "point" if has_comma.all() else "comma"
+    index = stripped[column].str.contains(_EITHER).arg_true()[0]
+    raise block.error(
+        index,
+        column,
+        "has either a decimal mark or a thousands separator. "
+        "Name the decimal mark with --decimal point or --decimal comma",
+    )
+
+
+def _parse(text: str, mark: str) -> float:
+    if is_missing(text):
+        return np.nan
+    text = plain(text)
+    if not re.match(_FORMS[mark], text):
+        if any(re.match(form, text) for form in _FORMS.values()):
+            raise ValueError(f"is not a number with a decimal {mark}. Correct it, or set --decimal")
+        raise ValueError("is not a number. Correct it, or delete the row if it holds no data")
+    digits = re.sub("[, '’]" if mark == "point" else "[. '’]", "", text)
+    return float(digits.replace(",", "."))

@@ -1,0 +1,82 @@
+"""Warnings about counts that can be analysed, but look wrong."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..cohorts.table import Counts, Enrollment, Floats
+from ..core.weeks import format_week
+from .cells.labels import plain
+
+_BASELINE_WEEKS = 52
+
+
+def count_warnings(enrollments: Sequence[Enrollment]) -> Iterator[str]:
+    yield from _similar_labels(enrollments[0])
+    counted = [(each, each.counts) for each in enrollments if each.counts]
+    for enrollment, counts in counted:
+        yield from _broken_risk_sets(enrollment, counts)
+    if counted:
+        yield from _collapse(*max(counted, key=lambda pair: pair[0].weeks))
+
+
+def _when(enrollment: Enrollment, t: int) -> str:
+    return str(t) if enrollment.week is None else format_week(enrollment.week + t)
+
+
+def _similar_labels(enrollment: Enrollment) -> Iterator[str]:
+    columns = zip(*(stratum.groups for stratum in enrollment.strata), strict=True)
+    for labels in (enrollment.levels, *columns):
+        seen: dict[str, str] = {}
+        for label in labels:
+            if (other := seen.setdefault(plain(label).rstrip("."), label)) != label:
+                yield f"'{other}' and '{label}' count as two labels. If they are one, respell it."
+                break
+
+
+def _broken_risk_sets(enrollment: Enrollment, counts: Counts) -> Iterator[str]:
+    expected = (counts.at_risk - counts.deaths - counts.exits)[..., :-1]
+    found = counts.at_risk[..., 1:]
+    broken = np.abs(found - expected) > 1e-9 * (1 + counts.at_risk[..., :-1])
+    if broken.any():
+        first = stratum, level, t = np.unravel_index(np.argmax(broken), broken.shape)
+        enrolled = f" of enrollment {enrollment.label}" if enrollment.label else ""
+        yield (
+            f"Risk sets{enrolled} change by more than deaths and exits, in "
+            f"{np.count_nonzero(broken.any(axis=2)):,} of the cohorts. Stratum "
+            f"{enrollment.strata[stratum].label}, level {enrollment.levels[level]} has "
+            f"{found[first]:.15g} people in week {_when(enrollment, int(t) + 1)}, where "
+            f"{expected[first]:.15g} were left. KCOR needs fixed cohorts."
+        )
+
+
+def _collapse(enrollment: Enrollment, counts: Counts) -> Iterator[str]:
+    deaths = counts.deaths.sum(axis=(0, 1))
+    if not deaths.any():
+        yield "Nobody dies during follow-up. Check the column of deaths, --enroll and --end."
+    elif (t := first_incomplete_week(counts.at_risk.sum(axis=(0, 1)), deaths)) is not None:
+        yield (
+            f"Deaths collapse from week {_when(enrollment, t)} on, as they do when reports come "
+            f"late. Consider --end {_when(enrollment, t - 1)}, or earlier."
+        )
+
+
+def first_incomplete_week(at_risk: Floats, deaths: Floats) -> int | None:
+    """Where a last stretch starts whose deaths are far under the year before's calm level."""
+    if len(deaths) < 10:
+        return None
+    rates = np.divide(deaths, at_risk, out=np.zeros_like(deaths), where=at_risk > 0)
+    # The lower quartile keeps the end of a wave from looking like a collapse.
+    before = np.pad(rates[:-1], (_BASELINE_WEEKS, 0), constant_values=np.inf)
+    ranked = np.sort(sliding_window_view(before, _BASELINE_WEEKS), axis=1)
+    t = np.arange(len(rates))
+    calm = np.where(t >= 8, ranked[t, np.minimum(t, _BASELINE_WEEKS) // 4], 0)
+    exposure, observed = (np.cumsum(values[::-1])[::-1] for values in (at_risk, deaths))
+    expected = calm * exposure
+    is_collapse = (observed < 0.6 * expected) & (expected - observed > 4 * np.sqrt(expected))
+    if not is_collapse.any():
+        return None
+    # The stretch starts where it lacks the most deaths, against one level for all weeks.
+    lacking = 0.8 * calm[np.argmax(is_collapse)] * exposure - observed
+    return int(np.argmax(np.where(t >= 8, lacking, -np.inf)))

@@ -1,0 +1,136 @@
+"""`read`: find the sheets in a source, hand each to the reader of its format, give the table."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..cohorts.table import CohortTable, Provenance
+from ..core.errors import KcorError
+from ..runtime import progress
+from ..settings import Settings
+from . import formats
+from .count_warnings import count_warnings
+from .files.source_table import SourceTable
+from .files.sources import Source, list_sources, sheets_in
+from .format_reader import FormatReader
+from .records.record_reader import RecordReader
+from .tables.cmr import CmrReader
+from .tables.summaries import HazardReader, OutcomeReader
+
+_TABLE_READERS: dict[formats.Format, Callable[[Settings, str], FormatReader]] = {
+    formats.CMR: CmrReader,
+    formats.OUTCOMES: OutcomeReader,
+    formats.HAZARDS: HazardReader,
+}
+
+
+class Reading(NamedTuple):
+    table: CohortTable
+    group_names: tuple[str, ...]
+
+
+def read(source: Any, settings: Settings | None = None) -> CohortTable:
+    """The weekly counts of the cohorts in a registry, in any format that its header shows.
+
+    `source` is a path, a glob, a polars or pandas frame, or a list of them. Bad input raises
+    `KcorError`.
+    """
+    if isinstance(source, CohortTable):
+        return source
+    return read_sources(source, settings or Settings()).table
+
+
+def read_with_censoring(source: Any, settings: Settings) -> CohortTable:
+    """As `read`, but records also give each enrollment's `until_next_dose`."""
+    if isinstance(source, CohortTable):
+        return source
+    return read_sources(source, settings, censor=True).table
+
+
+def read_sources(given: Any, settings: Settings, censor: bool = False) -> Reading:
+    sources = list_sources(given)
+    name = sources[0].name + (f" and {len(sources) - 1} more" if sources[1:] else "")
+    reader: FormatReader | None = None
+    warnings: list[str] = []
+    notes: list[str] = []
+    with progress.track("Reading", sum(map(_weight, sources))) as advance:
+        for source in sources:
+            share = _Share(advance, _weight(source))
+            for sheet, layout in _tables(source, settings, warnings):
+                if reader is None:
+                    first_name, format_name = sheet.name, layout.name
+                    reader = _new_reader(layout, settings, name, censor)
+                elif layout.name != format_name:
+                    raise KcorError(
+                        f"{sheet.name} has the format '{layout.name}', but {first_name} has "
+                        f"'{format_name}'. Give inputs of one format."
+                    )
+                reader.add(sheet, layout, share.advance)
+                warnings += sheet.warnings
+                notes += sheet.notes
+                if sheet.empty_rows:
+                    reader.rows_read += sheet.empty_rows
+                    reader.left_out["empty row"] += sheet.empty_rows
+    assert reader is not None
+    enrollments = reader.enrollments()
+    if not isinstance(reader, RecordReader):
+        unused = [name for name in ("columns", "brands") if getattr(settings, name)]
+        warnings += [
+            f"The setting '{name}' is for records, and changes nothing here." for name in unused
+        ]
+    provenance = Provenance(
+        inputs=tuple(source.name for source in sources),
+        format=format_name,
+        rows_read=reader.rows_read,
+        rows_used=reader.rows_read - reader.left_out.total(),
+        left_out=dict(sorted(reader.left_out.items())),
+        warnings=tuple(dict.fromkeys([*warnings, *reader.warnings, *count_warnings(enrollments)])),
+        notes=tuple(dict.fromkeys([*notes, *reader.notes])),
+        outcome=reader.outcome,
+    )
+    table = CohortTable(tuple(enrollments), provenance, reader.first_birth_year, settings)
+    return Reading(table, reader.group_names)
+
+
+def _new_reader(
+    layout: formats.Format, settings: Settings, name: str, censor: bool
+) -> FormatReader:
+    if layout in _TABLE_READERS:
+        return _TABLE_READERS[layout](settings, name)
+    return RecordReader(settings, name, censor)
+
+
+def _tables(
+    source: Source, settings: Settings, warnings: list[str]
+) -> Iterator[tuple[SourceTable, formats.Format]]:
+    """The sheets with data. A workbook or an archive may hold notes beside them."""
+    skipped, found = [], False
+    for sheet in sheets_in(source, formats.known_names(settings), settings):
+        if layout := formats.recognise(sheet, settings):
+            found = True
+            yield sheet, layout
+        else:
+            skipped.append(sheet)
+    if not found and skipped:
+        raise formats.unrecognised(max(skipped, key=lambda sheet: len(sheet.header)), settings)
+    if not found:
+        raise KcorError(f"{source.name} has no sheet with data. Export it again.")
+    warnings += [f"{sheet.name} is skipped: its columns fit no known format." for sheet in skipped]
+
+
+def _weight(source: Source) -> int:
+    return source.content.stat().st_size if isinstance(source.content, Path) else 1
+
+
+class _Share:
+    """A source's part of the progress bar, which its several sheets cannot overrun."""
+
+    def __init__(self, advance: progress.Advance, weight: int) -> None:
+        self._advance = advance
+        self._weight = weight
+        self._left = 1.0
+
+    def advance(self, share: float) -> None:
+        share = min(share, self._left)
+        self._left -= share
+        self._advance(share * self._weight)

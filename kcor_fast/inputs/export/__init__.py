@@ -1,0 +1,1 @@
+"""Writing a cohort table in a layout that can be read back."""

@@ -1,0 +1,88 @@
+"""`kcor aggregate`: read a registry, and write its cohorts as CSV, Parquet or a workbook."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from ...cohorts.bands import regroup
+from ...cohorts.table import CohortTable
+from ...core.errors import KcorError
+from ...results.saving import staged_file, write_csv
+from ...settings import Settings
+from ..dispatch import read_sources
+from ..files.source_table import name_key
+from ..files.sources import list_sources
+from .layouts import LAYOUTS
+
+
+class LevelTotal(NamedTuple):
+    enrollment: str | None
+    level: str
+    people: float
+    deaths: float
+    later_dosed: float | None
+
+
+def aggregate_to_file(source: Any, out: Path, layout: str, settings: Settings) -> CohortTable:
+    """Write the registry in one of `LAYOUTS`, in bands of `settings.band`. Gives that table."""
+    suffix = out.suffix.lower()
+    if suffix not in (".csv", ".parquet", ".xlsx"):
+        raise KcorError(f"--out {out}: the name must end in .csv, .parquet or .xlsx.")
+    files = [each.content for each in list_sources(source) if isinstance(each.content, Path)]
+    if out.exists() and any(map(out.samefile, files)):
+        raise KcorError(f"--out {out} is one of the inputs. Choose another name.")
+    fine, group_names = read_sources(source, settings)
+    table = regroup(fine, settings)
+    rows = LAYOUTS[layout](table, group_names, settings)
+    with staged_file(out) as scratch:
+        if suffix == ".csv":
+            write_csv(rows, scratch)
+        elif suffix == ".parquet":
+            rows.write_parquet(scratch)
+        else:
+            sheets = _reference_sheets(rows) if layout == "counts" else [(layout, rows)]
+            _write_workbook(list(sheets), scratch)
+    return table
+
+
+def level_totals(table: CohortTable) -> list[LevelTotal]:
+    """Each enrollment's levels that have members, summed over strata."""
+    return [
+        LevelTotal(
+            each.label,
+            level,
+            people,
+            each.counts.deaths[:, index].sum(),
+            None if each.later_dosed is None else each.later_dosed[:, index].sum(),
+        )
+        for each in table.enrollments
+        if each.counts
+        for index, level in enumerate(each.levels)
+        if (people := each.counts.at_risk[:, index, 0].sum())
+    ]
+
+
+def _reference_sheets(rows: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
+    """For each enrollment, a sheet named like 2021_24, and one with the totals of each dose."""
+    if rows["Dose"].str.contains(r"^\d{1,9}$").all():
+        rows = rows.with_columns(pl.col("Dose").cast(pl.Int64))
+    # The reference's tools expect these columns, with these values for "unknown".
+    for name, unknown in (("Sex", "O"), ("DCCI", -1)):
+        if name_key(name) not in map(name_key, rows.columns):
+            rows = rows.insert_column(rows.get_column_index("Dose"), pl.lit(unknown).alias(name))
+    for (week,), part in rows.group_by("EnrollmentDate", maintain_order=True):
+        title = str(week).replace("-", "_")
+        yield title, part.select(pl.exclude("EnrollmentDate"), "EnrollmentDate")
+        enrolled = pl.col("Alive").filter(pl.col("ISOweekDied") == week).sum()
+        totals = part.group_by("Dose", maintain_order=True).agg(enrolled, pl.col("Dead").sum())
+        yield f"{title}_summary", totals
+
+
+def _write_workbook(sheets: Sequence[tuple[str, pl.DataFrame]], path: Path) -> None:
+    from ...results.spreadsheet import SHEET_ROWS, write_xlsx
+
+    if any(rows.height > SHEET_ROWS for _, rows in sheets):
+        raise KcorError(f"A worksheet holds {SHEET_ROWS:,} rows at most. Write CSV or Parquet.")
+    write_xlsx(sheets, path)

@@ -1,0 +1,1 @@
+"""From containers, text, workbooks and frames to blocks of cells."""

@@ -1,0 +1,1 @@
+"""From rows of people to weekly counts."""

@@ -1,0 +1,1 @@
+"""Inputs that are counted already: KCOR_CMR tables and summaries."""

@@ -1,0 +1,107 @@
+"""KCOR_CMR: the reference's table of people alive and dead, by cohort and calendar week."""
+
+import numpy as np
+import polars as pl
+
+from ...cohorts.table import Counts, Enrollment
+from ...core.errors import KcorError
+from ...runtime.progress import Advance
+from ..cells.numbers import read_numbers
+from ..files.source_table import RowBlock, SourceTable, name_key
+from ..format_reader import Mask
+from ..formats import ALL_CAUSE, NON_COVID, Format, wants_non_covid
+from .weekly import UNDATED, WeeklyReader
+
+_COUNTS = {"at_risk": "Alive", "deaths": "Dead", "exits": "Censored", "covid": "Dead_COVID"}
+
+
+class CmrReader(WeeklyReader):
+    def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
+        week, dose = (sheet.require(name, "which KCOR_CMR needs") for name in layout.required[:2])
+        groups = [sheet.require(name, "which --by names") for name in self.settings.by]
+        if not groups and sheet.find("EnrollmentDate") is None:
+            sheet.require("YearOfBirth", f"which the format '{layout.name}' needs")
+        keys = [column for name in ("Sex", "DCCI") if (column := sheet.find(name)) is not None]
+        others = self._other_columns(sheet, layout, *groups)
+        outcome = sheet.find("Outcome")
+        counts = {
+            count: column
+            for count, name in _COUNTS.items()
+            if count != "covid" and (column := sheet.find(name)) is not None
+        }
+        if outcome is None and wants_non_covid(self.settings, sheet):
+            counts["covid"] = sheet.require("Dead_COVID", f"which --outcome {NON_COVID} needs")
+        labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth"), outcome]
+        columns = [week, dose, *groups, *keys, *labels, *others, *counts.values()]
+        block = self._whole(sheet, columns, advance)
+
+        enrollment = self._enrollment_weeks(block)
+        if UNDATED in enrollment[:1]:
+            raise self._no_enrollment(sheet)
+        t = self._weeks(block, week) - enrollment
+        if outcome is not None:
+            self._check_outcome(block, outcome)
+        numbers = read_numbers(block, list(counts.values()), self.settings.decimal, counts=True)
+        values = {
+            "enrollment": enrollment,
+            "t": t,
+            **dict.fromkeys(_COUNTS, np.zeros(len(block))),
+            **dict(zip(counts, numbers, strict=True)),
+            **{f"other:{name_key(sheet.header[i])}": block[i].cast(pl.String) for i in others},
+        }
+        self._store(block, dose, groups, keys, values)
+
+    def _check_outcome(self, block: RowBlock, column: int) -> None:
+        """`kcor aggregate` names the outcome that Dead counts, unless it is all deaths."""
+        counted = set(block[column].cast(pl.String).fill_null(ALL_CAUSE).unique())
+        asked = self.settings.outcome
+        if len(counted) > 1 or (asked and {name_key(each) for each in counted} - {name_key(asked)}):
+            raise KcorError(
+                f"{block.sheet.name} counts the outcome {' and '.join(sorted(counted))}. "
+                "Give a table of the one outcome that you want, or leave out --outcome."
+            )
+        if not asked and counted - {ALL_CAUSE}:
+            self.warnings.append(f"{block.sheet.name} counts the outcome {counted.pop()} only.")
+
+    def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
+        self._leave_out(kept, rows["t"].to_numpy() < 0, "before enrollment")
+        self._leave_out_after_end(rows, kept)
+        rows = rows.filter(kept).with_columns(pl.col("exits").fill_nan(0))
+        self._check_counts(rows, _COUNTS)
+        self._check(
+            rows,
+            pl.col("covid") > pl.col("deaths"),
+            lambda row: ": Dead_COVID is more than Dead, of which it is a part. Correct the row",
+        )
+        covid = pl.col("covid")
+        return rows.with_columns(deaths=pl.col("deaths") - covid, exits=pl.col("exits") + covid)
+
+    def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
+        weeks = int(rows["t"].to_numpy().max()) + 1
+        series = self._series(self._with_further_keys(rows, weeks), week, weeks)
+        counts = Counts(*map(series.values, ("at_risk", "deaths", "exits")))
+        # The rows of a cohort may stop once nobody is left in it.
+        missing = series.position < 0
+        missing[:, 1:] &= (counts.at_risk - counts.deaths - counts.exits)[:, :-1] > 1e-9
+        if missing.any():
+            raise self._missing_row(series, missing, "Add the row, or check --enroll and --end")
+        strata, summed = self._cohorts(series, levels)
+        return Enrollment(week, strata, levels, counts.map(summed))
+
+    def _with_further_keys(self, rows: pl.DataFrame, weeks: int) -> pl.DataFrame:
+        """Where rows repeat, columns like a region tell them apart; an index or a total does not.
+
+        A wrong choice cannot pass, because every series must then have each week exactly once.
+        """
+        others = [name for name in rows.columns if name.startswith("other:")]
+        if not others:
+            return rows
+        cells = self._series_numbers(rows)[0] * weeks + rows["t"].to_numpy()
+        if pl.Series(cells).n_unique() == len(rows):
+            return rows
+        for name in others:
+            spans = rows.group_by(name).agg(pl.col("t").n_unique())["t"]
+            if (2 * spans > weeks).all():
+                codes = pl.col(name).str.strip_chars().rank("dense").cast(pl.Int64)
+                rows = rows.with_columns(codes.alias(f"key:{name}"))
+        return rows

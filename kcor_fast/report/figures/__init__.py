@@ -1,0 +1,1 @@
+"""Figures as plain data, and the ways to draw them."""

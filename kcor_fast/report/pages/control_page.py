@@ -1,0 +1,111 @@
+"""control.html."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ...core.weeks import parse_week
+from ...results.result import StoredTables
+from ..figures import marks
+from ..figures.drawing import draw
+from ..figures.palette import COLOURS, INK, QUIET_SHADE
+from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Ribbon, Shade
+from ..figures.scales import finite, ratio_scale, week_scale
+from ..text.checklist import input_names
+from ..text.control_tables import ABOUT, OUTCOMES, control_table, tally
+from ..text.robustness_parts import (
+    Record,
+    contrast_cells,
+    contrast_heading,
+    cut_notice,
+    data_section,
+    first_strata,
+    headline,
+    of_enrollment,
+)
+from .page import LIMITS, Folded, PageElement, Paragraph, Section, write_page
+
+_COLOUR = COLOURS[2]
+_MOST_PANELS = 36
+_CONTRAST = ("stratum", "numerator", "denominator")
+_KEYS = [
+    marks.line_key("KCOR", _COLOUR, 1.6),
+    ("interval", Ribbon(np.arange(2), np.zeros(2), np.ones(2), _COLOUR)),
+    marks.line_key("expected", INK, 1.0, DASHED),
+    marks.dot_key("reporting week, identified", _COLOUR),
+    marks.dot_key("not identified or unchecked", _COLOUR, hollow=True),
+    ("quiet window", Shade(0, 1, QUIET_SHADE)),
+]
+
+
+def write_control_page(folder: Path, result: StoredTables) -> None:
+    run, summary = result.run, result._table("summary")
+    sections = [
+        Section(title, [Paragraph(about), *_enrollments(result, name, folder)])
+        for name, (title, about) in ABOUT.items()
+        if name in summary["control"]
+    ]
+    opening = [
+        data_section(run, result._table("left_out")),
+        Section("Outcomes", [Paragraph(OUTCOMES)]),
+    ]
+    write_page(
+        folder / "control.html", "KCOR controls", input_names(run), [*opening, *sections, LIMITS]
+    )
+
+
+def _enrollments(result: StoredTables, control: str, folder: Path) -> Iterator[PageElement]:
+    enrollments = result.run["enrollments"]
+    for described in enrollments:
+        rows, curves = (
+            of_enrollment(result._table(name), described["enrollment"]).filter(control=control)
+            for name in ("summary", "curves")
+        )
+        if rows.is_empty():
+            continue
+        main = headline(rows)
+        by_contrast = curves.join(main, _CONTRAST, "semi", maintain_order="left").partition_by(
+            _CONTRAST, as_dict=True
+        )
+        panels = [
+            _panel(row, by_contrast[tuple(row[key] for key in _CONTRAST)], described)
+            for row in main.head(_MOST_PANELS).to_dicts()
+        ]
+        keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
+        chart = Chart(control, control, control, "", keys, panels)
+        blocks: list[PageElement] = [
+            draw([chart], page=True, folder=folder, kind=None, jobs=1)[chart],
+            *cut_notice(rows, "control_summary.csv"),
+            Folded("Every stratum as numbers", [control_table(first_strata(rows))]),
+        ]
+        yield Paragraph(f"{contrast_heading(rows)}: {tally(rows)}", "strong")
+        yield from [Folded("Curves and numbers", blocks)] if len(enrollments) > 1 else blocks
+
+
+def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
+    t, kcor, lower, upper, expected = (
+        curve[name].cast(pl.Float64).to_numpy()
+        for name in ("t", "kcor", "lower", "upper", "expected")
+    )
+    kcor = np.where(kcor > 0, kcor, np.nan)
+    x = week_scale(row["enrollment"] and parse_week(row["enrollment"]), described["weeks"])
+    settled = t >= (described["anchor"] or [0])[0]
+    known = finite(kcor[settled], expected, 1)
+    limits = finite(lower[settled], upper[settled]).clip(known.min() / 1.6, known.max() * 1.6)
+    reported = t == row["t"]
+    drawn: list[Mark] = [
+        *(
+            Shade(first - 0.5, last + 0.5, QUIET_SHADE)
+            for first, last in described["quiet_windows"]
+        ),
+        Ribbon(t, lower, upper, _COLOUR),
+        marks.level_line(x, 1),
+        Line(t, kcor, _COLOUR, 1.6),
+        Line(t, expected, INK, 1.0, DASHED),
+        Dots(t[reported], kcor[reported], _COLOUR, hollow=row["verdict"] != "identified"),
+    ]
+    stratum, pair = contrast_cells(row)
+    y = ratio_scale(finite(known, limits), f"KCOR, {stratum}")
+    return Panel(pair, x, y, drawn, row["outcome"] or row["verdict"])

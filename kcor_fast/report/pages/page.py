@@ -1,0 +1,165 @@
+"""One self-contained HTML page, from sections of plain blocks. All text is escaped.
+
+table = Table(["Stratum", "KCOR"], [Row(["all", ratio_text(1.07)])], numeric=[1])
+sections = [Section("Results", [Paragraph("In week 52."), table, picture]), LIMITS]
+write_page(folder / "report.html", "Title", "A line under it", sections)
+"""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Literal
+
+from ...core.version import __version__
+
+Tone = Literal["plain", "muted", "warning", "strong"]
+
+_TEMPLATES = Path(__file__).parent / "templates"
+_UNUSED = re.compile(r'<defs>\s*<style.*?</style>\s*</defs>|(?<=<g) id="[^"]*"', re.DOTALL)
+_LINKED_ID = re.compile(r'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))[a-zA-Z]+\w{10}(?=[")])')
+_FONT = re.compile(r"""(<text [^>]*?)(?:; )?font-family: 'DejaVu Sans'[^;"]*""")
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """Tone `warning` puts it in a box."""
+
+    text: str
+    tone: Tone = "plain"
+
+
+@dataclass(frozen=True)
+class Bullets:
+    items: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Names with their values."""
+
+    items: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Row:
+    """`note` goes on a line of its own under the cells. Tone `warning` sets the row apart."""
+
+    cells: Sequence[str]
+    tone: Tone = "plain"
+    note: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """`numeric` has the positions of the columns that are aligned to the right."""
+
+    header: Sequence[str]
+    rows: Sequence[Row]
+    numeric: Collection[int] = ()
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure from `style.svg_of`. `description` is read out in its place; `caption` shows."""
+
+    svg: str
+    description: str
+    caption: str | None = None
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Small pictures that flow into as many columns as fit, under an optional legend."""
+
+    pictures: Sequence[Picture]
+    legend: Sequence[Picture] = ()
+
+
+@dataclass(frozen=True)
+class Folded:
+    """Blocks that a click opens."""
+
+    title: str
+    blocks: Sequence["PageElement"]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading and its blocks. Sections may nest; the outermost make the page's contents."""
+
+    title: str
+    blocks: Sequence["PageElement"]
+
+
+PageElement = Paragraph | Bullets | Facts | Table | Picture | Gallery | Folded | Section
+
+LIMITS = Section(
+    "What KCOR cannot tell",
+    [
+        Paragraph(
+            "KCOR describes how the mortality of fixed cohorts differs. It does not say why, and "
+            "no number on this page is the effect of a treatment. Passing every check does not "
+            "remove these limits."
+        ),
+        Bullets(
+            [
+                "Frailty is inferred from the shape of a hazard. The same shape could come from "
+                "identical people whose risk changes over time.",
+                "If one cohort starts healthier and that advantage wears off over months, the "
+                "anchored curve rises although nothing acts on mortality. Skipping the first weeks "
+                "removes only selection that is gone within days. The checks may catch strong "
+                "cases, but to them it looks just like a real difference that grows.",
+                "Anchoring divides out any difference that is constant from the start, real or "
+                "not. Read the unanchored ratio beside KCOR.",
+                "People stay in their cohort after a later dose, so the cohorts grow alike in "
+                "exposure. Leaving those people out would pick members by what happens later.",
+                "A wave correction is assumed, not estimated, and it moves the ratio.",
+            ]
+        ),
+    ],
+)
+
+
+def write_page(path: Path, title: str, subtitle: str, sections: Sequence[Section]) -> None:
+    """Write the page. End `sections` with `LIMITS`."""
+    path.write_text(_render("page.html", title=title, subtitle=subtitle, blocks=sections), "utf-8")
+
+
+def fragment(blocks: Sequence[PageElement]) -> str:
+    """The blocks with their styles, for a notebook."""
+    return _render("fragment.html", blocks=blocks)
+
+
+def ratio_text(value: float | None, lower: float | None = None, upper: float | None = None) -> str:
+    """`1.081 [1.030, 1.130]`, without the interval if there is none, or a dash."""
+    if value is None or value != value:
+        return "–"
+    text = f"{value:.3f}" if 0.01 <= value < 1000 else f"{value:.3g}"
+    if lower is None or upper is None:
+        return text
+    return f"{text} [{ratio_text(lower)}, {ratio_text(upper)}]"
+
+
+def _render(template: str, **content: object) -> str:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    numbers = count()
+    environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["inline"] = lambda svg: _inline(svg, next(numbers))
+    return environment.get_template(template).render(version=__version__, **content)
+
+
+def _inline(svg: str, number: int) -> str:
+    """Shorten it, leave the font to the stylesheet, and keep its ids apart from the others'."""
+    svg = _UNUSED.sub("", svg[svg.index("<svg") :])
+    svg = _FONT.sub(r"\1", svg).replace(" \nL ", " ")
+    return _LINKED_ID.sub(rf"\g<0>-{number}", svg)

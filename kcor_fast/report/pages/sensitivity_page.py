@@ -1,0 +1,68 @@
+"""sensitivity.html."""
+
+from pathlib import Path
+
+import polars as pl
+
+from ...results.result import StoredTables
+from ..charts.sensitivity_charts import heat_maps, range_chart, variant_chart
+from ..figures.drawing import draw
+from ..text import sensitivity_tables as text
+from ..text.checklist import input_names
+from ..text.robustness_parts import (
+    contrast_heading,
+    cut_notice,
+    data_section,
+    first_strata,
+    headline,
+    of_enrollment,
+)
+from .page import LIMITS, Bullets, Folded, PageElement, Paragraph, Section, write_page
+
+
+def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
+    run = result.run
+    sections = [_section(result, each["enrollment"], folder) for each in run["enrollments"]]
+    write_page(
+        folder / "sensitivity.html",
+        "KCOR sensitivity",
+        input_names(run),
+        [data_section(run, result._table("left_out")), *sections, LIMITS],
+    )
+
+
+def _section(result: StoredTables, enrollment: str | None, folder: Path) -> Section:
+    ranges, variants, acute, thinning = (
+        of_enrollment(result._table(name), enrollment)
+        for name in ("ranges", "variants", "acute", "thinning")
+    )
+    shown, main = first_strata(ranges), headline(variants)
+    charts = [range_chart(shown), variant_chart(main)]
+    of_ranges, of_variants = draw(charts, page=True, folder=folder, kind=None, jobs=1).values()
+    maps = heat_maps(main, headline(result._table("variants")))
+    blocks: list[PageElement] = [
+        Paragraph(text.RANGES),
+        *cut_notice(ranges, "sensitivity_ranges.csv"),
+        of_ranges,
+        Folded("The ranges as numbers", [text.range_table(shown)]),
+        Section("Anchor length and window starts", [maps or Paragraph("The grid was left out.")]),
+        Section("The other choices", [of_variants, *_caveats(main)]),
+    ]
+    censored = variants.join(
+        shown["stratum"].unique().to_frame(), "stratum", "semi", maintain_order="left"
+    )
+    for title, about, table in (
+        ("Sample size", text.THINNING, text.thinning_table(first_strata(thinning))),
+        ("The skipped weeks", text.ACUTE, text.acute_table(first_strata(acute))),
+        ("Censoring at the next dose", text.NEXT_DOSE, text.next_dose_table(censored)),
+    ):
+        if table.rows:
+            blocks.append(Section(title, [Paragraph(about), table]))
+    return Section(contrast_heading(ranges), blocks)
+
+
+def _caveats(variants: pl.DataFrame) -> list[PageElement]:
+    name = pl.coalesce(pl.format("window starts moved by {}", "start_offset"), "variant")
+    noted = variants.filter("in_range").select(pl.format("{}: {}", name, "caveat")).to_series()
+    items = noted.drop_nulls().unique(maintain_order=True).to_list()
+    return [Bullets(items)] if items else []

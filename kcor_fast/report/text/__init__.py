@@ -1,0 +1,1 @@
+"""One wording for the page and the terminal."""

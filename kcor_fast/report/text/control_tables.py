@@ -1,0 +1,78 @@
+"""The controls as tables of text, and what each can show, for their page and the terminal."""
+
+import polars as pl
+
+from ..pages.page import Row, Table, ratio_text
+from .robustness_parts import Record, contrast_cells
+
+# control: (title, what a pass and a failure mean)
+ABOUT = {
+    "age shift": (
+        "Age shift",
+        "Birth bands 10 and 20 years apart, within one exposure level. A pass shows that a large "
+        "gap in baseline mortality alone does not move the curve. It says nothing about selection "
+        "into exposure. A failure may come from the method, or from waves that strike some ages "
+        "harder.",
+    ),
+    "random split": (
+        "Random split",
+        "Two random halves of one cohort, which differ by chance only. A failure means that the "
+        "estimate or its interval is unstable on these data. A pass says nothing about bias, "
+        "since both halves share it.",
+    ),
+    "positive": (
+        "Positive control",
+        "The same halves, with a known multiplier put on one. A pass shows that an excess of this "
+        "size and timing would be seen at half the cohort's size. It does not show that an excess "
+        "seen elsewhere comes from the exposure.",
+    ),
+    "flat": (
+        "Control enrollment",
+        "An enrollment whose curves you expect to stay at 1. A failure means that this expectation "
+        "or the method does not hold there, and cannot say which. A pass need not carry over to "
+        "another enrollment, where other people were selected.",
+    ),
+    "mirror": (
+        "Mirror check",
+        "Selection into a new dose only moves deaths between its cohort and the one it was drawn "
+        "from, so it leaves the two together unchanged. Opposite curves with a flat sum fit "
+        "selection. A sum that moves fits an effect, but also a change in the reference cohort. "
+        "The smaller cohort hardly moves the sum. There is no pass or failure.",
+    ),
+}
+OUTCOMES = (
+    "A control fails if, in any week after the anchor, kcor leaves its expected value by more than "
+    "matters and more than noise. It passes if it does not, and its interval is narrow and agrees "
+    "with that value. Otherwise it is inconclusive. The verdict is that of the usual checks."
+)
+
+
+def control_table(rows: pl.DataFrame) -> Table:
+    cells = [
+        Row(
+            [
+                *contrast_cells(row),
+                ratio_text(row["expected"]),
+                ratio_text(row["kcor"], row["lower"], row["upper"]),
+                row["outcome"] or "–",
+                row["verdict"] + (", θ reset" if row["uncorrected"] else ""),
+            ],
+            "warning" if row["outcome"] == "failed" else "plain",
+            _departure(row) if row["outcome"] == "failed" else None,
+        )
+        for row in rows.to_dicts()
+    ]
+    return Table(["stratum", "pair", "expected", "kcor", "outcome", "verdict"], cells, range(2, 4))
+
+
+def tally(rows: pl.DataFrame) -> str:
+    """The note, and the outcomes of all strata."""
+    counts = sorted(rows["outcome"].drop_nulls().value_counts().rows(), reverse=True)
+    listed = ", ".join(f"{count:,} {outcome}" for outcome, count in counts)
+    return f"{rows['note'][0]}." + (f" Over all strata: {listed}." if listed else "")
+
+
+def _departure(row: Record) -> str:
+    week = row["worst_week"] or f"t = {row['worst_t']}"
+    found, expected = ratio_text(row["worst_kcor"]), ratio_text(row["worst_expected"])
+    return f"kcor is {found} at {week}, where {expected} is expected"

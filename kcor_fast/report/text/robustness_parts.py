@@ -1,0 +1,81 @@
+"""What the pages and the printed summaries of `sensitivity` and `control` share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from ...cohorts.table import ALL, POOLED
+from ..pages.page import Facts, Folded, PageElement, Paragraph, Row, Section, Table
+from .checklist import input_names, setting_facts
+
+Record = dict[str, Any]
+
+MOST_STRATA = 24
+
+
+def headline(rows: pl.DataFrame, most: int = 4) -> pl.DataFrame:
+    """The rows of `all` and `pooled`, or without those, of the first few strata."""
+    derived = rows.filter(pl.col("stratum").is_in([ALL, POOLED]))
+    return first_strata(rows, most) if derived.is_empty() else derived
+
+
+def first_strata(rows: pl.DataFrame, most: int = MOST_STRATA) -> pl.DataFrame:
+    """The rows of that many strata, and of `all` and `pooled`."""
+    kept = [*rows["stratum"].unique(maintain_order=True).head(most), ALL, POOLED]
+    return rows.filter(pl.col("stratum").is_in(kept))
+
+
+def cut_notice(rows: pl.DataFrame, file: str) -> Iterator[Paragraph]:
+    if len(first_strata(rows)) < len(rows):
+        yield Paragraph(
+            f"Only the first {MOST_STRATA} strata are shown. {file} has all.", "warning"
+        )
+
+
+def of_enrollment(rows: pl.DataFrame, enrollment: str | None) -> pl.DataFrame:
+    return rows.filter(pl.col("enrollment").eq_missing(enrollment))
+
+
+def contrast_heading(rows: pl.DataFrame) -> str:
+    """The enrollment and the reporting week of some rows."""
+    enrollment, week, t = rows.select("enrollment", "week", "t").row(0)
+    return f"Enrollment {enrollment}, at week {week}" if enrollment else f"At t = {t}"
+
+
+def contrast_cells(row: Record) -> list[str]:
+    return [row["stratum"], f"{row['numerator']} : {row['denominator']}"]
+
+
+def left_out_table(left_out: pl.DataFrame) -> Table:
+    """One row for each cause, with the enrollments that it applies to."""
+    grouped = (
+        left_out.group_by("analysis", "variant", "reason", maintain_order=True)
+        .agg(pl.col("enrollment").drop_nulls().str.join(", "))
+        .group_by("analysis", "reason", "enrollment", maintain_order=True)
+        .agg(pl.col("variant").drop_nulls().str.join(", "))
+    )
+    rows = [
+        Row([analysis, enrollments, reason], note=variants or None)
+        for analysis, reason, enrollments, variants in grouped.rows()
+    ]
+    return Table(["left out", "enrollment", "why"], rows)
+
+
+def data_section(run: Record, left_out: pl.DataFrame) -> Section:
+    rows, settings = run["rows"], run["settings"]
+    dropped = "".join(f"; {count:,} left out: {why}" for why, count in rows["left_out"].items())
+    counted = f"{rows['read']:,} read; {rows['used']:,} used{dropped}"
+    facts = [
+        ("Input", input_names(run)),
+        *([("Rows", counted)] if rows["read"] else []),
+        ("Method", settings["method"]),
+        ("Quiet windows", ", ".join(settings["quiet_windows"])),
+    ]
+    blocks: list[PageElement] = [
+        Facts(facts),
+        *(Paragraph(warning, "warning") for warning in run["warnings"]),
+        Folded("All settings", [setting_facts(settings)]),
+        *([left_out_table(left_out)] if len(left_out) else []),
+    ]
+    return Section("Data and settings", blocks)

@@ -1,0 +1,118 @@
+"""A sensitivity analysis as tables of text, for its page and for the terminal."""
+
+import polars as pl
+
+from ..pages.page import Row, Table, ratio_text
+from .robustness_parts import Record, contrast_cells
+
+RANGES = (
+    "The range is the spread of kcor over other choices, one at a time. It is no confidence "
+    "interval, and a narrow one does not show that the cohorts are comparable."
+)
+ACUTE = (
+    "The raw ratio of hazards within the skipped weeks, which no other result includes. It is not "
+    "anchored, and holds any acute risk together with the selection of who was exposed."
+)
+NEXT_DOSE = (
+    "Censoring at the next dose is a different estimand, so it is in no range. Those who take "
+    "another dose are no random part of their cohort."
+)
+THINNING = (
+    "Median kcor [10th, 90th percentile] over random samples of the people, and the share of "
+    "samples in which a θ was reset. If half the people already give another answer, the whole "
+    "may be too few as well."
+)
+
+
+def range_table(ranges: pl.DataFrame) -> Table:
+    rows = [
+        Row(
+            [
+                *contrast_cells(row),
+                ratio_text(row["kcor"], row["lower"], row["upper"]),
+                _span(row["lowest"], row["highest"]),
+                _span(row["lowest_without_reset"], row["highest_without_reset"]),
+                f"{row['variants_reset']} of {row['variants']}",
+                row["verdict"],
+            ],
+            "plain" if row["verdict"] == "identified" else "warning",
+            _extremes(row),
+        )
+        for row in ranges.to_dicts()
+    ]
+    header = ["stratum", "pair", "kcor as given", "range", "without resets", "θ reset", "verdict"]
+    return Table(header, rows, range(2, 6))
+
+
+def analysis_table(variants: pl.DataFrame) -> Table:
+    """The range within each kind of variant, with a column for each of a few contrasts."""
+    kcor = pl.col("kcor")
+    spans = variants.filter("in_range").group_by(
+        "analysis", "stratum", "numerator", "denominator", maintain_order=True
+    )
+    cells: dict[str, dict[str, str]] = {}
+    for row in spans.agg(low=kcor.min(), high=kcor.max(), reset=pl.any("uncorrected")).to_dicts():
+        text = _span(row["low"], row["high"]) + ("*" if row["reset"] else " ")
+        cells.setdefault(row["analysis"], {})[" ".join(contrast_cells(row))] = text
+    columns = list(next(iter(cells.values())))
+    rows = [Row([name, *(own.get(x, "–") for x in columns)]) for name, own in cells.items()]
+    return Table(["varied (* a θ was reset)", *columns], rows, range(1, len(columns) + 1))
+
+
+def next_dose_table(variants: pl.DataFrame) -> Table:
+    rows = [
+        Row(
+            [
+                *contrast_cells(row),
+                ratio_text(row["kcor"], row["lower"], row["upper"]),
+                row["verdict"] + (", θ reset" if row["uncorrected"] else ""),
+            ]
+        )
+        for row in variants.filter(analysis="next dose").to_dicts()
+    ]
+    return Table(["stratum", "pair", "kcor, censored", "verdict"], rows, range(2, 3))
+
+
+def acute_table(acute: pl.DataFrame) -> Table:
+    rows = [
+        Row(
+            [
+                *contrast_cells(row),
+                ratio_text(row["ratio"], row["lower"], row["upper"]),
+                "–"
+                if row["deaths_numerator"] is None
+                else f"{row['deaths_numerator']:,.0f} : {row['deaths_denominator']:,.0f}",
+            ]
+        )
+        for row in acute.to_dicts()
+    ]
+    return Table(["stratum", "pair", "raw ratio", "deaths"], rows, range(2, 4))
+
+
+def thinning_table(thinning: pl.DataFrame) -> Table:
+    fractions = [f"{each:.0%}" for each in thinning["fraction"].unique(maintain_order=True)]
+    rows = [
+        Row([*contrast_cells(own.row(0, named=True)), *map(_scatter, own.to_dicts())])
+        for own in thinning.partition_by("stratum", "numerator", "denominator")
+    ]
+    return Table(["stratum", "pair", *fractions], rows, range(2, 2 + len(fractions)))
+
+
+def _scatter(row: Record) -> str:
+    if row["median"] is None:
+        return "–"
+    reset = "" if row["share_reset"] is None else f" {row['share_reset']:4.0%}"
+    missing = f" ({row['share_missing']:.0%} no value)" if row["share_missing"] else ""
+    return f"{row['median']:.2f} [{row['low']:.2f}, {row['high']:.2f}]{reset}{missing}"
+
+
+def _span(low: float | None, high: float | None) -> str:
+    ends = dict.fromkeys(map(ratio_text, (low, high)))
+    return " to ".join(ends)
+
+
+def _extremes(row: Record) -> str | None:
+    if row["lowest"] is None:
+        return None
+    side = "; the side of 1 depends on the choices" if row["spans_one"] else ""
+    return f"lowest with {row['lowest_variant']}; highest with {row['highest_variant']}{side}"

@@ -1,0 +1,108 @@
+"""The results of studies and sweeps as tables of text, for the terminal, pages and the manual."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from ...simulation.studies.catalog import STUDIES
+from ...simulation.studies.study import ANY_METHOD, SHARES, TITLES
+from ..pages.page import Row, Table
+
+if TYPE_CHECKING:
+    from ...simulation.studies.runner import StudyResult
+    from ...simulation.sweeps.run import SweepTables
+
+_SWEEP_MEASURES = ("bias", "spread", "coverage", "not_identified")
+
+
+class TextTable(NamedTuple):
+    """The first `labels` columns name a row, and the others hold numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    labels: int
+
+    @property
+    def block(self) -> Table:
+        return Table(self.header, list(map(Row, self.rows)), range(self.labels, len(self.header)))
+
+
+def list_table() -> TextTable:
+    rows = [[study.name, study.title] for study in STUDIES.values()]
+    return TextTable(
+        "Run one with `kcor simulate STUDY --out DIR`, or all:", ["study", "about"], rows, 2
+    )
+
+
+def measure_by_method(result: "StudyResult", measure: str) -> TextTable:
+    """One measure, with its Monte Carlo error: a row for each case, a column for each method."""
+    measured = result.measured(measure).drop_nulls("value")
+    methods = measured["method"].unique(maintain_order=True).to_list()
+    cells = {(case, method): format_measure(measure, *x) for case, method, *x in measured.rows()}
+    rows = [
+        [case.name, *(cells.get((case.name, method), "") for method in methods)]
+        for case in result.study.cases
+    ]
+    header = ["case", *("ours" if method == ANY_METHOD else method for method in methods)]
+    return TextTable(TITLES[measure], header, rows, 1)
+
+
+def published_tables(result: "StudyResult") -> list[TextTable]:
+    """A table for each published measure, with its values beside ours."""
+    published = result.study.published
+    tables = []
+    for source, measure in dict.fromkeys((each.source, each.measure) for each in published):
+        values = {
+            x.case: format_measure(measure, x.value) for x in published if x.measure == measure
+        }
+        title, header, rows, labels = measure_by_method(result, measure)
+        tables.append(
+            TextTable(
+                f"{title}, beside the published ({source})",
+                [header[0], "published", *header[1:]],
+                [[case, values[case], *ours] for case, *ours in rows if case in values],
+                labels,
+            )
+        )
+    return tables
+
+
+def measures_table(result: "StudyResult") -> TextTable:
+    """The study's main measures for each case and method."""
+    shown = result.study.shown
+    rows = [
+        [row["case"], row["method"], *(format_measure(name, row[name]) for name in shown)]
+        for row in result.table.iter_rows(named=True)
+    ]
+    header = ["case", "method", *(TITLES[name] for name in shown)]
+    return TextTable(result.extent, header, rows, 2)
+
+
+def sweep_table(tables: "SweepTables", most: int) -> TextTable:
+    """The main measures of the first cells."""
+    labels = ["cell", *tables.varied]
+    rows = [
+        [
+            *(str(row[name]) for name in labels),
+            *(format_measure(x, row[x]) for x in _SWEEP_MEASURES),
+        ]
+        for row in tables.summary.head(most).iter_rows(named=True)
+    ]
+    header = [
+        *(name.split(".", 1)[-1] for name in labels),
+        *map(TITLES.__getitem__, _SWEEP_MEASURES),
+    ]
+    cells = tables.summary.height
+    title = f"Cells: {cells:,}. Data sets: {tables.results.height:,}."
+    return TextTable(
+        f"{title} The first {most}:" if cells > most else title, header, rows, len(labels)
+    )
+
+
+def format_measure(measure: str, value: float | None, error: float | None = None) -> str:
+    if value is None:
+        return ""
+    scale, digits, unit = (100, 1, "%") if measure in SHARES else (1, 3, "")
+    if measure.endswith("_error"):
+        digits = 2
+    margin = "" if error is None else f" ± {scale * error:.{digits}f}"
+    return f"{scale * value:z.{digits}f}{margin}{unit}"

@@ -1,0 +1,1 @@
+"""Result classes, their stored format, and the one way to save."""

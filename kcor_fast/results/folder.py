@@ -1,0 +1,75 @@
+"""The result folder: CSV tables, and run.json with the format's version and the columns' types."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from ..core.errors import KcorError
+from ..core.version import __version__
+from .saving import unprotect, write_csv
+
+FORMAT_VERSION = 1
+RECORD = "run.json"
+
+_TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "boolean": pl.Boolean}
+
+
+def write_folder(
+    folder: Path,
+    tables: Mapping[str, pl.DataFrame],
+    record: Mapping[str, Any],
+    record_name: str = RECORD,
+) -> None:
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    content = {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        **record,
+        "tables": {
+            name: {
+                "rows": len(table),
+                "columns": {c: _type_name(t) for c, t in table.schema.items()},
+            }
+            for name, table in tables.items()
+        },
+    }
+    (folder / record_name).write_text(json.dumps(content, indent=1, ensure_ascii=False), "utf-8")
+
+
+def read_folder(folder: Path) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
+    path = folder / RECORD
+    try:
+        record = json.loads(path.read_text("utf-8-sig"))
+        version, layouts = int(record["format_version"]), dict(record.pop("tables"))
+    except OSError as error:
+        raise KcorError(
+            f"{path}: cannot read it ({error.strerror}). Name a result folder."
+        ) from None
+    except (ValueError, KeyError, TypeError):
+        raise KcorError(f"{path} is damaged, or not kcor's. Run the analysis again.") from None
+    if version > FORMAT_VERSION:
+        raise KcorError(f"{path} has format {version}, from a later release. Upgrade kcor-fast.")
+    return {name: _read(folder / f"{name}.csv", each) for name, each in layouts.items()}, record
+
+
+def _type_name(dtype: pl.DataType) -> str:
+    if dtype.is_numeric():
+        return "number" if dtype.is_float() else "integer"
+    return "boolean" if dtype == pl.Boolean else "text"
+
+
+def _read(path: Path, layout: dict[str, Any]) -> pl.DataFrame:
+    remedy = "Restore the file as kcor wrote it, or run the analysis again."
+    schema = {name: _TYPES[kind] for name, kind in layout["columns"].items()}
+    try:
+        table = pl.read_csv(path, schema_overrides=schema, glob=False).select(list(schema))
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise KcorError(f"{path}: {str(error).splitlines()[0]}. {remedy}") from None
+    if len(table) != layout["rows"]:
+        raise KcorError(f"{path} has {len(table):,} rows, not {layout['rows']:,}. {remedy}")
+    text = (name for name, dtype in schema.items() if dtype == pl.String)
+    return table.with_columns(unprotect(pl.col(name)).alias(name) for name in text)

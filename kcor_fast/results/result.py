@@ -1,0 +1,164 @@
+"""What an analysis gives: tidy tables, and the record of how they were made."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import polars as pl
+
+from ..core.errors import KcorError
+from ..report import write_extras
+from ..settings import Settings
+from .folder import read_folder, write_folder
+from .saving import spare_inputs, staged_folder
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TABLES = {"summary", "curves", "fits", "hazards", "diagnostics", "offsets", "convergence"}
+_RECORDED = {"settings", "inputs", "input_format", "rows", "warnings", "enrollments"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredTables:
+    """Named tables and their record, which can be saved as a folder and loaded again."""
+
+    _tables: Mapping[str, pl.DataFrame]
+    _record: Mapping[str, Any]
+
+    @property
+    def run(self) -> dict[str, Any]:
+        """The content of run.json."""
+        return json.loads(json.dumps(self._record))
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**self._record["settings"])
+
+    def _table(self, name: str) -> pl.DataFrame:
+        return self._tables[name].cast({pl.Categorical: pl.String})
+
+
+class NamedTables(StoredTables):
+    """Tables whose files start with `_NAME`, so that they can share a folder with a run's."""
+
+    _NAME: ClassVar[str]
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tables and their record, whole or not at all."""
+        files = {f"{self._NAME}_{name}": table for name, table in self._tables.items()}
+        with staged_folder(Path(folder)) as scratch:
+            write_folder(scratch, files, self._record, f"{self._NAME}.json")
+
+
+class Result(StoredTables):
+    """The outcome of `analyze`. docs/outputs.md describes each table's columns."""
+
+    @property
+    def summary(self) -> pl.DataFrame:
+        """Each contrast in the reporting week, with its verdict."""
+        return self._table("summary")
+
+    @property
+    def curves(self) -> pl.DataFrame:
+        """kcor and the unanchored ratio in every week, with their intervals."""
+        return self._table("curves")
+
+    @property
+    def fits(self) -> pl.DataFrame:
+        """Each cohort's k, θ and status."""
+        return self._table("fits")
+
+    @property
+    def hazards(self) -> pl.DataFrame:
+        """Each cohort's counts and hazards in every week."""
+        return self._table("hazards")
+
+    @property
+    def diagnostics(self) -> pl.DataFrame:
+        """Every check of every cohort and contrast."""
+        return self._table("diagnostics")
+
+    @property
+    def offsets(self) -> pl.DataFrame:
+        """The delta iteration's offset for each later quiet window."""
+        return self._table("offsets")
+
+    @property
+    def convergence(self) -> pl.DataFrame:
+        """θ at the start of the delta iteration's first passes."""
+        return self._table("convergence")
+
+    @property
+    def comparators(self) -> pl.DataFrame | None:
+        """Cox and RMST beside KCOR, if the settings asked for them."""
+        return self._table("comparators") if "comparators" in self._tables else None
+
+    @property
+    def quality_flag(self) -> dict[str | None, list[dict[str, str]]]:
+        """The flagged enrollments, each with its old level-0 cohorts that did not fit."""
+        flagged = (each for each in self.run["enrollments"] if each["quality_flag"])
+        return {each["enrollment"]: each["quality_flag_detail"] for each in flagged}
+
+    def save(
+        self,
+        folder: str | PathLike[str],
+        *,
+        report: bool = False,
+        xlsx: bool = False,
+        figures: str | None = None,
+        jobs: int | None = None,
+    ) -> None:
+        """Write the tables and run.json, whole or not at all.
+
+        `report` adds report.html, `xlsx` adds results.xlsx, and `figures` ("png", "svg" or "pdf")
+        adds a folder of figures. `jobs` limits the processes that draw.
+        """
+        with staged_folder(Path(folder)) as scratch:
+            write_folder(scratch, self._tables, self._record)
+            write_extras(self, scratch, page=report, xlsx=xlsx, figures=figures, jobs=jobs)
+            spare_inputs(self._record["inputs"], scratch, Path(folder))
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> Self:
+        """Read a folder that `save` or `kcor run` wrote."""
+        tables, record = read_folder(Path(folder))
+        if not tables.keys() >= _TABLES or not record.keys() >= _RECORDED:
+            raise KcorError(
+                f"{folder} does not hold the result of a run. "
+                "Name a folder that kcor run, kcor demo or Result.save wrote."
+            )
+        return cls(tables, record)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: str = "kcor",
+        enrollment: str | None = None,
+        stratum: str | None = None,
+        pair: str | Sequence[str | int] | None = None,
+        cohort: str | int | None = None,
+    ) -> "Axes":
+        """Draw one of the report's panels on `ax`, or on new axes, and return them.
+
+        `kind` is kcor, forest, hazards, cumulative, residuals, theta, steps, offsets or
+        convergence. `pair` is like "2:0". `cohort` chooses the level for theta. The defaults are
+        the first enrollment, pair and cohort, and the stratum `pooled` or else `all`.
+        """
+        from ..report.figures.plot import plot
+
+        return plot(self, ax, kind, enrollment, stratum, pair, cohort)
+
+    def __repr__(self) -> str:
+        counts = sorted(self.summary["verdict"].value_counts().rows())
+        verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in counts)
+        return f"<Result of {self._record['settings']['method']}; contrasts: {verdicts}>"
+
+    def _repr_html_(self) -> str:
+        from ..report.pages.run_page import notebook_html
+
+        return notebook_html(self)

@@ -1,0 +1,99 @@
+"""Running tasks through joblib, in processes of this machine or on a Dask cluster.
+
+The trials spend much of their time in Python, so threads would not scale. joblib starts its
+processes afresh instead of forking, which polars requires.
+"""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+
+from ..core.errors import KcorError
+from . import interrupts, progress
+from .threads import worker_count
+
+_Task = TypeVar("_Task")
+_Outcome = TypeVar("_Outcome")
+
+
+@contextmanager
+def running(
+    work: Callable[[_Task], _Outcome],
+    tasks: Sequence[_Task],
+    description: str,
+    jobs: int | None,
+    scheduler: str | None = None,
+) -> Iterator[Iterator[tuple[int, _Outcome]]]:
+    """Give each task's index and outcome as it finishes. Leaving the block stops the workers."""
+    with (
+        _backend(jobs, scheduler, len(tasks)) as options,
+        progress.track(description, len(tasks)) as advance,
+    ):
+        parallel = Parallel(return_as="generator_unordered", batch_size=1, **options)
+        with interrupts.ignored():  # so that Ctrl-C cannot break a worker's start
+            # Dask would keep a large argument on one worker and lose it with that worker, but it
+            # leaves tuples alone.
+            outcomes = parallel(delayed(_run)((work, *item)) for item in enumerate(tasks))
+
+        def counted() -> Iterator[tuple[int, _Outcome]]:
+            for outcome in outcomes:
+                advance(1)
+                yield outcome
+
+        try:
+            yield counted()
+        except BrokenExecutor as error:
+            raise KcorError(
+                "A worker was ended from outside, perhaps for lack of memory. "
+                "Run the command again, with fewer --jobs if this repeats."
+            ) from error
+        except BaseException as error:
+            outcomes.throw(error)  # joblib ends its workers, then raises it again
+
+
+def _run(call: tuple[Callable[[Any], Any], int, Any]) -> tuple[int, Any]:
+    work, index, task = call
+    return index, work(task)
+
+
+@contextmanager
+def _backend(jobs: int | None, scheduler: str | None, tasks: int) -> Iterator[dict[str, Any]]:
+    if scheduler is None:
+        yield {
+            "backend": "loky",
+            "n_jobs": max(min(worker_count(jobs), tasks), 1),
+            # More would overflow loky's queue, and it then prints a traceback when stopped.
+            "pre_dispatch": "2*n_jobs",
+            "max_nbytes": None,
+            "initializer": _prepare_worker,
+            "initargs": (os.getpid(),),
+        }
+        return
+    try:
+        from .cluster import connected
+    except ImportError as error:
+        raise KcorError(
+            "--scheduler needs Dask. Install the extra: pip install 'kcor-fast[dask]'"
+        ) from error
+    with connected(scheduler) as options:
+        yield options
+
+
+def _prepare_worker(parent: int) -> None:
+    os.environ.setdefault("POLARS_MAX_THREADS", "1")
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """Leave no worker behind when the parent is killed."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)

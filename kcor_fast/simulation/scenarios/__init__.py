@@ -1,0 +1,1 @@
+"""Scenarios with a known truth, and the counts drawn from them."""

@@ -1,0 +1,68 @@
+"""A scenario's hazards: those that people die by, and the truth that estimates are held against."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...cohorts.table import Floats
+from .frailty import Loads
+from .scenario import Episode, Scenario
+
+TREATED = 1
+
+
+def cumulative_loads(scenario: Scenario, level: int) -> Loads:
+    """An arm's cumulative hazard at frailty 1, before each week and after the last."""
+    waves = (*scenario.waves, *scenario.arms[level].waves)
+    plain = [wave for wave in waves if wave.power == 1]
+    hazard = _baseline(scenario, level, plain) * _selection(scenario, level)
+    weekly = {1.0: hazard}
+    for wave in waves:
+        if wave.power != 1:
+            excess = hazard * (_multiplier(wave, scenario.weeks) - 1)
+            weekly[wave.power] = weekly.get(wave.power, 0.0) + excess
+    return {power: np.append(0.0, values.cumsum()) for power, values in weekly.items()}
+
+
+def true_curves(scenario: Scenario, skip: int, anchor: range) -> tuple[Floats, Floats]:
+    """The true `ratio` and `kcor` by week t, NaN in the skipped weeks.
+
+    They compare the arms' cumulative hazards as they would be if nobody were depleted. Shared
+    waves and effects count. Selection and a wave in one arm are distortions, and do not.
+    """
+    control, treated = (
+        arm.frailty.mean * _baseline(scenario, level, scenario.waves)[skip:].cumsum()
+        for level, arm in enumerate(scenario.arms)
+    )
+    ratio = np.full(scenario.weeks, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio[skip:] = treated / control
+        anchored_at = ratio[anchor.start : anchor.stop]
+        return ratio, ratio / (anchored_at.sum() / anchored_at.size or np.nan)
+
+
+def _baseline(scenario: Scenario, level: int, waves: Iterable[Episode]) -> Floats:
+    hazard = scenario.arms[level].k * np.exp(scenario.gamma / 52 * np.arange(scenario.weeks))
+    for episode in (*waves, *(scenario.effects if level == TREATED else ())):
+        hazard *= _multiplier(episode, scenario.weeks)
+    return hazard
+
+
+def _multiplier(episode: Episode, weeks: int) -> Floats:
+    t = np.arange(weeks)
+    length = episode.last - episode.first + 1
+    strength = {
+        "step": np.ones(weeks),
+        "ramp": (t - episode.first + 1) / length,
+        "bump": np.sin(np.pi * (t - episode.first + 0.5) / length) ** 2,
+    }[episode.shape]
+    return 1 + (episode.factor - 1) * strength * ((episode.first <= t) & (t <= episode.last))
+
+
+def _selection(scenario: Scenario, level: int) -> Floats | float:
+    if (selection := scenario.selection) is None:
+        return 1.0
+    treated = 1 - selection.depth * 0.5 ** (np.arange(scenario.weeks) / selection.half_life)
+    if level == TREATED:
+        return treated
+    return (1 - selection.uptake * treated) / (1 - selection.uptake)

@@ -1,0 +1,181 @@
+"""A scenario: two arms whose hazards are known. Users write it as plain data, checked here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ...core import limits
+from ...core.errors import KcorError
+from ...core.weeks import parse_span, parse_week
+from ...settings import Settings
+from ...settings import values as v
+from ...settings.fields import (
+    REQUIRED,
+    Fields,
+    as_list,
+    as_mapping,
+    converted,
+    read_fields,
+    unchecked,
+    with_path,
+)
+from .builtin import SCENARIOS
+from .frailty import Frailty, parse_frailty
+
+ScenarioData = str | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Episode:
+    """A multiplier of the hazard in weeks `first` to `last`. Its excess acts on z^`power`."""
+
+    first: int
+    last: int
+    factor: float
+    shape: str
+    power: float = 1.0
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Deaths missing from the treated arm at first, and found in the control arm instead."""
+
+    half_life: float
+    depth: float
+    uptake: float
+
+
+@dataclass(frozen=True)
+class Arm:
+    """`waves` are those that strike this arm alone."""
+
+    people: int
+    k: float
+    frailty: Frailty
+    waves: tuple[Episode, ...]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`arms` are the control (level 0) and the treated (level 1), on whom the `effects` act."""
+
+    weeks: int
+    enroll: int | None
+    gamma: float
+    arms: tuple[Arm, ...]
+    waves: tuple[Episode, ...]
+    effects: tuple[Episode, ...]
+    selection: Selection | None
+    noise: bool
+    overdispersion: float
+    quiet_windows: tuple[str, ...]
+
+    def settings(self, **changes: Any) -> Settings:
+        """Settings that know this scenario's quiet windows and slope, with any changes."""
+        return Settings(**{"quiet_windows": self.quiet_windows, "gamma": self.gamma, **changes})
+
+
+_PEOPLE = v.whole(1, 10**10)
+_HAZARD = v.number(1e-9, 10)
+_SCENARIO: Fields = {
+    "weeks": (120, v.whole(1, limits.MAX_WEEKS)),
+    "enroll": (None, v.optional(lambda value: parse_week(v.text(value)))),
+    "people": (100_000, _PEOPLE),
+    "k": (0.002, _HAZARD),
+    "gamma": (0.0, v.number(-1, 1)),
+    "frailty": (None, unchecked),
+    "control": (None, unchecked),
+    "treated": (None, unchecked),
+    "waves": ((), as_list),
+    "effects": ((), as_list),
+    "selection": (None, v.optional(unchecked)),
+    "noise": (True, v.flag),
+    "overdispersion": (1.0, v.number(1, 1000)),
+    "quiet_windows": (("20:80",), v.several(v.span)),
+}
+_EFFECT: Fields = {
+    "weeks": (REQUIRED, v.span),
+    "factor": (REQUIRED, v.number(0, 1000)),
+    "shape": ("step", v.choice("step", "ramp", "bump")),
+}
+_WAVE: Fields = {**_EFFECT, "power": (1.0, v.number(0, 3))}
+_SELECTION: Fields = {
+    "half_life": (REQUIRED, v.number(0.01, limits.MAX_WEEKS)),
+    "depth": (0.75, v.number(0, 1)),
+    "uptake": (0.8, v.number(0, 0.999)),
+}
+_MAX_EPISODES = 100
+
+
+def parse_scenario(given: ScenarioData) -> Scenario:
+    """The scenario that a built-in name or a mapping describes. docs/sweeps.md lists the keys."""
+    values = read_fields(_expanded(given), _SCENARIO, "scenario")
+    calendar = _Calendar(values["enroll"], values["weeks"])
+    arm_fields: Fields = {
+        "people": (values.pop("people"), _PEOPLE),
+        "k": (values.pop("k"), _HAZARD),
+        "frailty": (parse_frailty(values.pop("frailty"), "scenario.frailty"), unchecked),
+        "waves": ((), as_list),
+    }
+    arms = [
+        _arm(values.pop(name), arm_fields, calendar, f"scenario.{name}")
+        for name in ("control", "treated")
+    ]
+    values["waves"] = calendar.episodes(values["waves"], _WAVE, "scenario.waves")
+    values["effects"] = calendar.episodes(values["effects"], _EFFECT, "scenario.effects")
+    if (selection := values["selection"]) is not None:
+        values["selection"] = Selection(**read_fields(selection, _SELECTION, "scenario.selection"))
+    return Scenario(arms=tuple(arms), **values)
+
+
+def _expanded(given: ScenarioData) -> dict[str, Any]:
+    """The mapping with its `base` and its dotted keys written out."""
+    changes = {"base": given} if isinstance(given, str) else as_mapping(given, "scenario")
+    name = converted(changes.pop("base", None), v.optional(v.choice(*SCENARIOS)), "scenario")
+    content = SCENARIOS[name] if name else {}
+    for path in sorted(changes, key=lambda path: path.count(".")):
+        if path.count(".") > 4 or path.partition(".")[0].isdecimal():
+            raise KcorError(f"scenario: unknown key '{path}'. Choose from: {', '.join(_SCENARIO)}.")
+        content = with_path(content, path, changes[path], "scenario")
+    return content
+
+
+@dataclass(frozen=True)
+class _Calendar:
+    enroll: int | None
+    weeks: int
+
+    def episodes(self, items: list[Any], fields: Fields, place: str) -> tuple[Episode, ...]:
+        if len(items) > _MAX_EPISODES:
+            raise KcorError(f"{place}: {len(items)} are too many. Give at most {_MAX_EPISODES}.")
+        episodes = []
+        for index, item in enumerate(items):
+            values = read_fields(item, fields, f"{place}.{index}")
+            first, last = converted(values.pop("weeks"), self._span, f"{place}.{index}.weeks")
+            episodes.append(Episode(first, last, **values))
+            if episodes[-1].power != 1 and episodes[-1].factor < 1:
+                raise KcorError(
+                    f"{place}.{index}: a factor below 1 leaves no excess for `power` to act on. "
+                    "Raise the factor, or drop the power."
+                )
+        return tuple(episodes)
+
+    def _span(self, text: str) -> tuple[int, int]:
+        moments = parse_span(text)
+        if moments[0].on_calendar and self.enroll is None:
+            raise ValueError(f"{text} are calendar weeks; give the scenario `enroll`, like 2021-24")
+        first, last = (moment.since(self.enroll) for moment in moments)
+        if last < 0 or first >= self.weeks:
+            raise ValueError(
+                f"{text} lies outside follow-up (weeks 0 to {self.weeks - 1}); "
+                "move it, or raise `weeks`"
+            )
+        return first, last
+
+
+def _arm(given: Any, fields: Fields, calendar: _Calendar, place: str) -> Arm:
+    values = read_fields(given, fields, place)
+    if not isinstance(values["frailty"], Frailty):
+        values["frailty"] = parse_frailty(values["frailty"], f"{place}.frailty")
+    values["waves"] = calendar.episodes(values["waves"], _WAVE, f"{place}.waves")
+    return Arm(**values)

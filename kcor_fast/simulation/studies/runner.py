@@ -1,0 +1,138 @@
+"""Running studies: every case with every method is one task."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ...results.saving import write_csv
+from ...runtime.workers import running
+from ..measures import summarize, summarize_recovery
+from ..scenarios.scenario import parse_scenario
+from ..sweeps.grid import digest
+from .study import ANY_METHOD, METHOD_FREE, Case, Study
+
+if TYPE_CHECKING:
+    from ..trials import Trial
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult:
+    """`table` has a row for each case and method.
+
+    `detail` has the curves by week, or for the recovery of θ every fit of its grid.
+    """
+
+    study: Study
+    table: pl.DataFrame
+    detail: pl.DataFrame
+
+    @cached_property
+    def published(self) -> pl.DataFrame:
+        """Each published value beside ours, with a row for each method."""
+        texts = dict.fromkeys(("source", "case", "measure", "method"), pl.String)
+        numbers = dict.fromkeys(("published", "ours", "ours_se"), pl.Float64)
+        rows = [
+            (source, case, measure, method, value, ours, error)
+            for source, case, measure, value in self.study.published
+            for _, method, ours, error in self.measured(measure).filter(case=case).rows()
+        ]
+        return pl.DataFrame(rows, {**texts, **numbers}, orient="row")
+
+    @property
+    def extent(self) -> str:
+        """How much was simulated, in a sentence."""
+        seed = self.table["seed"][0]
+        if self.study.recovers_theta:
+            return f"{self.table['fits'][0]} fits a case, seed {seed}"
+        return (
+            f"{self.table['data_sets'][0]:,} data sets a case, "
+            f"{self.study.replicates} bootstrap replicates each, seed {seed}"
+        )
+
+    def save(self, folder: Path) -> None:
+        write_csv(self.table, folder / f"{self.study.name}.csv")
+        write_csv(self.detail, folder / f"{self.study.name}-detail.csv")
+        if self.study.published:
+            write_csv(self.published, folder / f"{self.study.name}-published.csv")
+
+    def measured(self, measure: str) -> pl.DataFrame:
+        """case, method, value and error. A measure that no method changes comes once, as `any`."""
+        name = f"{measure}_se"
+        error = pl.col(name) if name in self.table.columns else pl.lit(None, pl.Float64)
+        rows = self.table.select("case", "method", value=measure, error=error)
+        if measure in METHOD_FREE:
+            return rows.filter(method="mle").with_columns(method=pl.lit(ANY_METHOD))
+        return rows
+
+
+class _Task(NamedTuple):
+    study: Study
+    case: Case
+    method: str
+    data_sets: int
+    seed: int
+
+
+def run_studies(
+    studies: Sequence[Study], *, seed: int, jobs: int | None, data_sets: int | None = None
+) -> list[StudyResult]:
+    """`data_sets` replaces each study's own number. The results do not depend on `jobs`."""
+    tasks = [
+        _Task(study, case, method, data_sets or study.data_sets, seed)
+        for study in studies
+        for case in study.cases
+        for method in study.methods
+    ]
+    with running(_run_task, tasks, "Simulating", jobs) as outcomes:
+        finished = dict(outcomes)
+    results = []
+    for study in studies:
+        own = [finished[index] for index, task in enumerate(tasks) if task.study is study]
+        table, detail = (pl.concat(each, how="diagonal_relaxed") for each in zip(*own, strict=True))
+        table = table.with_columns(seed=pl.lit(seed, pl.UInt64))
+        results.append(StudyResult(study, table, detail))
+    return results
+
+
+def _run_task(task: _Task) -> tuple[pl.DataFrame, pl.DataFrame]:
+    from ..trials import run_trial
+    from .recovery import recover_theta
+
+    study, case, method = task.study, task.case, task.method
+    scenario = parse_scenario(case.scenario)
+    usual = {"report_week": study.report_week, "replicates": study.replicates, "method": method}
+    comparators = study.comparators and method == "mle"
+    settings = scenario.settings(**{**usual, **case.settings}, comparators=comparators)
+    seed = [task.seed, int(digest(case.scenario), 16)]
+    labels = {"case": pl.lit(case.name), "method": pl.lit(method)}
+    if study.recovers_theta:
+        detail = recover_theta(scenario, settings, seed).select(*_aliased(labels), pl.all())
+        return summarize_recovery(detail, list(labels)), detail
+    trial = run_trial(scenario, settings, task.data_sets, seed)
+    table = summarize(trial.rows.with_columns(**labels), list(labels))
+    return table, _curves(trial).select(*_aliased(labels), pl.all())
+
+
+def _aliased(labels: dict[str, pl.Expr]) -> list[pl.Expr]:
+    return [value.alias(name) for name, value in labels.items()]
+
+
+def _curves(trial: "Trial") -> pl.DataFrame:
+    """By week: the truth, and the median and middle 95% of the data sets that have a value."""
+    ordered = np.sort(trial.kcor, axis=0)  # NaN goes last
+    last = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0)
+    t = np.arange(trial.plan.weeks)
+    shares = {"median": 0.5, "low": 0.025, "high": 0.975}
+    curves = {name: ordered[np.rint(share * last).astype(int), t] for name, share in shares.items()}
+    columns = {
+        "t": t,
+        "quiet": np.isin(t, trial.plan.quiet),
+        "true_kcor": trial.true_kcor,
+        **curves,
+    }
+    return pl.DataFrame(columns, nan_to_null=True)[trial.plan.skip :]

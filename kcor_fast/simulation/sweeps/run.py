@@ -1,0 +1,138 @@
+"""Running a grid: blocks of repetitions as tasks, with checkpoints and a record of failures."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from ...core.errors import KcorError
+from ...results.saving import staged_folder, write_csv
+from ...runtime.workers import running
+from ...settings import Settings
+from ..measures import summarize
+from .checkpoints import BlockKey, Checkpoints
+from .grid import Cell, Grid, digest, read_grid
+
+# Part of the checkpoint format: blocks of another size would hold other data.
+BLOCK_REPETITIONS = 128
+
+GridSource = str | PathLike[str] | Mapping[str, Any]
+
+_log = logging.getLogger(__name__)
+
+
+class _Task(NamedTuple):
+    block: BlockKey
+    cell: Cell
+    repetitions: int
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class SweepTables:
+    """One row for each data set, for each cell, and for each cell that failed."""
+
+    results: pl.DataFrame
+    summary: pl.DataFrame
+    failures: pl.DataFrame
+    varied: list[str]
+
+
+def sweep(
+    grid: GridSource,
+    out: str | PathLike[str] | None = None,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> pl.DataFrame:
+    """Simulate and analyse every cell of a grid, and return one row for each data set.
+
+    `grid` is a YAML file or a mapping with the same keys, which docs/sweeps.md describes. With
+    `out`, the tables are written to that folder, and a sweep that was stopped resumes from it.
+    The work runs in `jobs` processes, or on the Dask cluster whose address is `scheduler`.
+    A cell that fails is left out, with a warning in the log. Results depend on the grid alone.
+    """
+    return run_sweep(grid, None if out is None else Path(out), jobs, scheduler).results
+
+
+def run_sweep(
+    source: GridSource, out: Path | None, jobs: int | None, scheduler: str | None
+) -> SweepTables:
+    grid, jobs = read_grid(source), Settings(jobs=jobs).jobs
+    checkpoints = Checkpoints(out, grid) if out else None
+    tasks = [
+        _Task((number, block), cell, min(BLOCK_REPETITIONS, grid.repetitions - first), grid.seed)
+        for number, cell in enumerate(grid.cells())
+        for block, first in enumerate(range(0, grid.repetitions, BLOCK_REPETITIONS))
+    ]
+    loaded = ((task.block, checkpoints.load(task.block)) for task in tasks) if checkpoints else ()
+    done = {block: rows for block, rows in loaded if rows is not None}
+    if done:
+        _log.info("Resuming: %d of %d blocks were already done.", len(done), len(tasks))
+    left = [task for task in tasks if task.block not in done]
+    faults: dict[BlockKey, str] = {}
+    with running(_run_block, left, "Sweep", jobs, scheduler if left else None) as outcomes:
+        for index, outcome in outcomes:
+            if isinstance(outcome, str):
+                faults[left[index].block] = outcome
+                continue
+            done[left[index].block] = outcome
+            if checkpoints:
+                checkpoints.save(left[index].block, outcome)
+    tables = _tables(grid, done, faults, "" if isinstance(source, Mapping) else f"{source}: ")
+    if out:
+        _write(tables, out)
+    return tables
+
+
+def _run_block(task: _Task) -> pl.DataFrame | str:
+    """The block's rows, or why there are none."""
+    from ..trials import run_trial
+
+    number, block = task.block
+    seed = [task.seed, int(digest(task.cell.scenario), 16), block]
+    try:
+        rows = run_trial(*task.cell.parse(), task.repetitions, seed).rows
+    except KcorError as error:
+        return str(error)
+    except Exception as error:  # one cell must not cost the others their results
+        return f"{type(error).__name__}: {error}"
+    first = block * BLOCK_REPETITIONS
+    repetitions = pl.Series("repetition", range(first, first + rows.height), pl.Int64)
+    return rows.select(pl.lit(number, pl.Int64).alias("cell"), repetitions, pl.all())
+
+
+def _tables(
+    grid: Grid, done: dict[BlockKey, pl.DataFrame], faults: dict[BlockKey, str], source: str
+) -> SweepTables:
+    errors = {cell: error for (cell, _), error in sorted(faults.items(), reverse=True)}
+    kept = [done[block] for block in sorted(done) if block[0] not in errors]
+    labels = grid.labels()
+    if not kept:
+        raise KcorError(f"{source}every cell failed. The first: {errors[0]}")
+    if errors:
+        first = min(errors)
+        _log.warning(
+            "%d of %d cells failed. Cell %d: %s", len(errors), len(labels), first, errors[first]
+        )
+    rows = pl.concat(kept, how="diagonal_relaxed", rechunk=True)
+    failures = pl.DataFrame(
+        list(errors.items()), {"cell": pl.Int64, "error": pl.String}, orient="row"
+    )
+    results, summary, failures = (
+        labels.join(each, on="cell", maintain_order="left_right")
+        for each in (rows, summarize(rows, ["cell"]), failures)
+    )
+    return SweepTables(results, summary, failures, labels.columns[1:])
+
+
+def _write(tables: SweepTables, out: Path) -> None:
+    with staged_folder(out) as folder:
+        with (folder / "results.parquet").open("wb") as file:
+            tables.results.write_parquet(file)
+        write_csv(tables.summary, folder / "summary.csv")
+        write_csv(tables.failures, folder / "failures.csv")

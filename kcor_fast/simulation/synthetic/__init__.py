@@ -1,0 +1,1 @@
+"""The synthetic registry, and the demonstration on it."""
