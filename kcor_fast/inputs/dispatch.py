@@ -11,7 +11,7 @@ from ..settings import Settings
 from . import formats
 from .count_warnings import count_warnings
 from .files.source_table import SourceTable
-from .files.sources import Source, list_sources, sheets_in
+from .files.sources import Source, joined_sources, list_sources, sheets_in
 from .format_reader import FormatReader
 from .records.record_reader import RecordReader
 from .tables.cmr import CmrReader
@@ -79,7 +79,7 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Readin
             f"The setting '{name}' is for records, and changes nothing here." for name in unused
         ]
     provenance = Provenance(
-        inputs=tuple(source.name for source in sources),
+        inputs=tuple(source.name for source in [*sources, *joined_sources(settings)]),
         format=format_name,
         rows_read=reader.rows_read,
         rows_used=reader.rows_read - reader.left_out.total(),

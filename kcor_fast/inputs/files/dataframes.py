@@ -23,10 +23,12 @@ class FrameTable(SourceTable):
         super().__init__(name, header, path)
         self._frame = frame.rename({name: str(column) for column, name in enumerate(header)})
 
+    def scan(self, request: Request) -> pl.LazyFrame:
+        schema = self._frame.collect_schema()
+        return self._frame.lazy().select(self._plain(i, schema[str(i)]) for i in request.columns)
+
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
-        frame = self._frame.lazy()
-        schema = frame.collect_schema()
-        wanted = frame.select(self._plain(i, schema[str(i)]) for i in request.columns)
+        frame, wanted = self._frame.lazy(), self.scan(request)
         try:
             height = frame.select(pl.len()).collect().item()
             start = 0

@@ -72,6 +72,7 @@ class TextTable(SourceTable):
         if not any(self._layout.cells) or re.search("[\0-\x08]", "".join(self._layout.cells)):
             raise KcorError(f"{self.name} is not a table. Give CSV, TSV, Parquet or xlsx.")
         super().__init__(member.name, self._layout.cells, member.path)
+        self.inside = member.inside
 
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
         row = self._layout.row + 1

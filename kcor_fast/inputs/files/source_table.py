@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ...core import limits
 from ...core.errors import KcorError, suggest
 from ...runtime.progress import Advance
+from .companions import Companion, find_companion
 
 HEADER_SEARCH_ROWS = 100
 # From this share of empty cells on, it pays to skip them.
@@ -65,6 +66,7 @@ class SourceTable(ABC):
         self.name = name
         self.header = tuple(cell.strip() for cell in header)
         self.path = path
+        self.inside: str | None = None
         self.title = ""
         self.empty_rows = 0
         self.warnings: list[str] = []
@@ -73,6 +75,13 @@ class SourceTable(ABC):
     @abstractmethod
     def blocks(self, request: Request, advance: Advance) -> Iterator["RowBlock"]:
         """The rows under the header. `advance` is told each further share of the sheet."""
+
+    def scan(self, request: Request) -> pl.LazyFrame | None:
+        """The columns of `blocks` with every row, empty or not, if polars can scan the table."""
+        return None
+
+    def companion(self) -> Companion | None:
+        return find_companion(self.path, self.inside) if self.path else None
 
     def find(self, *names: str) -> int | None:
         """The position of the first of these columns that the sheet has."""

@@ -60,6 +60,18 @@ def _expand(path: Path) -> list[Path]:
     return files
 
 
+def joined_sources(settings: Settings) -> list[Source]:
+    return list_sources(settings.join) if settings.join else []
+
+
+def joined_tables(
+    known: Collection[str], settings: Settings, notes: list[str]
+) -> list[SourceTable]:
+    """The tables of the setting `join`. `notes` is told which parts of a file are passed over."""
+    sources = joined_sources(settings)
+    return [sheet for source in sources for sheet in sheets_in(source, known, settings)]
+
+
 def sheets_in(source: Source, known: Collection[str], settings: Settings) -> Iterator[SourceTable]:
     """`known` holds the keys of the column names that mark a row as the header."""
     name, content = source

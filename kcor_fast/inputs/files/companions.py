@@ -1,0 +1,37 @@
+"""The YAML file that may describe a table: beside it, or with it in a zip archive."""
+
+import zipfile
+from pathlib import Path, PurePath, PurePosixPath
+from typing import Any, NamedTuple, TypeVar, cast
+
+from ...settings.files import read_yaml
+from .archives import file_errors, open_zipped
+
+_SUFFIXES = (".sidecar.yaml", ".sidecar.yml", ".yaml", ".yml")
+_AnyPath = TypeVar("_AnyPath", bound=PurePath)
+
+
+class Companion(NamedTuple):
+    """Each value of `content` is text, None, or a list or mapping of those."""
+
+    name: str
+    content: dict[str, Any]
+
+
+def find_companion(path: Path, inside: str | None) -> Companion | None:
+    """A member's own companion comes before the one beside its archive."""
+    if inside:
+        with file_errors(str(path)), zipfile.ZipFile(path) as archive:
+            for name in map(str, _candidates(PurePosixPath(inside))):
+                if name in archive.namelist():
+                    open_zipped(archive, name, str(path)).close()
+                    content = read_yaml(cast(Path, zipfile.Path(archive, name)))
+                    return Companion(f"{path}: {name}", content)
+    beside = next(filter(Path.is_file, _candidates(path)), None)
+    return Companion(str(beside), read_yaml(beside)) if beside else None
+
+
+def _candidates(data: _AnyPath) -> list[_AnyPath]:
+    """For people.csv.gz, names that start with people.csv.gz, people.csv and people."""
+    stems = (data.name, data.stem, PurePath(data.stem).stem)
+    return [data.with_name(stem + suffix) for stem in stems for suffix in _SUFFIXES]
