@@ -1,6 +1,7 @@
 """Tables whose columns have types: polars and pandas frames, and Parquet files."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,15 @@ from ...runtime.progress import Advance
 from .source_table import Request, RowBlock, SourceTable, empty_rows
 
 BLOCK_ROWS = 250_000
+
+
+@contextmanager
+def polars_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        cause = str(error).partition("\n")[0]
+        raise KcorError(f"{name} cannot be read ({cause}). Fetch or export it again.") from error
 
 
 class FrameTable(SourceTable):

@@ -1,5 +1,6 @@
 """A table of cells, whatever file or frame it comes from, read one block of rows at a time."""
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -20,6 +21,7 @@ from .companions import Companion, find_companion
 HEADER_SEARCH_ROWS = 100
 # From this share of empty cells on, it pays to skip them.
 _SPARSE = 0.75
+_VALUE = re.compile(r"[-+]?\d[-\d.,/:_+ TWZ]*|\d\d?[- ]?[A-Za-z]{3}[- ]?\d\d[\d:]*")
 
 
 @lru_cache(maxsize=4096)
@@ -41,14 +43,27 @@ def quoted(text: str) -> str:
 
 @dataclass(frozen=True)
 class Request:
-    """The columns that a reader needs, by position."""
+    """The columns that a reader needs, by position.
+
+    Where a file has value labels, the `labelled` columns give them, and the others their codes.
+    """
 
     columns: tuple[int, ...]
     keep_empty_rows: bool = False
+    labelled: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, columns: Iterable[int | None], keep_empty_rows: bool = False) -> "Request":
-        return cls(tuple(sorted({each for each in columns if each is not None})), keep_empty_rows)
+    def of(
+        cls,
+        columns: Iterable[int | None],
+        keep_empty_rows: bool = False,
+        labelled: Iterable[int | None] = (),
+    ) -> "Request":
+        return cls(_positions(columns), keep_empty_rows, _positions(labelled))
+
+
+def _positions(columns: Iterable[int | None]) -> tuple[int, ...]:
+    return tuple(sorted({each for each in columns if each is not None}))
 
 
 class SourceTable(ABC):
@@ -56,6 +71,8 @@ class SourceTable(ABC):
 
     Rows are numbered as a spreadsheet shows them. Where the header is no row, data start at 1.
     """
+
+    names_are_stored = False
 
     def __init__(self, name: str, header: Sequence[str], path: Path | None = None) -> None:
         if len(header) > limits.MAX_COLUMNS:
@@ -79,6 +96,17 @@ class SourceTable(ABC):
     def scan(self, request: Request) -> pl.LazyFrame | None:
         """The columns of `blocks` with every row, empty or not, if polars can scan the table."""
         return None
+
+    def value_labels(self, column: int) -> dict[str, str]:
+        """What a statistics package says that the column's codes stand for."""
+        return {}
+
+    @property
+    def header_is_data(self) -> bool:
+        """Whether the header may be someone's row, which no message should quote."""
+        cells = [cell for cell in self.header if cell]
+        values = [cell for cell in cells if _VALUE.fullmatch(cell)]
+        return not self.names_are_stored and 3 * len(values) >= max(len(cells), 1)
 
     def companion(self) -> Companion | None:
         return find_companion(self.path, self.inside) if self.path else None
