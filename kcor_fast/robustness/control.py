@@ -20,8 +20,9 @@ from ..settings import Settings
 from ..settings import values as v
 from ..settings.fields import convert_each
 from ..settings.model import require_settings
-from .outcomes import judge
-from .outputs import CONTRAST, LeftOut, left_out_table
+from .contrast_values import CONTRAST
+from .left_out import LeftOut, left_out_table
+from .pass_or_fail import judge
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
 
 # Registries hold a few people with doses that were not on offer yet. They are no new dose's cohort.
@@ -121,7 +122,7 @@ def run_controls(source: Any, settings: Settings, choices: Choices) -> Controls:
     parts = []
     with progress.track("Controls", sum(len(each.cohorts) for each in setups)) as advance:
         for setup in setups:
-            parts.append(_measure(setup))
+            parts.append(_judged_tables(setup))
             advance(len(setup.cohorts))
     summary, curves = map(pl.concat, zip(*parts, strict=True))
     described = record(table, settings, [describe(plan) for _, _, plan in planned], notes)
@@ -173,7 +174,7 @@ def _setups(
     yield mirror(enrollment, list(filled), choices.mirror or sizeable[-1], plan)
 
 
-def _measure(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _judged_tables(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:
     tables = enrollment_tables(setup.cohorts, setup.plan, None)
     summary, curves = (tables[x].cast({pl.Categorical: pl.String}) for x in ("summary", "curves"))
     if isinstance(setup.expected, np.ndarray):

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from ..cohorts.formulas import depleted, neutralized, weekly_hazard
 from ..cohorts.table import Counts, Floats
 from .sampling import leavers
+
+_NO_OVERFLOW = 1e260
 
 
 def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Counts:
@@ -12,16 +15,16 @@ def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Coun
     Under gamma frailty of variance θ, counted from t = `skip`, extra deaths also deplete the frail
     sooner: H0′ = Σ r·ΔH0, and H′ = log1p(θ·H0′)/θ. Survivors leave at the rate they did.
     """
-    zeros = np.zeros_like(counts.deaths)
     survivors = counts.at_risk - counts.deaths
-    risk = np.divide(counts.deaths, counts.at_risk, out=zeros.copy(), where=counts.at_risk > 0)
-    leaving = np.divide(leavers(counts), survivors, out=zeros.copy(), where=survivors > 0)
+    dies_out = (counts.at_risk > 0) & (survivors <= 0)
+    leaving = np.divide(
+        leavers(counts), survivors, out=np.zeros_like(survivors), where=survivors > 0
+    )
 
-    dies_out = risk >= 1
-    hazard = -np.log1p(-np.where(dies_out, 0, risk))
-    variance = theta[:, None] + 1e-100
-    baseline = np.expm1(np.minimum(variance * hazard[:, skip:].cumsum(axis=1), 600)) / variance
-    changed = np.log1p(variance * multiplied(baseline, multiplier[skip:])) / variance
+    hazard = np.nan_to_num(weekly_hazard(counts.at_risk, counts.deaths))
+    variance = theta[:, None]
+    baseline = np.minimum(neutralized(hazard[:, skip:].cumsum(axis=1), variance), _NO_OVERFLOW)
+    changed = depleted(multiplied(baseline, multiplier[skip:]), variance)
     hazard[:, skip:] = np.diff(changed, prepend=0)
     risk = np.where(dies_out, 1, -np.expm1(-hazard))
 
@@ -29,7 +32,7 @@ def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Coun
     at_risk = counts.at_risk[:, :1] * np.pad(staying, ((0, 0), (1, 0)), constant_values=1)
     exits = at_risk * (1 - risk) * leaving
     exits[:, -1] = 0
-    return Counts(at_risk, at_risk * risk, exits)
+    return Counts(at_risk, at_risk * risk, exits).with_intervals(counts.interval_lengths)
 
 
 def multiplied(cumulative: Floats, multiplier: Floats) -> Floats:

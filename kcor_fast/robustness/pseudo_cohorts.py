@@ -12,9 +12,10 @@ from ..analysis.estimate import estimate
 from ..analysis.plan import Plan, make_plan, weeks_of
 from ..cohorts.bands import map_weekly
 from ..cohorts.table import Counts, Enrollment, Floats, Stratum
+from ..settings.methods import LIKELIHOOD
+from .contrast_values import with_pooled
 from .injection import inject, multiplied
-from .outputs import NO_COUNTS, LeftOut
-from .pooling import with_pooled
+from .left_out import NO_COUNTS, LeftOut
 from .sampling import generator, rounding_caveat, split, why_no_sample
 
 AGE_SHIFT, SPLIT, FLAT, MIRROR, POSITIVE = "age shift", "random split", "flat", "mirror", "positive"
@@ -92,7 +93,9 @@ def positive(
 
     # The truth takes θ from the whole cohort and the likelihood, whichever method is on trial.
     whole = _of_level(enrollment, level)
-    by_likelihood = make_plan(plan.settings.replace(method="mle", baseline_trend=0), enrollment)
+    by_likelihood = make_plan(
+        plan.settings.replace(method=LIKELIHOOD, baseline_trend=0), enrollment
+    )
     truth = estimate(_opposed(enrollment, plan, "copy", whole, whole), _unwaved(by_likelihood))
     theta, baseline = truth.theta[::2][: len(enrollment.strata)], truth.neutralized[::2]
     changed, unchanged = (

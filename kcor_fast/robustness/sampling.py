@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..cohorts.table import Counts, Floats
-from .outputs import NO_COUNTS
+from .left_out import NO_COUNTS
 
 Cells = NDArray[np.int64]
 

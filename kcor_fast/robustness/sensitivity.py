@@ -16,13 +16,14 @@ from ..analysis.plan import Plan
 from ..analysis.quick_summary import summarize
 from ..analysis.run import describe, plan_enrollments, record
 from ..cohorts.table import POOLED, Enrollment
+from ..core.verdict import IDENTIFIED
 from ..inputs import read_with_censoring
 from ..results.result import NamedTables
 from ..runtime import progress
 from ..settings import Settings
 from ..settings.model import require_settings
-from .outputs import CONTRAST, LeftOut, left_out_table
-from .pooling import contrast_deaths, with_pooled
+from .contrast_values import CONTRAST, contrast_deaths, with_pooled
+from .left_out import LeftOut, left_out_table
 from .sampling import why_no_sample
 from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings
 
@@ -100,7 +101,7 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
                     rows.append(_rows(each))
                 advance(1 / len(listed))
             if not why_no_sample(enrollment.counts):
-                thinning += [_scatter(enrollment, plan, fraction) for fraction in FRACTIONS]
+                thinning += [_thinning_spread(enrollment, plan, fraction) for fraction in FRACTIONS]
             if plan.skip:
                 acute.append(_acute(cohorts, plan))
             else:
@@ -163,7 +164,7 @@ def _ranges(varied: pl.DataFrame) -> pl.DataFrame:
             highest_without_reset=fitted.max(),
             variants=is_varied.sum(),
             variants_reset=(is_varied & reset).sum(),
-            variants_identified=(is_varied & (pl.col("verdict") == "identified")).sum(),
+            variants_identified=(is_varied & (pl.col("verdict") == IDENTIFIED)).sum(),
             variants_missing=(is_varied & kcor.is_null()).sum(),
         )
     )
@@ -175,7 +176,7 @@ def _keys(cohorts: Cohorts, enrollment: Enrollment) -> pl.DataFrame:
     return pl.DataFrame(rows, _KEYS, orient="row")
 
 
-def _scatter(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.DataFrame:
+def _thinning_spread(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.DataFrame:
     whole = gather(enrollment, plan.settings)
     # A small sample may lose a level, which would change the default pairs.
     fixed = plan.settings.replace(pairs=whole.pair_labels)

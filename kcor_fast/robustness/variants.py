@@ -11,9 +11,9 @@ from ..cohorts.table import CohortTable, Enrollment
 from ..core.errors import KcorError
 from ..settings import Settings
 from ..settings.methods import METHODS
-from ..settings.model import HAZARDS
+from ..settings.model import HAZARDS, method_of
 from .bins import binned
-from .outputs import NO_COUNTS, LeftOut
+from .left_out import NO_COUNTS, LeftOut
 from .sampling import generator, rounding_caveat, thin, why_no_sample
 
 AS_GIVEN, GRID, THINNING = "as given", "grid", "thinning"
@@ -26,7 +26,7 @@ GAMMA_STEPS = (-0.03, -0.015, 0.015, 0.03)
 BIN_WEEKS = (1, 2, 4)
 BAND_YEARS = (5, 10, 20)
 FRACTIONS = (0.5, 0.25, 0.1, 0.01)
-V6_TRENDS = (-0.02, 0.02, 0.05)
+BASELINE_TRENDS = (-0.02, 0.02, 0.05)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,9 @@ def variants(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants
     yield Variant(AS_GIVEN, AS_GIVEN, enrollment, plan)
     yield from _grid(enrollment, plan)
     for skip in SKIPS:
-        yield _perturbed("skip", enrollment, change_skip(plan, skip))
+        yield _from_change("skip", enrollment, change_skip(plan, skip))
     for run in plan.runs:
-        yield _perturbed("window left out", enrollment, leave_out(plan, run))
+        yield _from_change("window left out", enrollment, leave_out(plan, run))
     if not plan.runs:
         yield LeftOut("window left out", None, "no quiet week lies in follow-up")
     for family in (_wave_factors, _gammas, _transforms, _bins):
@@ -77,7 +77,7 @@ def thinned(enrollment: Enrollment, fraction: float, seed: int, draw: int) -> En
     return replace(enrollment, counts=thin(enrollment.counts, fraction, rng), later_dosed=None)
 
 
-def _perturbed(analysis: str, enrollment: Enrollment, change: Perturbation) -> Variant | LeftOut:
+def _from_change(analysis: str, enrollment: Enrollment, change: Perturbation) -> Variant | LeftOut:
     if change.plan is None:
         return LeftOut(analysis, change.label, str(change.caveat).removeprefix("left out: "))
     return Variant(analysis, change.label, enrollment, change.plan, change.caveat)
@@ -86,7 +86,7 @@ def _perturbed(analysis: str, enrollment: Enrollment, change: Perturbation) -> V
 def _grid(enrollment: Enrollment, plan: Plan) -> Variants:
     for offset in START_OFFSETS:
         label = f"starts {offset:+d} weeks"
-        moved = _perturbed(GRID, enrollment, replace(move_edges(plan, offset, 0), label=label))
+        moved = _from_change(GRID, enrollment, replace(move_edges(plan, offset, 0), label=label))
         if isinstance(moved, LeftOut):
             yield moved
             continue
@@ -116,8 +116,8 @@ def _wave_factors(enrollment: Enrollment, plan: Plan) -> Variants:
 
 
 def _gammas(enrollment: Enrollment, plan: Plan) -> Variants:
-    if plan.method == "v6":
-        yield LeftOut("gamma", None, "v6 has no Gompertz slope")
+    if not method_of(plan.settings).gompertz:
+        yield LeftOut("gamma", None, f"{plan.settings.method} has no Gompertz slope")
         return
     for step in GAMMA_STEPS:
         gamma = round(plan.settings.gamma + step, 12)
@@ -167,10 +167,15 @@ def _bands(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants:
 
 
 def _methods(enrollment: Enrollment, settings: Settings) -> Variants:
-    trends = [("v6 trend", f"v6, trend {each:+.0%} a year", "v6", each) for each in V6_TRENDS]
+    trends = [
+        (f"{name} trend", f"{name}, trend {trend:+.0%} a year", name, trend)
+        for name, method in METHODS.items()
+        if not method.gompertz
+        for trend in BASELINE_TRENDS
+    ]
     plain = [("method", f"method {each}", each, 0.0) for each in METHODS]
     for analysis, label, method, trend in plain + trends:
-        interval = settings.interval if method == "mle" else "bootstrap"
+        interval = settings.interval if METHODS[method].has_delta_interval else "bootstrap"
         changed = settings.replace(method=method, baseline_trend=trend, interval=interval)
         try:
             variant = Variant(analysis, label, enrollment, make_plan(changed, enrollment))

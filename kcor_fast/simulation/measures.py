@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from ..core.verdict import IDENTIFIED, UNCHECKED
+
 
 def summarize(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """One row for each group of data sets. docs/sweeps.md describes the columns."""
     error = _log("kcor") - _log("true_kcor")
     excludes_1 = ~_inside(pl.lit(1.0))
-    identified = pl.when(pl.col("verdict") != "unchecked").then(pl.col("verdict") == "identified")
+    identified = pl.when(pl.col("verdict") != UNCHECKED).then(pl.col("verdict") == IDENTIFIED)
     measures = [
         pl.len().alias("data_sets"),
         error.count().alias("defined"),

@@ -8,6 +8,7 @@ import polars as pl
 from ..analysis.comparators import Side, compare
 from ..analysis.plan import Plan
 from ..analysis.quick_summary import QuickSummary, analyze_each
+from ..cohorts.formulas import neutralized
 from ..cohorts.table import CohortTable, Floats
 from ..core.weeks import WEEKS_A_YEAR
 from ..settings import Settings
@@ -33,10 +34,10 @@ def run_trial(scenario: Scenario, settings: Settings, data_sets: int, seed: list
     """The seed and the scenario alone fix the data, so that settings meet the same data sets."""
     table = draw_table(scenario, data_sets, [*seed, 0])
     resampling = int(np.random.SeedSequence([*seed, 1]).generate_state(1, np.uint64)[0])
-    batch = analyze_each(table, settings.replace(seed=resampling, jobs=1, comparators=False))
-    plan = batch.plan
+    analysed = analyze_each(table, settings.replace(seed=resampling, jobs=1, comparators=False))
+    plan = analysed.plan
     true_ratio, true_kcor = true_curves(scenario, plan.skip, plan.anchor)
-    rows = batch.summary.select(
+    rows = analysed.summary.select(
         *_ESTIMATES,
         "verdict",
         "uncorrected",
@@ -47,12 +48,12 @@ def run_trial(scenario: Scenario, settings: Settings, data_sets: int, seed: list
         ),
         true_kcor=pl.lit(true_kcor[plan.report]),
         true_ratio=pl.lit(true_ratio[plan.report]),
-        drift=pl.Series(_drift(batch.kcor, plan)),
-        ratio_at_true_theta=pl.Series(_ratio_at_true_theta(batch, scenario)),
+        drift=pl.Series(_drift(analysed.kcor, plan)),
+        ratio_at_true_theta=pl.Series(_ratio_at_true_theta(analysed, scenario)),
     )
     if settings.comparators:
-        rows = rows.hstack(_comparators(table, batch))
-    return Trial(rows.fill_nan(None), plan, batch.kcor, true_kcor)
+        rows = rows.hstack(_comparators(table, analysed))
+    return Trial(rows.fill_nan(None), plan, analysed.kcor, true_kcor)
 
 
 def _drift(kcor: Floats, plan: Plan) -> Floats:
@@ -66,30 +67,25 @@ def _drift(kcor: Floats, plan: Plan) -> Floats:
     return np.where(np.isfinite(slopes), slopes, np.nan)
 
 
-def _ratio_at_true_theta(batch: QuickSummary, scenario: Scenario) -> Floats:
-    observed = batch.cohorts.cumulative[:, batch.plan.report].reshape(-1, 2).T
+def _ratio_at_true_theta(analysed: QuickSummary, scenario: Scenario) -> Floats:
+    observed = analysed.cohorts.cumulative[:, analysed.plan.report].reshape(-1, 2).T
     thetas = [arm.frailty.theta for arm in scenario.arms]
     with np.errstate(all="ignore"):
-        control, treated = (
-            np.expm1(theta * hazard) / theta if theta > 0 else hazard
-            for theta, hazard in zip(thetas, observed, strict=True)
-        )
+        control, treated = map(neutralized, observed, thetas)
         ratio = treated / control
     return np.where(np.isfinite(ratio), ratio, np.nan)
 
 
-def _comparators(table: CohortTable, batch: QuickSummary) -> pl.DataFrame:
+def _comparators(table: CohortTable, analysed: QuickSummary) -> pl.DataFrame:
     """Each comparator's estimate and p-value as columns. Piecewise Cox gives its two ends."""
-    counts, weeks = table.enrollments[0].counts, batch.plan.weeks
+    counts, weeks = table.enrollments[0].counts, analysed.plan.weeks
     assert counts is not None
-    neutralized = batch.cohorts.neutralized.reshape(-1, 2, weeks)
+    inverted = analysed.cohorts.neutralized.reshape(-1, 2, weeks)
     treated, control = (
-        Side(
-            counts.at_risk[:, level, :weeks], counts.deaths[:, level, :weeks], neutralized[:, level]
-        )
+        Side(counts.at_risk[:, level, :weeks], counts.deaths[:, level, :weeks], inverted[:, level])
         for level in (1, 0)
     )
-    found = compare(treated, control, skip=batch.plan.skip)
+    found = compare(treated, control, skip=analysed.plan.skip)
     first, last = pl.col("first_t") == pl.min("first_t"), pl.col("last_t") == pl.max("last_t")
     chosen = {
         "cox": found.filter(comparator="cox"),

@@ -4,6 +4,7 @@ Panels are placed by hand, in inches, since automatic layout would take longer t
 """
 
 import math
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ...settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 from ...simulation.studies.runner import StudyResult
 from ...simulation.studies.study import ANY_METHOD, RATIOS, SHARES, TITLES
 from ..figures.palette import COLOURS, INK, MUTED, QUIET_SHADE, RULE
@@ -22,14 +24,12 @@ from ..figures.style import FONT_SIZE, apply_scale, ratio_axis, week_axis
 
 _WIDTH = 11.0
 _HEAD, _ROW, _PANEL, _GAP = 1.0, 0.3, 1.55, 0.72
+_METHOD_COLOURS = [COLOURS[index] for index in (2, 6, 1, 3, 5, 7, 8, 9)]
 _MARKS = {
-    "v7.5": (COLOURS[2], "o"),
-    "v7.5-reference": (COLOURS[6], "s"),
-    "v6": (COLOURS[1], "^"),
-    "mle": (COLOURS[3], "D"),
+    **dict(zip(METHODS, zip(cycle(_METHOD_COLOURS), cycle("os^DvP*")), strict=False)),
     ANY_METHOD: (COLOURS[4], "o"),
 }
-_BANDED = ("v7.5", "mle")
+_BANDED = (DEFAULT_METHOD, LIKELIHOOD)
 _PUBLISHED: dict[str, Any] = {"color": INK, "marker": "x", "linestyle": "", "markersize": 6}
 _TRUTH: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1}
 _ERROR_RANGE = (1e-4, 1.0)
@@ -96,18 +96,20 @@ def _measure_panel(axes: Axes, result: StudyResult, measure: str, *, named: bool
     shown = []
     for index, rows in enumerate(methods):
         colour, marker = _MARKS[rows["method"][0]]
-        y = _places(names, rows) + 0.2 * (index - (len(methods) - 1) / 2)
+        y = _case_rows(names, rows) + 0.2 * (index - (len(methods) - 1) / 2)
         x, reach = scale * rows["value"].to_numpy(), 2 * scale * rows["error"].to_numpy()
         axes.hlines(y, x - reach, x + reach, color=colour, linewidth=0.8)
         axes.plot(x, y, marker, color=colour, markersize=3.5, clip_on=False)
         shown += [x] if measure in RATIOS or measure in SHARES else [x, x - reach, x + reach]
     published = result.published.filter(measure=measure).unique("case", maintain_order=True)
     shown.append(scale * published["published"].to_numpy())
-    axes.plot(shown[-1], _places(names, published), **_PUBLISHED)
+    axes.plot(shown[-1], _case_rows(names, published), **_PUBLISHED)
     if measure == "kcor":
-        truth = result.table.filter(method="mle")
+        truth = result.table.filter(method=LIKELIHOOD)
         shown.append(truth["true_kcor"].to_numpy())
-        axes.vlines(shown[-1], _places(names, truth) - 0.45, _places(names, truth) + 0.45, **_TRUTH)
+        axes.vlines(
+            shown[-1], _case_rows(names, truth) - 0.45, _case_rows(names, truth) + 0.45, **_TRUTH
+        )
     _measure_axis(axes, measure, finite(*shown))
     apply_scale(axes, named_scale(names) if named else Scale(-0.5, len(names) - 0.5, ()), "y")
     axes.hlines(np.arange(len(names) - 1) + 0.5, *axes.get_xlim(), color=RULE, linewidth=0.4)
@@ -115,7 +117,7 @@ def _measure_panel(axes: Axes, result: StudyResult, measure: str, *, named: bool
     axes.set_title(TITLES[measure] + (", %" if measure in SHARES else ""), y=1, size=FONT_SIZE)
 
 
-def _places(names: list[str], rows: pl.DataFrame) -> np.ndarray:
+def _case_rows(names: list[str], rows: pl.DataFrame) -> np.ndarray:
     return np.array([names.index(case) for case in rows["case"]])
 
 

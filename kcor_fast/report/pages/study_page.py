@@ -5,6 +5,7 @@ from io import BytesIO
 from pathlib import Path
 
 from ...runtime.workers import running
+from ...settings.methods import DEFAULT_METHOD, LIKELIHOOD
 from ...simulation.studies.runner import StudyResult
 from ..text.study_tables import measures_table, published_tables
 from .page import LIMITS, Folded, PageElement, Paragraph, Picture, Section, write_page
@@ -16,7 +17,7 @@ _READING = Section(
             "Every data set is simulated, so the truth is known: it comes from the scenario's own "
             "hazards, never from an estimator. Marks are means over the data sets in the reporting "
             "week, with two Monte Carlo errors on each side; tables give one after ±. Curves are "
-            "medians, with bands for v7.5 and mle."
+            f"medians, with bands for {DEFAULT_METHOD} and {LIKELIHOOD}."
         ),
         Paragraph(
             "Most published values come from a single data set, so they carry sampling noise "

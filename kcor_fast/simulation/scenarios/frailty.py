@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...cohorts.formulas import depleted
 from ...cohorts.table import Floats
 from ...core.errors import KcorError
 from ...settings import values as v
@@ -59,7 +60,7 @@ class Frailty:
             if self.law == "gamma-first-order":
                 weekly = np.diff(load) / (1 + self.variance * load[..., :-1])
                 return -np.insert(weekly, 0, 0.0, axis=-1).cumsum(axis=-1)
-            return -np.log1p(self.variance * load) / self.variance if self.variance else -load
+            return -depleted(load, self.variance)
         total: Any = -np.inf
         for z, weight in zip(*support(self), strict=True):
             hazard = sum(z**power * load for power, load in loads.items())
@@ -141,18 +142,20 @@ _LAWS: dict[str, Fields] = {
 }
 
 
-def parse_frailty(given: Any, place: str) -> Frailty:
+def parse_frailty(given: Any, key_path: str) -> Frailty:
     """A law from its mapping. A number alone is the variance of a gamma law."""
     if not isinstance(given, Mapping):
-        return Frailty(variance=converted(given, v.optional(_variance), place) or 0.0)
-    name = converted(given.get("law") or "gamma", v.choice(*_LAWS), f"{place}.law")
-    values = read_fields({**given, "law": name}, {"law": (name, v.text), **_LAWS[name]}, place)
+        return Frailty(variance=converted(given, v.optional(_variance), key_path) or 0.0)
+    name = converted(given.get("law") or "gamma", v.choice(*_LAWS), f"{key_path}.law")
+    values = read_fields({**given, "law": name}, {"law": (name, v.text), **_LAWS[name]}, key_path)
     if name == "discrete":
         values["weights"] = values["weights"] or (1.0,) * len(values["values"])
         if len(values["weights"]) != len(values["values"]):
-            raise KcorError(f"{place}: values and weights differ in number. Give one weight each.")
+            raise KcorError(
+                f"{key_path}: values and weights differ in number. Give one weight each."
+            )
     frailty = Frailty() if name == "none" else Frailty(**values)
     with np.errstate(invalid="ignore"):
         if frailty.quantiles and not np.isfinite(support(frailty)[0]).all():
-            raise KcorError(f"{place}.quantiles: all frailties there are 0. Choose higher ones.")
+            raise KcorError(f"{key_path}.quantiles: all frailties there are 0. Choose higher ones.")
     return frailty

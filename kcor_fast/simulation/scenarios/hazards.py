@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...cohorts.table import Floats
+from ...core.weeks import WEEKS_A_YEAR
 from .frailty import Loads
 from .scenario import Episode, Scenario
 
@@ -42,7 +43,9 @@ def true_curves(scenario: Scenario, skip: int, anchor: range) -> tuple[Floats, F
 
 
 def _baseline(scenario: Scenario, level: int, waves: Iterable[Episode]) -> Floats:
-    hazard = scenario.arms[level].k * np.exp(scenario.gamma / 52 * np.arange(scenario.weeks))
+    hazard = scenario.arms[level].k * np.exp(
+        scenario.gamma / WEEKS_A_YEAR * np.arange(scenario.weeks)
+    )
     for episode in (*waves, *(scenario.effects if level == TREATED else ())):
         hazard *= _multiplier(episode, scenario.weeks)
     return hazard

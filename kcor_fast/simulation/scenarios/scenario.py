@@ -145,17 +145,17 @@ class _Calendar:
     enroll: int | None
     weeks: int
 
-    def episodes(self, items: list[Any], fields: Fields, place: str) -> tuple[Episode, ...]:
+    def episodes(self, items: list[Any], fields: Fields, key_path: str) -> tuple[Episode, ...]:
         if len(items) > _MAX_EPISODES:
-            raise KcorError(f"{place}: {len(items)} are too many. Give at most {_MAX_EPISODES}.")
+            raise KcorError(f"{key_path}: {len(items)} are too many. Give at most {_MAX_EPISODES}.")
         episodes = []
         for index, item in enumerate(items):
-            values = read_fields(item, fields, f"{place}.{index}")
-            first, last = converted(values.pop("weeks"), self._span, f"{place}.{index}.weeks")
+            values = read_fields(item, fields, f"{key_path}.{index}")
+            first, last = converted(values.pop("weeks"), self._span, f"{key_path}.{index}.weeks")
             episodes.append(Episode(first, last, **values))
             if episodes[-1].power != 1 and episodes[-1].factor < 1:
                 raise KcorError(
-                    f"{place}.{index}: a factor below 1 leaves no excess for `power` to act on. "
+                    f"{key_path}.{index}: a factor below 1 leaves no excess for `power` to act on. "
                     "Raise the factor, or drop the power."
                 )
         return tuple(episodes)
@@ -173,9 +173,9 @@ class _Calendar:
         return first, last
 
 
-def _arm(given: Any, fields: Fields, calendar: _Calendar, place: str) -> Arm:
-    values = read_fields(given, fields, place)
+def _arm(given: Any, fields: Fields, calendar: _Calendar, key_path: str) -> Arm:
+    values = read_fields(given, fields, key_path)
     if not isinstance(values["frailty"], Frailty):
-        values["frailty"] = parse_frailty(values["frailty"], f"{place}.frailty")
-    values["waves"] = calendar.episodes(values["waves"], _WAVE, f"{place}.waves")
+        values["frailty"] = parse_frailty(values["frailty"], f"{key_path}.frailty")
+    values["waves"] = calendar.episodes(values["waves"], _WAVE, f"{key_path}.waves")
     return Arm(**values)

@@ -5,6 +5,8 @@ from itertools import product
 from typing import Any
 
 from ...core.errors import KcorError, suggest
+from ...core.weeks import WEEKS_A_YEAR
+from ...settings.methods import METHODS
 from ..scenarios.builtin import REGISTRY_WAVES, arms
 from .study import Case, Published, Study
 
@@ -86,7 +88,10 @@ _COX_NULL = Study(
             "Table 6",
             "drift",
             _COX_CASES,
-            (52 * slope for slope in (7.6e-4, -3.8e-5, -3e-4, 3.7e-4, -5.3e-4, 3.2e-4, -1.6e-4)),
+            (
+                WEEKS_A_YEAR * slope
+                for slope in (7.6e-4, -3.8e-5, -3e-4, 3.7e-4, -5.3e-4, 3.2e-4, -1.6e-4)
+            ),
         ),
     ],
     shown=("cox", "ratio_at_true_theta", "kcor", "theta_treated", "coverage", "not_identified"),
@@ -190,7 +195,7 @@ _THETA_RECOVERY = Study(
     _RECOVERY_CASES,
     _published("v7.5 note", "worst_error", _RECOVERY_CASES[:3], (0.0493, 0.0349, 0.0214)),
     shown=("worst_error", "median_error", "theta_reset"),
-    methods=("v7.5", "v7.5-reference", "mle"),
+    methods=[name for name, method in METHODS.items() if method.gompertz],
     recovers_theta=True,
 )
 

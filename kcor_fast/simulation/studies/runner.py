@@ -11,6 +11,7 @@ import polars as pl
 
 from ...results.saving import write_csv
 from ...runtime.workers import running
+from ...settings.methods import LIKELIHOOD
 from ..measures import summarize, summarize_recovery
 from ..scenarios.scenario import parse_scenario
 from ..sweeps.grid import digest
@@ -66,7 +67,7 @@ class StudyResult:
         error = pl.col(name) if name in self.table.columns else pl.lit(None, pl.Float64)
         rows = self.table.select("case", "method", value=measure, error=error)
         if measure in METHOD_FREE:
-            return rows.filter(method="mle").with_columns(method=pl.lit(ANY_METHOD))
+            return rows.filter(method=LIKELIHOOD).with_columns(method=pl.lit(ANY_METHOD))
         return rows
 
 
@@ -106,7 +107,7 @@ def _run_task(task: _Task) -> tuple[pl.DataFrame, pl.DataFrame]:
     study, case, method = task.study, task.case, task.method
     scenario = parse_scenario(case.scenario)
     usual = {"report_week": study.report_week, "replicates": study.replicates, "method": method}
-    comparators = study.comparators and method == "mle"
+    comparators = study.comparators and method == LIKELIHOOD
     settings = scenario.settings(**{**usual, **case.settings}, comparators=comparators)
     seed = [task.seed, int(digest(case.scenario), 16)]
     labels = {"case": pl.lit(case.name), "method": pl.lit(method)}

@@ -159,9 +159,9 @@ def _check_values(grid: Grid) -> None:
             return str(error)
         return None
 
-    def check(axes: list[range | list[int]], place: str) -> None:
+    def check(axes: list[range | list[int]], prefix: str) -> None:
         if all(map(fault, product(*axes))):
-            raise KcorError(f"{place}{fault(tuple(axis[0] for axis in axes))}")
+            raise KcorError(f"{prefix}{fault(tuple(axis[0] for axis in axes))}")
 
     every: list[range | list[int]] = [range(len(options)) for _, options in grid.vary]
     check(every, "")

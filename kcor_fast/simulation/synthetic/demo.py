@@ -8,6 +8,7 @@ from ...core.weeks import parse_week
 from ...inputs import read
 from ...results.result import Result
 from ...settings import Settings
+from ...settings.methods import LIKELIHOOD
 from .registry import synthetic_registry
 from .registry_model import ENROLLMENT, FIRST_WEEK, Effect, baseline_hazard
 
@@ -24,7 +25,7 @@ def run_demo(seed: int, jobs: int | None) -> tuple[Result, pl.DataFrame]:
         birth_years="1930:1959",
         pairs=[(effect.level, 0) for effect in EFFECTS],
         wave=None,
-        method="mle",
+        method=LIKELIHOOD,
         seed=seed,
         jobs=jobs,
     )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ...cohorts.table import Floats
 from ...core.errors import KcorError
-from ...core.weeks import parse_span, parse_week
+from ...core.weeks import WEEKS_A_YEAR, parse_span, parse_week
 from ...settings import values
 
 Integers = NDArray[np.int64]
@@ -105,7 +105,7 @@ def wave_factors() -> Floats:
 
 def baseline_hazard(level: int, effects: Sequence[Effect] = ()) -> Floats:
     """A level's weekly hazard from FIRST_WEEK on, up to a constant: the truth that KCOR seeks."""
-    hazard = np.exp(GOMPERTZ_SLOPE / 52 * np.arange(WEEKS)) * wave_factors()
+    hazard = np.exp(GOMPERTZ_SLOPE / WEEKS_A_YEAR * np.arange(WEEKS)) * wave_factors()
     for effect in effects:
         if effect.level == level:
             hazard[effect.span] *= effect.multiplier
@@ -121,7 +121,7 @@ def draw_people(count: int, effects: Sequence[Effect], random: np.random.Generat
     level = (chance < dosed[band]).astype(np.int64) + (chance < twice[band])
 
     death = np.full(count, WEEKS)
-    weekly_rate = 0.04 / 52 * np.exp(GOMPERTZ_SLOPE * (age - 75))
+    weekly_rate = 0.04 / WEEKS_A_YEAR * np.exp(GOMPERTZ_SLOPE * (age - 75))
     for each, (mean, variance) in enumerate(zip(FRAILTY_MEAN, FRAILTY_VARIANCE, strict=True)):
         rows = np.flatnonzero(level == each)
         rate = random.gamma(1 / variance, mean * variance, len(rows)) * weekly_rate[band[rows]]

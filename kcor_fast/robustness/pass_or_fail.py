@@ -4,8 +4,7 @@ from statistics import NormalDist
 
 import polars as pl
 
-from .outputs import CONTRAST
-from .pooling import contrast_deaths
+from .contrast_values import CONTRAST, contrast_deaths
 from .pseudo_cohorts import POSITIVE, SPLIT, Setup
 
 PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
@@ -39,7 +38,7 @@ def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataF
     departure = (kcor / expected).log().abs()
     size, z = departure / pl.lit(MATTERS).log(), departure / error / STANDARD_ERRORS
 
-    worst = (
+    nearest_failure = (
         curves.filter(pl.col("t") >= setup.plan.anchor.stop)
         .join(
             summary.select(*CONTRAST, "dispersion"),
@@ -69,7 +68,7 @@ def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataF
         .when(agrees)
         .then(pl.lit(PASSED))
     ).otherwise(pl.lit(INCONCLUSIVE))
-    for added in (reported, worst):
+    for added in (reported, nearest_failure):
         summary = summary.join(added, CONTRAST, "left", nulls_equal=True, maintain_order="left")
     return summary.with_columns(
         outcome=pl.lit(None, pl.String) if setup.expected is None else outcome,

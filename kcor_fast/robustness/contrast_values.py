@@ -7,6 +7,8 @@ from ..analysis.estimate import pool_strata, pooling_shares
 from ..analysis.plan import Plan
 from ..cohorts.table import Floats
 
+CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]
+
 
 def with_pooled(logs: Floats, cohorts: Cohorts, plan: Plan) -> Floats:
     """Logs [curve, week, contrast], followed by the pooled contrasts if there are any."""

@@ -1,11 +1,10 @@
-"""What the results of this package share: the list of what was left out."""
+"""The variants and controls that do not apply to an input, and why."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import polars as pl
 
-CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]
 NO_COUNTS = "the input has hazards, but no counts"
 
 
