@@ -248,3 +248,50 @@ def test_dotted_keys_change_a_copy_of_the_base():
 def test_a_bad_scenario_is_refused_with_its_place(scenario, message):
     with pytest.raises(KcorError, match=message):
         kcor_fast.simulate(scenario)
+
+
+def test_illness_sorts_people_as_if_each_had_been_offered_the_treatment():
+    rng, people, weeks = np.random.default_rng(3), 2_000_000, 30
+    death = rng.exponential(size=people) / (0.004 * rng.gamma(0.5, 2, people))
+    ill = (rng.random(people) < 0.6) & (rng.gamma(3, 8 / 3, people) > death)
+    treated = rng.random(people) < 0.75 * np.where(ill, 0.1, 1)
+    scenario = {
+        "weeks": weeks,
+        "k": 0.004,
+        "frailty": 2,
+        "treated.people": 1_500_000,
+        "control.people": 500_000,
+        "illness": {"share": 0.6, "weeks": 8, "shape": 3, "treated": 0.1},
+    }
+    expected = counts_of({**scenario, "noise": False})
+    drawn = counts_of(scenario, 200).deaths.mean(axis=0)
+    assert drawn == pytest.approx(expected.deaths[0], rel=0.01)
+    for level, members in enumerate((~treated, treated)):
+        seen = np.histogram(death[members], np.arange(weeks + 1))[0]
+        ours = expected.deaths[0, level] / expected.at_risk[0, level, 0] * members.sum()
+        assert stats.chi2.sf(((seen - ours) ** 2 / ours).sum(), weeks) > 1e-3
+    assert expected.deaths[0, 1, 0] < expected.deaths[0, 0, 0]
+
+
+def test_shared_shocks_cancel_between_the_arms_and_own_shocks_do_not():
+    scenario = {"people": 10**9, "weeks": 40, "shocks": {"shared": 0.1, "own": 0.05}}
+    counts = counts_of(scenario, 200)
+    control, treated = np.log(counts.deaths / counts.at_risk / 0.002).transpose(1, 0, 2)
+    assert np.exp(control).mean() == pytest.approx(1, abs=0.005)
+    assert control.std() == pytest.approx(np.hypot(0.1, 0.05), rel=0.03)
+    assert (treated - control).std() == pytest.approx(0.05 * 2**0.5, rel=0.03)
+    assert control.std(axis=0).min() > 0.08 and control.std(axis=1).min() > 0.06
+
+
+def test_a_lasting_effect_builds_up_and_stays():
+    effect = {"weeks": "2:5", "factor": 1.4, "shape": "lasting"}
+    multiplier = weekly_hazard({"weeks": 8, "effects": effect}, 1) / 0.002
+    assert multiplier == pytest.approx([1, 1, 1.1, 1.2, 1.3, 1.4, 1.4, 1.4])
+
+
+def test_a_negative_depth_makes_the_treated_start_sicker_within_what_is_possible():
+    sicker = {"selection": {"half_life": 5, "depth": -0.2, "uptake": 0.75}}
+    first = [weekly_hazard(sicker, level)[0] / 0.002 for level in (0, 1)]
+    assert first == pytest.approx([0.4, 1.2])
+    with pytest.raises(KcorError, match="more than all of the deaths"):
+        parse_scenario({**sicker, "selection.depth": -0.5})

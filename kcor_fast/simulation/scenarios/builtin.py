@@ -29,6 +29,13 @@ _REGISTRY = {
     "gamma": 0.085,
     "quiet_windows": PRESETS["czech"]["quiet_windows"],
 }
+_REGISTRY_WAVES = [{"weeks": weeks, "factor": 1.6} for weeks in REGISTRY_WAVES]
+_UNEVEN = {
+    **_REGISTRY,
+    "waves": _REGISTRY_WAVES,
+    "treated": {"people": 600_000, "frailty": 0.5},
+    "control": {"people": 200_000, "frailty": 4},
+}
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "cox-null": {
@@ -65,8 +72,10 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     },
     "registry-null": {
         **_REGISTRY,
-        "waves": [{"weeks": weeks, "factor": 1.6} for weeks in REGISTRY_WAVES],
+        "waves": _REGISTRY_WAVES,
         **arms(treated=0.5, control=4),
     },
     "fading-selection": {**_REGISTRY, "selection": {"half_life": 10}},
+    "uneven-null": _UNEVEN,
+    "illness-selection": {**_UNEVEN, "illness": {}},
 }

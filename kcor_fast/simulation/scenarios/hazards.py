@@ -25,11 +25,31 @@ def cumulative_loads(scenario: Scenario, level: int) -> Loads:
     return {power: np.append(0.0, values.cumsum()) for power, values in weekly.items()}
 
 
+def sorted_by_illness(log_survival: Floats, scenario: Scenario, level: int) -> Floats:
+    """An arm's log survival [..., t], given that the ill were kept from treatment.
+
+    Nobody's week of death changes. It only makes them more or less likely to be in this arm.
+    """
+    if (illness := scenario.illness) is None:
+        return log_survival
+    from scipy.special import gammaincc
+
+    weeks_ahead = np.arange(scenario.weeks) + 0.5
+    was_ill = illness.share * gammaincc(illness.shape, illness.shape * weeks_ahead / illness.weeks)
+    untreated = (1 - illness.treated) * was_ill
+    control, treated = (arm.people for arm in scenario.arms)
+    weight = 1 - untreated if level == TREATED else 1 + untreated * treated / control
+    survival = np.exp(log_survival)
+    people = np.concatenate([-np.diff(survival) * weight, survival[..., -1:]], axis=-1)
+    alive = people[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    return np.log(np.maximum(alive / alive[..., :1], np.finfo(float).tiny))
+
+
 def true_curves(scenario: Scenario, skip: int, anchor: range) -> tuple[Floats, Floats]:
     """The true `ratio` and `kcor` by week t, NaN in the skipped weeks.
 
     They compare the arms' cumulative hazards as they would be if nobody were depleted. Shared
-    waves and effects count. Selection and a wave in one arm are distortions, and do not.
+    waves and effects count. Selection, illness, shocks and a wave in one arm do not.
     """
     control, treated = (
         arm.frailty.mean * _baseline(scenario, level, scenario.waves)[skip:].cumsum()
@@ -54,12 +74,15 @@ def _baseline(scenario: Scenario, level: int, waves: Iterable[Episode]) -> Float
 def _multiplier(episode: Episode, weeks: int) -> Floats:
     t = np.arange(weeks)
     length = episode.last - episode.first + 1
+    rising = (t - episode.first + 1) / length
     strength = {
         "step": np.ones(weeks),
-        "ramp": (t - episode.first + 1) / length,
+        "ramp": rising,
+        "lasting": np.minimum(rising, 1),
         "bump": np.sin(np.pi * (t - episode.first + 0.5) / length) ** 2,
     }[episode.shape]
-    return 1 + (episode.factor - 1) * strength * ((episode.first <= t) & (t <= episode.last))
+    last = weeks if episode.shape == "lasting" else episode.last
+    return 1 + (episode.factor - 1) * strength * ((episode.first <= t) & (t <= last))
 
 
 def _selection(scenario: Scenario, level: int) -> Floats | float:

@@ -46,6 +46,27 @@ class Selection:
 
 
 @dataclass(frozen=True)
+class Illness:
+    """That `share` of deaths ends an illness, whose length is gamma distributed with mean `weeks`.
+
+    Whoever is ill at enrollment is treated `treated` times as often as the well.
+    """
+
+    share: float
+    weeks: float
+    shape: float
+    treated: float
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """Standard deviations of the log of a weekly multiplier: one for both arms, and each arm's."""
+
+    shared: float
+    own: float
+
+
+@dataclass(frozen=True)
 class Arm:
     """`waves` are those that strike this arm alone."""
 
@@ -66,13 +87,19 @@ class Scenario:
     waves: tuple[Episode, ...]
     effects: tuple[Episode, ...]
     selection: Selection | None
+    illness: Illness | None
+    shocks: Shocks | None
     noise: bool
     overdispersion: float
     quiet_windows: tuple[str, ...]
 
     def settings(self, **changes: Any) -> Settings:
-        """Settings that know this scenario's quiet windows and slope, with any changes."""
-        return Settings(**{"quiet_windows": self.quiet_windows, "gamma": self.gamma, **changes})
+        """Settings that know this scenario's quiet windows and slope, with any changes.
+
+        The reading if selection fades is off unless asked for, since it costs many refits.
+        """
+        known = {"quiet_windows": self.quiet_windows, "gamma": self.gamma, "selection": False}
+        return Settings(**{**known, **changes})
 
 
 _PEOPLE = v.whole(1, 10**10)
@@ -89,6 +116,8 @@ _SCENARIO: Fields = {
     "waves": ((), as_list),
     "effects": ((), as_list),
     "selection": (None, v.optional(unchecked)),
+    "illness": (None, v.optional(unchecked)),
+    "shocks": (None, v.optional(unchecked)),
     "noise": (True, v.flag),
     "overdispersion": (1.0, v.number(1, 1000)),
     "quiet_windows": (("20:80",), v.several(v.span)),
@@ -96,13 +125,25 @@ _SCENARIO: Fields = {
 _EFFECT: Fields = {
     "weeks": (REQUIRED, v.span),
     "factor": (REQUIRED, v.number(0, 1000)),
-    "shape": ("step", v.choice("step", "ramp", "bump")),
+    "shape": ("step", v.choice("step", "ramp", "bump", "lasting")),
 }
 _WAVE: Fields = {**_EFFECT, "power": (1.0, v.number(0, 3))}
 _SELECTION: Fields = {
     "half_life": (REQUIRED, v.number(0.01, limits.MAX_WEEKS)),
-    "depth": (0.75, v.number(0, 1)),
+    "depth": (0.75, v.number(-1, 1)),
     "uptake": (0.8, v.number(0, 0.999)),
+}
+_ILLNESS: Fields = {
+    "share": (0.6, v.number(0, 1)),
+    "weeks": (10.0, v.number(0.01, limits.MAX_WEEKS)),
+    "shape": (2.0, v.number(0.1, 1000)),
+    "treated": (0.2, v.number(0, 1)),
+}
+_SHOCKS: Fields = dict.fromkeys(("shared", "own"), (0.0, v.number(0, 1)))
+_DISTORTIONS: dict[str, tuple[type, Fields]] = {
+    "selection": (Selection, _SELECTION),
+    "illness": (Illness, _ILLNESS),
+    "shocks": (Shocks, _SHOCKS),
 }
 _MAX_EPISODES = 100
 
@@ -123,8 +164,14 @@ def parse_scenario(given: ScenarioData) -> Scenario:
     ]
     values["waves"] = calendar.episodes(values["waves"], _WAVE, "scenario.waves")
     values["effects"] = calendar.episodes(values["effects"], _EFFECT, "scenario.effects")
-    if (selection := values["selection"]) is not None:
-        values["selection"] = Selection(**read_fields(selection, _SELECTION, "scenario.selection"))
+    for name, (kind, fields) in _DISTORTIONS.items():
+        if values[name] is not None:
+            values[name] = kind(**read_fields(values[name], fields, f"scenario.{name}"))
+    if (selection := values["selection"]) and selection.uptake * (1 - selection.depth) > 1:
+        raise KcorError(
+            "scenario.selection: at this depth the treated would have more than all of the "
+            "deaths. Bring the depth nearer to 0, or lower the uptake."
+        )
     return Scenario(arms=tuple(arms), **values)
 
 
