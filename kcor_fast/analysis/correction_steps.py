@@ -35,10 +35,10 @@ def correction_steps(estimate: Estimate, mle_plan: Plan | None) -> CorrectionSte
     mle_theta = np.full(len(estimate.cohorts), np.nan)
     overlooked = np.zeros(len(mle_theta), bool)
     if mle_plan:
-        mle = estimate if plan.method == "mle" else estimate.refit(mle_plan)
+        mle = estimate if plan.method is mle_plan.method else estimate.refit(mle_plan)
         mle_kcor, mle_theta = mle.log_reported()[KCOR], mle.theta_raw
         found = (mle.code == status.OK) & (mle.theta > _CLEAR_DEPLETION * theta_error(mle))
-        overlooked = found & (estimate.code > status.FIRST_WINDOW)
+        overlooked = found & ~estimate.applied
     logs = [
         _uncorrected(unwaved),
         _uncorrected(estimate),

@@ -13,7 +13,8 @@ from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES, from_lanes, to_lanes
 
 from .cohorts import Cohorts
-from .engine import Fit, Lanes, fit_lanes, transform
+from .engine import fit_lanes, transform
+from .lanes import Fit, Lanes
 from .plan import Plan
 
 
@@ -55,6 +56,20 @@ class Estimate:
         return self.fit.code.ravel()[: len(self.cohorts)]
 
     @property
+    def tried(self) -> np.ndarray:
+        return self.code <= status.LAST_TRIED
+
+    @property
+    def applied(self) -> np.ndarray:
+        """Whether the fit's θ is used. If not, θ is reset to 0."""
+        return self.code <= status.LAST_APPLIED
+
+    @property
+    def fully_fitted(self) -> np.ndarray:
+        """Whether θ is applied and rests on every window, as the derivatives assume."""
+        return self.applied & (self.code != status.FIRST_WINDOW)
+
+    @property
     def statuses(self) -> list[str]:
         return [status.STATUS_AND_REASON[code][0] for code in self.code]
 
@@ -74,7 +89,7 @@ class Estimate:
     def fitted(self) -> Floats:
         """The model's hazard, in the weeks and cohorts that were fitted."""
         weeks = self.plan.fit_weeks
-        known = (self.code <= status.NOT_CONVERGED)[:, None] & ~np.isnan(self.raw[:, weeks])
+        known = self.tried[:, None] & ~np.isnan(self.raw[:, weeks])
         fitted = np.full_like(self.raw, np.nan)
         fitted[:, weeks] = np.where(known, self.by_cohort(self.lanes.fitted[:, weeks]), np.nan)
         return fitted

@@ -10,9 +10,10 @@ from statistics import NormalDist
 import numpy as np
 
 from kcor_kernels.jit import Floats
-from kcor_kernels.status import AT_BOUND
 
 from .estimate import Estimate
+from .methods import solver_module
+from .methods.regression import row_sums, sums_from
 from .plan import Plan
 
 # Stands in for θ = 0 in formulas that divide by θ.
@@ -40,37 +41,11 @@ class Influence:
 
     def of_fit(self, plan: Plan) -> tuple[Floats, Floats]:
         """The derivatives of log k and of θ."""
-        by_k, by_theta = np.zeros((2, *self.shape.shape))
-        quiet, k = plan.quiet, self.estimate.k[:, None]
-        if plan.method == "v6":
-            alive = self.alive[:, quiet]
-            by_k[:, quiet], by_theta[:, quiet] = _least_squares(
-                self.load[:, quiet] * alive, self.load_slope[:, quiet] * alive
-            )
-            counted = np.arange(plan.weeks) >= plan.skip
-            return _sums_from(by_k) * counted, _sums_from(by_theta) * counted
-        if plan.method == "mle":
-            model, at_risk = k * self.shape[:, quiet], self.estimate.cohorts.counts.at_risk
-            root = np.sqrt(at_risk[:, quiet] * model)
-            both = _least_squares(root, -root * self.before[:, quiet])
-            by_k[:, quiet], by_theta[:, quiet] = (np.nan_to_num(x * root / model) for x in both)
-            return self._with_past(by_k, plan), self._with_past(by_theta, plan)
-        if plan.k_source == "anchor":
-            by_k[:, plan.k_weeks] = 1 / (len(plan.k_weeks) * k * plan.baseline[0, plan.k_weeks])
-        else:
-            first = plan.first_run
-            model = k * self.shape[:, first]
-            by_k[:, first] = _least_squares(model, -model * self.before[:, first])[0]
-        weeks = plan.fit_weeks
-        model = k * self.shape[:, weeks]
-        weight = model * self.load_before[:, weeks]
-        by_theta[:, weeks] = by_k[:, weeks] * _total(weight * model) - weight
-        by_theta[:, weeks] /= _total(weight * model * self.before[:, weeks])
-        return by_k, self._with_past(by_theta, plan)
+        return solver_module(plan.method.solver).derivatives(self, plan)
 
-    def _with_past(self, direct: Floats, plan: Plan) -> Floats:
+    def with_past(self, direct: Floats, plan: Plan) -> Floats:
         """Add what a week does through H⁻, by lowering the model in all later weeks."""
-        later = _sums_from(direct * self.shape)[:, plan.skip + 1 :]
+        later = sums_from(direct * self.shape)[:, plan.skip + 1 :]
         direct[:, plan.skip : -1] += later * (self.estimate.k * self.estimate.theta_raw)[:, None]
         return direct
 
@@ -78,7 +53,7 @@ class Influence:
         """What θ's noise, under binomial deaths, adds to the variance of log kcor."""
         _, through_theta = self._at_report(self.estimate)
         by_week = self.of_fit(self.estimate.plan)[1]
-        return (through_theta**2 * _total(by_week**2 * self.variance))[:, 0]
+        return (through_theta**2 * row_sums(by_week**2 * self.variance))[:, 0]
 
     def of_kcor(self, perturbed: Estimate) -> Floats:
         """The derivative of a cohort's part in log kcor at the reporting week."""
@@ -94,13 +69,13 @@ class Influence:
         sums = (plan.skip <= t) & (t <= weeks[:, None])
         cumulative = perturbed.by_cohort(perturbed.lanes.cumulative[:, weeks])
         by_sum, by_theta = _of_inversion(self.estimate.theta, cumulative)
-        return (signs * by_sum) @ sums, _total(signs * by_theta)
+        return (signs * by_sum) @ sums, row_sums(signs * by_theta)
 
 
 def theta_error(estimate: Estimate) -> Floats:
     """The standard error of θ under binomial deaths."""
     influence = Influence(estimate)
-    return np.sqrt(_total(influence.of_fit(estimate.plan)[1] ** 2 * influence.variance))[:, 0]
+    return np.sqrt(row_sums(influence.of_fit(estimate.plan)[1] ** 2 * influence.variance))[:, 0]
 
 
 def log_variances(estimate: Estimate, log_ratio: Floats) -> Floats:
@@ -113,8 +88,8 @@ def log_variances(estimate: Estimate, log_ratio: Floats) -> Floats:
     anchor = slice(*plan.anchor_rows(np.arange(plan.skip, plan.weeks)))
     share = np.zeros(log_ratio.T.shape)
     share[:, anchor] = np.exp(log_ratio.T[:, anchor])
-    share /= _total(share)
-    applied = (estimate.code <= AT_BOUND)[:, None]
+    share /= row_sums(share)
+    applied = estimate.fully_fitted[:, None]
     by_sum, by_theta = _of_inversion(estimate.theta, influence.cumulative[:, weeks])
     theta_by_week = np.where(applied, influence.of_fit(plan)[1][:, weeks], 0.0)
 
@@ -122,14 +97,14 @@ def log_variances(estimate: Estimate, log_ratio: Floats) -> Floats:
     for side in estimate.cohorts.sides:
         noise, moved = influence.variance[side, weeks], theta_by_week[side]
         own, through = by_sum[side], by_theta[side]
-        anchor_by_week = _sums_from(np.where(share > 0, share * own, 0.0))
-        anchor_by_week += _total(np.where(share > 0, share * through, 0.0)) * moved
+        anchor_by_week = sums_from(np.where(share > 0, share * own, 0.0))
+        anchor_by_week += row_sums(np.where(share > 0, share * through, 0.0)) * moved
         for variance, held in zip(variances, (np.zeros_like(moved), anchor_by_week), strict=True):
             # The derivative is own·[week ≤ t] + through·moved − held; this is its square, summed.
             variance += own**2 * noise.cumsum(axis=1)
-            variance += through**2 * _total(moved**2 * noise) + _total(held**2 * noise)
+            variance += through**2 * row_sums(moved**2 * noise) + row_sums(held**2 * noise)
             variance += 2 * own * (through * (moved * noise).cumsum(1) - (held * noise).cumsum(1))
-            variance -= 2 * through * _total(moved * held * noise)
+            variance -= 2 * through * row_sums(moved * held * noise)
     return np.maximum(variances, 0).transpose(0, 2, 1)
 
 
@@ -144,19 +119,3 @@ def _of_inversion(theta: Floats, cumulative: Floats) -> tuple[Floats, Floats]:
     theta = np.maximum(theta, _SMALLEST_THETA)[:, None]
     by_sum = theta / -np.expm1(-theta * cumulative)
     return by_sum, (cumulative * by_sum - 1) / theta
-
-
-def _least_squares(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """The weights that give both coefficients of a regression on two columns, row by row."""
-    lean = _total(first * second) / _total(first**2)
-    rest = second - lean * first
-    for_second = rest / _total(rest**2)
-    return first / _total(first**2) - lean * for_second, for_second
-
-
-def _total(values: Floats) -> Floats:
-    return values.sum(axis=1, keepdims=True)
-
-
-def _sums_from(values: Floats) -> Floats:
-    return values[:, ::-1].cumsum(axis=1)[:, ::-1]

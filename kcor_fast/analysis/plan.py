@@ -9,11 +9,15 @@ import numpy as np
 
 from kcor_kernels.delta import NOT_FITTED
 from kcor_kernels.jit import Floats, Ints
+from kcor_kernels.newton import Solver
+from kcor_kernels.status import FitRules
 
 from ..cohorts.table import Enrollment
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR, Moment, format_week, parse_span
 from ..settings import Settings
+from ..settings.methods import Method
+from ..settings.model import method_of
 
 POOLING_WEEKS = 4
 
@@ -42,25 +46,29 @@ class Plan:
     test_sign: bool = True
 
     @property
-    def method(self) -> str:
-        return self.settings.method
-
-    @property
-    def is_reference(self) -> bool:
-        return self.method == "v7.5-reference"
+    def method(self) -> Method:
+        return method_of(self.settings)
 
     @property
     def wave_style(self) -> str:
-        return self.settings.wave_style or ("excess" if self.is_reference else "whole")
+        return self.settings.wave_style or self.method.wave_style
 
     @property
-    def anchor_style(self) -> str:
-        return self.settings.anchor or ("window" if self.method in ("v7.5", "mle") else "point")
+    def solver(self) -> Solver:
+        iterations = self.settings.max_iterations or self.method.max_iterations
+        return Solver(self.settings.theta_max, self.settings.tolerance, iterations)
 
     @property
-    def solver(self) -> tuple[float, float, int]:
-        iterations = self.settings.max_iterations or (25 if self.is_reference else 200)
-        return self.settings.theta_max, self.settings.tolerance, iterations
+    def fit_rules(self) -> FitRules:
+        settings = self.settings
+        return FitRules(
+            theta_max=settings.theta_max,
+            max_rmse=settings.bad_fit_threshold,
+            least_telling_k=settings.gamma / settings.theta_max,
+            count_empty_weeks=self.method.counts_empty_weeks_in_rmse,
+            keep_at_bound=self.method.keeps_theta_at_bound,
+            keep_first_window=settings.negative_offset == "first-window",
+        )
 
     @cached_property
     def runs(self) -> tuple[range, ...]:
@@ -95,14 +103,16 @@ class Plan:
 
     @cached_property
     def offset_weeks(self) -> Ints:
-        """Where each later run's offset is read. The reference reads it a week early."""
-        return np.array([run.start - self.is_reference for run in self.runs[1:]], dtype=np.int64)
+        """Where each later run's offset is read."""
+        return np.array(
+            [run.start - self.method.offset_lead for run in self.runs[1:]], dtype=np.int64
+        )
 
     @cached_property
     def baseline(self) -> Floats:
         """The baseline's shape g, and its clock G, for each t."""
         t = np.arange(self.weeks, dtype=np.float64)
-        if self.method == "v6":
+        if not self.method.gompertz:
             trend = self.settings.baseline_trend / WEEKS_A_YEAR
             return np.stack([1 + trend * (t - 0.5), t + trend * t * t / 2])
         growth = np.exp(self.settings.gamma / WEEKS_A_YEAR * (t - self.skip))
@@ -120,7 +130,7 @@ class Plan:
     def anchor(self) -> range:
         """The weeks whose mean ratio is the anchor; none if follow-up ends before they do."""
         length = self.settings.normalization_weeks
-        if self.anchor_style == "window":
+        if (self.settings.anchor or self.method.anchor) == "window":
             start = self.skip + self.settings.anchor_weeks
         else:
             start, length = self.skip + length - 1, 1
@@ -161,8 +171,11 @@ def require_windows(settings: Settings) -> None:
 
 def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
     require_windows(settings)
-    if settings.method == "mle" and enrollment.counts is None:
-        raise KcorError("mle needs counts, which a hazard summary lacks. Choose another --method.")
+    if method_of(settings).needs_counts and enrollment.counts is None:
+        raise KcorError(
+            f"{settings.method} needs counts, which a hazard summary lacks. "
+            "Choose another --method."
+        )
     if settings.comparators and enrollment.counts is None:
         raise KcorError("Cox and RMST need counts, which a hazard summary lacks. Leave them out.")
     if settings.baseline_trend * enrollment.weeks <= -WEEKS_A_YEAR:
@@ -227,11 +240,11 @@ def _wave_factor(settings: Settings) -> float:
 
 
 def _k_source(settings: Settings, runs: tuple[range, ...]) -> str | None:
-    if settings.method in ("v6", "mle"):
-        return None
-    if settings.k_source != "auto":
-        return settings.k_source
-    if settings.method == "v7.5-reference" or not runs:
+    usual = method_of(settings).k_source
+    source = usual and (usual if settings.k_source == "auto" else settings.k_source)
+    if source != "auto":
+        return source
+    if not runs:
         return "anchor"
     early = runs[0].start - settings.skip < _JOINT_STARTS_BEFORE
     return "joint" if early and len(runs[0]) >= _JOINT_MIN_WEEKS else "anchor"

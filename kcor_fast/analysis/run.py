@@ -11,6 +11,7 @@ from ..cohorts.table import CohortTable, Enrollment
 from ..core.errors import KcorError
 from ..results.result import Result
 from ..settings import Settings
+from ..settings.methods import LIKELIHOOD
 from .cohorts import Cohorts, gather
 from .plan import Plan, make_plan, require_quiet_weeks
 from .tables.enrollment import enrollment_tables
@@ -100,7 +101,7 @@ def describe(plan: Plan) -> dict[str, Any]:
 def _cross_check(settings: Settings, enrollment: Enrollment) -> Plan | None:
     if enrollment.counts is None or not settings.diagnostics:
         return None
-    return make_plan(settings.replace(method="mle", baseline_trend=0), enrollment)
+    return make_plan(settings.replace(method=LIKELIHOOD, baseline_trend=0), enrollment)
 
 
 def _quality(cohorts: Cohorts, fits: pl.DataFrame, plan: Plan) -> dict[str, Any]:

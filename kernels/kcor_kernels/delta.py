@@ -1,11 +1,18 @@
 """The delta iteration: θ with k fixed, and an offset for each later run of quiet weeks."""
 
+from typing import NamedTuple
+
 from .jit import Floats, Ints, kernel
 from .lanes import LANES, lane_zeros
-from .newton import NO_HIGH, NO_LOW, newton_step
+from .newton import NO_HIGH, NO_LOW, Solver, newton_step
 from .status import ITERATIONS, NEGATIVE_OFFSET, NOT_CONVERGED, OK, THETA_RAW, K
 
 NOT_FITTED = -1
+
+
+class OffsetRules(NamedTuple):
+    test_sign: bool  # in the first pass
+    clip_steps: bool  # test and clip the steps δ between offsets, as the reference does
 
 
 @kernel
@@ -15,8 +22,8 @@ def fit_delta(
     skip: int,
     run_of: Ints,
     read_at: Ints,
-    rules: tuple[bool, bool],
-    solver: tuple[float, float, int],
+    rules: OffsetRules,
+    solver: Solver,
     fit: Floats,
     code: Ints,
     fitted: Floats,
@@ -32,12 +39,10 @@ def fit_delta(
     leaves a false fixed point where the first run alone would have it.
 
     `baseline` is (g, G). run_of[t] is NOT_FITTED, 0 for no offset, or the run; it ends at the last
-    fitted week. `rules` say whether the first pass tests the offsets' sign, and whether the steps
-    δ between offsets are tested and clipped, as in the reference. `solver` is θ's maximum, the
-    tolerance and the most passes. `offsets` is [block, run − 1, LANES], and `trace`
+    fitted week. `offsets` is [block, run − 1, LANES], and `trace`
     [block, pass, LANES] gets the θ of as many passes as it has room for.
     """
-    test_sign, clip_steps = rules
+    test_sign, clip_steps = rules.test_sign, rules.clip_steps
     theta_max, tolerance, max_passes = solver
     for block in range(len(hazard)):
         k, theta, active = lane_zeros(), lane_zeros(), lane_zeros()

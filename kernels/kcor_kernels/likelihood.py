@@ -5,6 +5,7 @@ import math
 from .elementary import SMALL, exp, log1p_rest, small_expm1, small_log1p_rest
 from .jit import Floats, Ints, kernel
 from .lanes import LANES, lane_zeros
+from .newton import Solver
 from .status import ITERATIONS, NOT_CONVERGED, OK, THETA_RAW, K
 
 # One step may change no week's log hazard by more than about this.
@@ -18,7 +19,7 @@ def fit_likelihood(
     cumulative: Floats,
     growth: Floats,
     weeks: Ints,
-    solver: tuple[float, float, int],
+    solver: Solver,
     fit: Floats,
     code: Ints,
     fitted: Floats,
@@ -26,8 +27,7 @@ def fit_likelihood(
     """Fisher scoring in (log k, θ) for d ~ Binomial(N, 1 − exp(−μ)) over `weeks`.
 
     μ = log1p(θ·a)/θ, with a = k·g·exp(−θ·H⁻) and H⁻ the cumulative hazard of the week before.
-    `solver` is θ's maximum, the tolerance and the most iterations. The last step, though under the
-    tolerance, is still taken; `fitted` gets μ from just before it.
+    The last step, though under the tolerance, is still taken; `fitted` gets μ from just before it.
     """
     theta_max, tolerance, max_iterations = solver
     for block in range(len(deaths)):

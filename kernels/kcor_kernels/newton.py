@@ -1,10 +1,18 @@
-"""One safeguarded Newton step, shared by the least-squares fits."""
+"""What the fits share: their limits, and one safeguarded Newton step."""
+
+from typing import NamedTuple
 
 from .jit import helper
 
 # A bracket's ends before any point on that side has been tried.
 NO_LOW = -1.0
 NO_HIGH = 1e300
+
+
+class Solver(NamedTuple):
+    theta_max: float
+    tolerance: float
+    max_iterations: int
 
 
 @helper

@@ -5,7 +5,7 @@ import math
 from .elementary import log1p_rest
 from .jit import Floats, Ints, helper, kernel
 from .lanes import LANES, lane_zeros
-from .newton import NO_HIGH, NO_LOW, newton_step
+from .newton import NO_HIGH, NO_LOW, Solver, newton_step
 from .status import ITERATIONS, NOT_CONVERGED, OK, THETA_RAW, K
 
 
@@ -33,15 +33,14 @@ def fit_profile(
     is_cumulative: bool,
     baseline: Floats,
     weeks: Ints,
-    solver: tuple[float, float, int],
+    solver: Solver,
     fit: Floats,
     code: Ints,
     fitted: Floats,
 ) -> None:
     """Fit h = k·g/(1 + θ·k·G), or H = log1p(θ·k·G)/θ, over `weeks`, with 0 ≤ θ ≤ its maximum.
 
-    `baseline` is (g, G), and `solver` is θ's maximum, the tolerance and the most iterations.
-    `fitted` gets the model's weekly hazard either way.
+    `baseline` is (g, G). `fitted` gets the model's weekly hazard either way.
     """
     theta_max, tolerance, max_iterations = solver
     for block in range(len(target)):

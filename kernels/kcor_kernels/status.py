@@ -1,22 +1,25 @@
 """How a fit ended, as a code for each lane. The fits skip lanes whose code is not OK."""
 
 import math
+from typing import NamedTuple
 
 from .jit import Floats, Ints, kernel
 from .lanes import LANES, lane_zeros
 
 OK = 0
 AT_BOUND = 1
-FIRST_WINDOW = 2  # the last code whose θ is applied
+FIRST_WINDOW = 2
 NEGATIVE_OFFSET = 3
 BAD_FIT = 4
 GOMPERTZ_UNIDENTIFIABLE = 5
 DEGENERATE = 6
-NOT_CONVERGED = 7  # the last code of a fit that was tried
+NOT_CONVERGED = 7
 FEW_DEATHS = 8
 NO_ANCHOR_DEATHS = 9
 FEW_WEEKS = 10
 EMPTY = 11
+# The codes are in order of gravity. Up to these, θ is applied, and a fit was tried.
+LAST_APPLIED, LAST_TRIED = FIRST_WINDOW, NOT_CONVERGED
 
 STATUS_AND_REASON = (
     ("OK", None),
@@ -38,6 +41,16 @@ MIN_FIRST_RUN_WEEKS = 3
 # The rows of a `fit` array, which is [row, block, LANES].
 K, THETA_RAW, THETA, ITERATIONS, QUIET_DEATHS, RELATIVE_RMSE = range(6)
 FIT_ROWS = 6
+
+
+class FitRules(NamedTuple):
+    theta_max: float
+    max_rmse: float
+    # Under this k, a θ at its maximum means that depletion cannot show beside the Gompertz slope.
+    least_telling_k: float
+    count_empty_weeks: bool  # in the relative RMSE
+    keep_at_bound: bool
+    keep_first_window: bool  # after a negative offset
 
 
 @kernel
@@ -92,19 +105,13 @@ def judge(
     hazard: Floats,
     fitted: Floats,
     weeks: Ints,
-    limits: tuple[float, float, float],
-    rules: tuple[bool, bool, bool],
+    rules: FitRules,
     fit: Floats,
     code: Ints,
 ) -> None:
-    """Finish `fit` and `code`: test the fit over `weeks`, and set the θ that is applied.
-
-    `limits` are θ's maximum, the largest relative RMSE, and γ a week. `rules` say whether weeks
-    without deaths count in that RMSE, θ may stay at its maximum, and a negative offset keeps θ.
-    """
-    theta_max, max_rmse, gamma = limits
-    count_empty_weeks, keep_at_bound, keep_first_window = rules
-    lowest = -1.0 if count_empty_weeks else 0.0
+    """Finish `fit` and `code`: test the fit over `weeks`, and set the θ that is applied."""
+    theta_max, keep_at_bound = rules.theta_max, rules.keep_at_bound
+    lowest = -1.0 if rules.count_empty_weeks else 0.0
     for block in range(len(hazard)):
         squares = lane_zeros()
         counted = lane_zeros()
@@ -116,18 +123,18 @@ def judge(
                 counted[lane] += h > lowest
         for lane in range(LANES):
             verdict, theta = code[block, lane], fit[THETA_RAW, block, lane]
-            tried = verdict <= NOT_CONVERGED
+            tried = verdict <= LAST_TRIED
             rmse = math.sqrt(squares[lane] / counted[lane]) if tried else math.nan
-            if verdict == NEGATIVE_OFFSET and keep_first_window:
+            if verdict == NEGATIVE_OFFSET and rules.keep_first_window:
                 verdict = FIRST_WINDOW
             if tried and verdict != NEGATIVE_OFFSET:
-                if not rmse <= max_rmse:
+                if not rmse <= rules.max_rmse:
                     verdict = BAD_FIT
                 elif theta >= 0.999 * theta_max and not keep_at_bound:
-                    flat = gamma / fit[K, block, lane] > theta_max / 52
+                    flat = fit[K, block, lane] < rules.least_telling_k
                     verdict = GOMPERTZ_UNIDENTIFIABLE if flat else DEGENERATE
                 elif theta >= 0.999 * theta_max and verdict == OK:
                     verdict = AT_BOUND
             code[block, lane] = verdict
-            fit[THETA, block, lane] = theta if verdict <= FIRST_WINDOW else 0.0
+            fit[THETA, block, lane] = theta if verdict <= LAST_APPLIED else 0.0
             fit[RELATIVE_RMSE, block, lane] = rmse

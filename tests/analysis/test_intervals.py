@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -7,6 +9,7 @@ from kcor_fast import analyze
 from kcor_fast.analysis.intervals import bootstrap
 from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.analysis.tables import enrollment
+from kcor_fast.settings.methods import METHODS
 from tests.cohorts import registry, settings, survivors, table_of
 
 LIMITS = ["lower", "upper", "ratio_lower", "ratio_upper"]
@@ -125,8 +128,7 @@ def test_a_cohort_without_deaths_gets_no_interval_of_zero_width():
 def test_the_replicates_looser_tolerance_leaves_the_limits_alone(method, people, monkeypatch):
     table, chosen = registry(people=people), settings(method=method, replicates=200)
     quick = analyze(table, chosen).curves
-    monkeypatch.setattr(bootstrap, "_TOLERANCE", 0)
-    monkeypatch.setattr(bootstrap, "_LIKELIHOOD_TOLERANCE", 0)
+    monkeypatch.setitem(METHODS, method, replace(METHODS[method], replicate_tolerance=0))
     exact = analyze(table, chosen).curves
     width = (exact["upper"] / exact["lower"]).log()
     for limit in ("lower", "upper"):

@@ -4,7 +4,6 @@ import numpy as np
 
 from kcor_kernels.contrasts import KCOR
 from kcor_kernels.jit import Floats
-from kcor_kernels.status import AT_BOUND
 
 from ...core.weeks import WEEKS_A_YEAR
 from ..estimate import Estimate
@@ -28,7 +27,7 @@ def has_value(estimate: Estimate) -> Check:
 def theta_precision(influence: Influence) -> Check:
     """Where the windows hardly fix θ, every other check passes for lack of power."""
     estimate = influence.estimate
-    variance = np.where(estimate.code <= AT_BOUND, influence.kcor_variance_through_theta(), np.nan)
+    variance = np.where(estimate.fully_fitted, influence.kcor_variance_through_theta(), np.nan)
     error = np.sqrt(variance[estimate.cohorts.sides].sum(axis=0))
     wording = (
         "the quiet weeks hardly fix θ, which alone gives log kcor a standard error of {value:.2g}"

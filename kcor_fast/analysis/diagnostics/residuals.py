@@ -7,6 +7,7 @@ import numpy as np
 
 from kcor_kernels.jit import Floats
 
+from ...cohorts.formulas import depleted, poisson_deviance
 from ..influence import Influence
 from .check import Check, gravest_departure, guide
 
@@ -97,10 +98,9 @@ class Residuals:
     def guides(self) -> list[Check]:
         """The papers' fit in H, which needs no counts."""
         estimate, quiet = self.influence.estimate, self.plan.quiet
-        if self.plan.method == "v6":
+        if self.plan.method.fits_cumulative:
             load = estimate.k[:, None] * self.plan.baseline[1, quiet]
-            theta = estimate.theta_raw[:, None] + 1e-100
-            gaps = estimate.cumulative[:, quiet] - np.log1p(theta * load) / theta
+            gaps = estimate.cumulative[:, quiet] - depleted(load, estimate.theta_raw[:, None])
         else:
             gaps = self.error.cumsum(axis=1)
         rmse = np.sqrt((np.where(self.known, gaps, 0) ** 2).sum(axis=1) / self.known.sum(axis=1))
@@ -143,8 +143,7 @@ class Residuals:
             return (running[:, stops] - running[:, starts]).T
 
         seen, expected = deaths(self.observed), deaths(self.model)
-        deviance = 2 * (np.where(seen > 0, seen * np.log(seen / expected), 0) - seen + expected)
-        z = np.sqrt(np.abs(deviance) / self.dispersion)
+        z = np.sqrt(np.abs(poisson_deviance(seen, expected)) / self.dispersion)
         notes = [self.plan.name_weeks(span) for span in spans]
         wording = "deaths in {note} are {value:.0%} off the fit"
         return gravest_departure("residual_outliers", seen / expected - 1, z, notes, wording)

@@ -49,7 +49,7 @@ class _Refits:
     def __init__(self, influence: Influence, dispersion: Floats) -> None:
         self.influence, self.base = influence, influence.estimate
         self.noise = influence.variance * dispersion[:, None]
-        self.applied = self.base.code <= status.AT_BOUND
+        self.applied = self.base.fully_fitted
         self.comparable = self.applied[self.base.cohorts.sides].all(axis=0)
         self.log_kcor = self.base.log_reported()[KCOR]
         self.derivative = influence.of_kcor(self.base)

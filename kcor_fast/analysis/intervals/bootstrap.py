@@ -24,15 +24,13 @@ from kcor_kernels.resample import Cells, draw, prepare_cells
 from ...runtime import progress
 from ...runtime.threads import run_in_threads
 from ..cohorts import Cohorts
-from ..engine import Lanes, fit_lanes, transform
+from ..engine import fit_lanes, transform
 from ..estimate import Pool, early_deaths
+from ..lanes import Lanes
 from ..plan import Plan
 
 # More replicates than this run as equal batches, whose limits are averaged. Memory then stays flat.
 MAX_BATCH = 1024
-# A replicate's θ need not be finer than this, which is far below the noise of the limits. The
-# likelihood takes its last step, and so ends much nearer than that step was long.
-_TOLERANCE, _LIKELIHOOD_TOLERANCE = 1e-5, 2e-2
 # Lane-weeks that one call of the kernels, and one task, should cover: few enough for the cache
 # and for Ctrl-C, and enough to hide Python's overhead.
 _CALL_SIZE = 160_000
@@ -136,7 +134,7 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
 
 class _Job:
     def __init__(self, cohorts: Cohorts, plan: Plan, weeks: Ints) -> None:
-        enough = _LIKELIHOOD_TOLERANCE if plan.method == "mle" else _TOLERANCE
+        enough = plan.method.replicate_tolerance
         settings = plan.settings.replace(tolerance=max(plan.settings.tolerance, enough))
         self.plan, self.weeks = replace(plan, settings=settings), weeks
         self.anchor = plan.anchor_rows(weeks)
@@ -182,7 +180,7 @@ class _Job:
             transform(lanes, plan)
             fit = fit_lanes(lanes, factors[at].repeat(width).reshape(-1, LANES), plan)
             neutralize(lanes.cumulative, fit.values[status.THETA], self.weeks, logs[at])
-            reset[at] = fit.code.reshape(-1, width) > status.FIRST_WINDOW
+            reset[at] = fit.code.reshape(-1, width) > status.LAST_APPLIED
             early[at] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
         return logs, reset, early
 

@@ -6,9 +6,9 @@ import polars as pl
 from kcor_kernels import status
 
 from ..diagnostics.fits import quiet_weeks
-from ..engine import TRACED_PASSES
 from ..estimate import Estimate
 from ..influence import theta_error
+from ..lanes import TRACED_PASSES
 from .columns import cohort_keys, frame, labels, week_keys
 
 
@@ -72,7 +72,7 @@ def _hazards(estimate: Estimate) -> pl.DataFrame:
 
 
 def _iterated(estimate: Estimate) -> np.ndarray:
-    return (estimate.code <= status.NOT_CONVERGED) & (estimate.plan.k_source is not None)
+    return estimate.tried & (estimate.plan.k_source is not None)
 
 
 def _offsets(estimate: Estimate) -> pl.DataFrame:

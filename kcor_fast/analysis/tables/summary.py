@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
@@ -79,7 +78,7 @@ def contrast_rows(estimate: Estimate, findings: Findings, steps: CorrectionSteps
         theta_denominator=estimate.theta[denominator],
         status_numerator=statuses.gather(numerator),
         status_denominator=statuses.gather(denominator),
-        uncorrected=(estimate.code > status.FIRST_WINDOW)[sides].any(axis=0),
+        uncorrected=~estimate.applied[sides].all(axis=0),
         cross_check=text([_cross_check(estimate, steps, pair) for pair in sides.T.tolist()]),
         dispersion=dispersion,
         deaths=deaths.sum(axis=0) * (1.0 if cohorts.has_counts else np.nan),
@@ -141,7 +140,7 @@ def _cross_check(estimate: Estimate, steps: CorrectionSteps, sides: list[int]) -
     ]
     if not found:
         return None
-    method = estimate.plan.method
+    method = estimate.plan.settings.method
     return f"{method} reset θ, but the likelihood finds {' and '.join(found)}: try --method mle"
 
 
