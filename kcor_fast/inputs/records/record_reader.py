@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cohorts.table import Counts, Enrollment, Floats, Stratum
+from ...cohorts.table import Counts, Enrollment, Floats, Stratum, sort_levels
 from ...core.errors import KcorError
 from ...core.weeks import format_week, parse_week
 from ...runtime.progress import Advance
@@ -51,6 +51,8 @@ class RecordReader(FormatReader):
         self._sidecars: set[Sidecar] = set()
         self._latest = -1
         self._levels = 1
+        self._has_group = "group" in dict(settings.columns)
+        self._has_doses = False
         self._unmarked_covid_deaths = 0
 
     def _new_tally(self, week: int) -> Tally:
@@ -66,11 +68,12 @@ class RecordReader(FormatReader):
         self._warn_about_columns(sheet, layout, roles)
         self._use_sidecar(read_sidecar(sheet.path) if layout is KRF and sheet.path else Sidecar())
         columns = self._columns(roles)
+        self._has_doses |= bool(roles.doses)
         check_size = partial(self._check_tally_size, len(self._tallies))
         for block in sheet.blocks(roles.request(sheet), advance):
             self.rows_read += len(block)
             people = self._people(block, columns)
-            strata = len(self._groups.values if roles.groups else self._births.values)
+            strata = len(self._groups.values if columns.groups else self._births.values)
             count_people(self._tallies, people, strata, self._censor, check_size)
         refuse_doubtful_months(columns.dates, self.settings.date_order)
         self._latest = max([self._latest, *(column.latest for column in columns.dates)])
@@ -104,7 +107,8 @@ class RecordReader(FormatReader):
             brands=[Column(position, self._is_other_brand, bool) for position in roles.brands],
             groups=[
                 self._label_column(position, _sex if position == roles.coded_sex else group_label)
-                for position in roles.groups
+                for position in (*roles.groups, roles.group)
+                if position is not None
             ],
         )
 
@@ -177,26 +181,43 @@ class RecordReader(FormatReader):
             if weeks < 1 or not filled.size:
                 absent.append(tally.week + ORIGIN)
                 continue
+            cohorts = [keys[code] for code in filled]
             strata = [
-                self._stratum(grid.fine(self._births.values[birth]), labels)
-                for birth, *labels in (keys[code] for code in filled)
+                self._stratum(
+                    grid.fine(self._births.values[birth]), labels[: len(self.group_names)]
+                )
+                for birth, *labels in cohorts
             ]
-            found.append(self._enrollment(tally, filled, strata, weeks))
+            levels = [self._level_names(each[-1]) for each in cohorts]
+            found.append(self._enrollment(tally, filled, strata, levels, weeks))
         cause = f"the dates end in {format_week(latest + ORIGIN)}" if latest >= 0 else "no dates"
         if self.settings.end:
             cause += f", and --end is {self.settings.end}"
         self._report_absent(absent, bool(found), cause)
         return found
 
+    def _level_names(self, label_code: int) -> list[str]:
+        doses = list(map(str, range(self._levels)))
+        if not self._has_group:
+            return doses
+        label = self._labels.values[label_code]
+        return ["0", *(f"{each}/{label}" for each in doses[1:])] if self._has_doses else [label]
+
     def _enrollment(
-        self, tally: Tally, filled: Codes, strata: list[Stratum], weeks: int
+        self, tally: Tally, filled: Codes, strata: list[Stratum], names: list[list[str]], weeks: int
     ) -> Enrollment:
-        distinct, targets = sort_strata(strata)
-        self._check_size(len(self._tallies) * len(distinct) * self._levels, weeks)
+        distinct, rows = sort_strata(strata)
+        used = resized(tally.members, (len(tally.members), self._levels, 2))[filled].any(axis=2)
+        used |= not self._has_group
+        levels = sort_levels(np.array(names)[used].tolist())
+        self._check_size(len(self._tallies) * len(distinct) * len(levels), weeks)
+        places = np.array([levels.index(name) for name in np.array(names)[used]])
+        targets = rows[np.nonzero(used)[0]] * len(levels) + places
 
         def merged(counts: Integers, *shape: int) -> Floats:
             padded = resized(counts, (len(tally.members), self._levels, *shape))
-            return sum_rows(padded[filled], targets, len(distinct))
+            sums = sum_rows(padded[filled][used], targets, len(distinct) * len(levels))
+            return sums.reshape(len(distinct), len(levels), *shape)
 
         members = merged(tally.members, 2)
 
@@ -208,7 +229,7 @@ class RecordReader(FormatReader):
         return Enrollment(
             tally.week + ORIGIN,
             distinct,
-            tuple(map(str, range(self._levels))),
+            levels,
             risk_sets(tally.leavers),
             later_dosed=members[..., 1].copy(),
             until_next_dose=risk_sets(tally.leavers_until_next_dose) if self._censor else None,

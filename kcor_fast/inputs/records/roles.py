@@ -24,13 +24,21 @@ class Roles:
     covid_death: int | None
     infection: int | None
     coded_sex: int | None
+    group: int | None
     doses: tuple[int, ...]
     brands: tuple[int, ...]
     groups: tuple[int, ...]
 
     def request(self, sheet: SourceTable) -> Request:
         dates = {each for each in (self.death, self.exit, *self.doses) if each is not None}
-        others = (self.birth, self.covid_death, self.infection, *self.brands, *self.groups)
+        others = (
+            self.birth,
+            self.covid_death,
+            self.infection,
+            self.group,
+            *self.brands,
+            *self.groups,
+        )
         # In a file of nothing but dates, an empty row is someone alive and without a dose.
         return Request.of([*dates, *others], keep_empty_rows=len(dates) == len(sheet.header))
 
@@ -45,7 +53,7 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
             return sheet.require(default, f"which the format '{layout.name}' needs")
         return sheet.find(default) if default else None
 
-    if layout is ANY_RECORDS and not {"death", "dose1"} <= given.keys():
+    if layout is ANY_RECORDS and not ("death" in given and {"dose1", "group"} & given.keys()):
         role = "dose1" if "death" in given else "death"
         raise KcorError(f"{sheet.name}: no column has the role {role}. Add --column {role}=NAME.")
     names = {f"dose{k}": name for k, name in enumerate(layout.doses, 1)}
@@ -68,6 +76,7 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
         covid_death=_covid_column(sheet, layout, settings),
         infection=column("infection", layout.infection),
         coded_sex=coded_sex,
+        group=column("group", None),
         doses=tuple(each for each in doses if each is not None),
         brands=tuple(each for each in brands if each is not None),
         groups=tuple(
