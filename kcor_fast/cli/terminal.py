@@ -9,8 +9,6 @@ from typing import Any
 
 from ..runtime.progress import Advance
 
-_OPTIONAL = ("report.html", "results.xlsx", "figures", "comparators.csv", "truth.csv", "demo.png")
-
 
 class _Pipe(io.FileIO):
     def write(self, data: Any) -> int:
@@ -36,11 +34,7 @@ def say(message: str) -> None:
 
 
 def show_written(folder: Path, names: list[str]) -> None:
-    """Name what a run wrote, and what an earlier one left that could be taken for part of it."""
     print(f"\nWrote to {folder}: {', '.join(names)}")
-    stale = [name for name in _OPTIONAL if name not in names and (folder / name).exists()]
-    if stale:
-        say(f"Warning: left from an earlier run, and not part of this one: {', '.join(stale)}.")
 
 
 @contextmanager

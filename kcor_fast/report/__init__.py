@@ -16,12 +16,13 @@ def write_extras(
     result: "Result",
     scratch: Path,
     *,
+    folder: Path,
     page: bool,
     xlsx: bool,
     figures: str | None,
     jobs: int | None,
 ) -> None:
-    """Write the page, the workbook and the figure files, as asked, into a staging folder."""
+    """Write the page, the workbook and the figure files, as asked, among the files for `folder`."""
     if figures is not None and figures not in FIGURE_KINDS:
         raise KcorError(f"Figures cannot be '{figures}'. {suggest(str(figures), FIGURE_KINDS)}")
     if page or figures:

@@ -9,9 +9,9 @@ import polars as pl
 
 from ..core.errors import KcorError
 from ..core.version import __version__
-from .saving import unprotect, write_csv
+from .tables import unprotect, write_csv
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "run.json"
 
 _TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "boolean": pl.Boolean}
@@ -28,7 +28,7 @@ def write_folder(
     content = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        **record,
+        **record,  # a loaded record brings the versions that made it
         "tables": {
             name: {
                 "rows": len(table),
@@ -40,8 +40,10 @@ def write_folder(
     (folder / record_name).write_text(json.dumps(content, indent=1, ensure_ascii=False), "utf-8")
 
 
-def read_folder(folder: Path) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
-    path = folder / RECORD
+def read_folder(
+    folder: Path, record_name: str = RECORD
+) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
+    path = folder / record_name
     try:
         record = json.loads(path.read_text("utf-8-sig"))
         version, layouts = int(record["format_version"]), dict(record.pop("tables"))

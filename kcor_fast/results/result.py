@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import polars as pl
 
 from ..core.errors import KcorError
-from ..report import write_extras
 from ..settings import Settings
 from .folder import read_folder, write_folder
-from .saving import spare_inputs, staged_folder
+from .owners import OUTPUTS, RUN, Output, run_output
+from .saving import saving
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,9 +49,8 @@ class NamedTables(StoredTables):
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tables and their record, whole or not at all."""
-        files = {f"{self._NAME}_{name}": table for name, table in self._tables.items()}
-        with staged_folder(Path(folder)) as scratch:
-            write_folder(scratch, files, self._record, f"{self._NAME}.json")
+        with saving(Path(folder), output_of(self), _inputs(self)) as staged:
+            write_tables(self, staged.path)
 
 
 class Result(StoredTables):
@@ -98,6 +97,11 @@ class Result(StoredTables):
         return self._table("comparators") if "comparators" in self._tables else None
 
     @property
+    def selection(self) -> pl.DataFrame | None:
+        """The points that the search for fading selection tried, if it ran."""
+        return self._table("selection") if "selection" in self._tables else None
+
+    @property
     def quality_flag(self) -> dict[str | None, list[dict[str, str]]]:
         """The flagged enrollments, each with its old level-0 cohorts that did not fit."""
         flagged = (each for each in self.run["enrollments"] if each["quality_flag"])
@@ -117,10 +121,20 @@ class Result(StoredTables):
         `report` adds report.html, `xlsx` adds results.xlsx, and `figures` ("png", "svg" or "pdf")
         adds a folder of figures. `jobs` limits the processes that draw.
         """
-        with staged_folder(Path(folder)) as scratch:
-            write_folder(scratch, self._tables, self._record)
-            write_extras(self, scratch, page=report, xlsx=xlsx, figures=figures, jobs=jobs)
-            spare_inputs(self._record["inputs"], scratch, Path(folder))
+        with saving(Path(folder), run_output(Path(folder)), _inputs(self)) as staged:
+            write_tables(self, staged.path)
+            if report or xlsx or figures is not None:
+                from ..report import write_extras
+
+                write_extras(
+                    self,
+                    staged.path,
+                    folder=staged.folder,
+                    page=report,
+                    xlsx=xlsx,
+                    figures=figures,
+                    jobs=jobs,
+                )
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
@@ -162,3 +176,37 @@ class Result(StoredTables):
         from ..report.pages.run_page import notebook_html
 
         return notebook_html(self)
+
+
+def tables_of(result: StoredTables) -> Mapping[str, pl.DataFrame]:
+    """Every table by name, for the package's own use. Labels may be Categorical, to save memory."""
+    return result._tables
+
+
+def table_of(result: StoredTables, name: str) -> pl.DataFrame:
+    """One table, with its labels as text."""
+    return result._table(name)
+
+
+def output_of(result: StoredTables) -> Output:
+    return OUTPUTS[result._NAME] if isinstance(result, NamedTables) else RUN
+
+
+def write_tables(result: StoredTables, scratch: Path) -> None:
+    """Write the tables and the record among the files that `saving` stages."""
+    prefix = f"{result._NAME}_" if isinstance(result, NamedTables) else ""
+    files = {prefix + name: table for name, table in result._tables.items()}
+    write_folder(scratch, files, result._record, output_of(result).record)
+
+
+def load_beside(folder: Path, command: str) -> StoredTables | None:
+    """What `sensitivity`, `control` or `windows` saved in the folder, or None."""
+    name = OUTPUTS[command].record
+    if not (folder / name).exists():
+        return None
+    files, record = read_folder(folder, name)
+    return StoredTables({x.removeprefix(f"{command}_"): each for x, each in files.items()}, record)
+
+
+def _inputs(result: StoredTables) -> list[str]:
+    return [*result._record["inputs"], *result._record["settings"].get("join", ())]

@@ -1,76 +1,203 @@
-"""Writing results: whole or not at all, and with labels that spreadsheets will not run."""
+"""The one way to save: whole or not at all, one writer at a time, and over nobody's files.
 
-import shutil
-import tempfile
-from collections.abc import Iterable, Iterator
+with saving(out, RUN, inputs) as staged:
+    write_csv(table, staged.path / "summary.csv")
+"""
+
+import glob
+import hashlib
+import logging
+import os
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-
-import polars as pl
 
 from ..core.errors import KcorError
 from ..runtime import interrupts
+from ..settings import Settings
+from .owners import LEDGER, Output, Owner, digest_of, ledger_text, owners_in
+from .scratch import scratch_in
+from .tables import unprotect, write_csv, write_parquet
 
-# Text that a spreadsheet would run, after any apostrophes of its own. Plain numbers are safe.
-_FORMULA = r"^'*[=+\-@\t\r]"
-_NUMBER = r"^'*[+-]\d+(\.\d+)?$"
-_SLICE_ROWS = 250_000
+__all__ = ["files_read", "saving", "staged_file", "unprotect", "write_csv", "write_parquet"]
+
+Inputs = Iterable[str | os.PathLike[str]]
+
+_MOST_NAMED = 8
+
+_log = logging.getLogger(__name__)
 
 
-@contextmanager
-def staged_folder(folder: Path) -> Iterator[Path]:
-    """Give a scratch folder whose files move into `folder` together if the block succeeds.
+@dataclass
+class Staged:
+    """Files written under `path` move into `folder` together.
 
-    Other files in `folder` stay. On any failure the folder is left as it was.
+    Afterwards `written` names the entries of `path`, and `kept` what was `still_current`.
     """
-    created = [path for path in (folder, *folder.parents) if not path.exists()]
-    scratch = None
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".kcor-partial-", dir=folder))
-        (scratch / "new").mkdir()
-        yield scratch / "new"
-        with interrupts.deferred():
-            _move_in(scratch / "new", folder, scratch / "old")
-    except OSError as error:
-        cause = "it is a file" if folder.is_file() else error.strerror or error
-        raise KcorError(
-            f"{folder}: cannot write there ({cause}). Choose another place with --out."
-        ) from error
-    finally:
-        with interrupts.deferred():
-            if scratch:
-                shutil.rmtree(scratch, ignore_errors=True)
-            for path in created:
-                with suppress(OSError):  # it holds results
-                    path.rmdir()
+
+    folder: Path
+    path: Path
+    written: list[str] = field(default_factory=list)
+    kept: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def checkpoint(self, name: str) -> Iterator[Path]:
+        """Give a path for one file that moves in at once, and stays whatever follows."""
+        yield (path := self.path / "checkpoint")
+        _move([(path, self.folder / name)])
 
 
 @contextmanager
-def staged_file(path: Path) -> Iterator[Path]:
-    """Give a scratch path, with the same name, that replaces `path` if the block succeeds."""
-    with staged_folder(path.parent) as scratch:
-        yield scratch / path.name
+def saving(
+    folder: Path,
+    output: Output,
+    inputs: Inputs = (),
+    still_current: Callable[[str], bool] = lambda name: False,
+) -> Iterator[Staged]:
+    """Write a command's files into `folder`. On any failure it is left as it was.
+
+    Only files that the same command wrote are replaced, and never one of `inputs` (paths or
+    globs). Those of them that it does not write again are removed, unless `still_current`.
+    """
+    with _write_errors(folder), scratch_in(folder, "folder") as scratch:
+        spared = _identities(inputs)
+        # Before the work as well as after it, so that a refusal costs no time.
+        _refuse_clashes(folder, [*output.always, output.record], output, owners_in(folder), spared)
+        staged = Staged(folder, scratch / "new")
+        staged.path.mkdir()
+        yield staged
+        staged.written = sorted(path.name for path in staged.path.iterdir())
+        _commit(staged, output, spared, still_current)
 
 
-def spare_inputs(inputs: Iterable[str], scratch: Path, folder: Path) -> None:
-    """Refuse if a staged file would replace one of the inputs."""
-    targets = {(folder / path.name).resolve() for path in scratch.iterdir()}
-    for name in inputs:
-        if Path(name).resolve() in targets:
-            raise KcorError(f"A result would replace the input {name}. Choose another --out.")
+@contextmanager
+def staged_file(path: Path, inputs: Inputs = ()) -> Iterator[Path]:
+    """Give a scratch path, with the same name, that replaces `path` if the block succeeds.
+
+    The user named it, so any file may be replaced but an input or part of a command's results.
+    """
+    key = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
+    with _write_errors(path), scratch_in(path.parent, key) as scratch:
+        _refuse_clashes(path.parent, [path.name], None, owners_in(path.parent), _identities(inputs))
+        (scratch / "new").mkdir()
+        yield scratch / "new" / path.name
+        (scratch / "new" / path.name).replace(path)
 
 
-def _move_in(new: Path, folder: Path, old: Path) -> None:
-    names = sorted(path.relative_to(new) for path in new.rglob("*") if path.is_file())
-    moves = []
-    for name in names:
-        target = folder / name
+def files_read(sources: Iterable[object], settings: Settings) -> list[str]:
+    """The paths among `sources`, and those that the settings came from or name."""
+    named = [*sources, *settings.join, vars(settings).get("_config")]
+    return [os.fspath(each) for each in named if isinstance(each, str | os.PathLike)]
+
+
+def expand(name: str | os.PathLike[str]) -> list[Path]:
+    """The file of that name, or else those that match it as a glob."""
+    path = os.path.expanduser(name)  # noqa: PTH111
+    found = [path] if os.path.exists(path) else glob.glob(path, recursive=True)  # noqa: PTH110, PTH207
+    return [Path(each) for each in sorted(found) if os.path.isfile(each)]  # noqa: PTH113
+
+
+@contextmanager
+def _write_errors(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or str(error).partition(" (os error")[0]
+        if isinstance(error, FileExistsError | NotADirectoryError):
+            blocking = next((x for x in (place, *place.parents) if os.path.lexists(x)), place)
+            cause = f"{'it' if blocking == place else blocking} is a file"
+        raise KcorError(
+            f"{place}: cannot write there ({cause}). Make room, or choose another --out."
+        ) from error
+
+
+def _identities(inputs: Inputs) -> set[tuple[int, int]]:
+    """By device and number, which see through links and other spellings of a path."""
+    return {_identity(path) for name in inputs for path in expand(name)}
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _refuse_clashes(
+    folder: Path,
+    names: Iterable[str],
+    output: Output | None,
+    owners: dict[str, Owner],
+    spared: set[tuple[int, int]],
+) -> None:
+    for name in filter(None, names):
+        target, owner = folder / name, owners.get(name)
+        if not target.exists():
+            continue
         if target.is_dir():
             raise KcorError(f"{target} is a folder. Move it away, or choose another --out.")
-        if target.exists():
-            moves.append((target, old / name))
-        moves.append((new / name, target))
+        if _identity(target) in spared:
+            raise KcorError(f"A result would replace the input {target}. Choose another --out.")
+        if owner and owner.command != (output and output.command):
+            raise KcorError(
+                f"{target} belongs to the results of `kcor {owner.command}`, and would be "
+                "replaced. Choose another --out."
+            )
+        if output and not owner:
+            raise KcorError(
+                f"{target} would be replaced, and is no earlier result of `kcor {output.command}`. "
+                "Move it away, or choose another --out."
+            )
+
+
+def _commit(
+    staged: Staged,
+    output: Output,
+    spared: set[tuple[int, int]],
+    still_current: Callable[[str], bool],
+) -> None:
+    folder, new = staged.folder, staged.path
+    names = sorted(path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file())
+    owners = owners_in(folder)
+    _refuse_clashes(folder, names, output, owners, spared)
+    own = {name for name, owner in owners.items() if owner.command == output.command}
+    stale = {name for name in own.difference(names) if not still_current(name)}
+    staged.kept = sorted(own.difference(names, stale))
+    # What a user has changed since is theirs, too.
+    removed = {
+        name
+        for name in stale
+        if owners[name].digest == digest_of(folder / name)
+        and _identity(folder / name) not in spared
+    }
+    lookalikes = {x for x in output.sometimes if x not in owners and (folder / x).exists()}
+    owners = {name: owner for name, owner in owners.items() if name not in removed}
+    owners |= {name: Owner(output.command, digest_of(new / name)) for name in names}
+    (new / LEDGER).write_text(ledger_text(owners), "utf-8")
+
+    # The record goes first and comes last, and all old files go before any new one comes. So even
+    # a kill leaves no mix, and nothing that loads as a result.
+    leaving = sorted(own.intersection(names) | removed, key=lambda name: name != output.record)
+    leaving += [LEDGER] * (folder / LEDGER).exists()
+    coming = [LEDGER, *sorted(names, key=lambda name: name == output.record)]
+    with interrupts.deferred():
+        _move(
+            [(folder / name, new.with_name("old") / name) for name in leaving]
+            + [(new / name, folder / name) for name in coming]
+        )
+        for inner in {(folder / name).parent for name in removed}:
+            with suppress(OSError):  # it still holds files
+                inner.rmdir()
+    if removed:
+        _log.info("Removed from %s what an earlier run left: %s.", folder, _listed(removed))
+    if left := (stale - removed) | lookalikes:
+        _log.warning(
+            "Warning: %s has files from you or an earlier run, and not part of this one: %s.",
+            folder,
+            _listed(left),
+        )
+
+
+def _move(moves: list[tuple[Path, Path]]) -> None:
     done = []
     try:
         for source, target in moves:
@@ -83,30 +210,7 @@ def _move_in(new: Path, folder: Path, old: Path) -> None:
         raise
 
 
-def write_csv(frame: pl.DataFrame, path: Path) -> None:
-    """Write a table with NaN as empty, and an apostrophe before text that looks like a formula."""
-    # In slices, so that memory stays flat and Ctrl-C gets a turn.
-    with path.open("wb") as file:
-        for start in range(0, max(len(frame), 1), _SLICE_ROWS):
-            _protected(frame.slice(start, _SLICE_ROWS)).write_csv(file, include_header=not start)
-
-
-def _protected(frame: pl.DataFrame) -> pl.DataFrame:
-    changed = []
-    for name, dtype in frame.schema.items():
-        if dtype.is_float():
-            changed.append(pl.col(name).fill_nan(None))
-        elif dtype in (pl.String, pl.Categorical):
-            text = pl.col(name).cast(pl.String)
-            if frame[name].unique().cast(pl.String).str.contains(_FORMULA).any():
-                changed.append(pl.when(_runs(text)).then("'" + text).otherwise(text).alias(name))
-    return frame.with_columns(changed)
-
-
-def unprotect(text: pl.Expr) -> pl.Expr:
-    """Undo what `write_csv` did to a text column."""
-    return pl.when(_runs(text)).then(text.str.strip_prefix("'")).otherwise(text)
-
-
-def _runs(text: pl.Expr) -> pl.Expr:
-    return text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
+def _listed(names: set[str]) -> str:
+    first = sorted(names, key=lambda name: ("/" in name, name))[:_MOST_NAMED]
+    more = len(names) - len(first)
+    return ", ".join(first) + (f" and {more:,} more" if more else "")

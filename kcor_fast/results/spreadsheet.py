@@ -1,7 +1,7 @@
 """Writing tables as an Excel workbook in which text stays text."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,11 @@ SHEET_ROWS = 1_048_575  # under the header
 _STEP_ROWS = 1000
 
 
-def write_xlsx(sheets: Sheets, path: Path) -> None:
-    """A table too long for one sheet goes on in `name_2`, `name_3` and so on."""
+def write_xlsx(sheets: Sheets, path: Path, hidden: Collection[str] = ()) -> None:
+    """A table too long for one sheet goes on in `name_2`, `name_3` and so on.
+
+    Columns with a name in `hidden` are written, but folded away.
+    """
     # The library's temporary files go beside the scratch file, and so away with it.
     options = {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
     book = xlsxwriter.Workbook(path, options)
@@ -28,7 +31,9 @@ def write_xlsx(sheets: Sheets, path: Path) -> None:
             sheet.freeze_panes(1, 0)
             sheet.autofilter(0, 0, len(table), table.width - 1)
             for column, name in enumerate(table.columns):
-                sheet.set_column(column, column, max(len(name) + 4, 12))
+                sheet.set_column(
+                    column, column, max(len(name) + 4, 12), None, {"hidden": name in hidden}
+                )
                 sheet.write_string(0, column, name, bold)
             writers = [_writer(sheet, dtype) for dtype in table.dtypes]
             for number, row in enumerate(table.iter_rows(), 1):

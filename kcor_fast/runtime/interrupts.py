@@ -1,35 +1,47 @@
-"""Short stretches that Ctrl-C must not break."""
+"""Signals: stretches that they must not break, and stretches that must be tidied up after."""
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 
 def ignored() -> AbstractContextManager[None]:
-    """Processes started meanwhile inherit this."""
-    return _handled_by(signal.SIG_IGN)
+    """Ignore Ctrl-C. Processes started meanwhile inherit this."""
+    return _handled_by(signal.SIG_IGN, [signal.SIGINT])
 
 
 @contextmanager
 def deferred() -> Iterator[None]:
     received: list[int] = []
     try:
-        with _handled_by(lambda number, frame: received.append(number)):
+        with _handled_by(lambda number, frame: received.append(number), [signal.SIGINT, *_ENDING]):
             yield
     finally:
-        if received:
-            signal.raise_signal(signal.SIGINT)
+        for number in dict.fromkeys(received):
+            signal.raise_signal(number)
+
+
+def unwinding() -> AbstractContextManager[None]:
+    """Let a signal that would end the process at once raise SystemExit, so that `finally` runs."""
+
+    def leave(number: int, frame: Any) -> None:
+        raise SystemExit(128 + number)
+
+    return _handled_by(leave, [x for x in _ENDING if signal.getsignal(x) == signal.SIG_DFL])
 
 
 @contextmanager
-def _handled_by(handler: Any) -> Iterator[None]:
+def _handled_by(handler: Any, numbers: Iterable[int]) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGINT, handler)
+    previous = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)

@@ -13,10 +13,10 @@ from tests.report.shapes import result_of
 
 def test_report_redraws_a_folder_and_leaves_its_tables(kcor, saved, tmp_path):
     result_of("tiny").save(tmp_path)
-    tables = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    tables = {path: path.stat().st_mtime_ns for path in tmp_path.glob("[!.]*")}
     done = kcor("report", tmp_path, "--xlsx", "--figures", "svg")
     assert (done.returncode, done.stderr) == (0, "")
-    added = {path.name for path in tmp_path.iterdir() if path not in tables}
+    added = {path.name for path in tmp_path.glob("[!.]*") if path not in tables}
     assert added == {"report.html", "results.xlsx", "figures"}
     assert all(name in done.stdout for name in added)
     assert (tmp_path / "report.html").read_bytes() == (saved("tiny") / "report.html").read_bytes()
@@ -62,7 +62,7 @@ _LOAD = "from kcor_fast import Result; result = Result.load(sys.argv[1]); "
 def test_only_what_is_needed_gets_imported(code, unwanted, saved, tmp_path):
     script = f"import sys; {code}; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script, saved("tiny"), tmp_path])
-    assert "kcor_fast.report" in modules.decode().split()
+    assert "kcor_fast" in modules.decode().split()
     assert not unwanted & set(modules.decode().split())
 
 

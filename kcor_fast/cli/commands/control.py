@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ...settings import Settings
-from ..accounting import show_rows
 from ..options import Inputs, NoReport, OutFolder, with_settings
-from ..printing import show_later_warnings, show_table, show_text
+from ..printing import show_table, show_text
 
 if TYPE_CHECKING:
     from ...robustness.control import Controls
@@ -47,9 +46,10 @@ def control(
       kcor control people.csv --preset czech --enroll 2022-06 --out out \\
         --flat 2021-24 --mirror 3 --inject-factor 0.8 --inject-weeks 20:45
     """
-    from ...inputs import read
-    from ...results.saving import staged_folder
+    from ...report.pages.control_page import write_control_page
+    from ...results.owners import CONTROL
     from ...robustness.control import Choices, run_controls
+    from ..pipeline import read_show_save
 
     choices = Choices.parse(
         level=level,
@@ -58,18 +58,15 @@ def control(
         inject_factor=inject_factor,
         inject_weeks=inject_weeks,
     )
-    with staged_folder(out) as scratch:
-        table = read(inputs, choices.widen(settings))
-        show_rows(table.provenance)
-        result = run_controls(table, settings, choices)
-        show_later_warnings(result, table.provenance)
-        _show(result)
-        result.save(scratch)
-        if not no_report:
-            from ...report.pages.control_page import write_control_page
-
-            write_control_page(scratch, result)
-    print(f"\nWrote control_*.csv{'' if no_report else ' and control.html'} in {out}")
+    read_show_save(
+        CONTROL,
+        inputs,
+        choices.widen(settings),
+        out,
+        analyse=lambda table, _: run_controls(table, settings, choices),
+        show=_show,
+        extras=None if no_report else write_control_page,
+    )
 
 
 def _show(result: "Controls") -> None:

@@ -22,22 +22,26 @@ def demo(
       kcor demo --out kcor-demo
     """
     from ...report import write_extras
-    from ...results.saving import staged_folder, write_csv
+    from ...results.owners import DEMO
+    from ...results.result import write_tables
+    from ...results.saving import saving
+    from ...results.tables import write_csv
     from ...simulation.synthetic.demo import EFFECTS, PEOPLE, run_demo
     from ..summary import show_beside_truth
 
     print(f"{PEOPLE:,} synthetic people. The frail take fewer doses. The effects are invented:")
     for effect in EFFECTS:
         print(f"  level {effect.level}: hazard × {effect.multiplier} in {effect.weeks}", flush=True)
-    with staged_folder(out) as scratch:
+    with saving(out, DEMO) as staged:
         result, truth = run_demo(seed, jobs)
-        result.save(scratch)
-        write_csv(truth, scratch / "truth.csv")
+        write_tables(result, staged.path)
+        write_csv(truth, staged.path / "truth.csv")
         show_beside_truth(result, truth)
         if not no_report:
             from ...report.charts.demo_figure import draw_demo
 
-            draw_demo(result, truth, scratch / "demo.png")
-            write_extras(result, scratch, page=True, xlsx=False, figures=None, jobs=jobs)
-        written = sorted(path.name for path in scratch.iterdir())
-    show_written(out, written)
+            draw_demo(result, truth, staged.path / "demo.png")
+            write_extras(
+                result, staged.path, folder=out, page=True, xlsx=False, figures=None, jobs=jobs
+            )
+    show_written(out, staged.written)

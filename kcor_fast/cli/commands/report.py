@@ -22,12 +22,17 @@ def report(
       kcor report out
       kcor report out --xlsx --figures pdf
     """
-    from ...report import write_extras
+    from ...report import FIGURES, write_extras
+    from ...results.owners import run_output
     from ...results.result import Result
-    from ...results.saving import staged_folder
+    from ...results.saving import saving
 
-    result = Result.load(folder)
-    with staged_folder(folder) as scratch:
-        write_extras(result, scratch, page=True, xlsx=xlsx, figures=figures, jobs=jobs)
-        written = sorted(path.name for path in scratch.iterdir())
-    show_written(folder, written)
+    def still_current(name: str) -> bool:
+        return not (figures and name.startswith(f"{FIGURES}/"))
+
+    with saving(folder, run_output(folder), (), still_current) as staged:
+        result = Result.load(folder)
+        write_extras(
+            result, staged.path, folder=folder, page=True, xlsx=xlsx, figures=figures, jobs=jobs
+        )
+    show_written(folder, staged.written)

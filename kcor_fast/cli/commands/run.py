@@ -6,8 +6,6 @@ import typer
 
 from ...settings import Settings
 from ..options import Figures, Inputs, NoReport, OutFolder, Xlsx, with_settings
-from ..printing import show_later_warnings
-from ..terminal import show_written
 
 
 @with_settings
@@ -33,24 +31,26 @@ def run(
     """
     from ...analysis.plan import require_windows
     from ...analysis.run import analyze
-    from ...inputs import read
     from ...report import write_extras
-    from ...results.saving import spare_inputs, staged_folder
-    from ..accounting import show_rows
+    from ...results.owners import RUN
+    from ..pipeline import read_show_save
     from ..summary import show_summary
 
     require_windows(settings)
-    settings = settings.replace(comparators=True) if comparators else settings
-    with staged_folder(out) as scratch:
-        table = read(inputs, settings)
-        show_rows(table.provenance)
-        result = analyze(table, settings)
-        show_later_warnings(result, table.provenance)
-        result.save(scratch)
-        show_summary(result)
-        write_extras(
-            result, scratch, page=not no_report, xlsx=xlsx, figures=figures, jobs=settings.jobs
-        )
-        spare_inputs(table.provenance.inputs, scratch, out)
-        written = sorted(path.name for path in scratch.iterdir())
-    show_written(out, written)
+    read_show_save(
+        RUN,
+        inputs,
+        settings.replace(comparators=True) if comparators else settings,
+        out,
+        analyse=analyze,
+        show=show_summary,
+        extras=lambda scratch, result: write_extras(
+            result,
+            scratch,
+            folder=out,
+            page=not no_report,
+            xlsx=xlsx,
+            figures=figures,
+            jobs=settings.jobs,
+        ),
+    )

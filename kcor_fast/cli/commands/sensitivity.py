@@ -3,9 +3,8 @@
 from typing import TYPE_CHECKING
 
 from ...settings import Settings
-from ..accounting import show_rows
 from ..options import Inputs, NoReport, OutFolder, with_settings
-from ..printing import show_later_warnings, show_table
+from ..printing import show_table
 
 if TYPE_CHECKING:
     from ...robustness.sensitivity import Sensitivity
@@ -23,21 +22,21 @@ def sensitivity(
       kcor sensitivity people.csv --preset czech --replicates 0 --out out
     """
     from ...inputs import read_with_censoring
-    from ...results.saving import staged_folder
+    from ...report.pages.sensitivity_page import write_sensitivity_page
+    from ...results.owners import SENSITIVITY
     from ...robustness.sensitivity import sensitivity as vary
+    from ..pipeline import read_show_save
 
-    with staged_folder(out) as scratch:
-        table = read_with_censoring(inputs, settings)
-        show_rows(table.provenance)
-        result = vary(table, settings)
-        show_later_warnings(result, table.provenance)
-        _show(result)
-        result.save(scratch)
-        if not no_report:
-            from ...report.pages.sensitivity_page import write_sensitivity_page
-
-            write_sensitivity_page(scratch, result)
-    print(f"\nWrote sensitivity_*.csv{'' if no_report else ' and sensitivity.html'} in {out}")
+    read_show_save(
+        SENSITIVITY,
+        inputs,
+        settings,
+        out,
+        reader=read_with_censoring,
+        analyse=vary,
+        show=_show,
+        extras=None if no_report else write_sensitivity_page,
+    )
 
 
 def _show(result: "Sensitivity") -> None:

@@ -7,6 +7,7 @@ import typer
 
 from ..options import Jobs, NoReport
 from ..printing import show_table
+from ..terminal import say
 
 
 def simulate(
@@ -44,19 +45,25 @@ def simulate(
     if out is None:
         raise typer.BadParameter("name a folder for the results.", param_hint="--out")
 
-    from ...results.saving import staged_folder
+    from ...results.owners import SIMULATE, study_of
+    from ...results.saving import saving
     from ...simulation.studies.runner import run_studies
 
-    with staged_folder(out) as folder:
+    def of_another_study(name: str) -> bool:
+        return name != "report.html" and study_of(name) not in {each.name for each in studies}
+
+    with saving(out, SIMULATE, (), of_another_study) as staged:
         results = run_studies(studies, seed=seed, jobs=jobs, data_sets=data_sets)
         for result in results:
-            result.save(folder)
+            result.save(staged.path)
         if not no_report:
             from ...report.pages.study_page import save_study_report
 
-            save_study_report(results, folder, jobs)
+            save_study_report(results, staged.path, jobs)
     for result in results:
         print(f"\n== {result.study.name}: {result.study.title}")
         for table in (measures_table(result), *published_tables(result)):
             show_table(table.block, table.title)
     print(f"\nWrote the results to {out}")
+    if others := sorted(set(map(study_of, staged.kept))):
+        say(f"Warning: from an earlier run, and not part of this one: {', '.join(others)}.")

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ...settings import Settings
-from ..accounting import show_rows
 from ..options import Inputs, with_settings
-from ..printing import show_later_warnings, show_table, show_text
+from ..printing import show_table, show_text
 
 if TYPE_CHECKING:
     from ...analysis.quiet_windows.search import Windows
@@ -36,17 +35,10 @@ def windows(
       kcor windows cohorts.xlsx --wave 2021-41:2022-12 --quiet-window 2022-17:2022-24
     """
     from ...analysis.quiet_windows.search import windows as search
-    from ...inputs import read
+    from ...results.owners import WINDOWS
+    from ..pipeline import read_show_save
 
-    table = read(inputs, settings)
-    show_rows(table.provenance)
-    result = search(table, settings)
-    show_later_warnings(result, table.provenance)
-    if out:
-        result.save(out)
-    _show(result)
-    if out:
-        print(f"\nWrote windows_*.csv in {out}")
+    read_show_save(WINDOWS, inputs, settings, out, analyse=search, show=_show)
 
 
 def _show(result: "Windows") -> None:

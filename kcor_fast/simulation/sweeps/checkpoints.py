@@ -7,13 +7,14 @@ block of repetitions. Later releases must still read it, and draw the same block
 import json
 import logging
 from dataclasses import asdict
-from pathlib import Path
 
 import polars as pl
 
 from ...core.errors import KcorError
 from ...core.version import __version__
-from ...results.saving import staged_file
+from ...results.owners import SWEEP
+from ...results.saving import Staged
+from ...results.tables import write_parquet
 from .grid import Grid, digest
 
 FORMAT = 1
@@ -22,10 +23,11 @@ BlockKey = tuple[int, int]  # the cell's number, and the block's number within i
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, grid: Grid) -> None:
-        self._manifest = folder / "sweep.json"
+    def __init__(self, staged: Staged, grid: Grid) -> None:
+        self._staged = staged
+        self._manifest = staged.folder / SWEEP.record
         self._grid = json.loads(json.dumps(asdict(grid)))
-        self._folder = folder / "checkpoints" / digest(self._grid)
+        self._digest = digest(self._grid)
         self._claimed = self._manifest.exists()
         if self._claimed:
             self._check_manifest()
@@ -33,21 +35,21 @@ class Checkpoints:
     def load(self, block: BlockKey) -> pl.DataFrame | None:
         """The block's rows, or None if they are absent or damaged."""
         try:
-            return pl.read_parquet(self._path(block).read_bytes())
+            return pl.read_parquet((self._staged.folder / self._name(block)).read_bytes())
         except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
             return None
 
     def save(self, block: BlockKey, rows: pl.DataFrame) -> None:
         if not self._claimed:
             manifest = {"format": FORMAT, "version": __version__, "grid": self._grid}
-            with staged_file(self._manifest) as path:
+            with self._staged.checkpoint(SWEEP.record) as path:
                 path.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
             self._claimed = True
-        with staged_file(self._path(block)) as path, path.open("wb") as file:
-            rows.write_parquet(file, statistics=False)
+        with self._staged.checkpoint(self._name(block)) as path:
+            write_parquet(rows, path)
 
-    def _path(self, block: BlockKey) -> Path:
-        return self._folder / "{}-{}.parquet".format(*block)
+    def _name(self, block: BlockKey) -> str:
+        return "checkpoints/{}/{}-{}.parquet".format(self._digest, *block)
 
     def _check_manifest(self) -> None:
         path = self._manifest

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from ...core.errors import KcorError
-from ...results.saving import staged_folder, write_csv
+from ...results.owners import SWEEP
+from ...results.saving import saving
+from ...results.tables import write_csv, write_parquet
 from ...runtime.workers import running
 from ...settings import Settings
 from ..measures import summarize
@@ -63,7 +65,21 @@ def run_sweep(
     source: GridSource, out: Path | None, jobs: int | None, scheduler: str | None
 ) -> SweepTables:
     grid, jobs = read_grid(source), Settings(jobs=jobs).jobs
-    checkpoints = Checkpoints(out, grid) if out else None
+    files = [] if isinstance(source, Mapping) else [source]
+    place = "".join(f"{each}: " for each in files)
+    if out is None:
+        return _run(grid, None, jobs, scheduler, place)
+    with saving(out, SWEEP, files, lambda name: name == SWEEP.record) as staged:
+        tables = _run(grid, Checkpoints(staged, grid), jobs, scheduler, place)
+        write_parquet(tables.results, staged.path / "results.parquet")
+        write_csv(tables.summary, staged.path / "summary.csv")
+        write_csv(tables.failures, staged.path / "failures.csv")
+    return tables
+
+
+def _run(
+    grid: Grid, checkpoints: Checkpoints | None, jobs: int | None, scheduler: str | None, place: str
+) -> SweepTables:
     tasks = [
         _Task((number, block), cell, min(BLOCK_REPETITIONS, grid.repetitions - first), grid.seed)
         for number, cell in enumerate(grid.cells())
@@ -83,10 +99,7 @@ def run_sweep(
             done[left[index].block] = outcome
             if checkpoints:
                 checkpoints.save(left[index].block, outcome)
-    tables = _tables(grid, done, faults, "" if isinstance(source, Mapping) else f"{source}: ")
-    if out:
-        _write(tables, out)
-    return tables
+    return _tables(grid, done, faults, place)
 
 
 def _run_block(task: _Task) -> pl.DataFrame | str:
@@ -128,11 +141,3 @@ def _tables(
         for each in (rows, summarize(rows, ["cell"]), failures)
     )
     return SweepTables(results, summary, failures, labels.columns[1:])
-
-
-def _write(tables: SweepTables, out: Path) -> None:
-    with staged_folder(out) as folder:
-        with (folder / "results.parquet").open("wb") as file:
-            tables.results.write_parquet(file)
-        write_csv(tables.summary, folder / "summary.csv")
-        write_csv(tables.failures, folder / "failures.csv")

@@ -1,0 +1,46 @@
+"""Writing one table: as CSV with labels that spreadsheets will not run, or as Parquet."""
+
+from io import BytesIO
+from pathlib import Path
+
+import polars as pl
+
+# Text that a spreadsheet would run, after any apostrophes of its own. Plain numbers are safe.
+_FORMULA = r"^'*[=+\-@\t\r]"
+_NUMBER = r"^'*[+-]\d+(\.\d+)?$"
+_SLICE_ROWS = 250_000
+
+
+def write_parquet(frame: pl.DataFrame, path: Path) -> None:
+    # Through memory, since polars reports a full disk as an error of its own.
+    frame.write_parquet(content := BytesIO())
+    path.write_bytes(content.getbuffer())
+
+
+def write_csv(frame: pl.DataFrame, path: Path) -> None:
+    """Write a table with NaN as empty, and an apostrophe before text that looks like a formula."""
+    # In slices, so that memory stays flat and Ctrl-C gets a turn.
+    with path.open("wb") as file:
+        for start in range(0, max(len(frame), 1), _SLICE_ROWS):
+            _protected(frame.slice(start, _SLICE_ROWS)).write_csv(file, include_header=not start)
+
+
+def _protected(frame: pl.DataFrame) -> pl.DataFrame:
+    changed = []
+    for name, dtype in frame.schema.items():
+        if dtype.is_float():
+            changed.append(pl.col(name).fill_nan(None))
+        elif dtype in (pl.String, pl.Categorical):
+            text = pl.col(name).cast(pl.String)
+            if frame[name].unique().cast(pl.String).str.contains(_FORMULA).any():
+                changed.append(pl.when(_runs(text)).then("'" + text).otherwise(text).alias(name))
+    return frame.with_columns(changed)
+
+
+def unprotect(text: pl.Expr) -> pl.Expr:
+    """Undo what `write_csv` did to a text column."""
+    return pl.when(_runs(text)).then(text.str.strip_prefix("'")).otherwise(text)
+
+
+def _runs(text: pl.Expr) -> pl.Expr:
+    return text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
