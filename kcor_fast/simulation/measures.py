@@ -6,6 +6,18 @@ import polars as pl
 
 from ..core.verdict import IDENTIFIED, UNCHECKED
 
+WIDE = ("dispersion", "wide_lower", "wide_upper")
+SELECTION = (
+    "selection_kcor", "selection_lower", "selection_upper", "selection_depth",
+    "selection_half_life", "depends_on_selection",
+)  # fmt: skip
+
+
+def released_first(table: pl.DataFrame) -> pl.DataFrame:
+    """The columns that later releases added go last, whichever rows brought them."""
+    added = pl.selectors.matches("^(dispersion|wide_|selection_|depends_on_selection)")
+    return table.select(~added, added)
+
 
 def summarize(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """One row for each group of data sets. docs/sweeps.md describes the columns."""
@@ -43,6 +55,15 @@ def summarize(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
             measures += _mean(name, pl.col(name))
         for name in ("cox", "frailty_cox", "rmst"):
             measures += _share(f"{name}_significant", pl.col(f"{name}_p") < 0.05)
+    if "wide_lower" in rows.columns:  # older checkpoints lack it
+        measures += _share("wide_coverage", _inside(pl.col("true_kcor"), "wide_"))
+    if "selection_kcor" in rows.columns:
+        measures += [
+            *_geometric_mean("selection_kcor"),
+            *_share("selection_coverage", _inside(pl.col("true_kcor"), "selection_")),
+            *_share("selection_excludes_1", ~_inside(pl.lit(1.0), "selection_")),
+            *_share("depends_on_selection", pl.col("depends_on_selection")),
+        ]
     return rows.group_by(*by, maintain_order=True).agg(measures).fill_nan(None)
 
 
@@ -66,9 +87,9 @@ def _both(first: pl.Expr, second: pl.Expr) -> pl.Expr:
     return first.is_not_null() & second.is_not_null()
 
 
-def _inside(value: pl.Expr) -> pl.Expr:
+def _inside(value: pl.Expr, kind: str = "") -> pl.Expr:
     """Whether the interval holds the value; null without an interval."""
-    lower, upper = pl.col("lower"), pl.col("upper")
+    lower, upper = pl.col(f"{kind}lower"), pl.col(f"{kind}upper")
     return pl.when(_both(lower, upper)).then((lower <= value) & (value <= upper))
 
 

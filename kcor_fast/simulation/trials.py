@@ -1,5 +1,6 @@
 """A trial: many data sets of one scenario, each analysed and set beside the truth."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,15 @@ from ..cohorts.formulas import neutralized
 from ..cohorts.table import CohortTable, Floats
 from ..core.weeks import WEEKS_A_YEAR
 from ..settings import Settings
+from .measures import SELECTION, WIDE
 from .scenarios.draw import draw_table
 from .scenarios.hazards import true_curves
 from .scenarios.scenario import Scenario
 
-_ESTIMATES = ["t", "kcor", "lower", "upper", "ratio", "ratio_lower", "ratio_upper", "raw_ratio"]
+_ESTIMATES = [
+    "t", "kcor", "lower", "upper", "ratio", "ratio_lower", "ratio_upper", "raw_ratio", "verdict",
+    "uncorrected",
+]  # fmt: skip
 _ARMS = {"numerator": "treated", "denominator": "control"}
 
 
@@ -31,29 +36,39 @@ class Trial:
 
 
 def run_trial(scenario: Scenario, settings: Settings, data_sets: int, seed: list[int]) -> Trial:
+    return next(run_trials(scenario, [settings], data_sets, seed))
+
+
+def run_trials(
+    scenario: Scenario, variants: Iterable[Settings], data_sets: int, seed: list[int]
+) -> Iterator[Trial]:
     """The seed and the scenario alone fix the data, so that settings meet the same data sets."""
     table = draw_table(scenario, data_sets, [*seed, 0])
     resampling = int(np.random.SeedSequence([*seed, 1]).generate_state(1, np.uint64)[0])
-    analysed = analyze_each(table, settings.replace(seed=resampling, jobs=1, comparators=False))
+    for settings in variants:
+        yield _trial(table, scenario, settings.replace(seed=resampling, jobs=1))
+
+
+def _trial(table: CohortTable, scenario: Scenario, settings: Settings) -> Trial:
+    analysed = analyze_each(table, settings.replace(comparators=False))
     plan = analysed.plan
     true_ratio, true_kcor = true_curves(scenario, plan.skip, plan.anchor)
-    rows = analysed.summary.select(
-        *_ESTIMATES,
-        "verdict",
-        "uncorrected",
-        *(
-            pl.col(f"{column}_{side}").alias(f"{column}_{arm}")
-            for column in ("theta", "status")
+    summary = analysed.summary
+    columns = {
+        **{name: summary[name] for name in _ESTIMATES},
+        **{
+            f"{name}_{arm}": summary[f"{name}_{side}"]
+            for name in ("theta", "status")
             for side, arm in _ARMS.items()
-        ),
-        true_kcor=pl.lit(true_kcor[plan.report]),
-        true_ratio=pl.lit(true_ratio[plan.report]),
-        drift=pl.Series(_drift(analysed.kcor, plan)),
-        ratio_at_true_theta=pl.Series(_ratio_at_true_theta(analysed, scenario)),
-    )
-    if settings.comparators:
-        rows = rows.hstack(_comparators(table, analysed))
-    return Trial(rows.fill_nan(None), plan, analysed.kcor, true_kcor)
+        },
+        "true_kcor": np.full(len(summary), true_kcor[plan.report]),
+        "true_ratio": np.full(len(summary), true_ratio[plan.report]),
+        "drift": _drift(analysed.kcor, plan),
+        "ratio_at_true_theta": _ratio_at_true_theta(analysed, scenario),
+        **(_comparators(table, analysed) if settings.comparators else {}),
+        **{name: summary[name] for name in (*WIDE, *(SELECTION if settings.selection else ()))},
+    }
+    return Trial(pl.DataFrame(columns).fill_nan(None), plan, analysed.kcor, true_kcor)
 
 
 def _drift(kcor: Floats, plan: Plan) -> Floats:
@@ -76,7 +91,7 @@ def _ratio_at_true_theta(analysed: QuickSummary, scenario: Scenario) -> Floats:
     return np.where(np.isfinite(ratio), ratio, np.nan)
 
 
-def _comparators(table: CohortTable, analysed: QuickSummary) -> pl.DataFrame:
+def _comparators(table: CohortTable, analysed: QuickSummary) -> dict[str, pl.Series]:
     """Each comparator's estimate and p-value as columns. Piecewise Cox gives its two ends."""
     counts, weeks = table.enrollments[0].counts, analysed.plan.weeks
     assert counts is not None
@@ -98,4 +113,4 @@ def _comparators(table: CohortTable, analysed: QuickSummary) -> pl.DataFrame:
     for name, rows in chosen.items():
         columns |= {name: rows["estimate"], f"{name}_p": rows["p_value"]}
     columns["rmst_neutralized"] = found.filter(comparator="rmst-neutralized")["estimate"]
-    return pl.DataFrame(columns)
+    return columns

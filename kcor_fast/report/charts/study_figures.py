@@ -17,7 +17,7 @@ from matplotlib.patches import Patch
 
 from ...settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 from ...simulation.studies.runner import StudyResult
-from ...simulation.studies.study import ANY_METHOD, RATIOS, SHARES, TITLES
+from ...simulation.studies.study import ANY_METHOD, OF_KCOR, RATIOS, SHARES, TITLES
 from ..figures.palette import COLOURS, INK, MUTED, QUIET_SHADE, RULE
 from ..figures.scales import Scale, finite, linear_scale, named_scale, ratio_ticks
 from ..figures.style import FONT_SIZE, apply_scale, ratio_axis, week_axis
@@ -104,7 +104,7 @@ def _measure_panel(axes: Axes, result: StudyResult, measure: str, *, named: bool
     published = result.published.filter(measure=measure).unique("case", maintain_order=True)
     shown.append(scale * published["published"].to_numpy())
     axes.plot(shown[-1], _case_rows(names, published), **_PUBLISHED)
-    if measure == "kcor":
+    if measure in OF_KCOR:
         truth = result.table.filter(method=LIKELIHOOD)
         shown.append(truth["true_kcor"].to_numpy())
         axes.vlines(

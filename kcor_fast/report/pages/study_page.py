@@ -54,6 +54,8 @@ def _draw(result: StudyResult) -> tuple[bytes, str]:
 
 def _section(result: StudyResult, svg: str) -> Section:
     blocks: list[PageElement] = [Picture(svg, result.study.title, result.extent)]
+    if result.study.remark:
+        blocks.insert(0, Paragraph(result.study.remark))
     for table in published_tables(result):
         blocks += [Paragraph(table.title, "strong"), table.block]
     blocks.append(Folded("Every case and method", [measures_table(result).block]))

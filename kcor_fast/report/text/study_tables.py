@@ -68,13 +68,14 @@ def published_tables(result: "StudyResult") -> list[TextTable]:
 
 def measures_table(result: "StudyResult") -> TextTable:
     """The study's main measures for each case and method."""
-    shown = result.study.shown
+    study = result.study
+    shown = ("true_kcor", *study.shown) if "kcor" in study.shown else study.shown
     rows = [
         [row["case"], row["method"], *(format_measure(name, row[name]) for name in shown)]
         for row in result.table.iter_rows(named=True)
     ]
     header = ["case", "method", *(TITLES[name] for name in shown)]
-    return TextTable(result.extent, header, rows, 2)
+    return TextTable(f"{result.extent}. {study.remark}".strip(), header, rows, 2)
 
 
 def sweep_table(tables: "SweepTables", most: int) -> TextTable:

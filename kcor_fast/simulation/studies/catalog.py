@@ -209,6 +209,31 @@ _FADING = [
     )
     for (name, half_life), skip in product(_HALF_LIVES.items(), (0, 2, 4, 8))
 ]
+_PULSE = _episode("14:39", 1.5)
+_AS_FITTED = {"half_life": 8, "depth": 0.45, "uptake": 0.75}
+SELECTION_KINDS = {
+    "no selection": _on("uneven-null"),
+    "depth 0.45, half-life 8 weeks": _on("uneven-null", selection=_AS_FITTED),
+    "illness before death": _on("illness-selection"),
+    "the treated start sicker": _on("uneven-null", selection={**_AS_FITTED, "depth": -0.15}),
+    "×1.5 in weeks 14-39": _on("uneven-null", effects=_PULSE),
+    "×1.5 in weeks 14-39, and illness": _on("illness-selection", effects=_PULSE),
+    "a real effect builds up and lasts": _on("uneven-null", effects=_episode("0:25", 1.3, "lasting")),
+}
+_FADING_SELECTION = Study(
+    "fading-selection",
+    "A healthy start that fades, and what the reading if selection fades mends and erases",
+    [*_FADING, *(Case(name, each, {"report_week": 52}) for name, each in SELECTION_KINDS.items())],
+    shown=("kcor", "excludes_1", "not_identified", "selection_kcor", "selection_coverage"),
+    data_sets=50,
+    report_week=151,
+    selection=True,
+    remark=(
+        "The reading if selection fades takes all smooth, fading divergence for selection. The "
+        "last case has no selection, but a real effect that builds up to ×1.3 and lasts: the "
+        "reading erases it. The last seven cases have 600,000 treated and report week 52."
+    ),
+)
 
 _WAVE_CASES = [
     Case(
@@ -298,18 +323,11 @@ _STUDIES = (
             Case("20,000 an arm", _on("registry-null", people=20_000)),
             Case("200,000, overdispersed ×3", _on("registry-null", overdispersion=3)),
         ],
-        shown=("bias", "rmse", "theta_reset", "coverage", "not_identified"),
+        shown=("bias", "rmse", "theta_reset", "coverage", "wide_coverage", "not_identified"),
         data_sets=200,
         report_week=151,
     ),
-    Study(
-        "fading-selection",
-        "No effect, but the treated start healthier and the advantage fades",
-        _FADING,
-        shown=("kcor", "excludes_1", "not_identified"),
-        data_sets=50,
-        report_week=151,
-    ),
+    _FADING_SELECTION,
     Study(
         "wave-correction",
         "No effect, and a wave correction that is or is not called for",

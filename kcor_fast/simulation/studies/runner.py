@@ -1,4 +1,4 @@
-"""Running studies: every case with every method is one task."""
+"""Running studies: a case is one task, whose data sets meet every method."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,13 +12,15 @@ import polars as pl
 from ...results.saving import write_csv
 from ...runtime.workers import running
 from ...settings.methods import LIKELIHOOD
-from ..measures import summarize, summarize_recovery
+from ..measures import released_first, summarize, summarize_recovery
 from ..scenarios.scenario import parse_scenario
 from ..sweeps.grid import digest
 from .study import ANY_METHOD, METHOD_FREE, Case, Study
 
 if TYPE_CHECKING:
     from ..trials import Trial
+
+_LABELS = ("case", "method")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +76,12 @@ class StudyResult:
 class _Task(NamedTuple):
     study: Study
     case: Case
-    method: str
     data_sets: int
     seed: int
+
+    @property
+    def cost(self) -> int:
+        return self.data_sets * self.study.replicates * parse_scenario(self.case.scenario).weeks
 
 
 def run_studies(
@@ -84,43 +89,52 @@ def run_studies(
 ) -> list[StudyResult]:
     """`data_sets` replaces each study's own number. The results do not depend on `jobs`."""
     tasks = [
-        _Task(study, case, method, data_sets or study.data_sets, seed)
+        _Task(study, case, data_sets or study.data_sets, seed)
         for study in studies
         for case in study.cases
-        for method in study.methods
     ]
-    with running(_run_task, tasks, "Simulating", jobs) as outcomes:
-        finished = dict(outcomes)
+    # With the long tasks first, the workers end together.
+    tasks.sort(key=lambda task: -task.cost)
+    with running(_run_case, tasks, "Simulating", jobs) as outcomes:
+        finished = {(tasks[i].study.name, tasks[i].case.name): each for i, each in outcomes}
     results = []
     for study in studies:
-        own = [finished[index] for index, task in enumerate(tasks) if task.study is study]
-        table, detail = (pl.concat(each, how="diagonal_relaxed") for each in zip(*own, strict=True))
-        table = table.with_columns(seed=pl.lit(seed, pl.UInt64))
+        own = [each for case in study.cases for each in finished[study.name, case.name]]
+        rows, detail = (pl.concat(each, how="diagonal_relaxed") for each in zip(*own, strict=True))
+        table = (summarize_recovery if study.recovers_theta else summarize)(rows, _LABELS)
+        table = released_first(table.with_columns(seed=pl.lit(seed, pl.UInt64)))
         results.append(StudyResult(study, table, detail))
     return results
 
 
-def _run_task(task: _Task) -> tuple[pl.DataFrame, pl.DataFrame]:
-    from ..trials import run_trial
+def _run_case(task: _Task) -> list[tuple[pl.DataFrame, pl.DataFrame]]:
+    """For each method, the rows to be summarized and the detail."""
+    from ..trials import run_trials
     from .recovery import recover_theta
 
-    study, case, method = task.study, task.case, task.method
-    scenario = parse_scenario(case.scenario)
-    usual = {"report_week": study.report_week, "replicates": study.replicates, "method": method}
-    comparators = study.comparators and method == LIKELIHOOD
-    settings = scenario.settings(**{**usual, **case.settings}, comparators=comparators)
-    seed = [task.seed, int(digest(case.scenario), 16)]
-    labels = {"case": pl.lit(case.name), "method": pl.lit(method)}
+    study, case = task.study, task.case
+    scenario, seed = parse_scenario(case.scenario), [task.seed, int(digest(case.scenario), 16)]
+    usual = {"report_week": study.report_week, "replicates": study.replicates, **case.settings}
+    # What no method changes is worked out once, with the likelihood.
+    once = {"comparators": study.comparators, "selection": study.selection}
+    variants = [
+        scenario.settings(**usual, method=method, **(once if method == LIKELIHOOD else {}))
+        for method in study.methods
+    ]
     if study.recovers_theta:
-        detail = recover_theta(scenario, settings, seed).select(*_aliased(labels), pl.all())
-        return summarize_recovery(detail, list(labels)), detail
-    trial = run_trial(scenario, settings, task.data_sets, seed)
-    table = summarize(trial.rows.with_columns(**labels), list(labels))
-    return table, _curves(trial).select(*_aliased(labels), pl.all())
+        tables = [(recover_theta(scenario, settings, seed),) * 2 for settings in variants]
+    else:
+        trials = run_trials(scenario, variants, task.data_sets, seed)
+        tables = [(trial.rows, _curves(trial)) for trial in trials]
+    return [
+        (_labelled(rows, case, method), _labelled(detail, case, method))
+        for method, (rows, detail) in zip(study.methods, tables, strict=True)
+    ]
 
 
-def _aliased(labels: dict[str, pl.Expr]) -> list[pl.Expr]:
-    return [value.alias(name) for name, value in labels.items()]
+def _labelled(rows: pl.DataFrame, case: Case, method: str) -> pl.DataFrame:
+    labels = map(pl.Series, _LABELS, ([case.name] * len(rows), [method] * len(rows)))
+    return pl.DataFrame([*labels, *rows])
 
 
 def _curves(trial: "Trial") -> pl.DataFrame:

@@ -30,8 +30,9 @@ class Published(NamedTuple):
 class Study:
     """`shown` names the measures that the figure and the printed summary show.
 
-    `comparators` adds Cox and RMST to the rows of `mle`. A study that `recovers_theta` runs each
-    case over a grid of mortality and θ instead of over data sets.
+    `comparators` adds Cox and RMST to the rows of `mle`, and `selection` the reading if selection
+    fades. A study that `recovers_theta` runs each case over a grid of mortality and θ instead of
+    over data sets. `remark` is what a reader must know to read the results.
     """
 
     name: str
@@ -44,7 +45,9 @@ class Study:
     replicates: int = 128
     report_week: int = 80
     comparators: bool = False
+    selection: bool = False
     recovers_theta: bool = False
+    remark: str = ""
 
 
 # How tables and figures name the measures. Those in SHARES are shown as percentages.
@@ -57,6 +60,10 @@ TITLES = {
     "coverage": "coverage",
     "excludes_1": "interval excludes 1",
     "not_identified": "not identified",
+    "wide_coverage": "coverage, wide",
+    "selection_kcor": "if selection fades",
+    "selection_coverage": "its coverage",
+    "depends_on_selection": "depends on selection",
     "theta_reset": "a θ was reset",
     "theta_treated": "fitted θ, treated arm",
     "drift": "drift a year",
@@ -75,12 +82,19 @@ SHARES = {
     "coverage",
     "excludes_1",
     "not_identified",
+    "wide_coverage",
+    "selection_coverage",
+    "depends_on_selection",
     "theta_reset",
     "drift",
     "worst_error",
     "median_error",
 }
-RATIOS = {"kcor", "raw_ratio", "ratio_at_true_theta", "cox", "frailty_cox", "cox_first", "cox_last"}
+# The measures that estimate the true KCOR, and all that are drawn on a log axis.
+OF_KCOR = {"kcor", "selection_kcor"}
+RATIOS = OF_KCOR | {
+    "raw_ratio", "ratio_at_true_theta", "cox", "frailty_cox", "cox_first", "cox_last",
+}  # fmt: skip
 # Measures that are the same whichever method runs.
 ANY_METHOD = "any"
-METHOD_FREE = RATIOS - {"kcor"} | {"rmst"}
+METHOD_FREE = RATIOS - {"kcor"} | {"rmst", "selection_coverage"}
