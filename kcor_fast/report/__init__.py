@@ -35,15 +35,14 @@ def write_extras(
 
 def _draw(result: "Result", scratch: Path, page: bool, kind: str | None, jobs: int | None) -> None:
     from .charts.run_charts import charts_of
-    from .figures.drawing import draw
+    from .figures.drawing import save_charts
+    from .figures.svg import gallery_of
     from .pages.run_page import write_run_page
     from .view import views
 
     charts = {view: charts_of(view) for view in views(result)}
     if kind:
-        (scratch / FIGURES).mkdir(exist_ok=True)
-    every = [chart for own in charts.values() for chart in own]
-    galleries = draw(every, page=page, folder=scratch / FIGURES, kind=kind, jobs=jobs)
+        save_charts([x for own in charts.values() for x in own], scratch / FIGURES, kind, jobs)
     if page:
-        drawn = {view: [(chart, galleries[chart]) for chart in own] for view, own in charts.items()}
+        drawn = {view: [(x, gallery_of(x)) for x in own] for view, own in charts.items()}
         write_run_page(scratch / PAGE, result, drawn)

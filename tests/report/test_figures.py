@@ -17,12 +17,12 @@ from kcor_fast.core.weeks import monday_of, parse_week
 from kcor_fast.report import write_extras
 from kcor_fast.report.charts.run_charts import KINDS, charts_of
 from kcor_fast.report.figures import drawing
-from kcor_fast.report.figures.canvas import ChartArtist, gallery_of
+from kcor_fast.report.figures.fonts import families_for
 from kcor_fast.report.figures.painter import frame_of
 from kcor_fast.report.figures.palette import level_colours
 from kcor_fast.report.figures.panel import Chart, Dots, Panel
 from kcor_fast.report.figures.scales import linear_scale, ratio_scale, week_scale
-from kcor_fast.report.figures.style import styled
+from kcor_fast.report.figures.svg import gallery_of
 from kcor_fast.report.view import views
 from tests.report.shapes import LABELS, SHAPES, result_of
 
@@ -105,13 +105,12 @@ def test_the_painter_puts_a_point_where_the_axes_say(tmp_path):
     x, y = linear_scale([0, 1]), ratio_scale([1 / 8, 2])
     at = np.array([x.low + (x.high - x.low) / 3]), np.array([0.5])
     panel = Panel("", x, y, [Dots(*at, "#ff0000")])
-    chart, frame = Chart("", "", "", "", [], [panel]), frame_of(panel)
+    chart, frame = Chart("sheet", "", "", "", [], [panel]), frame_of(panel)
     across, up = frame.left + (frame.right - frame.left) / 3, (frame.bottom + frame.top) / 2
-    with styled():
-        svg = gallery_of(chart).pictures[0].svg
-        ChartArtist(chart).save(tmp_path / "sheet.png", "png")
-    start = re.search(r'<path d="M (\S+) (\S+)[^>]*#ff0000', svg).groups()
-    assert np.array(start, float) == pytest.approx([across, frame.height - up], abs=0.2)
+    svg = gallery_of(chart).pictures[0].svg
+    drawing.save_charts([chart], tmp_path, "png", jobs=1)
+    start = re.search(r'<path d="m(\d+) (\d+)[^>]*#ff0000', svg).groups()
+    assert np.array(start, float) / 4 == pytest.approx([across, frame.height - up], abs=0.2)
     pixels = imread(tmp_path / "sheet.png")[::-1]
     red = np.argwhere((pixels[..., 0] > 0.9) & (pixels[..., 1] < 0.1))
     margin = 8
@@ -147,12 +146,26 @@ def test_workers_draw_the_same_files_whatever_the_users_settings(tmp_path, monke
     assert one == two and one["2020-51_forest.png"].startswith(b"\x89PNG")
 
 
-def test_letters_that_the_font_lacks_are_mentioned(tmp_path, caplog):
-    (view,) = views(result_of("labelled"))
+def saved_with_title(title, folder, kind):
+    panel = Panel(title, linear_scale([1]), linear_scale([1]), [])
+    drawing.save_charts([Chart("one", "", "", "", [], [panel])], folder, kind, jobs=1)
+    return (folder / f"one.{kind}").read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["png", "pdf"])
+@pytest.mark.parametrize("letters", ["⌒⌖", "豊川"], ids=["in matplotlib's fonts", "Japanese"])
+def test_another_font_draws_the_letters_that_the_usual_one_lacks(letters, kind, tmp_path, caplog):
+    if letters == "豊川" and len(families_for(letters)) == 1:
+        pytest.skip("no Japanese font is installed")
+    # Boxes in place of the letters would look alike.
+    first, second = (saved_with_title(letter, tmp_path, kind) for letter in letters)
+    assert first != second and len(families_for(letters)) > 1 and not caplog.text
+
+
+def test_letters_that_no_font_has_are_mentioned(tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
-        drawing.draw(charts_of(view, "theta"), page=False, folder=tmp_path, kind="pdf", jobs=1)
-    assert "Save them as svg" in caplog.text
-    assert (tmp_path / "2021-24_theta.pdf").read_bytes().startswith(b"%PDF")
+        assert saved_with_title("a\U000e1234", tmp_path, "pdf").startswith(b"%PDF")
+    assert "no installed font has the letters \U000e1234" in caplog.text
 
 
 def test_a_cohort_keeps_its_colour():

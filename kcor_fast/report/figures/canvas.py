@@ -1,81 +1,123 @@
-"""A chart as separate pictures for the page, or as one sheet for a file."""
+"""A chart as a PNG or PDF file, drawn straight onto a matplotlib renderer."""
 
-import io
-import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
+from typing import Any, cast
 
+import matplotlib
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backend_bases import RendererBase
-from matplotlib.backends.backend_svg import RendererSVG
+from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.path import Path as Outline
+from matplotlib.textpath import text_to_path
+from matplotlib.transforms import Affine2D, Bbox
 
-from ..pages.page import Gallery, Picture
-from .painter import HEADING, KEY_HEIGHT, Painter, frame_of, key_width
-from .panel import Chart
-from .style import METADATA, save_figure
-
-_SHEET_WIDTH, _SHEET_MARGIN, _HEADING_HEIGHT = 940, 8, 20
-
-
-def gallery_of(chart: Chart) -> Gallery:
-    pictures = [
-        Picture(
-            _svg(*frame_of(panel)[:2], partial(Painter.panel, panel=panel)),
-            ", ".join(filter(None, [chart.title, panel.title, panel.note])),
-        )
-        for panel in chart.panels
-    ]
-    legend = [
-        Picture(_svg(key_width(key), KEY_HEIGHT, partial(Painter.key, key=key)), key[0])
-        for key in chart.keys
-    ]
-    return Gallery(pictures, legend)
+from .fonts import OWN_FAMILY, families_for
+from .lettering import Font, printable
+from .painter import Box, Sheet
+from .panel import Chart, Line, gapped
+from .style import save_figure, styled
 
 
-def _svg(width: int, height: int, paint: Callable[[Painter], None]) -> str:
-    buffer = io.StringIO()
-    renderer = RendererSVG(width, height, buffer, metadata=dict(METADATA["svg"]))
-    paint(Painter(renderer))
-    renderer.finalize()
-    return buffer.getvalue()
+def save_with_matplotlib(chart: Chart, path: Path) -> None:
+    sheet = Sheet(chart)
+    with styled():
+        if families_for(chart.words) != [OWN_FAMILY]:
+            matplotlib.rcParams["pdf.fonttype"] = 3  # type 42 cannot embed every kind of font
+        figure = Figure(figsize=(sheet.width / 72, sheet.height / 72))
+        figure.add_artist(_SheetArtist(sheet))
+        save_figure(figure, path, path.suffix[1:])
 
 
-class ChartArtist(Artist):
-    """A chart on one canvas: its title, its legend and a grid of its panels."""
-
-    def __init__(self, chart: Chart) -> None:
+class _SheetArtist(Artist):
+    def __init__(self, sheet: Sheet) -> None:
         super().__init__()
-        self._chart = chart
-        frames = [frame_of(panel) for panel in chart.panels]
-        self._cell = max(each.width for each in frames), max(each.height for each in frames) + 4
-        self._columns = max(min(_SHEET_WIDTH // self._cell[0], len(frames)), 1)
-        self._width = max(self._columns * self._cell[0], 460)
-        self._keys: list[tuple[int, int]] = []
-        x, depth = 0, _HEADING_HEIGHT + KEY_HEIGHT
-        for width in map(key_width, chart.keys):
-            if x and x + width > self._width:
-                x, depth = 0, depth + KEY_HEIGHT
-            self._keys.append((x, depth))
-            x += width
-        self._grid_height = math.ceil(len(frames) / self._columns) * self._cell[1]
-        self._height = depth + self._grid_height
-
-    def save(self, path: Path, kind: str) -> None:
-        from matplotlib.figure import Figure
-
-        width, height = ((each + 2 * _SHEET_MARGIN) / 72 for each in (self._width, self._height))
-        figure = Figure(figsize=(width, height))
-        figure.add_artist(self)
-        save_figure(figure, path, kind)
+        self._sheet = sheet
 
     def draw(self, renderer: RendererBase) -> None:
-        def at(x: float, y: float) -> Painter:
-            return Painter(renderer, _SHEET_MARGIN + x, _SHEET_MARGIN + y)
+        self._sheet.paint(_Canvas(renderer))
 
-        at(0, self._height).text(0, -HEADING.size, self._chart.heading, HEADING)
-        for key, (x, depth) in zip(self._chart.keys, self._keys, strict=True):
-            at(x, self._height - depth).key(key)
-        for index, panel in enumerate(self._chart.panels):
-            row, column = divmod(index, self._columns)
-            at(column * self._cell[0], self._grid_height - (row + 1) * self._cell[1]).panel(panel)
+
+class _Canvas:
+    """A `painter.Surface`."""
+
+    def __init__(self, renderer: RendererBase) -> None:
+        self._renderer = renderer
+        self._scale = cast(float, renderer.points_to_pixels(1.0))
+        self._transform = Affine2D().scale(self._scale)
+        self._clip: Bbox | None = None
+
+    @contextmanager
+    def clipped(self, box: Box) -> Iterator[None]:
+        self._clip = Bbox(self._scale * np.reshape(box, (2, 2)))
+        yield
+        self._clip = None
+
+    def stroke(self, x: np.ndarray, y: np.ndarray, style: Line) -> None:
+        if np.isnan(x + y).all():
+            return
+        with self._pen(style.width) as pen:
+            pen.set_foreground(to_rgba(style.colour, style.opacity), isRGBA=True)
+            pen.set_capstyle("butt" if style.dashes else "round")
+            if style.dashes:
+                pen.set_dashes(0, list(style.dashes))
+            path = Outline(np.column_stack([x, y]))
+            path.should_simplify = False
+            self._renderer.draw_path(pen, path, self._transform)
+
+    def dots(self, x: np.ndarray, y: np.ndarray, colour: str, size: float) -> None:
+        # Very short strokes with round ends make one path, where markers make an element each.
+        strokes = Line(gapped(x - 0.1, x + 0.1), gapped(y, y), colour, size)
+        self.stroke(strokes.x, strokes.y, strokes)
+
+    def fill(self, x: np.ndarray, y: np.ndarray, colour: str, opacity: float) -> None:
+        self._fill(Outline(np.column_stack([x, y])), self._transform, to_rgba(colour, opacity))
+
+    def boxes(self, boxes: Sequence[Box], colour: str) -> None:
+        corners = np.array(boxes, float)[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
+        outline = Outline.make_compound_path_from_polys(corners)
+        self._fill(outline, self._transform, to_rgba(colour))
+
+    def text(
+        self, x: float, y: float, text: str, font: Font, colour: str, align: float, upright: bool
+    ) -> None:
+        properties, outline, width = _set(printable(text), font)
+        x, y = (x, y - align * width) if upright else (x - align * width, y)
+        x, y, angle = x * self._scale, y * self._scale, 90 * upright
+        if isinstance(self._renderer, RendererAgg):
+            # In pixels, filling a kept outline is ten times as fast as setting the text again.
+            place = Affine2D().scale(self._scale).rotate_deg(angle).translate(x, y)
+            self._fill(outline, place, to_rgba(colour))
+            return
+        with self._pen(0) as pen:
+            pen.set_foreground(colour)
+            self._renderer.draw_text(pen, x, y, printable(text), properties, angle)
+
+    def _fill(self, outline: Outline, place: Affine2D, colour: Any) -> None:
+        with self._pen(0) as pen:
+            self._renderer.draw_path(pen, outline, place, colour)
+
+    @contextmanager
+    def _pen(self, width: float) -> Iterator[Any]:
+        pen = self._renderer.new_gc()
+        pen.set_linewidth(width)
+        pen.set_clip_rectangle(self._clip)
+        pen.set_snap(False)
+        yield pen
+        pen.restore()
+
+
+@lru_cache(4096)
+def _set(text: str, font: Font) -> tuple[FontProperties, Outline, float]:
+    """The text's fonts, its outline and its width."""
+    properties = FontProperties(family=families_for(text), size=font.size, weight=font.weight)
+    vertices, codes = text_to_path.get_text_path(properties, text)
+    outline = Outline(np.reshape(vertices, (-1, 2)) * font.size / text_to_path.FONT_SCALE, codes)
+    width = text_to_path.get_text_width_height_descent(text, properties, False)[0]
+    return properties, outline, width

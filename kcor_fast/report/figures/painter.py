@@ -1,40 +1,49 @@
-"""Drawing panels straight onto a matplotlib renderer.
+"""Laying out panels and legends, and drawing them on any surface.
 
 Nearly all the time of an ordinary small figure goes into building axes, ticks and text layout. A
-panel's ticks are already known, so this asks the renderer for its paths and words and no more.
+panel's ticks are already known, so a surface is asked for paths and words and no more.
+Lengths are in points, and y runs upwards.
 """
 
-from functools import lru_cache
-from typing import Any, NamedTuple, cast
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from matplotlib.backend_bases import RendererBase
-from matplotlib.backends.backend_agg import RendererAgg
-from matplotlib.colors import to_rgba
-from matplotlib.font_manager import FontProperties, findfont, get_font
-from matplotlib.path import Path
-from matplotlib.textpath import text_to_path
-from matplotlib.transforms import Affine2D, Bbox
 
+from .lettering import BOLD, HEADING, SMALL, Font, fitted, width_of
 from .palette import CAUTION, INK, MUTED
-from .panel import RIBBON_OPACITY, Dots, Key, Line, Mark, Panel, Ribbon, Shade, gapped
+from .panel import Boxes, Chart, Dots, Key, Line, Mark, Panel, Ribbon, Shade, Words
 from .scales import Scale
-from .style import printable
 
-# Lengths are in points.
 KEY_HEIGHT = 13
-_PANEL_WIDTH, _PLOT_HEIGHT, _ROW_HEIGHT = 232, 112, 13
+PANEL_WIDTH = 232
+_PLOT_HEIGHT, _ROW_HEIGHT = 112, 13
 _TOP, _TICK, _GAP = 17, 2.5, 5
 _SAMPLE_WIDTH = 18
-_LONGEST_LABEL = 150
+_LONGEST_LABEL, _LONGEST_KEY = 150, 200
+_SHEET_WIDTH, _SHEET_MARGIN, _HEADING_HEIGHT = 940, 8, 20
+
+Box = tuple[float, float, float, float]  # left, bottom, right, top
 
 
-class Font(NamedTuple):
-    size: float
-    weight: str = "normal"
+class Surface(Protocol):
+    def clipped(self, box: Box) -> AbstractContextManager[None]: ...
 
+    def stroke(self, x: np.ndarray, y: np.ndarray, style: Line) -> None:
+        """A NaN leaves a gap."""
 
-SMALL, BOLD, HEADING = Font(7.5), Font(8.5, "bold"), Font(11, "bold")
+    def dots(self, x: np.ndarray, y: np.ndarray, colour: str, size: float) -> None: ...
+
+    def fill(self, x: np.ndarray, y: np.ndarray, colour: str, opacity: float) -> None: ...
+
+    def boxes(self, boxes: Sequence[Box], colour: str) -> None: ...
+
+    def text(
+        self, x: float, y: float, text: str, font: Font, colour: str, align: float, upright: bool
+    ) -> None:
+        """`y` is the baseline. `align` is 0 for the left end, 0.5 for the middle, 1 the right."""
 
 
 class Frame(NamedTuple):
@@ -53,7 +62,7 @@ def frame_of(panel: Panel) -> Frame:
     left = round(max(labels, 22) + _GAP + (12 if panel.y.label else 2))
     right = round(max(map(width_of, panel.remarks), default=0) + 2 * _GAP)
     bottom = 26 if panel.x.label else 16
-    width, plot_height = _PANEL_WIDTH, _PLOT_HEIGHT
+    width, plot_height = PANEL_WIDTH, _PLOT_HEIGHT
     if panel.y.high < panel.y.low:
         width, plot_height = max(300, left + right + 120), _ROW_HEIGHT * max(len(panel.y.ticks), 2)
     top = bottom + plot_height
@@ -61,64 +70,99 @@ def frame_of(panel: Panel) -> Frame:
 
 
 def key_width(key: Key) -> int:
-    return round(_SAMPLE_WIDTH + 2 * _GAP + width_of(_fitted(key[0], 300, SMALL)))
+    return round(_SAMPLE_WIDTH + 2 * _GAP + min(width_of(key[0]), _LONGEST_KEY))
 
 
-@lru_cache(4096)
-def width_of(text: str, font: Font = SMALL) -> float:
-    return text_to_path.get_text_width_height_descent(printable(text), _properties(font), False)[0]
+def key_rows(keys: Sequence[Key], width: float) -> list[list[Key]]:
+    """A legend, broken into rows of at most that width."""
+    rows: list[list[Key]] = []
+    for key in keys:
+        if not rows or sum(map(key_width, [*rows[-1], key])) > width:
+            rows.append([])
+        rows[-1].append(key)
+    return rows
 
 
-def lacks_glyphs(text: str) -> bool:
-    font = get_font(findfont(_properties(SMALL)))
-    return not all(font.get_char_index(ord(letter)) for letter in printable(text))
+class Sheet:
+    """A chart as one picture, for a file: its heading, its legend and a grid of its panels."""
+
+    def __init__(self, chart: Chart) -> None:
+        self._chart = chart
+        frames = [frame_of(panel) for panel in chart.panels]
+        self._cell = max(each.width for each in frames), max(each.height for each in frames) + 4
+        self._columns = max(min(_SHEET_WIDTH // self._cell[0], len(frames)), 1)
+        self._room = max(self._columns * self._cell[0], 460)
+        self._keys = key_rows(chart.keys, self._room)
+        grid = math.ceil(len(frames) / self._columns) * self._cell[1]
+        self.width = self._room + 2 * _SHEET_MARGIN
+        self.height = _HEADING_HEIGHT + KEY_HEIGHT * len(self._keys) + grid + 2 * _SHEET_MARGIN
+
+    def paint(self, surface: Surface) -> None:
+        top = self.height - _SHEET_MARGIN
+        heading = fitted(self._chart.heading, self._room, HEADING)
+        Painter(surface, _SHEET_MARGIN, top).text(0, -HEADING.size, heading, HEADING)
+        top -= _HEADING_HEIGHT
+        for keys in self._keys:
+            top -= KEY_HEIGHT
+            Painter(surface, _SHEET_MARGIN, top).keys(keys)
+        for index, panel in enumerate(self._chart.panels):
+            row, column = divmod(index, self._columns)
+            left, bottom = _SHEET_MARGIN + column * self._cell[0], top - (row + 1) * self._cell[1]
+            Painter(surface, left, bottom).panel(panel)
 
 
-@lru_cache(4096)
-def _outline(text: str, font: Font) -> Path:
-    vertices, codes = text_to_path.get_text_path(_properties(font), printable(text))
-    return Path(np.reshape(vertices, (-1, 2)) * font.size / text_to_path.FONT_SCALE, codes)
+class _Axis:
+    """From a scale's values to places between `start` and `stop`."""
 
+    def __init__(self, scale: Scale, start: float, stop: float) -> None:
+        self.start, self.stop, self._log = start, stop, scale.log
+        low, high = (math.log(x) if scale.log else x for x in (scale.low, scale.high))
+        self._slope = (stop - start) / (high - low)
+        self._shift = start - self._slope * low
 
-@lru_cache
-def _properties(font: Font) -> FontProperties:
-    return FontProperties(family=["DejaVu Sans"], size=font.size, weight=font.weight)
+    def place(self, value: float) -> float:
+        return self._shift + self._slope * (math.log(value) if self._log else value)
 
-
-def _fitted(text: str, room: float, font: Font) -> str:
-    """The text, less as much of its middle as it takes: both ends tell strata apart."""
-    if (width := width_of(text, font)) <= room:
-        return text
-    kept = max(int(len(text) * room / width) // 2 - 1, 1)
-    return f"{text[:kept]}…{text[-kept:]}"
+    def places(self, values: np.ndarray) -> np.ndarray:
+        if self._log:
+            values = np.log(np.maximum(values, 1e-300))
+        # What lies far outside is drawn nearer, since renderers choke on huge coordinates.
+        return np.minimum(np.maximum(self._shift + self._slope * values, -2000), 20000)
 
 
 class Painter:
-    """Draws with the origin at (`left`, `bottom`), in points from the canvas's lower left."""
+    """Draws with the origin at (`left`, `bottom`) of the surface."""
 
-    def __init__(self, renderer: RendererBase, left: float = 0, bottom: float = 0) -> None:
-        self._renderer, self._left, self._bottom = renderer, left, bottom
-        self._scale = cast(float, renderer.points_to_pixels(1.0))
-        self._transform = Affine2D().translate(left, bottom).scale(self._scale)
-        self._clip: Bbox | None = None
+    def __init__(self, surface: Surface, left: float = 0, bottom: float = 0) -> None:
+        self._surface, self._left, self._bottom = surface, left, bottom
 
     def panel(self, panel: Panel) -> None:
         frame = frame_of(panel)
-        _, _, left, bottom, right, top = frame
-        self._clip = Bbox(self._transform.transform([[left, bottom], [right, top]]))
-        for mark in panel.marks:
-            self._mark(mark, panel.x, panel.y, frame)
-        self._clip = None
-        self._axes(panel, frame)
-        room = frame.width - left - (width_of(panel.note) + 3 * _GAP if panel.note else _GAP)
-        self.text(left, top + _GAP, _fitted(panel.title, room, BOLD), BOLD)
-        self.text(frame.width - 2 * _GAP, top + _GAP, panel.note, colour=CAUTION, align=1)
+        x = _Axis(panel.x, self._left + frame.left, self._left + frame.right)
+        y = _Axis(panel.y, self._bottom + frame.bottom, self._bottom + frame.top)
+        with self._surface.clipped((x.start, y.start, x.stop, y.stop)):
+            for mark in panel.marks:
+                self._mark(mark, x, y)
+        self._axes(panel, x, y)
+        note = width_of(panel.note) + 3 * _GAP if panel.note else _GAP
+        # A long title starts further left before it loses its middle.
+        start = max(min(frame.left, frame.width - note - width_of(panel.title, BOLD)), 2)
+        title = fitted(panel.title, frame.width - start - note + 0.01, BOLD)
+        self.text(start, frame.top + _GAP, title, BOLD)
+        self.text(frame.width - 2 * _GAP, frame.top + _GAP, panel.note, colour=CAUTION, align=1)
+        self.text((frame.left + frame.right) / 2, 4, panel.x.label, colour=MUTED, align=0.5)
+        label = fitted(panel.y.label, frame.height - _TOP)
+        self.text(8, (frame.bottom + frame.top) / 2, label, colour=MUTED, align=0.5, upright=True)
 
-    def key(self, key: Key) -> None:
-        """The sample's coordinates run from 0 to 1."""
-        unit = Scale(0, 1, ())
-        self._mark(key[1], unit, unit, Frame(0, 0, 1, 2, _SAMPLE_WIDTH, KEY_HEIGHT - 2))
-        self.text(_SAMPLE_WIDTH + 4, 4, _fitted(key[0], 300, SMALL))
+    def keys(self, keys: Sequence[Key]) -> None:
+        """One row of a legend. A sample's coordinates run from 0 to 1."""
+        unit, left = Scale(0, 1, ()), 0
+        y = _Axis(unit, self._bottom + 2, self._bottom + KEY_HEIGHT - 2)
+        for key in keys:
+            start = self._left + left
+            self._mark(key[1], _Axis(unit, start + 1, start + _SAMPLE_WIDTH), y)
+            self.text(left + _SAMPLE_WIDTH + 4, 4, fitted(key[0], _LONGEST_KEY))
+            left += key_width(key)
 
     def text(
         self,
@@ -128,112 +172,57 @@ class Painter:
         font: Font = SMALL,
         colour: str = INK,
         align: float = 0,
-        angle: float = 0,
+        upright: bool = False,
     ) -> None:
-        """`y` is the baseline. `align` is 0 for the left end, 0.5 for the middle, 1 the right."""
-        if not text:
-            return
-        shift = align and align * width_of(text, font)
-        x, y = (x, y - shift) if angle else (x - shift, y)
-        x, y = round(x + self._left, 1) * self._scale, round(y + self._bottom, 1) * self._scale
-        pen = self._pen(0)
-        pen.set_foreground(colour)
-        if isinstance(self._renderer, RendererAgg):
-            # In pixels, filling a kept outline is ten times as fast as setting the text again.
-            place = Affine2D().scale(self._scale).rotate_deg(angle).translate(x, y)
-            self._renderer.draw_path(pen, _outline(text, font), place, to_rgba(colour))
-        else:
-            y = self._renderer.get_canvas_width_height()[1] - y if self._renderer.flipy() else y
-            self._renderer.draw_text(pen, x, y, printable(text), _properties(font), angle)
-        pen.restore()
+        if text:
+            self._surface.text(self._left + x, self._bottom + y, text, font, colour, align, upright)
 
-    def _axes(self, panel: Panel, frame: Frame) -> None:
-        _, _, left, bottom, right, top = frame
-        xs = _placed(np.array([at for at, _ in panel.x.ticks]), panel.x, left, right)
-        ys = _placed(np.array([at for at, _ in panel.y.ticks]), panel.y, bottom, top)
-        strokes = [(left, bottom, left, top), (left, bottom, right, bottom)]
-        strokes += [(x, bottom, x, bottom - _TICK) for x in xs]
-        strokes += [(left, y, left - _TICK, y) for y in ys]
-        x1, y1, x2, y2 = np.array(strokes).T
-        self._stroke(gapped(x1, x2), gapped(y1, y2), MUTED, 0.6)
-        for x, (_, name) in zip(xs.tolist(), panel.x.ticks, strict=True):
-            self.text(x, bottom - 11, name, align=0.5)
-        for y, (_, name) in zip(ys.tolist(), panel.y.ticks, strict=True):
-            self.text(left - _GAP, y - 2.7, _fitted(name, _LONGEST_LABEL, SMALL), align=1)
-        for y, remark in zip(ys.tolist(), panel.remarks, strict=False):
-            self.text(right + _GAP, y - 2.7, remark)
-        self.text((left + right) / 2, 4, panel.x.label, colour=MUTED, align=0.5)
-        self.text(8, (bottom + top) / 2, panel.y.label, colour=MUTED, align=0.5, angle=90)
+    def _axes(self, panel: Panel, x: _Axis, y: _Axis) -> None:
+        left, bottom, write = x.start, y.start, self._surface.text
+        rules = [(left - 0.25, bottom, left + 0.25, y.stop), (left, bottom - 0.5, x.stop, bottom)]
+        for value, name in panel.x.ticks:
+            at = x.place(value)
+            rules.append((at - 0.25, bottom - _TICK, at + 0.25, bottom))
+            write(at, bottom - 11, name, SMALL, INK, 0.5, False)
+        for value, name in panel.y.ticks:
+            at = y.place(value)
+            rules.append((left - _TICK, at - 0.25, left, at + 0.25))
+            write(left - _GAP, at - 2.7, fitted(name, _LONGEST_LABEL), SMALL, INK, 1, False)
+        for (value, _), remark in zip(panel.y.ticks, panel.remarks, strict=False):
+            if remark:
+                write(x.stop + _GAP, y.place(value) - 2.7, remark, SMALL, INK, 0, False)
+        self._surface.boxes(rules, MUTED)
 
-    def _mark(self, mark: Mark, x_scale: Scale, y_scale: Scale, frame: Frame) -> None:
-        across, up = (x_scale, frame.left, frame.right), (y_scale, frame.bottom, frame.top)
-        if isinstance(mark, Shade):
-            ends = _placed(np.array([mark.start, mark.stop]), *(up if mark.across else across))
-            xs, ys = (across[1:], ends) if mark.across else (ends, up[1:])
-            self._fill(np.array(xs), np.full(2, ys[0]), np.full(2, ys[1]), mark.colour, 1)
-            return
-        x = _placed(mark.x, *across)
-        if isinstance(mark, Ribbon):
-            lower, upper = _placed(mark.lower, *up), _placed(mark.upper, *up)
-            self._fill(x, lower, upper, mark.colour, RIBBON_OPACITY)
-        elif isinstance(mark, Line):
-            y = _placed(mark.y, *up)
-            self._stroke(x, y, mark.colour, mark.width, mark.dashes, mark.opacity)
-        else:
-            self._dots(x, _placed(mark.y, *up), mark)
-
-    def _dots(self, x: np.ndarray, y: np.ndarray, dots: Dots) -> None:
-        # Very short strokes with round ends make one path, where markers make an element each.
-        xs, ys = gapped(x - 0.1, x + 0.1), gapped(y, y)
-        self._stroke(xs, ys, dots.colour, dots.size)
-        if dots.hollow:
-            self._stroke(xs, ys, "#ffffff", dots.size - 1.8)
-
-    def _stroke(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        colour: str,
-        width: float,
-        dashes: tuple[float, ...] = (),
-        opacity: float = 1,
-    ) -> None:
-        if np.isnan(x + y).all():
-            return
-        pen = self._pen(width)
-        pen.set_foreground(to_rgba(colour, opacity), isRGBA=True)
-        pen.set_capstyle("butt" if dashes else "round")
-        if dashes:
-            pen.set_dashes(0, list(dashes))
-        path = Path(np.column_stack([x, y]))
-        path.should_simplify = False
-        self._renderer.draw_path(pen, path, self._transform)
-        pen.restore()
-
-    def _fill(
-        self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, colour: str, opacity: float
-    ) -> None:
-        edges = np.flatnonzero(np.diff(~np.isnan(lower + upper), prepend=False, append=False))
-        pen = self._pen(0)
-        for start, stop in edges.reshape(-1, 2):
-            xs, low, high = x[start:stop], lower[start:stop], upper[start:stop]
-            outline = np.column_stack([np.hstack([xs, xs[::-1]]), np.hstack([low, high[::-1]])])
-            self._renderer.draw_path(pen, Path(outline), self._transform, to_rgba(colour, opacity))
-        pen.restore()
-
-    def _pen(self, width: float) -> Any:
-        pen = self._renderer.new_gc()
-        pen.set_linewidth(width)
-        pen.set_clip_rectangle(self._clip)
-        pen.set_snap(False)
-        return pen
+    def _mark(self, mark: Mark, x: _Axis, y: _Axis) -> None:
+        surface = self._surface
+        match mark:
+            case Line():
+                surface.stroke(x.places(mark.x), y.places(mark.y), mark)
+            case Shade(start, stop, colour, across=True):
+                surface.boxes([(x.start, y.place(start), x.stop, y.place(stop))], colour)
+            case Shade(start, stop, colour):
+                surface.boxes([(x.place(start), y.start, x.place(stop), y.stop)], colour)
+            case Ribbon():
+                outlines = _outlines(x.places(mark.x), y.places(mark.lower), y.places(mark.upper))
+                for outline in outlines:
+                    surface.fill(*outline, mark.colour, mark.opacity)
+            case Dots():
+                centres = x.places(mark.x), y.places(mark.y)
+                surface.dots(*centres, mark.colour, mark.size)
+                if mark.hollow:
+                    surface.dots(*centres, "#ffffff", mark.size - 1.8)
+            case Boxes(boxes, colour):
+                placed = [(x.place(a), y.place(b), x.place(c), y.place(d)) for a, b, c, d in boxes]
+                surface.boxes(placed, colour)
+            case Words(at_x, at_y, text, colour):
+                surface.text(x.place(at_x), y.place(at_y) - 2.7, text, SMALL, colour, 0.5, False)
 
 
-def _placed(values: np.ndarray, scale: Scale, start: float, stop: float) -> np.ndarray:
-    """Positions to a tenth of a point, which halves the size of an SVG."""
-    low, high = scale.low, scale.high
-    if scale.log:
-        values, low, high = np.log(np.maximum(values, 1e-300)), np.log(low), np.log(high)
-    # What lies far outside is drawn nearer, since renderers choke on huge coordinates.
-    share = np.minimum(np.maximum((values - low) / (high - low), -9), 10)
-    return (start + (stop - start) * share).round(1)
+def _outlines(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Around each stretch in which both limits are known."""
+    known = np.concatenate([[False], ~np.isnan(lower + upper), [False]])
+    for start, stop in np.flatnonzero(known[1:] != known[:-1]).reshape(-1, 2).tolist():
+        xs, low, high = x[start:stop], lower[start:stop], upper[start:stop]
+        yield np.concatenate([xs, xs[::-1]]), np.concatenate([low, high[::-1]])

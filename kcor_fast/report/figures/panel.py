@@ -10,7 +10,6 @@ from .scales import Scale
 SOLID: tuple[float, ...] = ()
 DASHED = (3.5, 2.0)
 DASH_STYLES = (SOLID, DASHED, (1.0, 1.8), (6.0, 1.8, 1.0, 1.8))
-RIBBON_OPACITY = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +39,7 @@ class Ribbon:
     lower: np.ndarray
     upper: np.ndarray
     colour: str
+    opacity: float = 0.2
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,25 @@ class Shade:
     across: bool = False
 
 
-Mark = Line | Dots | Ribbon | Shade
+@dataclass(frozen=True)
+class Boxes:
+    """Rectangles of one colour, each as (left, bottom, right, top)."""
+
+    boxes: Sequence[tuple[float, float, float, float]]
+    colour: str
+
+
+@dataclass(frozen=True)
+class Words:
+    """Text that is centred on a point."""
+
+    x: float
+    y: float
+    text: str
+    colour: str
+
+
+Mark = Line | Dots | Ribbon | Shade | Boxes | Words
 # A legend's entry: its text, and a mark in the style that it explains.
 Key = tuple[str, Mark]
 
@@ -84,7 +102,17 @@ class Chart:
     panels: Sequence[Panel]
     note: str = ""
 
+    @property
+    def words(self) -> str:
+        """All of its text that may come from the input."""
+        labels = [name for panel in self.panels for _, name in panel.y.ticks]
+        titles = [panel.title + panel.y.label for panel in self.panels]
+        return "".join([self.heading, *titles, *labels, *(name for name, _ in self.keys)])
+
 
 def gapped(*columns: np.ndarray) -> np.ndarray:
     """Coordinates for a `Line` of separate strokes, each through one row of the columns."""
-    return np.column_stack([*columns, np.full(len(columns[0]), np.nan)]).ravel()
+    coordinates = np.full((len(columns[0]), len(columns) + 1), np.nan)
+    for index, column in enumerate(columns):
+        coordinates[:, index] = column
+    return coordinates.ravel()

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.text import Text
 
 from ...cohorts.table import POOLED
 from ...core.errors import KcorError, suggest
 from ...results.result import Result
 from ..charts.run_charts import KINDS, charts_of
 from ..view import pairs_of, strata_of, views
-from .panel import RIBBON_OPACITY, Dots, Line, Mark, Panel, Ribbon, Shade
+from .fonts import families_for, warn_of_missing_letters
+from .panel import Boxes, Dots, Line, Mark, Panel, Ribbon, Shade, Words
 from .style import apply_scale, literal
 
 _OF_CONTRASTS = ("forest", "kcor", "steps")
@@ -64,6 +67,10 @@ def plot(
     axes.legend(handles, names, fontsize="small", loc="best")
     for handle in handles:
         handle.remove()
+    warn_of_missing_letters(charts[0].words)
+    for text in axes.findobj(Text):
+        if fallbacks := families_for(text.get_text())[1:]:
+            text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
     return axes
 
 
@@ -92,7 +99,12 @@ def add_mark(axes: Axes, mark: Mark) -> Any:
         return span(mark.start, mark.stop, color=mark.colour, linewidth=0, zorder=0)
     if isinstance(mark, Ribbon):
         limits = np.minimum([mark.lower, mark.upper], 1e100)
-        return axes.fill_between(mark.x, *limits, color=mark.colour, alpha=RIBBON_OPACITY, lw=0)
+        return axes.fill_between(mark.x, *limits, color=mark.colour, alpha=mark.opacity, lw=0)
+    if isinstance(mark, Boxes):
+        corners = [[(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in mark.boxes]
+        return axes.add_collection(PolyCollection(corners, color=mark.colour, lw=0.3, zorder=0))
+    if isinstance(mark, Words):
+        return axes.text(mark.x, mark.y, mark.text, color=mark.colour, ha="center", va="center")
     return axes.plot(mark.x, mark.y, color=mark.colour, **_style(mark))[0]
 
 

@@ -12,6 +12,7 @@ with styled():
 import io
 import re
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,10 +24,11 @@ from matplotlib.ticker import NullLocator
 from numpy.typing import ArrayLike
 
 from ...core.weeks import parse_week
+from .lettering import printable
 from .palette import INK, MUTED
 from .scales import Scale, ratio_scale, week_scale
 
-if TYPE_CHECKING:  # the run's page needs neither, and they are slow to import
+if TYPE_CHECKING:  # they are slow to import
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -50,11 +52,13 @@ _RC = {
     "svg.hashsalt": "kcor",
 }
 # Without dates in them, the same result gives the same files.
-METADATA: dict[str, dict[str, Any]] = {
+_METADATA: dict[str, dict[str, Any]] = {
     "svg": dict.fromkeys(["Creator", "Date", "Format", "Type"]),
     "pdf": {"CreationDate": None},
 }
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ufffe\uffff]")
+_UNUSED = re.compile(r'<defs>\s*<style.*?</style>\s*</defs>|(?<=<g) id="[^"]*"', re.DOTALL)
+_LINKED_ID = re.compile(r'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))[a-zA-Z]+\w{10}(?=[")])')
+_FONT = re.compile(r"""(<text [^>]*?)(?:; )?font-family: 'DejaVu Sans'[^;"]*""")
 
 
 @contextmanager
@@ -63,10 +67,6 @@ def styled() -> Iterator[None]:
     with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
-
-
-def printable(text: str) -> str:
-    return _UNPRINTABLE.sub(" ", text)
 
 
 def literal(text: str) -> str:
@@ -105,11 +105,14 @@ def ratio_norm(values: ArrayLike) -> LogNorm:
 def save_figure(figure: "Figure", target: Path | IO[Any], kind: str) -> None:
     """Write a png, svg or pdf."""
     options: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
-    figure.savefig(target, format=kind, metadata=METADATA.get(kind), **options)
+    figure.savefig(target, format=kind, metadata=_METADATA.get(kind), **options)
 
 
 def svg_of(figure: "Figure") -> str:
-    """A figure as the text that `page.Picture` takes."""
+    """A figure as the text that `page.Picture` takes: short, and without a font of its own."""
     buffer = io.StringIO()
     save_figure(figure, buffer, "svg")
-    return buffer.getvalue()
+    svg = buffer.getvalue()
+    svg = _FONT.sub(r"\1", _UNUSED.sub("", svg[svg.index("<svg") :])).replace(" \nL ", " ")
+    # Its ids must differ from those of the page's other figures.
+    return _LINKED_ID.sub(rf"\g<0>-{zlib.crc32(svg.encode()):x}", svg)

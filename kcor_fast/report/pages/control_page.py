@@ -9,10 +9,10 @@ import polars as pl
 from ...core.weeks import parse_week
 from ...results.result import StoredTables
 from ..figures import marks
-from ..figures.drawing import draw
 from ..figures.palette import COLOURS, INK, QUIET_SHADE
 from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Ribbon, Shade
 from ..figures.scales import finite, ratio_scale, week_scale
+from ..figures.svg import gallery_of
 from ..text.checklist import input_names
 from ..text.control_tables import ABOUT, OUTCOMES, control_table, tally
 from ..text.robustness_parts import (
@@ -43,7 +43,7 @@ _KEYS = [
 def write_control_page(folder: Path, result: StoredTables) -> None:
     run, summary = result.run, result._table("summary")
     sections = [
-        Section(title, [Paragraph(about), *_enrollments(result, name, folder)])
+        Section(title, [Paragraph(about), *_enrollments(result, name)])
         for name, (title, about) in ABOUT.items()
         if name in summary["control"]
     ]
@@ -56,7 +56,7 @@ def write_control_page(folder: Path, result: StoredTables) -> None:
     )
 
 
-def _enrollments(result: StoredTables, control: str, folder: Path) -> Iterator[PageElement]:
+def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
     enrollments = result.run["enrollments"]
     for described in enrollments:
         rows, curves = (
@@ -76,7 +76,7 @@ def _enrollments(result: StoredTables, control: str, folder: Path) -> Iterator[P
         keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
         chart = Chart(control, control, control, "", keys, panels)
         blocks: list[PageElement] = [
-            draw([chart], page=True, folder=folder, kind=None, jobs=1)[chart],
+            gallery_of(chart),
             *cut_notice(rows, "control_summary.csv"),
             Folded("Every stratum as numbers", [control_table(first_strata(rows))]),
         ]

@@ -5,21 +5,20 @@ sections = [Section("Results", [Paragraph("In week 52."), table, picture]), LIMI
 write_page(folder / "report.html", "Title", "A line under it", sections)
 """
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import count
+from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from ...core.version import __version__
+
+if TYPE_CHECKING:
+    import jinja2
 
 Tone = Literal["plain", "muted", "warning", "strong"]
 
 _TEMPLATES = Path(__file__).parent / "templates"
-_UNUSED = re.compile(r'<defs>\s*<style.*?</style>\s*</defs>|(?<=<g) id="[^"]*"', re.DOTALL)
-_LINKED_ID = re.compile(r'(?:(?<= id=")|(?<=href="#)|(?<=url\(#))[a-zA-Z]+\w{10}(?=[")])')
-_FONT = re.compile(r"""(<text [^>]*?)(?:; )?font-family: 'DejaVu Sans'[^;"]*""")
 
 
 @dataclass(frozen=True)
@@ -143,6 +142,22 @@ def ratio_text(value: float | None, lower: float | None = None, upper: float | N
 
 
 def _render(template: str, **content: object) -> str:
+    drawn: dict[str, str] = {}
+
+    def once(svg: str) -> str:
+        """A picture that the page already holds is referred to, and not repeated."""
+        opening, _, body = svg.rstrip().removesuffix("</svg>").partition(">")
+        if body in drawn:
+            return f'{opening}><use href="#{drawn[body]}"/></svg>'
+        drawn[body] = f"p{len(drawn)}"
+        return f'{opening}><g id="{drawn[body]}">{body}</g></svg>'
+
+    page = _environment().get_template(template)
+    return page.render(version=__version__, once=once, **content)
+
+
+@cache
+def _environment() -> "jinja2.Environment":
     import jinja2
 
     environment = jinja2.Environment(
@@ -152,14 +167,5 @@ def _render(template: str, **content: object) -> str:
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    numbers = count()
     environment.filters["kind"] = lambda block: type(block).__name__
-    environment.filters["inline"] = lambda svg: _inline(svg, next(numbers))
-    return environment.get_template(template).render(version=__version__, **content)
-
-
-def _inline(svg: str, number: int) -> str:
-    """Shorten it, leave the font to the stylesheet, and keep its ids apart from the others'."""
-    svg = _UNUSED.sub("", svg[svg.index("<svg") :])
-    svg = _FONT.sub(r"\1", svg).replace(" \nL ", " ")
-    return _LINKED_ID.sub(rf"\g<0>-{number}", svg)
+    return environment

@@ -6,7 +6,7 @@ import polars as pl
 
 from ...results.result import StoredTables
 from ..charts.sensitivity_charts import heat_maps, range_chart, variant_chart
-from ..figures.drawing import draw
+from ..figures.svg import gallery_of
 from ..text import sensitivity_tables as text
 from ..text.checklist import input_names
 from ..text.robustness_parts import (
@@ -22,7 +22,7 @@ from .page import LIMITS, Bullets, Folded, PageElement, Paragraph, Section, writ
 
 def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
     run = result.run
-    sections = [_section(result, each["enrollment"], folder) for each in run["enrollments"]]
+    sections = [_section(result, each["enrollment"]) for each in run["enrollments"]]
     write_page(
         folder / "sensitivity.html",
         "KCOR sensitivity",
@@ -31,14 +31,13 @@ def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
     )
 
 
-def _section(result: StoredTables, enrollment: str | None, folder: Path) -> Section:
+def _section(result: StoredTables, enrollment: str | None) -> Section:
     ranges, variants, acute, thinning = (
         of_enrollment(result._table(name), enrollment)
         for name in ("ranges", "variants", "acute", "thinning")
     )
     shown, main = first_strata(ranges), headline(variants)
-    charts = [range_chart(shown), variant_chart(main)]
-    of_ranges, of_variants = draw(charts, page=True, folder=folder, kind=None, jobs=1).values()
+    of_ranges, of_variants = gallery_of(range_chart(shown)), gallery_of(variant_chart(main))
     maps = heat_maps(main, headline(result._table("variants")))
     blocks: list[PageElement] = [
         Paragraph(text.RANGES),
