@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import polars as pl
 import pytest
+from kcor_fast.report.figures.svg import gallery_of
 from polars.testing import assert_frame_equal
 
-from kcor_fast.report.charts.study_figures import study_figure
-from kcor_fast.report.figures.style import styled
+from kcor_fast.report.charts.study_charts import study_chart
 from kcor_fast.report.text.study_tables import measures_table, published_tables
 from kcor_fast.simulation.studies.catalog import STUDIES
 from kcor_fast.simulation.studies.runner import run_studies
@@ -60,8 +60,9 @@ def test_every_study_measures_and_draws_what_it_declares(name):
     assert result.published["ours"].drop_nulls().len() == len(study.published)
     assert all(all(row) for row in measures_table(result).rows)
     assert sum(len(table.rows) for table in published_tables(result)) == len(study.published)
-    with styled():
-        titles = " ".join(axes.get_title("left") for axes in study_figure(result).axes)
+    chart = study_chart(result)
+    titles = " ".join(panel.title for panel in chart.panels)
+    assert len(gallery_of(chart).pictures) > len(study.shown)
     assert all(case.name in titles for case in study.cases if case.drawn)
 
 
@@ -75,7 +76,8 @@ def test_the_command_writes_what_one_worker_would_and_prints_the_published(kcor,
     written = pl.read_csv(tmp_path / "gamma-null.csv", schema=alone.schema)
     assert_frame_equal(written, alone, rel_tol=1e-12)
     assert (tmp_path / "mixture-null.png").read_bytes().startswith(b"\x89PNG")
-    assert (tmp_path / "report.html").read_text("utf-8").count("<svg") == 2
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<svg" in page and all(STUDIES[x].title in page for x in ("gamma-null", "mixture-null"))
 
 
 def test_the_command_lists_the_studies_and_refuses_others(kcor, tmp_path):

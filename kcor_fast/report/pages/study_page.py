@@ -1,14 +1,16 @@
 """The figures and the page of `kcor simulate`."""
 
 from collections.abc import Sequence
-from io import BytesIO
 from pathlib import Path
 
-from ...runtime.workers import running
 from ...settings.methods import DEFAULT_METHOD, LIKELIHOOD
 from ...simulation.studies.runner import StudyResult
+from ..charts.study_charts import study_chart
+from ..figures.drawing import save_charts
+from ..figures.panel import Chart
+from ..figures.svg import gallery_of
 from ..text.study_tables import measures_table, published_tables
-from .page import LIMITS, Folded, PageElement, Paragraph, Picture, Section, write_page
+from .page import LIMITS, Folded, PageElement, Paragraph, Section, write_page
 
 _READING = Section(
     "How to read this page",
@@ -29,33 +31,17 @@ _READING = Section(
 
 def save_study_report(results: Sequence[StudyResult], folder: Path, jobs: int | None) -> None:
     """Write STUDY.png for each result, and report.html for all."""
-    with running(_draw, results, "Drawing", jobs) as outcomes:
-        drawings = dict(outcomes)
-    sections = []
-    for index, result in enumerate(results):
-        png, svg = drawings[index]
-        (folder / f"{result.study.name}.png").write_bytes(png)
-        sections.append(_section(result, svg))
+    charts = [study_chart(result) for result in results]
+    save_charts(charts, folder, "png", jobs)
+    sections = [_READING, *map(_section, results, charts), LIMITS]
     subtitle = "KCOR on cohorts whose truth is known"
-    write_page(
-        folder / "report.html", "Simulation studies", subtitle, [_READING, *sections, LIMITS]
-    )
+    write_page(folder / "report.html", "Simulation studies", subtitle, sections)
 
 
-def _draw(result: StudyResult) -> tuple[bytes, str]:
-    from ..charts.study_figures import study_figure
-    from ..figures.style import save_figure, styled, svg_of
-
-    with styled():
-        figure, png = study_figure(result), BytesIO()
-        save_figure(figure, png, "png")
-        return png.getvalue(), svg_of(figure)
-
-
-def _section(result: StudyResult, svg: str) -> Section:
-    blocks: list[PageElement] = [Picture(svg, result.study.title, result.extent)]
-    if result.study.remark:
-        blocks.insert(0, Paragraph(result.study.remark))
+def _section(result: StudyResult, chart: Chart) -> Section:
+    about = f"{chart.title}. {result.study.remark}".strip()
+    blocks: list[PageElement] = [Paragraph(about), gallery_of(chart)]
+    blocks.append(Paragraph(chart.caption, "muted"))
     for table in published_tables(result):
         blocks += [Paragraph(table.title, "strong"), table.block]
     blocks.append(Folded("Every case and method", [measures_table(result).block]))

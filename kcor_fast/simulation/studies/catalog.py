@@ -218,7 +218,9 @@ SELECTION_KINDS = {
     "the treated start sicker": _on("uneven-null", selection={**_AS_FITTED, "depth": -0.15}),
     "×1.5 in weeks 14-39": _on("uneven-null", effects=_PULSE),
     "×1.5 in weeks 14-39, and illness": _on("illness-selection", effects=_PULSE),
-    "a real effect builds up and lasts": _on("uneven-null", effects=_episode("0:25", 1.3, "lasting")),
+    "a real effect builds up and lasts": _on(
+        "uneven-null", effects=_episode("0:25", 1.3, "lasting")
+    ),
 }
 _FADING_SELECTION = Study(
     "fading-selection",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import polars as pl
 
-from ...results.saving import write_csv
+from ...results.tables import write_csv
 from ...runtime.workers import running
 from ...settings.methods import LIKELIHOOD
 from ..measures import released_first, summarize, summarize_recovery

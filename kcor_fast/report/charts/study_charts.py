@@ -1,0 +1,158 @@
+"""A study's chart: its measures by case and method, then curves or maps of θ's error."""
+
+from collections.abc import Iterator
+from itertools import cycle
+
+import numpy as np
+import polars as pl
+
+from ...settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
+from ...simulation.studies.runner import StudyResult
+from ...simulation.studies.study import ANY_METHOD, OF_KCOR, RATIOS, SHARES, TITLES
+from ..figures.marks import dot_key, line_key
+from ..figures.palette import COLOURS, INK, MUTED, QUIET_SHADE, SET_APART
+from ..figures.panel import (
+    DASHED,
+    Boxes,
+    Chart,
+    Dots,
+    Key,
+    Line,
+    Mark,
+    Panel,
+    Ribbon,
+    Shade,
+    gapped,
+)
+from ..figures.scales import (
+    Scale,
+    finite,
+    linear_scale,
+    ratio_scale,
+    row_scale,
+    week_scale,
+    whole_ticks,
+)
+
+_COLOURS = {
+    **dict(zip(METHODS, cycle(COLOURS[index] for index in (2, 6, 1, 3, 5, 7, 8, 9)))),
+    ANY_METHOD: COLOURS[4],
+}
+_BANDED = (DEFAULT_METHOD, LIKELIHOOD)
+_SMALLEST_ERROR = 0.01  # percent
+# The upper edge of each class of θ's error, its name and its colour.
+_ERROR_CLASSES = (
+    (1e-4, "θ off by under 0.01%", "#ffffd9"),
+    (1e-3, "0.1%", "#c7e9b4"),
+    (1e-2, "1%", "#41b6c4"),
+    (1e-1, "10%", "#225ea8"),
+    (np.inf, "more", "#081d58"),
+)
+
+
+def study_chart(result: StudyResult) -> Chart:
+    study = result.study
+    panels = [_measure_panel(result, measure) for measure in study.shown]
+    for case in study.cases:
+        if case.drawn:
+            methods = result.detail.filter(case=case.name).partition_by("method")
+            panels += map(_error_map, methods) if study.recovers_theta else [_curves(methods)]
+    heading = f"{study.name}: {study.title}"
+    return Chart(study.name, study.title, heading, result.extent, list(_keys(result)), panels)
+
+
+def _measure_panel(result: StudyResult, measure: str) -> Panel:
+    """Each case is a row, with a dot for each method and two Monte Carlo errors on each side."""
+    names = [case.name for case in result.study.cases]
+    unit = 100 if measure in SHARES else 1
+    least = _SMALLEST_ERROR if measure.endswith("_error") else -np.inf
+
+    def points(rows: pl.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
+        x = np.maximum(unit * rows[column].to_numpy(), least)
+        return x, np.array([names.index(case) for case in rows["case"]], float)
+
+    marks: list[Mark] = []
+    shown = []
+    methods = result.measured(measure).drop_nulls("value").partition_by("method")
+    for index, rows in enumerate(methods):
+        x, y = points(rows, "value")
+        y += 0.8 * (index - (len(methods) - 1) / 2) / len(methods)
+        colour, reach = _COLOURS[rows["method"][0]], 2 * unit * rows["error"].to_numpy()
+        bars = Line(gapped(x - reach, x + reach), gapped(y, y), colour, 0.8)
+        marks += [bars, Dots(x, y, colour, 3.2)]
+        shown.append(x if measure in RATIOS | SHARES else bars.x)
+    x, y = points(result.published.filter(measure=measure), "published")
+    marks.insert(0, Dots(x, y, INK, 6, hollow=True))
+    shown.append(x)
+    if measure in OF_KCOR:
+        x, y = points(result.table.unique("case", maintain_order=True), "true_kcor")
+        marks.append(Line(gapped(x, x), gapped(y - 0.45, y + 0.45), INK, 1))
+        shown.append(x)
+    scale, ideal = _measure_scale(measure, finite(*shown))
+    stripes = [Shade(y - 0.5, y + 0.5, SET_APART, across=True) for y in range(1, len(names), 2)]
+    guide = Line(np.full(2, ideal), np.array([-0.5, len(names) - 0.5]), MUTED, 0.5)
+    title = TITLES[measure] + (", %" if measure in SHARES else "")
+    return Panel(title, scale, row_scale(names), [*stripes, guide, *marks])
+
+
+def _measure_scale(measure: str, values: np.ndarray) -> tuple[Scale, float]:
+    """The axis, and where a line guides the eye."""
+    if measure in RATIOS:
+        return ratio_scale(values, most=4), 1
+    if measure.endswith("_error"):
+        ticks = ((_SMALLEST_ERROR, f"≤ {_SMALLEST_ERROR}"), (1, "1"), (100, "100"))
+        return Scale(_SMALLEST_ERROR / 2, 2 * values.max(initial=100), ticks, log=True), np.nan
+    is_share = measure in SHARES and measure != "drift"
+    return linear_scale([0, 100] if is_share else values), 95 * measure.endswith("coverage")
+
+
+def _curves(methods: list[pl.DataFrame]) -> Panel:
+    t, quiet, truth = (methods[-1][name].to_numpy() for name in ("t", "quiet", "true_kcor"))
+    edges = t[0] + np.flatnonzero(np.diff(quiet, prepend=False, append=False)) - 0.5
+    marks: list[Mark] = [Shade(first, last, QUIET_SHADE) for first, last in edges.reshape(-1, 2)]
+    # The first weeks are so noisy that they would flatten the rest, so they set no limit.
+    shown = [truth[4:]]
+    for rows in methods:
+        method = rows["method"][0]
+        median, low, high = (rows[name].to_numpy() for name in ("median", "low", "high"))
+        marks.append(Line(t, median, _COLOURS[method]))
+        shown.append(median[4:])
+        if method in _BANDED:
+            marks.append(Ribbon(t, low, high, _COLOURS[method], 0.13))
+            shown += [each[8:].clip(0.1, 10) for each in (low, high)]
+    marks.append(Line(t, truth, INK, 1, DASHED))
+    y = ratio_scale(finite(*shown).clip(0.02, 50), "KCOR")
+    return Panel(methods[0]["case"][0], week_scale(None, int(t[-1]) + 1), y, marks)
+
+
+def _error_map(fits: pl.DataFrame) -> Panel:
+    x, y = 100 * fits["mortality"].to_numpy(), fits["true_theta"].to_numpy()
+    cells = np.column_stack([x - 0.5, y - 0.5, x + 0.5, y + 0.5])
+    classes = np.searchsorted([edge for edge, *_ in _ERROR_CLASSES], fits["error"].abs())
+    marks = [
+        Boxes(cells[classes == index].tolist(), _ERROR_CLASSES[index][2])
+        for index in np.unique(classes)
+    ]
+
+    def axis(values: np.ndarray, label: str) -> Scale:
+        low, high = values.min() - 0.5, values.max() + 0.5
+        return Scale(low, high, whole_ticks(low, high), label)
+
+    title = f"{fits['method'][0]}: {fits['case'][0]}"
+    return Panel(title, axis(x, "yearly mortality, %"), axis(y, "true θ"), marks)
+
+
+def _keys(result: StudyResult) -> Iterator[Key]:
+    study = result.study
+    used = {method for measure in study.shown for method in result.measured(measure)["method"]}
+    for name, colour in _COLOURS.items():
+        if name in used:
+            yield dot_key("any method" if name == ANY_METHOD else name, colour)
+    if any(each.measure in study.shown for each in study.published):
+        yield dot_key("published", INK, 6, hollow=True)
+    if study.recovers_theta:
+        yield from ((name, Shade(0, 1, colour)) for _, name, colour in _ERROR_CLASSES)
+    else:
+        yield line_key("truth", INK, 1, DASHED)
+        yield "quiet weeks", Shade(0, 1, QUIET_SHADE)
+        yield "middle 95% of data sets", Ribbon(np.arange(2), np.zeros(2), np.ones(2), MUTED)
