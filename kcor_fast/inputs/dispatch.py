@@ -10,8 +10,9 @@ from ..runtime import progress
 from ..settings import Settings
 from . import formats
 from .count_warnings import count_warnings
+from .files.contents import Contents
 from .files.source_table import SourceTable
-from .files.sources import Source, joined_sources, list_sources, sheets_in
+from .files.sources import Source, joined_sources, list_sources, nothing_to_read, sheets_in
 from .format_reader import FormatReader
 from .records.record_reader import RecordReader
 from .tables.cmr import CmrReader
@@ -53,10 +54,11 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Readin
     reader: FormatReader | None = None
     warnings: list[str] = []
     notes: list[str] = []
+    files = [Contents(source.name, settings.sheet) for source in sources]
     with progress.track("Reading", sum(map(_weight, sources))) as advance:
-        for source in sources:
+        for source, contents in zip(sources, files, strict=True):
             share = _Share(advance, _weight(source))
-            for sheet, layout in _tables(source, settings, warnings):
+            for sheet, layout in _tables(source, settings, contents):
                 if reader is None:
                     first_name, format_name = sheet.name, layout.name
                     reader = _new_reader(layout, settings, name, censor)
@@ -71,7 +73,10 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Readin
                 if sheet.empty_rows:
                     reader.rows_read += sheet.empty_rows
                     reader.left_out["empty row"] += sheet.empty_rows
+            warnings += contents.warnings
+            notes += contents.notes
     assert reader is not None
+    warnings += _check_sheet_names(files, settings)
     enrollments = reader.enrollments()
     if not isinstance(reader, RecordReader):
         unused = [name for name in ("columns", "brands") if getattr(settings, name)]
@@ -101,21 +106,40 @@ def _new_reader(
 
 
 def _tables(
-    source: Source, settings: Settings, warnings: list[str]
+    source: Source, settings: Settings, contents: Contents
 ) -> Iterator[tuple[SourceTable, formats.Format]]:
     """The sheets with data. A workbook or an archive may hold notes beside them."""
     skipped, found = [], False
-    for sheet in sheets_in(source, formats.known_names(settings), settings):
+    for sheet in sheets_in(source, formats.known_names(settings), settings, contents):
         if layout := formats.recognise(sheet, settings):
             found = True
+            contents.add(sheet.name)
             yield sheet, layout
         else:
             skipped.append(sheet)
     if not found and skipped:
-        raise formats.unrecognised(max(skipped, key=lambda sheet: len(sheet.header)), settings)
+        widest = max(skipped, key=lambda sheet: len(sheet.header))
+        error = (
+            widest.no_header() if widest.header_is_data else formats.unrecognised(widest, settings)
+        )
+        raise KcorError(f"{error} Skipped {contents.skipped_text}.") if contents.skipped else error
     if not found:
-        raise KcorError(f"{source.name} has no sheet with data. Export it again.")
-    warnings += [f"{sheet.name} is skipped: its columns fit no known format." for sheet in skipped]
+        raise nothing_to_read(contents)
+    for sheet in skipped:
+        is_rows = sheet.header_is_data and len(sheet.header) > 1
+        reason = "it has no header" if is_rows else "its columns fit no known format"
+        contents.skip(sheet.name, reason, warn=True)
+
+
+def _check_sheet_names(files: list[Contents], settings: Settings) -> list[str]:
+    matched = {name for contents in files for name in contents.matched}
+    unknown = [name for name in settings.sheet if name.casefold() not in matched]
+    if not unknown or settings.join:
+        return []
+    if not matched:
+        return ["The setting 'sheet' is for workbooks and archives, and changes nothing here."]
+    parts = " ".join(note for contents in files for note in contents.notes)
+    raise KcorError(f"No sheet or member is named '{unknown[0]}'. Correct --sheet. {parts}")
 
 
 def _weight(source: Source) -> int:

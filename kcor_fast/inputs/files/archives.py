@@ -1,14 +1,18 @@
 """The bytes of a file, unpacked as they are read. Its content tells its kind, not its name."""
 
 import bz2
-import gzip
 import io
 import lzma
+import os
+import re
+import shutil
+import tempfile
+import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,13 +21,14 @@ import zstandard
 from ...core.errors import KcorError
 
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError)
+_MAGIC_BYTES = 80
+# zstandard cannot bound its output, so its input is small.
+_PACKED_PIECE = 4096
 
 
-class _Zstandard(io.RawIOBase):
-    """The library's own reader takes a truncated file for a complete one."""
-
-    def __init__(self, packed: BinaryIO) -> None:
-        self._pieces = self._unpack(packed)
+class _Pieces(io.RawIOBase):
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces = filter(None, pieces)
         self._piece = memoryview(b"")
 
     def readable(self) -> bool:
@@ -35,23 +40,54 @@ class _Zstandard(io.RawIOBase):
         buffer[:size], self._piece = self._piece[:size], self._piece[size:]
         return size
 
-    @staticmethod
-    def _unpack(packed: BinaryIO) -> Iterator[bytes]:
-        frame = None
-        while data := (frame and frame.unused_data) or packed.read(4096):
-            if frame is None or frame.eof:
-                frame = zstandard.ZstdDecompressor().decompressobj()
-            if piece := frame.decompress(data):
-                yield piece
-        if frame and not frame.eof:
-            raise EOFError("it ends too early")
+
+def stream_of(pieces: Iterator[bytes]) -> BinaryIO:
+    return io.BufferedReader(_Pieces(pieces))
+
+
+def _unpacked(decompressor: Callable[[], Any], packed: BinaryIO) -> Iterator[bytes]:
+    """Compressed streams, one after another, with or without zero padding between them.
+
+    The libraries' own readers take a damaged, padded or truncated stream for the file's end.
+    """
+    data = b""
+    while data := data or packed.read(_PACKED_PIECE):
+        if not (data := data.lstrip(b"\0")):
+            continue
+        stream = decompressor()
+        bound = (1 << 20,) if hasattr(stream, "needs_input") else ()
+        while not stream.eof:
+            is_hungry = not data and (not bound or stream.needs_input)
+            if is_hungry and not (data := packed.read(_PACKED_PIECE)):
+                raise EOFError("it ends too early")
+            yield stream.decompress(data, *bound)
+            data = b""
+        data = stream.unused_data
+
+
+def _streams(decompressor: Callable[[], Any], packed: BinaryIO) -> BinaryIO:
+    return stream_of(_unpacked(decompressor, packed))
+
+
+@contextmanager
+def _gzip(packed: BinaryIO) -> Iterator[Any]:
+    from isal import igzip, igzip_lib
+
+    try:
+        with igzip.open(packed) as stream:
+            yield stream
+    except igzip_lib.IsalError as error:  # type: ignore[misc]
+        raise zlib.error(error) from error
 
 
 _UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    b"BZh": bz2.open,
-    b"\x28\xb5\x2f\xfd": lambda packed: io.BufferedReader(_Zstandard(packed)),
+    rb"\x1f\x8b": _gzip,
+    rb"\xfd7zXZ": partial(_streams, lzma.LZMADecompressor),
+    rb"BZh[1-9]": partial(_streams, bz2.BZ2Decompressor),
+    # A frame of data, or one that is to be skipped.
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": partial(
+        _streams, lambda: zstandard.ZstdDecompressor().decompressobj()
+    ),
 }
 
 
@@ -65,21 +101,21 @@ def file_errors(name: str) -> Iterator[None]:
         raise KcorError(f"{name} is damaged ({error}). Fetch or export it again.") from error
 
 
-@dataclass(frozen=True)
 class Member:
     """A file, or the file `inside` a zip archive."""
 
-    path: Path
-    magic: bytes
-    inside: str | None = None
-
-    @property
-    def name(self) -> str:
-        return f"{self.path}: {self.inside}" if self.inside else str(self.path)
+    def __init__(self, path: Path, inside: str | None = None) -> None:
+        self.path = path
+        self.inside = inside
+        self.name = f"{path}: {inside}" if inside else str(path)
+        self._unpack: Callable[[BinaryIO], Any] | None = None
+        stored = self._start()
+        self._unpack = next((x for magic, x in _UNPACKERS.items() if re.match(magic, stored)), None)
+        self.magic = self._start() if self._unpack else stored
 
     @property
     def is_packed(self) -> bool:
-        return bool(self.inside) or self.magic.startswith(tuple(_UNPACKERS))
+        return bool(self.inside or self._unpack)
 
     @contextmanager
     def open(self) -> Iterator[tuple[BinaryIO, Callable[[], float]]]:
@@ -91,11 +127,24 @@ class Member:
                 archive = stack.enter_context(zipfile.ZipFile(source))
                 size = archive.getinfo(self.inside).file_size
                 source = stack.enter_context(open_zipped(archive, self.inside, self.name))
-            stream = source
-            for magic, unpack in _UNPACKERS.items():
-                if self.magic.startswith(magic):
-                    stream = stack.enter_context(unpack(source))
+            stream = stack.enter_context(self._unpack(source)) if self._unpack else source
             yield stream, lambda: source.tell() / max(size, 1)
+
+    @cached_property
+    def plain_file(self) -> Path:
+        """For formats that need to seek. An unpacked copy lasts as long as this member."""
+        if not self.is_packed:
+            return self.path
+        with self.open() as (stream, _):
+            handle, name = tempfile.mkstemp(prefix="kcor-")
+            weakref.finalize(self, Path(name).unlink, missing_ok=True)
+            with os.fdopen(handle, "wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        return Path(name)
+
+    def _start(self) -> bytes:
+        with self.open() as (stream, _):
+            return stream.read(_MAGIC_BYTES)
 
 
 def open_zipped(archive: zipfile.ZipFile, inside: str, name: str) -> Any:

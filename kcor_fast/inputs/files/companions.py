@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from ...settings.files import read_yaml
 from .archives import file_errors, open_zipped
 
-_SUFFIXES = (".sidecar.yaml", ".sidecar.yml", ".yaml", ".yml")
+YAML_SUFFIXES = (".sidecar.yaml", ".sidecar.yml", ".yaml", ".yml")
 _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 
 
@@ -34,4 +34,4 @@ def find_companion(path: Path, inside: str | None) -> Companion | None:
 def _candidates(data: _AnyPath) -> list[_AnyPath]:
     """For people.csv.gz, names that start with people.csv.gz, people.csv and people."""
     stems = (data.name, data.stem, PurePath(data.stem).stem)
-    return [data.with_name(stem + suffix) for stem in stems for suffix in _SUFFIXES]
+    return [data.with_name(stem + suffix) for stem in stems for suffix in YAML_SUFFIXES]

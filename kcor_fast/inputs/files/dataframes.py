@@ -1,17 +1,23 @@
-"""Tables whose columns have types: polars and pandas frames, and Parquet files."""
+"""Tables whose columns have types: polars and pandas frames, Parquet and Arrow files."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 import polars as pl
 
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
+from .archives import Member, file_errors
+from .read_ahead import read_ahead
 from .source_table import Request, RowBlock, SourceTable, empty_rows
 
 BLOCK_ROWS = 250_000
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+_TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000}
+# Further from 1970 than any real date. polars turns times far beyond it into nulls.
+_FAR_DAYS = 10_000_000
 
 
 @contextmanager
@@ -24,53 +30,80 @@ def polars_errors(name: str) -> Iterator[None]:
 
 
 class FrameTable(SourceTable):
-    def __init__(self, name: str, frame: pl.DataFrame | pl.LazyFrame, path: Path | None) -> None:
-        self.name = name
-        try:
-            header = frame.collect_schema().names()
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise self._unreadable(error) from error
-        super().__init__(name, header, path)
-        self._frame = frame.rename({name: str(column) for column, name in enumerate(header)})
+    names_are_stored = True
+
+    def __init__(
+        self, name: str, frame: pl.DataFrame | pl.LazyFrame, member: Member | None = None
+    ) -> None:
+        with polars_errors(name):
+            self._schema = frame.collect_schema()
+        super().__init__(name, self._schema.names(), member)
+        self._frame = frame
 
     def scan(self, request: Request) -> pl.LazyFrame:
-        schema = self._frame.collect_schema()
-        return self._frame.lazy().select(self._plain(i, schema[str(i)]) for i in request.columns)
+        return self._columns(request.columns).select(map(self._plain, request.columns))
 
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
-        frame, wanted = self._frame.lazy(), self.scan(request)
-        try:
-            height = frame.select(pl.len()).collect().item()
-            start = 0
-            for cells in self._batches(wanted, height):
-                empty = None
-                if empty_rows(cells).any():
-                    empty = empty_rows(frame.slice(start, cells.height).collect())
-                yield self._block(cells, start + 1, empty, request)
+        with polars_errors(self.name), closing(read_ahead(self._decode(request))) as blocks:
+            for block, share in blocks:
+                yield block
+                advance(share)
+
+    def _decode(self, request: Request) -> Generator[tuple[RowBlock, float], None, None]:
+        wanted, start = self.scan(request), 0
+        height = wanted.select(pl.len()).collect().item()
+        for cells in self._batches(wanted, height):
+            if cells.height:
+                empty = self._empty_rows(cells, partial(self._load, start, cells.height), request)
+                yield self._block(cells, start + 1, empty, request), cells.height / height
                 start += cells.height
-                advance(cells.height / height)
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise self._unreadable(error) from error
 
     def _batches(self, wanted: pl.LazyFrame, height: int) -> Iterator[pl.DataFrame]:
         if isinstance(self._frame, pl.DataFrame):
             return (wanted.slice(i, BLOCK_ROWS).collect() for i in range(0, height, BLOCK_ROWS))
         return wanted.collect_batches(chunk_size=BLOCK_ROWS)
 
-    def _plain(self, column: int, dtype: pl.DataType) -> pl.Expr:
-        cell = pl.col(str(column))
+    def _columns(self, columns: Sequence[int]) -> pl.LazyFrame:
+        return self._frame.lazy().select(pl.nth(i).alias(str(i)) for i in columns)
+
+    def _load(self, start: int, size: int, columns: Sequence[int]) -> pl.DataFrame:
+        return self._columns(columns).slice(start, size).collect()
+
+    def _plain(self, column: int) -> pl.Expr:
+        cell, dtype = pl.col(str(column)), self._schema.dtypes()[column]
         if dtype.is_nested() or dtype in (pl.Object, pl.Duration):
             raise KcorError(
                 f"{self.name}, column '{self.header[column]}': values of type {dtype} cannot be "
                 "read. Convert them to text, numbers or dates."
             )
-        if dtype == pl.Datetime:
+        if isinstance(dtype, pl.Datetime):
+            if far := _FAR_DAYS * _TICKS_A_DAY.get(dtype.time_unit, 0):
+                cell = cell.to_physical().clip(-far, far).cast(dtype)
             return cell.dt.date()
-        return cell if dtype.is_numeric() or dtype == pl.Date else cell.cast(pl.String)
+        is_kept = dtype.is_numeric() or dtype in (pl.Date, pl.Categorical, pl.Enum)
+        return cell if is_kept else cell.cast(pl.String)
 
-    def _unreadable(self, error: Exception) -> KcorError:
-        cause = str(error).partition("\n")[0]
-        return KcorError(f"{self.name} cannot be read ({cause}). Fetch or export it again.")
+
+class ArrowStream(FrameTable):
+    """A stream has no index, so polars loads the columns that are asked for whole."""
+
+    def __init__(self, member: Member) -> None:
+        self._path = member.plain_file
+        self._loaded: dict[int, pl.Series] = {}
+        with polars_errors(member.name):
+            top = pl.read_ipc_stream(self._path, n_rows=1)
+        super().__init__(member.name, top, member)
+        with file_errors(self.name), self._path.open("rb") as file:
+            file.seek(-len(_END_OF_STREAM), 2)
+            if file.read() != _END_OF_STREAM:
+                raise EOFError("the mark that ends an Arrow stream is missing")
+
+    def _columns(self, columns: Sequence[int]) -> pl.LazyFrame:
+        if new := sorted(set(columns).difference(self._loaded)):
+            with polars_errors(self.name):
+                loaded = pl.read_ipc_stream(self._path, columns=new)
+            self._loaded.update(zip(new, loaded, strict=True))
+        return pl.LazyFrame({str(column): self._loaded[column] for column in columns})
 
 
 def is_pandas(source: object) -> bool:
@@ -82,6 +115,8 @@ def is_pandas(source: object) -> bool:
 
 class PandasTable(SourceTable):
     """Converts only the columns that are needed, through NumPy, so that pyarrow is not."""
+
+    names_are_stored = True
 
     def __init__(self, name: str, frame: Any) -> None:
         if named := [level for level in frame.index.names if level and level not in frame.columns]:

@@ -4,13 +4,12 @@ import csv
 import io
 import re
 from collections import deque
-from collections.abc import Collection, Generator, Iterator
+from collections.abc import Collection, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import chain, islice
-from typing import IO, Any, AnyStr, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
-import numpy as np
 import polars as pl
 
 from ...core import limits
@@ -19,7 +18,9 @@ from ...runtime.progress import Advance
 from ...runtime.threads import worker_count
 from ...settings import Settings
 from .archives import Member
-from .encodings import LegacyDecoder, declared_encoding
+from .encodings import LegacyDecoder, as_utf8, declared_encoding
+from .lines import shape_of, with_line_feeds, without_padded_quotes
+from .read_ahead import read_ahead
 from .source_table import (
     HEADER_SEARCH_ROWS,
     Request,
@@ -30,12 +31,15 @@ from .source_table import (
     quoted,
 )
 
+FORMATS = "CSV, TSV, xlsx, Parquet, Arrow, or a file of SAS, Stata or SPSS"
 BLOCK_BYTES = 28 << 20
 _BLOCK_ROWS = 300_000
 _HEAD_BYTES = 1 << 16
 # polars spreads each block over the cores, so a few blocks at once keep them all busy.
 _MOST_WORKERS = 3
+_MOST_EXTRA_CELLS = 200
 _SEPARATORS = ",;\t|"
+_LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class _Parsed(NamedTuple):
@@ -50,6 +54,7 @@ class _Header(NamedTuple):
     lines: int
 
 
+_Chunks = Generator[tuple[bytes, float], None, None]
 _Pending = Iterator[tuple[bytes, Future[_Parsed | None]]]
 
 
@@ -62,24 +67,28 @@ class TextTable(SourceTable):
         with member.open() as (stream, _):
             start = stream.read(_HEAD_BYTES)
         self._encoding = declared_encoding(start, settings.encoding)
-        self._is_clean = self._encoding == "utf-8" and not re.search(rb"\r[^\n]", start)
-        with closing(self._chunks(_HEAD_BYTES, 0, lambda share: None)) as chunks:
-            head = self._legacy.decode(next(chunks, b"")).removeprefix("\ufeff")
+        with closing(self._chunks(_HEAD_BYTES)) as chunks:
+            self._head, _ = next(chunks, (b"", 0))
+        head = self._legacy.decode(_LINE_END.sub(b"\n", self._head)).removeprefix("\ufeff")
         if not head.strip():
             raise KcorError(f"{self.name} is empty. Export it again.")
         self._line_bytes = len(head) // (head.count("\n") + 1) + 1
         self._layout = _find_header(head, known)
         if not any(self._layout.cells) or re.search("[\0-\x08]", "".join(self._layout.cells)):
-            raise KcorError(f"{self.name} is not a table. Give CSV, TSV, Parquet or xlsx.")
-        super().__init__(member.name, self._layout.cells, member.path)
-        self.inside = member.inside
+            raise KcorError(f"{self.name} is not a table. Give {FORMATS}.")
+        super().__init__(member.name, self._layout.cells, member)
 
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
         row = self._layout.row + 1
         size = min(BLOCK_BYTES, _BLOCK_ROWS * self._line_bytes)
-        chunks = self._chunks(size, self._layout.lines, advance)
+        ends = [end.end() for end in islice(_LINE_END.finditer(self._head), self._layout.lines)]
+        chunks = self._chunks(
+            size, ends[-1] if len(ends) == self._layout.lines else len(self._head)
+        )
+        if self._member.is_packed:
+            chunks = read_ahead(chunks)
         with ThreadPoolExecutor(self._workers) as pool, closing(chunks):
-            pending = self._parse_ahead(pool, chunks, request)
+            pending = self._parse_ahead(pool, chunks, request, advance)
             for data, result in pending:
                 cells, empty = result.result() or self._parse_slowly(data, pending, request, row)
                 self._note_guessed_text(cells)
@@ -87,30 +96,26 @@ class TextTable(SourceTable):
                 row += cells.height
 
     def _parse_ahead(
-        self, pool: ThreadPoolExecutor, chunks: Iterator[bytes], request: Request
+        self, pool: ThreadPoolExecutor, chunks: _Chunks, request: Request, advance: Advance
     ) -> _Pending:
         ahead: deque[tuple[bytes, Future[_Parsed | None]]] = deque()
-        for data in chunks:
+        for data, share in chunks:
             ahead.append((data, pool.submit(self._parse, data, request)))
             if len(ahead) > self._workers:
                 yield ahead.popleft()
+            advance(share)
         yield from ahead
 
-    def _chunks(self, size: int, skip_lines: int, advance: Advance) -> Generator[bytes, None, None]:
-        """Whole lines, about `size` bytes at a time, but fewer at first, to start work early."""
+    def _chunks(self, size: int, skip_bytes: int = 0) -> _Chunks:
+        """Whole lines, and their share of the file. The first are few, to start work early."""
         with self._member.open() as (stream, share_read):
-            # Latin-1 passes bytes through, where only the line ends need mending.
-            is_utf8 = self._encoding == "utf-8"
-            source, target = ("latin-1", "latin-1") if is_utf8 else (self._encoding, "utf-8")
-            lines: IO[Any] = stream if self._is_clean else io.TextIOWrapper(stream, source)
             try:
-                for _ in range(skip_lines):
-                    lines.readline()
+                text = as_utf8(stream, self._encoding)
+                text.read(skip_bytes)
                 done, step = 0.0, min(size, 1 << 20)
-                while data := self._read_lines(lines, step):
+                while data := self._read_lines(text, step):
                     step = min(size, 2 * step)
-                    yield data if isinstance(data, bytes) else data.encode(target)
-                    advance(share_read() - done)
+                    yield data, share_read() - done
                     done = share_read()
             except UnicodeError as error:
                 raise KcorError(
@@ -118,53 +123,69 @@ class TextTable(SourceTable):
                     "Name its encoding with --encoding, or save it as UTF-8."
                 ) from error
 
-    def _read_lines(self, lines: IO[AnyStr], size: int) -> AnyStr:
-        if self._is_clean and not self._member.is_packed:
+    def _read_lines(self, text: BinaryIO, size: int) -> bytes:
+        if not self._member.is_packed and self._encoding == "utf-8":
             # Looking ahead for the line end saves a copy of the block.
-            start = lines.tell()
-            lines.seek(start + size)
-            size += len(self._rest_of_line(lines))
-            lines.seek(start)
-            return lines.read(size)
-        return lines.read(size) + self._rest_of_line(lines)
+            start = text.tell()
+            text.seek(start + size)
+            size += len(self._rest_of_line(text))
+            text.seek(start)
+            return text.read(size)
+        # Unlike bytes, this grows in place.
+        lines = io.BytesIO(text.read(size))
+        lines.seek(0, io.SEEK_END)
+        lines.write(self._rest_of_line(text))
+        return lines.getvalue()
 
-    def _rest_of_line(self, lines: IO[AnyStr]) -> AnyStr:
-        rest = lines.readline(limits.MAX_LINE_BYTES)
-        if len(rest) == limits.MAX_LINE_BYTES:
-            raise KcorError(
-                f"{self.name} has a line of more than {limits.MAX_LINE_BYTES:,} bytes. "
-                "Give a table with one row on each line."
-            )
+    def _rest_of_line(self, text: Any) -> bytes:
+        """Up to a line feed, or where there is none nearby, a carriage return."""
+        rest = b""
+        while coming := text.peek(1):
+            if end := coming.find(b"\n") + 1 or coming.rfind(b"\r", 0, -1) + 1:
+                return rest + text.read(end)
+            rest += text.read(len(coming))
+            if len(rest) >= limits.MAX_LINE_BYTES:
+                raise KcorError(
+                    f"{self.name} has a line of more than {limits.MAX_LINE_BYTES:,} bytes. "
+                    "Give a table with one row on each line."
+                )
         return rest
+
+    def _regular(self, data: bytes) -> bytes:
+        separator = self._layout.separator
+        return without_padded_quotes(with_line_feeds(data, separator, len(self.header)), separator)
 
     def _parse(self, data: bytes, request: Request) -> _Parsed | None:
         """One row a line, or None where polars fails or might misread."""
         try:
-            return self._parse_utf8(data, request)
+            return self._parse_utf8(self._regular(data), request)
         except pl.exceptions.PolarsError:
             mended = self._legacy.decode(data).encode()
             return None if mended == data else self._parse(mended, request)
 
     def _parse_utf8(self, data: bytes, request: Request) -> _Parsed | None:
-        # One column more than the header has catches rows whose cells have shifted.
-        overflow = str(len(self.header))
-        schema = dict.fromkeys(map(str, range(len(self.header) + 1)), pl.String)
+        lines, most_cells = shape_of(data, self._layout.separator)
+        # Cells beyond the header show that a row has shifted.
+        beyond = range(len(self.header), most_cells)
+        if len(beyond) > _MOST_EXTRA_CELLS:
+            return None
         scan = pl.scan_csv(
             data,
             has_header=False,
             separator=self._layout.separator,
-            schema=schema,
+            schema=dict.fromkeys(map(str, range(len(self.header) + len(beyond))), pl.String),
             missing_columns="insert",
         )
-        cells = scan.select(*map(str, request.columns), overflow).collect()
-        extra = cells.drop_in_place(overflow)
-        if cells.height != _count_lines(data):
+
+        def load(columns: Sequence[int]) -> pl.DataFrame:
+            return scan.select(map(str, columns)).collect()
+
+        cells = load([*request.columns, *beyond])
+        extra = [cells.drop_in_place(str(column)) for column in beyond]
+        filled = [column for column in extra if column.null_count() < len(column)]
+        if cells.height != lines or (filled and not empty_rows(pl.DataFrame(filled)).all()):
             return None
-        if extra.null_count() < len(extra) and not empty_rows(extra.to_frame()).all():
-            return None
-        if _may_have_empty_rows(cells, request.columns) and empty_rows(cells).any():
-            return _Parsed(cells, empty_rows(scan.collect()))
-        return _Parsed(cells, None)
+        return _Parsed(cells, self._empty_rows(cells, load, request))
 
     def _parse_slowly(self, data: bytes, later: _Pending, request: Request, row: int) -> _Parsed:
         """Parse a chunk, and as many later ones as a quoted cell reaches into."""
@@ -172,7 +193,7 @@ class TextTable(SourceTable):
 
         def lines_of(chunk: bytes) -> list[str]:
             nonlocal lines_loaded
-            lines = io.StringIO(self._legacy.decode(chunk), newline=None).readlines()
+            lines = io.StringIO(self._legacy.decode(self._regular(chunk)), newline=None).readlines()
             lines_loaded += len(lines)
             return lines
 
@@ -229,20 +250,3 @@ def _find_header(head: str, known: Collection[str]) -> _Header:
         except csv.Error:
             continue
     return max(candidates, key=lambda header: header_score(header.cells, known))
-
-
-def _may_have_empty_rows(cells: pl.DataFrame, columns: tuple[int, ...]) -> bool:
-    """A quick test that spares most blocks the search for empty rows."""
-    fullest = min((cells[str(column)] for column in columns), key=pl.Series.null_count)
-    if fullest.null_count():
-        return True
-    # Text that is empty or starts with a space sorts before "!".
-    return str(fullest.min()) < "!"
-
-
-def _count_lines(data: bytes) -> int:
-    # Several times faster than bytes.count, and without the GIL. The pieces stay in the cache.
-    piece = 1 << 18
-    values = np.frombuffer(data, np.uint8)
-    ends = (np.count_nonzero(values[i : i + piece] == 10) for i in range(0, len(data), piece))
-    return int(sum(ends)) + (not data.endswith(b"\n"))

@@ -3,8 +3,10 @@
 import codecs
 import re
 from functools import cache, partial
+from typing import BinaryIO
 
 from ...core.errors import KcorError
+from .archives import stream_of
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -36,6 +38,13 @@ def declared_encoding(start: bytes, asked: str | None) -> str:
         if high_bytes.count(0) > len(high_bytes) / 2:
             return encoding
     return "utf-8"
+
+
+def as_utf8(stream: BinaryIO, encoding: str) -> BinaryIO:
+    if encoding == "utf-8":
+        return stream
+    texts = codecs.iterdecode(iter(partial(stream.read, 1 << 16), b""), encoding)
+    return stream_of(text.encode() for text in texts)
 
 
 class LegacyDecoder:

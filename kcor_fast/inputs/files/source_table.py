@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property, lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,16 @@ from numpy.typing import NDArray
 from ...core import limits
 from ...core.errors import KcorError, suggest
 from ...runtime.progress import Advance
+from .archives import Member
 from .companions import Companion, find_companion
 
 HEADER_SEARCH_ROWS = 100
 # From this share of empty cells on, it pays to skip them.
 _SPARSE = 0.75
-_VALUE = re.compile(r"[-+]?\d[-\d.,/:_+ TWZ]*|\d\d?[- ]?[A-Za-z]{3}[- ]?\d\d[\d:]*")
+_DATE = r"\d{4}[-/._]W?\d\d[-/.\d]*|\d\d?[-/. ]{0,2}([A-Za-z]{3}|\d\d?[-/.])[-/. ]?\d{2,4}"
+_DATE_CELL = re.compile(rf"({_DATE})([T :][\d:.+Z]+)?")
+_NUMBER_CELL = re.compile(r"[-+]?\d[\d.,]*")
+_BLANKS = " \t\r\xa0\x1a"
 
 
 @lru_cache(maxsize=4096)
@@ -30,11 +34,21 @@ def name_key(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 
 
-def header_score(row: Iterable[str], known: Collection[str]) -> tuple[int, int]:
-    """The header is the first row with the most known names, or else with the most cells."""
+def looks_like_data(row: Iterable[str]) -> bool:
+    """Whether the cells hold a date, or more numbers than a header would."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    if len(cells) == 1:
+        cells = re.split(r"[\s,;|]+", cells[0])
+    numbers = sum(bool(_NUMBER_CELL.fullmatch(cell)) for cell in cells)
+    return 4 * numbers >= max(len(cells), 1) or any(map(_DATE_CELL.fullmatch, cells))
+
+
+def header_score(row: Sequence[str], known: Collection[str]) -> tuple[int, bool, int]:
+    """The header is the first row with the most known names, or else with the most names."""
     keys = {name_key(cell) for cell in row} - {""}
-    matches = len(keys.intersection(known))
-    return matches, 0 if matches else len(keys)
+    if matches := len(keys.intersection(known)):
+        return matches, True, 0
+    return 0, len(keys) > 1 and not looks_like_data(row), len(keys)
 
 
 def quoted(text: str) -> str:
@@ -73,8 +87,10 @@ class SourceTable(ABC):
     """
 
     names_are_stored = False
+    # The day from which a spreadsheet counts.
+    day_zero = date(1899, 12, 30)
 
-    def __init__(self, name: str, header: Sequence[str], path: Path | None = None) -> None:
+    def __init__(self, name: str, header: Sequence[str], member: Member | None = None) -> None:
         if len(header) > limits.MAX_COLUMNS:
             raise KcorError(
                 f"{name} has {len(header):,} columns, and the limit is {limits.MAX_COLUMNS:,}. "
@@ -82,8 +98,8 @@ class SourceTable(ABC):
             )
         self.name = name
         self.header = tuple(cell.strip() for cell in header)
-        self.path = path
-        self.inside: str | None = None
+        self.member = member
+        self.path = member.path if member else None
         self.title = ""
         self.empty_rows = 0
         self.warnings: list[str] = []
@@ -104,12 +120,16 @@ class SourceTable(ABC):
     @property
     def header_is_data(self) -> bool:
         """Whether the header may be someone's row, which no message should quote."""
-        cells = [cell for cell in self.header if cell]
-        values = [cell for cell in cells if _VALUE.fullmatch(cell)]
-        return not self.names_are_stored and 3 * len(values) >= max(len(cells), 1)
+        return not self.names_are_stored and looks_like_data(self.header)
+
+    def no_header(self) -> KcorError:
+        return KcorError(
+            f"{self.name} has no header: where the columns' names belong, it has dates or numbers. "
+            "Add a first row that names the columns."
+        )
 
     def companion(self) -> Companion | None:
-        return find_companion(self.path, self.inside) if self.path else None
+        return find_companion(self.member.path, self.member.inside) if self.member else None
 
     def find(self, *names: str) -> int | None:
         """The position of the first of these columns that the sheet has."""
@@ -127,6 +147,8 @@ class SourceTable(ABC):
     def require(self, name: str, purpose: str, *aliases: str) -> int:
         column = self.find(name, *aliases)
         if column is None:
+            if self.header_is_data:
+                raise self.no_header()
             hint = suggest(name, [cell[:60] for cell in self.header[:100] if cell])
             hint = hint.replace("Choose from:", "Add it, or check its name. The columns are:")
             raise KcorError(f"{self.name} has no column '{name}', {purpose}. {hint}")
@@ -135,6 +157,20 @@ class SourceTable(ABC):
     def name_cell(self, row: int, column: int | None = None) -> str:
         where = f"{self.name}, row {row}"
         return where if column is None else f"{where}, column '{self.header[column]}'"
+
+    def _empty_rows(
+        self, cells: pl.DataFrame, load: Callable[[Sequence[int]], pl.DataFrame], request: Request
+    ) -> pl.Series | None:
+        """The rows that are empty in the other columns too, which `load` gives only if need be."""
+        if request.keep_empty_rows:
+            return None
+        empty = empty_rows(cells)
+        others = [column for column in range(len(self.header)) if str(column) not in cells.columns]
+        # The first column is mostly an ID, which settles it.
+        for columns in (others[:1], others[1:4], others[4:]):
+            if columns and empty.any():
+                empty &= empty_rows(load(columns))
+        return empty if empty.any() else None
 
     def _block(
         self, cells: pl.DataFrame, first_row: int, empty: pl.Series | None, request: Request
@@ -147,13 +183,28 @@ class SourceTable(ABC):
 
 
 def empty_rows(cells: pl.DataFrame) -> pl.Series:
-    def is_empty(name: str) -> pl.Expr:
-        cell, dtype = pl.col(name), cells.schema[name]
-        if dtype in (pl.String, pl.Categorical):
-            return (cell.cast(pl.String).str.strip_chars(" \t\r\xa0\x1a") == "").fill_null(True)
-        return cell.fill_nan(None).is_null() if dtype.is_float() else cell.is_null()
+    """Looks at the fullest column first, and at the others only where that one is empty."""
+    fullest, *others = sorted(cells, key=lambda x: (x.null_count(), x.dtype == pl.String))
+    empty = _is_empty(fullest)
+    if not others or not empty.any():
+        return empty
+    rows = empty.arg_true()
+    for column in others:
+        rows = rows.filter(_is_empty(column.gather(rows)))
+        if rows.is_empty():
+            break
+    return pl.repeat(False, cells.height, eager=True).scatter(rows, True)
 
-    return cells.select(pl.all_horizontal(map(is_empty, cells.columns))).to_series()
+
+def _is_empty(cells: pl.Series) -> pl.Series:
+    if cells.dtype in (pl.Categorical, pl.Enum):
+        texts = cells.unique().drop_nulls().cast(pl.String)
+        blanks = texts.filter(_is_empty(texts)).to_list()
+        return cells.is_in(blanks).fill_null(True) if blanks else cells.is_null()
+    # A quick test for text that is empty or starts with a space of any kind.
+    if cells.dtype == pl.String and not cells.is_between(pl.lit("!"), pl.lit("\x7f")).all():
+        return (cells.str.strip_chars(_BLANKS) == "").fill_null(True)
+    return cells.fill_nan(None).is_null() if cells.dtype.is_float() else cells.is_null()
 
 
 class Hashed(NamedTuple):
@@ -190,6 +241,9 @@ class RowBlock:
         return {int(x): Hashed(arrays[x], arrays.get(f"filled {x}")) for x in self.cells.columns}
 
     def error(self, index: int | np.integer, column: int, cause: str) -> KcorError:
-        value = self[column][int(index)]
+        cells = self[column].slice(int(index), 1)
+        # NumPy can write dates that are too far for Python.
+        is_date = cells.dtype == pl.Date and not cells.has_nulls()
+        value = cells.to_numpy()[0] if is_date else cells.item()
         cell = quoted(str(value)) if value is not None and str(value).strip() else "the empty cell"
         return KcorError(f"{self.sheet.name_cell(int(self.rows[index]), column)}: {cell} {cause}.")

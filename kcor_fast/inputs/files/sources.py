@@ -2,22 +2,33 @@
 
 import glob
 import os
+import re
 import zipfile
 from collections.abc import Collection, Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from ...core.errors import KcorError
 from ...settings import Settings
-from .archives import Member, file_errors, open_zipped
-from .dataframes import FrameTable, PandasTable, is_pandas
-from .delimited import TextTable
+from .archives import Member, file_errors
+from .contents import Contents, members_to_read
+from .dataframes import ArrowStream, FrameTable, PandasTable, is_pandas
+from .delimited import FORMATS, TextTable
 from .source_table import SourceTable
+from .stat_files import StatTable, package_of
 
-_MAGIC_BYTES = 8
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat"}
+_REFUSED = {
+    rb"\xd0\xcf\x11\xe0": "is an old or a locked workbook. Save it as plain xlsx",
+    rb"(\xef\xbb\xbf)?version https://(git-lfs|hawser)": (
+        "is a Git LFS pointer, not the data. Fetch the file with `git lfs pull`"
+    ),
+    rb"\*\*COMPRESSED\*\*": "was written by SAS's PROC CPORT. Export it as sas7bdat or XPORT",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)": (
+        "is a web page, not a table. Download the file itself, or save the table as CSV"
+    ),
+}
 
 
 class Source(NamedTuple):
@@ -67,49 +78,76 @@ def joined_sources(settings: Settings) -> list[Source]:
 def joined_tables(
     known: Collection[str], settings: Settings, notes: list[str]
 ) -> list[SourceTable]:
-    """The tables of the setting `join`. `notes` is told which parts of a file are passed over."""
-    sources = joined_sources(settings)
-    return [sheet for source in sources for sheet in sheets_in(source, known, settings)]
+    """The tables of the setting `join`. `notes` is told which parts of a file they are."""
+    tables = []
+    for source in joined_sources(settings):
+        # The setting `sheet` may be meant for the main input alone.
+        for wanted in dict.fromkeys([settings.sheet, ()]):
+            contents = Contents(source.name, wanted)
+            if found := list(sheets_in(source, known, settings, contents)):
+                break
+        else:
+            raise nothing_to_read(contents)
+        for sheet in found:
+            contents.add(sheet.name)
+        found[0].warnings += contents.warnings
+        notes += contents.notes
+        tables += found
+    return tables
 
 
-def sheets_in(source: Source, known: Collection[str], settings: Settings) -> Iterator[SourceTable]:
+def nothing_to_read(contents: Contents) -> KcorError:
+    remedy = f"Give {FORMATS}."
+    if contents.wanted or contents.warnings:
+        remedy = "Choose among them with --sheet."
+    skipped = f" Skipped {contents.skipped_text}." if contents.skipped else ""
+    return KcorError(f"{contents.name} holds no table to read.{skipped} {remedy}")
+
+
+def sheets_in(
+    source: Source, known: Collection[str], settings: Settings, contents: Contents
+) -> Iterator[SourceTable]:
     """`known` holds the keys of the column names that mark a row as the header."""
     name, content = source
     if isinstance(content, pl.DataFrame | pl.LazyFrame):
-        yield FrameTable(name, content, None)
-    elif not isinstance(content, Path):
-        yield PandasTable(name, content)
+        yield FrameTable(name, content)
+    elif isinstance(content, Path):
+        yield from _sheets_in_file(Member(content), known, settings, contents)
     else:
-        with file_errors(name), content.open("rb") as file:
-            magic = file.read(_MAGIC_BYTES)
-        if magic.startswith(b"PAR1"):
-            scan = pl.scan_parquet(content, glob=False, hive_partitioning=False)
-            yield FrameTable(name, scan, content)
-        elif magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            yield from _sheets_in_zip(content, known, settings)
-        elif magic.startswith(b"\xd0\xcf\x11\xe0"):
-            raise KcorError(f"{name} is an old or a locked workbook. Save it as plain xlsx.")
-        else:
-            yield TextTable(Member(content, magic), known, settings)
+        yield PandasTable(name, content)
 
 
-def _sheets_in_zip(path: Path, known: Collection[str], settings: Settings) -> Iterator[SourceTable]:
-    members = []
-    with file_errors(str(path)), zipfile.ZipFile(path) as archive:
-        is_workbook = "xl/workbook.xml" in archive.namelist()
-        for name in [] if is_workbook else sorted(filter(_is_table, archive.namelist())):
-            with open_zipped(archive, name, str(path)) as file:
-                members.append(Member(path, file.read(_MAGIC_BYTES), name))
-    if is_workbook:
-        from .workbooks import worksheets
-
-        yield from worksheets(path, known)
-    elif not members:
-        raise KcorError(f"{path} holds no CSV or TSV file. Unpack it, or save it as xlsx.")
-    for member in members:
+def _sheets_in_file(
+    member: Member, known: Collection[str], settings: Settings, contents: Contents
+) -> Iterator[SourceTable]:
+    for magic, cause in _REFUSED.items():
+        if re.match(magic, member.magic):
+            raise KcorError(f"{member.name} {cause}.")
+    if member.magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        yield from _sheets_in_zip(member, known, settings, contents)
+    elif member.magic.startswith((b"PAR1", b"ARROW1")):
+        scan = pl.scan_parquet if member.magic.startswith(b"PAR1") else pl.scan_ipc
+        frame = scan(member.plain_file, glob=False, hive_partitioning=False)
+        yield FrameTable(member.name, frame, member)
+    elif member.magic.startswith(b"\xff\xff\xff\xff"):
+        yield ArrowStream(member)
+    elif package := package_of(member):
+        yield StatTable(member, package, settings.encoding)
+    else:
         yield TextTable(member, known, settings)
 
 
-def _is_table(name: str) -> bool:
-    path = PurePosixPath(name.lower())
-    return not path.name.startswith(".") and bool(_TABLE_SUFFIXES.intersection(path.suffixes))
+def _sheets_in_zip(
+    member: Member, known: Collection[str], settings: Settings, contents: Contents
+) -> Iterator[SourceTable]:
+    with file_errors(member.name), zipfile.ZipFile(member.plain_file) as archive:
+        is_workbook = "xl/workbook.xml" in archive.namelist()
+        if not is_workbook and member.is_packed:
+            raise KcorError(f"{member.name} is an archive within another. Unpack it first.")
+        names = [] if is_workbook else members_to_read(archive, contents)
+    if is_workbook:
+        from .workbooks import worksheets
+
+        yield from worksheets(member, known, contents)
+    for name in names:
+        yield from _sheets_in_file(Member(member.path, name), known, settings, contents)

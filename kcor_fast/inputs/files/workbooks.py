@@ -6,9 +6,9 @@ import zipfile
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from datetime import date
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import fastexcel
@@ -17,7 +17,9 @@ import polars as pl
 from ...core import limits
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
-from .archives import file_errors
+from .archives import Member, file_errors
+from .contents import Contents
+from .sheet_xml import Flaws, survey
 from .source_table import (
     HEADER_SEARCH_ROWS,
     Request,
@@ -25,30 +27,80 @@ from .source_table import (
     SourceTable,
     empty_rows,
     header_score,
+    name_key,
 )
 
-_DERIVED_SHEET = re.compile(r".*_summary|.*_MFG_.*", re.IGNORECASE)
-_EXTENT = re.compile(rb'dimension ref="(?:\w+:)?([A-Z]{1,3})(\d{1,9})"')
-_ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^#]{0,2000}?)?<v>(#[^<]*)<')
+_DERIVED_SHEET = re.compile(r"(.*)_(?:summary|MFG_.*)", re.IGNORECASE)
+_WEEK_SHEET = re.compile(r"\d{4}[-_]W?\d\d")
+_DERIVED = "derived from other sheets"
 
 
-def worksheets(path: Path, known: Collection[str]) -> Iterator[SourceTable]:
-    """Each sheet that has cells, except those that the reference derives from others."""
-    with file_errors(str(path)), _workbook_errors(str(path)), zipfile.ZipFile(path) as archive:
+class _Part(NamedTuple):
+    """A worksheet's place in the archive."""
+
+    path: str
+    is_hidden: bool
+
+
+def worksheets(member: Member, known: Collection[str], contents: Contents) -> Iterator[SourceTable]:
+    """The sheets that the setting names, else those that are visible and repeat no others."""
+    name, path = member.name, member.plain_file
+    with file_errors(name), _workbook_errors(name), zipfile.ZipFile(path) as archive:
         unpacked = sum(part.file_size for part in archive.infolist())
         if unpacked > limits.MAX_WORKBOOK_BYTES:
             raise KcorError(
-                f"{path} unpacks to {unpacked:,} bytes, and the limit is "
+                f"{name} unpacks to {unpacked:,} bytes, and the limit is "
                 f"{limits.MAX_WORKBOOK_BYTES:,}. Save the table as CSV or Parquet."
             )
-        parts = _sheet_parts(archive)
+        index = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        parts = _sheet_parts(archive, index)
+        options = index.iterfind("{*}workbookPr")
+        is_1904 = any(each.get("date1904") in ("1", "true") for each in options)
         book = fastexcel.read_excel(path.read_bytes())
-        for title, part in parts.items():
-            if not _DERIVED_SHEET.fullmatch(title):
-                errors = _error_cells(archive, part, f"{path}, sheet '{title}'")
-                cells = _Cells(book, title, errors)
-                if cells.texts.height:
-                    yield _Worksheet(path, cells, known)
+        titles = _titles_to_read(member, parts, contents)
+        for title in titles:
+            with archive.open(parts[title].path) as xml:
+                flaws = survey(xml, _sheet_name(member, title))
+            cells = _Cells(book, title, flaws)
+            if not cells.texts.height:
+                contents.skip(_sheet_name(member, title), "empty")
+                continue
+            sheet = _Worksheet(member, cells, known)
+            if is_1904:
+                sheet.day_zero = date(1904, 1, 1)
+            has_counts = "alive" in map(name_key, sheet.header)
+            may_repeat = len(titles) > 1 and not contents.is_named(title)
+            if _DERIVED_SHEET.fullmatch(title) and has_counts and may_repeat:
+                contents.skip(sheet.name, _DERIVED)
+            else:
+                yield sheet
+
+
+def _sheet_name(member: Member, title: str) -> str:
+    return f"{member.name}, sheet '{title}'"
+
+
+def _titles_to_read(member: Member, parts: dict[str, _Part], contents: Contents) -> list[str]:
+    named = [title for title in parts if contents.is_named(title)]
+    is_named_whole = member.inside and contents.is_named(
+        member.inside, member.inside.split("/")[-1]
+    )
+    titles = []
+    for title, part in parts.items():
+        name, derived = _sheet_name(member, title), _DERIVED_SHEET.fullmatch(title)
+        if title in named:
+            titles.append(title)
+        elif named or (contents.wanted and not is_named_whole):
+            contents.skip(name, "not named by --sheet")
+        elif part.is_hidden:
+            contents.skip(name, "it is hidden", True, "--sheet chooses the sheets.")
+        elif derived and derived[1] in parts and _WEEK_SHEET.fullmatch(derived[1]):
+            contents.skip(name, _DERIVED)
+        else:
+            titles.append(title)
+    if not named:
+        contents.doubt_numbered_copies(titles, member.name)
+    return titles
 
 
 @contextmanager
@@ -60,62 +112,40 @@ def _workbook_errors(name: str) -> Iterator[None]:
         raise KcorError(f"{name} is damaged ({cause}). Save it again as xlsx.") from error
 
 
-def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
-    """Where in the archive each worksheet is."""
+def _sheet_parts(archive: zipfile.ZipFile, index: ElementTree.Element) -> dict[str, _Part]:
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {
         link.attrib["Id"]: "xl/" + link.attrib["Target"].removeprefix("/xl/")
         for link in links
         if link.attrib["Type"].endswith("worksheet")
     }
-    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
     return {
-        sheet.attrib["name"]: targets[link]
-        for sheet in sheets
+        sheet.attrib["name"]: _Part(targets[link], sheet.get("state", "visible") != "visible")
+        for sheet in index.iterfind(".//{*}sheet")
         for attribute, link in sheet.attrib.items()
         if attribute.endswith("}id") and link in targets
     }
 
 
-def _error_cells(archive: zipfile.ZipFile, part: str, name: str) -> dict[tuple[int, int], str]:
-    """Cells like #VALUE! by column and row, which fastexcel would report as empty."""
-    found = {}
-    with archive.open(part) as xml:
-        data = xml.read(1 << 12)
-        extent = _EXTENT.search(data)
-        if extent and (_column_index(extent[1]) + 1) * int(extent[2]) > limits.MAX_SHEET_CELLS:
-            raise KcorError(
-                f"{name} reaches to cell {(extent[1] + extent[2]).decode()}, past the limit of "
-                f"{limits.MAX_SHEET_CELLS:,} cells. Delete stray cells, or save it as CSV."
-            )
-        while data:
-            if b't="e"' in data:
-                for letters, row, text in _ERROR_CELL.findall(data):
-                    found[_column_index(letters), int(row) - 1] = text.decode(errors="replace")
-            more = xml.read(1 << 22)
-            data = more and data[-(1 << 12) :] + more
-    return found
-
-
-def _column_index(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters))) - 1
-
-
 class _Cells:
     """A worksheet from its first row, as `texts` whose columns are named by their position."""
 
-    def __init__(
-        self, book: fastexcel.ExcelReader, title: str, errors: dict[tuple[int, int], str]
-    ) -> None:
+    def __init__(self, book: fastexcel.ExcelReader, title: str, flaws: Flaws) -> None:
         self.title = title
         self._load = partial(book.load_sheet, title, header_row=None)
         sheet = _interruptibly(partial(self._load, skip_rows=0, dtypes="string"))
         self._places = [column.absolute_index for column in sheet.selected_columns]
         columns = []
         for place, cells in zip(self._places, sheet.to_polars(), strict=True):
-            wrong = {row: text for (column, row), text in errors.items() if column == place}
+            wrong = {row: text for (column, row), text in flaws.errors.items() if column == place}
             columns.append(cells.scatter(list(wrong), list(wrong.values())) if wrong else cells)
         self.texts = pl.DataFrame({str(i): cells for i, cells in enumerate(columns)})
+        self._unsaved = flaws.unsaved_formulas
+
+    def unsaved_rows(self, column: int | None = None) -> list[int]:
+        """The rows, from 1, with a formula that has no saved value, in one column or in any."""
+        places = self._unsaved if column is None else [self._places[column]]
+        return [row + 1 for place in places for row in self._unsaved.get(place, ())]
 
     def exact(self, column: int, skip_rows: int) -> pl.Series:
         """The column with all digits of its numbers, which `texts` rounds to nine places."""
@@ -149,10 +179,10 @@ def _interruptibly(load: Callable[[], Any]) -> Any:
 
 
 class _Worksheet(SourceTable):
-    def __init__(self, path: Path, cells: _Cells, known: Collection[str]) -> None:
+    def __init__(self, member: Member, cells: _Cells, known: Collection[str]) -> None:
         top = cells.texts.head(HEADER_SEARCH_ROWS).fill_null("").rows()
         index = max(range(len(top)), key=lambda row: header_score(top[row], known))
-        super().__init__(f"{path}, sheet '{cells.title}'", top[index], path)
+        super().__init__(_sheet_name(member, cells.title), top[index], member)
         self.title = cells.title
         self._cells = cells
         self._header_row = index + 1
@@ -160,9 +190,19 @@ class _Worksheet(SourceTable):
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
         body = self._cells.texts.slice(self._header_row)
         cells = body.select(map(str, request.columns))
+        if self._header_row in self._cells.unsaved_rows():
+            raise self._no_saved_value(self._header_row)
         for column in request.columns:
+            if rows := [row for row in self._cells.unsaved_rows(column) if row > self._header_row]:
+                raise self._no_saved_value(rows[0], column)
             if cells[str(column)].str.contains(r"^-?\d+\.\d+$").any():
                 with _workbook_errors(self.name):
                     cells = cells.with_columns(self._cells.exact(column, self._header_row))
         yield self._block(cells, self._header_row + 1, empty_rows(body), request)
         advance(1)
+
+    def _no_saved_value(self, row: int, column: int | None = None) -> KcorError:
+        return KcorError(
+            f"{self.name_cell(row, column)}: a formula has no saved value. "
+            "Open the workbook in a spreadsheet program, let it calculate, and save it again."
+        )

@@ -1,0 +1,147 @@
+"""Which members of an archive and which sheets of a workbook are read, and saying so."""
+
+import re
+import zipfile
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from pathlib import PurePosixPath
+
+from .companions import YAML_SUFFIXES
+
+# Of one table in several formats, the first of these is read.
+_TABLE_SUFFIXES = (
+    *(".csv", ".tsv", ".txt", ".tab", ".dat", ".parquet", ".pq", ".arrow", ".arrows", ".feather"),
+    *(".ipc", ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt", ".xlsx", ".xlsm"),
+)
+_UNREADABLE_SUFFIXES = (".xls", ".xlsb", ".ods", ".zip", ".7z", ".rar", ".tar", ".tgz")
+_NO_TABLE_SUFFIXES = (*YAML_SUFFIXES, ".md5", ".sha1", ".sha256", ".sig", ".asc", ".json", ".log")
+_HOUSEKEEPING = re.compile(r"(^|/)(\.(?!\.?/)|~\$|__macosx/)")
+_BACKUP = re.compile(r"(~|\.(bak|backup|old|orig|tmp|swp|save)\d*)(\.|$)|(^|/)backups?/")
+_COPY_WORD = re.compile(
+    r"(?<![^\W_])(copy of|copy|kopie|kopia|copie|copia|backup|bak|old|orig|original|previous"
+    r"|archive|checkpoint|autosave)(?![^\W\d_])[\W_\d]*"
+)
+_NUMBERED = re.compile(r" ?\(\d+\)")
+_MOST_NAMES = 40
+
+
+class Contents:
+    """The account of one file's parts. `wanted` holds the names that the setting `sheet` gives."""
+
+    def __init__(self, name: str, wanted: Iterable[str] = ()) -> None:
+        self.name = name
+        self.wanted = {each.casefold() for each in wanted}
+        self.matched: set[str] = set()
+        self.read: list[str] = []
+        self.skipped: dict[str, list[str]] = defaultdict(list)
+        self.warnings: list[str] = []
+
+    def is_named(self, *names: str) -> bool:
+        found = self.wanted.intersection(name.casefold() for name in names)
+        self.matched |= found
+        return bool(found)
+
+    def add(self, name: str) -> None:
+        if name != self.name:
+            self.read.append(self._part(name))
+
+    def skip(self, name: str, reason: str, warn: bool = False, remedy: str = "") -> None:
+        """`warn` is for a part that may hold rows of the registry."""
+        self.skipped[reason].append(self._part(name))
+        if warn:
+            self.warnings.append(f"{name} is skipped: {reason}. {remedy}".strip())
+
+    def doubt_numbered_copies(self, names: Collection[str], prefix: str) -> None:
+        """A name like 'people (2)' is given to copies, but also to the parts of a table."""
+        self.warnings += [
+            f"{prefix}: '{name}' is named like a copy of '{original}', and both are counted. "
+            "If it is one, choose with --sheet."
+            for name in names
+            if (original := _NUMBERED.sub("", name)) != name and original in names
+        ]
+
+    @property
+    def skipped_text(self) -> str:
+        return "; ".join(f"{_listed(names)} ({reason})" for reason, names in self.skipped.items())
+
+    @property
+    def notes(self) -> list[str]:
+        skipped = f" Skipped {self.skipped_text}." if self.skipped else ""
+        return [f"{self.name}: read {_listed(self.read)}.{skipped}"] if self.read else []
+
+    def _part(self, name: str) -> str:
+        return name.removeprefix(self.name).lstrip(":, ")
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMES:,} more" if names[_MOST_NAMES:] else ""
+    return ", ".join(names[:_MOST_NAMES]) + more
+
+
+def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
+    """The tables of an archive, each once. With `wanted`, the named ones and the workbooks."""
+    files = {each.filename: each for each in archive.infolist() if not each.is_dir()}
+    named = [name for name in files if contents.is_named(name, PurePosixPath(name).name)]
+    tables = []
+    for name in sorted(files):
+        lower, full_name = name.lower(), f"{contents.name}: {name}"
+        if name in named:
+            tables.append(name)
+        elif lower.endswith(YAML_SUFFIXES):
+            contents.skip(full_name, "YAML, not a table")
+        elif _HOUSEKEEPING.search(lower):
+            contents.skip(full_name, "hidden")
+        elif lower.endswith(_UNREADABLE_SUFFIXES):
+            contents.skip(full_name, "its format is not read", True, "Unpack or convert it.")
+        elif _format_rank(lower) is None:
+            contents.skip(full_name, "not named as a table")
+        elif contents.wanted and not lower.endswith((".xlsx", ".xlsm")):
+            contents.skip(full_name, "not named by --sheet")
+        else:
+            tables.append(name)
+    if contents.wanted:
+        return tables
+    copies = _copies([files[name] for name in tables])
+    for name, reason in copies.items():
+        contents.skip(f"{contents.name}: {name}", reason, True, "--sheet chooses the members.")
+    kept = [name for name in tables if name not in copies]
+    contents.doubt_numbered_copies(kept, contents.name)
+    return kept
+
+
+def _format_rank(name: str) -> int | None:
+    suffixes = PurePosixPath(name.rstrip("~")).suffixes
+    ranks = [_TABLE_SUFFIXES.index(each) for each in suffixes if each in _TABLE_SUFFIXES]
+    return ranks[-1] if ranks and not name.endswith(_NO_TABLE_SUFFIXES) else None
+
+
+def _stem(name: str) -> str:
+    """The name without the suffixes of its format and its compression."""
+    endings = "|".join(map(re.escape, (*_TABLE_SUFFIXES, ".gz", ".xz", ".bz2", ".zst")))
+    return re.sub(f"({endings})+$", "", name.lower())
+
+
+def _copies(tables: list[zipfile.ZipInfo]) -> dict[str, str]:
+    """The members that repeat another, each with the sign of it."""
+
+    def words(text: str) -> tuple[str, ...]:
+        return tuple(re.findall(r"[^\W_]+", text))
+
+    names = [each.filename for each in tables]
+    copies = {name: "it is named as a backup" for name in names if _BACKUP.search(name.lower())}
+    if len(copies) == len(names):
+        copies = {}
+    by_words = {words(_stem(name)): name for name in names if name not in copies}
+    for name in by_words.values():
+        original = by_words.get(words(_COPY_WORD.sub(" ", _stem(name))), name)
+        if original != name:
+            copies[name] = f"it is named as a copy of {original}"
+    first: dict[object, str] = {}
+    for table in sorted(tables, key=lambda x: (_format_rank(x.filename.lower()), len(x.filename))):
+        if (name := table.filename) in copies:
+            continue
+        if (original := first.setdefault((table.CRC, table.file_size), name)) != name:
+            copies[name] = f"it has the same content as {original}"
+        elif (original := first.setdefault(_stem(name), name)) != name:
+            copies[name] = f"it is named as {original} in another format"
+    return copies

@@ -1,0 +1,17 @@
+"""Decoding the next block while the last one is counted."""
+
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+
+
+def read_ahead(items: Generator[_Item, None, None]) -> Generator[_Item, None, None]:
+    """The same items, none of them None, made one step ahead by another thread."""
+    with closing(items), ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item

@@ -1,0 +1,84 @@
+"""What a worksheet's XML shows, and fastexcel does not: its size, and cells without a value."""
+
+import re
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+from ...core import limits
+from ...core.errors import KcorError
+
+_PIECE = 1 << 22
+_CELL_WITH_PLACE = re.compile(rb"""\sr=["']([A-Za-z]+)(\d+)["'][^>]*+(?<!/)>""")
+_CELL_WITHOUT_PLACE = re.compile(rb"<(?:\w+:)?c(?![^>]*\sr=)[\s/>]")
+_ROW_START = re.compile(rb"""<(?:\w+:)?row\b(?:[^>]*?\sr=["'](\d+))?""")
+_FORMULA = rb"<(?:\w+:)?f\b[^>]*+(?:(?<=/)>|>[^<]*+</(?:\w+:)?f>)\s*+"
+_VALUE = rb"<(?:\w+:)?v\b[^>]*+(?<!/)>([^<]+)"
+_ERROR = re.compile(
+    rb"""<(?:\w+:)?c(\s[^>]*?\bt=["']e["'][^>]*)>\s*(?:%s)?%s""" % (_FORMULA, _VALUE)
+)
+_UNSAVED = re.compile(rb"<(?:\w+:)?c(\s[^>]*+|)>\s*+%s(?!%s|<(?:\w+:)?is>)" % (_FORMULA, _VALUE))
+_SAVED_AS_EMPTY_TEXT = re.compile(rb"""\bt=["']str["']""")
+
+Place = tuple[int, int]
+
+
+class Flaws(NamedTuple):
+    """Cells that fastexcel reports as empty, by column and row from 0."""
+
+    errors: dict[Place, str]
+    unsaved_formulas: dict[int, list[int]]
+
+
+def survey(xml: IO[bytes], name: str) -> Flaws:
+    """Refuses a sheet that is too large, which its stated dimension need not show."""
+    flaws = Flaws({}, {})
+    columns = rows = filled = 0
+    for data in _whole_rows(xml):
+        if places := _CELL_WITH_PLACE.findall(data):
+            letters, numbers = zip(*places, strict=True)
+            columns = max(columns, *(_column_index(each) + 1 for each in set(letters)))
+            rows = max(rows, *(int(each[:18]) for each in set(numbers)))
+            filled += len(places)
+        if _CELL_WITHOUT_PLACE.search(data):
+            parts = _ROW_START.split(data)
+            for number, row in zip(parts[1::2], parts[2::2], strict=True):
+                cells = len(_CELL_WITHOUT_PLACE.findall(row))
+                columns, filled = max(columns, cells), filled + cells
+                rows = max(rows, int(number[:18])) if number else rows + 1
+        if b'"e"' in data or b"'e'" in data:
+            for attributes, text in _ERROR.findall(data):
+                flaws.errors[_place(attributes, name)] = text.decode(errors="replace")
+        if b"<f" in data or b":f" in data:
+            for attributes, _ in _UNSAVED.findall(data):
+                if not _SAVED_AS_EMPTY_TEXT.search(attributes):
+                    column, row = _place(attributes, name)
+                    flaws.unsaved_formulas.setdefault(column, []).append(row)
+    most = min(max(limits.MAX_SPARSE_SHEET_CELLS, 50 * filled), limits.MAX_SHEET_CELLS)
+    if columns * rows > most:
+        raise KcorError(
+            f"{name} reaches to row {rows:,} and column {columns:,}, past the limit of {most:,} "
+            f"cells for a sheet with {filled:,} filled. Delete stray cells, or save it as CSV."
+        )
+    return flaws
+
+
+def _whole_rows(xml: IO[bytes]) -> Iterator[bytes]:
+    rest = b""
+    while data := xml.read(_PIECE):
+        whole, end, rest = (rest + data).rpartition(b"row>")
+        yield whole + end
+    yield rest
+
+
+def _place(attributes: bytes, name: str) -> Place:
+    if not (place := _CELL_WITH_PLACE.search(attributes + b">")):
+        raise KcorError(
+            f"{name} has an error value or a formula without a saved value. "
+            "Open the workbook in a spreadsheet program, and save it again."
+        )
+    return _column_index(place[1]), int(place[2]) - 1
+
+
+def _column_index(letters: bytes) -> int:
+    places = enumerate(reversed(letters[:9].upper()))
+    return sum((letter - 64) * 26**place for place, letter in places) - 1
