@@ -28,6 +28,7 @@ class Cohorts:
     counts: Counts
     hazards: Floats | None
     later_dosed: Floats | None
+    reference: str
     wave_level: str
     pooled: int
 
@@ -115,6 +116,7 @@ def gather(enrollment: Enrollment, settings: Settings, *, derive: bool = True) -
         counts=counts.map(rows),
         hazards=None if hazards is None else rows(hazards),
         later_dosed=None if enrollment.later_dosed is None else rows(enrollment.later_dosed),
+        reference=_reference(settings, filled, pairs),
         wave_level=settings.wave_cohort,
         pooled=len(enrollment.strata) if derive else 0,
     )
@@ -143,9 +145,19 @@ def _pairs(enrollment: Enrollment, settings: Settings, filled: list[str]) -> lis
                     f"The pair {':'.join(pair)} names level {level}, but {found}. "
                     "Choose among those with --pair."
                 )
-    if settings.wave and settings.wave_cohort not in enrollment.levels:
+    if settings.reference and settings.reference not in enrollment.levels:
+        raise KcorError(f"--reference names level {settings.reference}, but {found}. Choose one.")
+    if settings.wave and not settings.wave_alpha and settings.wave_cohort not in enrollment.levels:
         raise KcorError(
             f"The wave correction is for level {settings.wave_cohort}, but {found}. "
-            "Name one with --set wave_cohort=LEVEL, or give --wave none."
+            "Name one with --reference LEVEL (or --set wave_cohort=LEVEL), or give --wave none."
         )
-    return list(given) or [(level, filled[0]) for level in filled[1:]]
+    reference = _reference(settings, filled, [])
+    others = [level for level in filled if level != reference] if reference in filled else []
+    return list(given) or [(level, reference) for level in others]
+
+
+def _reference(settings: Settings, filled: list[str], pairs: list[tuple[str, str]]) -> str:
+    """Unless it is given: the lowest dose, or among labels the first pair's denominator."""
+    first = filled[0] if filled else ""
+    return settings.reference or (pairs[0][1] if pairs and not first.isdecimal() else first)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from kcor_kernels import status
-from kcor_kernels.contrasts import add_to_pool, contrast
-from kcor_kernels.hazards import neutralize
+from kcor_kernels.contrasts import add_to_pool
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES, from_lanes, to_lanes
 
 from .cohorts import Cohorts
-from .engine import fit_lanes, transform
+from .dispersion import pair_dispersion
+from .engine import fit_lanes, log_contrasts, log_neutralized, transform
 from .lanes import Fit, Lanes
 from .plan import Plan
 
@@ -29,9 +29,19 @@ class Estimate:
 
     def refit(self, plan: Plan) -> "Estimate":
         """The same counts and raw hazards under another plan."""
+        if plan == self.plan:
+            return self
         given = self.lanes
         room = np.empty((3, *given.raw.shape))
         return _fitted(self.cohorts, plan, Lanes(given.at_risk, given.deaths, given.raw, *room))
+
+    def repeated(self, cohorts: Ints) -> Lanes:
+        """A block for each of these cohorts, with its counts and raw hazards in every lane."""
+        lanes, counts = Lanes.empty(len(cohorts), self.plan.weeks), self.cohorts.counts
+        lanes.at_risk[:] = counts.at_risk[cohorts, :, None]
+        lanes.deaths[:] = counts.deaths[cohorts, :, None]
+        lanes.raw[:] = self.raw[cohorts, :, None]
+        return lanes
 
     def value(self, row: int) -> Floats:
         return self.fit.values[row].ravel()[: len(self.cohorts)]
@@ -74,6 +84,16 @@ class Estimate:
         return [status.STATUS_AND_REASON[code][0] for code in self.code]
 
     @cached_property
+    def dispersion(self) -> Floats:
+        """Each contrast's φ, or NaN without counts."""
+        found = pair_dispersion(self.cohorts.counts, self.cohorts.sides, self.plan.skip)
+        return found if self.cohorts.has_counts else found * np.nan
+
+    def pair_variance(self, variance: Floats) -> Floats:
+        """[..., contrast] from the cohorts' binomial variances [..., cohort], widened by φ."""
+        return variance[..., self.cohorts.sides].sum(axis=-2) * np.fmax(self.dispersion, 1)
+
+    @cached_property
     def raw(self) -> Floats:
         return self.by_cohort(self.lanes.raw)
 
@@ -103,22 +123,18 @@ class Estimate:
 
     def log_neutralized(self, weeks: Ints, row: int = status.THETA) -> Floats:
         """log H0 [week, cohort], by the θ in that row of the fit."""
-        logs = np.empty((1, len(weeks), len(self.fit.code) * LANES))
-        neutralize(self.lanes.cumulative, self.fit.values[row], weeks, logs)
-        return logs[0, :, : len(self.cohorts)]
+        return log_neutralized(self.lanes, self.fit, self.plan, weeks, row)[:, : len(self.cohorts)]
 
     def log_curves(self, weeks: Ints, row: int = status.THETA) -> Floats:
         """[RATIO|KCOR, week, contrast], for weeks that include the anchor's."""
         logs = self.log_neutralized(weeks, row)
-        numerator, denominator = (np.take(logs, side, axis=1) for side in self.cohorts.sides)
-        curves = np.empty((2, *numerator.shape))
-        contrast(numerator, denominator, self.plan.anchor_rows(weeks), curves)
-        return curves
+        sides = (np.take(logs, side, axis=1) for side in self.cohorts.sides)
+        return log_contrasts(*sides, plan=self.plan, weeks=weeks)
 
     def log_reported(self, row: int = status.THETA) -> Floats:
         """[RATIO|KCOR, contrast] in the reporting week."""
         weeks = self.plan.key_weeks
-        return self.log_curves(weeks, row)[:, np.searchsorted(weeks, self.plan.report)]
+        return self.log_curves(weeks, row)[:, self.plan.report_row(weeks)]
 
 
 def estimate(cohorts: Cohorts, plan: Plan) -> Estimate:

@@ -5,8 +5,6 @@ in them: the delta-method interval, and the noise against which the diagnostics 
 Every method's model is close to f = k·g·exp(−θ·H⁻), so that d log f = d log k − H⁻·dθ.
 """
 
-from statistics import NormalDist
-
 import numpy as np
 
 from kcor_kernels.jit import Floats
@@ -108,9 +106,9 @@ def log_variances(estimate: Estimate, log_ratio: Floats) -> Floats:
     return np.maximum(variances, 0).transpose(0, 2, 1)
 
 
-def normal_limits(logs: Floats, variances: Floats, confidence: float) -> Floats:
+def normal_limits(logs: Floats, variances: Floats, quantile: float) -> Floats:
     """[LOWER|UPPER, curve, contrast, week] from [curve, week, contrast]."""
-    reach = NormalDist().inv_cdf((1 + confidence) / 2) * np.sqrt(variances)
+    reach = quantile * np.sqrt(variances)
     return np.exp(np.stack([logs - reach, logs + reach])).transpose(0, 1, 3, 2)
 
 

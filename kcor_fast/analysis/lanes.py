@@ -1,6 +1,6 @@
 """The arrays that the kernels work on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,10 @@ TRACED_PASSES = 12
 
 @dataclass(frozen=True, eq=False)
 class Lanes:
-    """Weekly arrays [block, t, LANES]: the counts, and room for what the kernels make of them."""
+    """Weekly arrays [block, t, LANES]: the counts, and room for what the kernels make of them.
+
+    `multiplier` holds known factors of the hazard, or has no blocks.
+    """
 
     at_risk: Floats
     deaths: Floats
@@ -21,6 +24,7 @@ class Lanes:
     hazard: Floats
     cumulative: Floats
     fitted: Floats
+    multiplier: Floats = field(default_factory=lambda: np.empty((0, 0, LANES)))
 
     @classmethod
     def empty(cls, blocks: int, weeks: int) -> "Lanes":

@@ -1,9 +1,11 @@
 """The settings worked out for one enrollment: every week as t, every default decided."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +18,9 @@ from ..cohorts.table import Enrollment
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR, Moment, format_week, parse_span
 from ..settings import Settings
-from ..settings.methods import Method
+from ..settings.methods import LIKELIHOOD, Method
 from ..settings.model import method_of
+from ..settings.values import AUTO
 
 POOLING_WEEKS = 4
 
@@ -43,7 +46,20 @@ class Plan:
     k_source: str | None
     report: int
     min_deaths: float
+    wave_alpha: float | None = None
     test_sign: bool = True
+
+    def without_wave_correction(self) -> "Plan":
+        return replace(self, wave_factor=1.0, wave_alpha=None)
+
+    def with_tolerance(self, enough: float) -> "Plan":
+        """The same plan, with fits that are no finer than that."""
+        tolerance = max(self.settings.tolerance, enough)
+        return replace(self, settings=self.settings.replace(tolerance=tolerance))
+
+    @property
+    def normal_quantile(self) -> float:
+        return NormalDist().inv_cdf((1 + self.settings.confidence) / 2)
 
     @property
     def method(self) -> Method:
@@ -121,10 +137,17 @@ class Plan:
 
     @cached_property
     def corrected_weeks(self) -> range:
-        """The weeks in which the wave correction changes anything."""
+        """The weeks in which the wave factor changes anything."""
         if self.wave_factor == 1 or (self.wave_style == "excess" and self.wave.start < 0):
             return range(0)
         return range(max(self.wave.start, 0), min(self.wave.stop, self.weeks))
+
+    @property
+    def exponent_weeks(self) -> range:
+        """The weeks in which α changes anything. Its line starts in the wave's first week."""
+        if self.wave_alpha is None or self.wave.start < 0:
+            return range(0)
+        return range(self.wave.start, min(self.wave.stop, self.weeks))
 
     @cached_property
     def anchor(self) -> range:
@@ -150,6 +173,9 @@ class Plan:
         start = int(np.searchsorted(weeks, self.anchor.start))
         return start, start + len(self.anchor)
 
+    def report_row(self, weeks: Ints) -> int:
+        return int(np.searchsorted(weeks, self.report))
+
     def name_week(self, t: int) -> str:
         return f"t={t}" if self.enrollment is None else format_week(self.enrollment + t)
 
@@ -164,13 +190,15 @@ def require_windows(settings: Settings) -> None:
     if not settings.quiet_windows:
         raise KcorError(
             "No quiet window is given, and none is guessed. Name weeks without epidemic waves, "
-            "like --quiet-window 2021-26:2021-36 (or 20:80, in weeks since enrollment), or use "
-            "--preset czech. `kcor windows` ranks candidates."
+            "like --quiet-window 2021-26:2021-36 (or 20:80, in weeks since enrollment), or let "
+            "--quiet-window auto search for them, blind to exposure. `kcor windows` ranks them."
         )
 
 
 def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
     require_windows(settings)
+    if AUTO in settings.quiet_windows:
+        raise KcorError("Quiet windows cannot be searched for here. Name them, like 20:80.")
     if method_of(settings).needs_counts and enrollment.counts is None:
         raise KcorError(
             f"{settings.method} needs counts, which a hazard summary lacks. "
@@ -196,11 +224,18 @@ def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
         skip=settings.skip,
         windows=windows,
         wave=wave,
-        wave_factor=_wave_factor(settings) if wave else 1.0,
+        wave_factor=_wave_factor(settings) if wave and settings.wave_alpha is None else 1.0,
+        wave_alpha=settings.wave_alpha if wave else None,
         k_source=_k_source(settings, runs),
         report=_report_week(settings, enrollment),
         min_deaths=float(settings.min_quiet_deaths if enrollment.counts else 0),
     )
+
+
+def likelihood_plan(plan: Plan, **changes: Any) -> Plan:
+    """The same weeks, fitted by the likelihood."""
+    settings = plan.settings.replace(method=LIKELIHOOD, baseline_trend=0, **changes)
+    return replace(plan, settings=settings, k_source=None)
 
 
 def require_quiet_weeks(plans: Sequence[Plan]) -> None:

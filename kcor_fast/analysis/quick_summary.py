@@ -11,13 +11,14 @@ from kcor_kernels.jit import Floats
 
 from ..cohorts.table import CohortTable
 from ..settings import Settings
+from .assumptions.correction_steps import correction_steps
+from .assumptions.selection import fading_selection
 from .cohorts import Cohorts, gather
-from .correction_steps import correction_steps
 from .diagnostics import Findings, diagnose
-from .estimate import Estimate, estimate, pooling_shares
+from .estimate import Estimate, estimate
 from .intervals import intervals
 from .plan import Plan, make_plan, require_quiet_weeks
-from .tables.summary import contrast_rows, summary_table
+from .tables.summary import contrast_rows, summary_table, with_derived_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,16 @@ class QuickSummary:
     def ratio(self) -> Floats:
         return self._curves[RATIO]
 
+    @np.errstate(all="ignore")
+    def band(self) -> Floats:
+        """[LOWER|UPPER, contrast, t]. It takes a bootstrap of every week."""
+        plan, skip = self.plan, self.plan.skip
+        found = intervals(self.cohorts.cohorts, plan, np.arange(skip, plan.weeks))
+        own = found.of(slice(len(self.kcor)))
+        limits = own.columns(self.ratio[:, skip:], self.kcor[:, skip:], self.cohorts.dispersion)
+        band = np.array([limits["band_lower"], limits["band_upper"]])
+        return np.pad(band, ((0, 0), (0, 0), (skip, 0)), constant_values=np.nan)
+
     @cached_property
     def _curves(self) -> Floats:
         with np.errstate(over="ignore"):
@@ -59,11 +70,8 @@ def analyze_each(table: CohortTable, settings: Settings) -> QuickSummary:
 def summarize(cohorts: Cohorts, plan: Plan) -> QuickSummary:
     fitted = estimate(cohorts, plan)
     findings = diagnose(fitted)
-    summary = summary_table(
-        contrast_rows(fitted, findings, correction_steps(fitted, mle_plan=None)),
-        pooling_shares(cohorts, plan),
-        intervals(cohorts, plan, plan.key_weeks),
-        int(np.searchsorted(plan.key_weeks, plan.report)),
-        plan,
-    )
+    steps = correction_steps(fitted, mle_plan=None)
+    rows = contrast_rows(fitted, findings, steps, fading_selection(fitted))
+    rows, _ = with_derived_rows(rows, cohorts, plan)
+    summary = summary_table(rows, intervals(cohorts, plan, plan.key_weeks), plan.key_weeks, plan)
     return QuickSummary(summary.cast({pl.Categorical: pl.String}), fitted, findings)

@@ -1,6 +1,5 @@
 """`analyze`: every enrollment of a table, and the record of what was done."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ from ..cohorts.table import CohortTable, Enrollment
 from ..core.errors import KcorError
 from ..results.result import Result
 from ..settings import Settings
-from ..settings.methods import LIKELIHOOD
 from .cohorts import Cohorts, gather
-from .plan import Plan, make_plan, require_quiet_weeks
+from .plan import Plan, likelihood_plan, make_plan, require_quiet_weeks
+from .quiet_windows.search import with_proposed_windows
+from .record import describe, record
 from .tables.enrollment import enrollment_tables
 from .unapplied_settings import unapplied
 
@@ -25,11 +25,14 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
     """Fit every cohort, and give each contrast its curves, intervals and verdict."""
     planned, warnings = plan_enrollments(table, settings)
     tables, described = [], []
-    for enrollment, cohorts, plan in planned:
-        tables.append(enrollment_tables(cohorts, plan, _cross_check(settings, enrollment)))
+    for _, cohorts, plan in planned:
+        cross_checked = cohorts.has_counts and settings.diagnostics
+        tables.append(
+            enrollment_tables(cohorts, plan, likelihood_plan(plan) if cross_checked else None)
+        )
         described.append(describe(plan) | _quality(cohorts, tables[-1]["fits"], plan))
     whole = {name: pl.concat(each[name] for each in tables) for name in tables[0]}
-    return Result(whole, record(table, settings, described, warnings))
+    return Result(whole, record(table, plan.settings, described, warnings))
 
 
 def plan_enrollments(
@@ -38,10 +41,11 @@ def plan_enrollments(
     """The enrollments that can be analysed, and warnings. Every error comes before any work."""
     if not isinstance(table, CohortTable) or not isinstance(settings, Settings):
         raise KcorError("Give a CohortTable and Settings: analyze(read(path, settings), settings).")
+    settings, warnings = with_proposed_windows(table, as_applied(table, settings))
     chosen = select(table, settings).enrollments
     planned = [(each, gather(each, settings), make_plan(settings, each)) for each in chosen]
     require_quiet_weeks([plan for _, _, plan in planned])
-    kept, warnings = [], []
+    kept = []
     for enrollment, cohorts, plan in planned:
         name = f"Enrollment {enrollment.label}" if enrollment.label else "The input"
         if plan.skip >= plan.weeks:
@@ -58,60 +62,18 @@ def plan_enrollments(
     return kept, [*warnings, *unapplied(table, settings, [each[1:] for each in kept])]
 
 
-def record(
-    table: CohortTable, settings: Settings, enrollments: list[dict[str, Any]], warnings: list[str]
-) -> dict[str, Any]:
-    """The content of run.json. The number of workers stays out: it changes no result."""
-    provenance, settings = table.provenance, as_applied(table, settings)
-    return {
-        "settings": {name: value for name, value in asdict(settings).items() if name != "jobs"},
-        "seed": settings.seed,
-        "inputs": list(provenance.inputs),
-        "input_format": provenance.format,
-        "rows": {
-            "read": provenance.rows_read,
-            "used": provenance.rows_used,
-            "left_out": dict(provenance.left_out),
-        },
-        "notes": list(provenance.notes),
-        "warnings": [*provenance.warnings, *warnings],
-        "enrollments": enrollments,
-    }
-
-
-def describe(plan: Plan) -> dict[str, Any]:
-    """What the settings came to for one enrollment. Ranges are [first t, last t]."""
-
-    def span(weeks: range) -> list[int] | None:
-        return [weeks[0], weeks[-1]] if weeks else None
-
-    return {
-        "enrollment": None if plan.enrollment is None else plan.name_week(0),
-        "weeks": plan.weeks,
-        "quiet_windows": [span(run) for run in plan.runs],
-        "wave": span(range(max(plan.wave.start, 0), min(plan.wave.stop, plan.weeks))),
-        "wave_factor": plan.wave_factor if plan.corrected_weeks else 1.0,
-        "wave_style": plan.wave_style,
-        "k_source": plan.k_source,
-        "anchor": span(plan.anchor),
-        "report_t": plan.report,
-    }
-
-
-def _cross_check(settings: Settings, enrollment: Enrollment) -> Plan | None:
-    if enrollment.counts is None or not settings.diagnostics:
-        return None
-    return make_plan(settings.replace(method=LIKELIHOOD, baseline_trend=0), enrollment)
-
-
 def _quality(cohorts: Cohorts, fits: pl.DataFrame, plan: Plan) -> dict[str, Any]:
-    """Old level-0 cohorts with enough deaths should fit; list those that do not."""
+    """Old cohorts of the reference level with enough deaths should fit; list those that do not."""
     old = [s.label for s in cohorts.strata if s.births and s.births[1] <= _LAST_FLAGGED_BIRTH_YEAR]
     flagged = fits.cast({pl.Categorical: pl.String}).filter(
         pl.col("stratum").is_in(old),
-        pl.col("cohort") == "0",
+        pl.col("cohort") == cohorts.reference,
         pl.col("status") != "OK",
         pl.col("quiet_deaths").fill_null(0) >= plan.min_deaths,
     )
     detail = flagged.select("stratum", "cohort", "status", "reason").to_dicts()
-    return {"quality_flag": bool(detail), "quality_flag_detail": detail}
+    return {
+        "reference": cohorts.reference,
+        "quality_flag": bool(detail),
+        "quality_flag_detail": detail,
+    }

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from ..cohorts.table import CohortTable
 from ..core.weeks import Moment
 from ..settings import Settings
+from ..settings.model import lost_preset_wave, was_given
 from .cohorts import Cohorts
 from .plan import Plan
 
@@ -24,9 +25,12 @@ def unapplied(
     cohorts = planned[0][0]
     if not cohorts.has_counts and settings.hazard != usual.hazard:
         yield "The input holds hazards, not counts, so --hazard has no effect."
-    reference = cohorts.pair_labels[0][1]
-    if not (settings.pairs or settings.enrollment_pairs or reference.isdecimal()):
-        yield f"Levels are compared with '{reference}', which sorts first. --pair chooses another."
+    chosen = settings.pairs or settings.enrollment_pairs or settings.reference
+    if not (chosen or cohorts.reference.isdecimal()):
+        yield (
+            f"Levels are compared with '{cohorts.reference}', which sorts first. "
+            "--reference or --pair chooses another."
+        )
     if table.read_with and settings.birth_years not in (None, table.read_with.birth_years):
         yield "Birth years were cut after reading, so the count of rows used is too high."
 
@@ -34,8 +38,16 @@ def unapplied(
 def _of_the_wave(settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]) -> Iterator[str]:
     has_factor = settings.wave_factor not in (1, Settings().wave_factor)
     if not settings.wave:
-        if has_factor or settings.wave_risk_ratio:
-            yield "Without --wave, the wave factor has no effect."
+        if lost_preset_wave(settings):
+            yield "The preset's wave correction is off, since this outcome leaves out COVID deaths."
+        elif has_factor or settings.wave_risk_ratio or settings.wave_alpha:
+            yield "Without --wave, the wave factor or α has no effect."
+        return
+    if settings.wave_alpha:
+        if (has_factor and was_given(settings, "wave_factor")) or settings.wave_risk_ratio:
+            yield "wave_alpha takes the place of the wave factor, which so has no effect."
+        if not any(plan.exponent_weeks for _, plan in planned):
+            yield f"The wave {settings.wave} does not start in follow-up, so nothing is corrected."
         return
     if has_factor and settings.wave_risk_ratio:
         yield "wave_risk_ratio sets the wave factor, so wave_factor has no effect."

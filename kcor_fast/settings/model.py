@@ -163,6 +163,10 @@ class Settings:
                 f"The delta interval exists for mle only, not for {self.method}. "
                 "Add --method mle, or use --interval bootstrap."
             )
+        if self.interval == "delta" and self.wave and self.wave_alpha:
+            raise KcorError(
+                "The delta interval cannot carry --wave-alpha. Use --interval bootstrap."
+            )
         if self.baseline_trend and method_of(self).gompertz:
             raise KcorError("baseline_trend belongs to v6. Add --method v6, or set gamma instead.")
 
@@ -178,6 +182,16 @@ def is_non_covid(outcome: str | None) -> bool:
 def was_given(settings: Settings, name: str) -> bool:
     """Whether the user set it, and not a preset or the default."""
     return name in vars(settings)["_given"]
+
+
+def with_searched_windows(settings: Settings, windows: tuple[str, ...]) -> Settings:
+    changed = settings.replace(quiet_windows=windows)
+    vars(changed)["_searched"] = changed.quiet_windows
+    return changed
+
+
+def windows_were_searched(settings: Settings) -> bool:
+    return vars(settings).get("_searched") == settings.quiet_windows
 
 
 def lost_preset_wave(settings: Settings) -> bool:

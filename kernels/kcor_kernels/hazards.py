@@ -46,24 +46,29 @@ def accumulate(
     wave: tuple[int, int],
     excess_only: bool,
     factor: Floats,
+    multiplier: Floats,
     hazard: Floats,
     cumulative: Floats,
 ) -> None:
     """Correct the wave, and sum the hazards from t = `skip` on. Earlier sums are 0.
 
     In the weeks wave[0] ≤ t < wave[1], each lane's hazard is divided by its `factor`: the whole of
-    it, or only its excess over the wave's first week.
+    it, or only its excess over the wave's first week. Before that it is divided by its
+    weekly `multiplier`, unless that array has no blocks.
     """
     for block in range(len(raw)):
         total = lane_zeros()
         floor = lane_zeros()
         for t in range(raw.shape[1]):
-            if excess_only and t == wave[0]:
-                for lane in range(LANES):
-                    floor[lane] = raw[block, t, lane]
             h = lane_zeros()
             for lane in range(LANES):
                 h[lane] = raw[block, t, lane]
+            if len(multiplier):
+                for lane in range(LANES):
+                    h[lane] /= multiplier[block, t, lane]
+            if excess_only and t == wave[0]:
+                for lane in range(LANES):
+                    floor[lane] = h[lane]
             if wave[0] <= t < wave[1]:
                 for lane in range(LANES):
                     corrected = floor[lane] + (h[lane] - floor[lane]) / factor[block, lane]

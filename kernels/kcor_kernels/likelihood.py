@@ -17,6 +17,7 @@ def fit_likelihood(
     at_risk: Floats,
     deaths: Floats,
     cumulative: Floats,
+    multiplier: Floats,
     growth: Floats,
     weeks: Ints,
     solver: Solver,
@@ -26,19 +27,25 @@ def fit_likelihood(
 ) -> None:
     """Fisher scoring in (log k, θ) for d ~ Binomial(N, 1 − exp(−μ)) over `weeks`.
 
-    μ = log1p(θ·a)/θ, with a = k·g·exp(−θ·H⁻) and H⁻ the cumulative hazard of the week before.
-    The last step, though under the tolerance, is still taken; `fitted` gets μ from just before it.
+    μ = m·log1p(θ·a)/θ, with a = k·g·exp(−θ·H⁻) and H⁻ the cumulative hazard of the week before.
+    m is the known `multiplier`, or 1 if that array has no blocks. The last step, though under the
+    tolerance, is still taken; `fitted` gets μ from just before it.
     """
     theta_max, tolerance, max_iterations = solver
     for block in range(len(deaths)):
         k, theta, active, iterations = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
         exposure, reach, last_step, pace = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
+        known = lane_zeros()
+        for lane in range(LANES):
+            known[lane] = 1.0
         for t in weeks:
+            for lane in range(LANES if len(multiplier) else 0):
+                known[lane] = multiplier[block, t, lane]
             for lane in range(LANES):
                 total = cumulative[block, t, lane]
                 n, d = at_risk[block, t, lane], deaths[block, t, lane]
                 k[lane] += d if total == total else 0.0
-                exposure[lane] += (n - 0.5 * d) * growth[t] if total == total else 0.0
+                exposure[lane] += (n - 0.5 * d) * growth[t] * known[lane] if total == total else 0.0
                 reach[lane] = total if total == total else reach[lane]
         remaining = 0
         for lane in range(LANES):
@@ -57,26 +64,29 @@ def fit_likelihood(
                 g, before = growth[t], cumulative[block, max(t - 1, 0)]
                 since = 1.0 if t > 0 else 0.0
                 large = 0
+                for lane in range(LANES if len(multiplier) else 0):
+                    known[lane] = multiplier[block, t, lane]
                 for lane in range(LANES):
                     start[lane] = k[lane] * g * exp(-theta[lane] * since * before[lane])
-                    large += start[lane] * (1.0 + theta[lane]) > SMALL
+                    large += start[lane] * (known[lane] + theta[lane]) > SMALL
                 for lane in range(LANES):
                     y = theta[lane] * start[lane]
                     rest[lane] = small_log1p_rest(y)
-                    mu[lane] = start[lane] * (1.0 - y * rest[lane])
+                    mu[lane] = known[lane] * start[lane] * (1.0 - y * rest[lane])
                     risk[lane] = -small_expm1(-mu[lane])
                 for lane in range(LANES if large else 0):
-                    if start[lane] * (1.0 + theta[lane]) > SMALL:
+                    if start[lane] * (known[lane] + theta[lane]) > SMALL:
                         y = theta[lane] * start[lane]
                         rest[lane] = log1p_rest(y)
-                        mu[lane] = start[lane] * (1.0 - y * rest[lane])
+                        mu[lane] = known[lane] * start[lane] * (1.0 - y * rest[lane])
                         risk[lane] = -math.expm1(-mu[lane])
                 for lane in range(LANES):
                     alive = cumulative[block, t, lane] == cumulative[block, t, lane]
                     a, n, d = start[lane], at_risk[block, t, lane], deaths[block, t, lane]
                     frailty, per_risk = 1.0 / (1.0 + theta[lane] * a), 1.0 / risk[lane]
-                    by_k = a * frailty
-                    by_theta = a * a * (rest[lane] - frailty) - since * before[lane] * by_k
+                    by_k = known[lane] * a * frailty
+                    by_theta = known[lane] * a * a * (rest[lane] - frailty)
+                    by_theta -= since * before[lane] * by_k
                     surprise, weight = d * per_risk - n, n * (per_risk - 1.0)
                     score_k[lane] += surprise * by_k if alive else 0.0
                     score_theta[lane] += surprise * by_theta if alive else 0.0

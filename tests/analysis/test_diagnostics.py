@@ -31,7 +31,7 @@ def test_clean_data_pass_and_distorted_data_fail(overdispersion):
     noise = {"overdispersion": overdispersion}
     clean = simulated(**noise)
     assert identified(clean) >= 0.9
-    assert np.median(clean.findings.dispersion) == pytest.approx(overdispersion, rel=0.1)
+    assert np.median(clean.cohorts.dispersion) == pytest.approx(overdispersion, rel=0.1)
     assert identified(simulated(base="fading-selection", **noise)) <= 0.1
     shock = {"treated.waves": [{"weeks": "2023-25:2023-28", "factor": 2}]}
     assert identified(simulated(**shock, **noise)) <= 0.1

@@ -67,7 +67,9 @@ def test_waves_and_sums_agree_with_the_twin(seed, first, length, skip, excess):
     h[1, 15:] = np.nan
     hazard, cumulative = np.empty((2, 1, 20, LANES))
     factors = to_lanes(np.array([1.4, 0.8]))
-    accumulate(to_lanes(h), skip, (first, first + length), excess, factors, hazard, cumulative)
+    accumulate(
+        to_lanes(h), skip, (first, first + length), excess, factors, hazard[:0], hazard, cumulative
+    )
     for i, factor in enumerate([1.4, 0.8]):
         style = "excess" if excess else "whole"
         twin = twins.correct_wave(h[i], first, first + length - 1, factor, style)

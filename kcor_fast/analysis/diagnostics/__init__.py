@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from kcor_kernels.jit import Floats
-
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ..cohorts import Cohorts
 from ..estimate import Estimate
@@ -25,7 +23,6 @@ class Findings:
     cohorts: Cohorts
     of_cohorts: list[Check]
     of_contrasts: list[Check]
-    dispersion: Floats
     unchecked: str | None = None
 
     @cached_property
@@ -51,28 +48,27 @@ class Findings:
             said = [
                 f"cohort {levels[cohort % len(levels)]}: {text}"
                 for cohort in sorted(sides, key=lambda cohort: not status.failed[cohort])
-                for text in _failures(self.of_cohorts, cohort)
+                for text in failures(self.of_cohorts, cohort)
             ]
-            reasons.append("; ".join(said + _failures(self.of_contrasts, contrast)))
+            reasons.append("; ".join(said + failures(self.of_contrasts, contrast)))
         return reasons
 
 
 def diagnose(estimate: Estimate) -> Findings:
     cohorts, plan = estimate.cohorts, estimate.plan
-    unknown = np.full(len(cohorts), np.nan)
     if not plan.settings.diagnostics:
         essential = [fit_status(estimate)], [has_value(estimate)]
-        return Findings(cohorts, *essential, unknown, "the diagnostics were switched off")
+        return Findings(cohorts, *essential, "the diagnostics were switched off")
     of_cohorts, of_contrasts = fit_checks(estimate), [has_value(estimate)]
     if not plan.runs:
-        return Findings(cohorts, of_cohorts, of_contrasts, unknown)
+        return Findings(cohorts, of_cohorts, of_contrasts)
     influence = Influence(estimate)
     residuals = Residuals(influence)
     of_cohorts += residuals.guides()
     if not cohorts.has_counts:
         reason = "the input has no counts, so the checks cannot tell a departure from noise"
-        return Findings(cohorts, of_cohorts, of_contrasts + pair_guides(estimate), unknown, reason)
-    parameters, refits = stability_checks(influence, residuals.dispersion)
+        return Findings(cohorts, of_cohorts, of_contrasts + pair_guides(estimate), reason)
+    parameters, refits = stability_checks(influence)
     of_cohorts += residuals.checks() + parameters
     of_contrasts += [
         theta_precision(influence),
@@ -81,10 +77,10 @@ def diagnose(estimate: Estimate) -> Findings:
         shared_shocks(residuals),
     ]
     of_contrasts += pair_guides(estimate)
-    return Findings(cohorts, of_cohorts, of_contrasts, residuals.pearson_dispersion)
+    return Findings(cohorts, of_cohorts, of_contrasts)
 
 
-def _failures(checks: list[Check], row: int) -> list[str]:
+def failures(checks: list[Check], row: int) -> list[str]:
     failed = [each for each in checks if each.enforced and each.failed[row]]
     if failed and failed[0].name == "fit_status":
         # The residuals of a fit that was thrown away add nothing.

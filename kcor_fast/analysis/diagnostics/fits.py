@@ -8,6 +8,11 @@ from ..estimate import Estimate
 from .check import Check, guide
 
 _RESET = "so θ was reset to 0 and the contrast is uncorrected"
+_UNEXPLAINED = "without a death or a reported exit"
+_NON_FATAL = (
+    f"{_UNEXPLAINED} (if the outcome is not fatal, --set first_events=true takes its events out of "
+    "the risk set, which is wrong for events that recur)"
+)
 _WHY = {
     status.AT_BOUND: "θ ran to its upper bound",
     status.FIRST_WINDOW: "a wave offset is negative, so θ rests on the first window alone",
@@ -35,7 +40,10 @@ def fit_checks(estimate: Estimate) -> list[Check]:
     first_weeks = 1.0 * np.isfinite(estimate.raw[:, plan.first_run]).sum(axis=1)
     deaths = estimate.value(status.QUIET_DEATHS) * known
     staying = counts.at_risk - counts.deaths - counts.exits
-    unexplained = np.abs(counts.at_risk[:, 1:] - staying[:, :-1]).sum(axis=1).round(3) * known
+    gained = counts.at_risk[:, 1:] - staying[:, :-1]
+    unexplained = np.abs(gained).sum(axis=1).round(3) * known
+    # After a non-fatal event people stay in a summary's risk set, which so gains up to its events.
+    events_stay = (gained.sum(axis=1) > 0.5) & (gained.sum(axis=1) <= counts.deaths.sum(axis=1))
     fewest = status.MIN_FIRST_RUN_WEEKS
     return [
         fit_status(estimate),
@@ -45,7 +53,11 @@ def fit_checks(estimate: Estimate) -> list[Check]:
             0.5,
             unexplained > 0.5,
             True,
-            "{value:,.0f} people enter or leave without a death or a reported exit",
+            "{value:,.0f} people enter or leave {note}",
+            notes=[
+                (_NON_FATAL if stay else _UNEXPLAINED) if people > 0.5 else None
+                for people, stay in zip(unexplained, events_stay, strict=True)
+            ],
         ),
         # The status enforces the next three.
         Check("first_window_weeks", first_weeks, fewest, first_weeks < fewest),

@@ -28,7 +28,7 @@ def theta_precision(influence: Influence) -> Check:
     """Where the windows hardly fix θ, every other check passes for lack of power."""
     estimate = influence.estimate
     variance = np.where(estimate.fully_fitted, influence.kcor_variance_through_theta(), np.nan)
-    error = np.sqrt(variance[estimate.cohorts.sides].sum(axis=0))
+    error = np.sqrt(estimate.pair_variance(variance))
     wording = (
         "the quiet weeks hardly fix θ, which alone gives log kcor a standard error of {value:.2g}"
     )
@@ -57,12 +57,13 @@ def drift(residuals: Residuals) -> Check:
 
     That is what makes kcor drift there. kcor itself also moves while it forgets an earlier wave.
     """
-    numerator, denominator = residuals.influence.estimate.cohorts.sides
+    estimate = residuals.influence.estimate
+    numerator, denominator = estimate.cohorts.sides
     trends, levels = residuals.trends, residuals.levels
     size = np.vstack([trends.size, levels.size])
     variance = np.vstack([trends.variance, levels.variance])
     gap = size[:, numerator] - size[:, denominator]
-    z = gap / np.sqrt(variance[:, numerator] + variance[:, denominator])
+    z = gap / np.sqrt(estimate.pair_variance(variance))
     notes = [f"over {note}" for note in trends.notes] + [f"in {note}" for note in levels.notes]
     return gravest_departure(
         "drift", gap, z, notes, "the cohorts' hazards drift apart by {value:.0%} {note}"
@@ -76,7 +77,7 @@ def shared_shocks(residuals: Residuals) -> Check:
     """
     influence, plan = residuals.influence, residuals.plan
     estimate = influence.estimate
-    a, b = estimate.cohorts.sides
+    a, b = sides = estimate.cohorts.sides
     weeks = np.setdiff1d(np.arange(plan.skip, plan.weeks), plan.quiet)
     wording = "the cohorts' waves do not line up in {note}"
     if len(weeks) < _MIN_WAVE_WEEKS:
@@ -86,13 +87,14 @@ def shared_shocks(residuals: Residuals) -> Check:
         )
     model = estimate.k[:, None] * influence.shape[:, weeks]
     excess = estimate.raw[:, weeks] / model
-    noise = (excess / model / estimate.cohorts.counts.at_risk[:, weeks]).mean(axis=1)
-    noise *= residuals.dispersion
+    lengths = residuals.interval_lengths[:, weeks]
+    noise = (excess / model / estimate.cohorts.counts.at_risk[:, weeks] / lengths).mean(axis=1)
+    noise = noise[sides] * np.fmax(estimate.dispersion, 1)
     excess -= excess.mean(axis=1, keepdims=True)
-    total = (excess**2).mean(axis=1)
+    total = (excess**2).mean(axis=1)[sides]
     signal = np.where(total - noise > np.maximum(noise, _WAVE_SIZE**2), total - noise, np.nan)
-    aligned = np.sqrt(signal[a] * signal[b])
+    aligned = np.sqrt(signal.prod(axis=0))
     lacking = np.maximum(aligned - (excess[a] * excess[b]).mean(axis=1), 0)
-    z = lacking / np.sqrt(total[a] * total[b] / len(weeks))
+    z = lacking / np.sqrt(total.prod(axis=0) / (1 / lengths).sum(axis=1)[sides].min(axis=0))
     notes = ["the weeks between the windows"]
     return gravest_departure("shared_shocks", (lacking / aligned)[None], z[None], notes, wording)

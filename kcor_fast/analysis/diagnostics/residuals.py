@@ -9,28 +9,30 @@ from kcor_kernels.jit import Floats
 
 from ...cohorts.formulas import depleted, poisson_deviance
 from ..influence import Influence
+from ..input_intervals import InputIntervals
 from .check import Check, gravest_departure, guide
 
 _BLOCK_WEEKS = 4
+_FEWEST_INTERVALS = 3
 # The median absolute difference of two standard normals.
 _MEDIAN_GAP = 0.954
 
 
 @dataclass(frozen=True, eq=False)
 class Departures:
-    """Relative departures from the model, and their variances, as [departure, cohort]."""
+    """Relative departures from the model, and their binomial variances, as [departure, cohort]."""
 
     size: Floats
     variance: Floats
     notes: list[str]
 
-    @property
-    def z(self) -> Floats:
-        return self.size / np.sqrt(self.variance)
-
 
 class Residuals:
-    """Arrays are [cohort, quiet week]; weeks without a fit count as 0."""
+    """Arrays are [cohort, quiet week]; weeks without a fit count as 0.
+
+    Where weeks were spread from a longer interval, each has that interval's `pearson` residual, and
+    only the first `follows` the week before.
+    """
 
     def __init__(self, influence: Influence) -> None:
         estimate = influence.estimate
@@ -43,14 +45,23 @@ class Residuals:
         self.at_risk = estimate.cohorts.counts.at_risk[:, quiet]
         self.noise = np.where(self.known, np.expm1(self.model) / self.at_risk, 0.0)
         self.pearson = np.where(self.known, self.error / np.sqrt(self.noise), 0.0)
-        self.follows = np.diff(quiet) == 1
+        self.follows = self.known[:, 1:] & (np.diff(quiet) == 1)
+        self.pieces = self.known.sum(axis=1)
+        lengths = estimate.cohorts.counts.interval_lengths
+        self.interval_lengths = np.ones_like(estimate.raw) if lengths is None else lengths
+        if lengths is not None:
+            intervals = InputIntervals(lengths, quiet)
+            mean = intervals.own_totals(self.pearson) / intervals.own_totals(1.0 * self.known)
+            self.pearson = np.where(self.known, mean * np.sqrt(lengths[:, quiet]), 0.0)
+            self.follows &= intervals.starts[:, 1:]
+            self.pieces = (self.known & intervals.starts).sum(axis=1)
         self.runs = np.array([(run.start <= quiet) & (quiet < run.stop) for run in self.plan.runs])
         self.names = [self.plan.name_weeks(run) for run in self.plan.runs]
 
     @cached_property
     def pearson_dispersion(self) -> Floats:
-        weeks = self.known.sum(axis=1)
-        return np.where(weeks > 2, (self.pearson**2).sum(axis=1) / (weeks - 2), np.nan)
+        squares = (self.pearson**2).sum(axis=1) * self.pieces / self.known.sum(axis=1)
+        return np.where(self.pieces > 2, squares / (self.pieces - 2), np.nan)
 
     @cached_property
     def dispersion(self) -> Floats:
@@ -59,13 +70,14 @@ class Residuals:
         It comes from differences of successive weeks, with the largest capped, so that the misfit
         and shocks which the checks look for do not pass for noise.
         """
-        gaps = np.abs(np.diff(self.pearson)[:, self.follows])
-        if not gaps.size:
-            return np.ones(len(gaps))
-        scale = np.maximum(np.median(gaps, axis=1, keepdims=True) / _MEDIAN_GAP, 1)
+        pairs = self.follows.sum(axis=1, keepdims=True)
+        if not pairs.any():
+            return np.ones(len(pairs))
+        gaps = np.sort(np.where(self.follows, np.abs(np.diff(self.pearson)), np.nan))
+        middle = np.take_along_axis(gaps, np.hstack([(pairs - 1) // 2, pairs // 2]), axis=1)
+        scale = np.maximum(middle.mean(axis=1, keepdims=True) / _MEDIAN_GAP, 1)
         capped = np.minimum(gaps, 3 * np.sqrt(2) * scale)
-        pairs = np.maximum(self.known[:, 1:][:, self.follows].sum(axis=1), 1)
-        return np.maximum((capped**2).sum(axis=1) / (2 * pairs), 1)
+        return np.fmax(np.nansum(capped**2, axis=1) / (2 * pairs[:, 0]), 1)
 
     @cached_property
     def levels(self) -> Departures:
@@ -86,13 +98,16 @@ class Residuals:
         return [
             Check("dispersion", self.pearson_dispersion, notes="Pearson; 1 is binomial"),
             Check("noise_factor", self.dispersion, notes="the dispersion that the checks allow"),
-            _test(
+            self._test(
                 "cumulative_fit", sums, "H misses the fit by {value:.0%} up to the end of {note}"
             ),
-            _test("linearity", self.levels, "H0 rises {value:.0%} off its baseline in {note}"),
-            _test("residual_trend", self.trends, "the residuals trend by {value:.0%} over {note}"),
+            self._test("linearity", self.levels, "H0 rises {value:.0%} off its baseline in {note}"),
+            self._test(
+                "residual_trend", self.trends, "the residuals trend by {value:.0%} over {note}"
+            ),
             self._outliers(),
             *self._serial(),
+            *self._resolution(),
         ]
 
     def guides(self) -> list[Check]:
@@ -125,9 +140,22 @@ class Residuals:
             + 2 * tilt * (weights @ (by_theta[:, quiet] * self.noise).T)
         )
         # At θ = 0 the fit absorbs less than the linear theory says, so never credit it.
-        variance = (plain + np.fmax(carried, 0)) * self.dispersion
+        variance = plain + np.fmax(carried, 0)
         unit = scale / (np.abs(weights) @ self.model.T)
         return Departures(weights @ self.error.T * unit, variance * unit**2, notes)
+
+    def _test(self, name: str, departures: Departures, wording: str) -> Check:
+        z = departures.size / np.sqrt(departures.variance * self.dispersion)
+        return gravest_departure(name, departures.size, z, departures.notes, wording)
+
+    def _resolution(self) -> list[Check]:
+        """Spread weeks are smooth by construction, and would pass every other check."""
+        if self.influence.estimate.cohorts.counts.spread is None:
+            return []
+        pieces = np.where(self.known.any(axis=1), self.pieces, np.nan)
+        wording = "the quiet weeks lie in only {value:.0f} of the input's intervals"
+        too_few = pieces < _FEWEST_INTERVALS
+        return [Check("quiet_intervals", pieces, _FEWEST_INTERVALS, too_few, True, wording)]
 
     def _outliers(self) -> Check:
         """Single weeks and blocks of weeks, by their Poisson deviance."""
@@ -150,7 +178,7 @@ class Residuals:
 
     def _serial(self) -> list[Check]:
         """Runs and lag-1 autocorrelation. Their size is that of the slow part of the residuals."""
-        linked = self.known[:, 1:] & self.follows
+        linked = self.follows
         links, weeks = linked.sum(axis=1), self.known.sum(axis=1)
 
         def lagged(values: Floats) -> Floats:
@@ -168,7 +196,7 @@ class Residuals:
             gravest_departure(
                 "residual_runs",
                 size,
-                z(np.sign(self.error)),
+                z(np.sign(self.pearson)),
                 notes,
                 f"the residuals come in runs {slow}",
             ),
@@ -180,7 +208,3 @@ class Residuals:
                 f"the residuals are autocorrelated {slow}",
             ),
         ]
-
-
-def _test(name: str, departures: Departures, wording: str) -> Check:
-    return gravest_departure(name, departures.size, departures.z, departures.notes, wording)

@@ -17,9 +17,9 @@ _LONGEST_SKIP = 8
 _MOVES = "kcor moves by {value:.0%} with {note}"
 
 
-def stability_checks(influence: Influence, dispersion: Floats) -> tuple[list[Check], list[Check]]:
+def stability_checks(influence: Influence) -> tuple[list[Check], list[Check]]:
     """The checks of cohorts, and those of contrasts."""
-    plan, refits = influence.estimate.plan, _Refits(influence, dispersion)
+    plan, refits = influence.estimate.plan, _Refits(influence)
     shifts = (-_EDGE_WEEKS, _EDGE_WEEKS)
     edges = [move_edges(plan, n, 0) for n in shifts] + [move_edges(plan, 0, n) for n in shifts]
     at_edges = refits.test("window_edges", edges, "kcor moves by {value:.0%} with window {note}")
@@ -46,9 +46,9 @@ def stability_checks(influence: Influence, dispersion: Floats) -> tuple[list[Che
 
 
 class _Refits:
-    def __init__(self, influence: Influence, dispersion: Floats) -> None:
+    def __init__(self, influence: Influence) -> None:
         self.influence, self.base = influence, influence.estimate
-        self.noise = influence.variance * dispersion[:, None]
+        self.noise = influence.variance
         self.applied = self.base.fully_fitted
         self.comparable = self.applied[self.base.cohorts.sides].all(axis=0)
         self.log_kcor = self.base.log_reported()[KCOR]
@@ -79,5 +79,5 @@ class _Refits:
             self.parameter_change, np.where(self.applied, moved, np.nan)
         )
         change = np.where(self.comparable, change, np.nan)
-        error = np.sqrt(variance[self.base.cohorts.sides].sum(axis=0))
+        error = np.sqrt(self.base.pair_variance(variance))
         return np.expm1(np.abs(change)), change / np.maximum(error, 1e-9)

@@ -9,7 +9,8 @@ from ..cohorts import Cohorts
 from ..estimate import estimate, pool_strata, pooling_shares
 from ..influence import log_variances, normal_limits
 from ..plan import Plan
-from .bootstrap import Intervals, bootstrap
+from .bootstrap import bootstrap
+from .limits import Intervals
 
 
 def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
@@ -36,4 +37,4 @@ def _delta_method(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
         logs = np.concatenate([logs, pool.mean()], axis=-1)
         variances = np.concatenate([variances, summed / pool.weights() ** 2], axis=-1)
     rows = weeks - plan.skip
-    return Intervals(normal_limits(logs[:, rows], variances[:, rows], plan.settings.confidence))
+    return Intervals(normal_limits(logs[:, rows], variances[:, rows], plan.normal_quantile))

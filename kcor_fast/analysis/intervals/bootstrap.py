@@ -6,7 +6,7 @@ pooled stratum joins tasks, through sums that are exact in any order.
 
 import hashlib
 import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from kcor_kernels import status
+from kcor_kernels.band import standardize
 from kcor_kernels.contrasts import KCOR, contrast
 from kcor_kernels.hazards import neutralize
 from kcor_kernels.jit import Floats, Ints
@@ -24,10 +25,12 @@ from kcor_kernels.resample import Cells, draw, prepare_cells
 from ...runtime import progress
 from ...runtime.threads import run_in_threads
 from ..cohorts import Cohorts
-from ..engine import fit_lanes, transform
+from ..engine import corrected_cumulative, fit_lanes, transform
 from ..estimate import Pool, early_deaths
+from ..input_intervals import InputIntervals
 from ..lanes import Lanes
 from ..plan import Plan
+from .limits import Intervals
 
 # More replicates than this run as equal batches, whose limits are averaged. Memory then stays flat.
 MAX_BATCH = 1024
@@ -36,19 +39,6 @@ MAX_BATCH = 1024
 _CALL_SIZE = 160_000
 _TASK_SIZE = 480_000
 _KEPT_TABLES = 32
-
-
-@dataclass(frozen=True, eq=False)
-class Intervals:
-    """`limits` is [LOWER|UPPER, RATIO|KCOR, contrast, week]; the pooled contrasts come last.
-
-    For each contrast, `missing` counts the replicates without a kcor in the reporting week, and
-    `reset` those in which a θ was reset.
-    """
-
-    limits: Floats
-    missing: Ints | None = None
-    reset: Ints | None = None
 
 
 class _PairPool:
@@ -90,6 +80,7 @@ class _Part:
 
     first_contrast: int
     limits: Floats
+    band: Floats
     reset: Ints
 
 
@@ -116,6 +107,7 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     rows = job.contrasts + (pairs if cohorts.pooled else 0)
     limits = np.zeros((2, 2, rows, len(weeks)))
     defined = np.zeros((2, rows, len(weeks)), np.float32)
+    band = np.zeros((rows, len(weeks)))
     reset = np.zeros(rows, np.int64)
     with progress.track(f"Bootstrap from {plan.name_week(0)}", batches * len(pieces)) as advance:
         for parts in run_in_threads(tasks, plan.settings.jobs):
@@ -123,20 +115,21 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
                 at = slice(part.first_contrast, part.first_contrast + len(part.reset))
                 count = part.limits[DEFINED]
                 limits[:, :, at] += np.where(count > 0, part.limits[:DEFINED] * count, 0.0)
+                band[at] += np.where(count[KCOR] > 0, part.band * count[KCOR], 0.0)
                 defined[:, at] += count
                 reset[at] += part.reset
             advance(1)
     with np.errstate(invalid="ignore"):
         limits /= defined
-    missing = replicates - defined[KCOR, :, np.searchsorted(weeks, plan.report)].astype(np.int64)
-    return Intervals(limits, missing, reset)
+        band /= defined[KCOR]
+    missing = replicates - defined[KCOR, :, plan.report_row(weeks)].astype(np.int64)
+    return Intervals(limits, band, missing, reset)
 
 
 class _Job:
     def __init__(self, cohorts: Cohorts, plan: Plan, weeks: Ints) -> None:
-        enough = plan.method.replicate_tolerance
-        settings = plan.settings.replace(tolerance=max(plan.settings.tolerance, enough))
-        self.plan, self.weeks = replace(plan, settings=settings), weeks
+        self.plan, self.weeks = plan.with_tolerance(plan.method.replicate_tolerance), weeks
+        settings = plan.settings
         self.anchor = plan.anchor_rows(weeks)
         self.contrasts = cohorts.sides.shape[1]
         self.early_total = np.maximum(early_deaths(cohorts, plan).sum(axis=0), 1.0)
@@ -151,14 +144,15 @@ class _Job:
         numerators, denominators = piece.sides
         reset = was_reset[numerators] | was_reset[denominators]
         limits = np.empty((len(numerators), 3, 2, len(self.weeks)))
+        band = np.empty((len(numerators), len(self.weeks)))
         for row, (a, b) in enumerate(zip(numerators, denominators, strict=True)):
             stratum, pair = divmod(row, len(piece.pairs))
             contrast(logs[a], logs[b], self.anchor, curves)
             if stratum < piece.pooled:
                 weight = (early[a] + early[b]) / self.early_total[pair]
                 batch.pairs[pair].add(curves, weight, reset[row])
-            self._percentiles(curves, batch, limits[row])
-        parts = [_part(first_contrast, limits, reset, batch)]
+            self._summarize(curves, batch, limits[row], band[row])
+        parts = [_part(first_contrast, limits, band, reset, batch)]
         with batch.lock:
             batch.unpooled -= piece.pooled
             is_last = piece.pooled and not batch.unpooled
@@ -168,7 +162,7 @@ class _Job:
         """log H0 [cohort, week, replicate], then resets and early deaths [cohort, replicate]."""
         plan, width = self.plan, batch.blocks * LANES
         cells, keys = self.draws_of(piece)
-        factors = piece.wave_factors(plan.wave_factor)
+        factors, lengths = piece.wave_factors(plan.wave_factor), piece.counts.interval_lengths
         logs = self._scratch("logs", (len(piece), len(self.weeks), width))
         reset, early = np.empty((len(piece), width), bool), np.empty((len(piece), width))
         step = max(_CALL_SIZE // (width * plan.weeks), 1)
@@ -177,23 +171,34 @@ class _Job:
             at = slice(start, start + step)
             lanes = room.first(len(keys[at]) * batch.blocks)
             draw(cells.table_of[at], *cells[1:], keys[at], batch.first, lanes.at_risk, lanes.deaths)
+            if lengths is not None:
+                _spread_again(lanes, piece.counts.deaths[at], InputIntervals(lengths[at]))
             transform(lanes, plan)
             fit = fit_lanes(lanes, factors[at].repeat(width).reshape(-1, LANES), plan)
-            neutralize(lanes.cumulative, fit.values[status.THETA], self.weeks, logs[at])
+            cumulative = corrected_cumulative(lanes, fit, plan)
+            neutralize(cumulative, fit.values[status.THETA], self.weeks, logs[at])
             reset[at] = fit.code.reshape(-1, width) > status.LAST_APPLIED
             early[at] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
         return logs, reset, early
 
     def _pooled(self, batch: _Batch, room: Floats) -> _Part:
         limits = np.empty((len(batch.pairs), 3, 2, len(self.weeks)))
-        for pair, out in zip(batch.pairs, limits, strict=True):
-            self._percentiles(pair.finish(room), batch, out)
-        return _part(self.contrasts, limits, np.array([pair.reset for pair in batch.pairs]), batch)
+        band = np.empty((len(batch.pairs), len(self.weeks)))
+        for row, pair in enumerate(batch.pairs):
+            self._summarize(pair.finish(room), batch, limits[row], band[row])
+        reset = np.array([pair.reset for pair in batch.pairs])
+        return _part(self.contrasts, limits, band, reset, batch)
 
-    def _percentiles(self, curves: Floats, batch: _Batch, out: Floats) -> None:
+    def _summarize(self, curves: Floats, batch: _Batch, out: Floats, band: Floats) -> None:
         tail = (1 - self.plan.settings.confidence) / 2
         shape = (3, tail_length(batch.size, tail))
         percentile_limits(curves, batch.size, tail, np.empty(shape, np.int64), np.empty(shape), out)
+        largest = np.empty(curves.shape[2])
+        band[:] = np.nan
+        standardize(curves[KCOR], self.anchor[1], band, largest)
+        ranked = np.sort(largest[largest >= 0])
+        rank = int(np.ceil(self.plan.settings.confidence * (len(ranked) + 1)))
+        band *= ranked[min(rank, len(ranked)) - 1] if len(ranked) else np.nan
 
     def _scratch(self, name: str, shape: tuple[int, ...]) -> Floats:
         """This thread's memory under that name. Fresh pages would cost as much as the kernels."""
@@ -203,8 +208,23 @@ class _Job:
         return kept[name][:size].reshape(shape)
 
 
-def _part(first_contrast: int, limits: Floats, reset: np.ndarray, batch: _Batch) -> _Part:
-    return _Part(first_contrast, np.moveaxis(limits, 0, 2), reset[:, : batch.size].sum(axis=1))
+def _part(
+    first_contrast: int, limits: Floats, band: Floats, reset: np.ndarray, batch: _Batch
+) -> _Part:
+    return _Part(
+        first_contrast, np.moveaxis(limits, 0, 2), band, reset[:, : batch.size].sum(axis=1)
+    )
+
+
+def _spread_again(lanes: Lanes, deaths: Floats, intervals: InputIntervals) -> None:
+    """Only an interval's total was observed, so spread each drawn total as `deaths` were spread."""
+    shape = (len(deaths), -1, *lanes.deaths.shape[1:])
+    drawn, at_risk = (x.reshape(shape).swapaxes(1, 2) for x in (lanes.deaths, lanes.at_risk))
+    totals = intervals.own_totals(deaths)
+    shares = np.divide(deaths, totals, np.zeros_like(deaths), where=totals > 0)
+    spread = intervals.own_totals(drawn) * shares[..., None, None]
+    at_risk[:, 1:] += (drawn - spread).cumsum(axis=1)[:, :-1]
+    drawn[:] = spread
 
 
 def _draws_of(seed: int, cohorts: Cohorts) -> tuple[Cells, np.ndarray]:

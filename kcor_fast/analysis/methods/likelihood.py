@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 def fit(lanes: Lanes, plan: Plan, out: Fit) -> None:
-    given = (lanes.at_risk, lanes.deaths, lanes.cumulative, plan.baseline[0], plan.quiet)
-    fit_likelihood(*given, plan.solver, out.values, out.code, lanes.fitted)
+    given = (lanes.at_risk, lanes.deaths, lanes.cumulative, lanes.multiplier, plan.baseline[0])
+    fit_likelihood(*given, plan.quiet, plan.solver, out.values, out.code, lanes.fitted)
 
 
 def derivatives(influence: "Influence", plan: Plan) -> tuple[Floats, Floats]:

@@ -10,16 +10,17 @@ import polars as pl
 from kcor_kernels.status import MIN_FIRST_RUN_WEEKS
 
 from ...cohorts.bands import select
-from ...cohorts.table import Enrollment, Floats
+from ...cohorts.table import CohortTable, Enrollment, Floats
 from ...core.errors import KcorError
 from ...core.weeks import WEEKS_A_YEAR, Moment
 from ...inputs import read
 from ...inputs.count_warnings import first_incomplete_week
 from ...results.result import NamedTables
 from ...settings import Settings
-from ...settings.model import require_settings
+from ...settings.model import require_settings, with_searched_windows
+from ...settings.values import AUTO
 from ..plan import weeks_of
-from ..run import record
+from ..record import record
 from .usual_mortality import STANDARD_ERRORS, TOLERANCE, Mask, Mortality, fit_calm_level
 
 PROPOSED, GIVEN = "proposed", "given"
@@ -126,6 +127,7 @@ def windows(source: Any, settings: Settings | None = None) -> Windows:
     rows = [{**row, "origin": PROPOSED, "rank": rank} for rank, row in enumerate(proposed, 1)] + [
         _assessed(line, mortality, barred, weeks)
         for span in settings.quiet_windows
+        if span != AUTO
         for weeks in line.places(span, "--quiet-window")
     ]
     states = {**barred, "disturbed": disturbed, PROPOSED: line.mask(*found)}
@@ -136,6 +138,20 @@ def windows(source: Any, settings: Settings | None = None) -> Windows:
     notes = list(_warnings(line, mortality, usable, found, settings.skip))
     dispersion = mortality.dispersion if line.has_counts else None
     return Windows(tables, {**record(table, settings, [], notes), "dispersion": dispersion})
+
+
+def with_proposed_windows(table: CohortTable, settings: Settings) -> tuple[Settings, list[str]]:
+    """The settings with the search's proposal in place of `auto`, and the search's warnings."""
+    if AUTO not in settings.quiet_windows:
+        return settings, []
+    found = windows(table, settings)
+    warnings = found.run["warnings"][len(table.provenance.warnings) :]
+    if not found.proposed:
+        raise KcorError(
+            f"--quiet-window auto found no window. {' '.join(warnings)} "
+            "Name weeks without epidemic waves, like --quiet-window 2021-26:2021-36."
+        )
+    return with_searched_windows(settings, found.proposed), warnings
 
 
 def _timeline(enrollments: Sequence[Enrollment]) -> _Timeline:

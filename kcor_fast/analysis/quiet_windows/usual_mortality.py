@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...cohorts.formulas import poisson_deviance
 from ...cohorts.table import Floats
 
 Mask = NDArray[np.bool_]
@@ -89,7 +90,7 @@ class Mortality:
         deaths, expected = np.maximum(sums[:, stops] - sums[:, starts], 1e-300)
         tolerated = np.clip(deaths, expected * (1 - TOLERANCE), expected * (1 + TOLERANCE))
         # The Poisson deviance stays honest where a stretch has only a few deaths.
-        deviance = 2 * (deaths * np.log(deaths / tolerated) - deaths + tolerated)
+        deviance = poisson_deviance(deaths, tolerated)
         z = np.sqrt(np.maximum(deviance, 0) / self.dispersion)
         return starts, stops, deaths / expected - 1, z
 

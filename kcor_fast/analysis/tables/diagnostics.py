@@ -1,5 +1,7 @@
 """The diagnostics table: a row for each check of each cohort or contrast."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
@@ -12,16 +14,22 @@ from .columns import cohort_keys, frame, labels, text
 def diagnostics_table(findings: Findings, plan: Plan) -> pl.DataFrame:
     cohorts = findings.cohorts
     pairs = [":".join(pair) for pair in cohorts.pair_labels]
-    tables = []
-    for checks, names, column in (
-        (findings.of_cohorts, cohorts.levels, "cohort"),
-        (findings.of_contrasts, pairs, "pair"),
-    ):
-        keys = cohort_keys(cohorts.stratum_labels, names, len(checks))
-        blank = keys["cohort"].clear(len(keys["cohort"]))
-        named = {"cohort": blank, "pair": blank, column: keys["cohort"]}
-        tables.append(frame(plan, stratum=keys["stratum"], **named, **_columns(checks)))
-    return pl.concat(tables)
+    return pl.concat(
+        [
+            check_rows(findings.of_cohorts, cohorts.stratum_labels, cohorts.levels, "cohort", plan),
+            check_rows(findings.of_contrasts, cohorts.stratum_labels, pairs, "pair", plan),
+        ]
+    )
+
+
+def check_rows(
+    checks: list[Check], strata: Sequence[str], names: Sequence[str], column: str, plan: Plan
+) -> pl.DataFrame:
+    """`names` are the levels or the pairs, as `column` says."""
+    keys = cohort_keys(strata, names, len(checks))
+    blank = keys["cohort"].clear(len(keys["cohort"]))
+    named = {"cohort": blank, "pair": blank, column: keys["cohort"]}
+    return frame(plan, stratum=keys["stratum"], **named, **_columns(checks))
 
 
 def theta_by_age(fits: pl.DataFrame, births: dict[str, int], plan: Plan) -> pl.DataFrame:

@@ -5,17 +5,21 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from kcor_kernels.contrasts import KCOR, RATIO
-from kcor_kernels.jit import Floats
+from kcor_kernels.jit import Floats, Ints
 
 from ...cohorts.table import POOLED
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
-from ..correction_steps import STEPS, CorrectionSteps
-from ..diagnostics import Findings
-from ..estimate import Estimate, pool_strata
-from ..intervals.bootstrap import Intervals
+from ..assumptions.correction_steps import STEPS, CorrectionSteps
+from ..assumptions.selection import Selection
+from ..cohorts import Cohorts
+from ..diagnostics import Findings, failures
+from ..diagnostics.check import Check
+from ..diagnostics.strata_mix import mix_checks
+from ..estimate import Estimate, pool_strata, pooling_shares
+from ..intervals.limits import Intervals
 from ..plan import Plan
 from .columns import contrast_keys, frame, text, week_keys
+from .selection import READING, depends_on_selection, pooled_reading
 
 # The share of its weight that must be identified for a pooled contrast to be.
 POOLED_SHARE = 0.95
@@ -57,17 +61,20 @@ _COLUMNS = [
     "pool_weight",
     "identified_weight",
     "dropped_strata",
+    *READING,
+    "depends_on_selection",
+    "wave_factor_at_one",
 ]
 
 
-def contrast_rows(estimate: Estimate, findings: Findings, steps: CorrectionSteps) -> pl.DataFrame:
+def contrast_rows(
+    estimate: Estimate, findings: Findings, steps: CorrectionSteps, selection: Selection | None
+) -> pl.DataFrame:
     """The strata's rows, still without intervals."""
     cohorts, plan = estimate.cohorts, estimate.plan
     numerator, denominator = sides = cohorts.sides
     statuses = text(estimate.statuses)
     deaths = cohorts.counts.deaths[:, plan.skip : plan.report + 1].sum(axis=1)[sides]
-    # The smaller cohort brings most of the noise, so its dispersion counts most.
-    dispersion = (findings.dispersion[sides] / deaths).sum(axis=0) / (1 / deaths).sum(axis=0)
     return frame(
         plan,
         **contrast_keys(cohorts.stratum_labels, cohorts.pair_labels),
@@ -80,32 +87,54 @@ def contrast_rows(estimate: Estimate, findings: Findings, steps: CorrectionSteps
         status_denominator=statuses.gather(denominator),
         uncorrected=~estimate.applied[sides].all(axis=0),
         cross_check=text([_cross_check(estimate, steps, pair) for pair in sides.T.tolist()]),
-        dispersion=dispersion,
+        dispersion=estimate.dispersion,
         deaths=deaths.sum(axis=0) * (1.0 if cohorts.has_counts else np.nan),
+        **(selection.reading() if selection else dict.fromkeys(READING, numerator * np.nan)),
     )
+
+
+def with_derived_rows(
+    rows: pl.DataFrame, cohorts: Cohorts, plan: Plan
+) -> tuple[pl.DataFrame, list[Check]]:
+    """Add the pooled rows, and hold `all` to the checks of its mix, which are given too."""
+    shares, weights = pooling_shares(cohorts, plan), np.full(len(rows), np.nan)
+    weights[: shares.size] = shares.ravel()
+    rows = rows.with_columns(pool_weight=pl.Series(weights, nan_to_null=True))
+    strata, summed = rows[: shares.size], rows[shares.size :]
+    pooled, checks = _pooled_rows(strata, shares, plan), []
+    if cohorts.pooled and plan.settings.diagnostics:
+        checks = mix_checks(cohorts, plan, pooled["identified_weight"].to_numpy())
+        added = text(["; ".join(failures(checks, pair)) or None for pair in range(len(summed))])
+        summed = summed.with_columns(
+            verdict=pl.when(added.is_null()).then("verdict").otherwise(pl.lit(NOT_IDENTIFIED)),
+            reasons=pl.concat_str("reasons", added, separator="; ", ignore_nulls=True).replace(
+                "", None
+            ),
+        )
+    return pl.concat([strata, summed, pooled], how="diagonal"), checks
 
 
 def summary_table(
-    rows: pl.DataFrame, shares: Floats, intervals: Intervals, column: int, plan: Plan
+    rows: pl.DataFrame,
+    intervals: Intervals,
+    weeks: Ints,
+    plan: Plan,
+    wave_factor_at_one: Floats | float = np.nan,
 ) -> pl.DataFrame:
-    """Add the pooled rows, and the intervals of the week in that column of `intervals`."""
-    weights = np.full(len(rows), np.nan)
-    weights[: shares.size] = shares.ravel()
-    rows = rows.with_columns(pool_weight=pl.Series(weights, nan_to_null=True))
-    pooled = _pooled_rows(rows.head(shares.size), shares, plan)
-    rows = pl.concat([rows, pooled], how="diagonal")
-    counts = (intervals.missing, intervals.reset)
+    """Add the reporting week's part of the `intervals` of these weeks."""
     missing, reset = (
-        pl.lit(None, pl.Int64) if each is None else pl.Series(each) for each in counts
+        pl.lit(None, pl.Int64) if each is None else pl.Series(each)
+        for each in (intervals.missing, intervals.reset)
     )
+    ratio, value, dispersion = rows.select("ratio", "kcor", "dispersion").to_numpy().T
+    reported = intervals.of(weeks=slice(plan.report_row(weeks), plan.report_row(weeks) + 1))
     added = frame(
         plan,
         **week_keys(plan, [plan.report], len(rows)),
-        **limit_columns(
-            rows["ratio"].to_numpy(), rows["kcor"].to_numpy(), intervals.limits[..., column]
-        ),
+        **reported.columns(ratio[:, None], value[:, None], dispersion),
+        wave_factor_at_one=np.full(len(rows), wave_factor_at_one),
     )
-    kcor, stretch = pl.col("kcor"), pl.col("dispersion").clip(1).sqrt()
+    kcor = pl.col("kcor")
     return (
         rows.hstack(added.drop("enrollment"))
         .with_columns(
@@ -113,18 +142,10 @@ def summary_table(
             replicates_reset=reset,
             depends_on_wave=_sides_differ(kcor, pl.col("kcor_without_wave")),
             depends_on_anchor=_sides_differ(kcor, pl.col("ratio")),
-            wide_lower=(kcor * (pl.col("lower") / kcor) ** stretch).fill_nan(None),
-            wide_upper=(kcor * (pl.col("upper") / kcor) ** stretch).fill_nan(None),
+            depends_on_selection=depends_on_selection(),
         )
         .select(_COLUMNS)
     )
-
-
-def limit_columns(ratio: Floats, kcor: Floats, limits: Floats) -> dict[str, Floats]:
-    """No interval without a value, nor around 0: no replicate can have deaths where none were."""
-    lower, upper = np.where(kcor > 0, limits[:, KCOR], np.nan)
-    ratio_lower, ratio_upper = np.where(ratio > 0, limits[:, RATIO], np.nan)
-    return {"lower": lower, "upper": upper, "ratio_lower": ratio_lower, "ratio_upper": ratio_upper}
 
 
 def _sides_differ(first: pl.Expr, second: pl.Expr) -> pl.Expr:
@@ -174,6 +195,7 @@ def _pooled_rows(strata: pl.DataFrame, shares: Floats, plan: Plan) -> pl.DataFra
         dispersion=(dispersed * np.nan_to_num(dispersion)).sum(axis=0) / dispersed.sum(axis=0),
         deaths=grid("deaths").sum(axis=0),
         identified_weight=identified,
+        **pooled_reading(strata, shares),
         dropped_strata=text(
             [
                 _listed(names[~kept])

@@ -1,6 +1,6 @@
 """Beside each result: the steps that lead to it from the raw ratio, and what `mle` finds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
-from .estimate import Estimate
-from .influence import theta_error
-from .plan import Plan
+from ..engine import corrected_cumulative
+from ..estimate import Estimate
+from ..influence import theta_error
+from ..plan import Plan
 
 STEPS = ("raw_ratio", "wave_corrected_ratio", "ratio", "kcor", "kcor_without_wave", "kcor_mle")
 
@@ -29,13 +30,13 @@ class CorrectionSteps:
 
 def correction_steps(estimate: Estimate, mle_plan: Plan | None) -> CorrectionSteps:
     plan = estimate.plan
-    unwaved = estimate.refit(replace(plan, wave_factor=1.0)) if plan.corrected_weeks else estimate
+    unwaved = estimate.refit(plan.without_wave_correction())
     reported = estimate.log_reported()
     mle_kcor = np.full_like(reported[KCOR], np.nan)
     mle_theta = np.full(len(estimate.cohorts), np.nan)
     overlooked = np.zeros(len(mle_theta), bool)
     if mle_plan:
-        mle = estimate if plan.method is mle_plan.method else estimate.refit(mle_plan)
+        mle = estimate.refit(mle_plan)
         mle_kcor, mle_theta = mle.log_reported()[KCOR], mle.theta_raw
         found = (mle.code == status.OK) & (mle.theta > _CLEAR_DEPLETION * theta_error(mle))
         overlooked = found & ~estimate.applied
@@ -51,6 +52,7 @@ def correction_steps(estimate: Estimate, mle_plan: Plan | None) -> CorrectionSte
 
 
 def _uncorrected(estimate: Estimate) -> Floats:
-    cumulative = estimate.by_cohort(estimate.lanes.cumulative[:, estimate.plan.report])
+    corrected = corrected_cumulative(estimate.lanes, estimate.fit, estimate.plan)
+    cumulative = estimate.by_cohort(corrected[:, estimate.plan.report])
     numerator, denominator = cumulative[estimate.cohorts.sides]
     return np.log(numerator / np.where(denominator > 0, denominator, np.nan))

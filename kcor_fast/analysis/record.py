@@ -1,0 +1,65 @@
+"""The content of run.json: what was read, and what the settings came to."""
+
+import hashlib
+from dataclasses import asdict
+from typing import Any
+
+from ..cohorts.bands import as_applied
+from ..cohorts.table import CohortTable, Enrollment
+from ..settings import Settings
+from ..settings.model import windows_were_searched
+from .plan import Plan
+
+
+def record(
+    table: CohortTable, settings: Settings, enrollments: list[dict[str, Any]], warnings: list[str]
+) -> dict[str, Any]:
+    """The number of workers stays out: it changes no result."""
+    provenance, settings = table.provenance, as_applied(table, settings)
+    return {
+        "settings": {name: value for name, value in asdict(settings).items() if name != "jobs"},
+        "seed": settings.seed,
+        "inputs": list(provenance.inputs),
+        "input_format": provenance.format,
+        "digests": {each.label or "": _digest(each) for each in table.enrollments},
+        "rows": {
+            "read": provenance.rows_read,
+            "used": provenance.rows_used,
+            "left_out": dict(provenance.left_out),
+        },
+        "notes": list(provenance.notes),
+        "warnings": [*provenance.warnings, *warnings],
+        "quiet_windows_searched": windows_were_searched(settings),
+        "dispersion_of": "pair",
+        "enrollments": enrollments,
+    }
+
+
+def describe(plan: Plan) -> dict[str, Any]:
+    """What the settings came to for one enrollment. Ranges are [first t, last t]."""
+
+    def span(weeks: range) -> list[int] | None:
+        return [weeks[0], weeks[-1]] if weeks else None
+
+    return {
+        "enrollment": None if plan.enrollment is None else plan.name_week(0),
+        "weeks": plan.weeks,
+        "quiet_windows": [span(run) for run in plan.runs],
+        "wave": span(range(max(plan.wave.start, 0), min(plan.wave.stop, plan.weeks))),
+        "wave_factor": plan.wave_factor if plan.corrected_weeks else 1.0,
+        "wave_alpha": plan.wave_alpha if plan.exponent_weeks else None,
+        "wave_style": plan.wave_style,
+        "k_source": plan.k_source,
+        "anchor": span(plan.anchor),
+        "report_t": plan.report,
+    }
+
+
+def _digest(enrollment: Enrollment) -> str:
+    """Tells whether two results were made from the same counts."""
+    labels = [each.label for each in enrollment.strata], enrollment.levels
+    digest = hashlib.sha256(repr(labels).encode())
+    for values in enrollment.counts.arrays.values() if enrollment.counts else [enrollment.hazards]:
+        assert values is not None
+        digest.update(values.tobytes())
+    return digest.hexdigest()[:16]
