@@ -119,7 +119,7 @@ class Settings:
         vars(self).update({each.name: each.default for each in fields(self)}, _given=frozenset())
         self._apply(_preset(preset or named_in_file))
         # What a preset gave counts as a default, which later settings may still move.
-        vars(self).update(_preset_wave=self.wave, _given=frozenset())
+        vars(self).update(_preset_wave=self.wave, _config=config, _given=frozenset())
         self._apply(translate(from_file, str(config)), source=f"{config}: ")
         self._apply(settings)
         self._settle()
