@@ -150,6 +150,19 @@ def test_an_edited_callee_never_meets_a_stale_cache(call_kernel, tmp_path):
     assert call_kernel() == (2, 0)
 
 
+def test_a_cache_that_is_damaged_or_cannot_be_written_only_costs_a_compilation(
+    call_kernel, tmp_path
+):
+    full_disk = ["sh", "-c", 'ulimit -f 1 && exec "$@"', "sh"]
+    assert call_kernel(*full_disk) == call_kernel() == (1, 0)
+    (entry,) = (path for path in tmp_path.glob("site/*/__pycache__/**/*") if path.is_file())
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[:500] + bytes(500) + whole[1000:]):
+        entry.write_bytes(damaged)
+        assert call_kernel() == (1, 0)
+    assert call_kernel() == (1, 1)
+
+
 def test_kernels_run_uncached_rather_than_from_a_folder_that_others_can_write(
     call_kernel, tmp_path
 ):

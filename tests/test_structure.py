@@ -1,35 +1,61 @@
-import ast
-from importlib.util import resolve_name
+"""The shape of the source. The layers themselves are in .importlinter, which CI runs."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["settings", "inputs", "analysis", "robustness", "simulation", "report", "cli"]
+PACKAGE = ROOT / "kcor_fast"
 
 
-def imports(path):
-    package = ".".join(path.relative_to(ROOT).parent.parts).removeprefix("kernels.")
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield resolve_name("." * node.level + (node.module or ""), package).split(".")
-        elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+def test_the_import_contracts_catch_planted_imports(tmp_path):
+    for package in (PACKAGE, ROOT / "kernels" / "kcor_kernels"):
+        shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pyc*"))
+    (tmp_path / "kcor_fast/analysis/planted.py").write_text(
+        "def late():\n    from .. import report\n    import pandas\n"
+    )
+    (tmp_path / "kcor_kernels/planted.py").write_text("import kcor_fast.core.weeks\n")
+    lint = "from importlinter.cli import lint_imports_command as lint; lint()"
+    done = subprocess.run(
+        [sys.executable, "-c", lint, "--no-cache", "--config", ROOT / ".importlinter"],
+        cwd=tmp_path,
+        env={**os.environ, "COLUMNS": "200"},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 1
+    assert set(re.findall(r"([\w.]+) -> ([\w.]+)", done.stdout)) == {
+        ("kcor_fast.analysis.planted", "kcor_fast.report"),
+        ("kcor_fast.analysis.planted", "pandas"),
+        ("kcor_kernels.planted", "kcor_fast.core.weeks"),
+    }
 
 
-def test_imports_flow_one_way():
-    upward = [
-        (path.name, name)
-        for place, layer in enumerate(LAYERS)
-        for path in (ROOT / "kcor_fast" / layer).rglob("*.py")
-        for name in imports(path)
-        if name[0] == "kcor_fast" and set(name[1:2]) & set(LAYERS[place + 1 :])
+def test_at_most_two_modules_lie_loose_and_no_folder_is_crowded():
+    assert len(list(PACKAGE.glob("*.py"))) <= 2
+    roots = [ROOT / name for name in ("kcor_fast", "kernels", "tests", "bench", "docs")]
+    sizes = {
+        folder: len(files)
+        for root in roots
+        for folder, _, files in os.walk(root)
+        if "__pycache__" not in folder
+    }
+    assert not {folder: size for folder, size in sizes.items() if size > 18}
+
+
+def test_results_load_the_report_only_when_it_is_called_for():
+    script = "import sys, kcor_fast.results.result; print(*sys.modules)"
+    assert b"kcor_fast.report" not in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_only_results_read_their_private_attributes():
+    readers = [
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if re.search(r"(?<!self)\._(tables?|record)\b", path.read_text("utf-8"))
     ]
-    assert not upward
-
-
-def test_kernels_stand_alone_and_nothing_needs_pandas():
-    def used(folder):
-        return {name[0] for path in (ROOT / folder).rglob("*.py") for name in imports(path)}
-
-    assert "numba" in used("kernels")
-    assert not used("kernels") & {"kcor_fast", "polars"}
-    assert not used("kcor_fast") & {"pandas", "numba"}
+    assert readers == ["results/result.py"]

@@ -1,8 +1,11 @@
 """joblib's Dask backend, adjusted so that a cluster's troubles end in an error, not in a wait."""
 
+import logging
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from distributed import Client
@@ -12,11 +15,38 @@ from ..core.errors import KcorError
 
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 120.0
+# Time enough for a worker that crashed to be restarted.
+RETURN_SECONDS = 30.0
+_POLL_SECONDS = 1.0
 # Tasks handed over in advance, so that workers who join later find work.
 _QUEUED = 512
+_NO_WORKER = (
+    "The cluster lost its last worker, and no other joined. Start some with `dask worker`, "
+    "then run the command again."
+)
 
 
 class _Backend(DaskDistributedBackend):
+    def __init__(self, client: Client) -> None:
+        super().__init__(client=client)
+        self._unanswered: dict[Future[Any], Callable[[Any], None]] = {}
+
+    def watch(self, stopped: threading.Event) -> None:
+        """Fail the work once the cluster has long had no worker. Dask would wait forever."""
+        log, last_seen, is_empty = logging.getLogger(__name__), time.monotonic(), False
+        while not stopped.wait(min(_POLL_SECONDS, RETURN_SECONDS)):
+            with suppress(Exception):  # a scheduler that is gone has no workers either
+                if self.client.nthreads():
+                    last_seen, is_empty = time.monotonic(), False
+                    continue
+            if not is_empty and not stopped.is_set():
+                log.warning("The cluster has no worker left. Waiting %g seconds.", RETURN_SECONDS)
+            is_empty = True
+            if time.monotonic() - last_seen > RETURN_SECONDS:
+                for callback in list(self._unanswered.values())[:1]:
+                    callback(KcorError(_NO_WORKER))
+                    return
+
     def effective_n_jobs(self, n_jobs: int) -> int:
         # For a cluster of one thread, joblib would do the work on this machine instead.
         return max(sum(self.client.nthreads().values()), 2)
@@ -24,14 +54,18 @@ class _Backend(DaskDistributedBackend):
     def submit(self, func: Any, callback: Callable[[Any], None]) -> Future[Any]:
         # joblib calls back on results only, and would wait forever for a task that Dask gave up.
         def report_failure(done: Future[Any]) -> None:
+            del self._unanswered[done]
             if error := done.exception():
                 callback(error)
 
         future = super().submit(func, callback)
+        self._unanswered[future] = callback
         future.add_done_callback(report_failure)
         return future
 
     def retrieve_result_callback(self, out: Any) -> Any:
+        if isinstance(out, KcorError):
+            raise out
         if isinstance(out, BaseException):
             raise KcorError(
                 f"The cluster gave up on a task ({type(out).__name__}: {out}). Check its scheduler "
@@ -61,4 +95,9 @@ def connected(address: str) -> Iterator[dict[str, Any]]:
                 f"Start some with `dask worker {address}`."
             ) from error
         queued = max(_QUEUED, 4 * sum(client.nthreads().values()))
-        yield {"backend": _Backend(client=client), "n_jobs": -1, "pre_dispatch": queued}
+        backend, stopped = _Backend(client), threading.Event()
+        threading.Thread(target=backend.watch, args=(stopped,), daemon=True).start()
+        try:
+            yield {"backend": backend, "n_jobs": -1, "pre_dispatch": queued}
+        finally:
+            stopped.set()

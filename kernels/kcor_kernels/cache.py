@@ -6,6 +6,7 @@ folder's name therefore carries a digest of every kernel source, the compiler an
 
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -17,21 +18,56 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core import serialize
 from numba.core.caching import FunctionCache
 
 _PACKAGE = Path(__file__).parent
 
 
-class _QuickCache(FunctionCache):
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Load without first setting up the whole compiler, which takes half a second.
+class _Entries:
+    """One file for each signature, led by its checksum. A file that is damaged counts as absent.
 
-        Kernels link to nothing that this would provide. The short cut uses numba's internals, so
-        any trouble with it leads back to the usual way.
-        """
+    numba's own index fails when it is damaged, and can cross two signatures saved at once.
+    """
+
+    def __init__(self, stem: Path) -> None:
+        self._stem = stem
+
+    def load(self, key: Any) -> Any:
+        content = self._path(key).read_bytes()
+        checksum, data = content[:32], content[32:]
+        return pickle.loads(data) if checksum == hashlib.sha256(data).digest() else None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        data, path = serialize.dumps(compiled), self._path(key)
+        partial = path.with_suffix(f".{os.getpid()}")
+        try:
+            partial.write_bytes(hashlib.sha256(data).digest() + data)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def _path(self, key: Any) -> Path:
+        return Path(f"{self._stem}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc")
+
+
+class _ForgivingCache(FunctionCache):
+    """Whatever goes wrong with the cache, the kernel just compiles."""
+
+    def __init__(self, function: Any, folder: Path) -> None:
+        super().__init__(function)
+        self._cache_file = _Entries(folder / f"{function.__module__}.{function.__name__}")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first set up the whole compiler, which takes half a second. Kernels link to
+        # nothing that this provides.
         with suppress(Exception):
             return self._load_overload(signature, context)
-        return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
 
 
 def enable_cache(dispatcher: Any) -> None:
@@ -39,7 +75,8 @@ def enable_cache(dispatcher: Any) -> None:
         return
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        dispatcher._cache = _QuickCache(dispatcher.py_func)
+        with suppress(RuntimeError):  # numba finds no room for its own subfolder
+            dispatcher._cache = _ForgivingCache(dispatcher.py_func, folder)
     finally:
         numba.config.CACHE_DIR = usual
 
@@ -60,7 +97,7 @@ def _digest() -> str:
     toolchain = (sys.version, numba.__version__, np.__version__)
     processor = (llvmlite.binding.get_host_cpu_name(), numba.config.CPU_NAME)
     digest = hashlib.sha256(repr((toolchain, processor)).encode())
-    for source in sorted(_PACKAGE.glob("*.py")):
+    for source in sorted(_PACKAGE.rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -1,7 +1,7 @@
 """The numba options that every kernel shares.
 
-Each kernel is called with one signature only (C-contiguous, writable arrays). That keeps
-compilation short, and lets simultaneous first runs write the same cache entry safely.
+Kernels are called with C-contiguous, writable arrays only, since each further signature is compiled
+anew.
 """
 
 import logging

@@ -310,6 +310,24 @@ def test_a_cluster_of_one_thread_does_the_work_and_a_task_it_gives_up_is_an_erro
             list(outcomes)
 
 
+def test_a_cluster_that_loses_its_last_worker_says_so_and_ends(monkeypatch, caplog):
+    from kcor_fast.runtime.workers import running
+
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("kcor_fast.runtime.cluster.RETURN_SECONDS", 0.2)
+    with (
+        local_cluster(1, processes=False, protocol="tcp") as (address, client),
+        pytest.raises(KcorError, match="lost its last worker"),
+        running(time.sleep, [0.1] * 100, "", None, address) as outcomes,
+    ):
+        next(outcomes)
+        (worker,) = client.cluster.workers.values()
+        assert isinstance(worker, distributed.Worker)
+        client.sync(worker.close)
+        list(outcomes)
+    assert "no worker left" in caplog.text
+
+
 def test_a_cluster_without_workers_or_one_that_has_closed_is_an_error(monkeypatch):
     with local_cluster(0) as (address, _):
         monkeypatch.setattr("kcor_fast.runtime.cluster.WORKER_SECONDS", 0.2)

@@ -15,7 +15,7 @@ from ...results.saving import saving
 from ...results.tables import write_csv, write_parquet
 from ...runtime.workers import running
 from ...settings import Settings
-from ..measures import summarize
+from ..measures import released_first, summarize
 from .checkpoints import BlockKey, Checkpoints
 from .grid import Cell, Grid, digest, read_grid
 
@@ -132,7 +132,7 @@ def _tables(
         _log.warning(
             "%d of %d cells failed. Cell %d: %s", len(errors), len(labels), first, errors[first]
         )
-    rows = pl.concat(kept, how="diagonal_relaxed", rechunk=True)
+    rows = released_first(pl.concat(kept, how="diagonal_relaxed", rechunk=True))
     failures = pl.DataFrame(
         list(errors.items()), {"cell": pl.Int64, "error": pl.String}, orient="row"
     )

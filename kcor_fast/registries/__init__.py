@@ -1,0 +1,1 @@
+"""Many registries: running them as one batch, and combining their results."""
