@@ -8,6 +8,7 @@ Lengths are in points, and y runs upwards.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from itertools import groupby
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -63,7 +64,7 @@ def frame_of(panel: Panel) -> Frame:
     right = round(max(map(width_of, panel.remarks), default=0) + 2 * _GAP)
     bottom = 26 if panel.x.label else 16
     width, plot_height = PANEL_WIDTH, _PLOT_HEIGHT
-    if panel.y.high < panel.y.low:
+    if panel.is_list:
         width, plot_height = max(300, left + right + 120), _ROW_HEIGHT * max(len(panel.y.ticks), 2)
     top = bottom + plot_height
     return Frame(width, top + _TOP, left, bottom, width - right, top)
@@ -88,12 +89,18 @@ class Sheet:
 
     def __init__(self, chart: Chart) -> None:
         self._chart = chart
-        frames = [frame_of(panel) for panel in chart.panels]
-        self._cell = max(each.width for each in frames), max(each.height for each in frames) + 4
-        self._columns = max(min(_SHEET_WIDTH // self._cell[0], len(frames)), 1)
-        self._room = max(self._columns * self._cell[0], 460)
+        # Each row of the grid, with the size of its cells. Lists and curves get rows of their own.
+        self._rows: list[tuple[int, int, list[Panel]]] = []
+        for _, run in groupby(chart.panels, lambda panel: panel.is_list):
+            panels = list(run)
+            frames = [frame_of(panel) for panel in panels]
+            width, height = max(x.width for x in frames), max(x.height for x in frames) + 4
+            columns = max(_SHEET_WIDTH // width, 1)
+            starts = range(0, len(panels), columns)
+            self._rows += [(width, height, panels[start : start + columns]) for start in starts]
+        self._room = max(460, *(width * len(panels) for width, _, panels in self._rows))
         self._keys = key_rows(chart.keys, self._room)
-        grid = math.ceil(len(frames) / self._columns) * self._cell[1]
+        grid = sum(height for _, height, _ in self._rows)
         self.width = self._room + 2 * _SHEET_MARGIN
         self.height = _HEADING_HEIGHT + KEY_HEIGHT * len(self._keys) + grid + 2 * _SHEET_MARGIN
 
@@ -105,10 +112,10 @@ class Sheet:
         for keys in self._keys:
             top -= KEY_HEIGHT
             Painter(surface, _SHEET_MARGIN, top).keys(keys)
-        for index, panel in enumerate(self._chart.panels):
-            row, column = divmod(index, self._columns)
-            left, bottom = _SHEET_MARGIN + column * self._cell[0], top - (row + 1) * self._cell[1]
-            Painter(surface, left, bottom).panel(panel)
+        for width, height, panels in self._rows:
+            top -= height
+            for column, panel in enumerate(panels):
+                Painter(surface, _SHEET_MARGIN + column * width, top).panel(panel)
 
 
 class _Axis:

@@ -79,7 +79,7 @@ Key = tuple[str, Mark]
 class Panel:
     """One pair of axes. `note` stands by the title, `remarks` opposite the y axis's labels.
 
-    A y axis that runs downwards is a list, and the panel grows with its rows.
+    `subject` is the stratum, the pair or both that it shows.
     """
 
     title: str
@@ -88,6 +88,12 @@ class Panel:
     marks: Sequence[Mark]
     note: str = ""
     remarks: Sequence[str] = ()
+    subject: tuple[str, ...] = ()
+
+    @property
+    def is_list(self) -> bool:
+        """Its y axis runs downwards, and it grows with its rows."""
+        return self.y.high < self.y.low
 
 
 @dataclass(frozen=True, eq=False)

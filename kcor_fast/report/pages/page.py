@@ -8,6 +8,7 @@ write_page(folder / "report.html", "Title", "A line under it", sections)
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -36,18 +37,22 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Facts:
-    """Names with their values."""
+    """Names with their values. A list gets a line for each of its texts."""
 
-    items: Sequence[tuple[str, str]]
+    items: Sequence[tuple[str, str | list[str]]]
 
 
 @dataclass(frozen=True)
 class Row:
-    """`note` goes on a line of its own under the cells. Tone `warning` sets the row apart."""
+    """`note` goes on a line of its own under the cells. Tone `warning` sets the row apart.
+
+    `link` is a relative address, for the first cell.
+    """
 
     cells: Sequence[str]
     tone: Tone = "plain"
     note: str | None = None
+    link: str | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,24 @@ class Gallery:
 
     pictures: Sequence[Picture]
     legend: Sequence[Picture] = ()
+    large: bool = False
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A click on it opens `detail`, under `title`."""
+
+    text: str
+    title: str = ""
+    detail: Sequence["PageElement"] = ()
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Narrow columns under upright headings. Each row is a name and its cells."""
+
+    header: Sequence[str]
+    rows: Sequence[tuple[str, Sequence[Cell]]]
 
 
 @dataclass(frozen=True)
@@ -92,7 +115,7 @@ class Section:
     blocks: Sequence["PageElement"]
 
 
-PageElement = Paragraph | Bullets | Facts | Table | Picture | Gallery | Folded | Section
+PageElement = Paragraph | Bullets | Facts | Table | Picture | Gallery | Grid | Folded | Section
 
 LIMITS = Section(
     "What KCOR cannot tell",
@@ -108,8 +131,9 @@ LIMITS = Section(
                 "identical people whose risk changes over time.",
                 "If one cohort starts healthier and that advantage wears off over months, the "
                 "anchored curve rises although nothing acts on mortality. Skipping the first weeks "
-                "removes only selection that is gone within days. The checks may catch strong "
-                "cases, but to them it looks just like a real difference that grows.",
+                "removes only selection that is gone within days. The reading if selection "
+                "fades removes the slow kind, and with it any real difference that grows and "
+                "lasts: the data cannot tell the two apart.",
                 "Anchoring divides out any difference that is constant from the start, real or "
                 "not. Read the unanchored ratio beside KCOR.",
                 "People stay in their cohort after a later dose, so the cohorts grow alike in "
@@ -153,7 +177,7 @@ def _render(template: str, **content: object) -> str:
         return f'{opening}><g id="{drawn[body]}">{body}</g></svg>'
 
     page = _environment().get_template(template)
-    return page.render(version=__version__, once=once, **content)
+    return page.render(version=__version__, once=once, numbers=count(), **content)
 
 
 @cache
@@ -168,4 +192,5 @@ def _environment() -> "jinja2.Environment":
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["next"] = next
     return environment
