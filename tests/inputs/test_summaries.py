@@ -97,7 +97,7 @@ def test_a_cohort_absent_from_a_stratum_has_no_hazards(read_text):
         (OUTCOMES + "1,a,9,x,1,0\n", {}, "no row for t = 0"),
         (OUTCOMES + "0,a,9,x,1,0\n0,a,9,x,1,0\n", {}, "row 3 repeats"),
         (OUTCOMES + "0,a,9,x,5,5\n", {}, "more deaths and exits (10) than people (9)"),
-        (OUTCOMES + "0,a,9,x,<5,0\n", {}, "column 'n_events': '<5' is not a number"),
+        (OUTCOMES + "0,a,9,x,<5,0\n", {}, "column 'n_events': '<5' is a suppressed count"),
         (OUTCOMES + "0.5,a,9,x,1,0\n", {}, "column 't': '0.5'"),
         (OUTCOMES + "999999999,a,9,x,1,0\n", {}, "column 't'"),
         (OUTCOMES + "0,a,9,x,1,0\n", {"end": "2021-24"}, "Add --enroll"),

@@ -2,12 +2,20 @@
 
 import re
 from collections.abc import Collection
-from functools import lru_cache
+from datetime import date
 from math import gcd
 
+import numpy as np
+import polars as pl
+
+from ...core.errors import KcorError
 from ...settings import Settings
-from .dates import parse_date
-from .labels import UNKNOWN, as_whole, is_missing, plain
+from ...settings.model import was_given
+from ..files.source_table import RowBlock
+from .columns import Column, cell_texts
+from .labels import UNKNOWN, Codebook, Codes, as_whole, is_missing, plain
+from .placeholders import SMALLEST_PILE, Frequencies, missing_flag, stands_for_none
+from .spellings import TIME, bare, counted_day, day_count, iso_day, spelled_day, spelled_month
 
 BirthYears = tuple[int, int]
 
@@ -16,37 +24,147 @@ UNKNOWN_BIRTH: BirthYears = (-1, -1)
 TOTAL: BirthYears = (-2, -2)
 
 _YEARS = range(1800, 2201)
+_OLDEST_YEAR = 1901  # up to here, a pile of births is a placeholder
+_MOST_TOTAL_CODES = 5
+# The first of January in any spelling, and the numbers that stand in for it.
+_ROUND = re.compile(r"^(?:\d{4}\D?)?0?1\D?0?1(?:\D\d+)?$|^0?1\W?jan|^(?:0|99)(?:\.0)?$")
 
 
-@lru_cache(maxsize=1 << 16)
-def parse_birth(text: str) -> BirthYears:
-    """The first and last year of `1940`, `1940-1944` or a date of birth."""
-    text = plain(text)
-    if is_missing(text) or text == UNKNOWN:
-        return UNKNOWN_BIRTH
-    year = as_whole(re.sub(r"^([12])[., '’](\d{3})\b", r"\1\2", text))
-    if year is not None and year < 0:
-        return UNKNOWN_BIRTH if year == -1 else TOTAL
-    if band := re.fullmatch(r"(\d{4}) ?- ?(\d{4})", text):
-        first, last = int(band[1]), int(band[2])
-    elif year is not None and year in _YEARS:
-        first = last = year
-    else:
-        first = last = _year_of_date(text)
-    if not (first in _YEARS and last in _YEARS and first <= last):
-        raise ValueError(
-            "is not a birth year. Write it like 1940, 1940-1944 or 1940-06-14, or -1 if unknown"
-        )
-    return first, last
+class BirthColumn:
+    """Each row's code in `codebook`. Without a position, that of NO_BIRTH."""
 
+    def __init__(
+        self, position: int | None, settings: Settings, codebook: Codebook[BirthYears]
+    ) -> None:
+        self._position = position
+        self._settings = settings
+        self._codebook = codebook
+        self._name = ""
+        self._column = None if position is None else Column(position, self._code, np.intp, TIME)
+        self._origin: str | None = None
+        self._is_origin_settled = settings.date_origin is None
+        self._frequencies = Frequencies()
+        self._texts: dict[int, str] = {}  # by code, the text that is most like a placeholder
+        self._negatives: set[str] = set()
+        self._declared_birthday = ""
 
-def _year_of_date(text: str) -> int:
-    # The order of day and month does not change the year.
-    if match := re.fullmatch(r"\d\d?[-/.] ?\d\d?[-/.] ?(\d{4})(?: .*)?", text):
-        return int(match[1])
-    # Day counts of births can come from any epoch.
-    day = None if re.fullmatch(r"\d{5}(?:[.,]\d*)?", text) else parse_date(text, None)
-    return day.year if day else 0
+    def read(self, block: RowBlock) -> Codes:
+        if self._column is None or self._position is None:
+            return np.full(len(block), self._codebook.code(NO_BIRTH))
+        self._name = f"{block.sheet.name}, column '{block.sheet.header[self._position]}'"
+        if not self._is_origin_settled:
+            self._settle_origin(block[self._position])
+        codes = self._column.read(block)
+        self._frequencies.add(codes)
+        return codes
+
+    def _settle_origin(self, cells: pl.Series) -> None:
+        """Beside day counts, births may be day counts too, or years."""
+        texts = cell_texts(cells.drop_nulls().unique(maintain_order=True).head(1000))
+        counts = (day_count(bare(x)) for x in texts if not stands_for_none(x, self._settings, None))
+        if numbers := [each for each in counts if each is not None]:
+            are_years = 2 * sum(each in _YEARS for each in numbers) >= len(numbers)
+            self._origin = None if are_years else self._settings.date_origin
+            self._is_origin_settled = True
+
+    def _code(self, text: str) -> int:
+        if stands_for_none(text, self._settings, self._origin) or plain(text) == UNKNOWN:
+            if not is_missing(text) and self._is_birthday(text):
+                self._declared_birthday = text
+            return self._codebook.code(UNKNOWN_BIRTH)
+        band = self._parse(text)
+        if band == TOTAL:
+            self._negatives.add(text)
+        code = self._codebook.code(band)
+        if code not in self._texts or _ROUND.search(bare(text)):
+            self._texts[code] = text
+        return code
+
+    def _is_birthday(self, text: str) -> bool:
+        try:
+            return _OLDEST_YEAR < self._parse(text)[0] <= date.today().year
+        except ValueError:
+            return False
+
+    def _parse(self, cell: str) -> BirthYears:
+        """The first and last year of `1940`, `1940-1944`, or a month or day of birth."""
+        text = bare(cell)
+        if band := re.fullmatch(r"(\d{4}) ?- ?(\d{4})", text):
+            first, last = int(band[1]), int(band[2])
+        else:
+            first = last = self._year(text)
+            if first < 0:
+                return UNKNOWN_BIRTH if first == -1 else TOTAL
+        if not (first in _YEARS and last in _YEARS and first <= last):
+            counts_days = day_count(text) is not None and not self._origin
+            raise ValueError(
+                "is not a birth year. Write it like 1940, 1940-1944 or 1940-06-14. "
+                + "If it counts days, name day 0 with --date-origin. " * counts_days
+                + f"If it stands for an unknown birth, add {missing_flag(cell)}"
+            )
+        return first, last
+
+    def _year(self, text: str) -> int:
+        """The year, a negative code, or 0 for a text that names none."""
+        if day := iso_day(text):
+            return day.year
+        if self._origin and (days := day_count(text)) is not None:
+            return (counted_day(days, self._origin) or date.max).year
+        number = as_whole(re.sub(r"^([12])[., '’](\d{3})\b", r"\1\2", text))
+        if number is not None and number < 10**5:
+            return self._with_century(number) if 0 <= number < 100 else number
+        if number is not None and number < 10**6:
+            return number // 100 if 1 <= number % 100 <= 12 else 0
+        # The order of day and month does not change the year.
+        spelled = spelled_day(text, "dmy") or spelled_month(text)
+        if spelled is None:
+            return int(text[:4]) if re.fullmatch(r"\d{4}[-_]?w?[0-5]\d", text) else 0
+        return spelled.year if spelled.has_century else self._with_century(spelled.year)
+
+    def _with_century(self, year: int) -> int:
+        asked = self._settings.birth_years
+        # A preset's years were not chosen with this file in mind.
+        if not asked or not was_given(self._settings, "birth_years") or asked[1] - asked[0] > 99:
+            raise ValueError(
+                "is not a birth year with a century. Settle that with --birth-years, over 100 "
+                "years at most, like 1920:2009. If it is an age, use --column age=NAME"
+            )
+        found = asked[0] + (year - asked[0]) % 100
+        return found - 100 if found > max(asked[1], date.today().year) else found
+
+    def check(self) -> list[str]:
+        """For records, after the last block: refuse a pile of a placeholder, and give warnings."""
+        if len(self._negatives) > _MOST_TOTAL_CODES:
+            raise KcorError(
+                f"{self._name} has negative numbers like {min(self._negatives)}, which are no "
+                "birth years. If they count days, name day 0 with --date-origin."
+            )
+        bands = {code: self._codebook.values[code] for code in self._texts}
+        codes = {first: code for code, (first, last) in bands.items() if 0 < first == last}
+        counts = {year: self._frequencies.of(code) for year, code in codes.items()}
+        warnings = []
+        for year, count in counts.items():
+            if count < SMALLEST_PILE or why_left_out((year, year), self._settings):
+                continue
+            text, others = self._texts[codes[year]], {**counts, year: 0}
+            pile = f"{self._name} has {self._frequencies.describe(count)} in {year}, like '{text}'"
+            remedy = f"If that stands for an unknown birth, add {missing_flag(text)}"
+            # 1899-12-30 is a placeholder too, and no sign that 1900 is real.
+            near = sum(
+                n for other, n in others.items() if abs(other - year) <= 10 and other != 1899
+            )
+            is_impossible = not _OLDEST_YEAR < year <= date.today().year
+            if is_impossible and count > 3 * near and len(counts) > 1:
+                raise KcorError(f"{pile}, and hardly any in the years around it. {remedy}.")
+            is_code = year in (1960, 1970) or text in ("0", "99")
+            if is_code and _ROUND.search(bare(text)) and count > 10 + 5 * max(others.values()) > 10:
+                warnings.append(f"{pile}, far more than in any other year. {remedy}.")
+        if self._declared_birthday:
+            warnings.append(
+                f"{self._name}: --missing also covers the birth '{self._declared_birthday}', "
+                "so those people are left out as of unknown birth year."
+            )
+        return warnings
 
 
 def why_left_out(band: BirthYears, settings: Settings) -> str | None:
@@ -111,3 +229,11 @@ class BirthGrid:
                     "--birth-years to fit them."
                 ]
         return []
+
+
+def parse_birth(text: str) -> BirthYears:
+    column = BirthColumn(None, _DEFAULTS, Codebook())
+    return column._codebook.values[column._code(text)]
+
+
+_DEFAULTS = Settings()

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from datetime import date
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,76 +14,174 @@ from numpy.typing import DTypeLike, NDArray
 from ...results.saving import unprotect
 from ..files.source_table import RowBlock
 
-_SLOT_BITS = 16
-_SLOTS = 1 << _SLOT_BITS
+Positions = NDArray[np.intp]
+
+# These whole numbers index a table directly: years, day counts, dates and dictionary codes.
+_DIRECT = range(-(1 << 16), 1 << 17)
 _MANY_TEXTS = 4_000
+_MOST_REMEMBERED = 1 << 18
+_UNIX_EPOCH = date(1970, 1, 1).toordinal()
 # A parser leaves the quotes on a cell that a space precedes.
 _PADDED_QUOTES = re.compile(r'\s+"(.*)"\s*', re.DOTALL)
 
 
-class Column:
-    """Reads one column, block after block, through a cache of values by the cells' 64-bit hash.
+class _DirectCache:
+    """Values by a cell's own number. The two ends stay empty, and take all that lies beyond."""
 
-    That is quicker than a categorical column, and its size is fixed. `parse` gets '' for
-    an empty cell, and raises ValueError with the rest of a sentence that starts with the cell.
-    `noise` matches a part that `parse` ignores, and that could make every cell distinct.
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        stored = np.dtype(f"i{dtype.itemsize}")
+        self._dtype = dtype
+        self._empty = np.iinfo(stored).min
+        self._values = np.full(len(_DIRECT) + 2, self._empty, stored)
+
+    def keys(self, cells: pl.Series) -> NDArray[Any]:
+        return np.subtract(cells.to_physical().to_numpy(), _DIRECT.start - 1, dtype=np.intp)
+
+    def get(self, keys: NDArray[Any]) -> tuple[NDArray[Any], Positions]:
+        values = self._values.take(keys, mode="clip")
+        is_whole = values.min(initial=0) != self._empty
+        missed = np.zeros(0, np.intp) if is_whole else np.flatnonzero(values == self._empty)
+        return values.view(self._dtype), missed
+
+    def holds(self, keys: NDArray[Any]) -> bool:
+        return bool(keys.min() > 0 and keys.max() <= len(_DIRECT))
+
+    def put(self, keys: NDArray[Any], values: NDArray[Any]) -> None:
+        self._values.view(self._dtype)[keys] = values
+
+
+class _HashCache:
+    """Values by a cell's 64-bit hash, which is quicker than making the column categorical."""
+
+    def __init__(self, dtype: np.dtype[Any], bits: int = 16) -> None:
+        self._shift = 64 - bits
+        self._values = np.zeros(1 << bits, dtype)
+        # A slot starts with a hash that belongs in another, and so matches nothing.
+        self._hashes = ~np.arange(1 << bits, dtype=np.uint64) << self._shift
+
+    def keys(self, cells: pl.Series) -> NDArray[Any]:
+        return cells.hash().to_numpy()
+
+    def get(self, keys: NDArray[Any]) -> tuple[NDArray[Any], Positions]:
+        slots = (keys >> self._shift).view(np.int64)
+        # No slot is out of range; "wrap" only spares the check.
+        missed = np.flatnonzero(self._hashes.take(slots, mode="wrap") != keys)
+        return self._values.take(slots, mode="wrap"), missed
+
+    def holds(self, keys: NDArray[Any]) -> bool:
+        return len(keys) <= _MANY_TEXTS or len(self._values) > 1 << 16
+
+    def put(self, keys: NDArray[Any], values: NDArray[Any]) -> None:
+        # Of the texts that share a slot, the first is likely the most common.
+        slots, first = np.unique(keys >> self._shift, return_index=True)
+        self._hashes[slots], self._values[slots] = keys[first], values[first]
+
+
+class Column:
+    """Reads one column, block after block, through a cache of the values of its cells.
+
+    `parse` gets '' for an empty cell, and raises ValueError with the rest of a sentence that starts
+    with the cell. `noise` matches a part that `parse` ignores, and that could make every cell
+    distinct.
     """
+
+    _cache: _DirectCache | _HashCache
 
     def __init__(
         self, position: int, parse: Callable[[str], Any], dtype: DTypeLike, noise: str = ""
     ) -> None:
         self._position = position
         self._parse = parse
+        self._dtype = np.dtype(dtype)
         self._noise = noise
         self._is_noisy = False
-        self._values = np.zeros(_SLOTS, dtype)
-        # A slot starts with a hash that belongs in another, and so matches nothing.
-        self._hashes = ~np.arange(_SLOTS, dtype=np.uint64) << (64 - _SLOT_BITS)
+        self._known: dict[int, Any] = {}
+        # Holding a series keeps the codes of its categories from being given out again.
+        self._kind: pl.Series | None = None
 
     def read(self, block: RowBlock) -> NDArray[Any]:
-        hashes, filled = block.hashed[self._position]
-        if filled is None:
-            return self._look_up(hashes, block, None)
-        first_empty = np.append(filled != np.arange(len(filled)), True).argmax()
-        values = np.full(len(block), self._parsed(None, block, first_empty), self._values.dtype)
-        values[filled] = self._look_up(hashes, block, filled)
-        return values
-
-    def _look_up(
-        self, hashes: NDArray[np.uint64], block: RowBlock, filled: NDArray[np.uint32] | None
-    ) -> NDArray[Any]:
         cells = block[self._position]
-        if self._is_noisy:
-            cells = cells.cast(pl.String).str.replace(self._noise, "")
-            hashes = (cells if filled is None else cells.drop_nulls()).hash().to_numpy()
-        slots = (hashes >> (64 - _SLOT_BITS)).view(np.int64)
-        # No slot is out of range; "wrap" only spares the check.
-        values = self._values.take(slots, mode="wrap")
-        missed = np.flatnonzero(self._hashes.take(slots, mode="wrap") != hashes)
-        # Texts that share a slot take it in turn.
-        while missed.size:
-            first_in_slot = np.full(_SLOTS, -1)
-            first_in_slot[slots[missed[::-1]]] = missed[::-1]
-            new = np.sort(first_in_slot[first_in_slot >= 0])
-            if self._noise and not self._is_noisy and len(new) > _MANY_TEXTS:
-                self._is_noisy = True
-                return self._look_up(hashes, block, filled)
-            indexes = new if filled is None else filled[new]
-            found = zip(cells.gather(indexes).to_list(), indexes, strict=True)
-            self._values[slots[new]] = [self._parsed(cell, block, index) for cell, index in found]
-            self._hashes[slots[new]] = hashes[new]
-            values[missed] = self._values[slots[missed]]
-            missed = missed[self._hashes[slots[missed]] != hashes[missed]]
+        if self._kind is None or self._kind.dtype != cells.dtype:
+            self._kind = cells.clear()
+            is_direct = _has_small_codes(cells) and self._dtype.kind in "ib"
+            self._use((_DirectCache if is_direct else _HashCache)(self._dtype))
+        if not cells.null_count():
+            return self._look_up(cells, block, None)
+        # polars filters much faster than it hashes or fills a column with gaps.
+        is_filled = cells.is_not_null()
+        filled = _positions(len(cells)).filter(is_filled).to_numpy()
+        found = self._look_up(cells.filter(is_filled), block, filled)
+        try:
+            values = np.full(len(cells), self._parse(""), self._dtype)
+        except ValueError as error:
+            raise block.error(is_filled.arg_min() or 0, self._position, str(error)) from None
+        values[filled] = found
         return values
 
-    def _parsed(self, cell: object, block: RowBlock, index: np.integer) -> Any:
-        try:
-            return self._parse("" if cell is None else _trimmed(str(cell)))
-        except ValueError as error:
-            raise block.error(index, self._position, str(error)) from None
+    def _use(self, cache: _DirectCache | _HashCache) -> None:
+        self._cache = cache
+        self._known.clear()
+
+    def _look_up(self, cells: pl.Series, block: RowBlock, rows: Positions | None) -> NDArray[Any]:
+        keys = self._cache.keys(cells.str.replace(self._noise, "") if self._is_noisy else cells)
+        values, missed = self._cache.get(keys)
+        if not missed.size:
+            return values
+        firsts = missed[pl.Series(keys[missed]).arg_unique().to_numpy()]
+        if not self._cache.holds(keys[firsts]):
+            self._make_room(cells.gather(firsts))
+            return self._look_up(cells, block, rows)
+        if len(self._known) > _MOST_REMEMBERED:
+            self._known.clear()
+        distinct = keys[firsts].tolist()
+        is_new = np.array([key not in self._known for key in distinct])
+        if (new := firsts[is_new]).size:
+            for index, text in zip(new.tolist(), cell_texts(cells.gather(new)), strict=True):
+                try:
+                    self._known[int(keys[index])] = self._parse(text)
+                except ValueError as error:
+                    row = index if rows is None else rows[index]
+                    raise block.error(row, self._position, str(error)) from None
+        found = np.array([self._known[key] for key in distinct], self._dtype)
+        self._cache.put(keys[new], found[is_new])
+        order = np.argsort(keys[firsts])
+        values[missed] = found[order][np.searchsorted(keys[firsts][order], keys[missed])]
+        return values
+
+    def _make_room(self, distinct: pl.Series) -> None:
+        may_be_noisy = self._noise and not self._is_noisy and distinct.dtype == pl.String
+        if may_be_noisy and distinct.str.contains(self._noise).any():
+            self._is_noisy = True
+        else:
+            self._use(_HashCache(self._dtype, 20 if len(distinct) > _MANY_TEXTS else 16))
 
 
-def _trimmed(text: str) -> str:
+def _has_small_codes(cells: pl.Series) -> bool:
+    dtype = cells.dtype
+    if dtype.is_integer():
+        return dtype not in (pl.UInt64, pl.Int128, pl.UInt128)
+    return dtype in (pl.Date, pl.Boolean, pl.Categorical, pl.Enum)
+
+
+@lru_cache(maxsize=2)
+def _positions(rows: int) -> pl.Series:
+    return pl.Series(np.arange(rows))
+
+
+def cell_texts(cells: pl.Series) -> list[str]:
+    """Filled cells as a parser gets them."""
+    if cells.dtype == pl.Date:
+        return [_day_text(days) for days in cells.to_physical()]
+    return [trimmed(str(cell)) for cell in cells.to_list()]
+
+
+def _day_text(days: int) -> str:
+    if 0 < days + _UNIX_EPOCH <= date.max.toordinal():
+        return date.fromordinal(days + _UNIX_EPOCH).isoformat()
+    return f"{days} days from 1970"
+
+
+def trimmed(text: str) -> str:
     if match := _PADDED_QUOTES.fullmatch(text):
         text = match[1].replace('""', '"')
     if text.startswith("'"):

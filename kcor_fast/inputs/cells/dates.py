@@ -1,172 +1,159 @@
-"""Columns of weeks or dates, in the forms that registries and spreadsheets write."""
+"""Columns of weeks or dates."""
 
 import re
-from collections.abc import Collection
-from datetime import date, timedelta
+from collections import defaultdict
+from datetime import date
 from enum import IntEnum
-from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.errors import KcorError
-from ...core.weeks import parse_week, week_of
+from ...core.weeks import monday_of, parse_week, week_of
+from ...settings import Settings
 from ..files.source_table import RowBlock
 from .columns import Column
-from .labels import as_whole, is_missing, plain
+from .placeholders import Frequencies, missing_flag, stands_for_none
+from .spellings import TIME, bare, counted_day, day_count, iso_day, spelled_day, spelled_month
 
 Weeks = NDArray[np.int16]
 
 # Weeks count from ORIGIN here, so that they fit 16 bits and more rows fit a vector instruction.
 FIRST_YEAR, LAST_YEAR = 1900, 2199
-ORIGIN = week_of(date(FIRST_YEAR, 1, 1))
+FIRST_DAY = date(FIRST_YEAR, 1, 1)  # a Monday
+ORIGIN = week_of(FIRST_DAY)
 NEVER = np.iinfo(np.int16).max
+NEVER_DAY = 7 * NEVER
 
-_TIME = r"[Tt ]+\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
+MANGLED = "If a spreadsheet turned weeks like 2021-06 into months, add --date-order year-week"
+MONTHS_REMEDY = (
+    "Give days or ISO weeks, or count by month in an outcome summary, with --time-unit month"
+)
+
 _WEEK = re.compile(r"\d{4}(?:[-_ ]w?|w)\d{1,2}")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
-_DATES = [
-    re.compile(pattern)
-    for pattern in (
-        r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
-        r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
-        r"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<y>\d{4})",
-        rf"(?P<d>\d\d?)[-. ]*{_MONTH}[-, ]*(?P<y>\d{{4}})",
-        rf"{_MONTH} (?P<d>\d\d?),? (?P<y>\d{{4}})",
-    )
-]
-_MONTH_ONLY = re.compile(rf"{_MONTH}[- ](?P<y>\d\d|\d{{4}})")
-# Day counts from 1960 or 1970, as statistics packages keep them, stay under this range.
-_SERIALS = range(30_000, 80_000)
-_MANGLED = "If a spreadsheet turned weeks like 2021-06 into months, add --date-order year-week"
+_PANDAS_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
+_FLAGS = {"0", "1", "0.0", "1.0", "y", "n", "yes", "no", "true", "false", "dead", "alive"}
 
 
-class _Form(IntEnum):
-    MISSING = 0
-    WEEK = 1
+class Form(IntEnum):
+    WEEK = 0  # 2021-W06 or 2021-24
+    WEEK_OR_MONTH = 1  # 2021-06
     MONTH_START = 2
     OTHER_DAY = 3
 
 
-def parse_date(text: str, order: str | None) -> date | None:
-    """The day that the text names, or None if it has the form of no date."""
-    text = re.sub(_TIME, "", plain(text))
-    if serial := re.fullmatch(r"(\d{5})(?:[.,]\d*)?", text):
-        days = int(serial[1])
-        return date(1899, 12, 30) + timedelta(days) if days in _SERIALS else None
-    if (number := as_whole(text)) is not None:
-        text = str(number)
-    match = next(filter(None, (pattern.fullmatch(text) for pattern in _DATES)), None)
-    if not match:
-        return None
-    parts = match.groupdict()
-    if "a" in parts:
-        day, month = _day_and_month(int(parts["a"]), int(parts["b"]), parts["mark"], order)
-    else:
-        day = int(parts["d"])
-        month = _MONTHS.index(parts["name"]) + 1 if "name" in parts else int(parts["m"])
-    try:
-        return date(int(parts["y"]), month, day)
-    except ValueError:
-        read_as = f" as {order}" if "a" in parts and order in ("dmy", "mdy") else ""
-        raise ValueError(f"is not a date that exists{read_as}. Correct it") from None
+class DateColumn:
+    """Weeks since ORIGIN or NEVER, or with `days`, days since FIRST_DAY or NEVER_DAY.
 
+    It keeps what `check_dates` needs: `seen` has a text for each day of each form.
+    """
 
-def _day_and_month(first: int, second: int, mark: str, order: str | None) -> tuple[int, int]:
-    if order in ("dmy", "mdy"):
-        return (first, second) if order == "dmy" else (second, first)
-    if order == "year-week" and 1 in (first, second) and max(first, second) <= 12:
-        return 1, max(first, second)
-    if mark == "." or first > 12 or first == second:
-        return first, second
-    if second > 12:
-        return second, first
-    raise ValueError("can be day/month or month/day. Say which with --date-order dmy or mdy")
+    def __init__(
+        self, position: int, settings: Settings, *, days: bool = False, required: bool = False
+    ) -> None:
+        self.name = self.title = ""
+        self.latest = -1
+        self.order = settings.date_order
+        self.seen: defaultdict[Form, dict[date, str]] = defaultdict(dict)
+        self.without_century: set[date] = set()
+        self.by_week = Frequencies()
+        self._position = position
+        self._settings = settings
+        self._required = required
+        self._days_a_unit = 1 if days else 7
+        self._column = Column(position, self._value, np.int32 if days else np.int16, TIME)
 
+    @property
+    def has_days(self) -> bool:
+        return bool(self.seen[Form.MONTH_START] or self.seen[Form.OTHER_DAY])
 
-def _parse(text: str, order: str | None, open_ended: bool) -> tuple[int, _Form]:
-    if is_missing(text) or (open_ended and "9999" in re.split(r"\D", text)):
-        return NEVER, _Form.MISSING
-    text = plain(text)
-    if month := _MONTH_ONLY.fullmatch(text):
-        if order != "year-week":
-            raise ValueError(f"is a month, not a week or a day. {_MANGLED}")
-        year = int(month["y"]) + (2000 if len(month["y"]) == 2 else 0)
-        text = f"{year}-{_MONTHS.index(month['name']) + 1}"
-    if _WEEK.fullmatch(text):
-        _check_year(int(text[:4]))
+    def read(self, block: RowBlock) -> NDArray[Any]:
+        self.title = block.sheet.header[self._position]
+        self.name = f"{block.sheet.name}, column '{self.title}'"
+        values = self._column.read(block)
+        self.by_week.add(values, 7 // self._days_a_unit)
+        return values
+
+    def _value(self, text: str) -> int:
+        if stands_for_none(text, self._settings, self._settings.date_origin):
+            if self._required:
+                raise ValueError("names no week. Fill it in")
+            return NEVER_DAY // self._days_a_unit
+        day, form = self._parse(text)
+        self.seen[form].setdefault(day, text)
+        days = (day - FIRST_DAY).days
+        self.latest = max(self.latest, days // 7)
+        return days // self._days_a_unit
+
+    def _parse(self, text: str) -> tuple[date, Form]:
+        day = iso_day(text)
+        if day is None and _WEEK.fullmatch(week := bare(text)):
+            may_be_month = week[4] == "-" and spelled_month(week)
+            return _monday(week, text), Form.WEEK_OR_MONTH if may_be_month else Form.WEEK
+        day = day or self._day(text)
+        _check_year(day.year, text)
+        if day.day == 1 and self.order == "year-week":
+            return _monday(f"{day.year}-{day.month}", text), Form.MONTH_START
+        return day, Form.MONTH_START if day.day == 1 else Form.OTHER_DAY
+
+    def _day(self, cell: str) -> date:
+        text, if_none = bare(cell), f"If it stands for no date, add {missing_flag(cell)}"
+        days = day_count(text)
+        if days is not None and (day := counted_day(days, self._settings.date_origin)):
+            return day
+        if text in _FLAGS:
+            if_none += (
+                ". If the column flags deaths, give it as --column event=NAME, "
+                "and the last day of follow-up as --column exit=NAME"
+            )
+        if days is not None:
+            raise ValueError(
+                "is a number, not a date. If it counts days, name day 0 with --date-origin: "
+                f"1960-01-01 for SAS and Stata, 1970-01-01 for R. {if_none}"
+            )
+        if span := _PANDAS_WEEK.fullmatch(text):
+            first, last = map(iso_day, span.groups())
+            if first and last and week_of(first) == week_of(last):
+                return first
+        spelled = spelled_day(text, self.order)
+        if spelled is None and (spelled := spelled_month(text)) and self.order != "year-week":
+            raise ValueError(f"is a month, not a week or a day. {MONTHS_REMEDY}. {MANGLED}")
+        if spelled is None:
+            raise ValueError(
+                f"is not a week or a date. Write it like 2021-24 or 2021-06-14. {if_none}"
+            )
         try:
-            return parse_week(text) - ORIGIN, _Form.WEEK
-        except ValueError as error:
-            raise ValueError(f"cannot be read: {error}. Correct it") from None
-    day = parse_date(text, order)
-    if day is None:
-        raise ValueError(
-            "is not a week or a date. Write it like 2021-24 or 2021-06-14, "
-            "or delete the row if it holds no data"
-        )
-    _check_year(day.year)
-    if day.day == 1 and order == "year-week":
-        return parse_week(f"{day.year}-{day.month}") - ORIGIN, _Form.MONTH_START
-    return week_of(day) - ORIGIN, _Form.MONTH_START if day.day == 1 else _Form.OTHER_DAY
+            day = spelled.as_date()
+        except ValueError:
+            read_as = f" (with --date-order {self.order})" if self.order in ("dmy", "mdy") else ""
+            raise ValueError(f"is not a date that exists{read_as}. Correct it. {if_none}") from None
+        if not spelled.has_century:
+            self.without_century.add(day)
+        return day
 
 
-def _check_year(year: int) -> None:
+def _monday(week: str, cell: str) -> date:
+    _check_year(int(week[:4]), cell)
+    try:
+        return monday_of(parse_week(week))
+    except ValueError as error:
+        raise ValueError(f"cannot be read: {error}. Correct it") from None
+
+
+def _check_year(year: int, cell: str) -> None:
     if not FIRST_YEAR <= year <= LAST_YEAR:
         raise ValueError(
             f"is outside the years {FIRST_YEAR} to {LAST_YEAR}. "
-            "Correct it, or empty the cell if it stands for no date"
+            f"Correct it, or add {missing_flag(cell)} if it stands for no date"
         )
 
 
-class WeekColumn:
-    """Weeks since ORIGIN, or NEVER. In an `open_ended` column, the year 9999 is NEVER too."""
-
-    def __init__(
-        self, position: int, order: str | None, *, required: bool = False, open_ended: bool = False
-    ) -> None:
-        self.latest = -1
-        self.forms: set[_Form] = set()
-        self.month_start: KcorError | None = None
-        self._position = position
-        self._order = order
-        self._required = required
-        self._parse = partial(_parse, order=order, open_ended=open_ended)
-        self._column = Column(position, self._week, np.int16, _TIME)
-
-    def read(self, block: RowBlock) -> Weeks:
-        weeks = self._column.read(block)
-        if _Form.MONTH_START in self.forms and self.month_start is None:
-            self.month_start = self._doubt_month_start(block)
-        return weeks
-
-    def _week(self, text: str) -> int:
-        week, form = self._parse(text)
-        self.forms.add(form)
-        if form != _Form.MISSING:
-            self.latest = max(self.latest, week)
-        elif self._required:
-            raise ValueError("names no week. Fill it in, or delete the row")
-        return week
-
-    def _doubt_month_start(self, block: RowBlock) -> KcorError:
-        forms = Column(self._position, lambda text: self._parse(text)[1], int, _TIME).read(block)
-        if self._order == "year-week":
-            cause = "stands among real dates. Use --date-order dmy or mdy, not year-week"
-        else:
-            cause = (
-                f"is the first of a month, in a table of weeks. {_MANGLED}; "
-                "if it is a real date, add --date-order dmy or mdy"
-            )
-        return block.error(int(np.argmax(forms == _Form.MONTH_START)), self._position, cause)
+class WeekColumn(DateColumn):
+    def __init__(self, position: int, order: str | None, *, open_ended: bool = False) -> None:
+        super().__init__(position, Settings(date_order=order))
 
 
-def refuse_doubtful_months(columns: Collection[WeekColumn], order: str | None) -> None:
-    """Refuse a sheet in which a first of the month may have been read the wrong way."""
-    has_weeks = any(_Form.WEEK in column.forms for column in columns)
-    for column in columns:
-        has_days = _Form.OTHER_DAY in column.forms
-        is_doubtful = has_days if order == "year-week" else not order and has_weeks and not has_days
-        if column.month_start and is_doubtful:
-            raise column.month_start
+def refuse_doubtful_months(columns: Any, order: str | None) -> None:
+    from .date_checks import check_dates
+
+    check_dates(columns)

@@ -1,8 +1,9 @@
-"""What single cells mean: missing values, whole numbers, labels and birth years."""
+"""What single cells mean: missing values, whole numbers and labels."""
 
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
+from string import ascii_lowercase
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -15,18 +16,22 @@ Codes = NDArray[np.intp]
 UNKNOWN = "unknown"
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", ".", "-"}
+# Stata and SAS have further missing values, a dot and a letter.
+_NO_VALUE = {*_MISSING, "none", *(f".{letter}" for letter in ascii_lowercase + "_")}
 _WHOLE = re.compile(r"([+-]?\d{1,15})(?:\.0*|,0{1,2})?")
 _EXPONENT = re.compile(r"[+-]?\d[.,]\d*e[+-]?\d\d?|[+-]?\de[+-]\d\d?")
 
 
 def plain(text: str) -> str:
     """The text in lower case, with ordinary digits, spaces and dashes."""
+    if text.isascii():
+        return text.lower()
     return re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text)).lower()
 
 
 def is_missing(text: str) -> bool:
-    """'None' counts where a date or number is expected, but not as a label."""
-    return plain(text) in _MISSING or plain(text) == "none"
+    """Where a date or a number is expected. As labels, 'None' and '.a' are values."""
+    return plain(text) in _NO_VALUE
 
 
 def as_whole(text: str) -> int | None:
@@ -49,7 +54,7 @@ def group_label(text: str) -> str:
 
 def level_label(text: str) -> str:
     if plain(text) in _MISSING:
-        raise ValueError("is no label. Fill one in, or delete the row")
+        raise ValueError("is no label. Name the cohort that the row belongs to")
     number = as_whole(text)
     return text if number is None else str(number)
 

@@ -19,6 +19,15 @@ _FORMS = {
     for mark, sign, group in (("point", ".", ","), ("comma", ",", "."))
 }
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_SUPPRESSED = re.compile(
+    r"(?:[<>≤≥]=?|under|less than|fewer than) ?\d+\*?|\d+ ?(?:-|to) ?\d+|[*#:~]+|\.{2,}|-{2,}"
+    r"|[\[(]?(?:[xcs]|n\.?p\.?|supp.*|mask.*|redact.*|confid.*)[\])]?"
+)
+
+SUPPRESSED_REMEDY = (
+    "Suppressed counts are the small ones, so leaving them out or guessing them would bias the "
+    "result. Ask the data holder for merged weeks, as from kcor aggregate --min-count"
+)
 
 
 def read_numbers(
@@ -83,6 +92,8 @@ def _parse(text: str, mark: str) -> float:
     if not re.match(_FORMS[mark], text):
         if any(re.match(form, text) for form in _FORMS.values()):
             raise ValueError(f"is not a number with a decimal {mark}. Correct it, or set --decimal")
-        raise ValueError("is not a number. Correct it, or delete the row if it holds no data")
+        if _SUPPRESSED.fullmatch(text):
+            raise ValueError(f"is a suppressed count. {SUPPRESSED_REMEDY}")
+        raise ValueError("is not a number. Correct it")
     digits = re.sub("[, '’]" if mark == "point" else "[. '’]", "", text)
     return float(digits.replace(",", "."))

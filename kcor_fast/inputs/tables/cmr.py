@@ -38,7 +38,7 @@ class CmrReader(WeeklyReader):
         enrollment = self._enrollment_weeks(block)
         if UNDATED in enrollment[:1]:
             raise self._no_enrollment(sheet)
-        t = self._weeks(block, week) - enrollment
+        t = self._calendar_weeks(block, week) - enrollment
         if outcome is not None:
             self._check_outcome(block, outcome)
         numbers = read_numbers(block, list(counts.values()), self.settings.decimal, counts=True)

@@ -14,8 +14,9 @@ from ...core.errors import KcorError
 from ...core.weeks import format_week, parse_week
 from ...runtime.progress import Advance
 from ...settings import Settings
-from ..cells.births import BirthGrid, BirthYears, spacing
-from ..cells.dates import ORIGIN, WeekColumn, refuse_doubtful_months
+from ..cells.births import BirthColumn, BirthGrid, BirthYears, spacing
+from ..cells.date_checks import check_weeks, refuse_month_starts
+from ..cells.dates import ORIGIN, DateColumn
 from ..cells.labels import Codes, combinations, level_label
 from ..files.source_table import Request, RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader, Mask, sort_strata, sum_rows
@@ -88,16 +89,19 @@ class WeeklyReader(FormatReader):
             if not name.startswith("Unnamed: ")
         ]
 
-    def _weeks(self, block: RowBlock, position: int) -> Codes:
-        column = WeekColumn(position, self.settings.date_order, required=True)
+    def _calendar_weeks(self, block: RowBlock, position: int) -> Codes:
+        column = DateColumn(position, self.settings, required=True)
         weeks = column.read(block)
-        refuse_doubtful_months([column], self.settings.date_order)
+        self.warnings += check_weeks([column])
         return weeks.astype(np.intp) + ORIGIN
 
     def _enrollment_weeks(self, block: RowBlock) -> Codes:
         sheet = block.sheet
-        if (column := sheet.find("EnrollmentDate")) is not None:
-            return self._weeks(block, column)
+        if (position := sheet.find("EnrollmentDate")) is not None:
+            column = DateColumn(position, self.settings, required=True)
+            enrolled = column.read(block)
+            refuse_month_starts([column])
+            return enrolled.astype(np.intp) + ORIGIN
         try:
             return np.full(len(block), parse_week(sheet.title))
         except ValueError:
@@ -125,7 +129,9 @@ class WeeklyReader(FormatReader):
         columns = {
             "sheet": np.full(len(block), len(self._sheets)),
             "row": block.rows,
-            "birth": self._birth_column(sheet.find("YearOfBirth"))(block),
+            "birth": BirthColumn(sheet.find("YearOfBirth"), self.settings, self._births).read(
+                block
+            ),
             "group": self._group_codes(labels, len(block)),
             "level": self._label_column(level, level_label).read(block),
             **{f"key:{name_key(sheet.header[i])}": self._label_column(i).read(block) for i in keys},

@@ -1,0 +1,121 @@
+"""The ways in which registries, statistics packages and spreadsheets spell a day."""
+
+import re
+from datetime import date, timedelta
+from typing import NamedTuple
+
+from .labels import as_whole, plain
+
+TIME = r"[Tt :]+\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
+EXCEL_ORIGIN = date(1899, 12, 30)
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_YEAR = r"(?P<y>\d{4}|\d\d)"
+_DAYS = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
+        r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
+        rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?{_YEAR}",
+        rf"(?P<d>\d\d?)[-./ ]*{_MONTH}[-,/ ]*{_YEAR}",
+        rf"{_MONTH} (?P<d>\d\d?),? {_YEAR}",
+    )
+]
+_MONTHS_ALONE = [
+    re.compile(pattern)
+    for pattern in (
+        rf"{_MONTH}[- ]?{_YEAR}",
+        r"(?P<y>\d{4})(?:[-/.]|-?m)(?P<m>0?[1-9]|1[0-2])",
+        r"(?P<m>0?[1-9]|1[0-2])[-/.](?P<y>\d{4})",
+    )
+]
+_TIME = re.compile(TIME)
+_ISO_DAY = re.compile(r"[12]\d{3}-\d\d-\d\d", re.ASCII)
+_DAY_COUNT = re.compile(r"[+-]?\d{1,7}(?:[.,]\d*)?")
+# Day counts from 1960 or 1970, as statistics packages keep them, stay under this range.
+_EXCEL_DAYS = range(30_000, 80_000)
+
+
+class Spelled(NamedTuple):
+    """A day as it is written. It need not exist, and its year may lack the century."""
+
+    year: int
+    month: int
+    day: int
+    has_century: bool = True
+
+    def as_date(self) -> date:
+        # The rule of POSIX, which does not depend on today's date.
+        century = 0 if self.has_century else 2000 if self.year < 69 else 1900
+        return date(century + self.year, self.month, self.day)
+
+
+def bare(text: str) -> str:
+    """The plain text without a time of day."""
+    return _TIME.sub("", plain(text)) if ":" in text else plain(text)
+
+
+def iso_day(text: str) -> date | None:
+    """The short way for the most common spelling."""
+    try:
+        return date.fromisoformat(text) if _ISO_DAY.fullmatch(text) else None
+    except ValueError:
+        return None
+
+
+def day_count(text: str) -> int | None:
+    """The whole days of a bare number that is too short for `20210614`."""
+    if _DAY_COUNT.fullmatch(text):
+        return int(float(text.replace(",", ".")) // 1)
+    number = as_whole(text)
+    return number if number is not None and abs(number) < 10**7 else None
+
+
+def counted_day(days: int, origin: str | None) -> date | None:
+    """The day of a day count, or None if it needs an origin. Beyond the calendar, its end."""
+    if origin is None and days not in _EXCEL_DAYS and days < (date(9999, 1, 1) - EXCEL_ORIGIN).days:
+        return None
+    try:
+        return (date.fromisoformat(origin) if origin else EXCEL_ORIGIN) + timedelta(days)
+    except OverflowError:
+        return date.min if days < 0 else None
+
+
+def spelled_day(text: str, order: str | None) -> Spelled | None:
+    """The day that a bare text names, or None if it has the form of no date."""
+    if (number := as_whole(text)) is not None and number >= 10**7:
+        text = str(number)
+    match = next(filter(None, (pattern.fullmatch(text) for pattern in _DAYS)), None)
+    if not match:
+        return None
+    parts = match.groupdict()
+    if "a" in parts:
+        day, month = _day_and_month(int(parts["a"]), int(parts["b"]), parts["mark"], order)
+    else:
+        day, month = int(parts["d"]), _month(parts)
+    return Spelled(int(parts["y"]), month, day, len(parts["y"]) == 4)
+
+
+def spelled_month(text: str) -> Spelled | None:
+    """The first day of `jun-21`, `2021-06`, `2021m6` or `06/2021`."""
+    match = next(filter(None, (pattern.fullmatch(text) for pattern in _MONTHS_ALONE)), None)
+    if not match:
+        return None
+    return Spelled(int(match["y"]), _month(match.groupdict()), 1, len(match["y"]) == 4)
+
+
+def _month(parts: dict[str, str]) -> int:
+    return _MONTHS.index(parts["name"]) + 1 if "name" in parts else int(parts["m"])
+
+
+def _day_and_month(first: int, second: int, mark: str, order: str | None) -> tuple[int, int]:
+    if order in ("dmy", "mdy"):
+        return (first, second) if order == "dmy" else (second, first)
+    if order == "year-week" and 1 in (first, second) and max(first, second) <= 12:
+        return 1, max(first, second)
+    if mark == "." or first > 12 or first == second:
+        return first, second
+    if second > 12:
+        return second, first
+    raise ValueError("can be day/month or month/day. Say which with --date-order dmy or mdy")
