@@ -1,7 +1,8 @@
 """Counting people into the cohorts of every enrollment, one block of records at a time."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,9 @@ from ..cells.dates import NEVER, Weeks
 from ..cells.labels import Codes
 
 Integers = NDArray[np.int64]
+Small = NDArray[np.uint8]
+
+_NARROW_KEYS = 1 << 16
 
 
 class People(NamedTuple):
@@ -31,6 +35,35 @@ class Tally:
         self.leavers_until_next_dose: Integers = np.zeros((0, 0, 0, 2), np.int64)
 
 
+class _Doses:
+    """`reaches[k]` is the week from which someone has dose k + 1 or a higher one.
+
+    It never falls with k, so a level is the number of entries before the enrollment week.
+    """
+
+    def __init__(self, doses: Sequence[Weeks], people: int) -> None:
+        self.reaches: list[Weeks] = []
+        self._earliest: list[int] = []
+        self._people = people
+        for weeks in reversed(doses):
+            reach = np.minimum(weeks, self.reaches[0]) if self.reaches else weeks
+            if (earliest := int(reach.min(initial=NEVER))) < NEVER:
+                self.reaches.insert(0, reach)
+                self._earliest.insert(0, earliest)
+
+    def most_before(self, week: int) -> int:
+        return sum(earliest < week for earliest in self._earliest)
+
+    def before(self, week: int, leaves: Weeks | None = None) -> Small:
+        """Each person's level in the week, without the doses that are dated after they leave."""
+        count = np.zeros(self._people, np.uint8)
+        # NumPy's minimum is far quicker with two arrays than with an array and a number.
+        last = week - 1 if leaves is None else np.minimum(leaves, np.full_like(leaves, week - 1))
+        for reach in self.reaches[: self.most_before(week)]:
+            count += (reach <= last).view(np.uint8)
+        return count
+
+
 def count_people(
     tallies: Sequence[Tally],
     people: People,
@@ -39,62 +72,81 @@ def count_people(
     check_size: Callable[[int, int], None],
 ) -> None:
     """Add a block of people to each tally. With `censor`, count them until their next dose too."""
-    stratum, leaves, dies, doses = people
-    # reaches[k] is the week from which someone has dose k + 1 or a higher one. It never falls
-    # with k, so a level is the number of entries before the enrollment week.
-    reaches = np.full((len(doses) + 1, len(leaves)), NEVER, np.int16)
-    for k in reversed(range(len(doses))):
-        np.minimum(doses[k], reaches[k + 1], out=reaches[k])
-    earliest = reaches.min(axis=1, initial=NEVER)
-    levels = 1 + int(np.count_nonzero(earliest < NEVER))
-
-    def doses_before(week: int | Weeks, latest: int) -> NDArray[np.int8]:
-        count = np.zeros(len(leaves), np.int8)
-        for weeks in reaches[: np.sum(earliest < latest)]:
-            count += (weeks < week).view(np.int8)
-        return count
-
-    final_levels = {
-        last: doses_before(np.minimum(leaves, last) + 1, last + 1)
-        for last in {tally.last for tally in tallies}
-    }
-    leaving = np.flatnonzero((leaves >= 0) & (leaves < NEVER))
-    cells = strata * levels * 2
-    # Narrow integers keep the arithmetic quick. Cell 0 takes those who are not members.
-    first_cell: NDArray[Any] = (stratum * (levels * 2) + 1).astype(
-        np.int16 if cells < NEVER else np.int64
-    )
+    stratum, leaves, dies, _ = people
+    doses = _Doses(people.doses, len(leaves))
+    final = {last: doses.before(last + 1, leaves) for last in {tally.last for tally in tallies}}
+    # Seen without a sign, the -1 of those who are left out lies beyond every week.
+    leaving = np.flatnonzero(leaves.view(np.uint16) <= max(max(final), 0))
+    leaver_stratum, leaver_week, leaver_dies = stratum[leaving], leaves[leaving], dies[leaving]
+    next_doses = np.stack([*doses.reaches, np.full_like(leaves, NEVER)]) if censor else None
+    states = []
     for tally in tallies:
-        level = doses_before(tally.week, tally.week)
+        level = doses.before(tally.week)
+        later_dosed = final[tally.last] > level
         is_member = leaves >= tally.week
-        later_dosed = final_levels[tally.last] > level
-        cell = (first_cell + level + level + later_dosed) * is_member
-        tally.members = _grown(tally.members, (strata, levels, 2))
-        counted = np.bincount(cell, minlength=cells + 1)[1:]
-        tally.members[:strata, :levels] += counted.reshape(strata, levels, 2)
+        states.append((level + level + later_dosed.view(np.uint8) + 1) * is_member.view(np.uint8))
 
-        rows = leaving[is_member[leaving] & (leaves[leaving] <= tally.last)]
-        events = (stratum[rows], level[rows], leaves[rows] - tally.week, dies[rows].view(np.int8))
+        own = np.flatnonzero((leaver_week >= tally.week) & (leaver_week <= tally.last))
+        t, died = leaver_week[own] - tally.week, leaver_dies[own]
+        events = (leaver_stratum[own], level[leaving[own]], t, died)
         tally.leavers = _added(tally.leavers, events, check_size)
-        if censor:
+        if next_doses is not None:
             rows = np.flatnonzero(is_member & (later_dosed | (leaves <= tally.last)))
-            next_dose = reaches[level[rows], rows]
+            next_dose = next_doses[level[rows], rows]
             t = np.minimum(leaves[rows], next_dose) - tally.week
-            died = (dies[rows] & (leaves[rows] <= next_dose)).view(np.int8)
+            died = dies[rows] & (leaves[rows] <= next_dose)
             tally.leavers_until_next_dose = _added(
                 tally.leavers_until_next_dose, (stratum[rows], level[rows], t, died), check_size
             )
 
+    # A state is 0 for someone who is no member, and else 1 + 2 * level + later dose.
+    sizes = [3 + 2 * doses.most_before(tally.week) for tally in tallies]
+    for tally, counts in zip(tallies, _crosstabs(stratum, strata, states, sizes), strict=True):
+        members = counts[:, 1:].reshape(strata, -1, 2)
+        tally.members = _grown(tally.members, members.shape)
+        tally.members[:strata, : members.shape[1]] += members
+
+
+def _crosstabs(
+    stratum: Codes, strata: int, states: Sequence[Small], sizes: Sequence[int]
+) -> Iterator[Integers]:
+    """For each of the states, the people by [stratum, state].
+
+    Counting costs more than all the arithmetic, so as many states as fit share one 16-bit key.
+    """
+    narrow = stratum.astype(np.uint16) if strata * max(sizes) <= _NARROW_KEYS else stratum
+    start = 0
+    while start < len(states):
+        stop = start + 1
+        while stop < len(states) and strata * prod(sizes[start : stop + 1]) <= _NARROW_KEYS:
+            stop += 1
+        key = narrow.copy()
+        for state, size in zip(states[start:stop], sizes[start:stop], strict=True):
+            key *= size
+            key += state
+        counts = np.bincount(key, minlength=strata * prod(sizes[start:stop]))
+        for size in sizes[start:stop]:
+            joint = counts.reshape(strata, size, -1)
+            yield joint.sum(axis=2)
+            counts = joint.sum(axis=1)
+        start = stop
+
 
 def _added(
     counts: Integers,
-    events: Sequence[NDArray[np.integer]],
+    events: Sequence[NDArray[np.integer | np.bool_]],
     check_size: Callable[[int, int], None],
 ) -> Integers:
-    shape = np.maximum(counts.shape, [int(index.max(initial=-1)) + 1 for index in events])
-    check_size(int(shape[0] * shape[1]), int(shape[2]))
-    counts = _grown(counts, shape.tolist())
-    np.add.at(counts.reshape(-1), np.ravel_multi_index(tuple(events), counts.shape), 1)
+    if not len(events[0]):
+        return counts
+    shape = [max(has, int(each.max()) + 1) for has, each in zip(counts.shape, events, strict=True)]
+    check_size(shape[0] * shape[1], shape[2])
+    counts = _grown(counts, shape)
+    cells = events[0].astype(np.intp)
+    for index, size in zip(events[1:], shape[1:], strict=True):
+        cells *= size
+        cells += index
+    np.add.at(counts.reshape(-1), cells, 1)
     return counts
 
 
