@@ -14,6 +14,7 @@ from .files.contents import Contents
 from .files.source_table import SourceTable
 from .files.sources import Source, joined_sources, list_sources, nothing_to_read, sheets_in
 from .format_reader import FormatReader
+from .records.linked_reader import LinkedReader
 from .records.record_reader import RecordReader
 from .tables.cmr import CmrReader
 from .tables.summaries import HazardReader, OutcomeReader
@@ -102,7 +103,7 @@ def _new_reader(
 ) -> FormatReader:
     if layout in _TABLE_READERS:
         return _TABLE_READERS[layout](settings, name)
-    return RecordReader(settings, name, censor)
+    return (LinkedReader if formats.is_linked(settings) else RecordReader)(settings, name, censor)
 
 
 def _tables(

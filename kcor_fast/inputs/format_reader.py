@@ -14,10 +14,10 @@ from ..core.errors import KcorError
 from ..core.weeks import Moment, format_week
 from ..runtime.progress import Advance
 from ..settings import Settings
-from .cells.births import NO_BIRTH, BirthGrid, BirthYears, parse_birth, why_left_out
+from .cells.births import BirthGrid, BirthYears, why_left_out
 from .cells.columns import Column
 from .cells.labels import Codebook, Codes, combinations, group_label
-from .files.source_table import RowBlock, SourceTable
+from .files.source_table import SourceTable
 from .formats import Format
 
 Mask = NDArray[np.bool_]
@@ -46,24 +46,24 @@ class FormatReader(ABC):
     @abstractmethod
     def enrollments(self) -> list[Enrollment]: ...
 
-    def _leave_out(self, kept: Mask, rows: Mask, reason: str) -> None:
+    def _leave_out(
+        self, kept: Mask, rows: Mask, reason: str, weights: NDArray[np.integer] | None = None
+    ) -> None:
         """Clear `rows` in `kept`. A row counts for the first reason that applies."""
-        if count := int(np.count_nonzero(kept & rows)):
-            self.left_out[reason] += count
-            kept &= ~rows
+        gone = kept & rows
+        if count := int(np.count_nonzero(gone)):
+            self.left_out[reason] += count if weights is None else int(weights[gone].sum())
+            kept ^= gone
 
-    def _leave_out_by_birth(self, kept: Mask, births: Codes) -> None:
+    def _leave_out_by_birth(
+        self, kept: Mask, births: Codes, weights: NDArray[np.integer] | None = None
+    ) -> None:
         reasons = [why_left_out(band, self.settings) for band in self._births.values]
-        found = sorted(filter(None, set(reasons)), reverse=True)
-        numbers = np.array([found.index(each) if each else -1 for each in reasons], np.int8)
-        by_row = numbers.take(births, mode="wrap")
-        for number, reason in enumerate(found):
-            self._leave_out(kept, by_row == number, reason)
-
-    def _birth_column(self, position: int | None) -> Callable[[RowBlock], Codes]:
-        if position is None:
-            return lambda block: np.full(len(block), self._births.code(NO_BIRTH))
-        return Column(position, lambda text: self._births.code(parse_birth(text)), np.intp).read
+        if found := sorted(filter(None, set(reasons)), reverse=True):
+            numbers = np.array([found.index(each) if each else -1 for each in reasons], np.int8)
+            by_row = numbers.take(births, mode="wrap")
+            for number, reason in enumerate(found):
+                self._leave_out(kept, by_row == number, reason, weights)
 
     def _label_column(self, position: int, label: Callable[[str], str] = group_label) -> Column:
         return Column(position, lambda text: self._labels.code(label(text)), np.intp)

@@ -1,10 +1,12 @@
 """The input formats, their columns, and how a header tells them apart."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from ..core.errors import KcorError, suggest
 from ..settings import Settings
 from .files.source_table import SourceTable, name_key
+from .records.proposal import propose_flags
 
 ALL_CAUSE, NON_COVID = "all-cause", "non-covid"
 
@@ -81,22 +83,65 @@ KRF = RecordFormat(
     brands=tuple(f"V{dose}Brand" for dose in range(1, 100)),
 )
 ANY_RECORDS = RecordFormat("records", ())
+_LINKED = "linked records"
 
 _FORMATS = (CMR, OUTCOMES, HAZARDS, CZECH, ENGLISH, KRF)
 
 
+def is_linked(settings: Settings) -> bool:
+    """Whether a person may have several rows."""
+    return bool(settings.join or {"id", "dose"} & dict(settings.columns).keys())
+
+
+def column_choices(name: str) -> list[tuple[str, str]]:
+    """The (table, column) that a name may mean: itself, or any of `one,other` or `FILE:one`."""
+    parts = (each.rpartition(":") for each in name.split(","))
+    return [("", name), *((table, column) for table, _, column in parts if name_key(column))]
+
+
+def _named(settings: Settings) -> tuple[str, ...]:
+    names = [*dict(settings.columns).values(), *(["id"] if is_linked(settings) else [])]
+    return tuple(column for name in names for _, column in column_choices(name))
+
+
 def known_names(settings: Settings) -> set[str]:
     names = [name for each in _FORMATS for name in (*each.required, *each.optional)]
-    return set(map(name_key, [*names, *settings.by, *dict(settings.columns).values()]))
+    return set(map(name_key, [*names, *settings.by, *_named(settings)]))
 
 
 def recognise(sheet: SourceTable, settings: Settings) -> Format | None:
     """The sheet's format, or None if it resembles none. A near miss is an error."""
+    layout = _resembled(sheet)
+    is_complete = layout is not None and _present(sheet, layout.required) == len(layout.required)
+    if is_complete and not (isinstance(layout, RecordFormat) and is_linked(settings)):
+        return layout
+    if is_complete or _present(sheet, _named(settings)):
+        if is_linked(settings):
+            return linked_layout(sheet)
+        return layout if isinstance(layout, RecordFormat) else ANY_RECORDS
+    if layout:
+        try:
+            for name in layout.required:
+                sheet.require(name, f"which the format '{layout.name}' needs")
+        except KcorError as error:
+            raise KcorError(f"{error} {_proposal(sheet)}".strip()) from None
+    return None
+
+
+def linked_layout(sheet: SourceTable) -> RecordFormat:
+    """Tables with any columns make one format when they are linked."""
+    layout = _resembled(sheet)
+    return replace(layout if isinstance(layout, RecordFormat) else ANY_RECORDS, name=_LINKED)
+
+
+def _present(sheet: SourceTable, names: tuple[str, ...]) -> int:
     keys = set(map(name_key, sheet.header))
+    return sum(name_key(name) in keys for name in names)
 
-    def present(names: tuple[str, ...]) -> int:
-        return sum(name_key(name) in keys for name in names)
 
+def _resembled(sheet: SourceTable) -> Format | None:
+    """The first format whose columns are all there, or else one that has several of them."""
+    present = partial(_present, sheet)
     for each in _FORMATS:
         # A birth year alone makes no KRF file: everyone in it would count as alive.
         complete = present(each.required) == len(each.required)
@@ -104,12 +149,12 @@ def recognise(sheet: SourceTable, settings: Settings) -> Format | None:
             return each
     nearest = max(_FORMATS, key=lambda each: present(each.required + each.optional * (each is KRF)))
     is_near = present(nearest.required) > 1 or (nearest is KRF and present(KRF.optional) > 1)
-    if present(tuple(dict(settings.columns).values())):
-        return nearest if is_near and isinstance(nearest, RecordFormat) else ANY_RECORDS
-    if is_near:
-        for name in nearest.required:
-            sheet.require(name, f"which the format '{nearest.name}' needs")
-    return None
+    return nearest if is_near else None
+
+
+def _proposal(sheet: SourceTable) -> str:
+    flags = propose_flags(sheet)
+    return f"If its rows are people, its names and values suggest: {flags}" if flags else ""
 
 
 def unrecognised(sheet: SourceTable, settings: Settings) -> KcorError:
@@ -117,9 +162,13 @@ def unrecognised(sheet: SourceTable, settings: Settings) -> KcorError:
         sheet.require(name, f"which --column gives for {role}")
     columns = ", ".join(cell[:40] for cell in sheet.header[:40])
     return KcorError(
-        f"{sheet.name}: its columns ({columns}) fit no known format. For a file with a row for "
-        "each person, name them: --column death=NAME --column dose1=NAME --column birth=NAME. "
-        f"A count table needs {', '.join(CMR.required)}."
+        f"{sheet.name}: its columns{'' if sheet.header_is_data else f' ({columns})'} fit no known "
+        f"format. A count table needs {', '.join(CMR.required)}. "
+        + (
+            _proposal(sheet)
+            or "For a file with a row for each person, name them: "
+            "--column death=NAME --column dose1=NAME --column birth=NAME."
+        )
     )
 
 

@@ -1,117 +1,146 @@
-"""Which column of a record file plays which role, and what a KRF sidecar adds."""
+"""Which column of a table of records plays which role."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Collection, Mapping
+from itertools import count, takewhile
+from typing import TypeVar
 
 from ...core.errors import KcorError
-from ...core.weeks import parse_week
-from ...settings import Settings, values
-from ...settings.files import read_yaml
-from ..files.source_table import Request, SourceTable, name_key
-from ..formats import ANY_RECORDS, CZECH, ENGLISH, NON_COVID, RecordFormat, wants_non_covid
+from ...settings import Settings
+from ...settings.model import is_non_covid
+from ..files.source_table import SourceTable, name_key
+from ..formats import (
+    CZECH,
+    ENGLISH,
+    KRF,
+    NON_COVID,
+    RecordFormat,
+    column_choices,
+    is_linked,
+    wants_non_covid,
+)
 
+# The positions of columns by role. To the roles of --column come covid_death, infection, brand1...
+# and by1..., each only where the settings use it, and coded_sex, which marks one of the labels.
+Roles = dict[str, int]
+_Value = TypeVar("_Value")
+
+MOST_DOSES = 99
 # The reference looks at the brands of this many doses.
 _BRANDED_DOSES = 4
+_SEX_NAMES = {name_key(each.coded_sex or "") for each in (CZECH, ENGLISH)}
 
 
-@dataclass(frozen=True)
-class Roles:
-    """Positions of columns. `covid_death` and `brands` are set only where the settings use them."""
+def numbered(by_role: Mapping[str, _Value], stem: str) -> list[_Value]:
+    """The values of dose1, dose2 and so on."""
+    roles = takewhile(by_role.__contains__, (f"{stem}{k}" for k in count(1)))
+    return [by_role[role] for role in roles]
 
-    birth: int | None
-    death: int | None
-    exit: int | None
-    covid_death: int | None
-    infection: int | None
-    coded_sex: int | None
-    group: int | None
-    doses: tuple[int, ...]
-    brands: tuple[int, ...]
-    groups: tuple[int, ...]
 
-    def request(self, sheet: SourceTable) -> Request:
-        dates = {each for each in (self.death, self.exit, *self.doses) if each is not None}
-        others = (
-            self.birth,
-            self.covid_death,
-            self.infection,
-            self.group,
-            *self.brands,
-            *self.groups,
-        )
-        # In a file of nothing but dates, an empty row is someone alive and without a dose.
-        return Request.of([*dates, *others], keep_empty_rows=len(dates) == len(sheet.header))
+def is_label(role: str) -> bool:
+    return role == "group" or role.startswith("by")
+
+
+def is_date(role: str) -> bool:
+    return role in ("death", "exit", "covid_death") or role.startswith("dose")
+
+
+def named_columns(settings: Settings) -> dict[str, str]:
+    """The names that --column gives. Roles that contradict each other are refused."""
+    given = dict(settings.columns)
+    first_dose = next((role for role in given if role.startswith("dose") and role[4:]), "")
+    for one, other in (("birth", "age"), ("death", "event"), ("dose", first_dose)):
+        if one in given and other in given:
+            raise KcorError(f"--column names both {one} and {other}. Keep one of the two.")
+    return {"id": "id"} | given if is_linked(settings) else given
 
 
 def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> Roles:
-    given = dict(settings.columns)
-
-    def column(role: str, default: str | None) -> int | None:
-        if role in given:
-            return sheet.require(given[role], f"which --column gives for {role}")
-        if default in layout.required and default:
-            return sheet.require(default, f"which the format '{layout.name}' needs")
-        return sheet.find(default) if default else None
-
-    if layout is ANY_RECORDS and not ("death" in given and {"dose1", "group"} & given.keys()):
-        role = "dose1" if "death" in given else "death"
-        raise KcorError(f"{sheet.name}: no column has the role {role}. Add --column {role}=NAME.")
-    names = {f"dose{k}": name for k, name in enumerate(layout.doses, 1)}
-    doses = [column(f"dose{k}", names.get(f"dose{k}")) for k in range(1, 100)]
-    while doses and doses[-1] is None:
-        doses.pop()
-    if None in doses:
-        k = doses.index(None) + 1
+    """The roles that the table has. One of several linked tables need not have them all."""
+    given = named_columns(settings)
+    roles = {
+        role: position
+        for role, name in given.items()
+        if (position := _find_named(sheet, name)) is not None
+    }
+    # A named column beats the format's own for that role, and has no other role.
+    taken = {position for role, position in roles.items() if role != "group"}
+    for role, name in _defaults(layout, given, settings).items():
+        if (position := sheet.find(name)) is not None and position not in taken:
+            roles[role] = position
+    for k, name in enumerate(settings.by, 1):
+        is_sex = "coded_sex" in roles and name_key(name) in _SEX_NAMES
+        if (position := roles["coded_sex"] if is_sex else _find_named(sheet, name)) is not None:
+            roles[f"by{k}"] = position
+    if "event" in roles and "exit" not in roles:
         raise KcorError(
-            f"{sheet.name} has a column for dose {len(doses)}, but none for dose {k}. "
-            f"Add --column dose{k}=NAME."
+            f"{sheet.name}: the flag '{sheet.header[roles['event']]}' needs a date beside it, "
+            "the end of each person's follow-up. Add --column exit=NAME."
         )
-    coded_sex = column("sex", layout.coded_sex)
-    sex_names = {name_key(each.coded_sex or "") for each in (CZECH, ENGLISH)}
-    brands = map(sheet.find, layout.brands[: _BRANDED_DOSES if settings.brands else 0])
-    return Roles(
-        birth=column("birth", layout.birth),
-        death=column("death", layout.death),
-        exit=column("exit", layout.exit),
-        covid_death=_covid_column(sheet, layout, settings),
-        infection=column("infection", layout.infection),
-        coded_sex=coded_sex,
-        group=column("group", None),
-        doses=tuple(each for each in doses if each is not None),
-        brands=tuple(each for each in brands if each is not None),
-        groups=tuple(
-            coded_sex
-            if coded_sex is not None and name_key(name) in sex_names
-            else sheet.require(name, "which --by names")
-            for name in settings.by
-        ),
-    )
+    return roles
 
 
-def _covid_column(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> int | None:
-    if not wants_non_covid(settings, sheet):
-        return None
-    name = layout.covid_death or ENGLISH.covid_death or ""
-    return sheet.require(name, f"which marks the deaths that --outcome {NON_COVID} leaves out")
+def _find_named(sheet: SourceTable, name: str) -> int | None:
+    path = sheet.path
+    own = {name_key(each) for each in (sheet.title, *((path.name, path.stem) if path else ()))}
+    for table, column in column_choices(name):
+        if (not table or name_key(table) in own) and (position := sheet.find(column)) is not None:
+            return position
+    return None
 
 
-@dataclass(frozen=True)
-class Sidecar:
-    last_week: int | None = None
-    band_years: int = 1
+def _defaults(layout: RecordFormat, given: Collection[str], settings: Settings) -> dict[str, str]:
+    names = {
+        "birth": None if "age" in given else layout.birth,
+        "death": None if "event" in given else layout.death,
+        "exit": layout.exit,
+        "infection": layout.infection,
+        "coded_sex": layout.coded_sex,
+    }
+    if is_non_covid(settings.outcome):
+        names["covid_death"] = layout.covid_death or ENGLISH.covid_death
+    if "dose" not in given:
+        names |= {f"dose{k}": name for k, name in enumerate(layout.doses, 1)}
+    if settings.brands:
+        names |= {f"brand{k}": name for k, name in enumerate(layout.brands[:_BRANDED_DOSES], 1)}
+    return {role: name for role, name in names.items() if name and role not in given}
 
 
-def read_sidecar(data: Path) -> Sidecar:
-    """For people.csv.gz, the first of people.csv.gz.yaml, people.csv.yaml and people.yaml."""
-    stems = (data.name, data.stem, Path(data.stem).stem)
-    paths = (data.with_name(stem + suffix) for stem in stems for suffix in (".yaml", ".yml"))
-    path = next(filter(Path.is_file, paths), None)
-    if path is None:
-        return Sidecar()
-    content = read_yaml(path)
-    try:
-        end = values.optional(values.week)(content.get(key := "observationEndDate"))
-        years = values.optional(values.whole(1, 100))(content.get(key := "birthBandYears"))
-    except ValueError as error:
-        raise KcorError(f"{path}: {key}: {error}.") from None
-    return Sidecar(parse_week(end) if end else None, years or 1)
+def require_roles(
+    sheet: SourceTable, roles: Collection[str], layout: RecordFormat, settings: Settings
+) -> None:
+    """Refuse where `roles`, those of the table and of any that are linked to it, lack one."""
+    given = named_columns(settings)
+    elsewhere = ", and neither has another table" if settings.join else ""
+
+    def require(role: str, name: str | None, purpose: str) -> None:
+        if role not in roles:
+            if name:
+                sheet.require(name, purpose + elsewhere)
+            raise KcorError(
+                f"{sheet.name}: no column has the role {role}. Add --column {role}=NAME"
+                + (", or --column group=NAME for cohorts by a label." if role == "dose1" else ".")
+            )
+
+    for role, name in given.items():
+        require(role, name, f"which --column gives for {role}")
+    for k, name in enumerate(settings.by, 1):
+        require(f"by{k}", name, "which --by names")
+    if wants_non_covid(settings, sheet):
+        purpose = f"which marks the deaths that --outcome {NON_COVID} leaves out"
+        require("covid_death", layout.covid_death or ENGLISH.covid_death, purpose)
+
+    needs = f"which the format '{layout.name}' needs"
+    is_krf = layout.required == KRF.required
+    if layout.birth and not given.keys() & {"age", "death", "event"}:
+        require("birth", layout.birth, needs)
+    # One KRF file of several may hold only survivors, or only people without a dose.
+    if "event" not in roles and (not is_krf or is_linked(settings)):
+        require("death", layout.death, needs)
+    if not (is_krf or {"dose", "group"} & given.keys()):
+        require("dose1", next(iter(layout.doses), None), needs)
+    doses = [k for k in range(1, MOST_DOSES + 1) if f"dose{k}" in roles]
+    if gap := next((k for k, found in enumerate(doses, 1) if k != found), None):
+        raise KcorError(
+            f"{sheet.name} has a column for dose {doses[-1]}, but none for dose {gap}. "
+            f"Add --column dose{gap}=NAME."
+        )

@@ -72,6 +72,8 @@ def count_people(
     check_size: Callable[[int, int], None],
 ) -> None:
     """Add a block of people to each tally. With `censor`, count them until their next dose too."""
+    if not tallies:
+        return
     stratum, leaves, dies, _ = people
     doses = _Doses(people.doses, len(leaves))
     final = {last: doses.before(last + 1, leaves) for last in {tally.last for tally in tallies}}

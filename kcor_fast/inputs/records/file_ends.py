@@ -1,0 +1,92 @@
+"""When each file's records end: by its sidecar, or else by its dates."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.errors import KcorError
+from ...core.weeks import WEEKS_A_YEAR, format_week, parse_week
+from ...settings import values
+from ..cells.dates import NEVER, ORIGIN
+from ..files.source_table import SourceTable
+from .facts import Facts
+
+# A stretch without dates is no chance where it should have held this many deaths.
+_TELLING_DEATHS = 7
+
+
+@dataclass
+class FileEnd:
+    """Weeks count from ORIGIN. `stated` is the sidecar's end, and `latest` the last date."""
+
+    name: str
+    sidecar: str | None = None
+    stated: int | None = None
+    band_years: int = 1
+    latest: int = -1
+    deaths: int = 0
+    first_death: int = NEVER
+    anyone_stays: bool = False
+    has_births: bool = False
+
+    @classmethod
+    def of(cls, sheet: SourceTable) -> "FileEnd":
+        if (companion := sheet.companion()) is None:
+            return cls(sheet.name)
+        name, content = companion
+        try:
+            end = values.optional(values.week)(content.get(key := "observationEndDate"))
+            years = values.optional(values.whole(1, 100))(content.get(key := "birthBandYears"))
+        except ValueError as error:
+            raise KcorError(f"{name}: {key}: {error}.") from None
+        stated = min(max(parse_week(end) - ORIGIN, -1), NEVER - 1) if end else None
+        return cls(sheet.name, name, stated, years or 1)
+
+    def see(self, facts: Facts) -> None:
+        self.has_births = "birth" in facts
+        if (death := facts.get("death")) is not None:
+            self.deaths += int(np.count_nonzero(death < NEVER))
+            self.first_death = min(self.first_death, int(death.min(initial=NEVER)))
+        self.anyone_stays |= "exit" not in facts or bool(
+            ((facts["exit"] == NEVER) & (death is None or death == NEVER)).any()
+        )
+
+    def notes(self) -> Iterator[str]:
+        if self.stated is not None:
+            yield f"{self.sidecar} ends the follow-up of {self.name} in {_week(self.stated)}."
+        if self.band_years > 1:
+            yield f"By {self.sidecar}, a birth year starts a band of {self.band_years} years."
+
+    def falls_short_of(self, week: int) -> bool:
+        gap = week - self.latest
+        rate = self.deaths / max(self.latest - self.first_death + 1, 1)
+        is_telling = gap > WEEKS_A_YEAR / 2 or (gap > 1 and gap * rate >= _TELLING_DEATHS)
+        return self.latest >= 0 and self.anyone_stays and is_telling
+
+
+def end_warnings(files: Sequence[FileEnd], followed_until: int) -> Iterator[str]:
+    for file in files:
+        until = followed_until if file.stated is None else min(file.stated, followed_until)
+        if not file.falls_short_of(until):
+            continue
+        last = _week(file.latest)
+        if file.stated is not None:
+            yield (
+                f"{file.sidecar} ends the follow-up in {_week(file.stated)}, but the last date in "
+                f"{file.name} is in {last}. Nobody dies in between. Check observationEndDate."
+            )
+        # A file whose deaths start where these stop is the same register's next period.
+        elif not any(
+            other is not file and file.latest <= other.first_death <= file.latest + 2
+            for other in files
+        ):
+            yield (
+                f"The last date in {file.name} is in {last}, but its people stay at risk until "
+                f"{_week(until)}. If its records end earlier than the others, give --end {last}, "
+                "or give each file a sidecar with its observationEndDate."
+            )
+
+
+def _week(week: int) -> str:
+    return format_week(week + ORIGIN)

@@ -1,0 +1,145 @@
+"""IDs of people: keys that link tables, and a watch for repeats where a row should be a person."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from ..cells.labels import Codes, is_missing
+from ..files.source_table import RowBlock, SourceTable, name_key
+
+Keys = NDArray[np.int64]
+
+NO_ID = -1
+# A key's lowest bits count the leading zeros, and the others are those of the ID without them.
+ZERO_BITS = 5
+_LARGEST = (1 << 62 - ZERO_BITS) - 1
+_SAMPLE = 1 << 16
+
+_PERSON = (
+    "p|pat|patient|person|persona?l?|subj|subject|usubj|participant|individual|indiv|resident"
+    "|citizen|member|study|record|row|case|unique|national|nhs|anon|pseudo|hashed|u|uu|gu|e"
+    "|pacienta?|paciente|osoby|osoba"
+)
+_ID_NAME = re.compile(
+    rf"(?:{_PERSON})*(?:id|identifier)(?:{_PERSON}|no|nr|number|hash)?"
+    r"|(?:patient|person|subject|participant|individual|resident|citizen|nhs)"
+    r"(?:no|nr|num|number|key|code|hash)?|mrn|ssn|pnr|cpr|lopnr|pseudonym"
+)
+
+
+def id_columns(sheet: SourceTable) -> list[int]:
+    """The columns whose names say that they tell people apart."""
+    return [at for at, name in enumerate(sheet.header) if _ID_NAME.fullmatch(name_key(name)[:40])]
+
+
+def read_keys(block: RowBlock, position: int) -> Keys:
+    """A key for each row, the same for 7, "7" and 7.0, or NO_ID. Text has a hash for its key."""
+    cells = block[position]
+    if cells.dtype.is_float():
+        cells = cells.fill_nan(None)
+        exact = 2**24 if cells.dtype == pl.Float32 else 2**53
+        _refuse_rounded(block, position, cells.abs() > exact)
+    elif not cells.dtype.is_integer():
+        cells = cells.cast(pl.String)
+    if not cells.dtype.is_float() and not cells.null_count():
+        numbers = cells.cast(pl.Int64, strict=False)
+        if not numbers.null_count():
+            values = numbers.to_numpy()
+            if values.min(initial=0) >= 0 and values.max(initial=0) <= _LARGEST:
+                return values << ZERO_BITS | _leading_zeros(cells)
+    return _text_keys(block, position, cells.cast(pl.String).str.strip_chars())
+
+
+def _text_keys(block: RowBlock, position: int, texts: pl.Series) -> Keys:
+    if texts.str.contains_any([".", ","]).any():
+        if block[position].dtype.is_float():
+            whole = block[position].cast(pl.Int64, strict=False)
+            texts = whole.cast(pl.String).zip_with((whole == block[position]), texts)
+        _refuse_rounded(block, position, texts.str.contains(r"^\d[.,]\d+[eE]\+\d+$"))
+        texts = texts.str.replace(r"^(\d+)[.,]0{1,2}$", "$1")
+    numbers = texts.cast(pl.Int64, strict=False).fill_null(-1).to_numpy()
+    is_number = (numbers >= 0) & (numbers <= _LARGEST)
+    hashes = (texts.hash().to_numpy() >> 2 | 1 << 62).view(np.int64) & -(1 << ZERO_BITS)
+    keys = np.where(is_number, numbers << ZERO_BITS | _leading_zeros(texts), hashes)
+    keys[_is_missing(texts)] = NO_ID
+    return keys
+
+
+def _leading_zeros(cells: pl.Series) -> Keys | int:
+    if cells.dtype != pl.String or not cells.str.starts_with("0").any():
+        return 0
+    digits = cells.str.strip_chars_start("0").str.len_bytes().clip(1)
+    zeros = (cells.str.len_bytes().cast(pl.Int64) - digits).clip(0, (1 << ZERO_BITS) - 1)
+    return zeros.fill_null(0).to_numpy()
+
+
+def _refuse_rounded(block: RowBlock, position: int, rounded: pl.Series) -> None:
+    if rounded.any():
+        cause = "is an ID that may have lost its last digits. Export the IDs again, as text"
+        raise block.error(rounded.arg_true()[0], position, cause)
+
+
+def _is_missing(cells: pl.Series) -> NDArray[np.bool_]:
+    missing = (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null()
+    if cells.dtype == pl.String:
+        short = cells.filter(cells.str.len_bytes() < 8)
+        words = short.filter(~short.str.contains(r"\d")).unique()
+        if marks := [word for word in words if is_missing(word.strip())]:
+            missing |= cells.is_in(marks)
+    return missing.to_numpy()
+
+
+class RepeatedIds:
+    """Keeps the rows whose ID has a hash under a limit, which halves whenever they are too many.
+
+    So all rows of an ID are kept or none, and a small input is kept whole.
+    """
+
+    def __init__(self, column: str) -> None:
+        self._column = column
+        self._halvings = 0
+        self._names: list[str] = []
+        # The rows of each part: hash, table, birth.
+        self._parts = [np.zeros((3, 0), np.uint64)]
+
+    def start(self, sheet: SourceTable) -> None:
+        self._names.append(sheet.name)
+
+    def add(self, cells: pl.Series, births: Codes, skipped: NDArray[np.bool_] | None) -> None:
+        plain = cells.cast(pl.String) if cells.dtype in (pl.Categorical, pl.Enum) else cells
+        hashes = plain.hash().to_numpy()
+        rows = np.flatnonzero(hashes <= self._limit)
+        while len(rows) + sum(part.shape[1] for part in self._parts) > _SAMPLE:
+            self._halvings += 1
+            if self._halvings > 40:
+                return
+            self._parts = [part[:, part[0] <= self._limit] for part in self._parts]
+            rows = rows[hashes[rows] <= self._limit]
+        rows = rows[~_is_missing(plain.gather(rows))]
+        rows = rows if skipped is None else rows[~skipped[rows]]
+        table = np.full(len(rows), len(self._names) - 1, np.uint64)
+        self._parts.append(np.stack([hashes[rows], table, births[rows].astype(np.uint64)]))
+
+    @property
+    def _limit(self) -> int:
+        return ((1 << 64) - 1) >> self._halvings
+
+    def warnings(self) -> Iterator[str]:
+        rows = np.concatenate(self._parts, axis=1)
+        hashes, tables, births = rows[:, np.argsort(rows[0], kind="stable")]
+        repeats = np.flatnonzero(hashes[1:] == hashes[:-1]) + 1
+        across = tables[repeats] != tables[repeats - 1]
+        # Files that each number their people from 1 share IDs, but not births.
+        if 2 * np.sum(across & (births[repeats] == births[repeats - 1])) <= across.sum():
+            repeats = repeats[~across]
+        if len(repeats):
+            names = [self._names[int(each)] for each in np.unique(tables[repeats])]
+            count = f"{'about ' if self._halvings else ''}{len(repeats) << self._halvings:,}"
+            yield (
+                f"{', '.join(names[:3])}: {count} rows repeat an earlier row's '{self._column}', "
+                "and each counts as a person. If they are the same people, merge them with "
+                f"--column id={self._column}."
+            )

@@ -1,0 +1,122 @@
+"""The --column flags that an unknown table's names and values suggest. They are never applied."""
+
+import re
+import shlex
+import unicodedata
+from collections.abc import Callable
+from typing import NamedTuple
+
+import polars as pl
+
+from ...core.errors import KcorError
+from ..cells.labels import is_missing, plain
+from ..files.source_table import Request, SourceTable
+from .ids import id_columns
+
+_SAMPLE_ROWS = 5_000
+_MOST_COLUMNS = 200
+
+_DATE = (
+    r"\d{4}[-_/. ]?w?\d\d?(?:[-/.]?\d\d?)?(?:[t ].*)?"
+    r"|\d\d?[-/. ]*(?:\d\d?|[a-z]{3})[-/. ]*\d{2,4}.*"
+)
+_FLAG = r"[01](?:\.0)?|yes|no|y|n|true|false|dead|alive|censored"
+_BIRTH = r"birth|born|\b[dy]ob\b|\bbyear|naroz|geburt|naiss|nacim|nasc|fodsel|geboorte"
+_DEATH = r"death|died|dead|deceas|\bdod\b|dth|umrti|\btod|sterbe|deces|defunc|muerte|obito|overl"
+_EXIT = r"exit|censor|\bend|\bstop|\blast|left|leave|emigr|follow|\bfu\b|until"
+_DOSE = r"dos[ei]|va[cx]|jab|shot|inject|immuni|booster|given|admin|davka|impf|\bv ?\d|ockov"
+_GROUP = r"group|\barm\b|expos|treat|drug|smok|cohort"
+_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
+
+
+class _Sample(NamedTuple):
+    name: str
+    words: str
+    values: list[str]
+
+    def is_named(self, pattern: str) -> bool:
+        return bool(re.search(pattern, self.words))
+
+    def holds(self, pattern: str) -> bool:
+        return sum(bool(re.fullmatch(pattern, x)) for x in self.values) >= 0.9 * len(self.values)
+
+    @property
+    def holds_dates(self) -> bool:
+        return self.holds(_DATE) and not self.holds(r"\d{1,4}(?:\.0)?")
+
+    @property
+    def dose_number(self) -> int:
+        digits = re.findall(r"\d+", self.words)
+        words = [k for k, word in enumerate(_ORDINALS, 1) if word in self.words]
+        return int(digits[-1]) if digits else words[0] if words else 0
+
+
+def propose_flags(sheet: SourceTable) -> str:
+    """Empty where nothing points to deaths or doses. A role that is left open says NAME."""
+    free = _samples(sheet)
+    roles: dict[str, str] = {}
+
+    def assign(role: str, fits: Callable[[_Sample], bool]) -> None:
+        # A cause's own deaths and columns without values are a last resort.
+        ranked = sorted(free, key=lambda x: (not x.values, x.is_named("covid|cause|week")))
+        if role not in roles and (found := next(filter(fits, ranked), None)):
+            roles[role] = found.name
+            free.remove(found)
+
+    ids = [each for each in free if each.name in [sheet.header[at] for at in id_columns(sheet)]]
+    free = [each for each in free if each not in ids]
+    years = r"(?:18|19|20)\d\d(?:\.0| ?- ?\d{4})?"
+    assign("birth", lambda x: x.is_named(_BIRTH) and (x.holds(years) or x.holds_dates))
+    assign("birth", lambda x: x.holds(r"19\d\d(?:\.0|-\d{4}|-\d\d-\d\d)?") and len(x.values) > 0)
+    if "birth" not in roles:
+        assign("age", lambda x: x.is_named(r"\bage\b") and x.holds(r"\d{1,3}(?:[.,-]\d+)?"))
+    assign("death", lambda x: x.is_named(_DEATH) and x.holds_dates and not x.is_named(_EXIT))
+    assign("exit", lambda x: x.is_named(_EXIT) and x.holds_dates and not x.is_named(_DOSE))
+    if "exit" in roles and "death" not in roles:
+        assign("event", lambda x: x.is_named(f"{_DEATH}|event|status|outcome") and x.holds(_FLAG))
+
+    dates = [each for each in free if each.holds_dates and (each.values or each.is_named(_DOSE))]
+    doses = [each for each in dates if each.is_named(_DOSE) or each.dose_number]
+    repeated = next((each for each in ids if len(set(each.values)) < len(each.values)), None)
+    if repeated and len(doses or dates) == 1:
+        roles = {"id": repeated.name, **roles, "dose": (doses or dates)[0].name}
+    else:
+        # Of two columns for one dose, the later is kept: days come after weeks.
+        by_number = {x.dose_number or -k: x for k, x in enumerate(doses, 1)}
+        ordered = sorted(
+            by_number.values(), key=lambda x: x.dose_number or 99 * x.is_named("boost")
+        )
+        roles |= {f"dose{k}": each.name for k, each in enumerate(ordered, 1)}
+    if not {"dose", "dose1"} & roles.keys():
+        assign("group", lambda x: x.is_named(_GROUP) and 1 < len(set(x.values)) <= 20)
+    if not {"death", "event", "dose", "dose1"} & roles.keys():
+        return ""
+    if not {"death", "event"} & roles.keys():
+        roles["death"] = "NAME"
+    if not {"dose", "dose1", "group"} & roles.keys():
+        roles["dose1"] = "NAME"
+    return " ".join(f"--column {shlex.quote(f'{role}={name}')}" for role, name in roles.items())
+
+
+def _samples(sheet: SourceTable) -> list[_Sample]:
+    if sheet.header_is_data:
+        return []
+    named = [at for at, name in enumerate(sheet.header[:_MOST_COLUMNS]) if name]
+    try:
+        block = next(iter(sheet.blocks(Request.of(named), lambda share: None)), None)
+    except KcorError:
+        block = None
+    samples = []
+    for at in named:
+        cells = block[at].head(_SAMPLE_ROWS).cast(pl.String).drop_nulls() if block else pl.Series()
+        values = [plain(text.strip()) for text in cells if not is_missing(text.strip())]
+        samples.append(_Sample(sheet.header[at], _words(sheet.header[at]), values))
+    return samples
+
+
+def _words(name: str) -> str:
+    """`DateOfDeath` and `date_of_death` as "date of death"."""
+    letters = "".join(
+        x for x in unicodedata.normalize("NFKD", name) if not unicodedata.combining(x)
+    )
+    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters)).lower()
