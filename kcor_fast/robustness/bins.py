@@ -19,10 +19,12 @@ def binned(enrollment: Enrollment, weeks: int, start: int) -> Enrollment:
         return replace(enrollment, hazards=hazards)
     given = enrollment.counts
     at_risk, deaths = given.at_risk.copy(), given.deaths.copy()
+    lengths = np.ones_like(deaths) if given.interval_lengths is None else given.interval_lengths
     for at in bins:
         alive, dead = given.at_risk[..., at], given.deaths[..., at]
         total = np.minimum(dead.sum(axis=-1), alive[..., 0])
         at_risk[..., at], deaths[..., at] = spread_interval(alive[..., 0], total, dead.shape[-1])
+        lengths[..., at] = np.maximum(lengths[..., at], dead.shape[-1])
     exits = np.maximum(leavers(Counts(at_risk, deaths, given.exits)), 0)
     exits[..., -1] = 0
-    return replace(enrollment, counts=Counts(at_risk, deaths, exits))
+    return replace(enrollment, counts=Counts(at_risk, deaths, exits).with_intervals(lengths))

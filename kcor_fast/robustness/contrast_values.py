@@ -8,6 +8,7 @@ from ..analysis.plan import Plan
 from ..cohorts.table import Floats
 
 CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]
+WIDE = ["wide_lower", "wide_upper"]
 
 
 def with_pooled(logs: Floats, cohorts: Cohorts, plan: Plan) -> Floats:

@@ -20,9 +20,10 @@ from ..settings import Settings
 from ..settings import values as v
 from ..settings.fields import convert_each
 from ..settings.model import require_settings
-from .contrast_values import CONTRAST
+from .contrast_values import CONTRAST, WIDE
 from .left_out import LeftOut, left_out_table
 from .pass_or_fail import judge
+from .plans import with_settings
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
 
 # Registries hold a few people with doses that were not on offer yet. They are no new dose's cohort.
@@ -91,10 +92,25 @@ def control(
 ) -> Controls:
     """Run the method on contrasts whose truth is known, and the mirror check.
 
-    `source` is a `CohortTable`, or anything that `read` takes. `level` is the exposure level to
-    split at random (default: the one with most deaths); one half then has its hazard multiplied by
-    `inject_factor` in `inject_weeks`. `flat` names enrollments whose curves should stay at 1.
-    `mirror` is the level of a new dose (default: the highest compared with 1% of the people).
+    Args:
+        source: A `CohortTable`, or anything that `read` takes.
+        settings: The analysis to put on trial.
+        level: The exposure level to split at random. Default: the one with most deaths.
+        flat: Enrollments, like "2021-24", whose curves should stay at 1.
+        mirror: The level of a new dose. Default: the highest compared with 1% of the people.
+        inject_factor: What the positive control multiplies one half's hazard by.
+        inject_weeks: When it does, like "20:45". Default: the longest gap between quiet windows.
+
+    Returns:
+        The tables `summary`, `curves` and `left_out`, as polars frames, with `.save(folder)`.
+        docs/sensitivity.md describes their columns.
+
+    Example:
+        >>> import kcor_fast as kcor
+        >>> table = kcor.simulate({"people": 1_000_000}, seed=1)
+        >>> settings = kcor.Settings(quiet_windows=["2:14", "60:100"], gamma=0, method="mle")
+        >>> kcor.control(table, settings).summary.select("control", "outcome").rows()
+        [('random split', 'passed'), ('positive', 'passed')]
     """
     require_settings(settings, "control")
     choices = Choices.parse(
@@ -150,6 +166,7 @@ def _check_names(choices: Choices, enrollments: list[Enrollment]) -> None:
 def _setups(
     enrollment: Enrollment, cohorts: Cohorts, plan: Plan, choices: Choices
 ) -> Iterator[Setup | LeftOut]:
+    plan = with_settings(plan, selection=False)  # no table here has that reading
     by_level = cohorts.counts.map(lambda x: x.reshape(len(cohorts.strata), -1, plan.weeks).sum(0))
     shares = by_level.at_risk[:, 0] / by_level.at_risk[:, 0].sum()
     filled = {x: share for x, share in zip(cohorts.levels, shares, strict=True) if share > 0}
@@ -171,7 +188,7 @@ def _setups(
 
     compared = cohorts.compared().levels
     sizeable = [x for x in compared if filled.get(x, 0) >= _LEAST_MIRRORED_SHARE] or compared
-    yield mirror(enrollment, list(filled), choices.mirror or sizeable[-1], plan)
+    yield mirror(enrollment, list(filled), choices.mirror or sizeable[-1], cohorts.reference, plan)
 
 
 def _judged_tables(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -182,7 +199,7 @@ def _judged_tables(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:
     else:
         expected = pl.lit(setup.expected, pl.Float64)
     curves = curves.select(
-        *CONTRAST, "week", "t", expected.alias("expected"), "kcor", "lower", "upper"
+        *CONTRAST, "week", "t", expected.alias("expected"), "kcor", "lower", "upper", *WIDE
     )
     name = pl.lit(setup.control).alias("control")
     return judge(setup, summary, curves).select(name, pl.all()), curves.select(name, pl.all())

@@ -4,8 +4,8 @@ from statistics import NormalDist
 
 import polars as pl
 
-from .contrast_values import CONTRAST, contrast_deaths
-from .pseudo_cohorts import POSITIVE, SPLIT, Setup
+from .contrast_values import CONTRAST, WIDE, contrast_deaths
+from .pseudo_cohorts import POSITIVE, Setup
 
 PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
 
@@ -21,31 +21,22 @@ PRECISE = 1.25
 _COLUMNS = [
     "enrollment", "stratum", "numerator", "denominator", "week", "t", "expected", "kcor", "lower",
     "upper", "outcome", "worst_week", "worst_t", "worst_expected", "worst_kcor", "verdict",
-    "reasons", "uncorrected", "dispersion", "note",
+    "reasons", "uncorrected", "dispersion", "note", *WIDE,
 ]  # fmt: skip
 
 
 def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataFrame:
     """The summary with each contrast's outcome. `curves` has the column `expected`."""
     kcor, expected = pl.col("kcor"), pl.col("expected")
-    lower, upper = pl.col("lower"), pl.col("upper")
-    # Random halves share every weekly shock, so overdispersion cancels between them.
-    are_halves = setup.control in (SPLIT, POSITIVE)
-    stretch = pl.lit(1.0) if are_halves else pl.col("dispersion").fill_null(1).clip(1).sqrt()
+    lower, upper = map(pl.col, WIDE)
     # Intervals are lopsided where θ is sometimes reset, so take the longer arm.
     arm = pl.max_horizontal((upper / kcor).log(), (kcor / lower).log())
-    error = stretch * arm / NormalDist().inv_cdf((1 + setup.plan.settings.confidence) / 2)
+    error = arm / NormalDist().inv_cdf((1 + setup.plan.settings.confidence) / 2)
     departure = (kcor / expected).log().abs()
     size, z = departure / pl.lit(MATTERS).log(), departure / error / STANDARD_ERRORS
 
     nearest_failure = (
         curves.filter(pl.col("t") >= setup.plan.anchor.stop)
-        .join(
-            summary.select(*CONTRAST, "dispersion"),
-            CONTRAST,
-            nulls_equal=True,
-            maintain_order="left",
-        )
         .with_columns(severity=pl.min_horizontal(size, z.fill_nan(None)), has_error=z.is_not_null())
         .filter(pl.col("severity").is_finite())
         .group_by(CONTRAST)

@@ -1,4 +1,7 @@
-"""The controls: pairs of cohorts made from the user's data, whose true contrast is known."""
+"""The controls: pairs of cohorts made from the user's data, whose true contrast is known.
+
+Cohorts with the same exposure meet a wave alike, so those get no wave correction.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +19,7 @@ from ..settings.methods import LIKELIHOOD
 from .contrast_values import with_pooled
 from .injection import inject, multiplied
 from .left_out import NO_COUNTS, LeftOut
+from .plans import without_wave
 from .sampling import generator, rounding_caveat, split, why_no_sample
 
 AGE_SHIFT, SPLIT, FLAT, MIRROR, POSITIVE = "age shift", "random split", "flat", "mirror", "positive"
@@ -64,7 +68,7 @@ def age_shift(
     strata = tuple(Stratum(groups=(f"level {x}", *group)) for x in levels for group in groups)
     pseudo = replace(map_weekly(enrollment, turned), strata=strata, levels=tuple(names.values()))
     note = "a younger band against an older one with the same exposure"
-    yield Setup(AGE_SHIFT, _paired(pseudo, pairs, plan), _unwaved(plan), 1.0, note)
+    yield Setup(AGE_SHIFT, _paired(pseudo, pairs, plan), without_wave(plan), 1.0, note)
 
 
 def random_split(enrollment: Enrollment, level: str, plan: Plan) -> Setup | LeftOut:
@@ -73,7 +77,9 @@ def random_split(enrollment: Enrollment, level: str, plan: Plan) -> Setup | Left
     whole = _of_level(enrollment, level)
     halves = split(whole, generator(plan.settings.seed, enrollment.week))
     note = _joined(f"two random halves of level {level}", rounding_caveat(whole))
-    return Setup(SPLIT, _opposed(enrollment, plan, "half B", *halves), _unwaved(plan), 1.0, note)
+    return Setup(
+        SPLIT, _opposed(enrollment, plan, "half B", *halves), without_wave(plan), 1.0, note
+    )
 
 
 def positive(
@@ -87,7 +93,7 @@ def positive(
     if not weeks:
         crowded = "no week between the anchor and the reporting week is free; give --inject-weeks"
         return LeftOut(POSITIVE, None, f"{span} holds no accumulated week" if span else crowded)
-    plan = replace(_unwaved(plan), report=max(plan.report, weeks[-1]))
+    plan = replace(without_wave(plan), report=max(plan.report, weeks[-1]))
     multiplier = np.ones(plan.weeks)
     multiplier[weeks] = factor
 
@@ -96,7 +102,7 @@ def positive(
     by_likelihood = make_plan(
         plan.settings.replace(method=LIKELIHOOD, baseline_trend=0), enrollment
     )
-    truth = estimate(_opposed(enrollment, plan, "copy", whole, whole), _unwaved(by_likelihood))
+    truth = estimate(_opposed(enrollment, plan, "copy", whole, whole), without_wave(by_likelihood))
     theta, baseline = truth.theta[::2][: len(enrollment.strata)], truth.neutralized[::2]
     changed, unchanged = (
         np.log(multiplied(baseline, multiplier).T.copy()),
@@ -117,36 +123,41 @@ def positive(
     return Setup(POSITIVE, cohorts, plan, np.exp(with_pooled(logs, cohorts, plan)[KCOR].T), note)
 
 
-def mirror(enrollment: Enrollment, levels: Sequence[str], new: str, plan: Plan) -> Setup | LeftOut:
-    """A level, the one below it, and the two together, each against the lowest."""
+def mirror(
+    enrollment: Enrollment, levels: Sequence[str], new: str, reference: str, plan: Plan
+) -> Setup | LeftOut:
+    """A level, the one that it was drawn from, and the two together, each against the reference.
+
+    Level `2/x` was drawn from `1/x`. A reference among the two gives way to the lowest level.
+    """
     if enrollment.counts is None:
         return LeftOut(MIRROR, None, NO_COUNTS)
-    if not all(level.isdecimal() for level in levels):
+    parts = {level: level.partition("/")[::2] for level in levels}
+    labels_alone = "group" in dict(plan.settings.columns) and not any("/" in x for x in levels)
+    if labels_alone or not all(doses.isdecimal() for doses, _ in parts.values()):
         return LeftOut(MIRROR, None, "it needs levels that are dose counts, to know their order")
-    if new not in levels[2:]:
+    same_group = [x for x in levels if new in parts and parts[x][1] in ("", parts[new][1])]
+    ladder = sorted(same_group, key=lambda level: int(parts[level][0]))
+    if new not in ladder[2:]:
         return LeftOut(MIRROR, None, f"it needs members in level {new} and in two lower levels")
-    lowest, source = levels[0], levels[levels.index(new) - 1]
+    source = ladder[ladder.index(new) - 1]
+    base = ladder[0] if reference in (source, new) or reference not in levels else reference
     if plan.corrected_weeks and plan.settings.wave_cohort in (source, new):
         return LeftOut(MIRROR, None, "the wave correction touches one of the levels to be added up")
     together = f"{source} and {new}"
-    rows = [enrollment.levels.index(level) for level in (lowest, source, new)]
+    rows = [enrollment.levels.index(level) for level in (base, source, new)]
     counts = enrollment.counts.map(
         lambda x: np.concatenate([x[:, rows], x[:, rows[1:]].sum(axis=1, keepdims=True)], axis=1)
     )
-    pseudo = replace(enrollment, levels=(lowest, source, new, together), counts=counts)
-    cohorts = _paired(pseudo, [(level, lowest) for level in (new, source, together)], plan)
+    pseudo = replace(enrollment, levels=(base, source, new, together), counts=counts)
+    cohorts = _paired(pseudo, [(level, base) for level in (new, source, together)], plan)
     note = f"level {new}, level {source} that it was drawn from, and the two together"
     return Setup(MIRROR, cohorts, plan, None, note)
 
 
 def _paired(pseudo: Enrollment, pairs: Sequence[tuple[str, str]], plan: Plan) -> Cohorts:
-    settings = plan.settings.replace(pairs=pairs, wave=None)
+    settings = plan.settings.replace(pairs=pairs, wave=None, reference=None)
     return gather(replace(pseudo, later_dosed=None), settings).compared()
-
-
-def _unwaved(plan: Plan) -> Plan:
-    """Cohorts with the same exposure meet a wave alike, so neither is corrected."""
-    return replace(plan, wave_factor=1.0)
 
 
 def _of_level(enrollment: Enrollment, level: str) -> Counts:
@@ -160,6 +171,8 @@ def _opposed(
     """`second` [stratum, t], under that name, against `first`."""
     arrays = zip(first.arrays.values(), second.arrays.values(), strict=True)
     counts = Counts(*(np.stack(both, axis=1) for both in arrays))
+    if (lengths := first.interval_lengths) is not None:
+        counts = counts.with_intervals(lengths[:, None])
     pseudo = replace(enrollment, levels=("half A", name), counts=counts)
     return _paired(pseudo, [(name, "half A")], plan)
 

@@ -38,14 +38,14 @@ def leavers(counts: Counts) -> Floats:
 
 def thin(counts: Counts, fraction: float, rng: np.random.Generator) -> Counts:
     """Keep each person with that probability."""
-    return _counts(rng.binomial(_cells(counts), fraction))
+    return _counts(rng.binomial(_cells(counts), fraction), counts)
 
 
 def split(counts: Counts, rng: np.random.Generator) -> tuple[Counts, Counts]:
     """Toss a coin for each person."""
     cells = _cells(counts)
     heads = rng.binomial(cells, 0.5)
-    return _counts(heads), _counts(cells - heads)
+    return _counts(heads, counts), _counts(cells - heads, counts)
 
 
 def _cells(counts: Counts) -> Cells:
@@ -55,8 +55,8 @@ def _cells(counts: Counts) -> Cells:
     return np.diff(gone, prepend=0).reshape(cells.shape)
 
 
-def _counts(cells: Cells) -> Counts:
+def _counts(cells: Cells, whole: Counts) -> Counts:
     deaths, exits = np.moveaxis(cells.astype(np.float64, order="C"), -1, 0).copy()
     at_risk = np.cumsum((deaths + exits)[..., ::-1], axis=-1)[..., ::-1].copy()
     exits[..., -1] = 0
-    return Counts(at_risk, deaths, exits)
+    return Counts(at_risk, deaths, exits).with_intervals(whole.interval_lengths)

@@ -15,6 +15,7 @@ from ..analysis.estimate import estimate
 from ..analysis.plan import Plan
 from ..analysis.quick_summary import summarize
 from ..analysis.run import describe, plan_enrollments, record
+from ..cohorts.formulas import widened
 from ..cohorts.table import POOLED, Enrollment
 from ..core.verdict import IDENTIFIED
 from ..inputs import read_with_censoring
@@ -22,10 +23,11 @@ from ..results.result import NamedTables
 from ..runtime import progress
 from ..settings import Settings
 from ..settings.model import require_settings
-from .contrast_values import CONTRAST, contrast_deaths, with_pooled
+from .contrast_values import CONTRAST, WIDE, contrast_deaths, with_pooled
 from .left_out import LeftOut, left_out_table
+from .plans import with_settings, without_wave
 from .sampling import why_no_sample
-from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings
+from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants
 
 THINNING_DRAWS = 40
 
@@ -44,7 +46,7 @@ _ACUTE = {
     **_KEYS,
     "weeks": pl.Int64,
     **dict.fromkeys(
-        ["ratio", "lower", "upper", "deaths_numerator", "deaths_denominator"], pl.Float64
+        ["ratio", "lower", "upper", "deaths_numerator", "deaths_denominator", *WIDE], pl.Float64
     ),
 }
 
@@ -82,9 +84,22 @@ class Sensitivity(NamedTables):
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
 def sensitivity(source: Any, settings: Settings) -> Sensitivity:
-    """Repeat the analysis with one choice changed at a time.
+    """Repeat the analysis with one choice changed at a time, to see how far each result moves.
 
-    `source` is a `CohortTable`, or anything that `read` takes. It is read once.
+    Args:
+        source: A `CohortTable`, or anything that `read` takes. It is read once.
+        settings: The analysis as given, from which each variant differs in one thing.
+
+    Returns:
+        The tables `variants`, `ranges`, `thinning`, `acute` and `left_out`, as polars frames, with
+        `.save(folder)`. docs/sensitivity.md describes their columns.
+
+    Example:
+        >>> import kcor_fast as kcor
+        >>> table = kcor.simulate("gamma-null", seed=1)
+        >>> settings = kcor.Settings(quiet_windows="20:80", gamma=0, replicates=0)
+        >>> kcor.sensitivity(table, settings).ranges["spans_one"].to_list()
+        [True]
     """
     require_settings(settings, "sensitivity")
     table = read_with_censoring(source, settings)
@@ -92,7 +107,8 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
     rows, left_out = [], []
     thinning, acute = [pl.DataFrame(schema=_THINNING)], [pl.DataFrame(schema=_ACUTE)]
     with progress.track("Varying", len(planned)) as advance:
-        for enrollment, cohorts, plan in planned:
+        for enrollment, cohorts, given in planned:
+            plan = with_settings(given, selection=False)  # no table here has that reading
             listed = list(variants(table, enrollment, plan))
             for each in listed:
                 if isinstance(each, LeftOut):
@@ -130,6 +146,7 @@ def _rows(variant: Variant) -> pl.DataFrame:
         pl.lit(variant.in_range).alias("in_range"),
         *_FROM_SUMMARY,
         pl.lit(variant.caveat, pl.String).alias("caveat"),
+        *WIDE,
     )
 
 
@@ -166,6 +183,7 @@ def _ranges(varied: pl.DataFrame) -> pl.DataFrame:
             variants_reset=(is_varied & reset).sum(),
             variants_identified=(is_varied & (pl.col("verdict") == IDENTIFIED)).sum(),
             variants_missing=(is_varied & kcor.is_null()).sum(),
+            **{name: pl.first(name) for name in WIDE},
         )
     )
 
@@ -206,21 +224,17 @@ def _thinning_spread(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.
 def _acute(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
     # Asking for infinitely many deaths keeps every θ at 0, which leaves the raw ratio.
     raw = replace(
-        with_settings(plan, diagnostics=False, interval="bootstrap"),
+        with_settings(without_wave(plan), diagnostics=False, interval="bootstrap"),
         skip=0,
         report=plan.skip - 1,
-        wave_factor=1.0,
         min_deaths=np.inf,
     )
     deaths = contrast_deaths(cohorts, slice(plan.skip))
+    summary = summarize(cohorts, raw).summary
+    limits = summary.select("ratio_lower", "ratio_upper").to_numpy().T
     # Resampling cannot tell how many deaths a cohort without any might have had.
-    has_deaths = pl.Series(deaths.min(axis=0) > 0)
-    return summarize(cohorts, raw).summary.select(
-        *CONTRAST,
-        weeks=pl.lit(plan.skip, pl.Int64),
-        ratio="ratio",
-        lower=pl.when(has_deaths).then("ratio_lower"),
-        upper=pl.when(has_deaths).then("ratio_upper"),
-        deaths_numerator=pl.Series(deaths[0], nan_to_null=True),
-        deaths_denominator=pl.Series(deaths[1], nan_to_null=True),
-    )
+    limits = np.where(deaths.min(axis=0) > 0, limits, np.nan)
+    wide = widened(limits, summary["ratio"].to_numpy(), summary["dispersion"].to_numpy())
+    names = ["lower", "upper", "deaths_numerator", "deaths_denominator", *WIDE]
+    added = pl.DataFrame(np.vstack([limits, deaths, wide]), names, orient="col").fill_nan(None)
+    return summary.select(*CONTRAST, weeks=pl.lit(plan.skip, pl.Int64), ratio="ratio").hstack(added)

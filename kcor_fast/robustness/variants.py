@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ..analysis.plan import Plan, make_plan
 from ..analysis.plan_changes import Perturbation, change_skip, leave_out, move_edges
@@ -14,6 +13,7 @@ from ..settings.methods import METHODS
 from ..settings.model import HAZARDS, method_of
 from .bins import binned
 from .left_out import NO_COUNTS, LeftOut
+from .plans import with_settings
 from .sampling import generator, rounding_caveat, thin, why_no_sample
 
 AS_GIVEN, GRID, THINNING = "as given", "grid", "thinning"
@@ -22,6 +22,7 @@ NORMALIZATION_WEEKS = range(2, 9)
 START_OFFSETS = range(-12, 13, 4)
 SKIPS = range(9)
 WAVE_FACTORS = (1.0, 1.27, 1.4, 1.75)
+WAVE_ALPHAS = (1.0, 1.1, 1.18, 1.35, 1.5)
 GAMMA_STEPS = (-0.03, -0.015, 0.015, 0.03)
 BIN_WEEKS = (1, 2, 4)
 BAND_YEARS = (5, 10, 20)
@@ -58,17 +59,12 @@ def variants(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants
         yield _from_change("window left out", enrollment, leave_out(plan, run))
     if not plan.runs:
         yield LeftOut("window left out", None, "no quiet week lies in follow-up")
-    for family in (_wave_factors, _gammas, _transforms, _bins):
+    for family in (_wave_corrections, _gammas, _transforms, _bins):
         yield from family(enrollment, plan)
     yield from _bands(table, enrollment, plan)
     yield from _methods(enrollment, plan.settings)
     yield from _thinned(enrollment, plan)
     yield _next_dose(enrollment, plan)
-
-
-def with_settings(plan: Plan, **changes: Any) -> Plan:
-    """For settings that the plan's own fields do not depend on."""
-    return replace(plan, settings=plan.settings.replace(**changes))
 
 
 def thinned(enrollment: Enrollment, fraction: float, seed: int, draw: int) -> Enrollment:
@@ -104,9 +100,14 @@ def _grid(enrollment: Enrollment, plan: Plan) -> Variants:
                 yield LeftOut(GRID, name, "follow-up ends before the anchor does")
 
 
-def _wave_factors(enrollment: Enrollment, plan: Plan) -> Variants:
+def _wave_corrections(enrollment: Enrollment, plan: Plan) -> Variants:
     if not plan.wave:
         yield LeftOut("wave factor", None, "no wave is declared")
+    elif plan.wave_alpha is not None:
+        yield LeftOut("wave factor", None, "the exponent α takes its place")
+        for alpha in WAVE_ALPHAS:
+            changed = replace(plan, wave_alpha=alpha)
+            yield Variant("wave alpha", f"wave α {alpha:g}", enrollment, changed)
     elif not replace(plan, wave_factor=2.0).corrected_weeks:
         yield LeftOut("wave factor", None, "the correction changes no week of this follow-up")
     else:
@@ -137,13 +138,8 @@ def _transforms(enrollment: Enrollment, plan: Plan) -> Variants:
 
 def _bins(enrollment: Enrollment, plan: Plan) -> Variants:
     for weeks in BIN_WEEKS:
-        label = f"{weeks}-week bins"
-        if weeks == 1:
-            yield Variant("bins", label, enrollment, plan)
-        else:
-            caveat = "unchecked: the checks need the weekly noise that a bin smooths away"
-            unchecked = with_settings(plan, diagnostics=False)
-            yield Variant("bins", label, binned(enrollment, weeks, plan.skip), unchecked, caveat)
+        coarse = binned(enrollment, weeks, plan.skip) if weeks > 1 else enrollment
+        yield Variant("bins", f"{weeks}-week bins", coarse, plan)
 
 
 def _bands(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import polars as pl
 import pytest
-from kcor_fast.report.figures.svg import gallery_of
 from polars.testing import assert_frame_equal
 
 from kcor_fast.report.charts.study_charts import study_chart
+from kcor_fast.report.figures.svg import gallery_of
 from kcor_fast.report.text.study_tables import measures_table, published_tables
 from kcor_fast.simulation.studies.catalog import STUDIES
 from kcor_fast.simulation.studies.runner import run_studies

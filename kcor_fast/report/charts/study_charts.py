@@ -98,7 +98,7 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
 def _measure_scale(measure: str, values: np.ndarray) -> tuple[Scale, float]:
     """The axis, and where a line guides the eye."""
     if measure in RATIOS:
-        return ratio_scale(values, most=4), 1
+        return ratio_scale(values), 1
     if measure.endswith("_error"):
         ticks = ((_SMALLEST_ERROR, f"≤ {_SMALLEST_ERROR}"), (1, "1"), (100, "100"))
         return Scale(_SMALLEST_ERROR / 2, 2 * values.max(initial=100), ticks, log=True), np.nan
