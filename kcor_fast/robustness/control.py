@@ -9,7 +9,8 @@ import polars as pl
 
 from ..analysis.cohorts import Cohorts
 from ..analysis.plan import Plan
-from ..analysis.run import describe, plan_enrollments, record
+from ..analysis.record import describe, record
+from ..analysis.run import plan_enrollments
 from ..analysis.tables.enrollment import enrollment_tables
 from ..cohorts.table import Enrollment
 from ..core.errors import KcorError
@@ -23,8 +24,8 @@ from ..settings.model import require_settings
 from .contrast_values import CONTRAST, WIDE
 from .left_out import LeftOut, left_out_table
 from .pass_or_fail import judge
-from .plans import with_settings
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
+from .variants import with_settings
 
 # Registries hold a few people with doses that were not on offer yet. They are no new dose's cohort.
 _LEAST_MIRRORED_SHARE = 0.01
@@ -141,7 +142,8 @@ def run_controls(source: Any, settings: Settings, choices: Choices) -> Controls:
             parts.append(_judged_tables(setup))
             advance(len(setup.cohorts))
     summary, curves = map(pl.concat, zip(*parts, strict=True))
-    described = record(table, settings, [describe(plan) for _, _, plan in planned], notes)
+    plans = [plan for _, _, plan in planned]
+    described = record(table, plans[0].settings, list(map(describe, plans)), notes)
     return Controls(
         {"summary": summary, "curves": curves, "left_out": left_out_table(left_out)},
         {**described, "controls": asdict(choices)},

@@ -12,14 +12,12 @@ from kcor_kernels.contrasts import KCOR, contrast
 
 from ..analysis.cohorts import Cohorts, gather
 from ..analysis.estimate import estimate
-from ..analysis.plan import Plan, make_plan, weeks_of
+from ..analysis.plan import Plan, likelihood_plan, weeks_of
 from ..cohorts.bands import map_weekly
 from ..cohorts.table import Counts, Enrollment, Floats, Stratum
-from ..settings.methods import LIKELIHOOD
 from .contrast_values import with_pooled
 from .injection import inject, multiplied
 from .left_out import NO_COUNTS, LeftOut
-from .plans import without_wave
 from .sampling import generator, rounding_caveat, split, why_no_sample
 
 AGE_SHIFT, SPLIT, FLAT, MIRROR, POSITIVE = "age shift", "random split", "flat", "mirror", "positive"
@@ -68,7 +66,7 @@ def age_shift(
     strata = tuple(Stratum(groups=(f"level {x}", *group)) for x in levels for group in groups)
     pseudo = replace(map_weekly(enrollment, turned), strata=strata, levels=tuple(names.values()))
     note = "a younger band against an older one with the same exposure"
-    yield Setup(AGE_SHIFT, _paired(pseudo, pairs, plan), without_wave(plan), 1.0, note)
+    yield Setup(AGE_SHIFT, _paired(pseudo, pairs, plan), plan.without_wave_correction(), 1.0, note)
 
 
 def random_split(enrollment: Enrollment, level: str, plan: Plan) -> Setup | LeftOut:
@@ -77,9 +75,8 @@ def random_split(enrollment: Enrollment, level: str, plan: Plan) -> Setup | Left
     whole = _of_level(enrollment, level)
     halves = split(whole, generator(plan.settings.seed, enrollment.week))
     note = _joined(f"two random halves of level {level}", rounding_caveat(whole))
-    return Setup(
-        SPLIT, _opposed(enrollment, plan, "half B", *halves), without_wave(plan), 1.0, note
-    )
+    cohorts = _opposed(enrollment, plan, "half B", *halves)
+    return Setup(SPLIT, cohorts, plan.without_wave_correction(), 1.0, note)
 
 
 def positive(
@@ -93,16 +90,13 @@ def positive(
     if not weeks:
         crowded = "no week between the anchor and the reporting week is free; give --inject-weeks"
         return LeftOut(POSITIVE, None, f"{span} holds no accumulated week" if span else crowded)
-    plan = replace(without_wave(plan), report=max(plan.report, weeks[-1]))
+    plan = replace(plan.without_wave_correction(), report=max(plan.report, weeks[-1]))
     multiplier = np.ones(plan.weeks)
     multiplier[weeks] = factor
 
     # The truth takes θ from the whole cohort and the likelihood, whichever method is on trial.
     whole = _of_level(enrollment, level)
-    by_likelihood = make_plan(
-        plan.settings.replace(method=LIKELIHOOD, baseline_trend=0), enrollment
-    )
-    truth = estimate(_opposed(enrollment, plan, "copy", whole, whole), without_wave(by_likelihood))
+    truth = estimate(_opposed(enrollment, plan, "copy", whole, whole), likelihood_plan(plan))
     theta, baseline = truth.theta[::2][: len(enrollment.strata)], truth.neutralized[::2]
     changed, unchanged = (
         np.log(multiplied(baseline, multiplier).T.copy()),

@@ -14,7 +14,8 @@ from ..analysis.cohorts import Cohorts, gather
 from ..analysis.estimate import estimate
 from ..analysis.plan import Plan
 from ..analysis.quick_summary import summarize
-from ..analysis.run import describe, plan_enrollments, record
+from ..analysis.record import describe, record
+from ..analysis.run import plan_enrollments
 from ..cohorts.formulas import widened
 from ..cohorts.table import POOLED, Enrollment
 from ..core.verdict import IDENTIFIED
@@ -25,9 +26,8 @@ from ..settings import Settings
 from ..settings.model import require_settings
 from .contrast_values import CONTRAST, WIDE, contrast_deaths, with_pooled
 from .left_out import LeftOut, left_out_table
-from .plans import with_settings, without_wave
 from .sampling import why_no_sample
-from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants
+from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings
 
 THINNING_DRAWS = 40
 
@@ -131,7 +131,7 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
         "left_out": left_out_table(left_out),
     }
     described = [describe(plan) for _, _, plan in planned]
-    return Sensitivity(tables, record(table, settings, described, notes))
+    return Sensitivity(tables, record(table, given.settings, described, notes))
 
 
 def _rows(variant: Variant) -> pl.DataFrame:
@@ -224,7 +224,7 @@ def _thinning_spread(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.
 def _acute(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
     # Asking for infinitely many deaths keeps every θ at 0, which leaves the raw ratio.
     raw = replace(
-        with_settings(without_wave(plan), diagnostics=False, interval="bootstrap"),
+        with_settings(plan.without_wave_correction(), diagnostics=False, interval="bootstrap"),
         skip=0,
         report=plan.skip - 1,
         min_deaths=np.inf,

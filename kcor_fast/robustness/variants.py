@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..analysis.plan import Plan, make_plan
 from ..analysis.plan_changes import Perturbation, change_skip, leave_out, move_edges
@@ -13,7 +14,6 @@ from ..settings.methods import METHODS
 from ..settings.model import HAZARDS, method_of
 from .bins import binned
 from .left_out import NO_COUNTS, LeftOut
-from .plans import with_settings
 from .sampling import generator, rounding_caveat, thin, why_no_sample
 
 AS_GIVEN, GRID, THINNING = "as given", "grid", "thinning"
@@ -67,6 +67,11 @@ def variants(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants
     yield _next_dose(enrollment, plan)
 
 
+def with_settings(plan: Plan, **changes: Any) -> Plan:
+    """For settings that the plan's own fields do not depend on."""
+    return replace(plan, settings=plan.settings.replace(**changes))
+
+
 def thinned(enrollment: Enrollment, fraction: float, seed: int, draw: int) -> Enrollment:
     assert enrollment.counts
     rng = generator(seed, enrollment.week, FRACTIONS.index(fraction), draw)
@@ -105,7 +110,9 @@ def _wave_corrections(enrollment: Enrollment, plan: Plan) -> Variants:
         yield LeftOut("wave factor", None, "no wave is declared")
     elif plan.wave_alpha is not None:
         yield LeftOut("wave factor", None, "the exponent α takes its place")
-        for alpha in WAVE_ALPHAS:
+        if not plan.exponent_weeks:
+            yield LeftOut("wave alpha", None, "the correction changes no week of this follow-up")
+        for alpha in WAVE_ALPHAS if plan.exponent_weeks else ():
             changed = replace(plan, wave_alpha=alpha)
             yield Variant("wave alpha", f"wave α {alpha:g}", enrollment, changed)
     elif not replace(plan, wave_factor=2.0).corrected_weeks:

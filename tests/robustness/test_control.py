@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from kcor_fast import KcorError, Settings, analyze, control
+from kcor_fast import KcorError, Settings, analyze, control, simulate
 from kcor_fast.cohorts.bands import map_weekly
 
 from .calibrate import control_outcomes
@@ -167,3 +167,47 @@ def test_the_documented_czech_age_shift(reference_dir):
     pairs = [("1940-1949", "1930-1939"), ("1950-1959", "1930-1939"), ("1950-1959", "1940-1949")]
     found = [rows.filter(stratum="pooled", numerator=a, denominator=b)["kcor"][0] for a, b in pairs]
     assert found == pytest.approx([0.992, 1.020, 1.028], abs=6e-4)
+
+
+def relabelled(table, *levels):
+    return replace(table, enrollments=(replace(table.enrollments[0], levels=levels),))
+
+
+def test_labels_and_a_reference_give_the_same_controls(null):
+    table = relabelled(registry(), "former", "never", "smoker")
+    found = control(table, SETTINGS.replace(reference="never", wave="25:40"), flat="2021-24")
+    flat = found.summary.filter(control="flat", stratum="all")
+    assert flat.select("numerator", "denominator").rows() == [
+        ("former", "never"),
+        ("smoker", "never"),
+    ]
+    halves = (each.summary.filter(control="positive")["kcor"] for each in (found, null))
+    assert pl.Series.equals(*halves)
+    assert "dose counts" in found.left_out.filter(analysis="mirror")["reason"].item()
+
+
+@pytest.mark.parametrize(
+    ("levels", "reference", "expected"),
+    [
+        (("0", "1/a", "1/b", "2/a"), None, ("1/a and 2/a", "0")),
+        (("0", "1", "2", "3"), "1", ("2 and 3", "1")),
+        (("0", "1", "2", "3"), "2", ("2 and 3", "0")),
+    ],
+)
+def test_the_mirror_keeps_to_the_label_and_the_reference(levels, reference, expected):
+    four = map_weekly(registry().enrollments[0], lambda x: x[:, [0, 1, 2, 2]])
+    table = relabelled(replace(registry(), enrollments=(four,)), *levels)
+    found = control(table, SETTINGS.replace(replicates=0, reference=reference))
+    assert found.summary.select("numerator", "denominator").row(-1) == expected
+
+
+def test_controls_allow_for_own_shocks_and_not_for_shared_ones():
+    def stretch(**shocks):
+        table = simulate({"base": "registry-null", "people": 10**6, "shocks": shocks})
+        found = control(table, SETTINGS.replace(quiet_windows=["2:14", "45:70"]), flat="2021-24")
+        (row,) = found.summary.filter(control="flat").to_dicts()
+        assert found.curves.filter(control="flat", t=row["t"])["wide_upper"][0] == row["wide_upper"]
+        assert row["outcome"] != "failed"
+        return np.log(row["wide_upper"] / row["wide_lower"]) / np.log(row["upper"] / row["lower"])
+
+    assert stretch(shared=0.1) < 1.2 and stretch(own=0.1) > 2.5

@@ -92,3 +92,13 @@ def test_injection_gives_the_cohort_whose_members_had_that_hazard(factor):
     )
     for name, values in (inject(before, np.array([4.0]), multiplier, 0)).arrays.items():
         np.testing.assert_allclose(values, getattr(truth, name), rtol=1e-9)
+
+
+def test_samples_and_injections_keep_the_marks_of_spread_weeks():
+    coarse = binned(registry().enrollments[0], 4, start=2).counts
+    lengths = np.broadcast_to([1, 1] + [4] * 88, coarse.deaths.shape)
+    rng = np.random.default_rng(0)
+    for counts in (coarse, thin(coarse, 0.5, rng), *split(coarse, rng)):
+        np.testing.assert_allclose(counts.interval_lengths, lengths)
+    injected = inject(coarse.map(lambda x: x[0]), np.ones(3), np.full(90, 1.5), 2)
+    np.testing.assert_allclose(injected.interval_lengths, lengths[0])

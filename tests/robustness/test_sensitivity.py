@@ -47,7 +47,7 @@ def result(table):
     ],
 )  # fmt: skip
 def test_a_variant_equals_a_run_with_that_setting(table, result, variant, changes):
-    columns = [*CONTRAST, "kcor", "lower", "upper", "ratio", "uncorrected"]
+    columns = [*CONTRAST, "kcor", "lower", "upper", "ratio", "uncorrected", "wide_upper"]
     expected = analyze(table, WAVED.replace(**changes)).summary.select(columns)
     assert_frame_equal(result.variants.filter(variant=variant).select(columns), expected)
 
@@ -155,3 +155,38 @@ def test_enrollments_do_not_affect_each_other():
 def test_settings_must_be_settings(table):
     with pytest.raises(KcorError, match="Settings"):
         sensitivity(table, {"method": "mle"})
+
+
+def test_the_exponent_is_varied_in_place_of_the_factor(table):
+    settings = QUICK.replace(wave="25:40", wave_alpha=1.2, pairs="2:0")
+    found = sensitivity(table, settings)
+    for variant, changes in (("wave α 1.35", {"wave_alpha": 1.35}), ("skip 4", {"skip": 4})):
+        run = analyze(table, settings.replace(selection=False, **changes)).summary
+        assert found.variants.filter(variant=variant)["kcor"].equals(run["kcor"])
+    assert found.variants.filter(analysis="wave alpha", stratum="all")["kcor"].n_unique() == 5
+    assert "wave factor" in found.left_out["analysis"]
+    assert found.run["settings"]["selection"]
+
+
+def test_labels_and_a_reference_give_the_same_variants():
+    table = registry(width=10)
+    (enrollment,) = table.enrollments
+    named = replace(table, enrollments=(replace(enrollment, levels=("a:b", "2/CO01", "smoker")),))
+    found, plain = (
+        sensitivity(source, QUICK.replace(wave="25:40", reference=reference))
+        for source, reference in ((named, "2/CO01"), (table, "1"))
+    )
+    assert set(found.variants["denominator"]) == {"2/CO01"}
+    assert found.variants["kcor"].equals(plain.variants["kcor"])
+    assert found.thinning["median"].equals(plain.thinning["median"])
+
+
+def test_bins_do_not_make_noisy_data_look_calm():
+    table = simulate({"base": "registry-null", "weeks": 400, "overdispersion": 4})
+    settings = SETTINGS.replace(quiet_windows=["2:14", "45:70"], diagnostics=True, replicates=32)
+    bins = sensitivity(table, settings).variants.filter(analysis="bins")
+    stretch = (bins["wide_upper"] / bins["wide_lower"]).log() / (
+        bins["upper"] / bins["lower"]
+    ).log()
+    assert stretch.to_list() == pytest.approx([2, 2, 2], rel=0.2)
+    assert set(bins["verdict"]) == {"identified"}

@@ -26,8 +26,13 @@ NOISES = {
     "10% shared and 5% alone": {"shocks": {"shared": 0.1, "own": 0.05}},
 }
 # The people of the control arm and of the treated, from the oldest decade to the youngest.
-_OLD, _YOUNG = (120, 100, 70, 40, 20, 10), (10, 20, 40, 70, 100, 120)
-AGE_MIXES = {"unlike": (_YOUNG, _OLD), "like": (_OLD, _OLD)}
+_OLD = np.array([480, 400, 280, 160, 80, 40]) * 1000
+_YOUNG = _OLD[::-1]
+AGE_MIXES = {
+    "unlike": (_YOUNG, _OLD),
+    "slightly unlike": ((_YOUNG + _OLD) // 2, _OLD),
+    "like": (_OLD, _OLD),
+}
 
 
 def analysed(scenario, data_sets, monthly=False, **settings):
@@ -65,8 +70,8 @@ def of_six_decades(mix, data_sets, **settings):
             {
                 "base": "registry-null",
                 "k": 0.003 * np.exp(-0.85 * decade),
-                "control": {"people": 1000 * control, "frailty": 1},
-                "treated": {"people": 1000 * treated, "frailty": 1},
+                "control": {"people": int(control), "frailty": 1},
+                "treated": {"people": int(treated), "frailty": 1},
                 "waves": [{"weeks": weeks, "factor": factor} for weeks in REGISTRY_WAVES],
             }
         )
