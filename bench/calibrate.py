@@ -47,6 +47,7 @@ SELECTIONS = {
     **SELECTION_KINDS,
     "illness of 4 weeks": {**ILLNESS, "illness.weeks": 4},
     "illness of 26 weeks": {**ILLNESS, "illness.weeks": 26},
+    "illness of exponential length": {**ILLNESS, "illness.shape": 1},
     "illness of nearly fixed length": {**ILLNESS, "illness.shape": 20},
     "illness, and both kinds of noise": {**ILLNESS, "shocks": {"shared": 0.1, "own": 0.05}},
     "depth 0.75, half-life 4 days": fading(4 / 7),

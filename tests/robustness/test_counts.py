@@ -10,7 +10,7 @@ from kcor_fast.robustness.bins import binned
 from kcor_fast.robustness.injection import inject
 from kcor_fast.robustness.sampling import rounding_caveat, split, thin, why_no_sample
 
-from .made_up import GROWTH, WEEKS, counts_of, during, frail
+from .made_up import GROWTH, WEEKS, counts_of, during, frail, registry
 
 cohorts = st.builds(
     lambda hazard, weeks, people, seed, leaving: counts_of(

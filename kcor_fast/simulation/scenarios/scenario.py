@@ -136,7 +136,7 @@ _SELECTION: Fields = {
 _ILLNESS: Fields = {
     "share": (0.6, v.number(0, 1)),
     "weeks": (10.0, v.number(0.01, limits.MAX_WEEKS)),
-    "shape": (2.0, v.number(0.1, 1000)),
+    "shape": (0.5, v.number(0.1, 1000)),
     "treated": (0.2, v.number(0, 1)),
 }
 _SHOCKS: Fields = dict.fromkeys(("shared", "own"), (0.0, v.number(0, 1)))

@@ -214,7 +214,8 @@ _AS_FITTED = {"half_life": 8, "depth": 0.45, "uptake": 0.75}
 SELECTION_KINDS = {
     "no selection": _on("uneven-null"),
     "depth 0.45, half-life 8 weeks": _on("uneven-null", selection=_AS_FITTED),
-    "illness before death": _on("illness-selection"),
+    "illness of widely varying length": _on("illness-selection"),
+    "illness of more even length": _on("illness-selection", illness={"shape": 2}),
     "the treated start sicker": _on("uneven-null", selection={**_AS_FITTED, "depth": -0.15}),
     "×1.5 in weeks 14-39": _on("uneven-null", effects=_PULSE),
     "×1.5 in weeks 14-39, and illness": _on("illness-selection", effects=_PULSE),
@@ -233,7 +234,7 @@ _FADING_SELECTION = Study(
     remark=(
         "The reading if selection fades takes all smooth, fading divergence for selection. The "
         "last case has no selection, but a real effect that builds up to ×1.3 and lasts: the "
-        "reading erases it. The last seven cases have 600,000 treated and report week 52."
+        "reading erases it. The last eight cases have 600,000 treated and report week 52."
     ),
 )
 
