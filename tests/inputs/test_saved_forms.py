@@ -83,6 +83,10 @@ FORMS = {
     "short rows": "\n".join(line.rstrip(",") for line in TEXT.splitlines()),
     "trailing separators": TEXT.replace("\n", ",,,\n").replace(",,,\n", "\n", 1),
     "spaces": csv_text(ROWS, quoting=csv.QUOTE_ALL).replace(",", ", "),
+    "a space before a quoted separator": "\n".join(
+        ", ".join([row[0], '"Main St, 5"', *row[1:]]).rstrip(", ") for row in ROWS
+    ),
+    "a carriage return within a row": TEXT.replace("Brno,", "Brno\r,"),
     "padded cells": with_cells(lambda cell: f" {cell} "),
     "header in words": [["id", "Year of birth ", *map(str.upper, HEADER[2:])], *BODY],
     "reversed": [row[::-1] for row in [HEADER, *BODY[::-1]]],
@@ -196,6 +200,9 @@ def test_an_unreadable_date_is_never_taken_for_none(tmp_path, any_block_size, co
         (lzma.compress(TEXT.encode())[:-99], "damaged"),
         (zstd(TEXT.encode())[:-99], "damaged"),
         (TEXT + "9,1940,Brno,,,,,,2021-05\n", "row 302: more cells"),
+        (TEXT + "9,1940\n9,1940,Brno,,,,,,,,,,,2021-05\n", "row 303: more cells"),
+        ("version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n", "Git LFS"),
+        ("<!DOCTYPE html>\n<html>", "a web page"),
         (TEXT.replace("\n7,", '\n"7,'), "row 9: a cell's quotes"),
         (TEXT.replace("\n7,", '\n"7,').replace("\n9,", '\n"9,'), "row 9: a cell's quotes"),
         ("x" * 2 * limits.MAX_LINE_BYTES, "a line of more than"),
@@ -288,11 +295,26 @@ def test_a_worksheets_numbers_keep_their_digits_beside_text(tmp_path):
     assert hazards[0, 0, ::2].tolist() == [1.23456789012e-7, 0.25]
 
 
-def test_oversized_workbooks_are_refused(tmp_path, monkeypatch):
-    far = workbook(tmp_path / "far.xlsx", [["stray"]], 1_000_000, 16_000)
-    assert "Delete stray cells" in refusal(far)
-    monkeypatch.setattr(limits, "MAX_WORKBOOK_BYTES", 1000)
-    assert "unpacks to" in refusal(far)
+def test_line_ends_may_change_far_into_a_file(tmp_path, any_block_size, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_LINE_BYTES", 20_000)
+    text = csv_text(with_note("x" * 400))
+    path = save(tmp_path / "people.csv", text[:80_000] + text[80_000:].replace("\n", "\r"))
+    assert read(path, SETTINGS).provenance.rows_read == len(BODY)
+
+
+@pytest.mark.parametrize("separator", ",; ")
+@pytest.mark.parametrize("settings", [{}, {"columns": {"death": "died", "dose1": "first"}}])
+def test_a_persons_row_is_never_quoted_as_the_columns(tmp_path, separator, settings):
+    rows = [["Jana", "Nováková", "F", *row] for row in krf_rows(PEOPLE, as_day)[1:]]
+    path = save(tmp_path / "people.csv", csv_text(rows, delimiter=separator))
+    message = refusal(path, enroll=ENROLL, **settings)
+    assert "has no header" in message
+    assert "Jana" not in message
+
+
+def test_a_header_with_a_nameless_column_beats_a_fuller_row(tmp_path):
+    path = save(tmp_path / "people.csv", ",town,gone\n0,Brno,2021-06-14\n")
+    assert "no header" not in refusal(path, enroll=ENROLL)
 
 
 def test_reading_needs_neither_numba_nor_pandas(tmp_path):

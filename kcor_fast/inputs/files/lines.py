@@ -38,21 +38,24 @@ def shape_of(data: bytes, separator: str) -> Shape:
     return Shape(len(totals) - 2 + (not data.endswith(b"\n")), int(np.diff(totals).max()) + 1)
 
 
-def has_lone_returns(data: bytes) -> bool:
-    return _has_pair(data, b"\r", b"\n", second_matches=False)
-
-
 def with_line_feeds(data: bytes, separator: str, width: int) -> bytes:
-    """A lone carriage return ends a line, unless it stands within one whole row."""
-    if not has_lone_returns(data):
+    """A lone carriage return ends a line, unless it stands within a row that is whole with it.
+
+    Where rows may be short, two of them could look like one, and so it always ends a line.
+    """
+    if not _has_pair(data, b"\r", b"\n", second_matches=False):
         return data
-    mark = separator.encode()
     *lines, last = data.split(b"\n")
-    mended = [
-        line.replace(b"\r", b" " if width > 1 and line.count(mark) == width - 1 else b"\n")
-        for line in (line.strip(b"\r") for line in lines)
-    ]
-    return b"\n".join([*mended, last.replace(b"\r", b"\n")])
+    lines = [line.strip(b"\r") for line in lines]
+    widths = [line.count(separator.encode()) + 1 if line else width for line in lines]
+    are_whole = min(widths, default=0) >= width > 1
+
+    def mended(line: bytes, cells: int) -> bytes:
+        pieces = line.split(b"\r")
+        is_one_row = are_whole and cells == width and not any(x.count(b'"') % 2 for x in pieces)
+        return (b" " if is_one_row else b"\n").join(pieces)
+
+    return b"\n".join([*map(mended, lines, widths), last.replace(b"\r", b"\n")])
 
 
 def without_padded_quotes(data: bytes, separator: str) -> bytes:
