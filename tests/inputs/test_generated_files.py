@@ -96,6 +96,9 @@ def test_the_counts_are_the_twins_or_a_faulty_file_is_refused(tmp_path, monkeypa
 def test_the_shape_of_lines_is_what_splitting_them_shows(monkeypatch, seed):
     monkeypatch.setattr(lines, "_PIECE", 64)
     draw = random.Random(seed)
-    data = bytes(draw.choices(b"x,\n", [50, 30, draw.choice([1, 40])], k=draw.randrange(1, 900)))
-    rows = data.splitlines()
-    assert lines.shape_of(data, ",") == (len(rows), max(row.count(b",") for row in rows) + 1)
+    pieces = [b"x", b",", b"\n", b"\r\n", b"\r"]
+    weights = [50, 30, draw.choice([1, 40]), 3, 0.2]
+    data = b"".join(draw.choices(pieces, weights, k=draw.randrange(1, 900)))
+    rows = data.removesuffix(b"\n").split(b"\n")
+    most_cells = max(row.count(b",") for row in rows) + 1
+    assert lines.shape_of(data, ",") == (len(rows), most_cells, b"\r" in data.replace(b"\r\n", b""))

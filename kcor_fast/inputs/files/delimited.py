@@ -158,15 +158,19 @@ class TextTable(SourceTable):
     def _parse(self, data: bytes, request: Request) -> _Parsed | None:
         """One row a line, or None where polars fails or might misread."""
         try:
-            return self._parse_utf8(self._regular(data), request)
+            return self._parse_utf8(data, request)
         except pl.exceptions.PolarsError:
             mended = self._legacy.decode(data).encode()
             return None if mended == data else self._parse(mended, request)
 
     def _parse_utf8(self, data: bytes, request: Request) -> _Parsed | None:
-        lines, most_cells = shape_of(data, self._layout.separator)
+        data = without_padded_quotes(data, self._layout.separator)
+        shape = shape_of(data, self._layout.separator)
+        if shape.has_lone_returns:
+            data = self._regular(data)
+            shape = shape_of(data, self._layout.separator)
         # Cells beyond the header show that a row has shifted.
-        beyond = range(len(self.header), most_cells)
+        beyond = range(len(self.header), shape.most_cells)
         if len(beyond) > _MOST_EXTRA_CELLS:
             return None
         scan = pl.scan_csv(
@@ -183,7 +187,7 @@ class TextTable(SourceTable):
         cells = load([*request.columns, *beyond])
         extra = [cells.drop_in_place(str(column)) for column in beyond]
         filled = [column for column in extra if column.null_count() < len(column)]
-        if cells.height != lines or (filled and not empty_rows(pl.DataFrame(filled)).all()):
+        if cells.height != shape.lines or (filled and not empty_rows(pl.DataFrame(filled)).all()):
             return None
         return _Parsed(cells, self._empty_rows(cells, load, request))
 

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 # NumPy is several times quicker here than the methods of bytes, and needs no GIL.
 # Pieces of this size stay in the cache.
@@ -13,17 +14,13 @@ _PIECE = 1 << 18
 class Shape(NamedTuple):
     lines: int
     most_cells: int
+    has_lone_returns: bool
 
 
 def shape_of(data: bytes, separator: str) -> Shape:
     """A separator between quotes counts too, so no row has more than `most_cells`."""
-    values = np.frombuffer(data, np.uint8)
-    bits = np.zeros((2, len(values) // 64 + 1), "<u8")
-    for start in range(0, len(values), _PIECE):
-        for row, mark in zip(bits.view(np.uint8), (ord("\n"), ord(separator)), strict=True):
-            packed = np.packbits(values[start : start + _PIECE] == mark, bitorder="little")
-            row[start // 8 : start // 8 + len(packed)] = packed
-    line_ends, separators = bits
+    marks = b"\n" + separator.encode() + b"\r" * (b"\r" in data)
+    line_ends, separators, *returns = _bits(data, marks)
     running = np.cumsum(np.bitwise_count(separators), dtype=np.int32)
     # The separators before each line end. Each round takes the first end that is left in a word.
     before = [np.zeros(1, np.int32), running[-1:]]
@@ -34,8 +31,30 @@ def shape_of(data: bytes, separator: str) -> Shape:
         ends &= ends - 1
         more = np.flatnonzero(ends != 0)
         words, ends = words[more], ends[more]
-    totals = np.sort(np.concatenate(before))
-    return Shape(len(totals) - 2 + (not data.endswith(b"\n")), int(np.diff(totals).max()) + 1)
+    # The stable sort is the quick one for ordered runs.
+    totals = np.sort(np.concatenate(before), kind="stable")
+    return Shape(
+        lines=len(totals) - 2 + (not data.endswith(b"\n")),
+        most_cells=int(np.diff(totals).max()) + 1,
+        has_lone_returns=any((_moved_on(each) & ~line_ends).any() for each in returns),
+    )
+
+
+def _bits(data: bytes, marks: bytes) -> NDArray[np.uint64]:
+    """For each mark, a bit for each byte that equals it, and at least one bit to spare."""
+    values = np.frombuffer(data, np.uint8)
+    bits = np.zeros((len(marks), len(values) // 64 + 1), "<u8")
+    for start in range(0, len(values), _PIECE):
+        for row, mark in zip(bits.view(np.uint8), marks, strict=True):
+            packed = np.packbits(values[start : start + _PIECE] == mark, bitorder="little")
+            row[start // 8 : start // 8 + len(packed)] = packed
+    return bits
+
+
+def _moved_on(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    moved = bits << 1
+    moved[1:] |= bits[:-1] >> 63
+    return moved
 
 
 def with_line_feeds(data: bytes, separator: str, width: int) -> bytes:
@@ -43,8 +62,6 @@ def with_line_feeds(data: bytes, separator: str, width: int) -> bytes:
 
     Where rows may be short, two of them could look like one, and so it always ends a line.
     """
-    if not _has_pair(data, b"\r", b"\n", second_matches=False):
-        return data
     *lines, last = data.split(b"\n")
     lines = [line.strip(b"\r") for line in lines]
     widths = [line.count(separator.encode()) + 1 if line else width for line in lines]
@@ -68,10 +85,10 @@ def without_padded_quotes(data: bytes, separator: str) -> bytes:
     return re.sub(rb'"%s(?![^\r\n%s])' % (padding, mark), b'"', data)
 
 
-def _has_pair(data: bytes, first: bytes, second: bytes, second_matches: bool = True) -> bool:
-    if first not in data or (second_matches and second not in data):
+def _has_pair(data: bytes, first: bytes, second: bytes) -> bool:
+    if first not in data or second not in data:
         return False
-    values = np.frombuffer(data, np.uint8)
-    compare = np.equal if second_matches else np.not_equal
-    pieces = (values[start : start + _PIECE + 1] for start in range(0, len(values), _PIECE))
-    return any(((x[:-1] == ord(first)) & compare(x[1:], ord(second))).any() for x in pieces)
+    pair = int.from_bytes(first + second, "little")
+    views = [np.frombuffer(data, "<u2", (len(data) - odd) // 2, odd) for odd in (0, 1)]
+    starts = range(0, len(views[0]), _PIECE)
+    return any((view[i : i + _PIECE] == pair).any() for i in starts for view in views)
