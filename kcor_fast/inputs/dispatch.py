@@ -24,6 +24,8 @@ _TABLE_READERS: dict[formats.Format, Callable[[Settings, str], FormatReader]] = 
     formats.OUTCOMES: OutcomeReader,
     formats.HAZARDS: HazardReader,
 }
+_FOR_RECORDS = ("columns", "brands", "join")
+_FOR_TABLES = ("time_unit", "first_events", "sum_repeats")
 
 
 class Reading(NamedTuple):
@@ -79,11 +81,7 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Readin
     assert reader is not None
     warnings += _check_sheet_names(files, settings)
     enrollments = reader.enrollments()
-    if not isinstance(reader, RecordReader):
-        unused = [name for name in ("columns", "brands") if getattr(settings, name)]
-        warnings += [
-            f"The setting '{name}' is for records, and changes nothing here." for name in unused
-        ]
+    warnings += _unused_settings(reader, settings)
     provenance = Provenance(
         inputs=tuple(source.name for source in [*sources, *joined_sources(settings)]),
         format=format_name,
@@ -130,6 +128,17 @@ def _tables(
         is_rows = sheet.header_is_data and len(sheet.header) > 1
         reason = "it has no header" if is_rows else "its columns fit no known format"
         contents.skip(sheet.name, reason, warn=True)
+
+
+def _unused_settings(reader: FormatReader, settings: Settings) -> list[str]:
+    is_table = type(reader) in _TABLE_READERS.values()
+    names = _FOR_RECORDS if is_table else _FOR_TABLES
+    meant_for = "records" if is_table else "count tables"
+    return [
+        f"The setting '{name}' is for {meant_for}, and changes nothing here."
+        for name in names
+        if getattr(settings, name)
+    ]
 
 
 def _check_sheet_names(files: list[Contents], settings: Settings) -> list[str]:

@@ -52,7 +52,7 @@ def _bits(data: bytes, marks: bytes) -> NDArray[np.uint64]:
 
 
 def _moved_on(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    moved = bits << 1
+    moved = bits << np.uint64(1)
     moved[1:] |= bits[:-1] >> 63
     return moved
 

@@ -6,8 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
@@ -20,8 +19,6 @@ from .archives import Member
 from .companions import Companion, find_companion
 
 HEADER_SEARCH_ROWS = 100
-# From this share of empty cells on, it pays to skip them.
-_SPARSE = 0.75
 _DATE = r"\d{4}[-/._]W?\d\d[-/.\d]*|\d\d?[-/. ]{0,2}([A-Za-z]{3}|\d\d?[-/.])[-/. ]?\d{2,4}"
 _DATE_CELL = re.compile(rf"({_DATE})([T :][\d:.+Z]+)?")
 _NUMBER_CELL = re.compile(r"[-+]?\d[\d.,]*")
@@ -207,13 +204,6 @@ def _is_empty(cells: pl.Series) -> pl.Series:
     return cells.fill_nan(None).is_null() if cells.dtype.is_float() else cells.is_null()
 
 
-class Hashed(NamedTuple):
-    """A column's hashes: of all its cells, or if few are filled, of the cells at `filled`."""
-
-    hashes: NDArray[np.uint64]
-    filled: NDArray[np.uint32] | None
-
-
 @dataclass(frozen=True)
 class RowBlock:
     """Some rows of a sheet. The columns of `cells` are named by their position in the sheet."""
@@ -227,18 +217,6 @@ class RowBlock:
 
     def __getitem__(self, column: int) -> pl.Series:
         return self.cells.get_column(str(column))
-
-    @cached_property
-    def hashed(self) -> dict[int, Hashed]:
-        """All columns at once, because each call into polars has a high fixed cost."""
-        sparse = [each.name for each in self.cells if each.null_count() > _SPARSE * len(self)]
-        lists = self.cells.select_seq(
-            pl.exclude(sparse).hash().implode(),
-            pl.col(sparse).drop_nulls().hash().implode(),
-            pl.col(sparse).is_not_null().arg_true().implode().name.prefix("filled "),
-        )
-        arrays = {each.name: each[0].to_numpy() for each in lists}
-        return {int(x): Hashed(arrays[x], arrays.get(f"filled {x}")) for x in self.cells.columns}
 
     def error(self, index: int | np.integer, column: int, cause: str) -> KcorError:
         cells = self[column].slice(int(index), 1)
