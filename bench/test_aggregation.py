@@ -1,5 +1,6 @@
 """From 12.6 million synthetic records to the cohorts of seven enrollments."""
 
+import shutil
 import sys
 from functools import partial
 
@@ -7,21 +8,38 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from isal import igzip
 
-from bench.measure import in_turns, peak_megabytes, timed
-from kcor_fast import Settings
+from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python, timed
+from bench.peer import SAVE, SETTINGS, assert_same_counts
 from kcor_fast.core.weeks import parse_week
 from kcor_fast.inputs import read
 from kcor_fast.inputs.formats import CZECH
 
 COLUMNS = [CZECH.infection, CZECH.birth, CZECH.death, *CZECH.doses]
-SETTINGS = Settings(preset="czech")
 WORK = "12.6 million records to the cohorts of seven enrollments"
 
-READ = """
+LEVELS = ", ".join(
+    "CASE "
+    + " ".join(f"WHEN {CZECH.doses[k]} < '{week}' THEN {k + 1}" for k in reversed(range(7)))
+    + f" ELSE 0 END AS level{number}"
+    for number, week in enumerate(SETTINGS.enroll)
+)
+QUERY = f"""
 import sys
-from kcor_fast import Settings, read
-read(sys.argv[1:], Settings(preset="czech"))
+import duckdb
+path, out = sys.argv[1:]
+table = f"read_csv('{{path}}', all_varchar = true)" if path.endswith("csv") else f"'{{path}}'"
+query = f'''
+    SELECT left(birth, 4)::INT // 10 * 10 AS band, * EXCLUDE (birth) FROM (
+        SELECT {CZECH.birth} AS birth, {CZECH.death} AS death, {LEVELS}, count(*) AS people
+        FROM {{table}}
+        WHERE coalesce({CZECH.infection}::INT, 0) < 2 AND birth BETWEEN '1920' AND '2010'
+            AND coalesce({CZECH.doses[0]} <= death, true)
+        GROUP BY ALL
+    )
+'''
+{SAVE}
 """
 SCAN = f"""
 import sys
@@ -57,10 +75,53 @@ def aggregate_with_pandas(path):
     return counts
 
 
+@pytest.fixture(scope="module")
+def saved_as(registry_file):
+    """The registry in another form, which is kept beside it."""
+
+    def convert(suffix):
+        path = registry_file.with_suffix(suffix)
+        scratch = path.with_suffix(".part")
+        if not path.exists():
+            if suffix == ".parquet":
+                pl.scan_csv(registry_file, infer_schema_length=100_000).sink_parquet(scratch)
+            else:
+                with registry_file.open("rb") as plain, igzip.open(scratch, "wb") as packed:
+                    shutil.copyfileobj(plain, packed, 1 << 24)
+            scratch.rename(path)
+        return path
+
+    return convert
+
+
+def aggregate(out, *paths):
+    return ["aggregate", *paths, "--preset", "czech", "--out", out]
+
+
 def test_against_a_bare_scan(benchmark, record, registry_file):
     ours, scan = partial(read, registry_file, SETTINGS), partial(scan_only, registry_file)
     assert ours().provenance.rows_read == pytest.approx(12.6e6, rel=0.01)
-    record(WORK, *in_turns(benchmark, ours, scan), "bare polars scan", target="1.5×")
+    record(WORK, *in_turns(benchmark, ours, scan, rounds=3), "bare polars scan", target="1.5×")
+
+
+@pytest.mark.parametrize(
+    ("form", "rounds", "target"), [("CSV", 3, ""), ("Parquet", 7, "1×; aim 0.6×")]
+)
+def test_against_duckdb(benchmark, record, saved_as, tmp_path, form, rounds, target):
+    path = saved_as(f".{form.lower()}")
+    ours, theirs = tmp_path / "ours.parquet", tmp_path / "theirs.parquet"
+    runs = partial(kcor, *aggregate(ours, path)), partial(python, QUERY, path, theirs)
+    times = in_turns(benchmark, *runs, rounds=rounds)
+    assert_same_counts(ours, theirs)
+    record(f"{WORK}, from {form}, whole process", *times, "DuckDB", target=target)
+
+
+def test_gzip_against_plain_text(benchmark, record, saved_as, tmp_path):
+    packed, plain = tmp_path / "packed.csv", tmp_path / "plain.csv"
+    runs = aggregate(packed, saved_as(".csv.gz")), aggregate(plain, saved_as(".csv"))
+    times = in_turns(benchmark, *(partial(kcor, *each) for each in runs), rounds=3)
+    assert packed.read_bytes() == plain.read_bytes()
+    record(f"{WORK}, from gzip, whole process", *times, "plain CSV", target="1.25×; aim 1.1×")
 
 
 def test_against_pandas(benchmark, record, registry_file):
@@ -74,20 +135,22 @@ def test_against_pandas(benchmark, record, registry_file):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
-def test_memory_and_ten_times_the_rows(record, registry_file):
-    once, memory = timed(peak_megabytes, READ, registry_file)
-    scan_memory = peak_megabytes(SCAN, registry_file)
-    record(f"{WORK}, peak memory", memory, scan_memory, "bare polars scan", "MB", "1 GB")
-
+@pytest.mark.parametrize(("form", "rounds"), [("CSV", 1), ("Parquet", 3)])
+def test_memory_and_ten_times_the_rows(record, saved_as, tmp_path, form, rounds):
     # Ten links to the one file stand in for 14 GB, which few machines keep in their disk cache.
-    links = [registry_file.with_suffix(f".link{number}") for number in range(10)]
+    path = saved_as(f".{form.lower()}")
+    links = [path.with_suffix(f".link{number}") for number in range(10)]
+    once, tenfold = tmp_path / "once.parquet", tmp_path / "tenfold.parquet"
     try:
         for link in links:
-            link.hardlink_to(registry_file)
-        tenfold, more_memory = timed(peak_megabytes, READ, *links)
+            link.hardlink_to(path)
+        runs = aggregate(once, path), aggregate(tenfold, *links)
+        turns = [[timed(peak_megabytes, KCOR, *each) for each in runs] for _ in range(rounds)]
     finally:
         for link in links:
             link.unlink(missing_ok=True)
-    work, baseline = "126 million records in ten files, whole process", "12.6 million records"
-    record(work, tenfold, once, baseline, target="10×")
-    record(f"{work}, peak memory", more_memory, memory, baseline, "MB", "2 GB")
+    assert pl.read_parquet(tenfold)["Dead"].equals(10 * pl.read_parquet(once)["Dead"])
+    (seconds, memory), (more_seconds, more_memory) = np.median(turns, axis=0)
+    work, baseline = f"126 million records in ten {form} files", "12.6 million records"
+    record(f"{work}, whole process", more_seconds, seconds, baseline, target="11×")
+    record(f"{work}, peak memory", more_memory, memory, baseline, "MB", "1 GB")
