@@ -11,6 +11,8 @@ from ..core.errors import KcorError
 from ..core.version import __version__
 from ..runtime import progress
 from .commands.aggregate import aggregate
+from .commands.batch import batch
+from .commands.combine import combine
 from .commands.control import control
 from .commands.demo import demo
 from .commands.report import report
@@ -58,6 +60,8 @@ app.command()(aggregate)
 app.command()(windows)
 app.command()(sensitivity)
 app.command()(control)
+app.command()(batch)
+app.command()(combine)
 app.command()(simulate)
 app.command()(sweep)
 app.command()(synth)

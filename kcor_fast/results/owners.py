@@ -39,7 +39,9 @@ CONTROL = _prefixed("control", "control", "summary", "curves")
 WINDOWS = _prefixed("windows", "windows", "summary", "weeks")
 SWEEP = Output("sweep", "sweep.json", ("results.parquet", "summary.csv", "failures.csv"))
 SIMULATE = Output("simulate", "")
-COMBINE = Output("combine", "combined.json", ("combined.csv",), ("combined.html",))
+COMBINE = Output(
+    "combine", "combined.json", ("combined.csv", "combined_registries.csv"), ("combined.html",)
+)
 
 OUTPUTS = {
     each.command: each for each in (RUN, DEMO, SENSITIVITY, CONTROL, WINDOWS, SWEEP, COMBINE)

@@ -52,7 +52,7 @@ KERNELS = {
     if is_compiled(value) and value.targetoptions.get("nogil") and value.__module__ == found.name
 }
 # These work on one row at a time, and have no lanes.
-WITHOUT_LANES = ("cox.", "frailty_cox.", "rmst.")
+WITHOUT_LANES = ("cox.", "frailty_cox.", "rmst.", "resample._fill_tables")
 # The library's functions take one number at a time, so a loop that calls one is not vectorised.
 # These are the places where that is meant.
 SCALAR_CALLS = {
@@ -114,6 +114,7 @@ def compiled():
         pytest.skip("this processor has no AVX2")
     for method in ("v7.5", "v6", "mle"):
         analyze(registry(), settings(method=method, replicates=64))
+    analyze(registry(), settings(replicates=64, wave="20:40", wave_alpha=1.2))
 
 
 def test_the_lists_name_kernels_that_exist():

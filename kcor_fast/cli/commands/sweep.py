@@ -8,6 +8,10 @@ import typer
 from ..options import Jobs, OutFolder
 from ..printing import show_table
 
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+]
+
 
 def sweep(
     grid: Annotated[
@@ -16,9 +20,7 @@ def sweep(
     ],
     out: OutFolder,
     jobs: Jobs = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
-    ] = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Simulate and analyse a grid of scenarios and settings. Run it again to resume.
 

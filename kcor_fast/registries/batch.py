@@ -1,0 +1,214 @@
+"""`batch`: run each registry of a study into its own folder, then combine them.
+
+Workers only read. They hand back the files, and this process saves them, so a cluster needs no
+access to the output. `.kcor-batch/NAME` records what a finished folder was made from.
+"""
+
+import glob
+import hashlib
+import json
+import logging
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from ..core.errors import KcorError
+from ..core.version import __version__
+from ..inputs.files.companions import find_companion
+from ..results.combination import Combination
+from ..results.owners import COMBINE, LEDGER, RUN, digest_of, owners_in
+from ..results.saving import Staged, expand, files_read, saving
+from ..runtime import progress
+from ..runtime.threads import run_in_threads, worker_count
+from ..runtime.workers import running
+from ..settings import Settings
+from .combine import AnyPath, combination_of, write_combination
+from .study import Entry, StudySource, read_study
+
+_STAMPS = ".kcor-batch"
+
+_log = logging.getLogger(__name__)
+
+
+class Batch(NamedTuple):
+    """`combination` is None if it could not be made. `faults` say what is missing, and why."""
+
+    combination: Combination | None
+    faults: list[str]
+
+
+class _Task(NamedTuple):
+    """Paths are absolute and globs expanded. `key` changes with all that the result depends on."""
+
+    name: str
+    inputs: list[str]
+    settings: Settings
+    key: str
+
+
+def batch(
+    study: StudySource, out: AnyPath, *, jobs: int | None = None, scheduler: str | None = None
+) -> pl.DataFrame:
+    """Analyse every registry of a study into `out`/NAME, and combine them in `out`.
+
+    `study` is a YAML file or a mapping with the same keys, which docs/registries.md describes. The
+    work runs in `jobs` processes, or on the Dask cluster whose address is `scheduler`. Calling it
+    again redoes only what failed or changed. Returns the table of combined.csv. If a registry
+    fails, the others are still saved and combined, and then `KcorError` names it and its cause.
+
+    >>> batch("study.yaml", "out", jobs=4).filter(scope="identified")
+    """
+    combination, faults = run_batch(study, Path(out), jobs, scheduler)
+    if faults or combination is None:
+        raise KcorError("\n".join(faults))
+    return combination.combined
+
+
+def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | None) -> Batch:
+    entries, jobs = read_study(study), Settings(jobs=jobs).jobs
+    combination, faults = None, []
+    with saving(out, COMBINE, files_read([study], Settings())) as staged:
+        causes = _run_all(entries, staged, jobs, scheduler)
+        failed = {each.name: causes[each.name] for each in entries if each.name in causes}
+        if failed:
+            faults.append(f"{len(failed):,} of {len(entries):,} registries failed:")
+        for name, cause in failed.items():
+            is_stale = (out / name / RUN.record).exists()
+            faults.append(
+                f"  {name}: {cause}" + is_stale * f" ({out / name} has an earlier result.)"
+            )
+        if folders := {each.name: out / each.name for each in entries if each.name not in failed}:
+            # A refusal still ends the block well, so that an earlier combination goes.
+            try:
+                combination = combination_of(folders, failed)
+            except KcorError as error:
+                faults.append(f"The registries are saved, but not combined. {error}")
+            else:
+                write_combination(combination, staged)
+    stamped = (x.name for x in (out / _STAMPS).glob("*") if (out / x.name / RUN.record).exists())
+    if dropped := sorted(set(stamped) - {each.name for each in entries}):
+        _log.warning("Warning: in %s, but no longer in the study: %s.", out, ", ".join(dropped))
+    return Batch(combination, faults)
+
+
+def _run_all(
+    entries: Sequence[Entry], staged: Staged, jobs: int | None, scheduler: str | None
+) -> dict[str, str]:
+    """Bring each registry's folder up to date. Gives the cause for each that failed."""
+    out, failed, left = staged.folder, {}, []
+    with progress.track("Checking", len(entries)) as advance:
+        checked = run_in_threads((partial(_task_left, each, out) for each in entries), jobs)
+        for entry, task in zip(entries, checked, strict=True):
+            if isinstance(task, str):
+                failed[entry.name] = task
+            elif task:
+                left.append(task)
+            advance(1)
+    if done := len(entries) - len(left) - len(failed):
+        _log.info("Resuming: %d of %d registries are up to date.", done, len(entries))
+    if not left:
+        return failed
+    # Cores that no registry would get go to the threads of the others.
+    threads = 1 if scheduler else max(worker_count(jobs) // len(left), 1)
+    with running(partial(_analyse, threads), left, "Registries", jobs, scheduler) as outcomes:
+        for index, outcome in outcomes:
+            if (
+                cause := outcome
+                if isinstance(outcome, str)
+                else _save(left[index], outcome, staged)
+            ):
+                failed[left[index].name] = cause
+    return failed
+
+
+def _task_left(entry: Entry, out: Path) -> _Task | str | None:
+    """What there is to do for a registry, or why it cannot be done, or None if it is done."""
+    try:
+        inputs, joined = (_files(x, entry.base, out) for x in (entry.inputs, entry.settings.join))
+        contents = [[(x.name, digest_of(x), _sidecar(x)) for x in xs] for xs in (inputs, joined)]
+    except KcorError as error:
+        return str(error)
+    except OSError as error:
+        return f"{error.filename}: cannot read it ({error.strerror}). Check its permissions."
+    made_from = (__version__, asdict(entry.settings) | {"jobs": None}, contents)
+    key = hashlib.sha256(repr(made_from).encode()).hexdigest()
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        stamp = json.loads((out / _STAMPS / entry.name).read_bytes())
+        if stamp == _stamp(key, out / entry.name, stamp["files"]):
+            return None
+    settings = entry.settings.replace(join=joined) if joined else entry.settings
+    return _Task(entry.name, list(map(str, inputs)), settings, key)
+
+
+def _files(patterns: Sequence[str], base: Path, out: Path) -> list[Path]:
+    files = []
+    for pattern in (Path(each).expanduser() for each in patterns):
+        if (base / pattern).is_file():
+            files.append(base / pattern)
+            continue
+        if (base / pattern).is_dir():
+            raise KcorError(
+                f"{base / pattern} is a folder. Name its files, like '{pattern}/*.csv'."
+            )
+        matches = expand(glob.escape(str(base)) / pattern)
+        # A glob must not take in the results that an earlier batch put beside the inputs.
+        near = {x.parent for x in matches if x.parent.resolve().is_relative_to(out.resolve())}
+        results = {folder / name for folder in near for name in owners_in(folder)}
+        if not (matches := [each for each in matches if each not in results]):
+            raise KcorError(f"{base / pattern}: no such file. Paths are relative to the study.")
+        files += matches
+    return files
+
+
+def _sidecar(path: Path) -> object:
+    try:
+        companion = find_companion(path, None)
+    except KcorError as error:  # the reader decides whether it matters
+        return str(error)
+    return companion and companion.content
+
+
+def _stamp(key: str, folder: Path, names: Sequence[str]) -> dict[str, object]:
+    """The page need only be there, since `kcor report` may draw it again."""
+    files = {
+        x: (folder / x).exists() if x.endswith(".html") else digest_of(folder / x) for x in names
+    }
+    return {"key": key, "files": files}
+
+
+def _analyse(threads: int, task: _Task) -> dict[str, bytes] | str:
+    """The files that `kcor run` would write, or why there are none."""
+    from ..analysis.run import analyze
+    from ..inputs import read
+
+    try:
+        settings = task.settings.replace(jobs=threads)
+        result = analyze(read(task.inputs, settings), settings)
+        with tempfile.TemporaryDirectory(prefix="kcor-") as folder:
+            result.save(folder, report=True, jobs=1)
+            return {x.name: x.read_bytes() for x in Path(folder).iterdir() if x.name != LEDGER}
+    except KcorError as error:
+        return str(error)
+    except (Exception, pl.exceptions.PanicException) as error:  # the others must go on
+        return f"{type(error).__name__}: {error}"
+
+
+def _save(task: _Task, files: dict[str, bytes], staged: Staged) -> str | None:
+    """Gives the cause if it fails."""
+    folder = staged.folder / task.name
+    try:
+        with saving(folder, RUN, files_read(task.inputs, task.settings)) as own:
+            for name, content in files.items():
+                (own.path / name).write_bytes(content)
+            stamp = _stamp(task.key, own.path, sorted(files))
+    except KcorError as error:
+        return str(error)
+    with staged.checkpoint(f"{_STAMPS}/{task.name}") as path:
+        path.write_text(json.dumps(stamp), "utf-8")
+    return None

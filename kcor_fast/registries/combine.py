@@ -1,0 +1,219 @@
+"""`combine`: one random-effects estimate for each contrast that result folders share."""
+
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ..core.errors import KcorError
+from ..core.verdict import IDENTIFIED
+from ..report.pages.combined_page import PAGE, write_combined_page
+from ..results.combination import (
+    CONTRAST,
+    EVERY,
+    ONLY_IDENTIFIED,
+    SCOPES,
+    SELECTION,
+    Combination,
+    Registry,
+)
+from ..results.folder import write_folder
+from ..results.owners import COMBINE, owners_in
+from ..results.saving import Staged, saving
+from ..settings import Settings
+from ..settings.fields import as_list
+from .folders import load_registries, name_folders
+from .meta_analysis import random_effects
+
+AnyPath = str | PathLike[str]
+
+_COLUMNS = {
+    **dict.fromkeys([*CONTRAST, "scope"], pl.String),
+    "registries": pl.Int64,
+    **dict.fromkeys(["kcor", "lower", "upper", "tau2", "i2"], pl.Float64),
+    **dict.fromkeys(["prediction_lower", "prediction_upper", "identified_weight"], pl.Float64),
+    "t": pl.Int64,
+}
+_READ_FROM = {
+    EVERY: ("kcor", "wide_lower", "wide_upper"),
+    ONLY_IDENTIFIED: ("kcor", "wide_lower", "wide_upper"),
+    SELECTION: ("selection_kcor", "selection_lower", "selection_upper"),
+}
+# These change what kcor means, but a site may have good reasons for its own.
+_WORTH_A_WARNING = ("outcome", "skip", "anchor", "normalization_weeks", "reference")
+
+
+def combine(folders: AnyPath | Iterable[AnyPath], out: AnyPath | None = None) -> pl.DataFrame:
+    """Combine the results of separate registries by random effects.
+
+    `folders` are result folders, as `kcor run` or `Result.save` writes them. They must share the
+    method and the reporting horizon, and no registry may come twice. With `out`, the tables and
+    a page are written to that folder. Returns the table of combined.csv, which docs/registries.md
+    describes. A combination does not make unidentified contrasts identified.
+
+    >>> combine(["north", "south"], out="both").filter(scope="every")
+    """
+    return combine_folders(folders, out).combined
+
+
+def combine_folders(folders: AnyPath | Iterable[AnyPath], out: AnyPath | None) -> Combination:
+    given = as_list(list(folders) if isinstance(folders, Iterator) else folders)
+    if not all(isinstance(each, str | PathLike) for each in given):
+        raise KcorError("combine takes the paths of result folders. Save each result first.")
+    paths = [path for path in map(Path, given) if not _is_combined_file(path)]
+    if not paths:
+        raise KcorError("There is nothing to combine. Name the result folders.")
+    if out is None:
+        return combination_of(name_folders(paths), {})
+    with saving(Path(out), COMBINE) as staged:
+        combination = combination_of(name_folders(paths), {})
+        write_combination(combination, staged)
+    return combination
+
+
+def combination_of(folders: Mapping[str, Path], failed: Mapping[str, str]) -> Combination:
+    registries = load_registries(folders)
+    require_one("method", {str(each.folder): each.run["settings"]["method"] for each in registries})
+    levels = {each.run["settings"]["confidence"] for each in registries}
+    confidence = levels.pop() if len(levels) == 1 else Settings.confidence
+    readings = _readings(_matched(registries), confidence)
+    rows, weights = [], np.full(len(readings), np.nan)
+    used = readings.with_row_index().filter(pl.col("left_out").is_null())
+    for key, group in used.group_by(*CONTRAST, "scope", maintain_order=True):
+        values, weights[group["index"]] = _combined(group, confidence)
+        rows.append([*key, len(group), *values, group["t"][0]])
+    combined = pl.DataFrame(rows, _COLUMNS, orient="row").fill_nan(None)
+    readings = readings.with_columns(weight=pl.Series(weights, nan_to_null=True))
+    warnings = list(_warnings(registries, combined, readings))
+    for warning in warnings:
+        logging.getLogger(__name__).warning("Warning: %s", warning)
+    return Combination(registries, combined, readings, confidence, warnings, failed)
+
+
+def write_combination(combination: Combination, staged: Staged) -> None:
+    record = {
+        "method": combination.method,
+        "confidence": combination.confidence,
+        "registries": [each.name for each in combination.registries],
+        "failed": combination.failed,
+        "warnings": combination.warnings,
+    }
+    tables = {"combined": combination.combined, "combined_registries": combination.readings}
+    write_folder(staged.path, tables, record, COMBINE.record)
+    write_combined_page(staged.path / PAGE, combination, staged.folder)
+
+
+def require_one(what: str, by_registry: Mapping[str, Any]) -> None:
+    if difference := _difference(by_registry):
+        raise KcorError(
+            f"The registries differ in their {what}: {difference}. Only like results can be "
+            "combined. Analyse them with the same."
+        )
+
+
+def _difference(by_registry: Mapping[str, Any]) -> str | None:
+    first = {value: name for name, value in reversed(list(by_registry.items()))}
+    named = [f"{name} has {value}" for name, value in by_registry.items() if first[value] == name]
+    return ", ".join(named[:5]) if len(named) > 1 else None
+
+
+def _is_combined_file(path: Path) -> bool:
+    """So that `kcor combine DIR/*` takes a batch's folder."""
+    owner = owners_in(path.parent).get(path.name) if path.is_file() else None
+    return owner is not None and owner.command == COMBINE.command
+
+
+def _matched(registries: Sequence[Registry]) -> pl.DataFrame:
+    """Every summary's rows. `enrollment` is empty where single enrollments of unlike weeks meet."""
+    rows = pl.concat(
+        (
+            each.summary.with_columns(
+                registry=pl.lit(each.name),
+                folder=pl.lit(str(each.folder)),
+                confidence=each.run["settings"]["confidence"],
+            )
+            for each in registries
+        ),
+        how="diagonal_relaxed",
+    )
+    absent = [name for name in _READ_FROM[SELECTION] if name not in rows.columns]
+    rows = rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in absent)
+    one_each = all(len(each.run["enrollments"]) == 1 for each in registries)
+    if one_each and rows["enrollment"].n_unique() > 1:
+        rows = rows.with_columns(enrollment=pl.lit(None, pl.String))
+    horizons = rows.select("enrollment", "folder", pl.format("t = {}", "t").alias("t"))
+    for (week,), own in horizons.unique(maintain_order=True).group_by(
+        "enrollment", maintain_order=True
+    ):
+        what = "reporting horizon (--report-week)" + (f" for {week}" if week else "")
+        require_one(what, dict(own.select("folder", "t").rows()))
+    return rows
+
+
+def _readings(rows: pl.DataFrame, confidence: float) -> pl.DataFrame:
+    """A row for each contrast, scope and registry, with limits at the common confidence."""
+    stretch = pl.col("confidence").replace_strict(
+        {each: _z(confidence) / _z(each) for each in rows["confidence"].unique()}
+    )
+    rows = rows.with_row_index("place").with_columns(pl.col("place").min().over(CONTRAST))
+    parts = []
+    for scope in SCOPES:
+        kcor, lower, upper = map(pl.col, _READ_FROM[scope])
+        has_value, has_limits = (kcor > 0) & kcor.is_finite(), (lower > 0) & (lower < upper)
+        left_out = (
+            pl.when(~has_value.fill_null(False))
+            .then(pl.lit("no value"))
+            .when(~(has_limits & upper.is_finite()).fill_null(False))
+            .then(pl.lit("no limits"))
+            .when((pl.col("verdict") != IDENTIFIED) & (scope == ONLY_IDENTIFIED))
+            .then("verdict")
+        )
+        limits = {
+            name: pl.when(stretch == 1).then(limit).otherwise(kcor * (limit / kcor) ** stretch)
+            for name, limit in (("lower", lower), ("upper", upper))
+        }
+        keys = pl.col("place", *CONTRAST), pl.lit(scope).alias("scope"), pl.col("registry", "t")
+        parts.append(rows.select(*keys, kcor=kcor, **limits, verdict="verdict", left_out=left_out))
+    return pl.concat(parts).sort("place", maintain_order=True).drop("place")
+
+
+def _combined(group: pl.DataFrame, confidence: float) -> tuple[list[float], Any]:
+    """The columns from kcor to identified_weight, and each registry's weight."""
+    kcor, lower, upper = (group[name].to_numpy() for name in ("kcor", "lower", "upper"))
+    identified = (group["verdict"] == IDENTIFIED).to_numpy()
+    if len(group) == 1:
+        return [kcor[0], lower[0], upper[0], *[np.nan] * 4, float(identified[0])], 1.0
+    errors = np.log(upper / lower) / (2 * _z(confidence))
+    fit = random_effects(np.log(kcor), errors**2, confidence)
+    with np.errstate(over="ignore"):
+        interval = np.exp(fit.mean + fit.reach * np.array([0, -1, 1]))
+        prediction = np.exp(fit.mean + fit.prediction_reach * np.array([-1, 1]))
+    share = fit.weights[identified].sum() / fit.weights.sum()
+    return [*interval, fit.tau2, fit.i2, *prediction, share], fit.weights
+
+
+def _z(confidence: float) -> float:
+    return NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def _warnings(
+    registries: Sequence[Registry], combined: pl.DataFrame, readings: pl.DataFrame
+) -> Iterator[str]:
+    for name in _WORTH_A_WARNING:
+        values = {x.name: x.run["settings"].get(name) for x in registries}
+        shown = {key: "the default" if x is None else x for key, x in values.items()}
+        if difference := _difference(shown):
+            yield f"The registries differ in the setting {name}: {difference}."
+    waves = {x.name: any(e["wave_factor"] != 1 for e in x.run["enrollments"]) for x in registries}
+    if difference := _difference({key: "one" if x else "none" for key, x in waves.items()}):
+        yield f"Only some registries assume a wave correction: {difference}."
+    counted = set(readings.filter(pl.col("weight").is_not_null())["registry"])
+    if unused := [each.name for each in registries if each.name not in counted]:
+        yield f"Left out of every contrast, for lack of a value with limits: {', '.join(unused)}."
+    if len(counted) > 1 and combined["registries"].max() == 1:
+        yield "No two registries share a contrast. Check their enrollments, bands and levels."

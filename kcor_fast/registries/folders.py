@@ -1,0 +1,132 @@
+"""Loading result folders as registries, and noticing one that comes twice."""
+
+import hashlib
+import os
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ..cohorts.formulas import widened
+from ..cohorts.table import ALL, POOLED, Counts, Floats
+from ..core.errors import KcorError
+from ..core.weeks import parse_week
+from ..results.combination import CONTRAST, Registry
+from ..results.result import Result, tables_of
+from ..runtime import progress
+
+# Two series of weekly deaths are one registry's if they agree wherever both are known, in at least
+# so many weeks and deaths. They are looked up by their aligned stretches of that many weeks.
+_SAME_WEEKS, _SAME_DEATHS = 13, 30
+
+
+def name_folders(folders: Sequence[Path]) -> dict[str, Path]:
+    """Each by its own name, or where names repeat, by as much of its path as tells them apart."""
+    whole = [Path(os.path.abspath(each)) for each in folders]  # noqa: PTH100
+    if repeated := [path for path, count in Counter(whole).items() if count > 1]:
+        raise KcorError(f"{repeated[0]} is named twice. Give the same registry only once.")
+    depth = 1
+    while len({path.parts[-depth:] for path in whole}) < len(whole):
+        depth += 1
+    return {Path(*x.parts[-depth:]).as_posix(): y for x, y in zip(whole, folders, strict=True)}
+
+
+def load_registries(folders: Mapping[str, Path]) -> list[Registry]:
+    registries, seen = [], _SeenCounts()
+    with progress.track("Combining", len(folders)) as advance:
+        for name, folder in folders.items():
+            result = Result.load(folder)
+            run, summary, hazards = result.run, result.summary, result.hazards
+            if twin := seen.add(folder, hazards, summary):
+                raise KcorError(
+                    f"{twin} and {folder} hold the same registry twice: their weekly deaths agree. "
+                    "Only separate populations can be combined. Leave one out."
+                )
+            if run.get("dispersion_of") != "pair":
+                summary = _with_pair_dispersion(summary, hazards, run["settings"]["skip"])
+            curves = tables_of(result)["curves"].select(*CONTRAST, "t", "kcor")
+            curves = curves.filter(pl.col("stratum").is_in([POOLED, ALL]))
+            registries.append(Registry(name, folder, run, summary, curves))
+            advance(1)
+    return registries
+
+
+def _deaths(hazards: pl.DataFrame) -> dict[tuple[str | None, str], dict[str, Floats]]:
+    """Weekly deaths by enrollment and stratum, then by level. NaN where there are no counts."""
+    keys = ["enrollment", "stratum", "cohort"]
+    deaths = hazards["deaths"].to_numpy()
+    rows = hazards.with_row_index().group_by(keys, maintain_order=True)
+    found: dict[tuple[str | None, str], dict[str, Floats]] = defaultdict(dict)
+    for enrollment, stratum, level, index in rows.agg(pl.col("index").sort_by("t")).rows():
+        found[enrollment, stratum][level] = deaths[index]
+    return found
+
+
+def _with_pair_dispersion(summary: pl.DataFrame, hazards: pl.DataFrame, skip: int) -> pl.DataFrame:
+    """The first release widened by the cohorts' own dispersions, in which shared shocks count."""
+    from ..analysis.dispersion import pair_dispersion
+
+    def of_pair(enrollment: str | None, stratum: str, *pair: str) -> float:
+        if stratum == POOLED:
+            return np.nan
+        weekly = np.array([deaths[enrollment, stratum][level] for level in pair])
+        return pair_dispersion(Counts(weekly, weekly, weekly), np.array([[0], [1]]), skip)[0]
+
+    deaths = _deaths(hazards)
+    own = pl.Series([of_pair(*row) for row in summary.select(CONTRAST).rows()], nan_to_null=True)
+    phi = pl.col("dispersion")
+    weight = pl.col("pool_weight").filter(phi.is_not_null() & (pl.col("kcor") > 0))
+    mean = weight.dot(phi.filter(phi.is_not_null() & (pl.col("kcor") > 0))) / weight.sum()
+    pooled = mean.over("enrollment", "numerator", "denominator")
+    summary = summary.with_columns(dispersion=own.fill_nan(None)).with_columns(
+        dispersion=pl.when(stratum=POOLED).then(pooled).otherwise(phi)
+    )
+    kcor, dispersion, *limits = summary.select("kcor", "dispersion", "lower", "upper").to_numpy().T
+    return summary.with_columns(
+        pl.Series(name, widened(limit, kcor, dispersion), nan_to_null=True)
+        for name, limit in zip(("wide_lower", "wide_upper"), limits, strict=True)
+    )
+
+
+class _SeenCounts:
+    """Knows a registry by its counts, under any name, seed, end or enrollment."""
+
+    def __init__(self) -> None:
+        self._whole: dict[bytes, Path] = {}
+        self._series: dict[Hashable, list[tuple[Path, int, Floats]]] = defaultdict(list)
+
+    def add(self, folder: Path, hazards: pl.DataFrame, summary: pl.DataFrame) -> Path | None:
+        """Gives an earlier folder with the same people, if there is one."""
+        values = hazards.select("at_risk", "deaths", "hazard").to_numpy()
+        twin = self._whole.setdefault(hashlib.sha256(values.tobytes()).digest(), folder)
+        if twin != folder:
+            return twin
+        for stratum, first, deaths in _series(hazards, summary):
+            for start in range(-first % _SAME_WEEKS, len(deaths) - _SAME_WEEKS + 1, _SAME_WEEKS):
+                stretch = deaths[start : start + _SAME_WEEKS]
+                if not stretch.sum() >= _SAME_WEEKS / 2:  # sparse ones would all look alike
+                    continue
+                alike = self._series[stratum, first + start, stretch.round(6).tobytes()]
+                for other, other_first, other_deaths in alike:
+                    if other != folder and _agree(first, deaths, other_first, other_deaths):
+                        return other
+                alike.append((folder, first, deaths))
+        return None
+
+
+def _series(hazards: pl.DataFrame, summary: pl.DataFrame) -> Iterator[tuple[str, int, Floats]]:
+    """A stratum, a first week, and the deaths of each pair together and of all levels together."""
+    pairs = summary.select("numerator", "denominator").unique().rows()
+    for (enrollment, stratum), by_level in _deaths(hazards).items():
+        for levels in {frozenset(by_level), *map(frozenset, pairs)}:
+            if levels <= by_level.keys():
+                deaths = np.sum([by_level[level] for level in levels], axis=0)
+                yield stratum, parse_week(enrollment) if enrollment else 0, deaths
+
+
+def _agree(first: int, deaths: Floats, other_first: int, other: Floats) -> bool:
+    ours, theirs = deaths[max(other_first - first, 0) :], other[max(first - other_first, 0) :]
+    ours, theirs = ours[: len(theirs)], theirs[: len(ours)]
+    return bool(ours.sum() >= _SAME_DEATHS and np.allclose(ours, theirs, rtol=1e-9, atol=1e-6))

@@ -1,0 +1,106 @@
+"""Charts of several registries: a forest plot of one contrast, and their curves together."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...core.verdict import IDENTIFIED
+from ..figures import marks
+from ..figures.palette import COLOURS, INK, MUTED, SET_APART
+from ..figures.panel import DASHED, SOLID, Chart, Dots, Key, Line, Mark, Panel, Shade, gapped
+from ..figures.scales import Scale, finite, ratio_scale, row_scale, week_scale
+
+Record = Mapping[str, Any]
+
+_COMBINED = COLOURS[2]
+# An interval may widen an axis by this factor beyond the estimates; the rest is cut off.
+_INTERVAL_ROOM = 2.0
+
+
+def forest(title: str, parts: Mapping[str, tuple[Sequence[Record], Sequence[Record]]]) -> Chart:
+    """A panel for each title, from its registries' readings and its combined rows."""
+    rows = [row for readings, combined in parts.values() for row in (*readings, *combined)]
+    known = finite(_numbers(rows, "kcor"), 1)
+    limits = finite(_numbers(rows, "lower"), _numbers(rows, "upper"))
+    shown = limits.clip(known.min() / _INTERVAL_ROOM, known.max() * _INTERVAL_ROOM)
+    x = ratio_scale(finite(known, shown), "KCOR", 5)
+    keys = [
+        marks.dot_key("identified", INK, 5.5),
+        marks.dot_key("not identified or unchecked", MUTED, 5.5, hollow=True),
+        marks.line_key("combined", _COMBINED, 2.4),
+    ]
+    if any(row.get("prediction_lower") for row in rows):
+        keys.append(marks.line_key("prediction for another registry", _COMBINED, 0.9, DASHED))
+    panels = [_forest_panel(name, x, *each) for name, each in parts.items()]
+    return Chart("forest", title, title, "", keys, panels)
+
+
+def _forest_panel(
+    title: str, x: Scale, readings: Sequence[Record], combined: Sequence[Record]
+) -> Panel:
+    rows = [*readings, *combined]
+    y = row_scale([*(row["registry"] for row in readings), *(row["label"] for row in combined)])
+    places = np.arange(len(rows), dtype=float)
+    own = places < len(readings)
+    passed = np.array([row.get("verdict") == IDENTIFIED for row in rows])
+    whole = np.array([row.get("identified_weight") == 1 for row in rows])
+    kcor = _numbers(rows, "kcor")
+
+    def bars(chosen: np.ndarray, prefix: str, colour: str, *style: Any) -> Line:
+        ends = (_numbers(rows, prefix + side)[chosen] for side in ("lower", "upper"))
+        along = gapped(*(each.clip(x.low, x.high) for each in ends))
+        return Line(along, gapped(places[chosen], places[chosen]), colour, *style)
+
+    drawn: list[Mark] = [Shade(at - 0.5, at + 0.5, SET_APART, True) for at in places[own & ~passed]]
+    drawn += [
+        Line(np.ones(2), np.array([y.low, y.high]), MUTED, 0.7),
+        bars(passed, "", INK, 1.1),
+        bars(own & ~passed, "", MUTED, 1.1),
+        bars(~own, "prediction_", _COMBINED, 0.9, DASHED),
+        bars(~own, "", _COMBINED, 2.4),
+    ]
+    for chosen, colour, size, hollow in (
+        (passed, INK, 5.5, False),
+        (own & ~passed, MUTED, 5.5, True),
+        (whole, _COMBINED, 7, False),
+        (~own & ~whole, _COMBINED, 7, True),
+    ):
+        drawn.append(Dots(kcor[chosen], places[chosen], colour, size, hollow))
+    remarks = [row["left_out"] or f"{row['weight']:.0%} of the weight" for row in readings]
+    remarks += [f"{share_text(row['identified_weight'])} identified" for row in combined]
+    return Panel(title, x, y, drawn, remarks=remarks)
+
+
+def share_text(share: float) -> str:
+    """Rounded down, so that 100% means all."""
+    return f"{int(share * 100 + 1e-9)}%"
+
+
+def curves(title: str, lines: Sequence[Record], reported: int) -> Chart:
+    """Each line has a `registry`, its `verdict`, `t`, `kcor`, and its first `anchor` week."""
+    x = week_scale(None, 1 + max(int(each["t"].max()) for each in lines))
+    y = ratio_scale(finite(*(each["kcor"][each["t"] >= each["anchor"]] for each in lines)), "KCOR")
+    drawn: list[Mark] = [
+        marks.level_line(x, 1),
+        Line(np.full(2, reported), np.array([y.low, y.high]), MUTED, 0.7),
+    ]
+    is_crowd, keys = len(lines) > len(COLOURS), list[Key]()
+    for number, each in enumerate(lines):
+        dashes = SOLID if each["verdict"] == IDENTIFIED else DASHED
+        colour = (MUTED if dashes else INK) if is_crowd else COLOURS[(number + 1) % len(COLOURS)]
+        kcor = np.where(each["kcor"] > 0, each["kcor"], np.nan)
+        drawn.append(
+            Line(each["t"], kcor, colour, *((0.7, dashes, 0.5) if is_crowd else (1.4, dashes)))
+        )
+        name = each["registry"] + f", {each['verdict']}" * bool(dashes)
+        keys.append(marks.line_key(each["verdict"] if is_crowd else name, colour, 1.4, dashes))
+    return Chart(
+        "curves", title, title, "", list(dict(keys).items()), [Panel("Curves", x, y, drawn)]
+    )
+
+
+def _numbers(rows: Sequence[Record], name: str) -> np.ndarray:
+    """NaN for what a log axis cannot show."""
+    values = np.array([row.get(name) for row in rows], float)
+    return np.where(values > 0, values, np.nan)

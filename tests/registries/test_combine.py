@@ -1,0 +1,192 @@
+"""Combining result folders, against statsmodels."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from scipy import stats
+from statsmodels.stats.meta_analysis import combine_effects
+
+from kcor_fast import KcorError, Result, analyze
+from kcor_fast.cohorts.table import CohortTable
+from kcor_fast.registries.combine import combine
+from kcor_fast.registries.meta_analysis import random_effects
+from tests.cohorts import registry, settings, table_of
+
+STORED = Path(__file__).parents[1] / "stored" / "1" / "result"
+QUICK = {"method": "mle", "interval": "delta", "replicates": 1000, "selection": False}
+PLAIN = {**QUICK, "diagnostics": False}
+
+
+def saved(folder, table, **changes):
+    analyze(table, settings(**PLAIN | changes)).save(folder)
+    return folder
+
+
+def by_statsmodels(values, errors, confidence=0.95):
+    # With a finer tolerance than its own, rounding makes statsmodels give up and set τ² to 0.
+    fit = combine_effects(values, errors**2, method_re="iterated", maxiter=500)
+    variance = max(fit.var_hksj_re, fit.var_eff_w_re)
+    reach = stats.t.ppf((1 + confidence) / 2, len(values) - 1) * variance**0.5
+    ahead = stats.t.ppf((1 + confidence) / 2, len(values) - 2) * (variance + fit.tau2) ** 0.5
+    return fit.mean_effect_re, reach, fit.tau2, max(fit.i2, 0), ahead, fit.weights_rel_re
+
+
+@pytest.mark.parametrize("count", [2, 3, 7, 200])
+@pytest.mark.parametrize("between", [0, 0.05, 2])
+def test_random_effects_agree_with_statsmodels(count, between):
+    random = np.random.default_rng([count, int(100 * between)])
+    for _ in range(5):
+        errors = np.exp(random.uniform(-5, 0, count))
+        values = random.normal(0.2, np.hypot(errors, between))
+        ours = random_effects(values, errors**2, 0.9)
+        for found, wanted in zip(ours, by_statsmodels(values, errors, 0.9), strict=True):
+            np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-8)
+        spread = ((values - ours.mean) ** 2 / (errors**2 + ours.tau2)).sum()
+        assert spread == pytest.approx(count - 1, rel=1e-9) if ours.tau2 else spread < count - 1
+
+
+@pytest.fixture(scope="module")
+def sites(tmp_path_factory):
+    """Four folders. The last is too small to be identified."""
+    root, full = tmp_path_factory.mktemp("sites"), {"diagnostics": True, "selection": True}
+    sizes = {"a": 200_000, "b <i>#1": 300_000, "c": 400_000, "d": 600}
+    return [
+        saved(root / name, registry(seed, people), **full)
+        for seed, (name, people) in enumerate(sizes.items())
+    ]
+
+
+def test_every_scope_is_the_meta_analysis_of_its_summaries(sites, tmp_path):
+    combined = combine(sites, tmp_path)
+    written = pl.read_csv(tmp_path / "combined.csv", schema=combined.schema)
+    assert_frame_equal(written, combined, check_exact=True)
+    assert " ".join(combined.columns).startswith(
+        "enrollment stratum numerator denominator scope registries kcor lower upper tau2 i2 "
+        "prediction_lower prediction_upper"
+    )
+    summaries = pl.concat(Result.load(each).summary for each in sites)
+    several = combined.filter(pl.col("registries") > 2)
+    assert set(several["scope"]) == {"every", "identified", "selection"}
+    for row in several.to_dicts():
+        names = ["kcor", "wide_lower", "wide_upper"]
+        if row["scope"] == "selection":
+            names = [f"selection_{name}" for name in ("kcor", "lower", "upper")]
+        own = summaries.filter(stratum=row["stratum"]).drop_nulls(names)
+        own = own.filter(verdict="identified") if row["scope"] == "identified" else own
+        values, lower, upper = np.log(own.select(names).to_numpy().T)
+        mean, reach, tau2, i2, ahead, weights = by_statsmodels(values, (upper - lower) / 3.919928)
+        wanted = {
+            "registries": len(own),
+            "kcor": np.exp(mean),
+            "lower": np.exp(mean - reach),
+            "upper": np.exp(mean + reach),
+            "tau2": tau2,
+            "i2": i2,
+            "prediction_upper": np.exp(mean + ahead),
+            "identified_weight": weights @ (own["verdict"] == "identified").to_numpy(),
+        }
+        assert {name: row[name] for name in wanted} == pytest.approx(wanted, rel=1e-4, abs=1e-8)
+    assert combined.filter(scope="every")["identified_weight"].min() < 1
+
+
+def test_a_lone_registry_keeps_its_limits_and_one_without_any_is_listed(sites, tmp_path, caplog):
+    bare = saved(tmp_path / "bare", registry(9), interval="bootstrap", replicates=0)
+    combined = combine([sites[0], bare], tmp_path / "out").filter(scope="every")
+    own = Result.load(sites[0]).summary.select("kcor", "wide_lower", "wide_upper")
+    assert combined.select("kcor", "lower", "upper").rows() == own.rows()
+    assert combined["tau2"].null_count() == len(combined) and "with limits: bare." in caplog.text
+    readings = pl.read_csv(tmp_path / "out" / "combined_registries.csv")
+    assert set(readings.filter(registry="bare", scope="every")["left_out"]) == {"no limits"}
+    assert combine(bare, tmp_path / "out").is_empty()
+
+
+def test_the_confidence_of_a_folder_does_not_change_its_weight(sites, tmp_path):
+    usual, narrow = (
+        saved(tmp_path / str(each), registry(9), confidence=each) for each in (0.95, 0.8)
+    )
+    assert_frame_equal(combine([sites[0], narrow]), combine([sites[0], usual]), rel_tol=1e-5)
+
+
+def test_enrollments_are_matched_unless_each_registry_has_one(sites, tmp_path):
+    later = saved(tmp_path / "later", registry(8, enroll="2021-30"))
+    assert combine([sites[0], later]).filter(scope="every").row(0)[::5][:2] == (None, 2)
+    both = (*registry(6).enrollments, *registry(7, enroll="2021-30").enrollments)
+    twice = saved(tmp_path / "two", CohortTable(both, first_birth_year=1930))
+    combined = combine([*sites[:2], later, twice]).filter(scope="every", stratum="pooled")
+    assert dict(combined.select("enrollment", "registries").rows()) == {"2021-24": 3, "2021-30": 2}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"method": "v6", "interval": "bootstrap", "replicates": 0}, "method: .* has v6"),
+        ({"report_week": 40}, "horizon .* has t = 52, .* has t = 40"),
+    ],
+)
+def test_unlike_results_are_refused(sites, tmp_path, changes, message):
+    with pytest.raises(KcorError, match=message):
+        combine([sites[0], saved(tmp_path / "other", registry(9), **changes)], tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_same_registry_is_refused_in_any_guise(sites, tmp_path):
+    counts = registry(0).enrollments[0].counts
+    enrolled_later = table_of(counts.at_risk[..., 6:], "2021-30")
+    guises = [
+        sites[0] / ".." / "a",
+        shutil.copytree(sites[0], tmp_path / "a"),
+        saved(tmp_path / "shorter", registry(0), end=125, seed=1, birth_years="1930:1939"),
+        saved(tmp_path / "later", enrolled_later, quiet_windows=["2:8", "93:114"]),
+    ]
+    for each in guises:
+        with pytest.raises(KcorError, match="same registry"):
+            combine([sites[0], sites[1], each])
+
+
+def test_a_first_release_folder_is_widened_by_its_pairs_dispersion(tmp_path):
+    """Its own wide interval is by the cohorts' dispersions."""
+    folder = Path(shutil.copytree(STORED, tmp_path / "old"))
+    hazards = pl.read_csv(folder / "hazards.csv")
+    swing = (pl.col("t") % 2 * (pl.col("cohort") == 1)) * 15
+    hazards = hazards.with_columns(pl.col("deaths") + swing)
+    hazards.write_csv(folder / "hazards.csv")
+    deaths = hazards.filter(pl.col("t") >= 2, stratum="all")["deaths"].to_numpy().reshape(-1, 18)
+    tables = [deaths[:2, t : t + 2] for t in range(17)]
+    phi = np.mean([stats.chi2_contingency(x, False)[0] * (1 - 1 / x.sum()) for x in tables])
+    assert phi > 1.5
+    combined = combine(folder)
+    assert set(combined["scope"]) == {"every"}
+    for row in Result.load(folder).summary.to_dicts():
+        wanted = row["kcor"] * (row["upper"] / row["kcor"]) ** phi**0.5
+        assert combined.filter(stratum=row["stratum"])["upper"].item() == pytest.approx(wanted)
+
+
+def test_old_and_new_folders_of_the_same_counts_combine_alike(sites, tmp_path):
+    noisy = registry(5).enrollments[0].counts
+    swing = np.random.default_rng(0).uniform(0.7, 1.3, noisy.deaths.shape)
+    alive = 200_000 - np.cumsum(np.rint(noisy.deaths * swing), axis=-1)
+    new = saved(tmp_path / "new", table_of(alive, "2021-24"))
+    old = Path(shutil.copytree(new, tmp_path / "old"))
+    record = json.loads((old / "run.json").read_bytes())
+    del record["dispersion_of"]
+    (old / "run.json").write_text(json.dumps(record))
+    summary = pl.read_csv(old / "summary.csv")
+    assert summary["dispersion"].min() > 2
+    summary.with_columns(dispersion=1.0, wide_lower="lower").write_csv(old / "summary.csv")
+    assert_frame_equal(combine([old, sites[0]]), combine([new, sites[0]]))
+
+
+def test_the_page_links_each_report_and_keeps_names_text(sites, tmp_path):
+    (sites[1] / "report.html").write_text("its page")
+    combine(sites, sites[0].parent)
+    page = (sites[0].parent / "combined.html").read_text("utf-8")
+    assert 'href="b%20%3Ci%3E%231/report.html"' in page and "<i>" not in page
+    assert (
+        "of the weight" in page and "weeks since enrollment" in page and "nan" not in page.split()
+    )
+    assert_frame_equal(combine(sorted(sites[0].parent.glob("[!.]*"))), combine(sites))
