@@ -52,6 +52,10 @@ def any_block_size(request, monkeypatch):
         monkeypatch.setattr(dataframes, "BLOCK_ROWS", 70)
 
 
+def new_warnings(table, clean):
+    return [each for each in table.provenance.warnings if each not in clean.provenance.warnings]
+
+
 def with_note(note):
     return [[*HEADER, "Note"], *([*row, note] for row in BODY)]
 
@@ -106,7 +110,7 @@ def test_text_files(tmp_path, clean, any_block_size, form):
     table = read(save(tmp_path / "people [1].dat", FORMS[form]), SETTINGS)
     assert_same(table, clean)
     assert table.provenance.rows_used == clean.provenance.rows_used
-    assert len(table.provenance.warnings) == ("stray byte" in form)
+    assert len(new_warnings(table, clean)) == ("stray byte" in form)
 
 
 def test_a_legacy_code_page_is_named_or_guessed_aloud(tmp_path, clean):
@@ -120,9 +124,9 @@ def test_a_legacy_code_page_is_named_or_guessed_aloud(tmp_path, clean):
 
 
 @pytest.mark.parametrize("spelling", ["BRNO", "Brno.", "Ｂｒｎｏ"])
-def test_labels_that_look_alike_get_a_warning(tmp_path, spelling):
+def test_labels_that_look_alike_get_a_warning(tmp_path, clean, spelling):
     path = save(tmp_path / "people.csv", TEXT.replace("Brno", spelling, 20))
-    (warning,) = read(path, SETTINGS).provenance.warnings
+    (warning,) = new_warnings(read(path, SETTINGS), clean)
     assert f"'{spelling}'" in warning
 
 

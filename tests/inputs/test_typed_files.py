@@ -118,6 +118,12 @@ def test_labels_stand_for_codes_only_where_asked(tmp_path, kind):
     assert sheet.value_labels(1) == {"1": "Brno", "2": "Plzeň"}
 
 
+def test_strata_take_their_value_labels(tmp_path, clean):
+    coded = PEOPLE.with_columns(pl.col("Town").replace_strict({"Brno": 7, "Plzeň": 3}))
+    labels = {"Town": {7: "Brno", 3: "Plzeň"}}
+    assert_same(read(write(tmp_path, "sav", coded, variable_value_labels=labels), SETTINGS), clean)
+
+
 def test_sas_takes_its_labels_from_a_catalog(tmp_path, monkeypatch):
     frame = pl.DataFrame({"a": [1, 2]})
     path = write(tmp_path, "sas7bdat", frame, variable_format={"a": "TOWN8."})

@@ -20,7 +20,10 @@ import zstandard
 
 from ...core.errors import KcorError
 
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError)
+_DAMAGE = (
+    *(OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError),
+    *(zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError),
+)
 _MAGIC_BYTES = 80
 # zstandard cannot bound its output, so its input is small.
 _PACKED_PIECE = 4096
