@@ -11,3 +11,5 @@ MAX_SHEET_CELLS = 100_000_000
 MAX_SPARSE_SHEET_CELLS = 10_000_000
 MAX_PEOPLE = 10_000_000_000
 MAX_COLUMNS = 16_384
+# Dates are held within this many days of 1970. Far beyond, polars panics or gives nulls.
+FARTHEST_DAYS = 10_000_000

@@ -1,6 +1,7 @@
 """Compressed streams, archives and workbooks: nothing is counted twice or dropped in silence."""
 
 import bz2
+import gc
 import gzip
 import io
 import lzma
@@ -122,6 +123,7 @@ def test_an_archive_holds_any_format_and_leaves_no_copy_behind(tmp_path, clean, 
     table = read(save(tmp_path / "a.zip", zipped(members)), SETTINGS)
     assert_same(table, clean)
     assert "read a.xlsx, sheet 'people', b.parquet. Skipped c.pdf" in table.provenance.notes[0]
+    gc.collect()
     assert not list(scratch.iterdir())
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from ...core.errors import KcorError
+from ...core.limits import FARTHEST_DAYS
 from ...runtime.progress import Advance
 from .archives import Member, file_errors
 from .read_ahead import read_ahead
@@ -16,8 +17,6 @@ from .source_table import Request, RowBlock, SourceTable, empty_rows
 BLOCK_ROWS = 250_000
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000}
-# Further from 1970 than any real date. polars turns times far beyond it into nulls.
-_FAR_DAYS = 10_000_000
 
 
 @contextmanager
@@ -77,10 +76,12 @@ class FrameTable(SourceTable):
                 "read. Convert them to text, numbers or dates."
             )
         if isinstance(dtype, pl.Datetime):
-            if far := _FAR_DAYS * _TICKS_A_DAY.get(dtype.time_unit, 0):
+            if far := FARTHEST_DAYS * _TICKS_A_DAY.get(dtype.time_unit, 0):
                 cell = cell.to_physical().clip(-far, far).cast(dtype)
             return cell.dt.date()
-        is_kept = dtype.is_numeric() or dtype in (pl.Date, pl.Categorical, pl.Enum)
+        if dtype == pl.Date:
+            return cell.to_physical().clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Date)
+        is_kept = dtype.is_numeric() or dtype in (pl.Categorical, pl.Enum)
         return cell if is_kept else cell.cast(pl.String)
 
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from ...core.errors import KcorError
+from ...core.limits import FARTHEST_DAYS
 from ...runtime.progress import Advance
 from .archives import Member, file_errors
 from .source_table import Request, RowBlock, SourceTable
 
 # Each cell of a chunk is a Python object for a moment.
 CHUNK_CELLS = 6_000_000
-_FAR_DAYS = 1e9
 _XPORT_RECORD = 80
 
 _Decode = Callable[[pl.Expr], pl.Expr]
@@ -25,7 +25,7 @@ _Decode = Callable[[pl.Expr], pl.Expr]
 def _dates(origin: str, per_day: int) -> _Decode:
     start = pl.lit(origin).str.to_date().to_physical()
     return lambda number: (
-        (number // per_day).clip(-_FAR_DAYS, _FAR_DAYS).cast(pl.Int32) + start
+        (number // per_day).clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Int32) + start
     ).cast(pl.Date)
 
 
@@ -33,7 +33,7 @@ def _periods(form: str, names: Sequence[object]) -> _Decode:
     """Stata counts weeks, months, quarters and half years from the first of 1960."""
 
     def decode(number: pl.Expr) -> pl.Expr:
-        count = number.floor().clip(-_FAR_DAYS, _FAR_DAYS).cast(pl.Int64)
+        count = number.floor().clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Int64)
         year = count // len(names) + 1960
         part = (count % len(names)).replace_strict(dict(enumerate(map(str, names))))
         return pl.format(form, *((part, year) if form == "{} {}" else (year, part)))
