@@ -106,6 +106,10 @@ def test_a_risk_set_that_grows_passes_with_a_warning(tmp_path):
         ("YearOfBirth", "Born", "no column 'YearOfBirth'"),
         (",20,", ",-20,", "row 4, column 'Dead': the count is -20"),
         (",20,", ",twenty,", "row 4, column 'Dead': 'twenty' is not a number"),
+        *(
+            (",20,", f",{x},", f"'{x}' is a suppressed count")
+            for x in ("<5", "≤ 9", "1-4", "*", "[c]")
+        ),
         (",20,", ",,", "row 4, column 'Dead': the count is missing"),
         (",20,", ",NaN,", "row 4, column 'Dead': the count is missing"),
         (",11990", ",inf", "row 4, column 'Alive': the count is inf"),
@@ -125,6 +129,7 @@ def test_bad_tables(tmp_path, old, new, expected):
     message = refusal(save(tmp_path / "counts.csv", TABLE.replace(old, new)), **ENROLL)
     assert "counts.csv" in message
     assert expected in message
+    assert "delete" not in message.lower()
 
 
 def test_the_enrollment_must_be_known_and_followed(tmp_path):

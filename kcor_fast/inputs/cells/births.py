@@ -22,6 +22,7 @@ BirthYears = tuple[int, int]
 NO_BIRTH: BirthYears = (0, 0)  # the input has no such column
 UNKNOWN_BIRTH: BirthYears = (-1, -1)
 TOTAL: BirthYears = (-2, -2)
+WORD: BirthYears = (-3, -3)  # in a table, a total if the arithmetic shows it
 
 _YEARS = range(1800, 2201)
 _OLDEST_YEAR = 1901  # up to here, a pile of births is a placeholder
@@ -34,12 +35,19 @@ class BirthColumn:
     """Each row's code in `codebook`. Without a position, that of NO_BIRTH."""
 
     def __init__(
-        self, position: int | None, settings: Settings, codebook: Codebook[BirthYears]
+        self,
+        position: int | None,
+        settings: Settings,
+        codebook: Codebook[BirthYears],
+        *,
+        words: bool = False,
     ) -> None:
         self._position = position
         self._settings = settings
         self._codebook = codebook
         self._name = ""
+        self._takes_words = words
+        self.word = ""
         self._column = None if position is None else Column(position, self._code, np.intp, TIME)
         self._origin: str | None = None
         self._is_origin_settled = settings.date_origin is None
@@ -72,6 +80,9 @@ class BirthColumn:
             if not is_missing(text) and self._is_birthday(text):
                 self._declared_birthday = text
             return self._codebook.code(UNKNOWN_BIRTH)
+        if self._takes_words and not re.search(r"\d", text):
+            self.word = text
+            return self._codebook.code(WORD)
         band = self._parse(text)
         if band == TOTAL:
             self._negatives.add(text)

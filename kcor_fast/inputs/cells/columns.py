@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike, NDArray
 
-from ...results.saving import unprotect
+from ...results.tables import unprotect
 from ..files.source_table import RowBlock
 
 Positions = NDArray[np.intp]

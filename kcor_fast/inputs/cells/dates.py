@@ -14,7 +14,16 @@ from ...settings import Settings
 from ..files.source_table import RowBlock
 from .columns import Column
 from .placeholders import Frequencies, missing_flag, stands_for_none
-from .spellings import TIME, bare, counted_day, day_count, iso_day, spelled_day, spelled_month
+from .spellings import (
+    EXCEL_ORIGIN,
+    TIME,
+    bare,
+    counted_day,
+    day_count,
+    iso_day,
+    spelled_day,
+    spelled_month,
+)
 
 Weeks = NDArray[np.int16]
 
@@ -60,6 +69,7 @@ class DateColumn:
         self._position = position
         self._settings = settings
         self._required = required
+        self._day_zero = EXCEL_ORIGIN
         self._days_a_unit = 1 if days else 7
         self._column = Column(position, self._value, np.int32 if days else np.int16, TIME)
 
@@ -70,6 +80,7 @@ class DateColumn:
     def read(self, block: RowBlock) -> NDArray[Any]:
         self.title = block.sheet.header[self._position]
         self.name = f"{block.sheet.name}, column '{self.title}'"
+        self._day_zero = block.sheet.day_zero
         values = self._column.read(block)
         self.by_week.add(values, 7 // self._days_a_unit)
         return values
@@ -98,8 +109,8 @@ class DateColumn:
 
     def _day(self, cell: str) -> date:
         text, if_none = bare(cell), f"If it stands for no date, add {missing_flag(cell)}"
-        days = day_count(text)
-        if days is not None and (day := counted_day(days, self._settings.date_origin)):
+        days, origin = day_count(text), self._settings.date_origin
+        if days is not None and (day := counted_day(days, origin, self._day_zero)):
             return day
         if text in _FLAGS:
             if_none += (

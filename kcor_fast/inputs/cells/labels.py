@@ -55,8 +55,7 @@ def group_label(text: str) -> str:
 def level_label(text: str) -> str:
     if plain(text) in _MISSING:
         raise ValueError("is no label. Name the cohort that the row belongs to")
-    number = as_whole(text)
-    return text if number is None else str(number)
+    return group_label(text)
 
 
 class Codebook(Generic[Value]):

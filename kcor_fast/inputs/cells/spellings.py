@@ -72,12 +72,12 @@ def day_count(text: str) -> int | None:
     return number if number is not None and abs(number) < 10**7 else None
 
 
-def counted_day(days: int, origin: str | None) -> date | None:
+def counted_day(days: int, origin: str | None, excel_origin: date = EXCEL_ORIGIN) -> date | None:
     """The day of a day count, or None if it needs an origin. Beyond the calendar, its end."""
     if origin is None and days not in _EXCEL_DAYS and days < (date(9999, 1, 1) - EXCEL_ORIGIN).days:
         return None
     try:
-        return (date.fromisoformat(origin) if origin else EXCEL_ORIGIN) + timedelta(days)
+        return (date.fromisoformat(origin) if origin else excel_origin) + timedelta(days)
     except OverflowError:
         return date.min if days < 0 else None
 

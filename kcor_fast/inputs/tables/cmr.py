@@ -6,6 +6,7 @@ import polars as pl
 from ...cohorts.table import Counts, Enrollment
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
+from ..cells.labels import group_label
 from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask
@@ -31,9 +32,10 @@ class CmrReader(WeeklyReader):
         }
         if outcome is None and wants_non_covid(self.settings, sheet):
             counts["covid"] = sheet.require("Dead_COVID", f"which --outcome {NON_COVID} needs")
-        labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth"), outcome]
-        columns = [week, dose, *groups, *keys, *labels, *others, *counts.values()]
-        block = self._whole(sheet, columns, advance)
+        labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth")]
+        columns = [week, dose, *labels, *counts.values()]
+        block = self._whole(sheet, columns, [*groups, *keys, *others, outcome], advance)
+        self._warn_of_unused(sheet)
 
         enrollment = self._enrollment_weeks(block)
         if UNDATED in enrollment[:1]:
@@ -47,7 +49,7 @@ class CmrReader(WeeklyReader):
             "t": t,
             **dict.fromkeys(_COUNTS, np.zeros(len(block))),
             **dict(zip(counts, numbers, strict=True)),
-            **{f"other:{name_key(sheet.header[i])}": block[i].cast(pl.String) for i in others},
+            **{self._key_name("other", sheet, i): block[i].cast(pl.String) for i in others},
         }
         self._store(block, dose, groups, keys, values)
 
@@ -60,8 +62,17 @@ class CmrReader(WeeklyReader):
                 f"{block.sheet.name} counts the outcome {' and '.join(sorted(counted))}. "
                 "Give a table of the one outcome that you want, or leave out --outcome."
             )
-        if not asked and counted - {ALL_CAUSE}:
-            self.warnings.append(f"{block.sheet.name} counts the outcome {counted.pop()} only.")
+        if counted - {ALL_CAUSE}:
+            self.outcome = counted.pop()
+            if not asked:
+                self.warnings.append(f"{block.sheet.name} counts the outcome {self.outcome} only.")
+
+    def _warn_of_unused(self, sheet: SourceTable) -> None:
+        for name in ("time_unit", "first_events"):
+            if getattr(self.settings, name):
+                self.warnings.append(
+                    f"The setting '{name}' is for summaries, and changes nothing here."
+                )
 
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         self._leave_out(kept, rows["t"].to_numpy() < 0, "before enrollment")
@@ -78,7 +89,7 @@ class CmrReader(WeeklyReader):
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
         weeks = int(rows["t"].to_numpy().max()) + 1
-        series = self._series(self._with_further_keys(rows, weeks), week, weeks)
+        series = self._series(rows, week, weeks)
         counts = Counts(*map(series.values, ("at_risk", "deaths", "exits")))
         # The rows of a cohort may stop once nobody is left in it.
         missing = series.position < 0
@@ -86,22 +97,27 @@ class CmrReader(WeeklyReader):
         if missing.any():
             raise self._missing_row(series, missing, "Add the row, or check --enroll and --end")
         strata, summed = self._cohorts(series, levels)
-        return Enrollment(week, strata, levels, counts.map(summed))
+        return Enrollment(week, strata, levels, self._marked(counts, series).map(summed))
 
-    def _with_further_keys(self, rows: pl.DataFrame, weeks: int) -> pl.DataFrame:
+    def _with_further_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Where rows repeat, columns like a region tell them apart; an index or a total does not.
 
         A wrong choice cannot pass, because every series must then have each week exactly once.
         """
-        others = [name for name in rows.columns if name.startswith("other:")]
-        if not others:
-            return rows
-        cells = self._series_numbers(rows)[0] * weeks + rows["t"].to_numpy()
-        if pl.Series(cells).n_unique() == len(rows):
-            return rows
+        others = rows.select("^other:.*$").columns
+        cell = "^(enrollment|t|birth|group|level|key:.*)$"
+        if not others or rows.select(cell).n_unique() == len(rows):
+            return rows.drop(others)
+        weeks = rows.select("enrollment", "t", weeks=pl.col("t").max().over("enrollment") + 1)
         for name in others:
-            spans = rows.group_by(name).agg(pl.col("t").n_unique())["t"]
-            if (2 * spans > weeks).all():
-                codes = pl.col(name).str.strip_chars().rank("dense").cast(pl.Int64)
-                rows = rows.with_columns(codes.alias(f"key:{name}"))
+            spans = weeks.group_by("enrollment", rows[name]).agg(
+                is_long=2 * pl.col("t").n_unique() > pl.col("weeks").first()
+            )
+            if spans["is_long"].all():
+                texts = rows[name].fill_null("")
+                distinct = texts.unique(maintain_order=True)
+                codes = [self._labels.code(group_label(text.strip())) for text in distinct]
+                key = name.replace("other:", "key:", 1)
+                self._titles[key] = self._titles[name]
+                rows = rows.with_columns(texts.replace_strict(distinct, codes).alias(key))
         return rows

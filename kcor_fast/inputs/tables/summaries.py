@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
-from ...cohorts.table import Counts, Enrollment, Floats, spread_interval
+from ...cohorts.table import Counts, Enrollment, Floats
 from ...core import limits
 from ...core.errors import KcorError, suggest
 from ...runtime.progress import Advance
@@ -17,7 +17,9 @@ from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask, sum_rows
 from ..formats import ALL_CAUSE, Format
-from .weekly import Series, WeeklyReader
+from .stratifiers import describing_columns, is_precision
+from .time_units import DAYS_IN, WEEK, Intervals, find_unit, whole_weeks
+from .weekly import SPREAD_WEEKS, Series, WeeklyReader
 
 _NEEDED = "which this summary needs"
 _ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "death", "dead"}
@@ -25,8 +27,8 @@ _ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "
 
 class _SummaryReader(WeeklyReader):
     values: ClassVar[dict[str, str]]  # the input's name for each
-    can_sum: ClassVar[bool]
     _outcome: int
+    _unit: str
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
         t, cohort, outcome = (
@@ -38,32 +40,61 @@ class _SummaryReader(WeeklyReader):
             key: i for key, name in self.values.items() if (i := sheet.find(name)) is not None
         }
         labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth"), cohort, outcome]
-        block = self._whole(sheet, [t, *labels, *named, *others, *values.values()], advance)
-        groups, keys = self._stratifiers(block, named, others)
+        labelled = [cohort, outcome, *named, *others]
+        block = self._whole(sheet, [t, *labels, *values.values()], labelled, advance)
+        self._choose_unit(sheet)
+        fixed = [each for each in (*labels, *named) if each is not None]
+        groups, keys = self._stratifiers(block, named, self._only_keys(block, t, fixed, others))
 
         numbers = read_numbers(
             block, list(values.values()), self.settings.decimal, counts=self.can_sum
         )
         columns = {
             "enrollment": self._enrollment_weeks(block),
-            "t": Column(t, _parse_t, np.intp).read(block),
+            "t": Column(t, self._parse_t, np.intp).read(block),
             "outcome": self._label_column(outcome, level_label).read(block),
             **dict.fromkeys(self.values, np.zeros(len(block))),
             **dict(zip(values, numbers, strict=True)),
         }
         self._store(block, cohort, groups, keys, columns)
 
+    def _choose_unit(self, sheet: SourceTable) -> None:
+        unit = find_unit(sheet, self.settings.time_unit)
+        if self._sheets and unit.name != self._unit:
+            raise KcorError(
+                f"{sheet.name} counts t in {unit.name}s, but {self._sheets[0].name} in "
+                f"{self._unit}s. Give summaries of one unit, and name it with --time-unit."
+            )
+        if unit.name != WEEK and sheet.find(SPREAD_WEEKS) is not None:
+            raise KcorError(f"{sheet.name} is in weeks already. Read it with --time-unit week.")
+        self._unit, self._days_a_step = unit.name, DAYS_IN[unit.name]
+        self.notes.append(unit.note)
+        self.warnings += filter(None, [unit.warning])
+
+    def _parse_t(self, text: str) -> int:
+        t, most = as_whole(text), int(limits.MAX_WEEKS * 7 / self._days_a_step)
+        if t is None or not 0 <= t < most:
+            raise ValueError(
+                f"is not a {self._unit} since enrollment. Give a whole number under {most:,}, "
+                "and its unit with --time-unit"
+            )
+        return t
+
+    def _only_keys(self, block: RowBlock, t: int, fixed: list[int], others: list[int]) -> list[int]:
+        """Those of `others` that tell cohorts apart."""
+        header = block.sheet.header
+        unused = [] if self.can_sum else [i for i in others if is_precision(header[i])]
+        unused += describing_columns(block, t, fixed, [i for i in others if i not in unused])
+        if unused:
+            names = ", ".join(f"'{header[i]}'" for i in sorted(unused))
+            self.notes.append(f"These columns make no strata, unless --by names them: {names}.")
+        return [i for i in others if i not in unused]
+
     def _stratifiers(
         self, block: RowBlock, named: list[int], others: list[int]
     ) -> tuple[Sequence[int], Sequence[int]]:
         """The columns that make strata, and those that are summed over."""
         sheet = block.sheet
-        for column in [i for i in others if 1 < block[i].n_unique() == len(block)]:
-            others.remove(column)
-            self.warnings.append(
-                f"{sheet.name}: column '{sheet.header[column]}' differs in every row, "
-                "so it is no stratifier."
-            )
         if named and self.can_sum:
             return named, others
         names = (*self.settings.by, *(sheet.header[column] for column in others))
@@ -78,6 +109,8 @@ class _SummaryReader(WeeklyReader):
 
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         self._outcome = self._choose_outcome(rows["outcome"].unique().to_list())
+        if name_key(label := self._labels.values[self._outcome]) not in _ALL_DEATHS:
+            self.outcome = label
         # Other outcomes and later weeks still tell who left, and where an interval ends.
         needed = rows.filter(kept.copy())
         self._leave_out(kept, rows["outcome"].to_numpy() != self._outcome, "other outcome")
@@ -110,6 +143,17 @@ class _SummaryReader(WeeklyReader):
         last_length = int(steps[0]) if len(steps) == 1 else 1
         return self._series(chosen, week, int(starts[-1]) + last_length)
 
+    def _intervals(self, present: Mask) -> Intervals:
+        steps = present.shape[1]
+        weeks = whole_weeks(steps, self._unit)
+        if not weeks:
+            raise KcorError(f"{self.name} covers less than a week. Check t and --time-unit.")
+        if steps * self._days_a_step > 7 * weeks:
+            self.notes.append(
+                "Follow-up ends with the last whole week; the days after it are not used."
+            )
+        return Intervals(present, self._unit)
+
     def _followed(self, values: Floats, week: int | None) -> Floats:
         last_t = self._last_t(week)
         return values if last_t is None else values[:, : last_t + 1]
@@ -117,51 +161,91 @@ class _SummaryReader(WeeklyReader):
     def _note_merged(self, series: Series, positions: Codes) -> None:
         if positions.size:
             self.warnings.append(
-                f"Rows that stand for more than one week: {positions.size:,}, such as "
+                f"Rows that stand for more than one {self._unit}: {positions.size:,}, such as "
                 f"{self._name_row(series.rows, positions[0])}. The hazard is constant within each."
             )
 
 
 class OutcomeReader(_SummaryReader):
     values: ClassVar = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}
-    can_sum = True
+
+    def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
+        rows = super()._select(rows, kept).with_columns(pl.col("exits").fill_nan(0))
+        self._check_counts(rows, self.values)
+        return rows
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
-        rows = rows.with_columns(pl.col("exits").fill_nan(0))
-        self._check_counts(rows, self.values)
         series = self._chosen_series(rows, week)
         present = series.position >= 0
         if not present[:, 0].all():
             missing = ~present & (np.arange(present.shape[1]) == 0)
-            raise self._missing_row(series, missing, "Add it: t is 0 in the week of enrollment")
-
-        starts = np.flatnonzero(present)
-        positions = series.position.ravel()[starts]
-        lengths = np.diff(starts, append=present.size)
-        at_risk, deaths, exits = (series.rows[name].to_numpy()[positions] for name in self.values)
-        is_last = (starts + lengths) % present.shape[1] == 0
-        unexplained = at_risk - deaths - exits - np.roll(at_risk, -1)
-        for events in self._competing_events(rows, series):
-            others = np.add.reduceat(events.ravel(), starts)
-            if np.allclose(others[~is_last], unexplained[~is_last]):
-                exits = np.minimum(exits + np.maximum(others, 0), at_risk - deaths)
-                break
-        # A cohort whose rows stop with nobody left ended in that week.
-        lengths[is_last & (at_risk - deaths - exits <= 0) & (lengths > np.roll(lengths, 1))] = 1
-        self._note_merged(series, positions[lengths > 1])
-
-        weekly = Counts(*np.zeros((3, present.size)))
-        weekly.exits[starts + lengths - 1] = exits
-        for length in np.unique(lengths).tolist():
-            these = lengths == length
-            cells = starts[these, None] + np.arange(length)
-            spread = at_risk[these, None], deaths[these, None]
-            if length > 1:
-                spread = spread_interval(at_risk[these], deaths[these], length)
-            weekly.at_risk[cells], weekly.deaths[cells] = spread
+            raise self._missing_row(series, missing, "Add it: t is 0 at enrollment")
+        given = self._with_leavers(rows, series)
+        present, given = _until_closed(present, given)
+        intervals = self._intervals(present)
+        is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
+        self._note_merged(series, series.position[:, : present.shape[1]][is_merged])
+        weekly = self._marked(intervals.counts(given), series)
         strata, summed = self._cohorts(series, levels)
-        counts = weekly.map(lambda x: summed(self._followed(x.reshape(present.shape), week)))
-        return Enrollment(week, strata, levels, counts)
+        return Enrollment(
+            week, strata, levels, weekly.map(lambda x: summed(self._followed(x, week)))
+        )
+
+    def _with_leavers(self, rows: pl.DataFrame, series: Series) -> Counts:
+        """The rows' counts [series, t], with the exits and risk sets that their outcome implies."""
+        given = Counts(*map(series.values, self.values))
+        starts = np.flatnonzero(series.position >= 0)
+        at_risk, events, exits = (each.ravel()[starts] for each in given.arrays.values())
+        is_first = starts % series.position.shape[1] == 0
+        goes_on = ~np.roll(is_first, -1)
+        fall = at_risk - np.roll(at_risk, -1)
+        readings = [
+            np.add.reduceat(x.ravel(), starts) for x in self._competing_events(rows, series)
+        ]
+        # A wider outcome's events also explain the risk sets of one that is not fatal.
+        fitting = (
+            others
+            for others in readings[: 2 if self.settings.first_events else None]
+            if np.allclose(others[goes_on], (fall - events - exits)[goes_on])
+        )
+        if (others := next(fitting, None)) is not None:
+            exits = np.minimum(exits + np.maximum(others, 0), at_risk - events)
+            if self.settings.first_events and events[goes_on].any():
+                self.warnings.append(
+                    "The events leave n_at_risk already, so first_events changes nothing."
+                )
+        elif self.settings.first_events:
+            exits = np.where(goes_on, np.maximum(fall, 0), exits)
+            at_risk = self._without_earlier_events(series, given, exits)
+            exits = np.minimum(exits, at_risk - events)
+        elif (fall >= 0)[goes_on].all() and (fall < events + exits)[goes_on].any():
+            self.warnings.append(
+                f"{self.name}: n_at_risk does not fall by n_events, as for an outcome that is not "
+                "fatal. If each person's first event alone is counted, add --set "
+                "first_events=true. That is wrong for events that recur."
+            )
+        given.at_risk.flat[starts], given.exits.flat[starts] = at_risk, exits
+        return given
+
+    def _without_earlier_events(self, series: Series, given: Counts, exits: Floats) -> Floats:
+        """For each row, the people at risk who have had no event."""
+        present = series.position >= 0
+        earlier = np.cumsum(given.deaths, axis=1) - given.deaths
+        at_risk = np.where(given.at_risk > 0, given.at_risk - earlier, 0)
+        if (wrong := present & (at_risk < given.deaths)).any():
+            raise KcorError(
+                f"{self._name_row(series.rows, series.position[wrong][0])}: the events so far "
+                "outnumber the people, so they are not first events. Leave first_events off."
+            )
+        # Someone who leaves after an event is taken out twice. This is how many would, by chance.
+        twice = np.zeros_like(at_risk)
+        twice[present] = exits * earlier[present] / np.maximum(given.at_risk[present], 1)
+        if (np.cumsum(twice, axis=1) - twice > 0.02 * at_risk)[at_risk > 0].any():
+            self.warnings.append(
+                "With first_events, people who leave after their event are subtracted twice. So "
+                "many leave here that late risk sets may be over 2% too small. Consider --end."
+            )
+        return at_risk[present]
 
     def _competing_events(self, rows: pl.DataFrame, series: Series) -> list[Floats]:
         """Readings of who else left [series, t]: nobody, the other outcomes, or a wider one's rest.
@@ -188,7 +272,7 @@ class OutcomeReader(_SummaryReader):
 
 class HazardReader(_SummaryReader):
     values: ClassVar = {"hazard": "hazard"}
-    can_sum = False
+    can_sum: ClassVar = False
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
         self._check(
@@ -198,26 +282,37 @@ class HazardReader(_SummaryReader):
         )
         series = self._chosen_series(rows, week)
         present = series.position >= 0
-        t = np.arange(present.shape[1])
+        intervals = self._intervals(present)
         # A row holds until the next. After a cohort's last row there is no value, unless the
         # table ends there.
-        source = np.maximum.accumulate(np.where(present, t, 0), axis=1)
-        holds = (source < source[:, -1:]) | present | (source == source.max())
-        positions = np.take_along_axis(series.position, source, axis=1)
+        start = intervals.start
+        holds = (start < start[:, -1:]) | present | (start == start.max())
+        positions = intervals.held(series.position)
         self._note_merged(series, np.unique(positions[holds & ~present & (positions >= 0)]))
-        hazards = np.take_along_axis(series.values("hazard", np.nan), source, axis=1)
-        hazards = self._followed(np.where(holds, hazards, np.nan), week)
+        hazards = np.where(holds, intervals.held(series.values("hazard", np.nan)), np.nan)
+        hazards = self._followed(intervals.hazards(hazards), week)
 
         strata, summed = self._cohorts(series, levels, BirthGrid.own)
         hazards = np.where(summed(np.ones_like(hazards)) == 1, summed(hazards), np.nan)
         return Enrollment(week, strata, levels, hazards=hazards)
 
 
-def _parse_t(text: str) -> int:
-    t = as_whole(text)
-    if t is None or not 0 <= t < limits.MAX_WEEKS:
-        raise ValueError(
-            f"is not a week since enrollment. Give a whole number under {limits.MAX_WEEKS:,}, "
-            "or delete the row if it holds no data"
-        )
-    return t
+def _until_closed(present: Mask, given: Counts) -> tuple[Mask, Counts]:
+    """End each series that has nobody left, and the table at rows that only close it."""
+    steps = present.shape[1]
+    series = np.arange(len(present))
+    last = steps - 1 - np.argmax(present[:, ::-1], axis=1)
+    left = (given.at_risk - given.deaths - given.exits)[series, last]
+    # A cohort whose rows stop before the others', with nobody left, ended in that step.
+    ended = (left <= 0) & (last < last.max())
+    present = present.copy()
+    present[series[ended], last[ended] + 1] = True
+    end = int(last.max())
+    if not end or (left > 0).any() or given.at_risk[:, end].any():
+        return present, given
+    before = end - 1 - np.argmax(present[:, end - 1 :: -1], axis=1)
+    if not given.at_risk[series, before].any():
+        return present, given
+    # Those who are censored as the table closes were followed to its end.
+    given.exits[series, before] = 0
+    return present[:, :end], given.map(lambda counts: counts[:, :end])

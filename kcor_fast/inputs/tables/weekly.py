@@ -1,28 +1,36 @@
 """Tables with a row for each cohort and week: what KCOR_CMR and the summaries have in common."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
 
-from ...cohorts.table import Enrollment, Floats, Stratum, sort_levels
+from ...cohorts.table import Counts, Enrollment, Floats, Stratum, sort_levels
 from ...core import limits
 from ...core.errors import KcorError
 from ...core.weeks import format_week, parse_week
 from ...runtime.progress import Advance
 from ...settings import Settings
-from ..cells.births import BirthColumn, BirthGrid, BirthYears, spacing
+from ..cells.births import TOTAL, WORD, BirthColumn, BirthGrid, BirthYears, spacing
 from ..cells.date_checks import check_weeks, refuse_month_starts
 from ..cells.dates import ORIGIN, DateColumn
 from ..cells.labels import Codes, combinations, level_label
+from ..cells.numbers import SUPPRESSED_REMEDY, read_numbers
+from ..cells.placeholders import missing_flag
 from ..files.source_table import Request, RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader, Mask, sort_strata, sum_rows
 from ..formats import Format
+from .totals import Key, Overlaps, is_replicate
 
+# The column in which `kcor aggregate` keeps the length of the interval that a week was spread from.
+SPREAD_WEEKS = "SpreadWeeks"
 UNDATED = -1
+
+_REPEAT = "key:"  # numbers the rows that sum_repeats adds up
 
 
 @dataclass(frozen=True)
@@ -42,10 +50,12 @@ class WeeklyReader(FormatReader):
     """Gathers the rows of all sheets in one frame, then lays each enrollment out as arrays.
 
     The frame has codes for `birth`, `group` and `level`, `enrollment` and `t`, the `sheet` and
-    `row` that each came from, the format's values, and codes named `key:COLUMN` for any further
-    columns that tell rows apart.
+    `row` that each came from, and the format's values. Codes named `by:COLUMN` are the parts of
+    `group`, and those named `key:COLUMN` tell apart the rows that are summed.
     """
 
+    can_sum: ClassVar[bool] = True
+    _days_a_step = 7.0
     _grid: BirthGrid
     _enrollment_count: int
 
@@ -53,6 +63,8 @@ class WeeklyReader(FormatReader):
         super().__init__(settings, name)
         self._sheets: list[SourceTable] = []
         self._frames: list[pl.DataFrame] = []
+        self._titles: dict[str, str] = {}
+        self._birth_word = ""
 
     @abstractmethod
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
@@ -63,10 +75,14 @@ class WeeklyReader(FormatReader):
         """Leave out rows for the format's own reasons, and give those that `_build` needs."""
 
     def _whole(
-        self, sheet: SourceTable, columns: Sequence[int | None], advance: Advance
+        self,
+        sheet: SourceTable,
+        columns: Sequence[int | None],
+        labelled: Sequence[int | None],
+        advance: Advance,
     ) -> RowBlock:
         """All rows at once, since the decimal mark is judged from all of them."""
-        request = Request.of(columns)
+        request = Request.of([*columns, *labelled, sheet.find(SPREAD_WEEKS)], labelled=labelled)
         blocks = []
         for block in sheet.blocks(request, advance):
             blocks.append(block)
@@ -81,7 +97,7 @@ class WeeklyReader(FormatReader):
 
     def _other_columns(self, sheet: SourceTable, layout: Format, *taken: int) -> list[int]:
         """The named columns that neither the format nor `taken` accounts for."""
-        known = {"", "index", *map(name_key, layout.required + layout.optional)}
+        known = {"", "index", *map(name_key, (*layout.required, *layout.optional, SPREAD_WEEKS))}
         return [
             column
             for column, name in enumerate(sheet.header)
@@ -126,37 +142,178 @@ class WeeklyReader(FormatReader):
     ) -> None:
         sheet = block.sheet
         labels = [self._label_column(column).read(block) for column in groups]
+        births = BirthColumn(sheet.find("YearOfBirth"), self.settings, self._births, words=True)
         columns = {
             "sheet": np.full(len(block), len(self._sheets)),
             "row": block.rows,
-            "birth": BirthColumn(sheet.find("YearOfBirth"), self.settings, self._births).read(
-                block
-            ),
+            "birth": births.read(block),
             "group": self._group_codes(labels, len(block)),
             "level": self._label_column(level, level_label).read(block),
-            **{f"key:{name_key(sheet.header[i])}": self._label_column(i).read(block) for i in keys},
+            "spread": self._spread_weeks(block),
+            **{self._key_name("by", sheet, i): x for i, x in zip(groups, labels, strict=True)},
+            **{self._key_name("key", sheet, i): self._label_column(i).read(block) for i in keys},
         }
+        self._titles |= {"birth": "YearOfBirth", "level": sheet.header[level]}
+        self._birth_word = births.word or self._birth_word
         self._sheets.append(sheet)
         self._frames.append(pl.DataFrame({**columns, **values}))
 
+    def _key_name(self, kind: str, sheet: SourceTable, column: int) -> str:
+        name = f"{kind}:{name_key(sheet.header[column])}"
+        self._titles[name] = sheet.header[column]
+        return name
+
+    def _spread_weeks(self, block: RowBlock) -> Floats:
+        if (column := block.sheet.find(SPREAD_WEEKS)) is None:
+            return np.ones(len(block))
+        (weeks,) = read_numbers(block, [column], self.settings.decimal, counts=False)
+        if (wrong := ~((weeks >= 1) & (weeks <= limits.MAX_WEEKS))).any():
+            raise block.error(wrong.argmax(), column, "is not a number of weeks. Give 1 or more")
+        return weeks
+
     def enrollments(self) -> list[Enrollment]:
-        rows = pl.concat(self._frames, how="diagonal")
+        rows = pl.concat(self._frames, how="diagonal").with_row_index("index")
         if rows.is_empty():
             raise self._nobody_left()
-        levels = sort_levels(self._labels.values[code] for code in rows["level"].unique())
+        self._unpad_doses(rows["level"].unique().to_list())
         kept = np.ones(len(rows), np.bool_)
         self._choose_enrollments(rows["enrollment"].to_numpy(), kept)
+        self._leave_out_birth_totals(rows, kept)
         self._leave_out_by_birth(kept, rows["birth"].to_numpy())
-        rows = self._select(rows, kept)
+        needed = self._select(rows, kept)
         if not kept.any():
             raise self._nobody_left()
+        distinct = self._each_person_once(self._with_further_keys(needed), kept)
+        totals = set(needed["level"].unique()) - set(distinct["level"].unique())
+        codes = set(rows["level"].unique()) - totals
+        levels = sort_levels(self._labels.values[code] for code in codes)
         self._grid = self._birth_grid(spacing(self._births.values, self.settings))
-        parts = rows.partition_by("enrollment", as_dict=True)
+        parts = distinct.partition_by("enrollment", as_dict=True)
         self._enrollment_count = len(parts)
         return [
             self._build(parts[key], None if key[0] == UNDATED else key[0], levels)
             for key in sorted(parts)
         ]
+
+    def _unpad_doses(self, codes: list[int]) -> None:
+        """Beside level 00, 01 is one dose. Elsewhere it is a code, and keeps its zero."""
+        labels = self._labels.values
+        if any(re.fullmatch("00+", labels[code]) for code in codes):
+            for code in codes:
+                labels[code] = re.sub(r"^0+(?=\d+$)", "", labels[code])
+
+    def _with_further_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Add the `key:` columns that only the rows themselves can show."""
+        return rows
+
+    def _keys(self, rows: pl.DataFrame) -> dict[str, Key]:
+        def birth(code: int) -> str:
+            first, last = band = self._births.values[code]
+            return self._birth_word if band == WORD else f"{first}-{last}"
+
+        names = ["level", *rows.select("^(by|key):.+$").columns]
+        keys = {name: Key(self._titles[name], self._labels.values.__getitem__) for name in names}
+        if _REPEAT in rows.columns:
+            keys[_REPEAT] = Key("repeat", lambda code: f"number {code + 1}")
+        return {"birth": Key(self._titles["birth"], birth), **keys}
+
+    def _leave_out_birth_totals(self, rows: pl.DataFrame, kept: Mask) -> None:
+        """Before --birth-years takes away their parts."""
+        if not self.can_sum:
+            found = rows
+        else:
+            coded = [code for code, band in enumerate(self._births.values) if band == TOTAL]
+            found = rows.filter(kept & ~rows["birth"].is_in(coded).to_numpy(), pl.col("t") >= 0)
+            has_bands = any(first < last for first, last in self._births.values)
+            if found.height and (self._birth_word or has_bands):
+                births = set(found["birth"].unique())
+                found = self._without_totals(found, kept, ["birth"])[0]
+                for code in births - set(found["birth"].unique()):
+                    self._births.values[code] = TOTAL  # so that it shapes no band
+        if self._birth_word:
+            self._check(
+                found,
+                pl.col("birth") == self._births.code(WORD),
+                lambda row: (
+                    f", column 'YearOfBirth': '{self._birth_word}' is neither a birth year nor the "
+                    "sum of the others. If it stands for an unknown birth, add "
+                    f"{missing_flag(self._birth_word)}"
+                ),
+            )
+
+    def _without_totals(
+        self, rows: pl.DataFrame, kept: Mask, columns: Sequence[str]
+    ) -> tuple[pl.DataFrame, Overlaps]:
+        overlaps = Overlaps(rows, self._keys(rows), self.name)
+        pairs = (
+            *self.settings.pairs,
+            *(x for _, each in self.settings.enrollment_pairs for x in each),
+        )
+        spared = {*"012345678", self.settings.reference or "", *(x for pair in pairs for x in pair)}
+        is_total = np.zeros(len(rows), np.bool_)
+        for total in overlaps.totals(columns, spared):
+            is_total |= total.rows
+            found = f"The rows where {total.name} are left out, as"
+            if total.is_exact:
+                self.notes.append(f"{found} the sum of the others.")
+            else:
+                self.warnings.append(
+                    f"{found} totals, though the others do not quite add up to them."
+                )
+        among_all = np.zeros(len(kept), np.bool_)
+        among_all[rows["index"].to_numpy()[is_total]] = True
+        self._leave_out(kept, among_all, "total row")
+        return rows.filter(~is_total), overlaps
+
+    def _each_person_once(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
+        """Leave out totals, refuse replicates, and add up repeated rows if that is asked for."""
+        if not self.can_sum:
+            return rows
+        self._refuse_replicates(rows)
+        cell = rows.select("^(enrollment|outcome|t|birth|group|level|key:.+)$").columns
+        if self.settings.sum_repeats:
+            rank = pl.col("at_risk").rank("ordinal", descending=True).over(cell)
+            rows = rows.with_columns((rank.cast(pl.Int64) - 1).alias(_REPEAT))
+        keys = list(self._keys(rows))
+        rows, overlaps = self._without_totals(rows, kept, keys)
+        named = {"key:sex", "key:dcci", *(f"by:{name_key(name)}" for name in self.settings.by)}
+        for name in keys:
+            if ":" in name and name not in named:
+                overlaps.doubt_copies(
+                    name,
+                    is_stratum=name.startswith("by:"),
+                    may_refuse=not self.settings.sum_repeats,
+                )
+        self.warnings += overlaps.warnings
+        if not self.settings.sum_repeats:
+            return rows
+        counts = ("at_risk", "deaths", "exits")
+        summed = (
+            rows.drop(_REPEAT)
+            .group_by(cell, maintain_order=True)
+            .agg(pl.col(counts).sum(), pl.exclude(counts).first())
+        )
+        self.notes.append(f"Repeated rows that are added to another: {len(rows) - len(summed):,}.")
+        return summed
+
+    def _refuse_replicates(self, rows: pl.DataFrame) -> None:
+        for name in rows.select("^(by|key|other):.+$").columns:
+            title = self._titles[name]
+            if not is_replicate(title) or rows[name].n_unique() < 2:
+                continue
+            found = f"{self.name}: column '{title}' numbers replicates of the same people"
+            if name_key(title) not in map(name_key, self.settings.by):
+                raise KcorError(
+                    f"{found}, which must not be summed. Give one replicate, or add --by {title} "
+                    "to see each. If the column means something else, rename it."
+                )
+            self.warnings.append(f"{found}, so the strata all and pooled count them several times.")
+
+    def _marked(self, counts: Counts, series: Series) -> Counts:
+        """With the intervals that an earlier `kcor aggregate` recorded."""
+        if counts.spread is not None or (series.rows["spread"] == 1).all():
+            return counts
+        return counts.with_intervals(series.values("spread", 1.0)[:, : counts.deaths.shape[1]])
 
     def _choose_enrollments(self, weeks: Codes, kept: Mask) -> None:
         present = pl.Series(weeks).unique().sort().to_list()
@@ -179,7 +336,9 @@ class WeeklyReader(FormatReader):
         if self.settings.end:
             weeks = rows["enrollment"].unique()
             ends = [self._last_t(None if week == UNDATED else week) for week in weeks]
-            after = rows["t"] > rows["enrollment"].replace_strict(weeks, ends)
+            after = rows["t"] * self._days_a_step // 7 > rows["enrollment"].replace_strict(
+                weeks, ends
+            )
             self._leave_out(kept, after.to_numpy(), "after the end")
 
     def _name_row(self, rows: pl.DataFrame, index: int | np.integer) -> str:
@@ -200,7 +359,7 @@ class WeeklyReader(FormatReader):
                 lambda row, count=count, name=name: (
                     f", column '{name}': the count is "
                     f"{'missing' if np.isnan(row[count]) else format(row[count], 'g')}. "
-                    "Give a number of people, 0 or more"
+                    f"Give a number of people, 0 or more. If it is suppressed: {SUPPRESSED_REMEDY}"
                 ),
             )
         self._check(
@@ -219,7 +378,7 @@ class WeeklyReader(FormatReader):
 
     def _series(self, rows: pl.DataFrame, week: int | None, weeks: int) -> Series:
         numbers, examples = self._series_numbers(rows)
-        self._check_size(len(examples), weeks, slack=5)
+        self._check_size(len(examples), int(weeks * self._days_a_step // 7), slack=5)
         position = np.full((len(examples), weeks), -1, np.intp)
         order, t = np.arange(len(rows)), rows["t"].to_numpy()
         position[numbers, t] = order
@@ -228,7 +387,12 @@ class WeeklyReader(FormatReader):
             raise KcorError(
                 f"{self._name_row(rows, again)} repeats the cohort and week of "
                 f"{self._name_row(rows, first)}. "
-                "Delete one, or add the column that tells them apart."
+                + (
+                    "If they are different people, add --set sum_repeats=true; "
+                    "if the same, export the table again with each row once."
+                    if self.can_sum
+                    else "Hazards cannot be summed: name the column that tells them apart in --by."
+                )
             )
         return Series(week, rows, position, examples)
 

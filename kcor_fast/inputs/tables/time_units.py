@@ -1,0 +1,142 @@
+"""The unit of a summary's `t`, and how intervals of any length become weeks."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...cohorts.table import Counts, Floats
+from ...core.errors import KcorError
+from ..cells.labels import Codes
+from ..files.source_table import SourceTable, name_key
+from ..format_reader import Mask
+
+WEEK = "week"
+DAYS_IN = {"day": 1.0, WEEK: 7.0, "month": 365.25 / 12}
+
+_TREATMENT = {
+    "day": ", and summed into weeks",
+    WEEK: "",
+    "month": ", each spread over its weeks at a constant hazard",
+}
+_STEP = "units?|step|scale|resolution|granularity|interval|period|bins?|binwidth|frequency"
+_UNIT_KEY = re.compile(rf"(?:.*time|t|temporal|aggregation)?(?:{_STEP})|unitof(?:t|time)|time|t")
+_UNIT = re.compile(
+    r"(?:1|one|iso|calendar)?(day|dai|week|month|quarter|year|hour)(?:s|ly)?(?:(?:since|from).*)?"
+)
+
+
+class Unit(NamedTuple):
+    name: str
+    note: str
+    warning: str | None = None
+
+
+def find_unit(sheet: SourceTable, given: str | None) -> Unit:
+    """The unit from --time-unit, else from the table's companion YAML, else weeks."""
+    try:
+        companion = sheet.companion()
+    except KcorError as error:
+        return _unit(given, f"The YAML beside {sheet.name} is not used. {error}")
+    if companion is None:
+        return _unit(given)
+    stated = set(_stated_units(companion.content))
+    if len(stated) != 1:
+        unused = f"{companion.name} is not used, as it names no one unit of t that is known here"
+        return _unit(given, f"{unused}. Read it for the unit, the outcomes and any rounding.")
+    (name,) = stated
+    if given and given != name:
+        return _unit(given, f"{companion.name} counts t in {name}s, but --time-unit {given} wins.")
+    if name not in DAYS_IN:
+        raise KcorError(
+            f"{companion.name} counts t in {name}s, and only days, weeks and months can be read. "
+            "Ask for a summary in one of those, or correct the file with --time-unit."
+        )
+    source = f"as {companion.name} says. Nothing else in that file is used"
+    return Unit(name, f"t is read in {name}s{_TREATMENT[name]}, {source}.")
+
+
+def _unit(given: str | None, warning: str | None = None) -> Unit:
+    if given:
+        return Unit(given, f"t is read in {given}s{_TREATMENT[given]}.", warning)
+    return Unit(WEEK, "t is assumed to count weeks. For days or months, add --time-unit.", warning)
+
+
+def _stated_units(content: Mapping[str, Any], parent: str = "") -> Iterator[str]:
+    for key, value in content.items():
+        name = name_key(str(key))
+        # A bare `unit` is about time at the top, or under a key that is.
+        names = (parent + name, *([name] if name.startswith("t") else []))
+        if isinstance(value, Mapping):
+            yield from _stated_units(value, name)
+        elif any(map(_UNIT_KEY.fullmatch, names)) and (
+            unit := _UNIT.fullmatch(name_key(str(value)))
+        ):
+            yield unit[1].replace("dai", "day")
+
+
+class Intervals:
+    """Series of rows on a grid [series, t], where each row lasts until its series' next."""
+
+    def __init__(self, present: Mask, unit: str) -> None:
+        steps = present.shape[1]
+        t = np.arange(steps)
+        self.start = np.maximum.accumulate(np.where(present, t, 0), axis=1)
+        later = np.where(present, t, steps)[:, :0:-1]
+        ends = np.minimum.accumulate(np.pad(later, ((0, 0), (1, 0)), constant_values=steps), axis=1)
+        self.length = ends[:, ::-1] - self.start
+        self._steps_a_week = 7 / DAYS_IN[unit]
+        # The bounds of the whole weeks, in steps.
+        self._bounds = np.arange(whole_weeks(steps, unit) + 1) * self._steps_a_week
+
+    def held(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Each row's value, in every step that it covers."""
+        return np.take_along_axis(values, self.start, axis=1)
+
+    def counts(self, rows: Counts) -> Counts:
+        """Weekly counts, from those at the rows' starts. Exits leave as their interval ends."""
+        if self._steps_a_week == 1 and self.length.max() == 1:
+            return rows
+        step, passed = self._at_bounds()
+        share = (step + passed - self.start[:, step]) / self.length[:, step]
+        at_risk, deaths, exits = (self.held(each)[:, step] for each in rows.arrays.values())
+        risk = np.divide(deaths, at_risk, out=np.zeros_like(deaths), where=at_risk > 0)
+        alive = at_risk * (1 - np.minimum(risk, 1)) ** share
+        alive = np.where(share == 1, at_risk - deaths, alive)
+        died, left = (
+            self.held(np.cumsum(x, axis=1) - x)[:, step] for x in (rows.deaths, rows.exits)
+        )
+        weekly = Counts(
+            alive[:, :-1].copy(),
+            np.clip(np.diff(died + (at_risk - alive)), 0, alive[:, :-1]),
+            np.diff(left + exits * (share == 1)),
+        )
+        # A week belongs to the interval that holds its middle.
+        middles = (self._bounds[:-1] + self._steps_a_week / 2).astype(np.intp)
+        weeks = np.maximum(self.length[:, middles] / self._steps_a_week, 1)
+        return weekly.with_intervals(weeks if (weeks[weekly.at_risk > 0] > 1).any() else None)
+
+    def hazards(self, values: Floats) -> Floats:
+        """Hazards for each week, from those for each step. A week with a gap has none."""
+        if self._steps_a_week == 1:
+            return values
+        gaps = np.isnan(values)
+        return np.where(
+            self._summed(gaps * 1.0) > 1e-9, np.nan, self._summed(np.where(gaps, 0, values))
+        )
+
+    def _summed(self, values: Floats) -> Floats:
+        step, passed = self._at_bounds()
+        before = np.cumsum(values, axis=1) - values
+        return np.maximum(np.diff(before[:, step] + values[:, step] * passed), 0)
+
+    def _at_bounds(self) -> tuple[Codes, Floats]:
+        """The step in which each bound lies, and the share of it that has passed."""
+        step = np.minimum(self._bounds.astype(np.intp), self.start.shape[1] - 1)
+        return step, np.minimum(self._bounds - step, 1)
+
+
+def whole_weeks(steps: int, unit: str) -> int:
+    return int(steps * DAYS_IN[unit] // 7)
