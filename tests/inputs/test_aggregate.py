@@ -13,7 +13,7 @@ from kcor_fast.inputs import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
 from kcor_fast.simulation.synthetic.registry import synthetic_registry
 
-from .helpers import ENROLL, Person, assert_same, krf_rows, save, some_people
+from .helpers import ENROLL, Person, assert_same, krf_rows, refusal, save, some_people
 
 SETTINGS = Settings(enroll=ENROLL, by="Town")
 SUFFIXES = ["csv", "parquet", "xlsx"]
@@ -97,6 +97,29 @@ def test_strata_without_births_and_spread_counts_come_back(tmp_path, suffix):
     source = save(tmp_path / "summary.csv", text)
     written, back = there_and_back(source, tmp_path / f"out.{suffix}", "counts", settings)
     assert_same(back, written, rtol=1e-14)
+    np.testing.assert_allclose(back.enrollments[0].counts.interval_lengths, 3)
+    assert back.provenance.outcome == "x"
+
+
+def test_months_stay_marked_and_are_not_spread_twice(tmp_path):
+    text = "t,cohort_id,n_at_risk,outcome,n_events\n0,a,900,death,17\n1,a,883,death,5\n"
+    monthly, out = Settings(time_unit="month"), tmp_path / "out.csv"
+    written = aggregate_to_file(save(tmp_path / "summary.csv", text), out, "outcomes", monthly)
+    assert_same(back := read(out), written)
+    np.testing.assert_allclose(back.enrollments[0].counts.interval_lengths, 365.25 / 84, rtol=1e-6)
+    assert "in weeks already" in refusal(out, time_unit="month")
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("layout", ["counts", "outcomes", "hazards"])
+@pytest.mark.parametrize("levels", [("0", "2/CO01", "=x", "None", "smoker"), ("01", "1", "2")])
+def test_any_levels_and_one_band_come_back(tmp_path, levels, layout, suffix):
+    rows = [("YearOfBirth", "t", "cohort_id", "n_at_risk", "outcome", "n_events")]
+    rows += [("1940-1959", t, x, 50 - t, "death", 1) for x in levels for t in range(2)]
+    out = tmp_path / f"out.{suffix}"
+    aggregate_to_file(save(tmp_path / "s.csv", rows), out, layout, Settings(enroll="2021-24"))
+    (back,) = read(out).enrollments
+    assert (set(back.levels), [x.label for x in back.strata]) == (set(levels), ["1940-1959"])
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
@@ -138,7 +161,7 @@ def test_a_failure_leaves_earlier_files_as_they_were(kcor, records, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for arguments, cause in [
         (["--out", out], "--enroll"),
-        (["--out", records, "--enroll", "2021-02"], "one of the inputs"),
+        (["--out", records, "--enroll", "2021-02"], "would replace the input"),
         (["--out", tmp_path / "out.txt"], "must end in"),
     ]:
         done = kcor("aggregate", records, *arguments)

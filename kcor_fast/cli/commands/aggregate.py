@@ -1,17 +1,21 @@
 """`kcor aggregate`."""
 
+import re
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ...core.errors import KcorError
 from ...settings import Settings
 from ..accounting import show_rows
 from ..options import Inputs, with_settings
+from ..terminal import say
 
 if TYPE_CHECKING:
-    from ...inputs.export.aggregation import LevelTotal
+    from ...cohorts.table import Provenance
+    from ...inputs.export.aggregation import LevelTotal, Masked
 
 
 class Layout(StrEnum):
@@ -28,6 +32,14 @@ def aggregate(
     layout: Annotated[
         Layout, typer.Option(help="A KCOR_CMR table, an outcome summary or a hazard summary.")
     ] = Layout.COUNTS,
+    min_count: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            help="With --layout outcomes: merge weeks until no count lies between 1 and N - 1.",
+        ),
+    ] = None,
 ) -> None:
     """Write a registry's weekly cohort counts, which `kcor run` reads back.
 
@@ -35,15 +47,82 @@ def aggregate(
     Examples:
       kcor aggregate people.csv --preset czech --out counts.xlsx
       kcor aggregate 'in/*.csv' --enroll 2021-24 --layout outcomes --out sum.csv
+      kcor aggregate people.csv --preset czech --enroll 2021-24 \\
+        --layout outcomes --min-count 10 --out shared.csv
       kcor aggregate city.csv --enroll 2021-44 --by age --out counts.csv \\
         --column death=died --column dose1=first --column dose2=second
     """
-    from ...inputs.export.aggregation import aggregate_to_file, level_totals
+    from ...inputs.export.aggregation import (
+        aggregate_to_file,
+        aggregate_with_min_count,
+        level_totals,
+    )
 
-    table = aggregate_to_file(inputs, out, layout.value, settings)
-    show_rows(table.provenance)
-    _show_totals(level_totals(table))
-    print(f"\nWrote {out}")
+    if min_count is None:
+        table = aggregate_to_file(inputs, out, layout.value, settings)
+        show_rows(table.provenance)
+        _show_totals(level_totals(table))
+    elif layout is Layout.OUTCOMES:
+        masked = aggregate_with_min_count(inputs, out, min_count, settings)
+        _show_without_counts(masked.exact.provenance)
+        _show_left_out(masked.left_out, min_count)
+        _show_moves(masked, settings)
+    else:
+        raise KcorError("Only an outcome summary can merge weeks. Add --layout outcomes.")
+    weekly = ". Its t counts weeks: read it without --time-unit." * bool(
+        settings.time_unit not in (None, "week") and layout is not Layout.COUNTS
+    )
+    print(f"\nWrote {out}{weekly}")
+
+
+def _show_without_counts(provenance: "Provenance") -> None:
+    """The account of the rows stays out: less the file's counts, it gives those left out."""
+    harmless = "|".join([*map(re.escape, provenance.inputs), r"\b\d{4}-\d\d\b"])
+
+    def has_no_count(message: str) -> bool:
+        return not re.search(r"\d", re.sub(harmless, "", message))
+
+    for note in filter(has_no_count, provenance.notes):
+        print(note)
+    print("The account of the rows may hold small counts. Run without --min-count to see it.")
+    for warning in filter(has_no_count, provenance.warnings):
+        say(f"Warning: {warning}")
+    if not all(map(has_no_count, provenance.warnings)):
+        say("Warning: some warnings hold counts. Run without --min-count to see them.")
+
+
+def _show_left_out(cohorts: list[str], least: int) -> None:
+    if cohorts:
+        print(f"\nLeft out, as their people, deaths or survivors cannot reach {least}:")
+        print("\n".join(f"  {name}" for name in cohorts))
+
+
+def _show_moves(masked: "Masked", settings: Settings) -> None:
+    from ...robustness.merging import moves
+
+    try:
+        rows = moves(masked.exact, masked.merged, settings).rows()
+    except KcorError as error:
+        say(f"Warning: how far the results move cannot be shown. {error}")
+        return
+    cells = [("stratum", "pair", "KCOR from the file", "moved by")] + [
+        (stratum, f"{numerator}:{denominator}", f"{kcor:.3f}", _rough(move))
+        for stratum, numerator, denominator, kcor, move in rows
+        if kcor is not None
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    print()
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    if any(row[3] is None for row in rows):
+        print("The other contrasts have no value in the file.")
+
+
+def _rough(move: float | None) -> str:
+    """Small cohorts move far. An exact result of theirs would hint at their weekly deaths."""
+    if move is None:
+        return "had no value"
+    return f"{move:+.1%}" if abs(move) <= 0.1 else "over 10%"
 
 
 def _show_totals(totals: "list[LevelTotal]") -> None:

@@ -1,6 +1,7 @@
 """`kcor aggregate`: read a registry, and write its cohorts as CSV, Parquet or a workbook."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,12 +10,22 @@ import polars as pl
 from ...cohorts.bands import regroup
 from ...cohorts.table import CohortTable
 from ...core.errors import KcorError
-from ...results.saving import staged_file, write_csv
+from ...results.saving import files_read, staged_file
+from ...results.tables import write_csv, write_parquet
 from ...settings import Settings
-from ..dispatch import read_sources
+from ..dispatch import Reading, read, read_sources
 from ..files.source_table import name_key
 from ..files.sources import list_sources
-from .layouts import LAYOUTS
+from .layouts import LAYOUTS, merged_rows
+from .min_count import merge_weeks
+
+
+class Masked(NamedTuple):
+    """What --min-count started from, what a reader of its file gets, and what is not in that."""
+
+    exact: CohortTable
+    merged: CohortTable
+    left_out: list[str]
 
 
 class LevelTotal(NamedTuple):
@@ -27,24 +38,39 @@ class LevelTotal(NamedTuple):
 
 def aggregate_to_file(source: Any, out: Path, layout: str, settings: Settings) -> CohortTable:
     """Write the registry in one of `LAYOUTS`, in bands of `settings.band`. Gives that table."""
-    suffix = out.suffix.lower()
-    if suffix not in (".csv", ".parquet", ".xlsx"):
-        raise KcorError(f"--out {out}: the name must end in .csv, .parquet or .xlsx.")
-    files = [each.content for each in list_sources(source) if isinstance(each.content, Path)]
-    if out.exists() and any(map(out.samefile, files)):
-        raise KcorError(f"--out {out} is one of the inputs. Choose another name.")
-    fine, group_names = read_sources(source, settings)
-    table = regroup(fine, settings)
-    rows = LAYOUTS[layout](table, group_names, settings)
-    with staged_file(out) as scratch:
-        if suffix == ".csv":
-            write_csv(rows, scratch)
-        elif suffix == ".parquet":
-            rows.write_parquet(scratch)
-        else:
-            sheets = _reference_sheets(rows) if layout == "counts" else [(layout, rows)]
-            _write_workbook(list(sheets), scratch)
+    with _aggregating(source, out, settings) as ((table, group_names), scratch):
+        _write(LAYOUTS[layout](table, group_names, settings), layout, scratch)
     return table
+
+
+def aggregate_with_min_count(source: Any, out: Path, least: int, settings: Settings) -> Masked:
+    """Write an outcome summary in which no count lies between 1 and `least` - 1."""
+    with _aggregating(source, out, settings) as ((table, group_names), scratch):
+        merged = merge_weeks(table, least, settings)
+        rows = merged_rows(table, merged.rows, group_names, settings)
+        _write(rows, "outcomes", scratch)
+        as_written = Settings(by=group_names, band=settings.band, birth_years=settings.birth_years)
+        return Masked(table, read(rows, as_written), merged.left_out)
+
+
+@contextmanager
+def _aggregating(source: Any, out: Path, settings: Settings) -> Iterator[tuple[Reading, Path]]:
+    """The registry in its bands, and a scratch file that becomes `out`."""
+    if out.suffix.lower() not in (".csv", ".parquet", ".xlsx"):
+        raise KcorError(f"--out {out}: the name must end in .csv, .parquet or .xlsx.")
+    inputs = files_read([each.content for each in list_sources(source)], settings)
+    with staged_file(out, inputs) as scratch:
+        fine, group_names = read_sources(source, settings)
+        yield Reading(regroup(fine, settings), group_names), scratch
+
+
+def _write(rows: pl.DataFrame, layout: str, path: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        sheets = _reference_sheets(rows) if layout == "counts" else [(layout, rows)]
+        _write_workbook(list(sheets), path)
+    else:
+        (write_csv if suffix == ".csv" else write_parquet)(rows, path)
 
 
 def level_totals(table: CohortTable) -> list[LevelTotal]:
@@ -66,7 +92,7 @@ def level_totals(table: CohortTable) -> list[LevelTotal]:
 
 def _reference_sheets(rows: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
     """For each enrollment, a sheet named like 2021_24, and one with the totals of each dose."""
-    if rows["Dose"].str.contains(r"^\d{1,9}$").all():
+    if rows["Dose"].str.contains(r"^(0|[1-9][0-9]{0,8})$").all():
         rows = rows.with_columns(pl.col("Dose").cast(pl.Int64))
     # The reference's tools expect these columns, with these values for "unknown".
     for name, unknown in (("Sex", "O"), ("DCCI", -1)):

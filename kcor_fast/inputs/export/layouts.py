@@ -1,27 +1,32 @@
 """A cohort table as rows of KCOR_CMR, an outcome summary or a hazard summary."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
 from ...cohorts.formulas import weekly_hazard
-from ...cohorts.table import CohortTable, Counts, Enrollment, Floats
+from ...cohorts.table import CohortTable, Counts, Enrollment, Floats, Stratum
 from ...core.errors import KcorError
 from ...core.weeks import format_week, monday_of
 from ...settings import Settings
-from ..cells.births import spacing
+from ..cells.births import BirthYears, spacing
+from ..cells.labels import Codes
 from ..files.source_table import name_key
 from ..formats import ALL_CAUSE, CMR, HAZARDS, OUTCOMES, Format
+from ..tables.weekly import SPREAD_WEEKS
+from .min_count import Row
+
+_OUTCOME_NAMES = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}
 
 
 def count_rows(table: CohortTable, group_names: Sequence[str], settings: Settings) -> pl.DataFrame:
     if table.enrollments[0].week is None:
         raise KcorError("KCOR_CMR needs calendar weeks. Add --enroll, or use --layout outcomes.")
     strata = _stratum_columns(table, group_names, CMR)
-    rows = _rows(table, strata, lambda each: _counts(each).arrays, settings)
+    rows = _rows(table, strata, _count_arrays, settings)
     weeks = rows["week"].unique()
-    outcome = settings.outcome or ALL_CAUSE
+    outcome = _outcome(table, settings)
     return _with_whole_counts(rows).select(
         "EnrollmentDate",
         pl.col("week").replace_strict(weeks, list(map(format_week, weeks))).alias("ISOweekDied"),
@@ -32,6 +37,7 @@ def count_rows(table: CohortTable, group_names: Sequence[str], settings: Setting
         pl.col("at_risk").alias("Alive"),
         *([pl.col("exits").alias("Censored")] if rows["exits"].sum() else []),
         *([] if outcome == ALL_CAUSE else [pl.lit(outcome).alias("Outcome")]),
+        *_spread_column(rows),
     )
 
 
@@ -39,31 +45,63 @@ def outcome_rows(
     table: CohortTable, group_names: Sequence[str], settings: Settings
 ) -> pl.DataFrame:
     strata = _stratum_columns(table, group_names, OUTCOMES)
-    rows = _with_whole_counts(_rows(table, strata, lambda each: _counts(each).arrays, settings))
-    names = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}
-    return _summary(rows, strata, names, settings)
+    rows = _with_whole_counts(_rows(table, strata, _count_arrays, settings))
+    names = _OUTCOME_NAMES | {name: name for name in _spread_column(rows)}
+    return _summary(rows, strata, names, _outcome(table, settings))
+
+
+def merged_rows(
+    table: CohortTable,
+    cohorts: Mapping[tuple[int, int], Sequence[Row]],
+    group_names: Sequence[str],
+    settings: Settings,
+) -> pl.DataFrame:
+    """An outcome summary with these rows for each stratum and level of the one enrollment."""
+    (enrollment,) = table.enrollments
+    strata = _stratum_columns(table, group_names, OUTCOMES)
+    births = _birth_labels([enrollment.strata[stratum] for stratum, _ in cohorts], settings)
+    stratum, level, *values = np.array([(*key, *x) for key, xs in cohorts.items() for x in xs]).T
+    rows = _labels(enrollment, strata, births, stratum, level)
+    rows = rows.with_columns(map(pl.Series, Row._fields, values))
+    return _summary(rows, strata, _OUTCOME_NAMES, _outcome(table, settings))
 
 
 def hazard_rows(table: CohortTable, group_names: Sequence[str], settings: Settings) -> pl.DataFrame:
     strata = _stratum_columns(table, group_names, HAZARDS)
     rows = _rows(table, strata, lambda each: {"hazard": _hazards(each, settings.hazard)}, settings)
-    return _summary(rows.fill_nan(None), strata, {"hazard": "hazard"}, settings)
+    return _summary(rows.fill_nan(None), strata, {"hazard": "hazard"}, _outcome(table, settings))
 
 
 LAYOUTS = {"counts": count_rows, "outcomes": outcome_rows, "hazards": hazard_rows}
 
 
 def _summary(
-    rows: pl.DataFrame, strata: Sequence[str], names: Mapping[str, str], settings: Settings
+    rows: pl.DataFrame, strata: Sequence[str], names: Mapping[str, str], outcome: str
 ) -> pl.DataFrame:
     return rows.select(
         *(["EnrollmentDate"] if rows["EnrollmentDate"][0] else []),
         *(pl.col(f"stratum:{name}").alias(name) for name in strata),
         pl.col("level").alias("cohort_id"),
         "t",
-        pl.lit(settings.outcome or ALL_CAUSE).alias("outcome"),
+        pl.lit(outcome).alias("outcome"),
         *(pl.col(ours).alias(name) for ours, name in names.items()),
     )
+
+
+def _outcome(table: CohortTable, settings: Settings) -> str:
+    return settings.outcome or table.provenance.outcome or ALL_CAUSE
+
+
+def _count_arrays(enrollment: Enrollment) -> dict[str, Floats]:
+    counts = _counts(enrollment)
+    lengths = counts.interval_lengths
+    spread = np.ones_like(counts.deaths) if lengths is None else np.maximum(lengths.round(6), 1)
+    return {**counts.arrays, SPREAD_WEEKS: spread}
+
+
+def _spread_column(rows: pl.DataFrame) -> list[str]:
+    """Without it, weeks that were spread from one interval would come back as independent."""
+    return [SPREAD_WEEKS] if (rows[SPREAD_WEEKS] > 1).any() else []
 
 
 def _counts(enrollment: Enrollment) -> Counts:
@@ -82,7 +120,7 @@ def _hazards(enrollment: Enrollment, formula: str) -> Floats:
 def _stratum_columns(table: CohortTable, group_names: Sequence[str], layout: Format) -> list[str]:
     # Without its leading signs a name is no formula, and still matches --by.
     names = [name.lstrip("=+-@") for name in group_names]
-    taken = set(map(name_key, layout.required + layout.optional)) - {"sex", "dcci"}
+    taken = set(map(name_key, (*layout.required, *layout.optional, SPREAD_WEEKS))) - {"sex", "dcci"}
     for name in names:
         if name_key(name) in taken:
             raise KcorError(
@@ -93,12 +131,32 @@ def _stratum_columns(table: CohortTable, group_names: Sequence[str], layout: For
     return ["YearOfBirth", *names] if table.enrollments[0].strata[0].births else names
 
 
-def _birth_labels(table: CohortTable, settings: Settings) -> dict[tuple[int, int], int | str]:
+def _birth_labels(strata: Iterable[Stratum], settings: Settings) -> dict[BirthYears, int | str]:
     """First years, as the reference writes them, unless they would not tell the bands' width."""
-    bands = {x.births for each in table.enrollments for x in each.strata if x.births}
-    width = spacing(bands, settings)
-    is_plain = all(last - first + 1 == width for first, last in bands)
+    bands = {stratum.births for stratum in strata if stratum.births}
+    widths = {last - first + 1 for first, last in bands}
+    read_as = {spacing(bands, settings), spacing(bands, Settings())}
+    is_plain = len(bands) > 1 and len(widths | read_as) == 1
     return {band: band[0] if is_plain else f"{band[0]}-{band[1]}" for band in bands}
+
+
+def _labels(
+    enrollment: Enrollment,
+    strata: Sequence[str],
+    births: Mapping[BirthYears, int | str],
+    stratum: Codes,
+    level: Codes,
+) -> pl.DataFrame:
+    """The enrollment, level and stratum columns for rows of these strata and levels."""
+    labels = [
+        (births.get(x.births), *x.groups) if x.births else x.groups for x in enrollment.strata
+    ]
+    columns = {
+        f"stratum:{name}": pl.Series(values).gather(stratum)
+        for name, values in zip(strata, zip(*labels, strict=True), strict=True)
+    }
+    frame = pl.DataFrame({"level": pl.Series(enrollment.levels).gather(level), **columns})
+    return frame.with_columns(EnrollmentDate=pl.lit(enrollment.label, pl.String))
 
 
 def _rows(
@@ -108,24 +166,14 @@ def _rows(
     settings: Settings,
 ) -> pl.DataFrame:
     """A row for each enrollment, stratum, level and week."""
-    births = _birth_labels(table, settings)
+    births = _birth_labels((x for each in table.enrollments for x in each.strata), settings)
     frames = []
     for each in table.enrollments:
-        labels = [(births[x.births], *x.groups) if x.births else x.groups for x in each.strata]
-        stratum, level, t = np.indices((len(labels), len(each.levels), each.weeks)).reshape(3, -1)
-        columns = {
-            "t": t,
-            "week": t + (each.week or 0),
-            "level": pl.Series(each.levels).gather(level),
-            **{
-                f"stratum:{name}": pl.Series(values).gather(stratum)
-                for name, values in zip(strata, zip(*labels, strict=True), strict=True)
-            },
-            **{name: values.ravel() for name, values in arrays_of(each).items()},
-        }
-        frames.append(
-            pl.DataFrame(columns).with_columns(EnrollmentDate=pl.lit(each.label, pl.String))
-        )
+        shape = len(each.strata), len(each.levels), each.weeks
+        stratum, level, t = np.indices(shape).reshape(3, -1)
+        values = {"t": t, "week": t + (each.week or 0), **arrays_of(each)}
+        columns = [pl.Series(name, array.ravel()) for name, array in values.items()]
+        frames.append(_labels(each, strata, births, stratum, level).hstack(columns))
     return pl.concat(frames)
 
 

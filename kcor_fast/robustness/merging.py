@@ -1,0 +1,44 @@
+"""How far each result moves when weeks are merged to hide small counts."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from ..analysis.quick_summary import summarize
+from ..analysis.run import plan_enrollments
+from ..cohorts.table import CohortTable
+from ..core.errors import KcorError
+from ..settings import Settings
+from ..settings.values import AUTO
+
+_CONTRAST = ["stratum", "numerator", "denominator"]
+
+
+def moves(exact: CohortTable, merged: CohortTable, settings: Settings) -> pl.DataFrame:
+    """Each contrast's `kcor` from the merged table, and its relative `move` from the exact one."""
+    quick = settings.replace(
+        quiet_windows=settings.quiet_windows or AUTO,
+        **{"replicates": 0, "interval": "bootstrap", "diagnostics": False, "selection": False},
+    )
+    before, quick = _results(exact, quick)
+    # The merged table was read with other settings, but holds what these ask for.
+    merged = replace(merged, read_with=None, provenance=exact.provenance)
+    try:
+        after = _results(merged, quick.replace(pairs=_held_pairs(before, merged)))[0]
+    except KcorError:
+        after = before.clear()
+    both = before.join(after, on=_CONTRAST, how="left", suffix="_merged", maintain_order="left")
+    move = pl.col("kcor_merged") / pl.col("kcor") - 1
+    return both.select(*_CONTRAST, kcor="kcor_merged", move=move.fill_nan(None))
+
+
+def _held_pairs(results: pl.DataFrame, table: CohortTable) -> list[tuple[str, ...]]:
+    pairs = results.select("numerator", "denominator").unique(maintain_order=True).rows()
+    return [pair for pair in pairs if set(pair) <= set(table.enrollments[0].levels)]
+
+
+def _results(table: CohortTable, settings: Settings) -> tuple[pl.DataFrame, Settings]:
+    """With the settings that they came to, so that proposed windows serve both tables."""
+    ((_, cohorts, plan),), _ = plan_enrollments(table, settings)
+    summary = summarize(cohorts, plan).summary
+    return summary.select(*_CONTRAST, pl.col("kcor").fill_nan(None)), plan.settings
