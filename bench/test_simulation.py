@@ -1,17 +1,24 @@
-"""The laboratory: every study, a sweep on one and two workers, and Cox regression on counts."""
+"""The laboratory: every study, a sweep on two workers, and Cox regression on counts."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import count
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 import yaml
 
-from bench.measure import kcor, timed
+from bench.measure import in_turns, kcor, timed
 from kcor_fast.analysis.comparators import cox
 from kcor_fast.runtime.threads import worker_count
+from kcor_fast.simulation.studies.catalog import STUDIES
+from kcor_fast.simulation.sweeps.run import BLOCK_REPETITIONS
 from tests.simulation.test_comparators import as_rows, drawn
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "grid.yaml"
+CELLS, REPETITIONS = 12, 24 * BLOCK_REPETITIONS
 
 
 @pytest.fixture(scope="module")
@@ -28,32 +35,44 @@ def test_every_study(benchmark, record, compiled, tmp_path):
         for _ in range(2500):
             rng.binomial(people, risks, (200, *people.shape))
 
-    baseline, _ = timed(draw_a_million_cohorts)
-    benchmark.pedantic(kcor, ("simulate", "all", "--out", tmp_path), rounds=1)
-    assert len(list(tmp_path.glob("*.png"))) == 15
+    every_study = partial(kcor, "simulate", "all", "--out", tmp_path)
+    ours, baseline = in_turns(benchmark, every_study, draw_a_million_cohorts, rounds=2)
+    assert len(list(tmp_path.glob("*.png"))) == len(STUDIES)
     record(
         f"`kcor simulate all` with figures, whole process, {worker_count(None)} cores",
-        benchmark.stats["min"],
+        ours,
         baseline,
         "`Generator.binomial` drawing a million cohorts of 120 weeks, one thread",
-        target="6×",
+        target="3×; aim 2×",
     )
 
 
 @pytest.mark.skipif(worker_count(None) < 2, reason="needs two cores")
 def test_a_sweep_on_two_workers(benchmark, record, compiled, tmp_path):
-    grid = tmp_path / "grid.yaml"
-    grid.write_text(yaml.safe_dump({**yaml.safe_load(EXAMPLE.read_text()), "repetitions": 3200}))
-    one, two = (("sweep", grid, "--out", tmp_path / f"{n}", "--jobs", n) for n in (1, 2))
-    baseline, _ = timed(kcor, *one)
-    benchmark.pedantic(kcor, two, rounds=1)
-    assert len({(tmp_path / n / "summary.csv").read_bytes() for n in "12"}) == 1
+    """The limit is the same work in two processes that share nothing and wait for nothing."""
+    example, numbers = yaml.safe_load(EXAMPLE.read_text()), count()
+
+    def sweep(repetitions, jobs):
+        out = tmp_path / str(next(numbers))  # a used folder would be resumed
+        grid = out.with_suffix(".yaml")
+        grid.write_text(yaml.safe_dump({**example, "repetitions": repetitions}))
+        kcor("sweep", grid, "--out", out, "--jobs", jobs)
+        return pl.read_csv(out / "summary.csv")["data_sets"].sum()
+
+    def halves_at_once():
+        with ThreadPoolExecutor(2) as pool:
+            assert sum(pool.map(sweep, [REPETITIONS // 2] * 2, [1, 1])) == CELLS * REPETITIONS
+
+    def on_two_workers():
+        assert sweep(REPETITIONS, 2) == CELLS * REPETITIONS
+
+    ours, limit = in_turns(benchmark, on_two_workers, halves_at_once, rounds=3)
     record(
-        "A sweep of 38,400 data sets on two workers, whole process",
-        benchmark.stats["min"],
-        baseline,
-        "one worker",
-        target="0.556× (1.8× faster)",
+        f"A sweep of {CELLS * REPETITIONS:,} data sets on two workers, whole process",
+        ours,
+        limit,
+        "this machine's limit: two one-worker sweeps of half as many, at once",
+        target="1.05×",
     )
 
 
