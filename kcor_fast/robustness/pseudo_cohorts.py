@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kcor_kernels.contrasts import KCOR, contrast
+from kcor_kernels.contrasts import KCOR
 
 from ..analysis.cohorts import Cohorts, gather
+from ..analysis.engine import log_contrasts
 from ..analysis.estimate import estimate
 from ..analysis.plan import Plan, likelihood_plan, weeks_of
 from ..cohorts.bands import map_weekly
@@ -102,8 +103,7 @@ def positive(
         np.log(multiplied(baseline, multiplier).T.copy()),
         np.log(baseline.T.copy()),
     )
-    logs = np.empty((2, *changed.shape))
-    contrast(changed, unchanged, plan.anchor_rows(np.arange(plan.weeks)), logs)
+    logs = log_contrasts(changed, unchanged, plan=plan, weeks=np.arange(plan.weeks))
 
     first, second = split(whole, generator(plan.settings.seed, enrollment.week))
     injected = inject(second, theta, multiplier, plan.skip)
