@@ -224,4 +224,6 @@ class RowBlock:
         is_date = cells.dtype == pl.Date and not cells.has_nulls()
         value = cells.to_numpy()[0] if is_date else cells.item()
         cell = quoted(str(value)) if value is not None and str(value).strip() else "the empty cell"
+        if is_date and abs(cells.to_physical().item()) > limits.FARTHEST_DAYS // 2:
+            cell = "a day thousands of years away"
         return KcorError(f"{self.sheet.name_cell(int(self.rows[index]), column)}: {cell} {cause}.")
