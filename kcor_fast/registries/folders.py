@@ -14,7 +14,7 @@ from ..cohorts.table import ALL, POOLED, Counts, Floats
 from ..core.errors import KcorError
 from ..core.weeks import parse_week
 from ..results.combination import CONTRAST, Registry
-from ..results.result import Result, tables_of
+from ..results.result import read_run
 from ..runtime import progress
 
 # Two series of weekly deaths are one registry's if they agree wherever both are known, in at least
@@ -37,8 +37,8 @@ def load_registries(folders: Mapping[str, Path]) -> list[Registry]:
     registries, seen = [], _SeenCounts()
     with progress.track("Combining", len(folders)) as advance:
         for name, folder in folders.items():
-            result = Result.load(folder)
-            run, summary, hazards = result.run, result.summary, result.hazards
+            tables, run = read_run(folder, {"summary", "hazards", "curves"})
+            summary, hazards = tables["summary"], tables["hazards"]
             if twin := seen.add(folder, hazards, summary):
                 raise KcorError(
                     f"{twin} and {folder} hold the same registry twice: their weekly deaths agree. "
@@ -46,7 +46,7 @@ def load_registries(folders: Mapping[str, Path]) -> list[Registry]:
                 )
             if run.get("dispersion_of") != "pair":
                 summary = _with_pair_dispersion(summary, hazards, run["settings"]["skip"])
-            curves = tables_of(result)["curves"].select(*CONTRAST, "t", "kcor")
+            curves = tables["curves"].select(*CONTRAST, "t", "kcor")
             curves = curves.filter(pl.col("stratum").is_in([POOLED, ALL]))
             registries.append(Registry(name, folder, run, summary, curves))
             advance(1)

@@ -1,7 +1,7 @@
 """The result folder: CSV tables, and run.json with the format's version and the columns' types."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +41,9 @@ def write_folder(
 
 
 def read_folder(
-    folder: Path, record_name: str = RECORD
+    folder: Path, record_name: str = RECORD, only: Collection[str] | None = None
 ) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
+    """The tables, or `only` those named, and the record."""
     path = folder / record_name
     try:
         record = json.loads(path.read_text("utf-8-sig"))
@@ -55,7 +56,8 @@ def read_folder(
         raise KcorError(f"{path} is damaged, or not kcor's. Run the analysis again.") from None
     if version > FORMAT_VERSION:
         raise KcorError(f"{path} has format {version}, from a later release. Upgrade kcor-fast.")
-    return {name: _read(folder / f"{name}.csv", each) for name, each in layouts.items()}, record
+    names = (name for name in layouts if only is None or name in only)
+    return {name: _read(folder / f"{name}.csv", layouts[name]) for name in names}, record
 
 
 def _type_name(dtype: pl.DataType) -> str:
@@ -68,10 +70,14 @@ def _read(path: Path, layout: dict[str, Any]) -> pl.DataFrame:
     remedy = "Restore the file as kcor wrote it, or run the analysis again."
     schema = {name: _TYPES[kind] for name, kind in layout["columns"].items()}
     try:
-        table = pl.read_csv(path, schema_overrides=schema, glob=False).select(list(schema))
-    except (OSError, pl.exceptions.PolarsError) as error:
+        content = path.read_bytes()
+        table = pl.read_csv(content, schema_overrides=schema, infer_schema=False)[list(schema)]
+    except OSError as error:
+        raise KcorError(f"{path}: cannot read it ({error.strerror}). {remedy}") from None
+    except pl.exceptions.PolarsError as error:
         raise KcorError(f"{path}: {str(error).splitlines()[0]}. {remedy}") from None
     if len(table) != layout["rows"]:
         raise KcorError(f"{path} has {len(table):,} rows, not {layout['rows']:,}. {remedy}")
-    text = (name for name, dtype in schema.items() if dtype == pl.String)
+    is_protected = b"'" in content
+    text = (name for name, dtype in schema.items() if dtype == pl.String and is_protected)
     return table.with_columns(unprotect(pl.col(name)).alias(name) for name in text)

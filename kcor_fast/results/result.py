@@ -139,13 +139,7 @@ class Result(StoredTables):
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
         """Read a folder that `save` or `kcor run` wrote."""
-        tables, record = read_folder(Path(folder))
-        if not tables.keys() >= _TABLES or not record.keys() >= _RECORDED:
-            raise KcorError(
-                f"{folder} does not hold the result of a run. "
-                "Name a folder that kcor run, kcor demo or Result.save wrote."
-            )
-        return cls(tables, record)
+        return cls(*read_run(Path(folder)))
 
     def plot(
         self,
@@ -197,6 +191,19 @@ def write_tables(result: StoredTables, scratch: Path) -> None:
     prefix = f"{result._NAME}_" if isinstance(result, NamedTables) else ""
     files = {prefix + name: table for name, table in result._tables.items()}
     write_folder(scratch, files, result._record, output_of(result).record)
+
+
+def read_run(
+    folder: Path, only: set[str] | None = None
+) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
+    """A run's tables, or `only` those named, and its record."""
+    tables, record = read_folder(folder, only=only)
+    if not tables.keys() >= (only or _TABLES) or not record.keys() >= _RECORDED:
+        raise KcorError(
+            f"{folder} does not hold the result of a run. "
+            "Name a folder that kcor run, kcor demo or Result.save wrote."
+        )
+    return tables, record
 
 
 def load_beside(folder: Path, command: str) -> StoredTables | None:

@@ -18,9 +18,6 @@ from ..runtime import interrupts
 from ..settings import Settings
 from .owners import LEDGER, Output, Owner, digest_of, ledger_text, owners_in
 from .scratch import scratch_in
-from .tables import unprotect, write_csv, write_parquet
-
-__all__ = ["files_read", "saving", "staged_file", "unprotect", "write_csv", "write_parquet"]
 
 Inputs = Iterable[str | os.PathLike[str]]
 

@@ -1,7 +1,7 @@
 """Writing tables as an Excel workbook in which text stays text."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +16,25 @@ SHEET_ROWS = 1_048_575  # under the header
 _STEP_ROWS = 1000
 
 
-def write_xlsx(sheets: Sheets, path: Path, hidden: Collection[str] = ()) -> None:
+def write_xlsx(
+    sheets: Sheets, path: Path, hidden: Mapping[str, Collection[str]] | None = None
+) -> None:
     """A table too long for one sheet goes on in `name_2`, `name_3` and so on.
 
-    Columns with a name in `hidden` are written, but folded away.
+    `hidden` names, by title, the columns that are written but folded away.
     """
     # The library's temporary files go beside the scratch file, and so away with it.
     options = {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
     book = xlsxwriter.Workbook(path, options)
     bold = book.add_format({"bold": True})
     with progress.track("Writing", sum(len(table) for _, table in sheets)) as advance:
-        for title, table in _parts(sheets):
-            sheet = book.add_worksheet(title)
+        for title, suffix, table in _parts(sheets):
+            sheet, folded = book.add_worksheet(title + suffix), (hidden or {}).get(title, ())
             sheet.freeze_panes(1, 0)
             sheet.autofilter(0, 0, len(table), table.width - 1)
             for column, name in enumerate(table.columns):
                 sheet.set_column(
-                    column, column, max(len(name) + 4, 12), None, {"hidden": name in hidden}
+                    column, column, max(len(name) + 4, 12), None, {"hidden": name in folded}
                 )
                 sheet.write_string(0, column, name, bold)
             writers = [_writer(sheet, dtype) for dtype in table.dtypes]
@@ -48,10 +50,10 @@ def write_xlsx(sheets: Sheets, path: Path, hidden: Collection[str] = ()) -> None
             raise error.args[0] from error
 
 
-def _parts(sheets: Sheets) -> Iterator[tuple[str, pl.DataFrame]]:
+def _parts(sheets: Sheets) -> Iterator[tuple[str, str, pl.DataFrame]]:
     for title, table in sheets:
         for number, start in enumerate(range(0, max(len(table), 1), SHEET_ROWS), 1):
-            yield f"{title}_{number}" if start else title, table.slice(start, SHEET_ROWS)
+            yield title, f"_{number}" if start else "", table.slice(start, SHEET_ROWS)
 
 
 def _writer(sheet: Any, dtype: pl.DataType) -> Callable[[int, int, Any], None]:

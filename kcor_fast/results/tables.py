@@ -8,6 +8,7 @@ import polars as pl
 # Text that a spreadsheet would run, after any apostrophes of its own. Plain numbers are safe.
 _FORMULA = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^'*[+-]\d+(\.\d+)?$"
+_RISKY = set("'=+-@\t\r")
 _SLICE_ROWS = 250_000
 
 
@@ -26,14 +27,12 @@ def write_csv(frame: pl.DataFrame, path: Path) -> None:
 
 
 def _protected(frame: pl.DataFrame) -> pl.DataFrame:
-    changed = []
-    for name, dtype in frame.schema.items():
-        if dtype.is_float():
-            changed.append(pl.col(name).fill_nan(None))
-        elif dtype in (pl.String, pl.Categorical):
+    names = [name for name, dtype in frame.schema.items() if dtype in (pl.String, pl.Categorical)]
+    changed = [pl.selectors.float().fill_nan(None)]
+    for name in names:
+        if _RISKY.intersection(label[:1] for label in frame[name].unique().to_list() if label):
             text = pl.col(name).cast(pl.String)
-            if frame[name].unique().cast(pl.String).str.contains(_FORMULA).any():
-                changed.append(pl.when(_runs(text)).then("'" + text).otherwise(text).alias(name))
+            changed.append(pl.when(_runs(text)).then("'" + text).otherwise(text).alias(name))
     return frame.with_columns(changed)
 
 

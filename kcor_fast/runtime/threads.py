@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+# Collecting garbage as often as Python does would slow the loading of the libraries.
+GC_THRESHOLD = 200_000
+
 _Outcome = TypeVar("_Outcome")
 
 

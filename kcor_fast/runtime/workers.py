@@ -4,6 +4,7 @@ The trials spend much of their time in Python, so threads would not scale. jobli
 processes afresh instead of forking, which polars requires.
 """
 
+import gc
 import os
 import signal
 import threading
@@ -17,7 +18,7 @@ from joblib import Parallel, delayed
 
 from ..core.errors import KcorError
 from . import interrupts, progress
-from .threads import worker_count
+from .threads import GC_THRESHOLD, worker_count
 
 _Task = TypeVar("_Task")
 _Outcome = TypeVar("_Outcome")
@@ -87,6 +88,7 @@ def _backend(jobs: int | None, scheduler: str | None, tasks: int) -> Iterator[di
 
 
 def _prepare_worker(parent: int) -> None:
+    gc.set_threshold(GC_THRESHOLD)
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
