@@ -80,3 +80,36 @@ def test_weeks_are_iso_weeks(day):
         f"{day.day}.{day.month}.{day.year}",
     ):
         assert parse_week(text) == week
+
+
+def test_the_wave_follows_the_reference_level_unless_its_cohort_is_given(tmp_path):
+    assert Settings(reference="never").wave_cohort == "never"
+    assert Settings(reference="never").replace(reference="past").wave_cohort == "past"
+    (tmp_path / "given.yaml").write_text("wave_cohort: 0")
+    assert Settings(config=tmp_path / "given.yaml", reference="never").wave_cohort == "0"
+
+
+def test_a_presets_wave_is_not_for_non_covid_deaths():
+    czech = Settings(preset="czech")
+    assert Settings(preset="czech", outcome="non-covid").wave is None
+    assert czech.replace(outcome="non-covid").wave is None
+    assert czech.replace(outcome="non-covid").replace(outcome=None) == czech
+    for asked in ({"wave": czech.wave}, {"wave_factor": 1.1}, {"wave_alpha": 1.1}):
+        assert Settings(preset="czech", outcome="non-covid", **asked).wave == czech.wave
+
+
+@pytest.mark.parametrize(
+    ("block", "alpha"),
+    [
+        ("mode: forced_alpha, forced_alpha: 1.18, identified_alpha: 1.3", 1.18),
+        ("mode: identified_only, forced_alpha: 1.18, identified_alpha: 1.3", 1.3),
+        ("mode: identified_only, forced_alpha: 1.18, identified_alpha: null", None),
+        ("mode: 'off', forced_alpha: 1.18", None),
+    ],
+)
+def test_the_references_exponent_loads(tmp_path, block, alpha):
+    weeks = "startDate: 2021-41, endDate: 2022-12, neutralization: symmetric_all_cohorts"
+    (tmp_path / "c.yaml").write_text(f"input: a.csv\nNPH_correction: {{{weeks}, {block}}}")
+    loaded = Settings(config=tmp_path / "c.yaml")
+    assert (loaded.wave_alpha, loaded.wave) == (alpha, alpha and "2021-41:2022-12")
+    assert Settings(config=tmp_path / "c.yaml", wave_factor=1.2).wave_alpha is None

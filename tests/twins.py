@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import brentq, least_squares, minimize
+from scipy.special import poch
 
 GAMMA = 0.085 / 52
 THETA_MAX = 100.0
@@ -41,6 +42,20 @@ def correct_wave(h, first, last, factor, style):
             out[t] = h[t] / factor
         elif first >= 0 and h[t] > h[first]:
             out[t] = h[first] + (h[t] - h[first]) / factor
+    return out
+
+
+def correct_by_exponent(baseline, increments, theta, first, last, alpha):
+    out = baseline.copy()
+    for t in range(first + 1, len(out) if theta else 0):
+        if t > last:
+            out[t] = out[t - 1] + baseline[t] - baseline[t - 1]
+            continue
+        line = baseline[first] + increments[first + 1 : t + 1].sum()
+        variance = theta / (1 + theta * baseline[t])
+        if baseline[t] > line:
+            out[t] = line + (baseline[t] - line) / (variance**alpha * poch(1 / variance, alpha))
+        out[t] = max(out[t], out[t - 1])
     return out
 
 
@@ -138,7 +153,7 @@ def flat_baseline(h, runs, skip, trend=0.0):
     return Fit("OK" if theta < 0.999 * THETA_MAX else "INSUFFICIENT_SIGNAL", k, theta)
 
 
-def likelihood(at_risk, deaths, h, runs, gamma=GAMMA):
+def likelihood(at_risk, deaths, h, runs, gamma=GAMMA, multiplier=1.0):
     weeks = [s for run in runs for s in run]
     g, before = _gompertz(len(h), gamma)[0][weeks], (np.cumsum(h) - h)[weeks]
     n, d = at_risk[weeks], deaths[weeks]
@@ -146,7 +161,7 @@ def likelihood(at_risk, deaths, h, runs, gamma=GAMMA):
 
     def deviance(x):
         k, theta = start * np.exp(x[0]), x[1] / reach + 1e-30
-        mu = np.log1p(theta * k * g * np.exp(-theta * before)) / theta
+        mu = multiplier * np.log1p(theta * k * g * np.exp(-theta * before)) / theta
         return -np.sum(d * np.log(-np.expm1(-mu) / start) - (n - d) * mu) / d.sum()
 
     bounds = [(-20, 20), (0, THETA_MAX * reach)]

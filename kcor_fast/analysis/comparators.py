@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from kcor_kernels.cox import fit_cox
-from kcor_kernels.frailty_cox import fit_frailty_cox
-from kcor_kernels.rmst import restricted_means
+from kcor_kernels.comparators.cox import fit_cox
+from kcor_kernels.comparators.frailty_cox import fit_frailty_cox
+from kcor_kernels.comparators.rmst import restricted_means
 
 from ..cohorts.table import Floats
 

@@ -3,12 +3,11 @@
 import numpy as np
 
 from kcor_kernels import status
-from kcor_kernels.contrasts import contrast
-from kcor_kernels.hazards import TRANSFORMS, accumulate, neutralize, weekly_hazards
+from kcor_kernels.hazards import TRANSFORMS, accumulate, weekly_hazards
 from kcor_kernels.jit import Floats, Ints
-from kcor_kernels.lanes import LANES
 from kcor_kernels.wave_exponent import shrink_excess
 
+from ..cohorts import formulas
 from .lanes import Fit, Lanes
 from .methods import solver_module
 from .plan import Plan
@@ -51,14 +50,18 @@ def log_neutralized(
     lanes: Lanes, fit: Fit, plan: Plan, weeks: Ints, row: int = status.THETA
 ) -> Floats:
     """log H0 [week, block·lane]."""
-    logs = np.empty((1, len(weeks), len(fit.code) * LANES))
-    neutralize(corrected_cumulative(lanes, fit, plan, row), fit.values[row], weeks, logs)
-    return logs[0]
+    cumulative = corrected_cumulative(lanes, fit, plan, row)[:, weeks].transpose(1, 0, 2)
+    return formulas.log_neutralized(cumulative, fit.values[row]).reshape(len(weeks), -1)
 
 
+@np.errstate(all="ignore")
 def log_contrasts(*sides: Floats, plan: Plan, weeks: Ints) -> Floats:
-    """[RATIO|KCOR, week, column] from both sides' log H0, in weeks that include the anchor's."""
-    numerator, denominator = map(np.ascontiguousarray, sides)
-    curves = np.empty((2, *numerator.shape))
-    contrast(numerator, denominator, plan.anchor_rows(weeks), curves)
-    return curves
+    """[RATIO|KCOR, week, column] from both sides' log H0, in weeks that include the anchor's.
+
+    A zero denominator, and an anchor that is zero, undefined or empty, give NaN.
+    """
+    ratio = np.subtract(*sides)
+    ratio[ratio == np.inf] = np.nan
+    anchor = ratio[slice(*plan.anchor_rows(weeks))]
+    top = anchor.max(axis=0, initial=-np.inf)
+    return np.array([ratio, ratio - top - np.log(np.exp(anchor - top).sum(axis=0) / len(anchor))])

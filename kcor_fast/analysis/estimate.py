@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from kcor_kernels import status
-from kcor_kernels.contrasts import add_to_pool
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES, from_lanes, to_lanes
 
+from ..cohorts.formulas import neutralized
 from .cohorts import Cohorts
 from .dispersion import pair_dispersion
-from .engine import fit_lanes, log_contrasts, log_neutralized, transform
+from .engine import corrected_cumulative, fit_lanes, log_contrasts, log_neutralized, transform
 from .lanes import Fit, Lanes
 from .plan import Plan
 
@@ -116,10 +116,9 @@ class Estimate:
 
     @cached_property
     def neutralized(self) -> Floats:
-        with np.errstate(over="ignore"):
-            inverted = np.exp(self.log_neutralized(np.arange(self.plan.weeks)).T)
-        inverted[np.isinf(inverted)] = np.nan
-        return np.where(self.theta[:, None] > 0, inverted, self.cumulative)
+        corrected = self.by_cohort(corrected_cumulative(self.lanes, self.fit, self.plan))
+        inverted = neutralized(corrected, self.theta[:, None])
+        return np.where(np.isinf(inverted), np.nan, inverted)
 
     def log_neutralized(self, weeks: Ints, row: int = status.THETA) -> Floats:
         """log H0 [week, cohort], by the θ in that row of the fit."""
@@ -165,29 +164,21 @@ def pooling_shares(cohorts: Cohorts, plan: Plan) -> Floats:
     return deaths / np.maximum(deaths.sum(axis=0), 1e-300)
 
 
+@dataclass(frozen=True, eq=False)
 class Pool:
-    """A weighted mean of logs [curve, week, lane] over the strata that have a value."""
+    """A weighted mean of logs [curve, week, pair] over the strata that have a value."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._sums, self._absent = np.zeros(shape), np.zeros(shape)
-        self._total = np.zeros(shape[-1])
+    sums: Floats
+    weights: Floats
 
-    def add(self, curves: Floats, weight: Floats) -> None:
-        add_to_pool(np.ascontiguousarray(curves), weight, self._sums, self._total, self._absent)
-
-    def weights(self, out: Floats | None = None) -> Floats:
-        return np.subtract(self._total, self._absent, out=out)
-
-    def mean(self, out: Floats | None = None) -> Floats:
-        weights = self.weights(out)
+    def mean(self) -> Floats:
         with np.errstate(invalid="ignore"):
-            return np.divide(self._sums, weights, out=weights)
+            return self.sums / self.weights
 
 
 def pool_strata(logs: Floats, shares: Floats, pool: Pool | None = None) -> Pool:
-    """Pool [curve, week, contrast] with the `shares` [stratum, pair] of the first strata."""
-    pairs = shares.shape[1]
-    pool = pool or Pool((*logs.shape[:2], pairs))
-    for stratum, share in enumerate(shares):
-        pool.add(logs[..., stratum * pairs : (stratum + 1) * pairs], share)
-    return pool
+    """Add [curve, week, contrast] to a pool, by the first strata's `shares` [stratum, pair]."""
+    own = logs[..., : shares.size].reshape(*logs.shape[:2], *shares.shape)
+    defined = np.isfinite(own)
+    sums, weights = ((each * shares).sum(axis=2) for each in (np.where(defined, own, 0), defined))
+    return Pool(pool.sums + sums, pool.weights + weights) if pool else Pool(sums, weights)

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.errors import KcorError
 from ..core.weeks import Moment
 from ..settings import Settings
+from ..settings.model import is_non_covid
 from .table import CohortTable, Enrollment, Floats, Stratum
 
 _APPLIED_ON_READING = (
@@ -49,6 +50,8 @@ def as_applied(table: CohortTable, settings: Settings) -> Settings:
     """The settings with what reading has already done to the table. Undoing that is an error."""
     if (read_with := table.read_with) is None:
         return settings
+    if not read_with.outcome and is_non_covid(table.provenance.outcome):
+        read_with = read_with.replace(outcome=table.provenance.outcome)
     done = {}
     for name in _APPLIED_ON_READING:
         before, now = getattr(read_with, name), getattr(settings, name)
@@ -59,7 +62,6 @@ def as_applied(table: CohortTable, settings: Settings) -> Settings:
                 f"The table was read with {name}={before!r}, so {name}={now!r} cannot be applied "
                 "to it. Read the input again with these settings."
             )
-    done["outcome"] = done.get("outcome", settings.outcome) or table.provenance.outcome
     return settings.replace(**done)
 
 

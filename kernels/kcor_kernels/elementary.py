@@ -1,9 +1,11 @@
 """exp and log without branches or library calls, so that loops over lanes vectorise.
 
-Each is good to a few units in the last place, for normal numbers.
+Each is good to a few units in the last place, for normal numbers. Those named `single_` work in
+float32.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +20,17 @@ _ROUNDER = 1.5 * 2.0**52
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
+_SINGLE_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_ONE, _HALF, _LN2, _INFINITY = map(np.float32, (1, 0.5, math.log(2), math.inf))
+
 ATANH_RANGE = 0.172
 SMALL = 0.05
-SINH_RANGE = 1.0
+SINH_RANGE = 3.0
 
 _EXPM1 = [0.0, *(1 / math.factorial(n) for n in range(1, 14))]
 _expm1_series = polynomial(_EXPM1)
 _atanh_series = polynomial([1 / (2 * n + 1) for n in range(10)])
+_short_atanh_series = polynomial([2 / (2 * n + 1) for n in range(5)])
 # The coefficients are B(2n)/(2n·(2n)!), with B the Bernoulli numbers.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
 _log_sinh_series = polynomial(
@@ -37,28 +43,16 @@ small_log1p_rest = polynomial([(-1) ** n / (n + 2) for n in range(12)])
 
 
 @helper
-def _split_exp(x: float) -> tuple[float, float]:
-    """(scale, rest) with exp(x) = scale·(1 + rest). x is clipped to what a float can hold."""
+def exp(x: float) -> float:
+    """x is clipped to what a float can hold."""
     x = -708.0 if x < -708.0 else x
     x = 709.0 if x > 709.0 else x
     rounded = x * _LOG2_E + _ROUNDER
     power = rounded - _ROUNDER
     small = x - power * _LN2_HIGH - power * _LN2_LOW
     exponent = (np.float64(rounded).view(np.int64) + 1023) & 2047
-    scale = np.int64(exponent << 52).view(np.float64)
-    return scale, _expm1_series(small)
-
-
-@helper
-def exp(x: float) -> float:
-    scale, rest = _split_exp(x)
-    return scale * rest + scale
-
-
-@helper
-def expm1(x: float) -> float:
-    scale, rest = _split_exp(x)
-    return scale * rest + (scale - 1.0)
+    scale: float = np.int64(exponent << 52).view(np.float64)
+    return scale * _expm1_series(small) + scale
 
 
 @helper
@@ -68,9 +62,9 @@ def small_atanh(z: float) -> float:
 
 
 @helper
-def small_log_expm1_ratio(x: float) -> float:
+def single_log_expm1_ratio(x: Any) -> Any:
     """log(expm1(x)/x) for |x| up to SINH_RANGE."""
-    return x * (0.5 + x * _log_sinh_series(x * x))
+    return x * (_HALF + x * _log_sinh_series(x * x))
 
 
 @helper
@@ -83,6 +77,17 @@ def log(x: float) -> float:
     value: float = power * math.log(2.0) + 2.0 * small_atanh((mantissa - 1.0) / (mantissa + 1.0))
     value = value if x < math.inf else x
     return -math.inf if x == 0.0 else value
+
+
+@helper
+def single_log(x: Any) -> Any:
+    """log(x) for x ≥ 0 or NaN."""
+    shifted = np.int32(np.float32(x).view(np.int32) - _SINGLE_ROOT_HALF_BITS)
+    mantissa = np.int32((shifted & ((1 << 23) - 1)) + _SINGLE_ROOT_HALF_BITS).view(np.float32)
+    z = (mantissa - _ONE) / (mantissa + _ONE)
+    value = np.float32(np.int32(shifted >> 23)) * _LN2 + z * _short_atanh_series(z * z)
+    value = value if x < _INFINITY else x
+    return value if x else -_INFINITY
 
 
 @helper

@@ -1,9 +1,9 @@
-"""From counts to weekly hazards, cumulative hazards and their gamma inversion."""
+"""From counts to weekly and cumulative hazards."""
 
 import math
 
-from .elementary import ATANH_RANGE, SINH_RANGE, expm1, log, small_atanh, small_log_expm1_ratio
-from .jit import Floats, Ints, kernel
+from .elementary import ATANH_RANGE, small_atanh
+from .jit import Floats, kernel
 from .lanes import LANES, lane_zeros
 
 # With z = d/(2N − c·d), the hazard is 2z at c = 0, and 2·atanh(z) at c = 1 and c = 2.
@@ -79,34 +79,3 @@ def accumulate(
                 hazard[block, t, lane] = h[lane]
             for lane in range(LANES):
                 cumulative[block, t, lane] = total[lane]
-
-
-@kernel
-def neutralize(cumulative: Floats, theta: Floats, weeks: Ints, logs: Floats) -> None:
-    """log H0 in the given weeks, where H0 = expm1(θ·H)/θ, and H0 = H at θ = 0.
-
-    `logs` is [group, week, lane], each group taking as many consecutive blocks as it has room
-    for. On the log scale a large θ·H cannot overflow.
-    """
-    blocks_per_group = logs.shape[2] // LANES
-    for block in range(len(cumulative)):
-        group, place = block // blocks_per_group, block % blocks_per_group
-        variance, x, log_sum, log_gain = lane_zeros(), lane_zeros(), lane_zeros(), lane_zeros()
-        for lane in range(LANES):
-            variance[lane] = theta[block, lane]
-        for row in range(len(weeks)):
-            source = cumulative[block, weeks[row]]
-            target = logs[group, row, place * LANES :]
-            beyond_series = 0
-            for lane in range(LANES):
-                log_sum[lane] = log(source[lane])
-            for lane in range(LANES):
-                x[lane] = variance[lane] * source[lane]
-                log_gain[lane] = small_log_expm1_ratio(x[lane])
-                beyond_series += x[lane] > SINH_RANGE
-            if beyond_series:
-                for lane in range(LANES):
-                    direct = x[lane] + log(-expm1(-x[lane]) / x[lane])
-                    log_gain[lane] = direct if x[lane] > SINH_RANGE else log_gain[lane]
-            for lane in range(LANES):
-                target[lane] = log_sum[lane] + log_gain[lane]

@@ -1,4 +1,4 @@
-"""Two things that numba does not make fast by itself, each with a plain form for the JIT off."""
+"""Things that numba does not make fast by itself, each with a plain form for the JIT off."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -33,10 +33,11 @@ def stack_zeros(length: int, dtype: type) -> Callable[[], Any]:
     return intrinsic(lambda typing_context: (vector(), build))
 
 
-def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
+def polynomial(coefficients: Sequence[float]) -> Callable[[Any], Any]:
     """The polynomial with these coefficients, lowest power first, as straight-line code.
 
-    A loop over the coefficients would keep the loop around it from vectorising.
+    A loop over the coefficients would keep the loop around it from vectorising. It is worked out
+    in the precision of its argument.
     """
     if numba.config.DISABLE_JIT:
         return np.polynomial.Polynomial(coefficients)
@@ -49,10 +50,24 @@ def polynomial(coefficients: Sequence[float]) -> Callable[[float], float]:
         (x,) = arguments
         square, halves = builder.fmul(x, x), []
         for half in (coefficients[1::2], coefficients[0::2]):
-            total, *lower = (context.get_constant(types.float64, c) for c in reversed(half))
+            total, *lower = (context.get_constant(signature.return_type, c) for c in reversed(half))
             for coefficient in lower:
                 total = multiply_add(total, square, coefficient)
             halves.append(total)
         return multiply_add(x, *halves)
 
-    return intrinsic(lambda typing_context, x: (types.float64(types.float64), build))
+    return intrinsic(lambda typing_context, x: (x(x), build))
+
+
+def _reassociating_sum() -> Callable[[Any, Any], Any]:
+    if numba.config.DISABLE_JIT:
+        return np.add
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=["reassoc", "contract"])
+
+    return intrinsic(lambda typing_context, total, term: (total(total, total), build))
+
+
+# A sum that the compiler may split among vector lanes.
+add_in_any_order = _reassociating_sum()

@@ -8,13 +8,17 @@ recurrences over weeks still compile to vector instructions.
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .intrinsics import stack_zeros
 from .jit import Floats
 
+Singles = NDArray[np.float32]
+
 LANES = 64
 
 lane_zeros = stack_zeros(LANES, np.float64)
+lane_singles = stack_zeros(LANES, np.float32)
 lane_words = stack_zeros(LANES, np.uint32)
 
 

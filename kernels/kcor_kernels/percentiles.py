@@ -1,89 +1,132 @@
-"""Percentile limits of curves, without sorting.
+"""Percentile limits of curves, and what their band needs, without sorting.
 
-A replicate that is extreme in one week mostly is so in the next. So the kernel keeps the few most
-extreme replicates in order from week to week, and only scans the rest for newcomers.
+A limit lies about as many standard deviations out as it did the week before. From that guess, a
+few passes that count the replicates on either side find it.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .jit import Floats, Ints, helper, kernel
-from .lanes import LANES, lane_zeros
+from .contrasts import KCOR
+from .intrinsics import add_in_any_order
+from .jit import Floats, helper, kernel
+from .lanes import Singles
 
-LOWER, UPPER, DEFINED = 0, 1, 2
+LOWER, UPPER, DEFINED, DEVIATION = range(4)
 
-
-def tail_length(replicates: int, tail: float) -> int:
-    """How many extreme replicates `percentile_limits` needs to keep on each side."""
-    return min(int(tail * (replicates + 1)) + 1, replicates)
+_LAST_KEY = 2**31 - 1
+_ZERO, _ONE, _INFINITY = np.float32(0), np.float32(1), np.float32(math.inf)
 
 
 @helper
-def _insert(keys: Floats, members: Ints, place: int, key: float, member: int) -> None:
-    # Unsigned indices spare the test for a negative one.
-    at, one = np.uint64(place), np.uint64(1)
-    while at and keys[at - one] > key:
-        keys[at], members[at] = keys[at - one], members[at - one]
-        at -= one
-    keys[at], members[at] = key, member
+def _flipped(bits: Any) -> Any:
+    """Turns a float's bits into a key in the floats' order, and a key back into bits."""
+    return np.int32(bits ^ ((bits >> 31) & _LAST_KEY))
+
+
+@helper
+def _key(value: float) -> Any:
+    return _flipped(np.float32(value).view(np.int32))
+
+
+@helper
+def _value(key: Any) -> float:
+    return np.float64(np.int32(_flipped(np.int32(key))).view(np.float32))
+
+
+@helper
+def _neighbours(keys: Any, rank: Any, guess: float, spacing: float) -> tuple[float, float]:
+    """The values of that rank, from 0, and of the next. `spacing` is about their distance."""
+    low: Any = -_LAST_KEY
+    high: Any = _LAST_KEY
+    pivot: Any = np.int64(_key(guess))
+    while low < high:
+        pivot = pivot if low <= pivot < high else (low + high) >> 1
+        # Distances from the pivot wrap around: the least is just above it, the greatest just below.
+        start = np.int32(pivot + 1)
+        count, least, greatest = np.int32(0), np.uint32(0xFFFFFFFF), np.uint32(0)
+        for r in range(len(keys)):
+            distance = np.uint32(keys[r] - start)
+            count = np.int32(count + (keys[r] < start))
+            least, greatest = min(least, distance), max(greatest, distance)
+        below, above = np.int32(start + np.int64(greatest)), np.int32(start + np.int64(least))
+        surplus = count - rank - 1
+        if surplus == 0:
+            return _value(below), _value(above)
+        if surplus > 0:
+            high, pivot = np.int64(below), below - 1
+        else:
+            low = pivot = np.int64(above)
+        if abs(surplus) > 2:
+            pivot = np.int64(_key(_value(pivot) - surplus * spacing))
+            spacing *= 1.2
+    return _value(low), _value(low)  # they are tied
 
 
 @kernel
 def percentile_limits(
-    logs: Floats, replicates: int, tail: float, members: Ints, keys: Floats, out: Floats
+    logs: Singles,
+    replicates: int,
+    tail: float,
+    band_from: int,
+    keys: Any,
+    largest: Singles,
+    out: Floats,
 ) -> None:
     """out[LOWER|UPPER|DEFINED, curve, week] for exp(logs[curve, week, :replicates]), without NaN.
 
-    Of n values, the limit is at rank tail·(n + 1) from either end, interpolated. `logs` is padded
-    to whole lanes, and the padding is overwritten. `members` and `keys` are scratch space, both
-    [3, tail_length].
+    Of n values, the limit is at rank tail·(n + 1) from either end, interpolated. out[DEVIATION] is
+    the standard deviation of the finite logs. `largest` gets each replicate's largest standardised
+    departure of log kcor from the row `band_from` on, or −1 for none. `logs` is padded to whole
+    lanes, and the padding is overwritten. `keys` is int32 scratch space of that width.
     """
-    kept, width = members.shape[1], logs.shape[2]
-    key, saved, hidden = keys[0], keys[1], members[2]
+    width = logs.shape[2]
+    for r in range(width):
+        largest[r] = -_ONE
     for curve in range(len(logs)):
-        for place in range(kept):
-            members[LOWER, place] = members[UPPER, place] = place
+        reach_below, reach_above, mean = -2.0, 2.0, 0.0
         for week in range(logs.shape[1]):
             values = logs[curve, week]
             for r in range(replicates, width):
                 values[r] = math.nan
-            defined = 0
+            # Moments about a nearby point lose nothing to cancellation.
+            centre = np.float32(values[0] if abs(values[0]) < _INFINITY else mean)
+            centre = centre if centre == centre else _ZERO
+            defined, finite, total, squares = np.int32(0), np.int32(0), _ZERO, _ZERO
             for r in range(width):
-                defined += values[r] == values[r]
-            out[DEFINED, curve, week] = defined
-            rank = max(tail * (defined + 1) - 1.0, 0.0)
-            below = int(rank)
-            above = max(min(below + 1, defined - 1, kept - 1), 0)
+                value = values[r]
+                keys[r] = _key(value) if value == value else np.int32(_LAST_KEY)
+                gap = value - centre if abs(value) < _INFINITY else _ZERO
+                defined = np.int32(defined + (value == value))
+                finite = np.int32(finite + (abs(value) < _INFINITY))
+                total, squares = add_in_any_order(total, gap), add_in_any_order(squares, gap * gap)
+            shift = np.float64(total) / finite
+            mean = centre + shift
+            deviation = math.sqrt(max(squares - shift * total, 0.0) / (finite - 1.0))
+            out[DEFINED, curve, week], out[DEVIATION, curve, week] = defined, deviation
 
-            for side in range(2):
-                sign = 1.0 if side == LOWER else -1.0
-                extreme = members[side]
-                # Members are hidden as NaN meanwhile, so that the scan finds newcomers only.
-                for place in range(kept):
-                    member = hidden[place] = extreme[place]
-                    value = saved[place] = values[np.uint64(member)]
-                    values[np.uint64(member)] = math.nan
-                    _insert(
-                        key, extreme, place, sign * value if value == value else math.inf, member
-                    )
-                least = lane_zeros()
-                for lane in range(LANES):
-                    least[lane] = math.inf
-                for start in range(0, width, LANES):
-                    for lane in range(LANES):
-                        value = sign * values[np.uint64(start + lane)]
-                        least[lane] = value if value < least[lane] else least[lane]
-                bound = key[kept - 1]
-                for lane in range(LANES):
-                    if least[lane] < bound:
-                        for r in range(lane, width, LANES):
-                            value = sign * values[np.uint64(r)]
-                            if value < bound:
-                                _insert(key, extreme, kept - 1, value, r)
-                                bound = key[kept - 1]
-                for place in range(kept):
-                    values[np.uint64(hidden[place])] = saved[place]
-                first, second = math.exp(sign * key[below]), math.exp(sign * key[above])
-                limit = first + (rank - below) * (second - first)
-                out[side, curve, week] = limit if defined else math.nan
+            if curve == KCOR and week >= band_from:
+                middle, scale = np.float32(mean), np.float32(1.0 / deviation)
+                for r in range(width):
+                    departure = abs(values[r] - middle) * scale
+                    departure = departure if departure < _INFINITY else -_ONE
+                    largest[r] = departure if departure > largest[r] else largest[r]
+
+            rank = max(tail * (defined + 1) - 1.0, 0.0)
+            spacing = 0.35 * deviation / (rank + 1.0)
+            for side in range(2 if defined else 0):
+                place = int(rank) if side == LOWER else max(defined - 2 - int(rank), 0)
+                guess = mean + deviation * (reach_below if side == LOWER else reach_above)
+                first, second = _neighbours(keys, place, guess, spacing)
+                second = second if defined > 1 else first
+                reach = (0.5 * (first + second) - mean) / deviation
+                if side == LOWER:
+                    reach_below = reach
+                else:
+                    reach_above, first, second = reach, second, first
+                first, second = math.exp(first), math.exp(second)
+                out[side, curve, week] = first + (rank - int(rank)) * (second - first)
+            if not defined:
+                out[LOWER, curve, week] = out[UPPER, curve, week] = math.nan

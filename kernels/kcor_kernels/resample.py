@@ -5,6 +5,8 @@ work between workers cannot change it.
 """
 
 import math
+import threading
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,8 @@ _START, _SIZE, _SMALLEST = range(3)
 
 _EXITS = 0
 
+_filling = threading.Lock()
+
 
 class Cells(NamedTuple):
     """`table_of` [cohort, t, exits|deaths] points into `means`, and into `tables` of `entries`."""
@@ -39,16 +43,46 @@ def prepare_cells(at_risk: Floats, deaths: Floats) -> Cells:
     exits[:, :-1] -= at_risk[:, 1:]
     exits[np.abs(exits) < 1e-12 * at_risk] = 0.0  # rounding in fractional counts
     counts = np.stack([exits, deaths], axis=-1)
+    if (counts == np.rint(counts)).all():
+        return _whole_cells(counts)
     means, index = np.unique(counts, return_inverse=True)
+    tables, entries = _room_for(means)
+    _fill(means, tables, entries)
+    return Cells(index.reshape(counts.shape), means, tables, entries)
+
+
+def _whole_cells(counts: Floats) -> Cells:
+    """Whole counts share their tables, which are filled when they are first needed."""
+    untabled = (counts < 0) | (counts > _TABLE_LIMIT)
+    table_of = np.where(untabled, 0, counts).astype(np.int64)
+    with _filling:
+        means, tables, entries, is_filled = _shared_tables()
+        new = np.flatnonzero((np.bincount(table_of.ravel(), None, len(means)) > 0) & ~is_filled)
+        _fill(means[new], tables[new], entries)
+        is_filled[new] = True
+    others = counts[untabled]
+    table_of[untabled] = len(means) + np.arange(len(others))
+    return Cells(table_of, np.concatenate([means, others]), tables, entries)
+
+
+@cache
+def _shared_tables() -> tuple[Floats, Ints, NDArray[np.uint32], NDArray[np.bool_]]:
+    means = np.arange(_TABLE_LIMIT + 1)
+    return means, *_room_for(means), np.zeros(len(means), bool)
+
+
+def _room_for(means: Floats) -> tuple[Ints, NDArray[np.uint32]]:
     tabled = np.where((means > 0) & (means <= _TABLE_LIMIT), means, 0.0)
     smallest = np.maximum(np.floor(tabled - 6.5 * np.sqrt(tabled)), 0)
     needed = tabled + 6.5 * np.sqrt(tabled) + 8 - smallest
     size = np.where(tabled > 0, 2 ** np.ceil(np.log2(needed)), 0).astype(np.int64)
     tables = np.stack([np.cumsum(size) - size, size, smallest.astype(np.int64)], axis=1)
-    entries = np.empty(size.sum(), np.uint32)
+    return tables, np.empty(size.sum(), np.uint32)
+
+
+def _fill(means: Floats, tables: Ints, entries: NDArray[np.uint32]) -> None:
     longest = 1 << _ALIAS_BITS
     _fill_tables(means, tables, entries, np.empty(longest), np.empty(longest, np.int64))
-    return Cells(index.reshape(counts.shape), means, tables, entries)
 
 
 @kernel

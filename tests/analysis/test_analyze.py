@@ -109,7 +109,7 @@ def test_the_excess_style_needs_the_waves_first_week():
 )
 def test_the_reporting_week(changes, t):
     result = analyze(registry(), settings(replicates=40, **changes))
-    at_week = result.curves.filter(t=t)
+    at_week = result.curves.filter(t=t).drop("band_lower", "band_upper", "selection_hazard_ratio")
     assert_frame_equal(result.summary.select(at_week.columns), at_week)
 
 
@@ -177,7 +177,7 @@ def test_any_counts_give_a_whole_result(seed, method, weeks, people, risk):
 
 def test_a_hazard_summary_gives_the_same_curves_unchecked():
     table = registry(strata=2)
-    counted = analyze(table, settings(method="v6"))
+    counted = analyze(table, settings(method="v6", selection=False))
     (enrollment,) = table.enrollments
     hazards = -np.log1p(-enrollment.counts.deaths / enrollment.counts.at_risk)
     bare = CohortTable(

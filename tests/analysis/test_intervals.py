@@ -1,4 +1,4 @@
-from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import polars as pl
@@ -6,11 +6,14 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import analyze
-from kcor_fast.analysis.intervals import bootstrap
+from kcor_fast.analysis.intervals.limits import Intervals
 from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.analysis.tables import enrollment
-from kcor_fast.settings.methods import METHODS
-from tests.cohorts import registry, settings, survivors, table_of
+from kcor_kernels.lanes import LANES, from_lanes
+from kcor_kernels.resample import draw
+from tests.cohorts import prepared, registry, settings, survivors, table_of
+
+bootstrap = import_module("kcor_fast.analysis.intervals.bootstrap")
 
 LIMITS = ["lower", "upper", "ratio_lower", "ratio_upper"]
 
@@ -48,7 +51,7 @@ def resampled():
 @pytest.mark.parametrize("method", ["v7.5", "v7.5-reference", "v6", "mle"])
 def test_the_bootstrap_agrees_with_resampling_people(method, resampled):
     table, alive, exits = resampled
-    chosen = settings(method=method, diagnostics=False)
+    chosen = settings(method=method, diagnostics=False, selection=False)
 
     def results(alive, exits):
         summary = analyze_each(table_of(alive, exits=exits), chosen).summary
@@ -85,7 +88,7 @@ def test_the_size_of_the_pieces_changes_nothing(monkeypatch):
     monkeypatch.setattr(bootstrap, "_CALL_SIZE", 1)
     monkeypatch.setattr(enrollment, "_PIECE_COHORT_WEEKS", 600)
     pieces = analyze(table, chosen)
-    for name in ("curves", "summary", "fits", "hazards", "comparators"):
+    for name in ("curves", "summary", "fits", "hazards", "comparators", "selection"):
         assert_frame_equal(getattr(whole, name), getattr(pieces, name))
     assert_frame_equal(whole.diagnostics, pieces.diagnostics, check_row_order=False, abs_tol=1e-6)
 
@@ -123,13 +126,49 @@ def test_a_cohort_without_deaths_gets_no_interval_of_zero_width():
     assert set(curves.select("ratio", *LIMITS).rows()) == {(0, None, None, None, None)}
 
 
-@pytest.mark.parametrize("method", ["v7.5", "mle"])
-@pytest.mark.parametrize("people", [5000, 10**9])
-def test_the_replicates_looser_tolerance_leaves_the_limits_alone(method, people, monkeypatch):
-    table, chosen = registry(people=people), settings(method=method, replicates=200)
-    quick = analyze(table, chosen).curves
-    monkeypatch.setitem(METHODS, method, replace(METHODS[method], replicate_tolerance=0))
-    exact = analyze(table, chosen).curves
-    width = (exact["upper"] / exact["lower"]).log()
-    for limit in ("lower", "upper"):
-        assert ((quick[limit] / exact[limit]).log().abs() / width).max() < 0.005
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("method", ["v7.5", "v6", "mle"])
+@pytest.mark.parametrize("people", [600, 5000, 10**10])
+def test_the_replicates_cheaper_arithmetic_moves_no_limit(method, people):
+    """Against the same draws, analysed as data sets in double precision and to full tolerance."""
+    table, chosen = registry(people=people), settings(method=method, replicates=3 * LANES)
+    cohorts, plan = prepared(table, method=method, diagnostics=False, selection=False)
+    cells, keys = bootstrap._draws_of(chosen.seed, cohorts)
+    drawn = np.empty((2, 3 * len(cohorts), plan.weeks, LANES))
+    draw(*cells, keys, 0, *drawn)
+    at_risk, deaths = (from_lanes(x, len(x) * LANES).reshape(3, 2, -1, plan.weeks) for x in drawn)
+    logs = []
+    for stratum in range(3):
+        alive = np.dstack([at_risk[stratum], (at_risk - deaths)[stratum, ..., -1:]]).swapaxes(0, 1)
+        again = analyze_each(table_of(alive), plan.settings)
+        logs.append(np.log([again.kcor, again.ratio]))
+    strata = np.array(logs[:2])
+    weights = deaths[:2, ..., 2:6].sum(axis=(1, 3))[:, None, :, None] * np.isfinite(strata)
+    logs.append(np.where(weights > 0, weights * strata, 0).sum(axis=0) / weights.sum(axis=0))
+    exact = np.nanquantile(np.exp(logs)[..., 10:], [0.025, 0.975], axis=2, method="weibull")
+    ours = analyze(table, chosen).curves.filter(pl.col("t") >= 10).select(LIMITS).to_numpy()
+    ours = ours.reshape(4, -1, 2, 2).transpose(3, 0, 2, 1)
+    assert np.abs(np.log(ours / exact) / np.log(exact[1] / exact[0])).max() < 0.01
+
+
+def test_the_band_is_the_multiplier_times_each_weeks_deviation(resampled):
+    table, alive, exits = resampled
+    chosen = settings(method="mle", diagnostics=False, selection=False)
+    logs = np.log(analyze_each(table_of(alive[:, 0], exits=exits[:, 0]), chosen).kcor[:, 10:])
+    largest = (np.abs(logs - logs.mean(axis=0)) / logs.std(axis=0)).max(axis=1)
+    result = analyze(table, chosen.replace(replicates=4000))
+    curves = result.curves.filter(stratum="1930-1939")
+    assert curves["band_lower"].is_null().to_list() == [t < 10 for t in curves["t"]]
+    half_width = (curves["band_upper"] / curves["band_lower"]).log().to_numpy()[8:] / 2
+    stretch = max(result.summary["dispersion"][0], 1) ** 0.5
+    expected = np.quantile(largest, 0.95) * logs.std(axis=0) * stretch
+    np.testing.assert_allclose(half_width, expected, rtol=0.07)
+
+
+def test_the_band_holds_the_wide_interval_and_both_stretch_by_the_dispersion():
+    limits = np.broadcast_to(np.exp([-0.1, 0.5])[:, None, None, None], (2, 2, 2, 1))
+    one = np.ones((2, 1))
+    columns = Intervals(limits, 0.3 * one).columns(one, one, np.array([4, 0.5]))
+    logs = {name: np.log(values[:, 0]).round(9).tolist() for name, values in columns.items()}
+    assert (logs["wide_lower"], logs["wide_upper"]) == ([-0.2, -0.1], [1, 0.5])
+    assert (logs["band_lower"], logs["band_upper"]) == ([-0.6, -0.3], [1, 0.5])

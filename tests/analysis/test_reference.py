@@ -5,6 +5,8 @@ import polars as pl
 import pytest
 
 from kcor_fast import Settings, analyze, read
+from kcor_fast.analysis.run import plan_enrollments
+from tests.analysis.test_selection import assert_search_agrees_with_the_grid
 
 PAIR = ["stratum", "numerator", "denominator"]
 
@@ -74,3 +76,21 @@ def test_v6_gives_table_s6(national):
         16.79,
     ]
     assert fits.filter(cohort="2")["theta"].max() < 0.005
+
+
+def test_the_exponent_gives_the_curves_of_version_7_6(national, reference_dir):
+    table, settings = national
+    ours = analyze(table, settings.replace(wave_alpha=1.18, replicates=0, selection=False))
+    path = reference_dir / "expected" / "czech_2021_24_v7.6_curves.csv"
+    theirs = pl.read_csv(path, infer_schema=False)
+    both = theirs.join(ours.curves, on=[*PAIR, "week"], suffix="_ours")
+    assert len(both) == len(theirs)
+    np.testing.assert_allclose(both["kcor_ours"], both["kcor"].cast(float), rtol=1e-4)
+    assert ours.summary["wave_factor_at_one"].is_null().all()
+
+
+@pytest.mark.parametrize("wave", [None, "2021-41:2022-12"])
+def test_the_search_agrees_with_the_whole_grid(national, wave):
+    table, settings = national
+    ((_, cohorts, plan),), _ = plan_enrollments(table, settings.replace(wave=wave))
+    assert_search_agrees_with_the_grid(cohorts, plan)

@@ -38,7 +38,7 @@ def test_the_kernels_give_the_same_as_plain_python():
         environment = {**os.environ, "NUMBA_DISABLE_JIT": disabled}
         command = [sys.executable, "-W", "ignore", "-c", SCRIPT]
         outputs.append(json.loads(subprocess.check_output(command, env=environment)))
-    np.testing.assert_allclose(*outputs, rtol=1e-6)
+    np.testing.assert_allclose(*outputs, rtol=2e-5)  # replicates end in single precision
 
 
 def is_compiled(value):
@@ -65,13 +65,13 @@ SCALAR_CALLS = {
 HOT_LOOPS = {
     "hazards.weekly_hazards": "vdivp[sd]",
     "hazards.accumulate": r"vfmadd\d+p[sd]",
-    "hazards.neutralize": "vdivp[sd]",
+    "contrasts.neutralize": "vdivp[sd]",
     "delta.fit_delta": "vdivp[sd]",
     "profile.fit_profile": "vdivp[sd]",
     "likelihood.fit_likelihood": "vdivp[sd]",
     "contrasts.contrast": "vsubp[sd]",
-    "contrasts.add_to_pool": r"vfmadd\d+p[sd]",
-    "percentiles.percentile_limits": "vminp[sd]",
+    "contrasts.add_to_pool": "vpaddd",
+    "percentiles.percentile_limits": "vpminud",
     "resample.draw": "vpmulld",
 }
 ARITHMETIC = r"v(add|sub|mul|div|min|max|fn?madd\d+)p[sd]"

@@ -7,9 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kcor_fast.cohorts.formulas import log_neutralized
 from kcor_kernels import elementary
-from kcor_kernels.hazards import TRANSFORMS, accumulate, neutralize, weekly_hazards
+from kcor_kernels.contrasts import neutralize
+from kcor_kernels.hazards import TRANSFORMS, accumulate, weekly_hazards
 from kcor_kernels.lanes import LANES, from_lanes, to_lanes
+from kcor_kernels.wave_exponent import shrink_excess
 from tests import twins
 
 
@@ -22,7 +25,6 @@ def test_elementary_functions_agree_with_the_library():
     rng = np.random.default_rng(0)
     x = np.concatenate([rng.uniform(-700, 700, 500), rng.normal(size=500), [0, 1e-300, -1e-20]])
     np.testing.assert_allclose(applied(elementary.exp, x), np.exp(x), rtol=1e-15)
-    np.testing.assert_allclose(applied(elementary.expm1, x), np.expm1(x), rtol=2e-15)
     y = np.concatenate([np.exp(x), [1, 1 + 1e-12, math.inf, math.nan]])
     np.testing.assert_allclose(applied(elementary.log, y), np.log(y), rtol=2e-15)
     assert applied(elementary.log, [0])[0] == -math.inf
@@ -77,13 +79,33 @@ def test_waves_and_sums_agree_with_the_twin(seed, first, length, skip, excess):
         np.testing.assert_allclose(cumulative[0, skip:, i], twin[skip:].cumsum(), rtol=1e-13)
 
 
+def test_a_known_multiplier_divides_the_hazard_before_the_wave_is_corrected():
+    h, multiplier = np.random.default_rng(0).uniform(0.5, 1, (2, 1, 20, LANES))
+    hazard, cumulative = np.empty((2, 1, 20, LANES))
+    accumulate(h, 0, (5, 12), True, np.full((1, LANES), 1.4), multiplier, hazard, cumulative)
+    twin = twins.correct_wave((h / multiplier)[0, :, 7], 5, 11, 1.4, "excess")
+    np.testing.assert_allclose(cumulative[0, :, 7], twin.cumsum(), rtol=1e-13)
+
+
 def test_inversion_agrees_with_the_twin_and_survives_overflow():
     theta = np.array([0, 1e-300, 1e-12, 1e-3, 1, 100])
-    cumulative = np.tile([0, 1e-9, 0.01, 1, 6.9, np.nan, 50], (6, 1))
-    logs = np.empty((1, 7, LANES))
-    neutralize(to_lanes(cumulative), to_lanes(theta), np.arange(7), logs)
-    ours = from_lanes(logs, 6)
+    cumulative = np.tile([0, 1e-9, 0.01, 1, 2.99, 3.01, 6.9, np.nan, 50], (6, 1))
+    logs = np.empty((1, 9, LANES), np.float32)
+    neutralize(to_lanes(cumulative), to_lanes(theta), np.arange(9), logs)
+    single, double = from_lanes(logs, 6), log_neutralized(cumulative, theta[:, None])
     for i in range(6):
-        twin = twins.invert(cumulative[i, :6], theta[i] if theta[i] > 1e-100 else 0)
-        np.testing.assert_allclose(np.exp(ours[i, :6]), twin, rtol=1e-12)
-    assert ours[5, 6] == pytest.approx(5000 - math.log(100), rel=1e-15)
+        twin = twins.invert(cumulative[i, :8], theta[i] if theta[i] > 1e-100 else 0)
+        np.testing.assert_allclose(np.exp(double[i, :8]), twin, rtol=1e-12)
+    assert double[5, 8] == pytest.approx(5000 - math.log(100), rel=1e-15)
+    np.testing.assert_allclose(single, double, rtol=3e-7, atol=3e-7)
+
+
+@given(st.integers(0, 99), st.sampled_from([0, 1e-8, 0.5, 30]), st.sampled_from([0.7, 1, 1.18, 3]))
+def test_the_exponent_agrees_with_the_twin(seed, theta, alpha):
+    rng = np.random.default_rng(seed)
+    cumulative, growth = rng.uniform(0, 0.01, 30).cumsum(), np.exp(0.01 * np.arange(30))
+    out, fit = np.empty((1, 30, LANES)), (np.full((1, LANES), x) for x in (0.004, 1.0 * theta))
+    shrink_excess(to_lanes(cumulative[None]), *fit, growth, (5, 20), 1.0 * alpha, out)
+    baseline = twins.invert(cumulative, theta)
+    twin = twins.correct_by_exponent(baseline, 0.004 * growth, theta, 5, 19, alpha)
+    np.testing.assert_allclose(twins.invert(out[0, :, 0], theta), twin, rtol=1e-6)

@@ -48,3 +48,9 @@ def test_a_draw_depends_on_its_replicate_number_alone():
     np.testing.assert_array_equal(
         np.array(drawn(*counts, 192))[:, 70:134], drawn(*counts, 64, first=70)
     )
+
+
+def test_whole_counts_draw_the_same_from_the_shared_tables():
+    whole = drawn([9000, 8950, 4000], [50, 4950, 7], 64)[1]
+    with_a_fraction = drawn([9000, 8950, 4000], [50, 4950, 7.5], 64)[1]
+    np.testing.assert_array_equal(whole[:, :2], with_a_fraction[:, :2])

@@ -77,5 +77,7 @@ def _from_the_left(misfit: Floats, logs: Floats) -> tuple[np.ndarray, ...]:
     misfit = np.ascontiguousarray(misfit)
     value, distance = misfit.take(at), _COLUMNS - last
     slope = (value - misfit.take(rows + np.maximum(before, 0))) / (last - before)
-    line = np.where((before >= 0) & np.isfinite(slope), value + slope * distance, np.nan)
+    # The cohorts swap roles at depth 0, which leaves a kink there.
+    continues = (before >= 0) & (last != NO_SELECTION) & np.isfinite(slope)
+    line = np.where(continues, value + slope * distance, np.nan)
     return distance, value, line, logs.take(at)

@@ -35,6 +35,6 @@ def _delta_method(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
         weighted = np.nan_to_num(variances[..., : shares.size]) * shares.ravel() ** 2
         summed = weighted.reshape(*logs.shape[:2], *shares.shape).sum(axis=2)
         logs = np.concatenate([logs, pool.mean()], axis=-1)
-        variances = np.concatenate([variances, summed / pool.weights() ** 2], axis=-1)
+        variances = np.concatenate([variances, summed / pool.weights**2], axis=-1)
     rows = weeks - plan.skip
     return Intervals(normal_limits(logs[:, rows], variances[:, rows], plan.normal_quantile))

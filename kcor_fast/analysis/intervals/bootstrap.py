@@ -5,6 +5,7 @@ pooled stratum joins tasks, through sums that are exact in any order.
 """
 
 import hashlib
+import math
 import threading
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -14,19 +15,17 @@ from typing import Any
 import numpy as np
 
 from kcor_kernels import status
-from kcor_kernels.band import standardize
-from kcor_kernels.contrasts import KCOR, contrast
-from kcor_kernels.hazards import neutralize
+from kcor_kernels.contrasts import KCOR, WHOLE_WEIGHT, add_to_pool, contrast, neutralize
 from kcor_kernels.jit import Floats, Ints
-from kcor_kernels.lanes import LANES
-from kcor_kernels.percentiles import DEFINED, percentile_limits, tail_length
+from kcor_kernels.lanes import LANES, Singles
+from kcor_kernels.percentiles import DEFINED, DEVIATION, percentile_limits
 from kcor_kernels.resample import Cells, draw, prepare_cells
 
 from ...runtime import progress
 from ...runtime.threads import run_in_threads
 from ..cohorts import Cohorts
 from ..engine import corrected_cumulative, fit_lanes, transform
-from ..estimate import Pool, early_deaths
+from ..estimate import early_deaths
 from ..input_intervals import InputIntervals
 from ..lanes import Lanes
 from ..plan import Plan
@@ -46,19 +45,24 @@ class _PairPool:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.pool: Pool | None = None
+        self.sums: Any = None
+        self.weight: Any = np.int32(0)
         self.reset: Any = False
 
-    def add(self, curves: Floats, weight: Floats, reset: np.ndarray) -> None:
+    def add(self, curves: Singles, share: Floats, reset: np.ndarray) -> None:
+        weight, rows = np.rint(share * WHOLE_WEIGHT), curves.reshape(-1, len(share))
         with self.lock:
-            self.pool = self.pool or Pool(curves.shape)
-            self.pool.add(curves, weight)
+            if self.sums is None:
+                self.sums = np.zeros((2, *rows.shape), np.int32)
+            add_to_pool(rows, weight.astype(np.float32), *self.sums)
+            self.weight = self.weight + weight.astype(np.int32)
             self.reset |= reset & (weight > 0)
 
-    def finish(self, room: Floats) -> Floats:
-        pool, self.pool = self.pool, None
-        assert pool
-        return pool.mean(room)
+    def finish(self, room: Singles) -> Singles:
+        (sums, absent), self.sums = self.sums.reshape(2, *room.shape), None
+        np.subtract(self.weight, absent, out=room, casting="unsafe")
+        with np.errstate(invalid="ignore"):
+            return np.divide(sums, room, out=room, dtype=np.float32)
 
 
 @dataclass(eq=False)
@@ -76,11 +80,11 @@ class _Batch:
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """What one batch gave for some contrasts. `limits` is [LOWER|UPPER|DEFINED, curve, ...]."""
+    """What one batch gave for some contrasts. `limits` has the rows of `percentile_limits`."""
 
     first_contrast: int
     limits: Floats
-    band: Floats
+    multiplier: Floats
     reset: Ints
 
 
@@ -115,13 +119,15 @@ def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
                 at = slice(part.first_contrast, part.first_contrast + len(part.reset))
                 count = part.limits[DEFINED]
                 limits[:, :, at] += np.where(count > 0, part.limits[:DEFINED] * count, 0.0)
-                band[at] += np.where(count[KCOR] > 0, part.band * count[KCOR], 0.0)
+                reach = part.limits[DEVIATION, KCOR] * part.multiplier[:, None]
+                band[at] += np.where(count[KCOR] > 0, reach * count[KCOR], 0.0)
                 defined[:, at] += count
                 reset[at] += part.reset
             advance(1)
     with np.errstate(invalid="ignore"):
         limits /= defined
         band /= defined[KCOR]
+    band[:, : job.anchor[1]] = np.nan
     missing = replicates - defined[KCOR, :, plan.report_row(weeks)].astype(np.int64)
     return Intervals(limits, band, missing, reset)
 
@@ -140,30 +146,30 @@ class _Job:
 
     def run(self, piece: Cohorts, first_contrast: int, batch: _Batch) -> list[_Part]:
         logs, was_reset, early = self._neutralized(piece, batch)
-        curves = self._scratch("curves", (2, *logs.shape[1:]))
+        curves = self._scratch("curves", (2, *logs.shape[1:]), np.float32)
         numerators, denominators = piece.sides
         reset = was_reset[numerators] | was_reset[denominators]
-        limits = np.empty((len(numerators), 3, 2, len(self.weeks)))
-        band = np.empty((len(numerators), len(self.weeks)))
+        limits = np.empty((len(numerators), 4, 2, len(self.weeks)))
+        multiplier = np.empty(len(numerators))
         for row, (a, b) in enumerate(zip(numerators, denominators, strict=True)):
             stratum, pair = divmod(row, len(piece.pairs))
-            contrast(logs[a], logs[b], self.anchor, curves)
+            contrast(logs[a], logs[b], self.anchor, np.zeros(logs.shape[2]), curves)
             if stratum < piece.pooled:
                 weight = (early[a] + early[b]) / self.early_total[pair]
                 batch.pairs[pair].add(curves, weight, reset[row])
-            self._summarize(curves, batch, limits[row], band[row])
-        parts = [_part(first_contrast, limits, band, reset, batch)]
+            multiplier[row] = self._summarize(curves, batch, limits[row])
+        parts = [_part(first_contrast, limits, multiplier, reset, batch)]
         with batch.lock:
             batch.unpooled -= piece.pooled
             is_last = piece.pooled and not batch.unpooled
         return [*parts, self._pooled(batch, curves)] if is_last else parts
 
-    def _neutralized(self, piece: Cohorts, batch: _Batch) -> tuple[Floats, np.ndarray, Floats]:
+    def _neutralized(self, piece: Cohorts, batch: _Batch) -> tuple[Singles, np.ndarray, Floats]:
         """log H0 [cohort, week, replicate], then resets and early deaths [cohort, replicate]."""
         plan, width = self.plan, batch.blocks * LANES
         cells, keys = self.draws_of(piece)
         factors, lengths = piece.wave_factors(plan.wave_factor), piece.counts.interval_lengths
-        logs = self._scratch("logs", (len(piece), len(self.weeks), width))
+        logs = self._scratch("logs", (len(piece), len(self.weeks), width), np.float32)
         reset, early = np.empty((len(piece), width), bool), np.empty((len(piece), width))
         step = max(_CALL_SIZE // (width * plan.weeks), 1)
         room = Lanes(*self._scratch("lanes", (6, step * batch.blocks, plan.weeks, LANES)))
@@ -181,38 +187,36 @@ class _Job:
             early[at] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
         return logs, reset, early
 
-    def _pooled(self, batch: _Batch, room: Floats) -> _Part:
-        limits = np.empty((len(batch.pairs), 3, 2, len(self.weeks)))
-        band = np.empty((len(batch.pairs), len(self.weeks)))
+    def _pooled(self, batch: _Batch, room: Singles) -> _Part:
+        limits = np.empty((len(batch.pairs), 4, 2, len(self.weeks)))
+        multiplier = np.empty(len(batch.pairs))
         for row, pair in enumerate(batch.pairs):
-            self._summarize(pair.finish(room), batch, limits[row], band[row])
+            multiplier[row] = self._summarize(pair.finish(room), batch, limits[row])
         reset = np.array([pair.reset for pair in batch.pairs])
-        return _part(self.contrasts, limits, band, reset, batch)
+        return _part(self.contrasts, limits, multiplier, reset, batch)
 
-    def _summarize(self, curves: Floats, batch: _Batch, out: Floats, band: Floats) -> None:
-        tail = (1 - self.plan.settings.confidence) / 2
-        shape = (3, tail_length(batch.size, tail))
-        percentile_limits(curves, batch.size, tail, np.empty(shape, np.int64), np.empty(shape), out)
-        largest = np.empty(curves.shape[2])
-        band[:] = np.nan
-        standardize(curves[KCOR], self.anchor[1], band, largest)
+    def _summarize(self, curves: Singles, batch: _Batch, out: Floats) -> float:
+        """Fill in the limits, and give the standard deviations that hold whole curves."""
+        tail, width = (1 - self.plan.settings.confidence) / 2, curves.shape[2]
+        keys, largest = np.empty(width, np.int32), np.empty(width, np.float32)
+        percentile_limits(curves, batch.size, tail, self.anchor[1], keys, largest, out)
         ranked = np.sort(largest[largest >= 0])
         rank = int(np.ceil(self.plan.settings.confidence * (len(ranked) + 1)))
-        band *= ranked[min(rank, len(ranked)) - 1] if len(ranked) else np.nan
+        return ranked[min(rank, len(ranked)) - 1] if len(ranked) else np.nan
 
-    def _scratch(self, name: str, shape: tuple[int, ...]) -> Floats:
+    def _scratch(self, name: str, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
         """This thread's memory under that name. Fresh pages would cost as much as the kernels."""
-        size, kept = int(np.prod(shape)), vars(self.kept)
+        size, kept = math.prod(shape), vars(self.kept)
         if name not in kept or kept[name].size < size:
-            kept[name] = np.empty(size)
+            kept[name] = np.empty(size, dtype)
         return kept[name][:size].reshape(shape)
 
 
 def _part(
-    first_contrast: int, limits: Floats, band: Floats, reset: np.ndarray, batch: _Batch
+    first_contrast: int, limits: Floats, multiplier: Floats, reset: np.ndarray, batch: _Batch
 ) -> _Part:
     return _Part(
-        first_contrast, np.moveaxis(limits, 0, 2), band, reset[:, : batch.size].sum(axis=1)
+        first_contrast, np.moveaxis(limits, 0, 2), multiplier, reset[:, : batch.size].sum(axis=1)
     )
 
 

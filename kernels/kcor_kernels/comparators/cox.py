@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .jit import Floats, Ints, helper, kernel
+from ..jit import Floats, Ints, helper, kernel
 
 _MAX_STEPS = 100
 

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from ..jit import Floats, helper, kernel
 from .cox import crude_log_ratio
-from .jit import Floats, helper, kernel
 
 THETA_MAX = 100.0
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Floats, kernel
+from ..jit import Floats, kernel
 
 
 @kernel

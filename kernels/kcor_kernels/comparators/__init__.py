@@ -1,0 +1,1 @@
+"""Cox regressions and restricted means on weekly counts, to set beside KCOR."""
