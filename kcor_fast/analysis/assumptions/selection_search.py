@@ -1,7 +1,7 @@
 """Which points of the grid of fading selection to try next.
 
-Along the depths of one half-life the misfit is close to convex, and kcor moves one way. So the
-points that were tried bound those between them, and few are left that could change the reading.
+Only two kinds of gap between tried points can change the reading: those beside a dip of the misfit
+along the depths of one half-life, and those that lead from a compatible point to a farther kcor.
 """
 
 import numpy as np
@@ -46,38 +46,39 @@ def next_points(misfit: Floats, logs: Floats, allowance: Floats) -> tuple[Ints, 
     not tried, and infinite at those that failed.
     """
     tried = ~np.isnan(misfit)
-    least = np.where(tried, misfit, np.inf).min(axis=(1, 2), keepdims=True)
-    limit = least + allowance[:, None, None]
-    compatible = misfit <= limit
+    compatible = (
+        misfit <= np.fmin.reduce(misfit, axis=(1, 2), keepdims=True) + allowance[:, None, None]
+    )
     lowest = np.where(compatible, logs, np.inf).min(axis=(1, 2), keepdims=True)
     highest = np.where(compatible, logs, -np.inf).max(axis=(1, 2), keepdims=True)
+    is_inner = (lowest < logs) & (logs < highest)
 
-    left, left_misfit, left_bound, left_log = _from_the_left(misfit, logs)
-    mirrored = _from_the_left(misfit[..., ::-1], logs[..., ::-1])
-    right, right_misfit, right_bound, right_log = (each[..., ::-1] for each in mirrored)
-    nearest = np.fmin(left_misfit, right_misfit)
-    bound = np.fmin(np.nan_to_num(np.fmax(left_bound, right_bound), nan=-np.inf), nearest)
-    inside = (lowest <= left_log) & (left_log <= highest)
-    inside &= (lowest <= right_log) & (right_log <= highest)
-    matters = ~tried & (nearest < np.inf) & ((bound <= least) | ((bound <= limit) & ~inside))
+    # The nearest tried point on either side. Beyond the grid lies a stand-in for none.
+    left = np.maximum.accumulate(np.where(tried, _COLUMNS, -1), axis=2)
+    right = np.minimum.accumulate(np.where(tried, _COLUMNS, len(DEPTHS))[..., ::-1], axis=2)[
+        ..., ::-1
+    ]
+    rows = (
+        np.arange(len(misfit) * len(HALF_LIVES)).reshape(-1, len(HALF_LIVES), 1) * (len(DEPTHS) + 2)
+        + 1
+    )
+    at_left, at_right = rows + left, rows + right
 
-    # Spare lanes go to the longest gaps, as a guard against a misfit that is not convex.
-    urgency = _HALVING[left + right, left] + 2 * len(DEPTHS) * matters
+    def beside(values: np.ndarray, beyond: object) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.full((*values.shape[:2], len(DEPTHS) + 2), beyond, values.dtype)
+        padded[..., 1:-1] = values
+        return padded.take(at_left), padded.take(at_right)
+
+    before, after = beside(misfit, np.inf)
+    is_dip = misfit < np.inf
+    is_dip[..., 1:] &= misfit[..., 1:] <= before[..., :-1]
+    is_dip[..., :-1] &= misfit[..., :-1] <= after[..., 1:]
+    leads_out = np.logical_or(*beside(compatible, False)) & ~np.logical_and(
+        *beside(is_inner, False)
+    )
+    matters = ~tried & (np.logical_or(*beside(is_dip, False)) | leads_out)
+
+    # Spare lanes go to the longest gaps, in case they hide another dip.
+    urgency = _HALVING[right - left, _COLUMNS - left] + 2 * len(DEPTHS) * matters
     points = np.argsort(-urgency.reshape(len(misfit), -1).astype(np.int16), kind="stable")
     return points[:, :LANES], matters.any(axis=(1, 2))
-
-
-def _from_the_left(misfit: Floats, logs: Floats) -> tuple[np.ndarray, ...]:
-    """Of the last tried point before each: its distance, misfit, straight line and log kcor."""
-    last = np.maximum.accumulate(np.where(np.isnan(misfit), -1, _COLUMNS), axis=-1)
-    # A row's first cell stands in where none was tried: it holds NaN.
-    rows = np.arange(0, misfit.size, len(DEPTHS)).reshape(*misfit.shape[:2], 1)
-    at = rows + np.maximum(last, 0)
-    before = np.where(last > 0, last.take(at - 1), -1)
-    misfit = np.ascontiguousarray(misfit)
-    value, distance = misfit.take(at), _COLUMNS - last
-    slope = (value - misfit.take(rows + np.maximum(before, 0))) / (last - before)
-    # The cohorts swap roles at depth 0, which leaves a kink there.
-    continues = (before >= 0) & (last != NO_SELECTION) & np.isfinite(slope)
-    line = np.where(continues, value + slope * distance, np.nan)
-    return distance, value, line, logs.take(at)
