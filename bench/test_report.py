@@ -10,9 +10,8 @@ from matplotlib import pyplot
 from bench.measure import timed
 from kcor_fast import Settings, analyze, read
 from kcor_fast.report import write_extras
-from kcor_fast.report.charts.run_charts import charts_of
-from kcor_fast.report.figures.plot import add_mark
-from kcor_fast.report.figures.style import literal
+from kcor_fast.report.charts.run_charts import every_chart
+from kcor_fast.report.figures.plot import add_mark, literal
 from kcor_fast.report.view import views
 
 
@@ -39,11 +38,12 @@ def national(national_file):
 @pytest.mark.parametrize(("work", "figures"), [("report.html", None), ("PNG figures", "png")])
 def test_national_report(work, figures, national, benchmark, record, tmp_path):
     def write():
-        write_extras(national, tmp_path, page=not figures, xlsx=False, figures=figures, jobs=None)
+        extras = {"page": not figures, "xlsx": False, "figures": figures, "jobs": None}
+        write_extras(national, tmp_path, folder=tmp_path, **extras)
 
     # A command pays for starting its workers, so no round may find them running.
     benchmark.pedantic(write, setup=lambda: get_reusable_executor().shutdown(), rounds=3)
-    panels = [panel for chart in charts_of(views(national)[0]) for panel in chart.panels]
+    panels = [panel for chart in every_chart(views(national)) for panel in chart.panels]
     if not figures:
         assert (tmp_path / "report.html").read_text("utf-8").count("<svg") > len(panels)
     record(

@@ -64,7 +64,7 @@ def test_run_writes_the_tables_and_marks_what_is_uncorrected(earlier):
     run = json.loads((out / "run.json").read_text())
     assert (run["format_version"], run["seed"], run["rows"]["read"]) == (2, 0, 600)
     (tiny,) = (line for line in done.stdout.splitlines() if line.startswith("1940-1949"))
-    assert tiny.endswith("not identified, uncorrected")
+    assert tiny.split(maxsplit=2)[2].endswith("not identified: no fit, too few")
     assert "earlier run, and not part of this one: report.html" in done.stderr
 
 
@@ -128,11 +128,12 @@ def test_the_demo_finds_its_truth(kcor, tmp_path):
     assert done.returncode == 0, done.stderr
     summary, truth = (pl.read_csv(tmp_path / f"{name}.csv") for name in ("summary", "truth"))
     pooled = summary.filter(stratum="pooled").join(truth, on=["numerator", "t"])
-    assert list(pooled.select(pl.col("truth").is_between("lower", "upper")).to_series()) == [
+    assert list(pooled.select(pl.col("truth").is_between("wide_lower", "wide_upper")).to_series()) == [
         True,
         True,
     ]
-    assert all(f"{value:.3f}" in done.stdout for value in [*pooled["truth"], *pooled["kcor"]])
+    shown = pooled.select("truth", "kcor", "wide_lower", "selection_kcor").to_numpy().ravel()
+    assert all(f"{value:.3f}" in done.stdout for value in shown)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "report.html").exists()
 

@@ -22,15 +22,18 @@ from .commands.simulate import simulate
 from .commands.sweep import sweep
 from .commands.synth import synth
 from .commands.windows import windows
+from .help import Command, Group
 from .terminal import forgive_streams, progress_bar, say
 
 _GC_THRESHOLD = 200_000
 
 app = typer.Typer(
+    name="kcor",
+    cls=Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
 
@@ -53,18 +56,16 @@ def _kcor(
     """
 
 
-app.command()(report)
-app.command()(demo)
-app.command()(run)
-app.command()(aggregate)
-app.command()(windows)
-app.command()(sensitivity)
-app.command()(control)
-app.command()(batch)
-app.command()(combine)
-app.command()(simulate)
-app.command()(sweep)
-app.command()(synth)
+_COMMANDS = {
+    "Start here": [demo, run],
+    "Question the result": [windows, sensitivity, control],
+    "Redraw and share": [report, aggregate],
+    "Several registries": [batch, combine],
+    "Study the method": [synth, simulate, sweep],
+}
+for _group, _commands in _COMMANDS.items():
+    for _command in _commands:
+        app.command(cls=Command, rich_help_panel=_group)(_command)
 
 
 class _Notices(logging.Handler):

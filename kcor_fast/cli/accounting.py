@@ -1,7 +1,9 @@
 """Telling the user what became of the input's rows."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from .printing import packed, show_lines, wrapped
 from .terminal import say
 
 if TYPE_CHECKING:
@@ -10,13 +12,21 @@ if TYPE_CHECKING:
 
 def show_rows(provenance: "Provenance") -> None:
     """Print the rows read, used and left out, and the warnings about the data on standard error."""
-    width = len(f"{provenance.rows_read:,}")
-    print(f"{provenance.rows_read:,} rows read ({provenance.format})")
-    print(f"{provenance.rows_used:>{width},} used")
-    for reason, count in provenance.left_out.items():
-        print(f"{count:>{width},} left out: {reason}")
-    for note in provenance.notes:
-        print(note)
-    print(end="", flush=True)
-    for warning in provenance.warnings:
-        say(f"Warning: {warning}")
+    from ..report.text.rows import row_account
+
+    counts = provenance.rows_read, provenance.rows_used, provenance.left_out
+    show_lines(account_lines(row_account(provenance.format, *counts), provenance.notes))
+    show_warnings(provenance.warnings)
+
+
+def account_lines(account: Sequence[str], notes: Sequence[str]) -> list[str]:
+    return [*packed(account, "; "), *packed(notes, " ")]
+
+
+def warning_lines(warnings: Iterable[str]) -> list[str]:
+    return [line for warning in warnings for line in wrapped(f"Warning: {warning}", rest="  ")]
+
+
+def show_warnings(warnings: Iterable[str]) -> None:
+    for line in warning_lines(warnings):
+        say(line)

@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..cohorts.table import CohortTable
+from ..core.errors import KcorError
 from ..inputs import read
-from ..results.owners import Output
-from ..results.result import StoredTables, write_tables
+from ..report import PAGE, write_extras
+from ..results.owners import RUN, Output, run_output
+from ..results.result import Result, StoredTables, write_tables
 from ..results.saving import files_read, saving
 from ..settings import Settings
-from .accounting import show_rows
-from .printing import show_later_warnings
-from .terminal import show_written
+from .accounting import show_rows, show_warnings
+from .terminal import say, show_written
 
 _Result = TypeVar("_Result", bound=StoredTables)
 
@@ -34,7 +35,7 @@ def read_show_save(
         table = reader(inputs, settings)
         show_rows(table.provenance)
         result = analyse(table, settings)
-        show_later_warnings(result, table.provenance)
+        show_warnings(result.run["warnings"][len(table.provenance.warnings) :])
         show(result)
         if staged:
             write_tables(result, staged.path)
@@ -42,3 +43,17 @@ def read_show_save(
                 extras(staged.path, result)
     if staged:
         show_written(staged.folder, staged.written)
+
+
+def refresh_run_page(folder: Path, inputs: Sequence[str]) -> None:
+    """Draw a run's page again, so that it shows the sensitivity and controls now beside it."""
+    if not ((folder / PAGE).exists() and (folder / RUN.record).exists()):
+        return
+    try:
+        with saving(folder, run_output(folder), inputs, lambda name: True) as staged:
+            extras: dict[str, Any] = {"page": True, "xlsx": False, "figures": None, "jobs": 1}
+            write_extras(Result.load(folder), staged.path, folder=folder, **extras)
+    except KcorError as error:
+        say(f"Warning: {PAGE} was left as it is. {error}")
+    else:
+        print(f"Drew the run's {PAGE} again.")

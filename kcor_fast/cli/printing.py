@@ -1,50 +1,98 @@
-"""A page's tables and paragraphs, printed in the terminal."""
+"""A page's tables and paragraphs, as lines for the terminal."""
 
+import re
 import shutil
 import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from .terminal import say
+from rich.cells import cell_len
+
+from ..report.figures.lettering import printable
 
 if TYPE_CHECKING:
-    from ..cohorts.table import Provenance
-    from ..report.pages.page import Table
-    from ..results.result import StoredTables
+    from ..report.text.blocks import Table
+
+WIDTH = 100
+
+_SHORTEST_LABEL = 12
+_INSIDE_AN_INTERVAL = re.compile(r"(?<=\d) (?=\[\d)|(?<=\d,) (?=[\d.]+\])")
 
 
-def show_text(text: str, indent: str = "") -> None:
-    width = min(max(shutil.get_terminal_size((100, 24)).columns, 60), 100)
-    print(textwrap.fill(text, width, initial_indent=indent, subsequent_indent=indent), flush=True)
+def show_lines(lines: Iterable[str]) -> None:
+    print("".join(f"{line}\n" for line in lines), end="", flush=True)
+
+
+def show_text(text: str) -> None:
+    show_lines(wrapped(text))
 
 
 def show_table(table: "Table", about: str | None = None) -> None:
-    """A table without rows prints nothing. Columns are never cut, so that no digit is lost."""
-    if not table.rows:
-        return
-    if about:
-        print()
-        show_text(about)
-    header, *lines = _aligned(table)
-    print(f"\n{header}")
-    for line, row in zip(lines, table.rows, strict=True):
-        print(line, flush=True)
-        for note in (row.note or "").splitlines():
-            show_text(note, indent="    ")
+    """A table without rows prints nothing."""
+    if table.rows:
+        show_lines([*(["", *wrapped(about)] if about else []), "", *table_lines(table)])
 
 
-def _aligned(table: "Table") -> list[str]:
-    rows = [table.header, *(row.cells for row in table.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.rjust(width) if index in table.numeric else cell.ljust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
+def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
+    """`first` and `rest` indent the lines. A value stays on one line with its interval."""
+    text, room = _INSIDE_AN_INTERVAL.sub("\0", printable(text)), _room()
+    # textwrap counts letters, and some scripts' letters take two columns.
+    for width in range(room, 0, -4):
+        lines = textwrap.wrap(
+            text, width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+        )
+        lines = [line.replace("\0", " ") for line in lines]
+        if widest(lines) <= room:
+            break
+    return lines
 
 
-def show_later_warnings(result: "StoredTables", provenance: "Provenance") -> None:
-    """The warnings that the account of the rows has not shown already."""
-    for warning in result.run["warnings"][len(provenance.warnings) :]:
-        say(f"Warning: {warning}")
+def packed(items: Iterable[str], separator: str) -> list[str]:
+    """As many whole items on each line as fit."""
+    lines: list[str] = []
+    for item in items:
+        if lines and cell_len(joined := lines[-1] + separator + printable(item)) <= _room():
+            lines[-1] = joined
+        else:
+            lines += wrapped(item, rest="  ")
+    return lines
+
+
+def widest(lines: Iterable[str]) -> int:
+    return max(map(cell_len, lines), default=0)
+
+
+def table_lines(table: "Table") -> list[str]:
+    """In a table that is too wide, long labels lose their middle. Numbers are never cut."""
+    rows = [list(map(printable, cells)) for cells in (table.header, *(x.cells for x in table.rows))]
+    widths = [widest(column) for column in zip(*rows, strict=True)]
+    labels = range(min(table.numeric, default=0))
+    while labels and sum(widths) + 2 * (len(widths) - 1) > WIDTH:
+        if widths[longest := max(labels, key=widths.__getitem__)] <= _SHORTEST_LABEL:
+            break
+        widths[longest] -= 1
+    lines = []
+    for cells, note in zip(rows, [None, *(row.note for row in table.rows)], strict=True):
+        padded = (
+            _padded(cell, width, index in table.numeric)
+            for index, (cell, width) in enumerate(zip(cells, widths, strict=True))
+        )
+        lines += ["  ".join(padded).rstrip(), *wrapped(note or "", "    ", "    ")]
+    return lines
+
+
+def shortened(text: str, width: int) -> str:
+    kept, shown = min(len(text), width) // 2, text
+    while cell_len(shown) > width:
+        shown, kept = f"{text[:kept]}…{text[len(text) - kept :]}", kept - 1
+    return shown
+
+
+def _padded(text: str, width: int, on_the_left: bool) -> str:
+    text = shortened(text, width)
+    padding = " " * (width - cell_len(text))
+    return padding + text if on_the_left else text + padding
+
+
+def _room() -> int:
+    return min(max(shutil.get_terminal_size((WIDTH, 24)).columns, 60), WIDTH)

@@ -1,94 +1,135 @@
-"""A result's summary, as text for the terminal."""
+"""A run's result in the terminal: one screen of it, or everything."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import polars as pl
 
-from ..cohorts.table import ALL, POOLED
-from ..report.pages.page import Row, Table, ratio_text
-from ..results.result import Result
-from .printing import show_table, show_text
+from ..report.text import answer
+from ..report.text import run_tables as tables
+from ..report.text.blocks import Row, Table, ratio_text
+from ..report.text.checks import cause_lines, main_causes
+from ..report.text.rows import row_account
+from ..report.view import View, pair_of, views, whole
+from ..results.result import Result, tables_of
+from .accounting import account_lines, warning_lines
+from .printing import WIDTH, shortened, show_lines, show_table, table_lines, widest, wrapped
 
-# With more contrasts than this, only the derived strata are listed.
-_MOST_ROWS = 60
-_KEY = """
-raw: before any correction. ratio: after the wave and frailty corrections. kcor: ratio, anchored.
-w, a: the side of 1 depends on the wave factor, or on the anchor.
-d: the interval includes 1 once it allows for weekly deaths that scatter more than binomial ones.
-(+n): more reasons, in summary.csv.
-KCOR is no causal effect. A contrast that is not identified must not be reported as corrected."""
+_MOST_LINES = 40
+# For the notices that come before and after: of compiling, and of the files removed and written.
+_NOTICE_LINES = 3
+_FEWEST_STRATA = 3
+_LONGEST_LABEL = 24
 
 
-def show_summary(result: Result) -> None:
-    summary, run = result.summary, result.run
-    header = ["stratum", "pair", "raw", "ratio", _kcor(run), "θ num", "θ den", "flags", "verdict"]
-    for described in run["enrollments"]:
-        listed = rows = summary.filter(pl.col("enrollment").eq_missing(described["enrollment"]))
-        if len(summary) > _MOST_ROWS:
-            derived = rows.filter(pl.col("stratum").is_in([ALL, POOLED]))
-            listed = (rows if derived.is_empty() else derived).head(_MOST_ROWS)
-        table = Table(header, [_row(each) for each in listed.to_dicts()], range(2, 7))
-        show_table(table, _heading(described, run["settings"], rows["week"][0]))
-        verdicts = sorted(rows["verdict"].value_counts().rows())
-        more = f"; summary.csv has all {len(rows):,}" if len(listed) < len(rows) else ""
-        print(f"\nContrasts: {', '.join(f'{n:,} {verdict}' for verdict, n in verdicts)}{more}.")
-        if described["quality_flag"]:
-            detail = [f"{x['stratum']} ({x['status']})" for x in described["quality_flag_detail"]]
-            show_text(f"Quality flag: level 0 did not fit in {', '.join(detail[:10])}.")
-    print(_KEY, flush=True)
+def show_summary(
+    result: Result, command_for: Callable[[answer.NextStep], list[str]], verbose: bool = False
+) -> None:
+    """`command_for` gives the lines of the command that takes a step."""
+    shown = views(result)
+    if verbose:
+        shown = [whole(view) for view in shown]
+        _show_everything(shown)
+    step = answer.next_step(shown, main_causes(shown))
+    closing = [*_trust(shown), *wrapped(f"Next, try {step.purpose}:"), *command_for(step)]
+    if len(shown) > 1:
+        show_lines(["", *_enrollments(shown), "", *closing])
+    elif verbose:
+        show_lines(["", *_pairs(shown[0]), "", *closing])
+    else:
+        run = shown[0].run
+        account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
+        used = len([*account, *warning_lines(run["warnings"]), *closing]) + _NOTICE_LINES + 2
+        show_lines(["", *_one_enrollment(shown[0], _MOST_LINES - used), "", *closing])
 
 
 def show_beside_truth(result: Result, truth: pl.DataFrame) -> None:
-    run = result.run
-    both = result.summary.join(truth, on=["numerator", "denominator", "t"], maintain_order="left")
-    rows = [
-        Row([*_cells(row, "truth"), row["verdict"]])
-        for row in both.sort("numerator", maintain_order=True).to_dicts()
-    ]
-    table = Table(["stratum", "pair", "raw", "truth", _kcor(run), "verdict"], rows, range(2, 5))
-    show_table(table, _heading(run["enrollments"][0], run["settings"], both["week"][0]))
-    print("\nraw is the ratio of cumulative hazards, before any correction.", flush=True)
+    (view,) = views(result)
+    true = truth.filter(t=view.described["report_t"]).select("numerator", "denominator", "truth")
+    truths = {(numerator, denominator): value for numerator, denominator, value in true.rows()}
+    table, rows = tables.contrast_table(view, notes=False, unanchored=False), []
+    for shown, row in zip(table.rows, view.contrasts.values(), strict=True):
+        beside = ratio_text(row["raw_ratio"]), ratio_text(truths[pair_of(row)])
+        rows.append(Row([*shown.cells[:2], *beside, *shown.cells[2:]]))
+    header = [*table.header[:2], "raw", "truth", *table.header[2:]]
+    show_table(Table(header, rows, range(2, len(header) - 1)), answer.heading(view))
+    raw = "raw is the ratio of cumulative hazards, before any correction."
+    show_lines(["", raw, *wrapped(answer.SELECTION)])
 
 
-def _heading(described: dict[str, Any], settings: dict[str, Any], week: str | None) -> str:
-    start = f"Enrollment {described['enrollment']}, method" if week else "Method"
-    when = f"week {week} (t = {described['report_t']})" if week else f"t = {described['report_t']}"
-    factor = described["wave_factor"]
-    wave = f" Assumed: a wave factor of {factor:.3g} for level {settings['wave_cohort']}."
-    return f"{start} {settings['method']}, at {when}.{wave if factor != 1 else ''}"
+def _one_enrollment(view: View, room: int) -> list[str]:
+    """The pairs come first. The strata get the lines that are left."""
+    most = len(view.pairs)
+    while len(lines := _pairs(view, most)) > room and most > 1:
+        most -= 1
+    strata = _strata(view, room - len(lines) - 1)
+    return [*lines, "", *strata] if strata else lines
 
 
-def _kcor(run: dict[str, Any]) -> str:
-    return f"kcor [{run['settings']['confidence'] * 100:g}% interval]"
+def _pairs(view: View, most: int | None = None) -> list[str]:
+    lines = wrapped(answer.heading(view)) + _paragraphs(answer.assumptions([view]))
+    for row in view.leading[:most]:
+        names = {x: shortened(row[x], _LONGEST_LABEL) for x in ("numerator", "denominator")}
+        lines += wrapped(answer.finding(row | names), rest="  ")
+        lines += wrapped(answer.dependence(row), "  ", "  ")
+    if more := len(view.summary.filter(stratum=view.strata[0])) - len(view.leading[:most]):
+        lines.append(f"Further pairs: {more:,}. --verbose has them.")
+    return lines + wrapped(answer.SELECTION) * view.has("selection_kcor")
 
 
-def _cells(row: dict[str, Any], beside: str) -> list[str]:
-    return [
-        row["stratum"],
-        f"{row['numerator']}:{row['denominator']}",
-        ratio_text(row["raw_ratio"]),
-        ratio_text(row[beside]),
-        ratio_text(row["kcor"], row["lower"], row["upper"]),
-    ]
+def _strata(view: View, room: int) -> list[str]:
+    """Every contrast if they fit, or else a column for each pair and the largest strata."""
+    others = replace(view, strata=view.strata[1:])
+    if not others.strata:
+        return []
+    if len(others.strata) * len(view.pairs) < room and not view.omissions:
+        lines = table_lines(tables.contrast_table(others, notes=False, unanchored=False))
+        if widest(lines) <= WIDTH:
+            return lines
+    most = room - 2 - (len(others.strata) - len(view.own_strata))
+    if most < min(_FEWEST_STRATA, len(view.own_strata)):
+        return []
+    part = view.narrowed(most)
+    table = tables.strata_table(part)
+    rows = [Row([shortened(x.cells[0], _LONGEST_LABEL), *x.cells[1:]]) for x in table.rows]
+    header = [shortened(name, _LONGEST_LABEL) for name in table.header]
+    for columns in range(len(header), 1, -1):
+        lines = table_lines(Table(header[:columns], [Row(row.cells[:columns]) for row in rows]))
+        if widest(lines) <= WIDTH:
+            break
+    is_cut = columns < len(header) or part.omissions
+    which = "the largest strata or first pairs (--verbose has all)" if is_cut else "each stratum"
+    return [f"KCOR in {which}: identified, or else a cause why not.", *lines]
 
 
-def _row(row: dict[str, Any]) -> Row:
-    thetas = (row["theta_numerator"], row["theta_denominator"])
-    verdict = row["verdict"]
-    if row["uncorrected"]:
-        verdict += ", partly uncorrected" if row["stratum"] == POOLED else ", uncorrected"
-    first, *more = (row["reasons"] or "").split("; ")
-    notes = [
-        first + (f" (+{len(more)})" if more else ""),
-        row["cross_check"],
-        row["dropped_strata"] and f"without {row['dropped_strata']}, where kcor has no value",
-    ]
-    cells = [*_cells(row, "ratio"), *("" if x is None else f"{x:.2f}" for x in thetas)]
-    return Row([*cells, _flags(row), verdict], note="\n".join(filter(None, notes)))
+def _enrollments(shown: list[View]) -> list[str]:
+    first = shown[0]
+    heading = (
+        f"Each enrollment at its reporting week, with {answer.scope(first)}. "
+        f"Method {first.settings['method']}."
+    )
+    lines = wrapped(heading) + _paragraphs(answer.assumptions(shown))
+    lines += ["", *table_lines(tables.enrollment_table(shown))]
+    return lines + wrapped(answer.SELECTION) * any(view.has("selection_kcor") for view in shown)
 
 
-def _flags(row: dict[str, Any]) -> str:
-    wide = row["wide_lower"] is not None and row["wide_lower"] <= 1 <= row["wide_upper"]
-    scatter = wide and not row["lower"] <= 1 <= row["upper"]
-    raised = (row["depends_on_wave"], row["depends_on_anchor"], scatter)
-    return "".join(flag for flag, is_raised in zip("wad", raised, strict=True) if is_raised)
+def _trust(shown: list[View]) -> list[str]:
+    causes = cause_lines(main_causes(shown))
+    lines = wrapped(answer.tally(shown) + " The commonest causes:" * bool(causes))
+    lines += [line for cause in causes for line in wrapped(cause, "  ", "    ")]
+    lines += _paragraphs(text for view in shown for text in answer.cautions(view))
+    return lines + wrapped(answer.verdict_caution(shown))
+
+
+def _show_everything(shown: list[View]) -> None:
+    for view in shown:
+        show_table(tables.contrast_table(view), answer.heading(view))
+        show_table(tables.step_table(view), tables.STEPS)
+        show_table(tables.fit_table(view))
+        if "comparators" in tables_of(view.result):
+            show_table(tables.comparator_table(view), tables.COMPARATORS)
+    show_table(tables.check_table(tables.check_counts(tables_of(shown[0].result)["diagnostics"])))
+
+
+def _paragraphs(texts: Iterator[str]) -> list[str]:
+    return [line for text in texts for line in wrapped(text)]

@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime.progress import Advance
+from .printing import WIDTH
+
+_MOST_NAMED_TABLES = 2
 
 
 class _Pipe(io.FileIO):
@@ -34,7 +37,11 @@ def say(message: str) -> None:
 
 
 def show_written(folder: Path, names: list[str]) -> None:
-    print(f"\nWrote to {folder}: {', '.join(names)}")
+    tables = [name for name in names if name.endswith(".csv")]
+    if len(tables) > _MOST_NAMED_TABLES:
+        names = [*(name for name in names if name not in tables), f"{len(tables)} CSV tables"]
+    line = f"Wrote to {folder}: {', '.join(names)}"
+    print(line if len(line) <= WIDTH else f"Wrote to {folder}:\n  {', '.join(names)}")
 
 
 @contextmanager

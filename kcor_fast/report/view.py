@@ -1,7 +1,7 @@
-"""The part of a result that figures and the page show: one view for each enrollment."""
+"""The part of a result that figures, the page and the terminal show: a view of each enrollment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,33 +10,48 @@ import polars as pl
 
 from ..cohorts.table import ALL, POOLED, sort_levels
 from ..core.weeks import format_week, parse_week
-from ..results.result import Result
+from ..results.result import Result, tables_of
 from .figures.palette import level_colours
+from .intervals import as_shown
 
 Pair = tuple[str, str]
 Record = dict[str, Any]
 Columns = dict[str, np.ndarray]
 
-IDENTIFIED, NOT_IDENTIFIED = "identified", "not identified"
-
 MOST_STRATA, MOST_PAIRS = 20, 10
-# The page's size is estimated from these, to choose how many strata it has room for.
-_PAGE_BYTES, _POINT_BYTES, _PANEL_BYTES = 12_000_000, 12, 4000
+# The page has room for about this many weeks of curves, over all its strata and enrollments.
+_PAGE_WEEKS = 100_000
 
 _OF_COHORT, _OF_CONTRAST = ("stratum", "cohort"), ("stratum", "numerator", "denominator")
+# What a folder of the first release lacks.
+_LATER_COLUMNS = {
+    "summary": [
+        *(f"selection_{name}" for name in ("kcor", "lower", "upper", "depth", "half_life")),
+        "depends_on_selection",
+        "wave_factor_at_one",
+    ],
+    "curves": ["band_lower", "band_upper", "selection_hazard_ratio"],
+}
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """`described` is the enrollment's entry in run.json; `summary` has all of its contrasts."""
+    """`described` is the enrollment's entry in `run`; `summary` has all of its contrasts.
+
+    In `summary` and `curves`, the limits are those of the wide interval.
+    """
 
     result: Result
+    run: Record
     described: Record
-    settings: Record
     summary: pl.DataFrame
     strata: list[str]
     pairs: list[Pair]
     colours: dict[str, str]
+
+    @property
+    def settings(self) -> Record:
+        return self.run["settings"]
 
     @property
     def enrollment(self) -> str | None:
@@ -54,18 +69,51 @@ class View:
         return first if first == last else f"{first} to {last.removeprefix('t = ')}"
 
     @property
+    def reporting_week(self) -> str:
+        return self.name_week(self.described["report_t"])
+
+    @property
     def interval_name(self) -> str:
         return f"{100 * self.settings['confidence']:g}% interval"
+
+    @property
+    def has_wave_factor(self) -> bool:
+        return self.described["wave_factor"] != 1
+
+    def has(self, column: str) -> bool:
+        """Whether any contrast has a value in this column of the summary."""
+        return self.summary[column].count() > 0
 
     @cached_property
     def levels(self) -> tuple[str, ...]:
         return sort_levels(level for pair in self.pairs for level in pair)
 
-    def table(self, name: str) -> pl.DataFrame:
+    def narrowed(self, most_strata: int) -> "View":
+        """With `pooled`, `all` and no more than that many of the largest other strata."""
+        part = replace(self, strata=_strata(self.summary, min(most_strata, len(self.own_strata))))
+        # These are only ever looked up by stratum, so the wider view's will do.
+        vars(part).update({x: vars(self)[x] for x in ("curves", "hazards") if x in vars(self)})
+        return part
+
+    @property
+    def own_strata(self) -> list[str]:
+        return [stratum for stratum in self.strata if stratum not in (ALL, POOLED)]
+
+    @cached_property
+    def leading(self) -> list[Record]:
+        """Each pair's main result: that of `pooled`, or of the only stratum."""
+        return [self.contrasts[self.strata[0], *pair] for pair in self.pairs]
+
+    def table(self, name: str, every_stratum: bool = False) -> pl.DataFrame:
         """The rows of one of the result's tables that this view shows."""
-        table = self.result._tables[name]
-        shown = pl.col("stratum").is_in(self.strata) & _in_enrollment(self.enrollment)
-        return table.filter(shown).cast({pl.Categorical: pl.String})
+        if name == "summary":
+            table = self.summary
+        elif (table := tables_of(self.result).get(name, pl.DataFrame())).is_empty():
+            return table
+        shown = pl.lit(every_stratum) | pl.col("stratum").is_in(self.strata)
+        table = table.filter(_in_enrollment(self.enrollment), shown)
+        table = table.cast({pl.Categorical: pl.String})
+        return _completed(name, table, self.summary) if name == "curves" else table
 
     def records(self, name: str) -> list[Record]:
         """As `table`, in the view's order of strata, and with its pairs or levels only."""
@@ -73,8 +121,10 @@ class View:
         if rows and "cohort" in rows[0]:
             rows = [row for row in rows if row["cohort"] in self.levels]
         else:
-            rows = [row for row in rows if (row["numerator"], row["denominator"]) in self.pairs]
-        return sorted(rows, key=lambda row: self.strata.index(row["stratum"]))
+            pairs = set(self.pairs)
+            rows = [row for row in rows if (row["numerator"], row["denominator"]) in pairs]
+        places = {stratum: place for place, stratum in enumerate(self.strata)}
+        return sorted(rows, key=lambda row: places[row["stratum"]])
 
     @cached_property
     def contrasts(self) -> dict[tuple[str, ...], Record]:
@@ -85,50 +135,78 @@ class View:
         return {(row["stratum"], row["cohort"]): row for row in self.records("fits")}
 
     @cached_property
+    def checks(self) -> pl.DataFrame:
+        """The checks that were made and that decide the pairs' verdicts, in every stratum."""
+        pairs = [":".join(pair) for pair in self.pairs]
+        compared = pl.col("cohort").is_in(self.levels) | pl.col("pair").is_in(pairs)
+        made = self.table("diagnostics", every_stratum=True).drop_nulls("passed")
+        return made.filter("enforced", compared)
+
+    @cached_property
+    def failures(self) -> list[Record]:
+        return self.checks.filter(passed=False).to_dicts()
+
+    @cached_property
     def curves(self) -> dict[tuple[str, ...], Columns]:
-        return _split(self.table("curves"), _OF_CONTRAST)
+        return self.by_contrast("curves")
 
     @cached_property
     def hazards(self) -> dict[tuple[str, ...], Columns]:
         return self.by_cohort("hazards")
 
+    def by_contrast(self, name: str) -> dict[tuple[str, ...], Columns]:
+        return _split(self.table(name), _OF_CONTRAST)
+
     def by_cohort(self, name: str) -> dict[tuple[str, ...], Columns]:
         return _split(self.table(name), _OF_COHORT)
 
     @property
+    def strata_count(self) -> int:
+        """Of the whole enrollment, without `all` and `pooled`."""
+        return len(set(strata_of(self.summary)) - {ALL, POOLED})
+
+    @property
     def omissions(self) -> str | None:
         """What the view leaves out, as a sentence."""
-        strata, pairs = ([x for x in each if x not in (ALL, POOLED)] for each in self._everything)
-        shown = [x for x in self.strata if x not in (ALL, POOLED)]
-        which = "largest" if self.summary["deaths"].count() else "first"
+        which = "largest" if self.has("deaths") else "first"
+        counts = {
+            "strata": (len(self.own_strata), self.strata_count),
+            "pairs": (len(self.pairs), len(pairs_of(self.summary))),
+        }
         parts = [
-            f"the {len(some):,} {which} of {len(every):,} {name}"
-            for some, every, name in ((shown, strata, "strata"), (self.pairs, pairs, "pairs"))
-            if len(some) < len(every)
+            f"the {some:,} {which} of {every:,} {name}"
+            for name, (some, every) in counts.items()
+            if some < every
         ]
         return (
             f"Shown here: {' and '.join(parts)}. The CSV tables have them all." if parts else None
         )
 
-    @property
-    def _everything(self) -> tuple[list[Any], list[Any]]:
-        return strata_of(self.summary), pairs_of(self.summary)
-
 
 def views(result: Result, most_strata: int = MOST_STRATA) -> list[View]:
     """Each enrollment with its largest strata, as many as a page has room for."""
-    run, summary = result.run, result.summary
-    colours = level_colours(level for pair in pairs_of(summary) for level in pair)
+    run, summary = result.run, _completed("summary", result.summary)
+    colours = level_colours(pairs_of(summary))
     parts = [
         (each, summary.filter(_in_enrollment(each["enrollment"]))) for each in run["enrollments"]
     ]
     pairs = [_largest(rows, ["numerator", "denominator"], MOST_PAIRS) for _, rows in parts]
-    stratum_bytes = sum(map(_stratum_bytes, (each["weeks"] for each, _ in parts), pairs))
-    room = min(max(_PAGE_BYTES // stratum_bytes - 2, 1), most_strata)
+    # A stratum has a panel for each pair, and two for its cohorts.
+    weeks = sum(
+        max(each["weeks"], 100) * (len(own) + 2)
+        for (each, _), own in zip(parts, pairs, strict=True)
+    )
+    room = min(max(_PAGE_WEEKS // weeks - 2, 1), most_strata)
     return [
-        View(result, described, run["settings"], rows, _strata(rows, room), own_pairs, colours)
+        View(result, run, described, rows, _strata(rows, room), own_pairs, colours)
         for (described, rows), own_pairs in zip(parts, pairs, strict=True)
     ]
+
+
+def whole(view: View) -> View:
+    """With every stratum and pair."""
+    strata = _strata(view.summary, len(view.summary))
+    return replace(view, strata=strata, pairs=pairs_of(view.summary))
 
 
 def strata_of(summary: pl.DataFrame) -> list[str]:
@@ -139,13 +217,17 @@ def pairs_of(summary: pl.DataFrame) -> list[Pair]:
     return summary.select("numerator", "denominator").unique(maintain_order=True).rows()
 
 
+def pair_of(row: Record) -> Pair:
+    return row["numerator"], row["denominator"]
+
+
+def _completed(name: str, table: pl.DataFrame, summary: pl.DataFrame | None = None) -> pl.DataFrame:
+    lacking = (x for x in _LATER_COLUMNS[name] if x not in table)
+    return as_shown(table, summary).with_columns(pl.lit(None, pl.Float64).alias(x) for x in lacking)
+
+
 def _in_enrollment(enrollment: str | None) -> pl.Expr:
     return pl.col("enrollment").eq_missing(enrollment)
-
-
-def _stratum_bytes(weeks: int, pairs: list[Pair]) -> int:
-    lines = 4 * (len(pairs) + len({level for pair in pairs for level in pair}))
-    return _POINT_BYTES * weeks * lines + _PANEL_BYTES * (len(pairs) + 6)
 
 
 def _strata(summary: pl.DataFrame, room: int) -> list[str]:
@@ -162,10 +244,12 @@ def _largest(summary: pl.DataFrame, keys: list[str], most: int) -> list[Any]:
 
 def _split(table: pl.DataFrame, keys: tuple[str, ...]) -> dict[tuple[str, ...], Columns]:
     """The numeric columns of each cohort or contrast, with NaN for null."""
+    if table.is_empty():
+        return {}
     numbers = table.select(pl.selectors.numeric(), pl.selectors.boolean()).cast(pl.Float64)
-    values = numbers.to_numpy().T
+    values, names = numbers.to_numpy().T, numbers.columns
     groups = table.with_row_index().group_by(keys).agg("index")
     return {
-        tuple(key): dict(zip(numbers.columns, values[:, rows], strict=True))
-        for *key, rows in groups.rows()
+        key: dict(zip(names, values[:, rows.to_numpy()], strict=True))
+        for key, rows in zip(groups.select(keys).rows(), groups["index"], strict=True)
     }

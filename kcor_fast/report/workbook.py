@@ -4,17 +4,24 @@ from pathlib import Path
 
 import polars as pl
 
-from ..results.result import Result
+from ..results.result import tables_of
 from ..results.spreadsheet import write_xlsx
-from .pages.page import LIMITS, Bullets, Paragraph
+from .intervals import CONTRAST, PLAIN_LIMITS, with_wide_limits
+from .text.answer import SELECTION_AT_LENGTH
+from .text.blocks import LIMITS, Bullets, Paragraph
 from .text.checklist import data_facts, setting_facts
-from .view import views
+from .view import View
 
-_CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]
+_HIDDEN = (
+    f"{', '.join(PLAIN_LIMITS)} are the plain limits, before widening. Quote the wide ones, which "
+    "are shown."
+)
 
 
-def write_workbook(result: Result, path: Path) -> None:
-    run, tables = result.run, result._tables
+def write_workbook(views: list[View], path: Path) -> None:
+    run, result = views[0].run, views[0].result
+    tables, summary = tables_of(result), with_wide_limits(result.summary)
+    curves = with_wide_limits(result.curves, summary)
     flags = pl.DataFrame(
         [
             (each["enrollment"], each["quality_flag"], _flagged(each["quality_flag_detail"]))
@@ -24,37 +31,46 @@ def write_workbook(result: Result, path: Path) -> None:
         orient="row",
     )
     # A curve gets copied without its summary, so each row carries the verdict.
-    verdicts = tables["summary"].select(
-        *_CONTRAST,
+    verdicts = summary.select(
+        *CONTRAST,
         "verdict",
         theta0_status_num="status_numerator",
         theta0_status_den="status_denominator",
     )
     sheets = [
-        ("summary", _joined(result.summary, flags, ["enrollment"])),
-        ("dose_pairs", _joined(tables["curves"], verdicts, _CONTRAST)),
+        (
+            "summary",
+            _joined(summary, flags, ["enrollment"], "dropped_strata"),
+        ),
+        ("dose_pairs", _joined(curves, verdicts, CONTRAST, "ratio_upper")),
         ("by_dose", tables["hazards"]),
         ("theta0_diagnostics", tables["fits"]),
         *((name, tables[name]) for name in ("diagnostics", "comparators") if name in tables),
-        ("about", _about(result)),
+        ("about", _about(views)),
     ]
-    write_xlsx(sheets, path)
+    write_xlsx(sheets, path, hidden={"summary": PLAIN_LIMITS, "dose_pairs": PLAIN_LIMITS})
 
 
-def _joined(table: pl.DataFrame, added: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
-    return table.join(added, keys, how="left", nulls_equal=True, maintain_order="left")
+def _joined(table: pl.DataFrame, added: pl.DataFrame, keys: list[str], after: str) -> pl.DataFrame:
+    """The added columns keep the place that they had in the first release, behind `after`."""
+    joined = table.join(added, keys, how="left", nulls_equal=True, maintain_order="left")
+    later = table.columns[table.columns.index(after) + 1 :]
+    return joined.select(pl.exclude(later), *later)
 
 
 def _flagged(detail: list[dict[str, str]]) -> str | None:
     return "; ".join(f"{x['stratum']}, {x['cohort']}, {x['status']}" for x in detail) or None
 
 
-def _about(result: Result) -> pl.DataFrame:
-    run = result.run
-    rows = [*data_facts(run, views(result)).items, *(("Warning", x) for x in run["warnings"])]
+def _about(views: list[View]) -> pl.DataFrame:
+    run = views[0].run
+    rows = [*data_facts(views), ("Hidden columns", _HIDDEN)]
+    if any(view.has("selection_kcor") for view in views):
+        rows.append(("If selection fades", SELECTION_AT_LENGTH))
+    rows += [("Warning", warning) for warning in run["warnings"]]
     for block in LIMITS.blocks:
         if isinstance(block, Paragraph | Bullets):
             texts = [block.text] if isinstance(block, Paragraph) else block.items
             rows += [(LIMITS.title, text) for text in texts]
-    rows += setting_facts(run["settings"]).items
+    rows += setting_facts(run["settings"])
     return pl.DataFrame(rows, ["item", "value"], orient="row")

@@ -28,11 +28,14 @@ def _drawn(strata, levels):
 
 
 def _ordinary():
-    """The youngest stratum has too few deaths to be identified."""
+    """The youngest stratum has too few deaths to be identified, and the second extra noise."""
     rng = np.random.default_rng(0)
     alive = [
         [survivors(200_000, k, theta, rng=rng) for theta in (4, 0.5)] for k in (2e-3, 1e-3, 2e-6)
     ]
+    deaths = -np.diff(alive[1][1])
+    deaths = (deaths * (1 + 0.08 * (-1) ** np.arange(len(deaths)))).round()
+    alive[1][1] = 200_000 - np.append(0, deaths.cumsum())
     provenance = Provenance(("/private/in.csv",), "KCOR_CMR", 900, 888, {"late": 12}, ("Look.",))
     table = replace(table_of(alive, "2021-24"), provenance=provenance)
     return table, settings(method="mle", replicates=64, wave="17:40", comparators=True)
@@ -60,7 +63,9 @@ def _tiny():
 
 def _many_strata():
     strata = tuple(Stratum(groups=(f"s{number:03d}",)) for number in range(200))
-    return _changed(_drawn(200, 2), strata=strata), settings(diagnostics=False, end="60")
+    return _changed(_drawn(200, 2), strata=strata), settings(
+        diagnostics=False, selection=False, end="60"
+    )
 
 
 def _seven_enrollments():
@@ -68,7 +73,7 @@ def _seven_enrollments():
     one = replace(_drawn(30, 5).enrollments[0], strata=strata)
     weeks = [parse_week("2021-13") + 9 * number for number in range(7)]
     table = CohortTable(tuple(replace(one, week=week) for week in weeks))
-    return table, settings(replicates=16, diagnostics=False)
+    return table, settings(replicates=16, diagnostics=False, selection=False)
 
 
 SHAPES = {

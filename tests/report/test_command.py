@@ -50,11 +50,11 @@ _LOAD = "from kcor_fast import Result; result = Result.load(sys.argv[1]); "
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [
-        (_LOAD + "result.save(sys.argv[2])", {"matplotlib", "jinja2", "xlsxwriter", "numba"}),
-        (_LOAD + "result.save(sys.argv[2], report=True)", {"numba", "matplotlib.figure"}),
+        (_LOAD + "result.save(sys.argv[2])", {"matplotlib", "xlsxwriter", "numba"}),
+        (_LOAD + "result.save(sys.argv[2], report=True, figures='svg')", {"numba", "matplotlib"}),
         (
             "import kcor_fast.report.figures.drawing, kcor_fast.report.figures.canvas",
-            {"polars", "numba", "jinja2"},
+            {"polars", "numba"},
         ),
     ],
     ids=["tables", "page", "worker"],

@@ -15,13 +15,13 @@ from matplotlib.image import imread
 from kcor_fast import KcorError
 from kcor_fast.core.weeks import monday_of, parse_week
 from kcor_fast.report import write_extras
-from kcor_fast.report.charts.run_charts import KINDS, charts_of
+from kcor_fast.report.charts.run_charts import KINDS, every_chart
 from kcor_fast.report.figures import drawing
 from kcor_fast.report.figures.fonts import families_for
 from kcor_fast.report.figures.painter import frame_of
-from kcor_fast.report.figures.palette import level_colours
-from kcor_fast.report.figures.panel import Chart, Dots, Panel
-from kcor_fast.report.figures.scales import linear_scale, ratio_scale, week_scale
+from kcor_fast.report.figures.palette import RATIO_CLASSES, level_colours
+from kcor_fast.report.figures.panel import Boxes, Chart, Dots, Line, Panel
+from kcor_fast.report.figures.scales import Scale, linear_scale, ratio_scale, week_scale
 from kcor_fast.report.figures.svg import gallery_of
 from kcor_fast.report.view import views
 from tests.report.shapes import LABELS, SHAPES, result_of
@@ -43,8 +43,9 @@ def test_plot_draws_the_chosen_curve_on_the_given_axes():
     assert is_drawn(axes, curve["kcor"].to_numpy()) and is_drawn(axes, curve["ratio"].to_numpy())
     assert axes.get_yscale() == "log" and is_drawn(axes, [1, 1])
     assert "2022" in [label.get_text() for label in axes.get_xticklabels()]
-    (band,) = axes.collections
-    assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(curve["upper"].max())
+    for ribbon, limit in zip(axes.collections, ("wide_upper", "band_upper"), strict=True):
+        assert ribbon.get_paths()[0].vertices[:, 1].max() == pytest.approx(curve[limit].max())
+    assert curve["wide_upper"].max() > 1.01 * curve["upper"].max()
 
 
 def test_plot_makes_axes_and_names_a_failed_verdict():
@@ -60,10 +61,16 @@ def test_the_cohort_panels_show_the_tables_columns():
     cohort = result.hazards.filter(stratum="1930-1939", cohort="0")
     hazard, fitted, at_risk = (cohort[x].to_numpy() for x in ("hazard", "fitted", "at_risk"))
     steps = result.summary.filter(stratum="1930-1939")
+    curve = result.curves.filter(stratum="1930-1939")
+
+    def hazard_of(level):
+        return result.hazards.filter(stratum="1930-1939", cohort=level)["hazard"].to_numpy()
+
     expected = {
         "hazards": [1e5 * hazard, 1e5 * fitted],
         "cumulative": [cohort["cumulative"].to_numpy(), cohort["neutralized"].to_numpy()],
         "residuals": [(hazard - fitted) / np.sqrt(np.expm1(fitted) / at_risk)],
+        "fading": [hazard_of("1") / hazard_of("0"), curve["selection_hazard_ratio"].to_numpy()],
         "steps": [steps.select("raw_ratio", "wave_corrected_ratio", "ratio", "kcor").row(0)],
     }
     for kind, lines in expected.items():
@@ -125,10 +132,11 @@ def test_a_contrast_without_a_ratio_gets_a_note_and_no_empty_panel():
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_figure_is_a_well_formed_svg_inside_the_folder(shape, tmp_path):
-    write_extras(result_of(shape), tmp_path, page=False, xlsx=False, figures="svg", jobs=1)
+    extras = {"page": False, "xlsx": False, "figures": "svg", "jobs": 1}
+    write_extras(result_of(shape), tmp_path, folder=tmp_path, **extras)
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert {path.parent for path in files} == {tmp_path / "figures"}
-    assert len(files) == len(charts_of(views(result_of(shape))[0])) >= 5
+    assert len(files) == len(every_chart(views(result_of(shape)))) >= 5
     assert all(ElementTree.parse(path).findall(".//{*}text") for path in files)
 
 
@@ -168,9 +176,40 @@ def test_letters_that_no_font_has_are_mentioned(tmp_path, caplog):
     assert "no installed font has the letters \U000e1234" in caplog.text
 
 
+def test_the_selection_map_colours_each_tried_point_and_spans_the_compatible_ones():
+    result = result_of("ordinary")
+    points = result.selection.filter(stratum="1930-1939")
+    (chart,) = KINDS["selection"](views(result)[0])
+    (panel,) = (each for each in chart.panels if each.title == "1930-1939")
+    boxes = [(x.colour, box) for x in panel.marks if isinstance(x, Boxes) for box in x.boxes]
+    for depth, half_life, kcor in points.select("depth", "half_life", "kcor").rows():
+        under = [x for x, (a, b, c, d) in boxes if a < half_life < c and b < depth < d]
+        assert under == [next(x for end, x in RATIO_CLASSES.items() if kcor <= end)]
+    assert len({colour for colour, _ in boxes}) > 3
+    spans, best = panel.marks[-2:]
+    compatible = points.filter("compatible")["depth"]
+    ends = np.nanmin(spans.y), np.nanmax(spans.y)
+    assert ends == pytest.approx((compatible.min(), compatible.max()), abs=0.01)
+    assert best.y == result.summary.filter(stratum="1930-1939")["selection_depth"].item()
+
+
+@given(st.lists(st.none() | st.floats(0, 1), min_size=1, max_size=8))
+def test_a_path_of_steps_goes_through_its_points_and_keeps_its_gaps(values):
+    x, y, unit = np.linspace(0, 1, len(values)), np.array(values, float), Scale(0, 1, ())
+    panel = Panel("", unit, unit, [Line(x, y, "#ff0000")])
+    svg, frame = gallery_of(Chart("", "", "", "", [], [panel])).pictures[0].svg, frame_of(panel)
+    path = "".join(re.findall(r'd="([^"]*)" stroke="#ff0000', svg))
+    points = np.array(re.findall(r"-?\d+", path), float).reshape(-1, 2).cumsum(axis=0) / 4
+    across, up = np.interp(x, [0, 1], frame[2::2]), np.interp(y, [0, 1], frame[3::2])
+    known = ~np.isnan(y)
+    assert points == pytest.approx(np.column_stack([across, frame.height - up])[known], abs=0.13)
+    assert path.count("m") == np.count_nonzero(known & ~np.append(False, known[:-1]))
+
+
 def test_a_cohort_keeps_its_colour():
-    assert level_colours(["0", "3"])["3"] == level_colours("01234")["3"]
-    assert len(set(level_colours(["a", "0", "12", "b"]).values())) == 4
+    assert level_colours([("3", "0")])["3"] == level_colours([(x, "0") for x in "1234"])["3"]
+    assert len(set(level_colours([("a", "0"), ("12", "b")]).values())) == 4
+    assert level_colours([("a", "z")])["z"] == level_colours([("1", "0")])["0"]
 
 
 @given(st.lists(st.floats() | st.floats(0, 10), max_size=5))

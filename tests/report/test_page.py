@@ -1,11 +1,14 @@
 import html
 import re
 import shutil
+from pathlib import Path
 
 import pytest
 
 from kcor_fast import Result, Settings, analyze, read
-from kcor_fast.report.pages.page import ratio_text
+from kcor_fast.report.text.blocks import ratio_text
+from kcor_fast.report.text.checks import CHECKS
+from tests.cohorts import registry, settings
 from tests.report.shapes import LABELS, LEVELS, SHAPES, result_of
 
 
@@ -24,9 +27,9 @@ def cells(row):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_loaded_folder_gives_the_same_complete_page(shape, saved, tmp_path):
     page = page_of(saved(shape))
-    for heading in ("Data and settings", "Results", "Reporting checklist", "What KCOR cannot tell"):
+    for heading in ("The answer", "Checks", "Data and settings", "What KCOR cannot tell"):
         assert f"<h2>{heading}</h2>" in page
-    assert not re.search(r"\b(nan|inf|None(?! are))\b", page)
+    assert not re.search(r"\b(nan|inf|None)\b", page)
     ids = re.findall(r' id="([^"]+)"', page)
     assert len(ids) == len(set(ids))
     assert set(re.findall(r'(?:url\(|href=")([^")]+)', page)) <= {f"#{each}" for each in ids}
@@ -35,28 +38,72 @@ def test_a_loaded_folder_gives_the_same_complete_page(shape, saved, tmp_path):
     assert page_of(tmp_path) == page
 
 
-def test_the_top_accounts_for_the_input_and_the_assumptions(saved):
-    top = words(page_of(saved("ordinary")).split("<h2>Results")[0])
-    for fact in ("in.csv (KCOR_CMR)", "900 read, 888 used", "late: 12", "Look.", "64 bootstrap"):
-        assert fact in top
-    assert "cohort 0 is divided by 1.27 in t = 17 to 40. This is an assumption" in top
-    assert "/private" not in top
+def section(page, title):
+    return page.split(f"<h2>{title}")[1].split("<h2>")[0]
 
 
-def test_a_contrast_that_is_not_identified_stands_apart_with_its_reasons(saved):
-    results = page_of(saved("ordinary")).split("<h2>Results")[1].split("<h2>")[0]
-    tables = dict(zip(["identified", "not identified"], results.split("<table>")[1:], strict=True))
-    assert "KCOR" not in tables["not identified"].split("</thead>")[0]
-    summary = result_of("ordinary").summary
-    for verdict, table in tables.items():
-        listed = {cells(row)[0]: row for row in re.findall("(?s)<tbody.*?</tbody>", table)}
-        expected = summary.filter(verdict=verdict).to_dicts()
-        assert listed.keys() == {row["stratum"] for row in expected} != set()
-        for row in expected:
-            shown = listed[row["stratum"]]
-            assert cells(shown)[2] == ratio_text(row["kcor"], row["lower"], row["upper"])
-            assert ('class="warning"' in shown) == (verdict == "not identified")
-            assert (row["reasons"] or "")[1:] in html.unescape(shown)
+def test_the_page_accounts_for_the_input_and_the_assumptions(saved):
+    page = page_of(saved("ordinary"))
+    data = words(section(page, "Data and settings"))
+    for fact in ("in.csv", "900 rows read (KCOR_CMR); 888 used; 12 left out: late", "64 bootstrap"):
+        assert fact in data
+    assert "in t = 17 to 40, the hazard of cohort 0 is divided by a wave factor of 1.27" in data
+    assert "/private" not in page and "Look." in section(page, "The answer")
+
+
+def test_the_answer_has_both_readings_and_the_price_of_the_second(saved):
+    row = result_of("ordinary").summary.filter(stratum="pooled").row(0, named=True)
+    wide, plain = (
+        ratio_text(row["kcor"], row[f"{x}lower"], row[f"{x}upper"]) for x in ("wide_", "")
+    )
+    faded = ratio_text(row["selection_kcor"], row["selection_lower"], row["selection_upper"])
+    page = page_of(saved("ordinary"))
+    top = words(section(page, "The answer"))
+    assert f"1 against 0: KCOR {wide}; if selection fades {faded}; {row['verdict']}." in top
+    assert "erases a real, lasting effect" in top and "band for the whole curve" in top
+    assert plain not in page
+
+
+def test_the_table_has_the_wide_interval_of_kcor_and_of_the_ratio(saved):
+    rows = re.findall("(?s)<tbody.*?</tbody>", section(page_of(saved("ordinary")), "Strata"))
+    listed = {cells(row)[0]: row for row in rows}
+    for row in result_of("ordinary").summary.drop_nulls("kcor").to_dicts():
+        shown = listed[row["stratum"]]
+        assert cells(shown)[2] == ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"])
+        assert ('class="warning"' in shown) == (row["verdict"] == "not identified")
+        stretch, ratio = max(row["dispersion"] or 1, 1) ** 0.5, row["ratio"]
+        limits = [ratio * (row[f"ratio_{x}"] / ratio) ** stretch for x in ("lower", "upper")]
+        assert cells(shown)[4] == ratio_text(ratio, *limits)
+
+
+def test_the_grid_has_a_cell_for_each_failure_and_for_no_other(saved):
+    checks = section(page_of(saved("ordinary")), "Checks")
+    made = result_of("ordinary").diagnostics.filter("enforced")
+    failed = set(made.filter(passed=False).select("stratum", "check").rows())
+    assert set(re.findall(r'aria-label="(\S+) fails “[^”]*” \((\w+)\)"', checks)) == failed != set()
+    judged = made.drop_nulls("passed").select("stratum", "check").n_unique()
+    assert checks.count("<td>✓") == judged - len(failed)
+    assert set(made["check"]) <= CHECKS.keys()
+
+
+def test_a_folder_of_the_first_release_draws_and_names_its_kind_of_interval(saved, tmp_path):
+    stored = Result.load(Path(__file__).parents[1] / "stored" / "1" / "result")
+    stored.save(tmp_path, report=True, xlsx=True, figures="svg")
+    text, row = words(page_of(tmp_path)), stored.summary.row(0, named=True)
+    assert ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"]) in text
+    assert "each cohort's own dispersion" in words(section(page_of(tmp_path), "The answer"))
+    assert "band for the whole curve" not in text and "<h2>If selection" not in page_of(tmp_path)
+    assert "own dispersion" not in page_of(saved("ordinary"))
+
+
+def test_the_exponent_and_a_search_for_windows_are_stated(tmp_path):
+    chosen = settings(quiet_windows="auto", wave="17:40", wave_alpha=1.18)
+    result = analyze(registry(), chosen)
+    result.save(tmp_path, report=True)
+    top = words(section(page_of(tmp_path), "The answer"))
+    assert "frailty to the power α = 1.18" in top and "is divided by" not in top
+    assert f"blind search: {result.settings.quiet_windows[0]}" in top
+    assert "They were given" not in page_of(tmp_path)
 
 
 def test_the_checklist_counts_the_checks_that_were_made(saved):
@@ -90,10 +137,11 @@ def test_of_many_strata_the_page_shows_the_largest_and_says_so(saved):
     assert set(re.findall(r"\bs\d{3}\b", text)) == set(strata[:20])
 
 
-def test_seven_enrollments_stay_under_15_megabytes(saved):
+def test_seven_enrollments_are_compared_folded_and_small(saved):
     page = page_of(saved("seven enrollments"))
-    assert page.count("<h2>Enrollment") == 7 and "largest of 30 strata" in page
-    assert len(page.encode()) < 15e6
+    assert page.count("<details><summary>Enrollment") == 7 and "largest of 30 strata" in page
+    assert section(page, "Enrollments compared").count("<tbody") == 7 * 4
+    assert len(page.encode()) < 4e6
 
 
 def test_a_notebook_shows_the_verdicts():
@@ -116,9 +164,10 @@ def browser():
 
 # The words in pictures that reach outside them, or that are too small to read.
 _MISPLACED = """() => [...document.querySelectorAll('svg text')].filter(text => {
-    const own = text.getBoundingClientRect(), all = text.closest('svg').getBoundingClientRect();
+    const own = text.getBoundingClientRect();
+    const all = text.closest('.picture').getBoundingClientRect();
     const fitted = [...text.textContent].every(letter => letter < '\u2300');
-    return fitted && (own.left < all.left - 2 || own.right > all.right + 2
+    return all.width && fitted && (own.left < all.left - 2 || own.right > all.right + 2
         || Math.max(own.width, own.height) < 6);
 }).map(text => text.textContent)"""
 
@@ -144,6 +193,18 @@ def test_the_page_works_offline_on_wide_and_narrow_screens(shape, saved, browser
     check_in_browser(browser, saved(shape))
 
 
+def test_a_failure_opens_to_its_detail_and_its_figure(saved, browser):
+    tab = browser.new_page()
+    tab.goto((saved("ordinary") / "report.html").as_uri())
+    assert tab.locator("[popover]:visible").count() == 0
+    tab.get_by_role("button", name="1950-1959 fails “θ fitted”").click()
+    opened = tab.locator("[popover]:visible")
+    assert "too few died in the quiet weeks" in opened.inner_text()
+    assert opened.get_by_role("img", name="hazards and the fit, 1950-1959").is_visible()
+    opened.get_by_role("button", name="Close").click()
+    assert opened.count() == 0
+
+
 def test_print_opens_what_is_folded(saved, browser):
     tab = browser.new_page()
     tab.goto((saved("tiny") / "report.html").as_uri())
@@ -167,3 +228,6 @@ def test_the_public_data_in_a_browser(name, chosen, reference_dir, browser, tmp_
     result.save(tmp_path, report=True)
     tab = check_in_browser(browser, tmp_path)
     assert tab.locator("#section-2 tbody").count() == len(result.summary)
+    tab.set_viewport_size({"width": 1280, "height": 800})
+    last = tab.locator("#section-1 dd").last.bounding_box()
+    assert len(result.summary.filter(stratum="pooled")) > 3 or last["y"] < 800

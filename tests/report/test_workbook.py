@@ -44,6 +44,23 @@ def test_the_sheets_hold_the_tables(shape, loaded, saved, tmp_path):
     assert ("comparators" in sheets) == (shape == "ordinary")
 
 
+def test_the_plain_limits_are_hidden_and_later_columns_come_last(tmp_path):
+    result_of("ordinary").save(tmp_path, xlsx=True)
+    book = openpyxl.load_workbook(tmp_path / "results.xlsx")
+
+    def shown(title):
+        sheet = book[title]
+        hidden = [range(x.min, x.max + 1) for x in sheet.column_dimensions.values() if x.hidden]
+        return [x.value for x in sheet[1] if not any(x.column in each for each in hidden)]
+
+    for title in ("summary", "dose_pairs"):
+        assert {"wide_lower", "ratio_wide_upper"} <= set(shown(title))
+        assert not {"lower", "ratio_upper"} & set(shown(title))
+    assert "lower" in shown("comparators")
+    assert [cell.value for cell in book["dose_pairs"][1]][11:13] == ["ratio_upper", "verdict"]
+    assert [cell.value for cell in book["summary"][1]][34:36] == ["dropped_strata", "quality_flag"]
+
+
 def test_labels_stay_text(tmp_path):
     result_of("labelled").save(tmp_path, xlsx=True)
     strata = pl.read_excel(tmp_path / "results.xlsx", sheet_name="summary")["stratum"]

@@ -60,6 +60,35 @@ def test_a_command_writes_beside_a_run_and_keeps_labels_text(summary_file, tmp_p
     assert "<b>" not in page and "=&lt;b&gt;[red]$x_$ : 0" in page and "<svg" in page
 
 
+@pytest.mark.parametrize(
+    "order", [("run", "sensitivity", "control"), ("control", "sensitivity", "run")]
+)
+def test_the_runs_page_shows_what_the_folder_holds_in_any_order(order, summary_file, tmp_path):
+    for command in order:
+        invoke(command, summary_file, *FLAGS, "--out", tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<h2>Sensitivity" in page and "<h2>Controls" in page and "Not run" not in page
+    ranges = pl.read_csv(tmp_path / "sensitivity_ranges.csv")
+    assert f"{ranges['lowest'][0]:.3f} to {ranges['highest'][0]:.3f} for 1:0" in page
+    assert (tmp_path / "summary.csv").exists() and "<b>" not in page
+
+
+def test_results_of_other_settings_or_counts_stay_off_the_runs_page(summary_file, tmp_path):
+    def page_after(*arguments):
+        invoke(*arguments, *FLAGS, "--out", tmp_path / "out")
+        return (tmp_path / "out" / "report.html").read_text("utf-8")
+
+    path, rows = tmp_path / "in.csv", pl.read_csv(summary_file, infer_schema_length=None)
+    rows.write_csv(path)
+    assert "Not run" in page_after("run", path)
+    page = page_after("control", path, "--skip", 3)
+    assert "other settings (skip)" in page and "<h2>Controls" not in page
+    assert "<h2>Controls" in page_after("run", path, "--skip", 3, "--comparators")
+    rows.with_columns(pl.col("n_at_risk") + 1).write_csv(path)
+    page = page_after("run", path, "--skip", 3)
+    assert "another input" in page and "<h2>Controls" not in page
+
+
 def test_no_report_writes_no_page(summary_file, tmp_path):
     invoke("control", summary_file, *FLAGS, "--no-report", "--out", tmp_path)
     assert {path.suffix for path in tmp_path.iterdir()} == {".csv", ".json"}

@@ -49,7 +49,7 @@ def control(
     from ...report.pages.control_page import write_control_page
     from ...results.owners import CONTROL
     from ...robustness.control import Choices, run_controls
-    from ..pipeline import read_show_save
+    from ..pipeline import read_show_save, refresh_run_page
 
     choices = Choices.parse(
         level=level,
@@ -67,14 +67,21 @@ def control(
         show=_show,
         extras=None if no_report else write_control_page,
     )
+    if not no_report:
+        refresh_run_page(out, inputs)
 
 
 def _show(result: "Controls") -> None:
     from ...report.text.control_tables import ABOUT, OUTCOMES, control_table, tally
-    from ...report.text.robustness_parts import contrast_heading, headline, left_out_table
+    from ...report.text.robustness_parts import (
+        contrast_heading,
+        headline,
+        left_out_table,
+        shown_table,
+    )
 
     for name, (title, about) in ABOUT.items():
-        own = result.summary.filter(control=name)
+        own = shown_table(result, "summary").filter(control=name)
         if len(own):
             print(f"\n{title.upper()}")
             show_text(about)

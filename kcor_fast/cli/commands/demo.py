@@ -40,7 +40,7 @@ def demo(
         if not no_report:
             from ...report.charts.demo_figure import draw_demo
 
-            draw_demo(result, truth, staged.path / "demo.png")
+            draw_demo(result, truth, staged.path)
             write_extras(
                 result, staged.path, folder=out, page=True, xlsx=False, figures=None, jobs=jobs
             )

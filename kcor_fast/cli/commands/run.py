@@ -5,14 +5,19 @@ from typing import Annotated
 import typer
 
 from ...settings import Settings
+from ..next_command import command_for
 from ..options import Figures, Inputs, NoReport, OutFolder, Xlsx, with_settings
 
 
 @with_settings
 def run(
+    context: typer.Context,
     inputs: Inputs,
     out: OutFolder,
     settings: Settings,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Print every contrast, reason, step and fit.")
+    ] = False,
     no_report: NoReport = False,
     xlsx: Xlsx = False,
     figures: Figures = None,
@@ -24,6 +29,7 @@ def run(
 
     \b
     Examples:
+      kcor run cohorts.csv --enroll 2021-24 --quiet-window auto --out out
       kcor run cohorts.csv.gz --preset czech --enroll 2021-24 --out out
       kcor run people.csv --enroll 2021-24 --method mle --out out \\
         --column birth=born --column death=died --column dose1=first \\
@@ -43,7 +49,7 @@ def run(
         settings.replace(comparators=True) if comparators else settings,
         out,
         analyse=analyze,
-        show=show_summary,
+        show=lambda result: show_summary(result, lambda x: command_for(x, context), verbose),
         extras=lambda scratch, result: write_extras(
             result,
             scratch,

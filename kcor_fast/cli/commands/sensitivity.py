@@ -25,7 +25,7 @@ def sensitivity(
     from ...report.pages.sensitivity_page import write_sensitivity_page
     from ...results.owners import SENSITIVITY
     from ...robustness.sensitivity import sensitivity as vary
-    from ..pipeline import read_show_save
+    from ..pipeline import read_show_save, refresh_run_page
 
     read_show_save(
         SENSITIVITY,
@@ -37,6 +37,8 @@ def sensitivity(
         show=_show,
         extras=None if no_report else write_sensitivity_page,
     )
+    if not no_report:
+        refresh_run_page(out, inputs)
 
 
 def _show(result: "Sensitivity") -> None:
@@ -46,12 +48,13 @@ def _show(result: "Sensitivity") -> None:
         headline,
         left_out_table,
         of_enrollment,
+        shown_table,
     )
 
     for each in result.run["enrollments"]:
         ranges, variants, thinning, acute = (
-            headline(of_enrollment(rows, each["enrollment"]))
-            for rows in (result.ranges, result.variants, result.thinning, result.acute)
+            headline(of_enrollment(shown_table(result, name), each["enrollment"]))
+            for name in ("ranges", "variants", "thinning", "acute")
         )
         show_table(text.range_table(ranges), f"{contrast_heading(ranges)}. {text.RANGES}")
         if len(result.run["enrollments"]) == 1:

@@ -42,7 +42,7 @@ def windows(
 
 
 def _show(result: "Windows") -> None:
-    from ...report.pages.page import Row, Table
+    from ...report.text.blocks import Row, Table
 
     header = ["rank", "window", "weeks", "deaths", "excess", "drift", "bound", "assessment"]
     rows = [Row(_cells(row), note=row["reasons"]) for row in result.summary.to_dicts()]

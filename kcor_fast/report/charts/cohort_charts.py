@@ -6,7 +6,7 @@ import numpy as np
 
 from ..figures import marks
 from ..figures.palette import INK, MUTED, SET_APART
-from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Shade, gapped
+from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Shade
 from ..figures.scales import Scale, finite, linear_scale, row_scale, whole_ticks
 from ..view import Columns, View
 
@@ -19,7 +19,7 @@ _Marks = Callable[[Columns, str], list[Line | Dots]]
 
 
 def hazards(view: View) -> Chart:
-    corrected = view.described["wave_factor"] != 1
+    corrected = view.has_wave_factor
 
     def lines(cohort: Columns, colour: str) -> list[Line | Dots]:
         t, hazard, lowered = cohort["t"], cohort["hazard"], cohort["corrected_hazard"]
@@ -48,7 +48,7 @@ def cumulative(view: View) -> Chart:
             Line(cohort["t"], cohort["neutralized"], colour),
         ]
 
-    observed = "observed" + (", wave-corrected" if view.described["wave_factor"] != 1 else "")
+    observed = "observed" + (", wave-corrected" if view.has_wave_factor else "")
     keys = [marks.line_key(observed, MUTED, 0.9, DASHED), marks.line_key("neutralized", MUTED)]
     caption = (
         "The gap between a cohort's two lines is the frailty correction. At θ = 0 it has none."
@@ -60,7 +60,7 @@ def cumulative(view: View) -> Chart:
 
 
 def residuals(view: View) -> Chart:
-    counted = bool(view.summary["deaths"].count())
+    counted = view.has("deaths")
 
     def dots(cohort: Columns, colour: str) -> list[Line | Dots]:
         fitted = np.where((cohort["quiet"] > 0) & (cohort["fitted"] > 0), cohort["fitted"], np.nan)
@@ -102,7 +102,7 @@ def convergence(view: View) -> Chart:
         last = max(max(cohort["iteration"].max() for cohort in cohorts.values()), 2) + 0.5
         x = Scale(0.5, last, whole_ticks(0.5, last), "pass")
         thetas = finite(*(cohort["theta"] for cohort in cohorts.values()))
-        panels.append(Panel(stratum, x, linear_scale(thetas, "θ"), drawn))
+        panels.append(Panel(stratum, x, linear_scale(thetas, "θ"), drawn, subject=(stratum,)))
     title, caption = "The delta iteration's convergence", "θ at the start of the first passes."
     return marks.chart(view, "convergence", title, caption, marks.cohort_keys(view), panels)
 
@@ -119,7 +119,7 @@ def theta(view: View) -> Chart:
         lower, upper, at = np.maximum(value - error, 0)[ok], (value + error)[ok], places[ok]
         drawn: list[Mark] = [Shade(row - 0.5, row + 0.5, SET_APART, True) for row in places[~ok]]
         drawn += [
-            Line(gapped(lower, upper), gapped(at, at), colour, 1.1),
+            marks.bars(lower, upper, at, colour, 1.1),
             Dots(value[ok], at, colour, 5.5),
             Dots(value[~ok], places[~ok], MUTED, 5.5, hollow=True),
         ]
@@ -166,5 +166,6 @@ def _weekly_panels(
         if len(values):
             under: list[Mark] = [*marks.shades(view), *[marks.level_line(x, 0)] * signed]
             over = [mark for each in drawn.values() for mark in each]
-            panels.append(Panel(stratum, x, linear_scale(values, label), under + over))
+            y = linear_scale(values, label)
+            panels.append(Panel(stratum, x, y, under + over, subject=(stratum,)))
     return panels

@@ -1,26 +1,25 @@
 """The demonstration's pooled curves, with the truth drawn over them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
-from matplotlib.figure import Figure
 
 from ...results.result import Result
+from ..figures import marks
+from ..figures.drawing import save_charts
 from ..figures.palette import INK
-from ..figures.style import save_figure, styled
+from ..figures.panel import DOTTED, Line
+from ..view import views
+from .contrast_charts import leading_curves
 
 
-def draw_demo(result: Result, truth: pl.DataFrame, path: Path) -> None:
-    pairs = truth.partition_by("numerator", "denominator", as_dict=True)
-    with styled():
-        figure = Figure(figsize=(10, 3.8))
-        figure.subplots_adjust(left=0.06, right=0.99, top=0.88, bottom=0.16, wspace=0.15)
-        for axes, (pair, true) in zip(figure.subplots(1, len(pairs)), pairs.items(), strict=True):
-            keys = result.plot(axes, pair=pair).get_legend()
-            assert keys is not None
-            names = ["true KCOR", *(text.get_text() for text in keys.get_texts())]
-            handles = [*filter(None, keys.legend_handles)]
-            keys.remove()
-            (line,) = axes.plot(true["t"], true["truth"], color=INK, linestyle=":", linewidth=1.6)
-        figure.legend([line, *handles], names, loc="lower center", ncols=len(names))
-        save_figure(figure, path, "png")
+def draw_demo(result: Result, truth: pl.DataFrame, folder: Path) -> None:
+    """Write demo.png."""
+    chart, panels = leading_curves(views(result)[0]), []
+    for panel in chart.panels:
+        true = truth.filter(numerator=panel.subject[1], denominator=panel.subject[2])
+        line = Line(true["t"].to_numpy(), true["truth"].to_numpy(), INK, 1.3, DOTTED)
+        panels.append(replace(panel, marks=[*panel.marks, line]))
+    keys = [marks.line_key("true KCOR", INK, 1.3, DOTTED), *chart.keys]
+    save_charts([replace(chart, name="demo", keys=keys, panels=panels)], folder, "png", jobs=1)

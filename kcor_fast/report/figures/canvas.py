@@ -1,12 +1,13 @@
 """A chart as a PNG or PDF file, drawn straight onto a matplotlib renderer."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, cast
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backend_bases import RendererBase
@@ -22,17 +23,25 @@ from .fonts import OWN_FAMILY, families_for
 from .lettering import Font, printable
 from .painter import Box, Sheet
 from .panel import Chart, Line, gapped
-from .style import save_figure, styled
+
+_SETTINGS = {"savefig.dpi": 150, "pdf.fonttype": 42}
+# Without a date in it, the same result gives the same file.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    ".pdf": {"metadata": {"CreationDate": None}},
+    ".png": {"pil_kwargs": {"compress_level": 2}},
+}
 
 
 def save_with_matplotlib(chart: Chart, path: Path) -> None:
     sheet = Sheet(chart)
-    with styled():
+    # The user's own matplotlib settings stay out, and missing letters were warned of already.
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
         if families_for(chart.words) != [OWN_FAMILY]:
             matplotlib.rcParams["pdf.fonttype"] = 3  # type 42 cannot embed every kind of font
         figure = Figure(figsize=(sheet.width / 72, sheet.height / 72))
         figure.add_artist(_SheetArtist(sheet))
-        save_figure(figure, path, path.suffix[1:])
+        figure.savefig(path, **_OPTIONS[path.suffix])
 
 
 class _SheetArtist(Artist):

@@ -9,7 +9,8 @@ from .scales import Scale
 
 SOLID: tuple[float, ...] = ()
 DASHED = (3.5, 2.0)
-DASH_STYLES = (SOLID, DASHED, (1.0, 1.8), (6.0, 1.8, 1.0, 1.8))
+DOTTED = (1.0, 1.8)
+DASH_STYLES = (SOLID, DASHED, DOTTED, (6.0, 1.8, 1.0, 1.8))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.text import Text
+from matplotlib.ticker import NullLocator
 
 from ...cohorts.table import POOLED
 from ...core.errors import KcorError, suggest
@@ -15,10 +16,12 @@ from ...results.result import Result
 from ..charts.run_charts import KINDS, charts_of
 from ..view import pairs_of, strata_of, views
 from .fonts import families_for, warn_of_missing_letters
+from .lettering import printable
 from .panel import Boxes, Dots, Line, Mark, Panel, Ribbon, Shade, Words
-from .style import apply_scale, literal
+from .scales import Scale
 
 _OF_CONTRASTS = ("forest", "kcor", "steps")
+_OF_ONE_PAIR = ("forest", "kcor", "selection", "fading")
 _OF_ALL_STRATA = ("forest", "theta")
 
 
@@ -36,7 +39,7 @@ def plot(
     _choose("kind", kind, list(KINDS))
     by_name = {view.enrollment or "": view for view in views(result)}
     view = by_name[_choose("enrollment", enrollment, list(by_name))]
-    if pair is not None or kind in ("forest", "kcor"):
+    if pair is not None or kind in _OF_ONE_PAIR:
         pairs = {":".join(each): each for each in pairs_of(view.summary)}
         name = pair if pair is None or isinstance(pair, str) else ":".join(map(str, pair))
         view = replace(view, pairs=[pairs[_choose("pair", name, list(pairs))]])
@@ -64,7 +67,7 @@ def plot(
     for handle, (_, mark) in zip(handles, charts[0].keys, strict=True):
         if isinstance(mark, Line) and mark.x[0] == mark.x[-1]:  # a legend would lay it flat
             handle.set(linestyle="", marker="|", markersize=9)
-    axes.legend(handles, names, fontsize="small", loc="best")
+    axes.legend(handles, names, fontsize="small", loc="best", ncols=1 + (len(names) > 7))
     for handle in handles:
         handle.remove()
     warn_of_missing_letters(charts[0].words)
@@ -83,13 +86,26 @@ def _choose(what: str, given: str | None, choices: Sequence[str]) -> str:
 
 
 def _label(axes: Axes, panel: Panel, heading: str) -> None:
-    apply_scale(axes, panel.x, "x")
-    apply_scale(axes, panel.y, "y")
+    _apply_scale(axes, panel.x, "x")
+    _apply_scale(axes, panel.y, "y")
     note = f" ({panel.note})" if panel.note else ""
     axes.set_title(f"{literal(heading)}\n{literal(panel.title)}{note}", fontsize="medium")
     if panel.remarks:
         places = [at for at, _ in panel.y.ticks]
         axes.secondary_yaxis("right").set_ticks(places, panel.remarks)
+
+
+def literal(text: str) -> str:
+    """Text from the input, for a title, tick or legend: `$` would otherwise start a formula."""
+    return printable(text).replace("$", r"\$")
+
+
+def _apply_scale(axes: Axes, scale: Scale, which: Literal["x", "y"]) -> None:
+    axes.set(**{f"{which}scale": "log" if scale.log else "linear"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_ticks([at for at, _ in scale.ticks], [literal(name) for _, name in scale.ticks])
+    axis.set_minor_locator(NullLocator())
+    axes.set(**{f"{which}lim": (scale.low, scale.high), f"{which}label": literal(scale.label)})
 
 
 def add_mark(axes: Axes, mark: Mark) -> Any:

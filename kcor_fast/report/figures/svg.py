@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..pages.page import Gallery, Picture
+from ..text.blocks import Gallery, Picture
 from .lettering import SMALL, Font, printable
 from .painter import KEY_HEIGHT, PANEL_WIDTH, Box, Painter, Sheet, frame_of, key_rows, key_width
 from .palette import INK
@@ -68,7 +68,7 @@ class _Svg:
     @contextmanager
     def clipped(self, box: Box) -> Iterator[None]:
         # An inner svg cuts off what lies outside it, and unlike a clip path needs no id.
-        x, y, width, height = self._rectangle(box)
+        x, y, width, height = _rectangle(box, self._height)
         self._shapes.append(
             f'<svg x="{x}" y="{y}" width="{width}" height="{height}" '
             f'viewBox="{x} {y} {width} {height}">'
@@ -95,7 +95,7 @@ class _Svg:
         self._path("m" + "%d %d " * len(x), steps, f'fill="{colour}" opacity="{opacity:g}"')
 
     def boxes(self, boxes: Sequence[Box], colour: str) -> None:
-        outlines = [f"M{x} {y}h{w}v{h}h-{w}z" for x, y, w, h in map(self._rectangle, boxes)]
+        outlines = [_outline(box, self._height) for box in boxes]
         self._shapes.append(f'<path d="{"".join(outlines)}" fill="{colour}"/>')
 
     def text(
@@ -107,22 +107,31 @@ class _Svg:
         element = f'<text x="{across}" y="{down}">{_escaped(text)}</text>'
         self._words[_lettering(font, colour, align, upright)].append(element)
 
-    def _rectangle(self, box: Box) -> tuple[int, int, int, int]:
-        x1, x2 = round(_UNITS * box[0]), round(_UNITS * box[2])
-        y1, y2 = round(_UNITS * (self._height - box[1])), round(_UNITS * (self._height - box[3]))
-        return min(x1, x2), min(y1, y2), abs(x2 - x1), abs(y2 - y1)
-
     def _steps(self, x: np.ndarray, y: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
         """From each known point to the next, as x, y, x, y and so on; and which are known."""
         known = ~np.isnan(x + y)
-        points = np.zeros((np.count_nonzero(known) + 1, 2))
-        points[1:, 0], points[1:, 1] = x[known], self._height - y[known]
-        whole = np.rint(_UNITS * points).astype(int).ravel()
+        if not known.all():
+            x, y = x[known], y[known]
+        points = np.zeros(2 * len(x) + 2)
+        points[2::2], points[3::2] = x, self._height - y
+        whole = np.rint(_UNITS * points).astype(int)
         return tuple((whole[2:] - whole[:-2]).tolist()), known
 
     def _path(self, template: str, steps: tuple[int, ...], style: str) -> None:
         if steps:
             self._shapes.append(f'<path d="{(template % steps).replace(" -", "-")}" {style}/>')
+
+
+def _rectangle(box: Box, height: int) -> tuple[int, int, int, int]:
+    x1, x2 = round(_UNITS * box[0]), round(_UNITS * box[2])
+    y1, y2 = round(_UNITS * (height - box[1])), round(_UNITS * (height - box[3]))
+    return min(x1, x2), min(y1, y2), abs(x2 - x1), abs(y2 - y1)
+
+
+# Shades and ticks recur from panel to panel.
+@lru_cache(1024)
+def _outline(box: Box, height: int) -> str:
+    return "M{0} {1}h{2}v{3}h-{2}z".format(*_rectangle(box, height))
 
 
 @lru_cache(4096)

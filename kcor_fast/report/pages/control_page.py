@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
+from ...core.verdict import IDENTIFIED
 from ...core.weeks import parse_week
 from ...results.result import StoredTables
 from ..figures import marks
 from ..figures.palette import COLOURS, INK, QUIET_SHADE
 from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Ribbon, Shade
-from ..figures.scales import finite, ratio_scale, week_scale
+from ..figures.scales import finite, week_scale
 from ..figures.svg import gallery_of
+from ..text.blocks import LIMITS, Folded, PageElement, Paragraph, Section
 from ..text.checklist import input_names
 from ..text.control_tables import ABOUT, OUTCOMES, control_table, tally
 from ..text.robustness_parts import (
-    Record,
     contrast_cells,
     contrast_heading,
     cut_notice,
@@ -24,15 +24,17 @@ from ..text.robustness_parts import (
     first_strata,
     headline,
     of_enrollment,
+    shown_table,
 )
-from .page import LIMITS, Folded, PageElement, Paragraph, Section, write_page
+from ..view import Record
+from .page import write_page
 
 _COLOUR = COLOURS[2]
 _MOST_PANELS = 36
 _CONTRAST = ("stratum", "numerator", "denominator")
 _KEYS = [
     marks.line_key("KCOR", _COLOUR, 1.6),
-    ("interval", Ribbon(np.arange(2), np.zeros(2), np.ones(2), _COLOUR)),
+    marks.ribbon_key("interval", _COLOUR),
     marks.line_key("expected", INK, 1.0, DASHED),
     marks.dot_key("reporting week, identified", _COLOUR),
     marks.dot_key("not identified or unchecked", _COLOUR, hollow=True),
@@ -41,14 +43,14 @@ _KEYS = [
 
 
 def write_control_page(folder: Path, result: StoredTables) -> None:
-    run, summary = result.run, result._table("summary")
+    run, summary = result.run, shown_table(result, "summary")
     sections = [
         Section(title, [Paragraph(about), *_enrollments(result, name)])
         for name, (title, about) in ABOUT.items()
         if name in summary["control"]
     ]
     opening = [
-        data_section(run, result._table("left_out")),
+        data_section(run, shown_table(result, "left_out")),
         Section("Outcomes", [Paragraph(OUTCOMES)]),
     ]
     write_page(
@@ -60,7 +62,9 @@ def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
     enrollments = result.run["enrollments"]
     for described in enrollments:
         rows, curves = (
-            of_enrollment(result._table(name), described["enrollment"]).filter(control=control)
+            of_enrollment(shown_table(result, name), described["enrollment"]).filter(
+                control=control
+            )
             for name in ("summary", "curves")
         )
         if rows.is_empty():
@@ -89,11 +93,9 @@ def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
         curve[name].cast(pl.Float64).to_numpy()
         for name in ("t", "kcor", "lower", "upper", "expected")
     )
-    kcor = np.where(kcor > 0, kcor, np.nan)
+    kcor = marks.positive(kcor)
     x = week_scale(row["enrollment"] and parse_week(row["enrollment"]), described["weeks"])
     settled = t >= (described["anchor"] or [0])[0]
-    known = finite(kcor[settled], expected, 1)
-    limits = finite(lower[settled], upper[settled]).clip(known.min() / 1.6, known.max() * 1.6)
     reported = t == row["t"]
     drawn: list[Mark] = [
         *(
@@ -104,8 +106,9 @@ def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
         marks.level_line(x, 1),
         Line(t, kcor, _COLOUR, 1.6),
         Line(t, expected, INK, 1.0, DASHED),
-        Dots(t[reported], kcor[reported], _COLOUR, hollow=row["verdict"] != "identified"),
+        Dots(t[reported], kcor[reported], _COLOUR, hollow=row["verdict"] != IDENTIFIED),
     ]
     stratum, pair = contrast_cells(row)
-    y = ratio_scale(finite(known, limits), f"KCOR, {stratum}")
+    limits = finite(lower[settled], upper[settled])
+    y = marks.ratio_axis(finite(kcor[settled], expected), limits, f"KCOR, {stratum}")
     return Panel(pair, x, y, drawn, row["outcome"] or row["verdict"])

@@ -1,196 +1,156 @@
 """One self-contained HTML page, from sections of plain blocks. All text is escaped.
 
 table = Table(["Stratum", "KCOR"], [Row(["all", ratio_text(1.07)])], numeric=[1])
-sections = [Section("Results", [Paragraph("In week 52."), table, picture]), LIMITS]
+sections = [Section("Results", [Paragraph("In week 52."), table, gallery]), LIMITS]
 write_page(folder / "report.html", "Title", "A line under it", sections)
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterable, Sequence
+from html import escape
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from string import Template
 
 from ...core.version import __version__
+from ..text.blocks import (
+    LIMITS,
+    Bullets,
+    Cell,
+    Facts,
+    Folded,
+    Gallery,
+    Grid,
+    PageElement,
+    Paragraph,
+    Picture,
+    Row,
+    Section,
+    Table,
+    ratio_text,
+)
 
-if TYPE_CHECKING:
-    import jinja2
-
-Tone = Literal["plain", "muted", "warning", "strong"]
+__all__ = ["LIMITS", "fragment", "ratio_text", "write_page"]
 
 _TEMPLATES = Path(__file__).parent / "templates"
 
 
-@dataclass(frozen=True)
-class Paragraph:
-    """Tone `warning` puts it in a box."""
-
-    text: str
-    tone: Tone = "plain"
-
-
-@dataclass(frozen=True)
-class Bullets:
-    items: Sequence[str]
-
-
-@dataclass(frozen=True)
-class Facts:
-    """Names with their values. A list gets a line for each of its texts."""
-
-    items: Sequence[tuple[str, str | list[str]]]
-
-
-@dataclass(frozen=True)
-class Row:
-    """`note` goes on a line of its own under the cells. Tone `warning` sets the row apart.
-
-    `link` is a relative address, for the first cell.
-    """
-
-    cells: Sequence[str]
-    tone: Tone = "plain"
-    note: str | None = None
-    link: str | None = None
-
-
-@dataclass(frozen=True)
-class Table:
-    """`numeric` has the positions of the columns that are aligned to the right."""
-
-    header: Sequence[str]
-    rows: Sequence[Row]
-    numeric: Collection[int] = ()
-
-
-@dataclass(frozen=True)
-class Picture:
-    """A figure from `style.svg_of`. `description` is read out in its place; `caption` shows."""
-
-    svg: str
-    description: str
-    caption: str | None = None
-
-
-@dataclass(frozen=True)
-class Gallery:
-    """Small pictures that flow into as many columns as fit, under an optional legend."""
-
-    pictures: Sequence[Picture]
-    legend: Sequence[Picture] = ()
-    large: bool = False
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A click on it opens `detail`, under `title`."""
-
-    text: str
-    title: str = ""
-    detail: Sequence["PageElement"] = ()
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Narrow columns under upright headings. Each row is a name and its cells."""
-
-    header: Sequence[str]
-    rows: Sequence[tuple[str, Sequence[Cell]]]
-
-
-@dataclass(frozen=True)
-class Folded:
-    """Blocks that a click opens."""
-
-    title: str
-    blocks: Sequence["PageElement"]
-
-
-@dataclass(frozen=True)
-class Section:
-    """A heading and its blocks. Sections may nest; the outermost make the page's contents."""
-
-    title: str
-    blocks: Sequence["PageElement"]
-
-
-PageElement = Paragraph | Bullets | Facts | Table | Picture | Gallery | Grid | Folded | Section
-
-LIMITS = Section(
-    "What KCOR cannot tell",
-    [
-        Paragraph(
-            "KCOR describes how the mortality of fixed cohorts differs. It does not say why, and "
-            "no number on this page is the effect of a treatment. Passing every check does not "
-            "remove these limits."
-        ),
-        Bullets(
-            [
-                "Frailty is inferred from the shape of a hazard. The same shape could come from "
-                "identical people whose risk changes over time.",
-                "If one cohort starts healthier and that advantage wears off over months, the "
-                "anchored curve rises although nothing acts on mortality. Skipping the first weeks "
-                "removes only selection that is gone within days. The reading if selection "
-                "fades removes the slow kind, and with it any real difference that grows and "
-                "lasts: the data cannot tell the two apart.",
-                "Anchoring divides out any difference that is constant from the start, real or "
-                "not. Read the unanchored ratio beside KCOR.",
-                "People stay in their cohort after a later dose, so the cohorts grow alike in "
-                "exposure. Leaving those people out would pick members by what happens later.",
-                "A wave correction is assumed, not estimated, and it moves the ratio.",
-            ]
-        ),
-    ],
-)
-
-
 def write_page(path: Path, title: str, subtitle: str, sections: Sequence[Section]) -> None:
     """Write the page. End `sections` with `LIMITS`."""
-    path.write_text(_render("page.html", title=title, subtitle=subtitle, blocks=sections), "utf-8")
+    markup, numbered = _Markup(), list(enumerate(sections, 1))
+    page = Template(_template("page.html")).substitute(
+        title=escape(title),
+        subtitle=escape(subtitle),
+        styles=_template("page.css"),
+        contents=" ".join(f'<a href="#section-{n}">{escape(x.title)}</a>' for n, x in numbered),
+        sections="\n".join(markup.section(x, 2, f' id="section-{n}"') for n, x in numbered),
+        version=__version__,
+    )
+    path.write_text(page, "utf-8")
 
 
 def fragment(blocks: Sequence[PageElement]) -> str:
     """The blocks with their styles, for a notebook."""
-    return _render("fragment.html", blocks=blocks)
+    styles, shown = _template("page.css"), _Markup().blocks(blocks, 3)
+    return f'<style>{styles}</style><div class="kcor" style="padding: 0.5rem">{shown}</div>'
 
 
-def ratio_text(value: float | None, lower: float | None = None, upper: float | None = None) -> str:
-    """`1.081 [1.030, 1.130]`, without the interval if there is none, or a dash."""
-    if value is None or value != value:
-        return "–"
-    text = f"{value:.3f}" if 0.01 <= value < 1000 else f"{value:.3g}"
-    if lower is None or upper is None:
-        return text
-    return f"{text} [{ratio_text(lower)}, {ratio_text(upper)}]"
+class _Markup:
+    """The HTML of one page's blocks. `level` is that of the next heading."""
+
+    def __init__(self) -> None:
+        self._drawn: dict[str, str] = {}
+        self._numbers = count()
+
+    def blocks(self, blocks: Sequence[PageElement], level: int) -> str:
+        return "\n".join([self._block(block, level) for block in blocks])
+
+    def section(self, section: Section, level: int, attributes: str = "") -> str:
+        heading = _each(f"h{level}", [section.title])
+        return f"<section{attributes}>{heading}\n{self.blocks(section.blocks, level + 1)}</section>"
+
+    def _block(self, block: PageElement, level: int) -> str:
+        match block:
+            case Paragraph(text, tone):
+                return f'<p class="{tone}">{escape(text)}</p>'
+            case Bullets(items):
+                return f"<ul>{_each('li', items)}</ul>"
+            case Facts(facts):
+                return f"<dl>{''.join(_fact(*fact) for fact in facts)}</dl>"
+            case Table():
+                return _table(block)
+            case Grid():
+                return self._grid(block, level)
+            case Gallery(pictures, legend, large):
+                keys, panels = ("".join(map(self._picture, each)) for each in (legend, pictures))
+                kind = "gallery large" if large else "gallery"
+                return f'<div class="legend">{keys}</div>\n<div class="{kind}">{panels}</div>'
+            case Folded(title, blocks):
+                return f"<details>{_each('summary', [title])}{self.blocks(blocks, level)}</details>"
+            case Section():
+                return self.section(block, level)
+
+    def _picture(self, picture: Picture) -> str:
+        """One that the page already holds is referred to, and not repeated."""
+        opening, _, body = picture.svg.removesuffix("</svg>").partition(">")
+        if name := self._drawn.get(body):
+            body = f'<use href="#{name}"/>'
+        else:
+            name = self._drawn[body] = f"p{len(self._drawn)}"
+            body = f'<g id="{name}">{body}</g>'
+        about = f'role="img" aria-label="{escape(picture.description)}"'
+        return f'<div class="picture" {about}>{opening}>{body}</svg></div>'
+
+    def _grid(self, grid: Grid, level: int) -> str:
+        """The details are popovers, which need no script."""
+        details = []
+
+        def shown(cell: Cell) -> str:
+            if not cell.detail:
+                return f"<td>{escape(cell.text)}</td>"
+            name, title = f"d{next(self._numbers)}", escape(cell.title)
+            button = f'<button popovertarget="{name}"'
+            details.append(
+                f'<div popover id="{name}">{button}>Close</button><p class="strong">{title}</p>'
+                f"{self.blocks(cell.detail, level)}</div>\n"
+            )
+            return f'<td>{button} aria-label="{title}">{escape(cell.text)}</button></td>'
+
+        header = "".join(f'<th scope="col"><span>{escape(x)}</span></th>' for x in grid.header)
+        rows = "".join(
+            f'<tr><th scope="row">{escape(name)}</th>{"".join(map(shown, cells))}</tr>\n'
+            for name, cells in grid.rows
+        )
+        table = f'<table class="grid"><thead><tr>{header}</tr></thead>\n{rows}</table>'
+        return f'<div class="scroll">{table}</div>\n{"".join(details)}'
 
 
-def _render(template: str, **content: object) -> str:
-    drawn: dict[str, str] = {}
+def _table(table: Table) -> str:
+    columns = range(len(table.header))
+    classes = [' class="number"' if column in table.numeric else "" for column in columns]
 
-    def once(svg: str) -> str:
-        """A picture that the page already holds is referred to, and not repeated."""
-        opening, _, body = svg.rstrip().removesuffix("</svg>").partition(">")
-        if body in drawn:
-            return f'{opening}><use href="#{drawn[body]}"/></svg>'
-        drawn[body] = f"p{len(drawn)}"
-        return f'{opening}><g id="{drawn[body]}">{body}</g></svg>'
+    def body(row: Row) -> str:
+        cells = [escape(cell) for cell in row.cells]
+        if row.link:
+            cells[0] = f'<a href="{escape(row.link)}">{cells[0]}</a>'
+        lines = ["".join(map("<td{}>{}</td>".format, classes, cells))]
+        if row.note:
+            note = _each("div", [row.note])
+            lines.append(f'<td class="note" colspan="{len(classes)}">{note}</td>')
+        return f'<tbody class="{row.tone}"><tr>{"</tr><tr>".join(lines)}</tr></tbody>\n'
 
-    page = _environment().get_template(template)
-    return page.render(version=__version__, once=once, numbers=count(), **content)
+    header = "".join(map('<th scope="col"{}>{}</th>'.format, classes, map(escape, table.header)))
+    bodies = "".join(map(body, table.rows))
+    return f'<div class="scroll"><table><thead><tr>{header}</tr></thead>\n{bodies}</table></div>'
 
 
-@cache
-def _environment() -> "jinja2.Environment":
-    import jinja2
+def _fact(name: str, value: str | list[str]) -> str:
+    shown = escape(value) if isinstance(value, str) else _each("div", value)
+    return f"<dt>{escape(name)}</dt><dd>{shown}</dd>"
 
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_TEMPLATES),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["kind"] = lambda block: type(block).__name__
-    environment.filters["next"] = next
-    return environment
+
+def _each(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _template(name: str) -> str:
+    return (_TEMPLATES / name).read_text("utf-8")

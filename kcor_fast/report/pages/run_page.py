@@ -1,101 +1,179 @@
 """The page of one run, and its short form for a notebook."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from ...results.result import Result
-from ..figures.panel import Chart
+from ...results.result import Result, tables_of
+from ..charts.contrast_charts import enrollments, leading_curves
+from ..charts.run_charts import KINDS, charts_of
+from ..companions import Companion, companion
+from ..figures.svg import gallery_of
+from ..text import answer
+from ..text import run_tables as tables
+from ..text.blocks import LIMITS, Bullets, Facts, Folded, PageElement, Paragraph, Section
 from ..text.checklist import checklist, data_facts, input_names, setting_facts
-from ..text.run_tables import (
-    check_counts,
-    check_table,
-    comparator_table,
-    contrast_tables,
-    fit_table,
-)
-from ..view import View, views
-from .page import LIMITS, Folded, Gallery, PageElement, Paragraph, Section, fragment, write_page
+from ..text.checks import cause_lines, main_causes
+from ..view import View, pair_of, views
+from . import companion_sections
+from .check_grid import KEY, Drawn, check_grid
+from .page import fragment, write_page
 
-Drawn = Sequence[tuple[Chart, Gallery]]
-
-_NO_EFFECT = "These numbers describe the data. They are not causal effects."
 _CHECKS = (
     "Counts of cohorts or contrasts, over all strata and enrollments. Only enforced checks decide "
     "a verdict; guides ignore sample size. diagnostics.csv has every value."
 )
 _NOTEBOOK_STRATA = 10
+_OF_SELECTION = ("selection", "fading")
+# With several enrollments, only these kinds are drawn for every stratum. They hold the results,
+# and show each check's failure.
+_FOR_EVERY_STRATUM = ("forest", "kcor", "hazards", "residuals", "theta")
+_FEWER = (
+    "With several enrollments, some figures show only “all” and the largest stratum. "
+    "“kcor report --figures svg” draws the rest."
+)
 
 
-def write_run_page(path: Path, result: Result, drawn: Mapping[View, Drawn]) -> None:
-    """Each view's first chart is its forest plot."""
-    run, shown = result.run, list(drawn)
-    checks = check_counts(result._tables["diagnostics"])
-    several = len(shown) > 1
-    data: list[PageElement] = [
-        data_facts(run, shown),
-        *(Paragraph(warning, "warning") for warning in run["warnings"]),
-    ]
-    settings = Folded("All settings", [setting_facts(run["settings"])])
-    results = [_results(view, *charts[0], fold=several) for view, charts in drawn.items()]
-    sections = [
-        Section("Data and settings", data),
-        Section("Results", [Paragraph(_NO_EFFECT), *results]),
-        *(Section(_name(view), list(_details(view, x[1:]))) for view, x in drawn.items()),
-        Section("Checks", [Paragraph(_CHECKS), check_table(checks)]),
-        Section("Reporting checklist", [checklist(shown, checks), settings]),
-        LIMITS,
-    ]
+def write_run_page(path: Path, shown: list[View], folder: Path) -> None:
+    """`folder` is where the page will lie, and may hold sensitivity and control results."""
+    first, run = shown[0], shown[0].run
+    beside = companion(run, folder, "sensitivity"), companion(run, folder, "control")
+    warnings = [Paragraph(warning, "warning") for warning in run["warnings"]]
+    if len(shown) == 1:
+        sections = [Section("The answer", [*_answer(first, *beside), *warnings])]
+        sections += _behind_the_answer(first, first, *beside)
+    else:
+        title = f"The answer for {first.enrollment}, the first of {len(shown)} enrollments"
+        sections = [Section(title, [*_answer(first, *beside), *warnings]), _compared(shown)]
+        each = [_enrollment(view, view is not first, *beside) for view in shown]
+        sections.append(Section("Each enrollment", each))
+    sections += [_data(shown, *beside), LIMITS]
     write_page(path, "KCOR report", input_names(run), sections)
 
 
 def notebook_html(result: Result) -> str:
-    run, shown = result.run, views(result, _NOTEBOOK_STRATA)
-    about = f"Method {run['settings']['method']} on {input_names(run)}."
-    blocks: list[PageElement] = [Paragraph(f"{about} {_NO_EFFECT}")]
-    blocks += [Paragraph(warning, "warning") for warning in run["warnings"]]
+    shown = views(result, _NOTEBOOK_STRATA)
+    notes = [input_names(shown[0].run) + ".", *answer.assumptions(shown)]
+    notes += [answer.SELECTION] * any(view.has("selection_kcor") for view in shown)
+    blocks: list[PageElement] = [Paragraph(" ".join([*notes, answer.verdict_caution(shown)]))]
+    blocks += [Paragraph(warning, "warning") for warning in shown[0].run["warnings"]]
     for view in shown:
-        title = f"{_name(view)}, at {view.name_week(view.described['report_t'])}"
-        tables = [*_cautions(view), *contrast_tables(view)]
-        blocks.append(Folded(title, tables) if len(shown) > 1 else Section(title, tables))
+        own = [*_cautions(view), tables.contrast_table(view, notes=False)]
+        blocks.append((Folded if len(shown) > 1 else Section)(answer.heading(view), own))
     return fragment(blocks)
 
 
-def _name(view: View) -> str:
-    return f"Enrollment {view.enrollment}" if view.enrollment else "Curves and fits"
-
-
-def _results(view: View, forest: Chart, gallery: Gallery, fold: bool) -> Section:
-    counts = sorted(view.summary["verdict"].value_counts().rows())
-    verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in counts)
-    tables = list(contrast_tables(view))
-    blocks: list[PageElement] = [
-        *_cautions(view),
-        Paragraph(f"Contrasts: {verdicts}. {forest.caption}"),
-        gallery,
-        *([Folded("Values, and the reasons for each verdict", tables)] if fold else tables),
+def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[PageElement]:
+    yield replace(gallery_of(leading_curves(view)), large=True)
+    causes = main_causes([view])
+    trust = [answer.pooled_support(view), answer.tally([view])]
+    if causes:
+        trust.append(f"The commonest cause: {causes[0][0].meaning}.")
+    if controls.result is not None:
+        trust.append(f"Controls: {companion_sections.outcomes_text(controls)}")
+    trust.append(answer.verdict_caution([view]))
+    changes = [
+        f"{answer.pair_name(pair_of(row))}: {text[0].lower()}{text[1:]}"
+        for row in view.leading
+        if (text := answer.dependence(row))
     ]
-    return Section(forest.heading, blocks)
+    others = [*answer.assumptions([view])]
+    if varied.result is not None:
+        others.append(f"Other choices: {companion_sections.ranges_text(varied, view)}")
+    else:
+        others.append("Other windows or anchors may move it: “kcor sensitivity” shows how far.")
+    interval = f", with {view.interval_name}s" if view.has("lower") else ""
+    findings = [*map(answer.finding, view.leading)]
+    yield Facts(
+        [
+            ("What was compared", answer.compared(view)),
+            (
+                f"What was found at {view.reporting_week}{interval}",
+                findings + [answer.SELECTION] * view.has("selection_kcor"),
+            ),
+            ("How far to trust it", " ".join(filter(None, trust))),
+            ("What would change it", [*changes, " ".join(others)]),
+        ]
+    )
+    yield from _cautions(view)
 
 
 def _cautions(view: View) -> Iterator[Paragraph]:
-    if view.omissions:
-        yield Paragraph(view.omissions, "warning")
-    if detail := view.described["quality_flag_detail"]:
-        named = ", ".join(f"{each['stratum']} ({each['status']})" for each in detail[:10])
-        more = f" and {len(detail) - 10:,} more" if len(detail) > 10 else ""
-        text = f"Quality flag: cohort 0 has enough deaths, yet did not fit, in {named}{more}."
-        yield Paragraph(text, "warning")
+    texts = filter(None, [*answer.cautions(view), view.omissions])
+    return (Paragraph(text, "warning") for text in texts)
 
 
-def _details(view: View, drawn: Drawn) -> Iterator[PageElement]:
-    if view.omissions:
-        yield Paragraph(view.omissions, "muted")
-    captions = set()
-    for chart, gallery in drawn:
-        texts = ["" if chart.caption in captions else chart.caption, chart.note]
-        captions.add(chart.caption)
-        yield Section(chart.title, [*(Paragraph(x, "muted") for x in texts if x), gallery])
-    yield Folded("The fit of each cohort", [fit_table(view)])
-    if "comparators" in view.result._tables:
-        note = Paragraph("These answer other questions than KCOR, and get no verdict.", "muted")
-        yield Folded("Cox regression and restricted mean survival", [note, comparator_table(view)])
+def _compared(shown: list[View]) -> Section:
+    chart = enrollments(shown)
+    numbers = Folded("As numbers", [tables.enrollment_table(shown)])
+    return Section(chart.title, [Paragraph(chart.caption), gallery_of(chart), numbers])
+
+
+def _enrollment(view: View, with_answer: bool, varied: Companion, controls: Companion) -> Folded:
+    blocks = list(_answer(view, varied, controls)) if with_answer else []
+    blocks += _behind_the_answer(view, view.narrowed(1), varied, controls)
+    return Folded(f"Enrollment {view.enrollment}. {answer.tally([view])}", blocks)
+
+
+def _behind_the_answer(
+    view: View, fewer: View, varied: Companion, controls: Companion
+) -> Iterator[Section]:
+    """`fewer` has the strata for the figures that are not drawn for every one."""
+    drawn = {
+        kind: [
+            (chart, gallery_of(chart))
+            for chart in charts_of(view if kind in _FOR_EVERY_STRATUM else fewer, kind)
+        ]
+        for kind in KINDS
+    }
+    cut = [Paragraph(_FEWER, "muted")] * (fewer.strata != view.strata)
+    ((forest, gallery),) = drawn["forest"]
+    numbers = Folded("As numbers", [tables.contrast_table(view, notes=False)])
+    about = Paragraph(f"{forest.title}. {forest.caption}")
+    yield Section("Strata", [about, gallery, numbers, *_folded(drawn, "kcor")])
+
+    checks: list[PageElement] = [Paragraph(answer.tally([view]))]
+    if causes := cause_lines(main_causes([view])):
+        checks += [Paragraph("The commonest causes, and the contrasts they fail:"), Bullets(causes)]
+    if grid := check_grid(view, drawn):
+        checks += [grid, Paragraph(KEY, "muted")]
+    yield Section("Checks", checks)
+
+    if view.has("selection_kcor"):
+        texts = [Paragraph(answer.SELECTION_AT_LENGTH), *cut]
+        yield Section("If selection fades", [*texts, *_folded(drawn, *_OF_SELECTION)])
+    yield from companion_sections.sections(varied, controls, view)
+
+    rest = [kind for kind in KINDS if kind not in ("forest", "kcor", *_OF_SELECTION)]
+    details = [*_folded(drawn, *rest), Folded("The fit of each cohort", [tables.fit_table(view)])]
+    details.append(
+        Folded("The steps as numbers", [Paragraph(tables.STEPS), tables.step_table(view)])
+    )
+    if "comparators" in tables_of(view.result):
+        title = "Cox regression and restricted mean survival"
+        details.append(
+            Folded(title, [Paragraph(tables.COMPARATORS), tables.comparator_table(view)])
+        )
+    yield Section("Details", [*cut, *details])
+
+
+def _folded(drawn: Drawn, *kinds: str) -> Iterator[Folded]:
+    for chart, gallery in (each for kind in kinds for each in drawn[kind]):
+        texts = [Paragraph(text, "muted") for text in (chart.caption, chart.note) if text]
+        yield Folded(chart.title, [*texts, gallery])
+
+
+def _data(shown: list[View], varied: Companion, controls: Companion) -> Section:
+    checks = tables.check_counts(tables_of(shown[0].result)["diagnostics"])
+    outcomes = companion_sections.outcomes_text(controls)
+    ranges = companion_sections.ranges_text(varied, shown[0])
+    if varied.result is not None and len(shown) > 1:
+        ranges = "see each enrollment."
+    stated = checklist(shown, checks, outcomes, ranges)
+    blocks: list[PageElement] = [
+        Facts(data_facts(shown)),
+        Folded("Reporting checklist", [stated]),
+        Folded("How often each check failed", [Paragraph(_CHECKS), tables.check_table(checks)]),
+        Folded("All settings", [Facts(setting_facts(shown[0].settings))]),
+    ]
+    return Section("Data and settings", blocks)

@@ -5,9 +5,10 @@ from pathlib import Path
 import polars as pl
 
 from ...results.result import StoredTables
-from ..charts.sensitivity_charts import heat_maps, range_chart, variant_chart
+from ..charts.sensitivity_charts import grid_chart, range_chart, variant_chart
 from ..figures.svg import gallery_of
 from ..text import sensitivity_tables as text
+from ..text.blocks import LIMITS, Bullets, Folded, PageElement, Paragraph, Section
 from ..text.checklist import input_names
 from ..text.robustness_parts import (
     contrast_heading,
@@ -16,8 +17,9 @@ from ..text.robustness_parts import (
     first_strata,
     headline,
     of_enrollment,
+    shown_table,
 )
-from .page import LIMITS, Bullets, Folded, PageElement, Paragraph, Section, write_page
+from .page import write_page
 
 
 def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
@@ -27,24 +29,28 @@ def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
         folder / "sensitivity.html",
         "KCOR sensitivity",
         input_names(run),
-        [data_section(run, result._table("left_out")), *sections, LIMITS],
+        [data_section(run, shown_table(result, "left_out")), *sections, LIMITS],
     )
 
 
 def _section(result: StoredTables, enrollment: str | None) -> Section:
     ranges, variants, acute, thinning = (
-        of_enrollment(result._table(name), enrollment)
+        of_enrollment(shown_table(result, name), enrollment)
         for name in ("ranges", "variants", "acute", "thinning")
     )
     shown, main = first_strata(ranges), headline(variants)
     of_ranges, of_variants = gallery_of(range_chart(shown)), gallery_of(variant_chart(main))
-    maps = heat_maps(main, headline(result._table("variants")))
+    grid = grid_chart(main)
+    of_grid: list[PageElement] = [Paragraph(grid.caption, "muted"), gallery_of(grid)]
     blocks: list[PageElement] = [
         Paragraph(text.RANGES),
         *cut_notice(ranges, "sensitivity_ranges.csv"),
         of_ranges,
         Folded("The ranges as numbers", [text.range_table(shown)]),
-        Section("Anchor length and window starts", [maps or Paragraph("The grid was left out.")]),
+        Section(
+            "Anchor length and window starts",
+            of_grid if grid.panels else [Paragraph("The grid was left out.")],
+        ),
         Section("The other choices", [of_variants, *_caveats(main)]),
     ]
     censored = variants.join(

@@ -3,8 +3,12 @@
 from collections.abc import Callable, Iterable
 from pathlib import PurePath
 
-from ..pages.page import Facts
+from ...settings.methods import METHODS
+from ..intervals import has_older_interval
 from ..view import Record, View
+from .answer import span_text, wave_assumption
+from .blocks import Facts
+from .rows import row_account
 
 _MOST_INPUTS = 5
 _HAZARDS = {
@@ -21,28 +25,32 @@ def input_names(run: Record) -> str:
     return ", ".join(names[:_MOST_INPUTS]) + more or f"{run['input_format']} data"
 
 
-def data_facts(run: Record, views: list[View]) -> Facts:
-    rows, settings = run["rows"], run["settings"]
-    facts = [("Input", input_names(run) + (f" ({run['input_format']})" if run["inputs"] else ""))]
-    if rows["read"]:
-        left_out = "; ".join(f"{reason}: {count:,}" for reason, count in rows["left_out"].items())
-        facts += [
-            ("Rows", f"{rows['read']:,} read, {rows['used']:,} used"),
-            ("Rows left out", left_out or "none"),
-        ]
+def input_facts(run: Record) -> list[tuple[str, str]]:
+    """What the records of all commands hold."""
+    settings, facts = run["settings"], [("Input", input_names(run))]
+    if run["rows"]["read"]:
+        facts.append(("Rows", "; ".join(row_account(run["input_format"], **run["rows"]))))
+    if run.get("notes"):
+        facts.append(("How it was read", " ".join(run["notes"])))
+    searched = " (proposed by the blind search)" * bool(run.get("quiet_windows_searched"))
+    windows = ", ".join(map(span_text, settings["quiet_windows"])) + searched
+    return [*facts, ("Method", settings["method"]), ("Quiet windows", windows)]
+
+
+def data_facts(views: list[View]) -> list[tuple[str, str]]:
+    facts, wave = input_facts(views[0].run), wave_assumption(views)
     if views[0].enrollment:
         facts.append(("Enrollment", ", ".join(str(view.enrollment) for view in views)))
-    facts += [
-        ("Method", settings["method"]),
-        ("Quiet windows", ", ".join(map(_span, settings["quiet_windows"]))),
-        ("Wave correction", _wave(settings, views)),
-        ("Intervals", _intervals(settings, views)),
-    ]
-    return Facts(facts)
+    assumed = f"{wave}. This is an assumption, and it moves the results." if wave else "none"
+    return [*facts, ("Wave correction", assumed), ("Intervals", _intervals(views))]
 
 
-def setting_facts(settings: Record) -> Facts:
-    return Facts([(name, _written(value)) for name, value in settings.items()])
+def setting_facts(settings: Record) -> list[tuple[str, str]]:
+    # A page gets passed on, so it names no folder.
+    joined = (
+        {"join": [PurePath(name).name for name in settings["join"]]} if "join" in settings else {}
+    )
+    return [(name, _written(value)) for name, value in (settings | joined).items()]
 
 
 def _written(value: object) -> str:
@@ -52,33 +60,27 @@ def _written(value: object) -> str:
     return "–" if value is None else str(value)
 
 
-def _span(setting: str) -> str:
-    return ("" if "-" in setting else "t = ") + setting.replace(":", " to ")
-
-
-def _wave(settings: Record, views: list[View]) -> str:
-    corrected = [view.described for view in views if view.described["wave_factor"] != 1]
-    if not corrected:
+def _intervals(views: list[View]) -> str:
+    if not any(view.has("ratio_lower") for view in views):
         return "none"
-    part = "hazard" if corrected[0]["wave_style"] == "whole" else "excess hazard"
+    settings = views[0].settings
+    how = f"{settings['replicates']:,} bootstrap replicates, seed {settings['seed']}"
+    how = "the delta method" if settings["interval"] == "delta" else how
+    widened = (
+        "each cohort's own dispersion, as the first release did"
+        if has_older_interval(views[0].run)
+        else "the pair's dispersion, where weekly deaths scatter more than chance would have it"
+    )
     return (
-        f"the {part} of cohort {settings['wave_cohort']} is divided by "
-        f"{corrected[0]['wave_factor']:.3g} in {_span(settings['wave'])}. "
-        "This is an assumption, and it moves the results."
+        f"{100 * settings['confidence']:g}%, from {how}, widened by {widened}. They are wide_lower "
+        "and wide_upper in the tables, and cover noise only, not bias."
     )
 
 
-def _intervals(settings: Record, views: list[View]) -> str:
-    if not any(view.summary["ratio_lower"].count() for view in views):
-        return "none"
-    how = f"{settings['replicates']:,} bootstrap replicates, seed {settings['seed']}"
-    how = "the delta method" if settings["interval"] == "delta" else how
-    return f"{100 * settings['confidence']:g}%, from {how}; they cover sampling noise only"
-
-
-def checklist(views: list[View], checks: dict[str, Record]) -> Facts:
+def checklist(views: list[View], checks: dict[str, Record], controls: str, varied: str) -> Facts:
+    """`controls` and `varied` say what `kcor control` and `kcor sensitivity` found."""
     settings = views[0].settings
-    counted = any(view.summary["deaths"].count() for view in views)
+    counted = any(view.has("deaths") for view in views)
 
     def each(describe: Callable[[View], str]) -> str:
         if len(views) == 1:
@@ -104,10 +106,14 @@ def checklist(views: list[View], checks: dict[str, Record]) -> Facts:
         if counted
         else "The input gives weekly hazards, so its risk sets could not be checked."
     )
-    windows = (
-        f"Within follow-up: {each(_quiet_windows)}. They were given, not chosen from the data by "
-        "this run. Why they are quiet is for the analyst to state."
+    origin = (
+        "They were searched for in these data, from the deaths of all cohorts together, blind to "
+        "exposure and to any result."
+        if views[0].run.get("quiet_windows_searched")
+        else "They were given, not chosen from the data by this run. Why they are quiet is for the "
+        "analyst to state."
     )
+    windows = f"Within follow-up: {each(_quiet_windows)}. {origin}"
     residuals = [name for name in checks if name.startswith("residual_")]
     baseline = (
         f"{_baseline(settings)} Fit status: {outcome(['fit_status'], 'cohorts')}. Residuals and "
@@ -118,10 +124,7 @@ def checklist(views: list[View], checks: dict[str, Record]) -> Facts:
         f"Check with longer skips: {outcome(['longer_skip'], 'contrasts')}."
     )
     moved = outcome(["window_edges", "split_windows", "window_left_out"], "checks")
-    sensitivity = (
-        f"Refits with windows moved, split and left out: {moved}. This run holds no wider plan; "
-        "“kcor sensitivity” varies the settings."
-    )
+    sensitivity = f"Refits with windows moved, split and left out: {moved}. Other choices: {varied}"
     return Facts(
         [
             ("Enrollment", enrollment),
@@ -129,7 +132,7 @@ def checklist(views: list[View], checks: dict[str, Record]) -> Facts:
             ("Quiet windows", windows),
             ("Baseline and fit", baseline),
             ("Skip", skip),
-            ("Controls", "None are part of this run. “kcor control” makes them from this input."),
+            ("Controls", controls),
             ("Sensitivity", sensitivity),
         ]
     )
@@ -140,7 +143,7 @@ def _quiet_windows(view: View) -> str:
 
 
 def _baseline(settings: Record) -> str:
-    if settings["method"] != "v6":
+    if METHODS[settings["method"]].gompertz:
         return f"Gompertz, with slope {settings['gamma']:g} a year."
     trend = settings["baseline_trend"]
     return f"Linear, with trend {trend:g}." if trend else "Flat."

@@ -2,9 +2,11 @@
 
 import polars as pl
 
-from ..pages.page import Row, Table, ratio_text
-from .robustness_parts import Record, contrast_cells
+from ..view import Record
+from .blocks import Row, Table, ratio_text
+from .robustness_parts import contrast_cells, verdict_text
 
+FLAT = "flat"
 # control: (title, what a pass and a failure mean)
 ABOUT = {
     "age shift": (
@@ -26,7 +28,7 @@ ABOUT = {
         "size and timing would be seen at half the cohort's size. It does not show that an excess "
         "seen elsewhere comes from the exposure.",
     ),
-    "flat": (
+    FLAT: (
         "Control enrollment",
         "An enrollment whose curves you expect to stay at 1. A failure means that this expectation "
         "or the method does not hold there, and cannot say which. A pass need not carry over to "
@@ -41,7 +43,7 @@ ABOUT = {
     ),
 }
 OUTCOMES = (
-    "A control fails if, in any week after the anchor, kcor leaves its expected value by more than "
+    "A control fails if, in any week after the anchor, KCOR leaves its expected value by more than "
     "matters and more than noise. It passes if it does not, and its interval is narrow and agrees "
     "with that value. Otherwise it is inconclusive. The verdict is that of the usual checks."
 )
@@ -55,24 +57,28 @@ def control_table(rows: pl.DataFrame) -> Table:
                 ratio_text(row["expected"]),
                 ratio_text(row["kcor"], row["lower"], row["upper"]),
                 row["outcome"] or "–",
-                row["verdict"] + (", θ reset" if row["uncorrected"] else ""),
+                verdict_text(row),
             ],
             "warning" if row["outcome"] == "failed" else "plain",
             _departure(row) if row["outcome"] == "failed" else None,
         )
         for row in rows.to_dicts()
     ]
-    return Table(["stratum", "pair", "expected", "kcor", "outcome", "verdict"], cells, range(2, 4))
+    return Table(["stratum", "pair", "expected", "KCOR", "outcome", "verdict"], cells, range(2, 4))
+
+
+def outcome_counts(rows: pl.DataFrame) -> str:
+    counts = sorted(rows["outcome"].drop_nulls().value_counts().rows(), reverse=True)
+    return ", ".join(f"{count:,} {outcome}" for outcome, count in counts)
 
 
 def tally(rows: pl.DataFrame) -> str:
     """The note, and the outcomes of all strata."""
-    counts = sorted(rows["outcome"].drop_nulls().value_counts().rows(), reverse=True)
-    listed = ", ".join(f"{count:,} {outcome}" for outcome, count in counts)
+    listed = outcome_counts(rows)
     return f"{rows['note'][0]}." + (f" Over all strata: {listed}." if listed else "")
 
 
 def _departure(row: Record) -> str:
     week = row["worst_week"] or f"t = {row['worst_t']}"
     found, expected = ratio_text(row["worst_kcor"]), ratio_text(row["worst_expected"])
-    return f"kcor is {found} at {week}, where {expected} is expected"
+    return f"KCOR is {found} at {week}, where {expected} is expected"

@@ -1,17 +1,27 @@
 """What the pages and the printed summaries of `sensitivity` and `control` share."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import polars as pl
 
 from ...cohorts.table import ALL, POOLED
-from ..pages.page import Facts, Folded, PageElement, Paragraph, Row, Section, Table
-from .checklist import input_names, setting_facts
-
-Record = dict[str, Any]
+from ...results.result import StoredTables, table_of
+from ..intervals import as_shown
+from ..view import Record
+from .blocks import Facts, Folded, PageElement, Paragraph, Row, Section, Table
+from .checklist import input_facts, setting_facts
+from .run_tables import THETA_RESET
 
 MOST_STRATA = 24
+
+
+def shown_table(result: StoredTables, name: str) -> pl.DataFrame:
+    """One of the result's tables, with the wide interval."""
+    return as_shown(table_of(result, name))
+
+
+def verdict_text(row: Record) -> str:
+    return row["verdict"] + f", {THETA_RESET}" * bool(row["uncorrected"])
 
 
 def headline(rows: pl.DataFrame, most: int = 4) -> pl.DataFrame:
@@ -63,19 +73,10 @@ def left_out_table(left_out: pl.DataFrame) -> Table:
 
 
 def data_section(run: Record, left_out: pl.DataFrame) -> Section:
-    rows, settings = run["rows"], run["settings"]
-    dropped = "".join(f"; {count:,} left out: {why}" for why, count in rows["left_out"].items())
-    counted = f"{rows['read']:,} read; {rows['used']:,} used{dropped}"
-    facts = [
-        ("Input", input_names(run)),
-        *([("Rows", counted)] if rows["read"] else []),
-        ("Method", settings["method"]),
-        ("Quiet windows", ", ".join(settings["quiet_windows"])),
-    ]
     blocks: list[PageElement] = [
-        Facts(facts),
+        Facts(input_facts(run)),
         *(Paragraph(warning, "warning") for warning in run["warnings"]),
-        Folded("All settings", [setting_facts(settings)]),
+        Folded("All settings", [Facts(setting_facts(run["settings"]))]),
         *([left_out_table(left_out)] if len(left_out) else []),
     ]
     return Section("Data and settings", blocks)

@@ -1,85 +1,136 @@
-"""The page's tables: contrasts with their verdicts, fits, checks and comparators."""
+"""A run's tables, for the page and the terminal: contrasts, steps, fits, checks and comparators."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import polars as pl
 
-from ..pages.page import PageElement, Paragraph, Row, Table, ratio_text
-from ..view import IDENTIFIED, NOT_IDENTIFIED, Record, View
+from ...cohorts.table import POOLED
+from ...core.verdict import IDENTIFIED
+from ...settings.methods import LIKELIHOOD
+from ..view import Record, View, pair_of
+from .answer import IF_SELECTION_FADES, dependence, dependencies, kcor_text, selection_text
+from .blocks import Row, Table, Tone, ratio_text
+from .checks import causes_by_contrast
 
-_VERDICTS = {
-    IDENTIFIED: "Identified: every enforced check passed.",
-    "unchecked": "Unchecked: not all checks could be made, so nothing vouches for these values.",
-    NOT_IDENTIFIED: "Not identified: these values are listed for inspection only. "
-    "Do not report them as corrected contrasts.",
-}
+THETA_RESET = "θ reset"
+STEPS = (
+    "The ratio of cumulative hazards as observed, and after each correction; KCOR by likelihood; "
+    "the best-fitting selection; and the dispersion that widens the interval."
+)
+COMPARATORS = "These answer other questions than KCOR, and get no verdict."
 
-
-def contrast_tables(view: View) -> Iterator[PageElement]:
-    """A table for each verdict."""
-    interval = f" [{view.interval_name}]" if view.summary["lower"].count() else ""
-    for verdict, heading in _VERDICTS.items():
-        rows = [row for row in view.contrasts.values() if row["verdict"] == verdict]
-        if not rows:
-            continue
-        passed = verdict == IDENTIFIED
-        value = "KCOR" if passed else f"Value, {verdict}"
-        header = [
-            "Stratum",
-            "Pair",
-            value + interval,
-            "Unanchored ratio",
-            "Raw ratio",
-            "θ",
-            "Deaths",
-        ]
-        yield Paragraph(heading, "strong" if passed else "warning")
-        yield Table(header, [_contrast_row(row, passed) for row in rows], range(2, 7))
+_Readings = dict[str, Callable[[Record], str]]
 
 
-def _contrast_row(row: Record, passed: bool) -> Row:
-    thetas = [row["theta_numerator"], row["theta_denominator"]]
-    cells = [
-        row["stratum"],
-        f"{row['numerator']}:{row['denominator']}",
-        ratio_text(row["kcor"], row["lower"], row["upper"]),
-        ratio_text(row["ratio"], row["ratio_lower"], row["ratio_upper"]),
-        ratio_text(row["raw_ratio"]),
-        "–" if None in thetas else " : ".join(_number(each, ".2f") for each in thetas),
-        _number(row["deaths"], ",.0f"),
+def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -> Table:
+    """Each contrast's readings and verdict. Without `notes`, two causes stand by the verdict."""
+    readings, causes = _readings([view]), causes_by_contrast(view)
+    if unanchored:
+        readings["unanchored ratio"] = lambda x: ratio_text(
+            x["ratio"], x["ratio_lower"], x["ratio_upper"]
+        )
+    rows = []
+    for key, row in view.contrasts.items():
+        why = "" if notes else ", ".join(cause.name for cause in causes.get(key, ())[:2])
+        if row["depends_on_selection"] and row["verdict"] == IDENTIFIED and not notes:
+            why = "depends on selection"
+        verdict = row["verdict"] + (f": {why}" if why else "")
+        cells = [*_names(row), *(read(row) for read in readings.values()), verdict]
+        sentences = (x[0].upper() + x[1:].rstrip(".") + "." for x in _notes(row) if x)
+        rows.append(Row(cells, _tone(row), " ".join(sentences) if notes else None))
+    return Table(["stratum", "pair", *readings, "verdict"], rows, range(2, 2 + len(readings)))
+
+
+def strata_table(view: View) -> Table:
+    """A row for each stratum and a column for each pair, with the first cause of each failure."""
+    causes = causes_by_contrast(view)
+
+    def cell(*key: str) -> str:
+        row = view.contrasts[key]
+        kcor, lower, upper = (_three_digits(row[name]) for name in ("kcor", "lower", "upper"))
+        value = kcor if "–" in (lower, upper) else f"{kcor} [{lower}, {upper}]"
+        return f"{value} {causes[key][0].name if key in causes else row['verdict']}"
+
+    rows = [Row([x, *(cell(x, *pair) for pair in view.pairs)]) for x in view.strata[1:]]
+    return Table(["stratum", *map(":".join, view.pairs)], rows)
+
+
+def enrollment_table(views: Sequence[View]) -> Table:
+    readings = _readings(views)
+    rows = [
+        Row(
+            [
+                str(view.enrollment),
+                ":".join(pair_of(row)),
+                *(read(row) for read in readings.values()),
+                row["verdict"],
+                ", ".join(dependencies(row)),
+            ],
+            _tone(row),
+        )
+        for view in views
+        for row in view.leading
     ]
-    notes = " ".join(f"{note[0].upper()}{note[1:]}." for note in _notes(row) if note)
-    return Row(cells, "plain" if passed else "warning", notes)
+    header = ["enrolled", "pair", *readings, "verdict", "side of 1 depends on"]
+    return Table(header, rows, range(2, 2 + len(readings)))
+
+
+def step_table(view: View) -> Table:
+    """From the raw ratio to KCOR, and what else the summary has on each contrast."""
+    numbers = {
+        "raw": ("raw_ratio", ".3f"),
+        **({"wave": ("wave_corrected_ratio", ".3f")} if view.has_wave_factor else {}),
+        "frailty": ("ratio", ".3f"),
+        "KCOR": ("kcor", ".3f"),
+        f"by {LIKELIHOOD}": ("kcor_mle", ".3f"),
+        "depth": ("selection_depth", ".2f"),
+        "half-life": ("selection_half_life", ".0f"),
+        "dispersion": ("dispersion", ".2f"),
+        "deaths": ("deaths", ",.0f"),
+    }
+    known = {title: how for title, how in numbers.items() if view.has(how[0])}
+    rows = [
+        Row([*_names(row), *(_number(row[column], style) for column, style in known.values())])
+        for row in view.contrasts.values()
+    ]
+    return Table(["stratum", "pair", *known], rows, range(2, 2 + len(known)))
+
+
+def _readings(views: Sequence[View]) -> _Readings:
+    interval = f" [{views[0].interval_name}]" * any(view.has("lower") for view in views)
+    readings: _Readings = {f"KCOR{interval}": kcor_text}
+    if any(view.has("selection_kcor") for view in views):
+        readings[IF_SELECTION_FADES] = selection_text
+    return readings
+
+
+def _names(row: Record) -> list[str]:
+    return [row["stratum"], ":".join(pair_of(row))]
+
+
+def _tone(row: Record) -> Tone:
+    return "plain" if row["verdict"] == IDENTIFIED else "warning"
 
 
 def _notes(row: Record) -> Iterator[str | None]:
     yield row["reasons"]
+    if row["uncorrected"] and row["stratum"] == POOLED:
+        yield f"partly uncorrected: {THETA_RESET} in some strata"
     yield row["cross_check"] and f"cross-check: {row['cross_check']}"
     yield row["dropped_strata"] and f"without a value, so left out: {row['dropped_strata']}"
+    yield dependence(row)
     if row["replicates_missing"] and row["kcor"] is not None:
-        yield f"no value in {row['replicates_missing']:,} of the replicates"
-    if row["verdict"] == NOT_IDENTIFIED:
-        return
-    if row["depends_on_wave"]:
-        yield f"without the wave correction it is {ratio_text(row['kcor_without_wave'])}"
-    if row["depends_on_anchor"]:
-        yield "anchoring moves it to the other side of 1"
-    if row["replicates_reset"]:
-        yield f"a θ was reset to 0 in {row['replicates_reset']:,} of the replicates"
-    if row["wide_lower"] and row["wide_upper"] and row["dispersion"] >= 1.5:
-        yield (
-            f"weekly deaths vary {row['dispersion']:.1f} times as much as binomial ones, which "
-            f"widens the interval to [{ratio_text(row['wide_lower'])}, "
-            f"{ratio_text(row['wide_upper'])}]"
-        )
+        yield f"replicates without a value: {row['replicates_missing']:,}"
+    if row["replicates_reset"] and not row["uncorrected"]:
+        yield f"replicates with a {THETA_RESET}: {row['replicates_reset']:,}"
 
 
 def fit_table(view: View) -> Table:
     numbers = {
-        "Enrolled": ("enrolled", ",.0f"),
-        "Deaths": ("deaths", ",.0f"),
-        "Quiet deaths": ("quiet_deaths", ",.0f"),
-        "Later dosed": ("later_dose_share", ".0%"),
+        "enrolled": ("enrolled", ",.0f"),
+        "deaths": ("deaths", ",.0f"),
+        "quiet deaths": ("quiet_deaths", ",.0f"),
+        "later dosed": ("later_dose_share", ".0%"),
         "k": ("k", ".3g"),
         "θ applied": ("theta", ".3f"),
         "θ raw": ("theta_raw", ".3f"),
@@ -98,7 +149,7 @@ def fit_table(view: View) -> Table:
         )
         for fit in fits
     ]
-    return Table(["Stratum", "Cohort", *known, "Status"], rows, range(2, 2 + len(known)))
+    return Table(["stratum", "cohort", *known, "status"], rows, range(2, 2 + len(known)))
 
 
 def check_counts(diagnostics: pl.DataFrame) -> dict[str, Record]:
@@ -126,7 +177,7 @@ def check_table(counts: dict[str, Record]) -> Table:
         )
         for row in sorted(judged, key=lambda row: not row["enforced"])
     ]
-    return Table(["Check", "Failed", "Passed", "Not made", "Role"], rows, (1, 2, 3))
+    return Table(["check", "failed", "passed", "not made", "role"], rows, (1, 2, 3))
 
 
 def comparator_table(view: View) -> Table:
@@ -139,8 +190,7 @@ def comparator_table(view: View) -> Table:
     rows = [
         Row(
             [
-                row["stratum"],
-                f"{row['numerator']}:{row['denominator']}",
+                *_names(row),
                 row["comparator"],
                 view.name_span([row["first_t"], row["last_t"]]),
                 row["measure"],
@@ -149,9 +199,13 @@ def comparator_table(view: View) -> Table:
         )
         for row in view.records("comparators")
     ]
-    header = ["Stratum", "Pair", "Comparator", "Weeks", "Measure"]
-    return Table([*header, f"Estimate [{view.interval_name}]"], rows, [5])
+    header = ["stratum", "pair", "comparator", "weeks", "measure"]
+    return Table([*header, f"estimate [{view.interval_name}]"], rows, [5])
 
 
 def _number(value: float | None, style: str) -> str:
     return "–" if value is None else format(value, style)
+
+
+def _three_digits(value: float | None) -> str:
+    return _number(value, ".2f" if (value or 0) < 9.995 else ".3g")

@@ -2,11 +2,14 @@
 
 import polars as pl
 
-from ..pages.page import Row, Table, ratio_text
-from .robustness_parts import Record, contrast_cells
+from ...core.verdict import IDENTIFIED
+from ..view import Record
+from .blocks import Row, Table, ratio_text
+from .robustness_parts import contrast_cells, verdict_text
+from .run_tables import THETA_RESET
 
 RANGES = (
-    "The range is the spread of kcor over other choices, one at a time. It is no confidence "
+    "The range is the spread of KCOR over other choices, one at a time. It is no confidence "
     "interval, and a narrow one does not show that the cohorts are comparable."
 )
 ACUTE = (
@@ -18,7 +21,7 @@ NEXT_DOSE = (
     "another dose are no random part of their cohort."
 )
 THINNING = (
-    "Median kcor [10th, 90th percentile] over random samples of the people, and the share of "
+    "Median KCOR [10th, 90th percentile] over random samples of the people, and the share of "
     "samples in which a θ was reset. If half the people already give another answer, the whole "
     "may be too few as well."
 )
@@ -30,17 +33,17 @@ def range_table(ranges: pl.DataFrame) -> Table:
             [
                 *contrast_cells(row),
                 ratio_text(row["kcor"], row["lower"], row["upper"]),
-                _span(row["lowest"], row["highest"]),
-                _span(row["lowest_without_reset"], row["highest_without_reset"]),
+                range_text(row["lowest"], row["highest"]),
+                range_text(row["lowest_without_reset"], row["highest_without_reset"]),
                 f"{row['variants_reset']} of {row['variants']}",
                 row["verdict"],
             ],
-            "plain" if row["verdict"] == "identified" else "warning",
+            "plain" if row["verdict"] == IDENTIFIED else "warning",
             _extremes(row),
         )
         for row in ranges.to_dicts()
     ]
-    header = ["stratum", "pair", "kcor as given", "range", "without resets", "θ reset", "verdict"]
+    header = ["stratum", "pair", "KCOR as given", "range", "without resets", THETA_RESET, "verdict"]
     return Table(header, rows, range(2, 6))
 
 
@@ -52,11 +55,11 @@ def analysis_table(variants: pl.DataFrame) -> Table:
     )
     cells: dict[str, dict[str, str]] = {}
     for row in spans.agg(low=kcor.min(), high=kcor.max(), reset=pl.any("uncorrected")).to_dicts():
-        text = _span(row["low"], row["high"]) + ("*" if row["reset"] else " ")
+        text = range_text(row["low"], row["high"]) + ("*" if row["reset"] else " ")
         cells.setdefault(row["analysis"], {})[" ".join(contrast_cells(row))] = text
     columns = list(next(iter(cells.values())))
     rows = [Row([name, *(own.get(x, "–") for x in columns)]) for name, own in cells.items()]
-    return Table(["varied (* a θ was reset)", *columns], rows, range(1, len(columns) + 1))
+    return Table([f"varied (* {THETA_RESET})", *columns], rows, range(1, len(columns) + 1))
 
 
 def next_dose_table(variants: pl.DataFrame) -> Table:
@@ -65,12 +68,12 @@ def next_dose_table(variants: pl.DataFrame) -> Table:
             [
                 *contrast_cells(row),
                 ratio_text(row["kcor"], row["lower"], row["upper"]),
-                row["verdict"] + (", θ reset" if row["uncorrected"] else ""),
+                verdict_text(row),
             ]
         )
         for row in variants.filter(analysis="next dose").to_dicts()
     ]
-    return Table(["stratum", "pair", "kcor, censored", "verdict"], rows, range(2, 3))
+    return Table(["stratum", "pair", "KCOR, censored", "verdict"], rows, range(2, 3))
 
 
 def acute_table(acute: pl.DataFrame) -> Table:
@@ -106,7 +109,7 @@ def _scatter(row: Record) -> str:
     return f"{row['median']:.2f} [{row['low']:.2f}, {row['high']:.2f}]{reset}{missing}"
 
 
-def _span(low: float | None, high: float | None) -> str:
+def range_text(low: float | None, high: float | None) -> str:
     ends = dict.fromkeys(map(ratio_text, (low, high)))
     return " to ".join(ends)
 

@@ -1,0 +1,205 @@
+"""The answer in plain sentences, for the top of the page and for the terminal."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ...cohorts.table import POOLED
+from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
+from ...settings.methods import LIKELIHOOD
+from ..intervals import has_older_interval
+from ..view import Pair, Record, View, pair_of
+from .blocks import ratio_text
+from .checks import DRIFT, MISFIT, NO_FIT, Cause
+
+IF_SELECTION_FADES = "if selection fades"
+SELECTION = (
+    "“If selection fades” takes any fading gap in the quiet weeks for selection, and removes it. "
+    "So it also erases a real, lasting effect that builds up. The data cannot tell which it is."
+)
+SELECTION_AT_LENGTH = (
+    "People who are near death seldom take a treatment, so one cohort can start with too few "
+    "deaths and the other with too many, and lose that gap over months. Anchored, this looks like "
+    "an effect. The other reading asks what KCOR would be if all smooth, fading divergence in the "
+    "quiet weeks were such selection, in either direction. It refits by likelihood, whatever the "
+    "run's method. Its price is that it erases a real effect that builds up and lasts, and part "
+    "of one whose tail reaches the quiet weeks. The data cannot tell these from selection, so it "
+    "stands beside KCOR and never replaces it. A result “depends on selection” where the two "
+    "intervals differ in lying below, across or above 1."
+)
+NO_EFFECT = "KCOR describes the data. It is no causal effect."
+_VERDICTS = {
+    NOT_IDENTIFIED: "Do not report what is not identified as corrected.",
+    UNCHECKED: "Nothing vouches for what is unchecked.",
+    IDENTIFIED: "Identified means that no check failed, which is no proof.",
+}
+_OLDER_INTERVAL = (
+    "This result is from an earlier release. Its intervals are widened by each cohort's own "
+    "dispersion, which often makes them too wide, and it has no band. Run it again for both."
+)
+_MOST_FLAGGED = 5
+
+
+def pair_name(pair: Pair) -> str:
+    return f"{pair[0]} against {pair[1]}"
+
+
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def scope(view: View) -> str:
+    """Which stratum `View.leading` is of."""
+    if view.strata[0] == POOLED:
+        return f"{view.strata_count:,} strata pooled"
+    return "everyone" if view.strata_count < 1 else f"stratum {view.strata[0]}"
+
+
+def heading(view: View) -> str:
+    start = f"Enrollment {view.enrollment}, {scope(view)}" if view.enrollment else scope(view)
+    interval = f", with {view.interval_name}s" if view.has("lower") else ""
+    method = view.settings["method"]
+    return f"{start[0].upper()}{start[1:]}, at {view.reporting_week}. Method {method}{interval}."
+
+
+def compared(view: View) -> str:
+    fixed = f"in week {view.enrollment}" if view.enrollment else "at t = 0"
+    anchor = view.described["anchor"]
+    return (
+        f"Deaths in cohorts that were fixed {fixed} ({scope(view)}). KCOR is the ratio of two "
+        "cohorts' cumulative hazards, corrected for the frail dying first (method "
+        f"{view.settings['method']}) and set to 1 in "
+        f"{view.name_span(anchor) if anchor else 'the anchor weeks'}. Above 1, the first cohort's "
+        "mortality has risen against the second's since then; below 1, it has fallen."
+    )
+
+
+def kcor_text(row: Record) -> str:
+    return ratio_text(row["kcor"], row["lower"], row["upper"])
+
+
+def selection_text(row: Record) -> str:
+    return ratio_text(row["selection_kcor"], row["selection_lower"], row["selection_upper"])
+
+
+def finding(row: Record) -> str:
+    parts = ["KCOR has no value" if row["kcor"] is None else f"KCOR {kcor_text(row)}"]
+    if row["selection_kcor"] is not None:
+        parts.append(f"{IF_SELECTION_FADES} {selection_text(row)}")
+    return f"{pair_name(pair_of(row))}: {'; '.join(parts)}; {row['verdict']}."
+
+
+def dependencies(row: Record) -> dict[str, str]:
+    """What the side of 1 depends on: a word for each, and a phrase."""
+    at_one, without = row["wave_factor_at_one"], ratio_text(row["kcor_without_wave"])
+    phrases = {
+        "selection": "selection",
+        "wave": f"wave factor (KCOR is 1 at {at_one:.2f})"
+        if at_one
+        else f"wave correction ({without} without)",
+        "anchor": f"anchor ({ratio_text(row['ratio'])} without)",
+    }
+    return {name: phrase for name, phrase in phrases.items() if row[f"depends_on_{name}"]}
+
+
+def dependence(row: Record) -> str:
+    """Empty if nothing that was tried takes the result to the other side of 1."""
+    phrases, at_one = list(dependencies(row).values()), row["wave_factor_at_one"]
+    sentences = [f"Its side of 1 depends on: {', '.join(phrases)}."] if phrases else []
+    if at_one and not row["depends_on_wave"]:
+        sentences.append(f"A wave factor of {at_one:.2f} would bring it to 1.")
+    return " ".join(sentences)
+
+
+def wave_assumption(views: Sequence[View]) -> str | None:
+    """What the wave correction does, if any enrollment has one."""
+    for view in views:
+        described, alpha = view.described, view.described.get("wave_alpha")
+        weeks = span_text(view.settings["wave"] or "")
+        if alpha is not None and described["wave"]:
+            return (
+                f"in {weeks}, every cohort's excess is rescaled as if the wave's risk rose with "
+                f"frailty to the power α = {alpha:g}"
+            )
+        if view.has_wave_factor:
+            part = "hazard" if described["wave_style"] == "whole" else "excess hazard"
+            level = view.settings["wave_cohort"] or described["reference"]
+            return (
+                f"in {weeks}, the {part} of cohort {level} is divided by a wave factor of "
+                f"{described['wave_factor']:.3g}"
+            )
+    return None
+
+
+def span_text(setting: str) -> str:
+    return ("" if "-" in setting else "t = ") + setting.replace(":", " to ")
+
+
+def assumptions(views: Sequence[View]) -> Iterator[str]:
+    if wave := wave_assumption(views):
+        yield f"Assumed: {wave}."
+    if views[0].run.get("quiet_windows_searched"):
+        windows = ", ".join(views[0].settings["quiet_windows"])
+        yield f"Quiet windows from the blind search: {windows}."
+
+
+def tally(views: Sequence[View]) -> str:
+    """The verdicts of the contrasts that `pooled` is made of, and of `all`."""
+    counts = Counter(
+        verdict
+        for view in views
+        for stratum, verdict in view.summary.select("stratum", "verdict").rows()
+        if stratum != POOLED
+    )
+    verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in sorted(counts.items()))
+    return f"Contrasts in the strata: {verdicts}."
+
+
+def verdict_caution(views: Sequence[View]) -> str:
+    """For the least favourable verdict that was given."""
+    given = {verdict for view in views for verdict in view.summary["verdict"].unique()}
+    return f"{NO_EFFECT} {next(text for name, text in _VERDICTS.items() if name in given)}"
+
+
+def pooled_support(view: View) -> str | None:
+    shares = [
+        f"{int(100 * row['identified_weight'] + 1e-9)}% for {':'.join(pair_of(row))}"
+        for row in view.leading
+        if row["identified_weight"] is not None and row["verdict"] == NOT_IDENTIFIED
+    ]
+    return f"Identified share of the pooled weight: {', '.join(shares)}." if shares else None
+
+
+def cautions(view: View) -> Iterator[str]:
+    if has_older_interval(view.run) and view.has("lower"):
+        yield _OLDER_INTERVAL
+    if detail := view.described["quality_flag_detail"]:
+        strata = [each["stratum"] for each in detail[:_MOST_FLAGGED]]
+        strata += [f"{len(detail) - _MOST_FLAGGED:,} more"] * (len(detail) > _MOST_FLAGGED)
+        where = f" of {view.enrollment}" * (len(view.run["enrollments"]) > 1)
+        yield (
+            f"Quality flag: cohort {detail[0]['cohort']}{where} has enough deaths, yet no fit, in "
+            f"{listed(strata)}."
+        )
+
+
+class NextStep(NamedTuple):
+    """A `kcor` command for the same input, with the settings that it changes."""
+
+    purpose: str
+    command: str
+    changes: dict[str, str]
+
+
+def next_step(views: Sequence[View], causes: Sequence[tuple[Cause, int]]) -> NextStep:
+    common = [cause for cause, _ in causes]
+    if NO_FIT in common and any(view.has("cross_check") for view in views):
+        return NextStep(
+            "the likelihood, which finds a θ where this method reset it",
+            "run",
+            {"method": LIKELIHOOD},
+        )
+    is_given = not views[0].run.get("quiet_windows_searched")
+    if is_given and common and common[0] in (MISFIT, DRIFT):
+        return NextStep("a test of whether the windows are quiet", "windows", {})
+    return NextStep("other choices, to see how far they move the result", "sensitivity", {})

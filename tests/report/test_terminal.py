@@ -1,0 +1,99 @@
+"""What `kcor run` prints, and `--help`."""
+
+import re
+import shlex
+from dataclasses import replace
+
+import pytest
+import typer
+from rich.cells import cell_len
+from typer.testing import CliRunner
+
+from kcor_fast import Result, analyze
+from kcor_fast.cli import app
+from kcor_fast.cli.summary import show_summary
+from kcor_fast.cohorts.table import Stratum
+from kcor_fast.report.text.blocks import ratio_text
+from kcor_fast.report.text.checks import CHECKS, main_causes
+from kcor_fast.report.view import views
+from tests.cohorts import registry, settings
+from tests.report.shapes import SHAPES, result_of
+
+COMMANDS = list(typer.main.get_command(app).commands)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).output
+
+
+def printed(result, capsys, verbose=False):
+    show_summary(result, lambda step: [f"  kcor {step.command}"], verbose)
+    return capsys.readouterr().out
+
+
+def fits_the_screen(text, most=40):
+    lines = text.splitlines()
+    return len(lines) <= most and max(map(cell_len, lines)) <= 100
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, "many strata"])
+def test_every_shape_fits_one_screen(shape, capsys):
+    text = printed(result_of(shape), capsys)
+    assert fits_the_screen(text, 37) and not re.search(r"\b(nan|None)\b|\x07", text)
+    assert "Next, try" in text
+
+
+def test_many_pairs_with_wide_letters_fit_one_screen(capsys):
+    table, levels = registry(strata=6), ("未接種" * 12, "接種済み" * 12)
+    strata = tuple(Stratum(groups=(f"{n}豊川市" * 9,)) for n in range(6))
+    counts = table.enrollments[0].counts.map(lambda x: x[:, [0, 1] * 7])
+    levels = tuple(f"{levels[n % 2]}/{n}" for n in range(14))
+    one = replace(table.enrollments[0], strata=strata, levels=levels, counts=counts)
+    chosen = settings(method="mle", interval="delta", selection=False, reference=levels[0])
+    text = printed(analyze(replace(table, enrollments=(one,)), chosen), capsys)
+    assert fits_the_screen(text, 37) and "Further pairs" in text
+
+
+def test_verbose_has_every_contrast_with_its_reasons(capsys):
+    result = result_of("ordinary")
+    text = " ".join(printed(result, capsys, verbose=True).split())
+    for row in result.summary.to_dicts():
+        assert ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"]) in text
+        assert (row["reasons"] or "")[1:] in text
+    assert "frailty-cox" in text and "quiet deaths" in text
+
+
+def test_the_causes_count_contrasts_that_are_not_identified():
+    result = result_of("ordinary")
+    failed = result.diagnostics.filter("enforced", passed=False).select("stratum", "check").rows()
+    # With one pair, a stratum is a contrast.
+    for cause, count in main_causes(views(result), most=99):
+        assert count == len({stratum for stratum, x in failed if CHECKS[x].cause == cause})
+    assert {stratum for stratum, _ in failed} == set(
+        result.summary.filter(verdict="not identified")["stratum"]
+    ) - {"pooled"}
+
+
+def test_the_national_table_fits_one_screen_and_the_next_command_runs(reference_dir, tmp_path):
+    table, out = reference_dir / "data" / "czech_cohorts_2021_24.csv.gz", tmp_path / "a b"
+    flags = ["--preset", "czech", "--enroll", "2021-24", "--replicates", 64, "--no-report"]
+    text = invoke("run", table, *flags, "--out", out)
+    assert fits_the_screen(text, 39) and text.index("2 against 0: KCOR") < text.index("1920-1929")
+    assert "depends on: selection, wave factor (KCOR is 1 at 1.03), anchor" in text
+    command = re.search(r"(?m)^  kcor (.*)", text.replace("\\\n", ""))[1]
+    invoke(*shlex.split(command))
+    again = Result.load(tmp_path / "a b-mle").settings
+    assert again == Result.load(out).settings.replace(method="mle")
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_help_names_values_and_no_types(command):
+    text = invoke(*command.split(), "--help")
+    assert text.startswith(f"Usage: kcor {command}") and not re.search(r"<\w|[{}]|None", text)
+    assert fits_the_screen(text, 200)
+
+
+def test_help_lists_the_commands_in_the_order_of_use():
+    listed = re.findall(r"(?m)^  (\w+)  ", invoke("--help"))
+    assert listed[:5] == ["demo", "run", "windows", "sensitivity", "control"]
+    assert sorted(listed) == sorted(COMMANDS)
