@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .cohorts.table import CohortTable
     from .core.errors import KcorError
     from .inputs import read
+    from .registries.batch import batch
+    from .registries.combine import combine
     from .results.result import Result
     from .robustness.control import control
     from .robustness.sensitivity import sensitivity
@@ -28,6 +30,8 @@ _HOMES = {
     "Result": "results.result",
     "Settings": "settings",
     "analyze": "analysis.run",
+    "batch": "registries.batch",
+    "combine": "registries.combine",
     "control": "robustness.control",
     "read": "inputs",
     "sensitivity": "robustness.sensitivity",
@@ -43,6 +47,8 @@ __all__ = [
     "Settings",
     "__version__",
     "analyze",
+    "batch",
+    "combine",
     "control",
     "read",
     "sensitivity",

@@ -128,7 +128,9 @@ def test_the_demo_finds_its_truth(kcor, tmp_path):
     assert done.returncode == 0, done.stderr
     summary, truth = (pl.read_csv(tmp_path / f"{name}.csv") for name in ("summary", "truth"))
     pooled = summary.filter(stratum="pooled").join(truth, on=["numerator", "t"])
-    assert list(pooled.select(pl.col("truth").is_between("wide_lower", "wide_upper")).to_series()) == [
+    assert list(
+        pooled.select(pl.col("truth").is_between("wide_lower", "wide_upper")).to_series()
+    ) == [
         True,
         True,
     ]

@@ -18,7 +18,8 @@ OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder fo
 NoReport = Annotated[bool, typer.Option("--no-report", help="Write the tables only.")]
 Xlsx = Annotated[bool, typer.Option("--xlsx", help="Also write results.xlsx.")]
 Figures = Annotated[
-    Literal["png", "svg", "pdf"] | None, typer.Option(help="Also save each figure as a file.")
+    Literal["png", "svg", "pdf"] | None,
+    typer.Option(metavar="png|svg|pdf", help="Also save each figure as a file."),
 ]
 Jobs = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Workers. Default: the cores allowed.")

@@ -94,3 +94,16 @@ def test_the_search_agrees_with_the_whole_grid(national, wave):
     table, settings = national
     ((_, cohorts, plan),), _ = plan_enrollments(table, settings.replace(wave=wave))
     assert_search_agrees_with_the_grid(cohorts, plan)
+
+
+def test_the_midpoint_hazard_gives_table_s7(reference_dir):
+    flags = {"method": "v6", "wave": None, "hazard": "midpoint", "birth_years": "1925:1984"}
+    settings = Settings(preset="czech", enroll="2021-24", replicates=0, selection=False, **flags)
+    table = read(reference_dir / "data" / "czech_cohorts_2021_24.csv.gz", settings)
+    last = analyze(table, settings).hazards.filter(week="2024-16")
+    published = {
+        "0": [0.776341, 0.307169, 0.123097, 0.045475, 0.014969, 0.005260],
+        "2": [0.517284, 0.167345, 0.057675, 0.023136, 0.009582, 0.004117],
+    }
+    for level, values in published.items():
+        assert last.filter(cohort=level)["cumulative"][:6].round(6).to_list() == values
