@@ -207,6 +207,12 @@ def test_the_group_is_that_of_the_first_dose(linked):
     assert not rows.warnings
 
 
+def test_a_joined_table_without_rows_gets_a_warning(linked):
+    members, rows = linked(PEOPLE, "pid,given,brand\n", ["group=brand"])
+    assert members == {"0": 2}
+    assert rows.warnings[0].endswith("doses.csv has a header but no rows.")
+
+
 def test_a_role_may_name_its_file_and_tables_their_own_ids(linked):
     people = "pid,born,date\n1,1940,2021-08-02\n2,1940,\n"
     roles = ["id=pid,patient", "death=people:date", "dose=doses.csv:date"]

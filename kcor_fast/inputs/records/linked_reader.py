@@ -44,7 +44,7 @@ class LinkedReader(RecordReader):
     def _tables_to_join(self) -> Iterator[tuple[SourceTable, Roles]]:
         for sheet in joined_tables(known_names(self.settings), self.settings, self.notes):
             roles = find_roles(sheet, linked_layout(sheet), self.settings)
-            if not roles and sheet.title:
+            if not roles and (sheet.title or (sheet.member and sheet.member.inside)):
                 self.warnings.append(f"{sheet.name} is skipped: no role names any of its columns.")
                 continue
             self._require_id(sheet, roles)
@@ -86,8 +86,11 @@ class LinkedReader(RecordReader):
                 unnamed += int(np.count_nonzero(~has_id))
                 facts = {role: values[has_id] for role, values in facts.items()}
             for role, values in facts.items():
-                is_code = role == "birth" or is_label(role)
-                parts.setdefault(role, []).append(values.astype(np.int32) if is_code else values)
+                compact = values.astype(np.int32) if _is_code(role) else values
+                parts.setdefault(role, []).append(compact)
+        if len(parts["id"]) == 1:
+            self.warnings.append(f"{sheet.name} has a header but no rows.")
+            parts |= {role: [np.zeros(0, np.int32)] for role in roles if _is_code(role)}
         if unnamed:
             self.left_out["no ID"] += unnamed
             self.warnings.append(f"{sheet.name}: {unnamed:,} rows have no ID, and are left out.")
@@ -97,8 +100,9 @@ class LinkedReader(RecordReader):
         self._roles[sheet.name] = roles
         file.anyone_stays &= "death" in facts
         self._close(reader, file)
-        used = (f"{role} ('{sheet.header[at]}')" for role, at in roles.items() if role != "id")
-        self.notes.append(f"{sheet.name} gives {', '.join(used) or 'IDs alone'}.")
+        if joined:
+            used = [f"'{sheet.header[at]}'" for role, at in roles.items() if role != "coded_sex"]
+            self.notes.append(f"{sheet.name} is joined with its columns {', '.join(used)}.")
 
     def enrollments(self) -> list[Enrollment]:
         assert self._first is not None
@@ -240,6 +244,10 @@ class LinkedReader(RecordReader):
                 f"The rows of {conflicts:,} {'person' if conflicts == 1 else 'people'} conflict in "
                 f"their {what}. {rule}."
             )
+
+
+def _is_code(role: str) -> bool:
+    return role == "birth" or is_label(role)
 
 
 def _ranks(

@@ -25,6 +25,7 @@ _BIRTH = r"birth|born|\b[dy]ob\b|\bbyear|naroz|geburt|naiss|nacim|nasc|fodsel|ge
 _DEATH = r"death|died|dead|deceas|\bdod\b|dth|umrti|\btod|sterbe|deces|defunc|muerte|obito|overl"
 _EXIT = r"exit|censor|\bend|\bstop|\blast|left|leave|emigr|follow|\bfu\b|until"
 _DOSE = r"dos[ei]|va[cx]|jab|shot|inject|immuni|booster|given|admin|davka|impf|\bv ?\d|ockov"
+_BRAND = r"brand|pharma|maker|manuf|product|type|code|kod|\blot|batch"
 _GROUP = r"group|\barm\b|expos|treat|drug|smok|cohort"
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
 
@@ -42,7 +43,7 @@ class _Sample(NamedTuple):
 
     @property
     def holds_dates(self) -> bool:
-        return self.holds(_DATE) and not self.holds(r"\d{1,4}(?:\.0)?")
+        return not self.values or (self.holds(_DATE) and not self.holds(r"\d{1,4}(?:\.0)?"))
 
     @property
     def dose_number(self) -> int:
@@ -58,7 +59,7 @@ def propose_flags(sheet: SourceTable) -> str:
 
     def assign(role: str, fits: Callable[[_Sample], bool]) -> None:
         # A cause's own deaths and columns without values are a last resort.
-        ranked = sorted(free, key=lambda x: (not x.values, x.is_named("covid|cause|week")))
+        ranked = sorted(free, key=lambda x: (x.is_named("covid|cause|week"), not x.values))
         if role not in roles and (found := next(filter(fits, ranked), None)):
             roles[role] = found.name
             free.remove(found)
@@ -69,13 +70,18 @@ def propose_flags(sheet: SourceTable) -> str:
     assign("birth", lambda x: x.is_named(_BIRTH) and (x.holds(years) or x.holds_dates))
     assign("birth", lambda x: x.holds(r"19\d\d(?:\.0|-\d{4}|-\d\d-\d\d)?") and len(x.values) > 0)
     if "birth" not in roles:
-        assign("age", lambda x: x.is_named(r"\bage\b") and x.holds(r"\d{1,3}(?:[.,-]\d+)?"))
+        assign("age", lambda x: x.is_named(r"\bage\b") and x.holds(r"\d{1,3}(?:[.,]\d+)?"))
+        assign(
+            "by",
+            lambda x: "age" not in roles and x.is_named(r"\bage") and x.holds(r".?\d{1,3}\D.*"),
+        )
     assign("death", lambda x: x.is_named(_DEATH) and x.holds_dates and not x.is_named(_EXIT))
     assign("exit", lambda x: x.is_named(_EXIT) and x.holds_dates and not x.is_named(_DOSE))
     if "exit" in roles and "death" not in roles:
         assign("event", lambda x: x.is_named(f"{_DEATH}|event|status|outcome") and x.holds(_FLAG))
 
     dates = [each for each in free if each.holds_dates and (each.values or each.is_named(_DOSE))]
+    dates = [each for each in dates if not each.is_named(_BRAND)]
     doses = [each for each in dates if each.is_named(_DOSE) or each.dose_number]
     repeated = next((each for each in ids if len(set(each.values)) < len(each.values)), None)
     if repeated and len(doses or dates) == 1:
@@ -95,7 +101,11 @@ def propose_flags(sheet: SourceTable) -> str:
         roles["death"] = "NAME"
     if not {"dose", "dose1", "group"} & roles.keys():
         roles["dose1"] = "NAME"
-    return " ".join(f"--column {shlex.quote(f'{role}={name}')}" for role, name in roles.items())
+    return shlex.join(
+        word
+        for role, name in roles.items()
+        for word in (("--by", name) if role == "by" else ("--column", f"{role}={name}"))
+    )
 
 
 def _samples(sheet: SourceTable) -> list[_Sample]:
@@ -108,7 +118,7 @@ def _samples(sheet: SourceTable) -> list[_Sample]:
         block = None
     samples = []
     for at in named:
-        cells = block[at].head(_SAMPLE_ROWS).cast(pl.String).drop_nulls() if block else pl.Series()
+        cells = block[at].drop_nulls().head(_SAMPLE_ROWS).cast(pl.String) if block else pl.Series()
         values = [plain(text.strip()) for text in cells if not is_missing(text.strip())]
         samples.append(_Sample(sheet.header[at], _words(sheet.header[at]), values))
     return samples

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from itertools import count, takewhile
+from pathlib import PurePath
 from typing import TypeVar
 
 from ...core.errors import KcorError
@@ -80,8 +81,8 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
 
 
 def _find_named(sheet: SourceTable, name: str) -> int | None:
-    path = sheet.path
-    own = {name_key(each) for each in (sheet.title, *((path.name, path.stem) if path else ()))}
+    files = [PurePath(sheet.member.inside or sheet.member.path)] if sheet.member else []
+    own = set(map(name_key, [sheet.title, *(x.name for x in files), *(x.stem for x in files)]))
     for table, column in column_choices(name):
         if (not table or name_key(table) in own) and (position := sheet.find(column)) is not None:
             return position
