@@ -17,7 +17,12 @@ def pair_dispersion(counts: Counts, sides: Ints, skip: int) -> Floats:
     first, second = counts.deaths[sides, skip:]
     if (lengths := counts.interval_lengths) is not None and first.size:
         intervals = InputIntervals.of_pairs(lengths, sides, slice(skip, None))
-        first, second = intervals.totals(first), intervals.totals(second)
+        own, other = map(intervals.middles, lengths[sides, skip:])
+        # A week at a month's edge blends two months, and would smooth them. Not so its middle.
+        first, second = (
+            np.where(np.isclose(own, other), own * intervals.middles(x), intervals.totals(x))
+            for x in (first, second)
+        )
     a, b, c, d = first[:, :-1], first[:, 1:], second[:, :-1], second[:, 1:]
     margins = (a + b) * (c + d) * (a + c) * (b + d)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -35,3 +35,9 @@ class InputIntervals:
     def own_totals(self, values: Floats) -> Floats:
         """For each week, the total of its interval."""
         return self.totals(values)[self._places]
+
+    def middles(self, values: Floats) -> Floats:
+        """For each interval, as in `totals`, the value of its middle week."""
+        weeks = self.totals(np.ones(values.shape)).astype(np.int64)
+        middle = np.minimum(weeks.cumsum(axis=1) - (weeks + 1) // 2, values.shape[1] - 1)
+        return np.take_along_axis(values, middle, axis=1) * (weeks > 0)

@@ -104,6 +104,10 @@ def test_the_pairs_dispersion_is_the_mean_of_pearsons_statistics():
     assert pair_dispersion(counts, PAIR, 3) == pytest.approx([np.mean(twin)])
     spread = counts.map(lambda values: np.repeat(values / 4, 4, axis=1)).with_intervals(4.0)
     assert pair_dispersion(spread, PAIR, 12) == pytest.approx([np.mean(twin)])
+    days = np.repeat(deaths / 30, 30, axis=1)[:, : 257 * 7]
+    weekly = days.reshape(2, -1, 7).sum(axis=2)
+    months = Counts(weekly + 100, weekly, 0 * weekly).with_intervals(30 / 7)
+    assert pair_dispersion(months, PAIR, 13) == pytest.approx([np.mean(twin)])
 
 
 def in_bins(alive, weeks):
