@@ -124,13 +124,15 @@ def test_a_pile_is_refused_until_it_is_declared(cell, missing):
 
 
 def test_a_pile_is_found_late_in_a_large_file_and_beside_other_columns():
-    assert "about" in refused(days, pl.Series([*REAL * 600, *["2000-01-01"] * 99]))
+    assert "or more" in refused(days, pl.Series([*REAL * 600, *["2000-01-01"] * 99]))
     assert "--missing 1970-01-01" in refused(days, ["1970-01-01"] * 900, REAL)
     assert "--missing 0" in refused(days, [0, *range(22300, 22400)], date_origin="1960-01-01")
     assert "--missing 1900" in refused(days, ["1900-01-01", "1900-01-02"] * 50 + REAL)
 
 
 def test_real_days_are_no_placeholders():
+    typos = [f"{year}-05-05" for year in range(1920, 1990)]
+    assert not days(pl.Series([*REAL * 600, *typos]))[1]
     assert not days(["2021-03-01"] * 5000, REAL)[1]
     assert not days(["2021-01-01"] * 5000 + ["2021-01-09"] + REAL, ["1921-05-05"])[1]
     assert not days([str(date(1965, 1, 1) + timedelta(i)) for i in range(3000)] * 3)[1]

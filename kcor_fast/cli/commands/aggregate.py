@@ -30,7 +30,11 @@ def aggregate(
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .parquet or .xlsx file.")],
     settings: Settings,
     layout: Annotated[
-        Layout, typer.Option(help="A KCOR_CMR table, an outcome summary or a hazard summary.")
+        Layout,
+        typer.Option(
+            metavar="counts|outcomes|hazards",
+            help="A KCOR_CMR table, an outcome summary or a hazard summary.",
+        ),
     ] = Layout.COUNTS,
     min_count: Annotated[
         int | None,

@@ -51,7 +51,7 @@ class BirthColumn:
         self._column = None if position is None else Column(position, self._code, np.intp, TIME)
         self._origin: str | None = None
         self._is_origin_settled = settings.date_origin is None
-        self._frequencies = Frequencies()
+        self._frequencies = Frequencies(len(_YEARS) ** 2)  # a code for any band
         self._texts: dict[int, str] = {}  # by code, the text that is most like a placeholder
         self._negatives: set[str] = set()
         self._declared_birthday = ""
@@ -240,11 +240,3 @@ class BirthGrid:
                     "--birth-years to fit them."
                 ]
         return []
-
-
-def parse_birth(text: str) -> BirthYears:
-    column = BirthColumn(None, _DEFAULTS, Codebook())
-    return column._codebook.values[column._code(text)]
-
-
-_DEFAULTS = Settings()

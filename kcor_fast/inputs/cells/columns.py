@@ -18,6 +18,8 @@ Positions = NDArray[np.intp]
 
 # These whole numbers index a table directly: years, day counts, dates and dictionary codes.
 _DIRECT = range(-(1 << 16), 1 << 17)
+# The temporary arrays of so many cells stay in the processor's cache.
+_STRETCH = 1 << 15
 _MANY_TEXTS = 4_000
 _MOST_REMEMBERED = 1 << 18
 _UNIX_EPOCH = date(1970, 1, 1).toordinal()
@@ -30,24 +32,27 @@ class _DirectCache:
 
     def __init__(self, dtype: np.dtype[Any]) -> None:
         stored = np.dtype(f"i{dtype.itemsize}")
-        self._dtype = dtype
         self._empty = np.iinfo(stored).min
         self._values = np.full(len(_DIRECT) + 2, self._empty, stored)
 
     def keys(self, cells: pl.Series) -> NDArray[Any]:
-        return np.subtract(cells.to_physical().to_numpy(), _DIRECT.start - 1, dtype=np.intp)
+        if cells.dtype == pl.Date:
+            return cells.cast(pl.Int32).to_numpy()
+        return (cells if cells.dtype.is_integer() else cells.to_physical()).to_numpy()
 
-    def get(self, keys: NDArray[Any]) -> tuple[NDArray[Any], Positions]:
-        values = self._values.take(keys, mode="clip")
-        is_whole = values.min(initial=0) != self._empty
-        missed = np.zeros(0, np.intp) if is_whole else np.flatnonzero(values == self._empty)
-        return values.view(self._dtype), missed
+    def get(self, keys: NDArray[Any], values: NDArray[Any], is_missed: NDArray[np.bool_]) -> None:
+        stored = values.view(self._values.dtype)
+        self._values.take(self._slots(keys), mode="clip", out=stored)
+        np.equal(stored, self._empty, out=is_missed)
+
+    def _slots(self, keys: NDArray[Any]) -> Positions:
+        return np.subtract(keys, _DIRECT.start - 1, dtype=np.intp)
 
     def holds(self, keys: NDArray[Any]) -> bool:
-        return bool(keys.min() > 0 and keys.max() <= len(_DIRECT))
+        return int(keys.min()) in _DIRECT and int(keys.max()) in _DIRECT
 
     def put(self, keys: NDArray[Any], values: NDArray[Any]) -> None:
-        self._values.view(self._dtype)[keys] = values
+        self._values.view(values.dtype)[self._slots(keys)] = values
 
 
 class _HashCache:
@@ -62,11 +67,11 @@ class _HashCache:
     def keys(self, cells: pl.Series) -> NDArray[Any]:
         return cells.hash().to_numpy()
 
-    def get(self, keys: NDArray[Any]) -> tuple[NDArray[Any], Positions]:
+    def get(self, keys: NDArray[Any], values: NDArray[Any], is_missed: NDArray[np.bool_]) -> None:
         slots = (keys >> self._shift).view(np.int64)
         # No slot is out of range; "wrap" only spares the check.
-        missed = np.flatnonzero(self._hashes.take(slots, mode="wrap") != keys)
-        return self._values.take(slots, mode="wrap"), missed
+        np.not_equal(self._hashes.take(slots, mode="wrap"), keys, out=is_missed)
+        self._values.take(slots, mode="wrap", out=values)
 
     def holds(self, keys: NDArray[Any]) -> bool:
         return len(keys) <= _MANY_TEXTS or len(self._values) > 1 << 16
@@ -124,9 +129,13 @@ class Column:
 
     def _look_up(self, cells: pl.Series, block: RowBlock, rows: Positions | None) -> NDArray[Any]:
         keys = self._cache.keys(cells.str.replace(self._noise, "") if self._is_noisy else cells)
-        values, missed = self._cache.get(keys)
-        if not missed.size:
+        values, is_missed = np.empty(len(keys), self._dtype), np.empty(len(keys), np.bool_)
+        for start in range(0, len(keys), _STRETCH):
+            part = slice(start, start + _STRETCH)
+            self._cache.get(keys[part], values[part], is_missed[part])
+        if not is_missed.any():
             return values
+        missed = np.flatnonzero(is_missed)
         firsts = missed[pl.Series(keys[missed]).arg_unique().to_numpy()]
         if not self._cache.holds(keys[firsts]):
             self._make_room(cells.gather(firsts))

@@ -65,7 +65,7 @@ class DateColumn:
         self.order = settings.date_order
         self.seen: defaultdict[Form, dict[date, str]] = defaultdict(dict)
         self.without_century: set[date] = set()
-        self.by_week = Frequencies()
+        self.by_week = Frequencies(NEVER + 1)
         self._position = position
         self._settings = settings
         self._required = required
@@ -157,14 +157,3 @@ def _check_year(year: int, cell: str) -> None:
             f"is outside the years {FIRST_YEAR} to {LAST_YEAR}. "
             f"Correct it, or add {missing_flag(cell)} if it stands for no date"
         )
-
-
-class WeekColumn(DateColumn):
-    def __init__(self, position: int, order: str | None, *, open_ended: bool = False) -> None:
-        super().__init__(position, Settings(date_order=order))
-
-
-def refuse_doubtful_months(columns: Any, order: str | None) -> None:
-    from .date_checks import check_dates
-
-    check_dates(columns)

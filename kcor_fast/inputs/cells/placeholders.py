@@ -21,7 +21,7 @@ SMALLEST_PILE = 3
 
 _YEAR_9999 = re.compile(r"9999(?:[-_ /]?w?\d\d?)?|\d\d?[-/.]9999")
 _COUNTED_IN_FULL = 100_000
-_SAMPLE_STEP = 17
+_SAMPLE_STEP = 31
 
 
 def stands_for_none(text: str, settings: Settings, origin: str | None) -> bool:
@@ -82,25 +82,22 @@ def missing_flag(text: str) -> str:
 
 
 class Frequencies:
-    """How often each code comes. After the first rows, a sample stands for the rest."""
+    """How often each code under `size` was seen: in the first rows, and in a sample of the rest."""
 
-    def __init__(self) -> None:
-        self.counts = np.zeros(0, np.int64)
+    def __init__(self, size: int) -> None:
+        self._counts = np.zeros(size, np.int64)
         self._rows = 0
 
     def add(self, codes: NDArray[np.integer], divisor: int = 1) -> None:
         head = max(_COUNTED_IN_FULL - self._rows, 0)
         self._rows += len(codes)
-        for part, weight in ((codes[:head], 1), (codes[head::_SAMPLE_STEP], _SAMPLE_STEP)):
-            if part.size:
-                counted = np.bincount(part // divisor, minlength=len(self.counts)) * weight
-                counted[: len(self.counts)] += self.counts
-                self.counts = counted
+        seen = np.concatenate([codes[:head], codes[head::_SAMPLE_STEP]], dtype=np.intp)
+        np.add.at(self._counts, seen // divisor if divisor > 1 else seen, 1)
 
     def of(self, code: int) -> int:
         """For a code that is known to occur, so at least 1."""
-        return max(int(self.counts[code : code + 1].sum()), 1)
+        return max(int(self._counts[code]), 1)
 
     def describe(self, count: int) -> str:
-        about = "about " if self._rows > _COUNTED_IN_FULL else ""
-        return f"{about}{count:,} cell{'s' if count > 1 else ''}"
+        more = " or more" if self._rows > _COUNTED_IN_FULL else ""
+        return f"{count:,} cell{'s' if count > 1 else ''}{more}"

@@ -14,7 +14,7 @@ from ..cells.births import BirthYears, spacing
 from ..cells.labels import Codes
 from ..files.source_table import name_key
 from ..formats import ALL_CAUSE, CMR, HAZARDS, OUTCOMES, Format
-from ..tables.weekly import SPREAD_WEEKS
+from ..tables.gathering import SPREAD_WEEKS
 from .min_count import Row
 
 _OUTCOME_NAMES = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}

@@ -11,7 +11,8 @@ from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask
 from ..formats import ALL_CAUSE, NON_COVID, Format, wants_non_covid
-from .weekly import UNDATED, WeeklyReader
+from .gathering import UNDATED
+from .weekly import WeeklyReader
 
 _COUNTS = {"at_risk": "Alive", "deaths": "Dead", "exits": "Censored", "covid": "Dead_COVID"}
 

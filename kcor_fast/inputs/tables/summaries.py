@@ -17,9 +17,10 @@ from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask, sum_rows
 from ..formats import ALL_CAUSE, Format
+from .gathering import SPREAD_WEEKS
 from .stratifiers import describing_columns, is_precision
 from .time_units import DAYS_IN, WEEK, Intervals, find_unit, whole_weeks
-from .weekly import SPREAD_WEEKS, Series, WeeklyReader
+from .weekly import Series, WeeklyReader
 
 _NEEDED = "which this summary needs"
 _ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "death", "dead"}

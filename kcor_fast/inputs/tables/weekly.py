@@ -2,33 +2,23 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
 
 from ...cohorts.table import Counts, Enrollment, Floats, Stratum, sort_levels
-from ...core import limits
 from ...core.errors import KcorError
 from ...core.weeks import format_week, parse_week
-from ...runtime.progress import Advance
-from ...settings import Settings
-from ..cells.births import TOTAL, WORD, BirthColumn, BirthGrid, BirthYears, spacing
-from ..cells.date_checks import check_weeks, refuse_month_starts
-from ..cells.dates import ORIGIN, DateColumn
-from ..cells.labels import Codes, combinations, level_label
-from ..cells.numbers import SUPPRESSED_REMEDY, read_numbers
+from ..cells.births import TOTAL, WORD, BirthGrid, BirthYears, spacing
+from ..cells.labels import Codes, combinations
 from ..cells.placeholders import missing_flag
-from ..files.source_table import Request, RowBlock, SourceTable, name_key
-from ..format_reader import FormatReader, Mask, sort_strata, sum_rows
-from ..formats import Format
+from ..files.source_table import name_key
+from ..format_reader import Mask, sort_strata, sum_rows
+from .gathering import UNDATED, GatheringReader
 from .totals import Key, Overlaps, is_replicate
-
-# The column in which `kcor aggregate` keeps the length of the interval that a week was spread from.
-SPREAD_WEEKS = "SpreadWeeks"
-UNDATED = -1
 
 _REPEAT = "key:"  # numbers the rows that sum_repeats adds up
 
@@ -46,25 +36,13 @@ class Series:
         return np.append(self.rows[name].to_numpy(), fill)[self.position]
 
 
-class WeeklyReader(FormatReader):
-    """Gathers the rows of all sheets in one frame, then lays each enrollment out as arrays.
-
-    The frame has codes for `birth`, `group` and `level`, `enrollment` and `t`, the `sheet` and
-    `row` that each came from, and the format's values. Codes named `by:COLUMN` are the parts of
-    `group`, and those named `key:COLUMN` tell apart the rows that are summed.
-    """
+class WeeklyReader(GatheringReader):
+    """Leaves out what is not asked for or counted twice, and lays the rest out as arrays."""
 
     can_sum: ClassVar[bool] = True
     _days_a_step = 7.0
     _grid: BirthGrid
     _enrollment_count: int
-
-    def __init__(self, settings: Settings, name: str) -> None:
-        super().__init__(settings, name)
-        self._sheets: list[SourceTable] = []
-        self._frames: list[pl.DataFrame] = []
-        self._titles: dict[str, str] = {}
-        self._birth_word = ""
 
     @abstractmethod
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
@@ -73,103 +51,6 @@ class WeeklyReader(FormatReader):
     @abstractmethod
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         """Leave out rows for the format's own reasons, and give those that `_build` needs."""
-
-    def _whole(
-        self,
-        sheet: SourceTable,
-        columns: Sequence[int | None],
-        labelled: Sequence[int | None],
-        advance: Advance,
-    ) -> RowBlock:
-        """All rows at once, since the decimal mark is judged from all of them."""
-        request = Request.of([*columns, *labelled, sheet.find(SPREAD_WEEKS)], labelled=labelled)
-        blocks = []
-        for block in sheet.blocks(request, advance):
-            blocks.append(block)
-            self.rows_read += len(block)
-            if self.rows_read > (most := limits.MAX_COHORT_WEEKS):
-                raise KcorError(f"{self.name} has over {most:,} rows. Give fewer cohorts.")
-        if not blocks:
-            cells = pl.DataFrame(schema=dict.fromkeys(map(str, request.columns), pl.String))
-            return RowBlock(sheet, cells, np.zeros(0, np.int64))
-        cells = pl.concat([block.cells for block in blocks], how="vertical_relaxed")
-        return RowBlock(sheet, cells, np.concatenate([block.rows for block in blocks]))
-
-    def _other_columns(self, sheet: SourceTable, layout: Format, *taken: int) -> list[int]:
-        """The named columns that neither the format nor `taken` accounts for."""
-        known = {"", "index", *map(name_key, (*layout.required, *layout.optional, SPREAD_WEEKS))}
-        return [
-            column
-            for column, name in enumerate(sheet.header)
-            if name_key(name) not in known and column not in taken
-            if not name.startswith("Unnamed: ")
-        ]
-
-    def _calendar_weeks(self, block: RowBlock, position: int) -> Codes:
-        column = DateColumn(position, self.settings, required=True)
-        weeks = column.read(block)
-        self.warnings += check_weeks([column])
-        return weeks.astype(np.intp) + ORIGIN
-
-    def _enrollment_weeks(self, block: RowBlock) -> Codes:
-        sheet = block.sheet
-        if (position := sheet.find("EnrollmentDate")) is not None:
-            column = DateColumn(position, self.settings, required=True)
-            enrolled = column.read(block)
-            refuse_month_starts([column])
-            return enrolled.astype(np.intp) + ORIGIN
-        try:
-            return np.full(len(block), parse_week(sheet.title))
-        except ValueError:
-            weeks = list(map(parse_week, self.settings.enroll)) or [UNDATED]
-        if len(weeks) > 1:
-            raise self._no_enrollment(sheet)
-        return np.full(len(block), weeks[0])
-
-    def _no_enrollment(self, sheet: SourceTable) -> KcorError:
-        return KcorError(
-            f"{sheet.name} does not say in which week its cohorts were enrolled. "
-            "Give one --enroll, like --enroll 2021-24, or add a column EnrollmentDate."
-        )
-
-    def _store(
-        self,
-        block: RowBlock,
-        level: int,
-        groups: Sequence[int],
-        keys: Sequence[int],
-        values: Mapping[str, Any],
-    ) -> None:
-        sheet = block.sheet
-        labels = [self._label_column(column).read(block) for column in groups]
-        births = BirthColumn(sheet.find("YearOfBirth"), self.settings, self._births, words=True)
-        columns = {
-            "sheet": np.full(len(block), len(self._sheets)),
-            "row": block.rows,
-            "birth": births.read(block),
-            "group": self._group_codes(labels, len(block)),
-            "level": self._label_column(level, level_label).read(block),
-            "spread": self._spread_weeks(block),
-            **{self._key_name("by", sheet, i): x for i, x in zip(groups, labels, strict=True)},
-            **{self._key_name("key", sheet, i): self._label_column(i).read(block) for i in keys},
-        }
-        self._titles |= {"birth": "YearOfBirth", "level": sheet.header[level]}
-        self._birth_word = births.word or self._birth_word
-        self._sheets.append(sheet)
-        self._frames.append(pl.DataFrame({**columns, **values}))
-
-    def _key_name(self, kind: str, sheet: SourceTable, column: int) -> str:
-        name = f"{kind}:{name_key(sheet.header[column])}"
-        self._titles[name] = sheet.header[column]
-        return name
-
-    def _spread_weeks(self, block: RowBlock) -> Floats:
-        if (column := block.sheet.find(SPREAD_WEEKS)) is None:
-            return np.ones(len(block))
-        (weeks,) = read_numbers(block, [column], self.settings.decimal, counts=False)
-        if (wrong := ~((weeks >= 1) & (weeks <= limits.MAX_WEEKS))).any():
-            raise block.error(wrong.argmax(), column, "is not a number of weeks. Give 1 or more")
-        return weeks
 
     def enrollments(self) -> list[Enrollment]:
         rows = pl.concat(self._frames, how="diagonal").with_row_index("index")
@@ -340,37 +221,6 @@ class WeeklyReader(FormatReader):
                 weeks, ends
             )
             self._leave_out(kept, after.to_numpy(), "after the end")
-
-    def _name_row(self, rows: pl.DataFrame, index: int | np.integer) -> str:
-        return self._sheets[rows["sheet"][int(index)]].name_cell(rows["row"][int(index)])
-
-    def _check(self, rows: pl.DataFrame, wrong: pl.Expr, problem: Callable[..., str]) -> None:
-        """Refuse the first row that is `wrong`. `problem` words the error, given the row."""
-        found = rows.filter(wrong).head(1)
-        if found.height:
-            raise KcorError(f"{self._name_row(found, 0)}{problem(found.row(0, named=True))}.")
-
-    def _check_counts(self, rows: pl.DataFrame, names: Mapping[str, str]) -> None:
-        """`names` gives the input's name for at_risk, deaths, exits and any other count."""
-        for count, name in names.items():
-            self._check(
-                rows,
-                ~pl.col(count).is_between(0, 1e15),
-                lambda row, count=count, name=name: (
-                    f", column '{name}': the count is "
-                    f"{'missing' if np.isnan(row[count]) else format(row[count], 'g')}. "
-                    f"Give a number of people, 0 or more. If it is suppressed: {SUPPRESSED_REMEDY}"
-                ),
-            )
-        self._check(
-            rows,
-            pl.col("deaths") + pl.col("exits") > pl.col("at_risk") * (1 + 1e-9),
-            lambda row: (
-                f": more deaths{' and exits' if row['exits'] else ''} "
-                f"({row['deaths'] + row['exits']:.15g}) than people ({row['at_risk']:.15g}). "
-                f"'{names['at_risk']}' must count those alive at the start of the week"
-            ),
-        )
 
     def _series_numbers(self, rows: pl.DataFrame) -> tuple[Codes, Codes]:
         keys = rows.select("birth", "group", "level", pl.col("^key:.*$").fill_null(-1) + 1)
