@@ -3,6 +3,7 @@
 import gc
 import logging
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -56,7 +57,7 @@ def _kcor(
     """
 
 
-_COMMANDS = {
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Start here": [demo, run],
     "Question the result": [windows, sensitivity, control],
     "Redraw and share": [report, aggregate],

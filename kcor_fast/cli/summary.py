@@ -50,7 +50,7 @@ def show_beside_truth(result: Result, truth: pl.DataFrame) -> None:
     table, rows = tables.contrast_table(view, notes=False, unanchored=False), []
     for shown, row in zip(table.rows, view.contrasts.values(), strict=True):
         beside = ratio_text(row["raw_ratio"]), ratio_text(truths[pair_of(row)])
-        rows.append(Row([*shown.cells[:2], *beside, *shown.cells[2:]]))
+        rows.append(Row([*shown.cells[:2], *beside, *shown.cells[2:-1], row["verdict"]]))
     header = [*table.header[:2], "raw", "truth", *table.header[2:]]
     show_table(Table(header, rows, range(2, len(header) - 1)), answer.heading(view))
     raw = "raw is the ratio of cumulative hazards, before any correction."

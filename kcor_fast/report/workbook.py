@@ -9,7 +9,7 @@ from ..results.spreadsheet import write_xlsx
 from .intervals import CONTRAST, PLAIN_LIMITS, with_wide_limits
 from .text.answer import SELECTION_AT_LENGTH
 from .text.blocks import LIMITS, Bullets, Paragraph
-from .text.checklist import data_facts, setting_facts
+from .text.checklist import data_facts, setting_facts, without_folders
 from .view import View
 
 _HIDDEN = (
@@ -67,7 +67,7 @@ def _about(views: list[View]) -> pl.DataFrame:
     rows = [*data_facts(views), ("Hidden columns", _HIDDEN)]
     if any(view.has("selection_kcor") for view in views):
         rows.append(("If selection fades", SELECTION_AT_LENGTH))
-    rows += [("Warning", warning) for warning in run["warnings"]]
+    rows += [("Warning", warning) for warning in without_folders(run, run["warnings"])]
     for block in LIMITS.blocks:
         if isinstance(block, Paragraph | Bullets):
             texts = [block.text] if isinstance(block, Paragraph) else block.items

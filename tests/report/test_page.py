@@ -48,7 +48,7 @@ def test_the_page_accounts_for_the_input_and_the_assumptions(saved):
     for fact in ("in.csv", "900 rows read (KCOR_CMR); 888 used; 12 left out: late", "64 bootstrap"):
         assert fact in data
     assert "in t = 17 to 40, the hazard of cohort 0 is divided by a wave factor of 1.27" in data
-    assert "/private" not in page and "Look." in section(page, "The answer")
+    assert "/private" not in page and "Look at in.csv." in section(page, "The answer")
 
 
 def test_the_answer_has_both_readings_and_the_price_of_the_second(saved):

@@ -64,7 +64,7 @@ def enrollments(views: Sequence[View]) -> Chart:
 
 def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list[Panel]]:
     """A panel for each pair, which lists its rows by their column `label`."""
-    estimates = _values(rows, "kcor", "ratio", "selection_kcor")
+    estimates = _values(rows, "kcor", "ratio")
     x = marks.ratio_axis(estimates, _values(rows, "lower", "upper", *_SELECTION), "KCOR", 5)
     keys = [
         marks.dot_key("KCOR, identified", INK, 5.5),
@@ -171,7 +171,7 @@ def _curve_panel(view: View, row: Record, unanchored: bool = True) -> Panel:
     settled = t >= min((view.described["anchor"] or [0])[0], row["t"])
     limits = [curve[name][settled] for name in ("lower", "upper", "band_lower", "band_upper")]
     y = marks.ratio_axis(
-        np.concatenate([kcor[settled], ratio[settled], faded]),
+        np.concatenate([kcor[settled], ratio[settled]]),
         np.concatenate([*limits, faded_lower, faded_upper]),
         "ratio" if unanchored else "KCOR",
     )

@@ -14,9 +14,7 @@ from .contrast_charts import file_name, pair_title
 _HALF_LIFE = Scale(
     0.85, 122, tuple((x, str(x)) for x in (1, 2, 4, 8, 16, 32, 104)), "half-life, weeks", log=True
 )
-_DEPTH = Scale(
-    -0.93, 0.93, tuple((x, f"{x:g}".replace("-", "−")) for x in (-0.8, -0.4, 0, 0.4, 0.8))
-)
+_DEPTH = Scale(-1, 1, tuple((x, f"{x:g}".replace("-", "−")) for x in (-0.8, -0.4, 0, 0.4, 0.8)))
 _DEPTH_EDGES = np.linspace(-0.915, 0.915, 62)
 _DEPTHS = (_DEPTH_EDGES[1:] + _DEPTH_EDGES[:-1]) / 2
 
@@ -26,8 +24,8 @@ def selection_maps(view: View) -> list[Chart]:
     caption = (
         "KCOR after taking out selection of each depth and half-life. A depth of 0.4 means that "
         "the first cohort starts with 40% too few deaths; below 0, the second does. The black "
-        "strokes span the fadings that fit the quiet weeks about as well as the best. Colours "
-        "between the points that were tried are interpolated; white was not tried, or cannot be."
+        "strokes span the tried points that fit the quiet weeks about as well as the best. "
+        "Colours between tried points are interpolated; white was not tried, or cannot be."
     )
     keys = [
         *marks.ratio_map_keys(),

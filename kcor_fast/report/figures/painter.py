@@ -8,6 +8,7 @@ Lengths are in points, and y runs upwards.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple, Protocol
 
@@ -22,7 +23,7 @@ KEY_HEIGHT = 13
 PANEL_WIDTH = 232
 _PLOT_HEIGHT, _ROW_HEIGHT = 112, 13
 _TOP, _TICK, _GAP = 17, 2.5, 5
-_SAMPLE_WIDTH = 18
+_SAMPLE_WIDTH, _RIBBON_CORNERS = 18, 75
 _LONGEST_LABEL, _LONGEST_KEY = 150, 200
 _SHEET_WIDTH, _SHEET_MARGIN, _HEADING_HEIGHT = 940, 8, 20
 
@@ -115,7 +116,7 @@ class Sheet:
         for width, height, panels in self._rows:
             top -= height
             for column, panel in enumerate(panels):
-                Painter(surface, _SHEET_MARGIN + column * width, top).panel(panel)
+                Painter(surface, _SHEET_MARGIN + column * width, top).panel(panel, frame_of(panel))
 
 
 class _Axis:
@@ -143,8 +144,7 @@ class Painter:
     def __init__(self, surface: Surface, left: float = 0, bottom: float = 0) -> None:
         self._surface, self._left, self._bottom = surface, left, bottom
 
-    def panel(self, panel: Panel) -> None:
-        frame = frame_of(panel)
+    def panel(self, panel: Panel, frame: Frame) -> None:
         x = _Axis(panel.x, self._left + frame.left, self._left + frame.right)
         y = _Axis(panel.y, self._bottom + frame.bottom, self._bottom + frame.top)
         with self._surface.clipped((x.start, y.start, x.stop, y.stop)):
@@ -231,5 +231,12 @@ def _outlines(
     """Around each stretch in which both limits are known."""
     known = np.concatenate([[False], ~np.isnan(lower + upper), [False]])
     for start, stop in np.flatnonzero(known[1:] != known[:-1]).reshape(-1, 2).tolist():
-        xs, low, high = x[start:stop], lower[start:stop], upper[start:stop]
-        yield np.concatenate([xs, xs[::-1]]), np.concatenate([low, high[::-1]])
+        kept = _thinned(start, stop)
+        back = kept[::-1]
+        yield np.concatenate([x[kept], x[back]]), np.concatenate([lower[kept], upper[back]])
+
+
+@lru_cache
+def _thinned(start: int, stop: int) -> np.ndarray:
+    """A pale ribbon's edge needs a corner only every few points of the panel's width."""
+    return np.linspace(start, stop - 1, min(stop - start, _RIBBON_CORNERS)).round().astype(int)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
+from itertools import takewhile
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,12 @@ from ...core.weeks import monday_of
 Ticks = tuple[tuple[float, str], ...]
 
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
-_ROUND_RATIOS = (1.01, 1.02, 1.05, 1.1, 1.2, 1.5, 2, 3, 5, 10)
+_ROUND_RATIOS = (
+    [1.01, 1.02, 1.05, 1.1, 1.2, 1.5, 2, 3, 5, 10]
+    + [size * 10.0**power for power in range(1, 13) for size in (3, 10)],
+    [0.99, 0.98, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.2, 0.1]
+    + [size / 10.0**power for power in range(1, 13) for size in (0.3, 0.1)],
+)
 _MARGIN = 0.05
 
 
@@ -84,13 +90,10 @@ def whole_ticks(low: float, high: float) -> Ticks:
 def ratio_ticks(low: float, high: float, most: int = 6) -> Ticks:
     """Round ratios, outwards from 1, that leave room for each other's labels."""
     room = math.log(high / low) / (most + 1)
-    above = [*_ROUND_RATIOS, *(size * 10.0**power for power in range(1, 13) for size in (3, 10))]
-    below = [0.99, 0.98, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.2, 0.1]
-    below += [size / 10.0**power for power in range(1, 13) for size in (0.3, 0.1)]
     kept = [1.0]
-    for side in (above, below):
+    for side in _ROUND_RATIOS:
         last = 1.0
-        for value in side:
+        for value in takewhile(lambda value: low <= value <= high, side):
             if abs(math.log(value / last)) >= room:
                 kept.append(last := value)
     return tuple((value, f"{value:g}") for value in sorted(kept) if low <= value <= high)

@@ -35,8 +35,9 @@ def save_svg(chart: Chart, path: Path) -> None:
 
 
 def _picture(chart: Chart, panel: Panel) -> Picture:
-    surface = _Svg(*frame_of(panel)[:2])
-    Painter(surface).panel(panel)
+    frame = frame_of(panel)
+    surface = _Svg(frame.width, frame.height)
+    Painter(surface).panel(panel, frame)
     about = ", ".join(filter(None, [chart.title, panel.title, panel.note]))
     return Picture(surface.markup(), about)
 
@@ -78,6 +79,8 @@ class _Svg:
 
     def stroke(self, x: np.ndarray, y: np.ndarray, style: Line) -> None:
         steps, known = self._steps(x, y)
+        if not steps:
+            return
         if 2 * len(known) == len(steps):
             template = "m" + "%d %d " * len(known)
         else:

@@ -12,7 +12,7 @@ from ..figures.svg import gallery_of
 from ..text import answer
 from ..text import run_tables as tables
 from ..text.blocks import LIMITS, Bullets, Facts, Folded, PageElement, Paragraph, Section
-from ..text.checklist import checklist, data_facts, input_names, setting_facts
+from ..text.checklist import checklist, data_facts, input_names, setting_facts, warning_paragraphs
 from ..text.checks import cause_lines, main_causes
 from ..view import View, pair_of, views
 from . import companion_sections
@@ -38,7 +38,7 @@ def write_run_page(path: Path, shown: list[View], folder: Path) -> None:
     """`folder` is where the page will lie, and may hold sensitivity and control results."""
     first, run = shown[0], shown[0].run
     beside = companion(run, folder, "sensitivity"), companion(run, folder, "control")
-    warnings = [Paragraph(warning, "warning") for warning in run["warnings"]]
+    warnings = warning_paragraphs(run)
     if len(shown) == 1:
         sections = [Section("The answer", [*_answer(first, *beside), *warnings])]
         sections += _behind_the_answer(first, first, *beside)
@@ -56,9 +56,9 @@ def notebook_html(result: Result) -> str:
     notes = [input_names(shown[0].run) + ".", *answer.assumptions(shown)]
     notes += [answer.SELECTION] * any(view.has("selection_kcor") for view in shown)
     blocks: list[PageElement] = [Paragraph(" ".join([*notes, answer.verdict_caution(shown)]))]
-    blocks += [Paragraph(warning, "warning") for warning in shown[0].run["warnings"]]
+    blocks += warning_paragraphs(shown[0].run)
     for view in shown:
-        own = [*_cautions(view), tables.contrast_table(view, notes=False)]
+        own: list[PageElement] = [*_cautions(view), tables.contrast_table(view, notes=False)]
         blocks.append((Folded if len(shown) > 1 else Section)(answer.heading(view), own))
     return fragment(blocks)
 

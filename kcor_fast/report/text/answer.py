@@ -167,7 +167,8 @@ def pooled_support(view: View) -> str | None:
         for row in view.leading
         if row["identified_weight"] is not None and row["verdict"] == NOT_IDENTIFIED
     ]
-    return f"Identified share of the pooled weight: {', '.join(shares)}." if shares else None
+    rule = "A pooled result is identified only if nearly all its strata are, by weight"
+    return f"{rule}: here {', '.join(shares)}." if shares else None
 
 
 def cautions(view: View) -> Iterator[str]:

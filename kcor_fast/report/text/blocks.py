@@ -133,7 +133,7 @@ def ratio_text(value: float | None, lower: float | None = None, upper: float | N
     """`1.081 [1.030, 1.130]`, without the interval if there is none, or a dash."""
     if value is None or value != value:
         return "–"
-    text = f"{value:.3f}" if 0.01 <= value < 1000 else f"{value:.3g}"
+    text = format(value, ".3f" if 0.01 <= value < 10 else ".4g" if 10 <= value < 9999 else ".2g")
     if lower is None or upper is None:
         return text
     return f"{text} [{ratio_text(lower)}, {ratio_text(upper)}]"

@@ -7,7 +7,7 @@ from ...settings.methods import METHODS
 from ..intervals import has_older_interval
 from ..view import Record, View
 from .answer import span_text, wave_assumption
-from .blocks import Facts
+from .blocks import Facts, Paragraph
 from .rows import row_account
 
 _MOST_INPUTS = 5
@@ -25,13 +25,25 @@ def input_names(run: Record) -> str:
     return ", ".join(names[:_MOST_INPUTS]) + more or f"{run['input_format']} data"
 
 
+def without_folders(run: Record, texts: Iterable[str]) -> list[str]:
+    """The texts with the input files named as in `input_names`."""
+    texts = list(texts)
+    for path in sorted([*run["inputs"], *run["settings"].get("join", ())], key=len, reverse=True):
+        texts = [text.replace(path, PurePath(path).name) for text in texts]
+    return texts
+
+
+def warning_paragraphs(run: Record) -> list[Paragraph]:
+    return [Paragraph(text, "warning") for text in without_folders(run, run["warnings"])]
+
+
 def input_facts(run: Record) -> list[tuple[str, str]]:
     """What the records of all commands hold."""
     settings, facts = run["settings"], [("Input", input_names(run))]
     if run["rows"]["read"]:
         facts.append(("Rows", "; ".join(row_account(run["input_format"], **run["rows"]))))
     if run.get("notes"):
-        facts.append(("How it was read", " ".join(run["notes"])))
+        facts.append(("How it was read", " ".join(without_folders(run, run["notes"]))))
     searched = " (proposed by the blind search)" * bool(run.get("quiet_windows_searched"))
     windows = ", ".join(map(span_text, settings["quiet_windows"])) + searched
     return [*facts, ("Method", settings["method"]), ("Quiet windows", windows)]

@@ -9,7 +9,7 @@ from ...results.result import StoredTables, table_of
 from ..intervals import as_shown
 from ..view import Record
 from .blocks import Facts, Folded, PageElement, Paragraph, Row, Section, Table
-from .checklist import input_facts, setting_facts
+from .checklist import input_facts, setting_facts, warning_paragraphs
 from .run_tables import THETA_RESET
 
 MOST_STRATA = 24
@@ -75,7 +75,7 @@ def left_out_table(left_out: pl.DataFrame) -> Table:
 def data_section(run: Record, left_out: pl.DataFrame) -> Section:
     blocks: list[PageElement] = [
         Facts(input_facts(run)),
-        *(Paragraph(warning, "warning") for warning in run["warnings"]),
+        *warning_paragraphs(run),
         Folded("All settings", [Facts(setting_facts(run["settings"]))]),
         *([left_out_table(left_out)] if len(left_out) else []),
     ]
