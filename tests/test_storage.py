@@ -1,5 +1,6 @@
 """The one way to save. Commands run in process, but where a signal or a limit must reach them."""
 
+import errno
 import json
 import resource
 import shutil
@@ -305,6 +306,15 @@ def test_a_full_disk_is_an_error_that_names_the_destination(tmp_path, name):
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert str(caught.value).startswith(f"{tmp_path}/out/{name}: cannot write there (File too")
     assert not contents(tmp_path)
+
+
+def test_a_library_that_trips_over_a_full_disk_is_seen_through(tmp_path):
+    error = AttributeError("while closing")
+    with pytest.raises(AttributeError):
+        write(tmp_path, error)
+    error.__context__ = OSError(errno.ENOSPC, "No space left on device")
+    with pytest.raises(KcorError, match="No space left"):
+        write(tmp_path, error)
 
 
 def test_a_result_keeps_the_format_that_made_it(tmp_path):

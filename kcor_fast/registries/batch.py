@@ -191,7 +191,13 @@ def _analyse(threads: int, task: _Task) -> dict[str, bytes] | str:
         settings = task.settings.replace(jobs=threads)
         result = analyze(read(task.inputs, settings), settings)
         with tempfile.TemporaryDirectory(prefix="kcor-") as folder:
-            result.save(folder, report=True, jobs=1)
+            try:
+                result.save(folder, report=True, jobs=1)
+            except KcorError as error:
+                if not isinstance(cause := error.__cause__, OSError):
+                    raise
+                place, why = tempfile.gettempdir(), cause.strerror or cause
+                return f"{place}: cannot write there ({why}). Make room, or set TMPDIR."
             return {x.name: x.read_bytes() for x in Path(folder).iterdir() if x.name != LEDGER}
     except KcorError as error:
         return str(error)

@@ -4,6 +4,7 @@ with saving(out, RUN, inputs) as staged:
     write_csv(table, staged.path / "summary.csv")
 """
 
+import errno
 import glob
 import hashlib
 import logging
@@ -22,6 +23,7 @@ from .scratch import scratch_in
 Inputs = Iterable[str | os.PathLike[str]]
 
 _MOST_NAMED = 8
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 _log = logging.getLogger(__name__)
 
@@ -99,7 +101,11 @@ def expand(name: str | os.PathLike[str]) -> list[Path]:
 def _write_errors(place: Path) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
+    except KcorError:
+        raise
+    except Exception as caught:
+        if (error := _behind(caught)) is None:
+            raise
         cause = error.strerror or str(error).partition(" (os error")[0]
         if isinstance(error, FileExistsError | NotADirectoryError):
             blocking = next((x for x in (place, *place.parents) if os.path.lexists(x)), place)
@@ -107,6 +113,16 @@ def _write_errors(place: Path) -> Iterator[None]:
         raise KcorError(
             f"{place}: cannot write there ({cause}). Make room, or choose another --out."
         ) from error
+
+
+def _behind(error: BaseException | None) -> OSError | None:
+    """Libraries can trip over a full disk while they tidy up, and raise something else."""
+    if isinstance(error, OSError):
+        return error
+    while error := error and error.__context__:
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            return error
+    return None
 
 
 def _identities(inputs: Inputs) -> set[tuple[int, int]]:
@@ -175,7 +191,7 @@ def _commit(
     # a kill leaves no mix, and nothing that loads as a result.
     leaving = sorted(own.intersection(names) | removed, key=lambda name: name != output.record)
     leaving += [LEDGER] * (folder / LEDGER).exists()
-    coming = [LEDGER, *sorted(names, key=lambda name: name == output.record)]
+    coming = [LEDGER] * bool(owners) + sorted(names, key=lambda name: name == output.record)
     with interrupts.deferred():
         _move(
             [(folder / name, new.with_name("old") / name) for name in leaving]
