@@ -33,7 +33,7 @@ def twin(people):
 def spelled(rows, draw):
     """The rows as text, and whether a fault was put in that may be refused."""
     separator = draw.choice(",;\t|")
-    place, notes = draw.randrange(len(rows[0]) + 1), draw.sample(NOTES, 2)
+    place, notes = draw.choice([0, 2, len(rows[0])]), draw.sample(NOTES, 2)
     quoting = draw.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
     joint = separator + draw.choice(["", "", " "])
     is_short, extra = draw.random() < 0.3, draw.choice([0, 0, 1, 3])

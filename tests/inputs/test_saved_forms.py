@@ -205,6 +205,7 @@ def test_an_unreadable_date_is_never_taken_for_none(tmp_path, any_block_size, co
         (zstd(TEXT.encode())[:-99], "damaged"),
         (TEXT + "9,1940,Brno,,,,,,2021-05\n", "row 302: more cells"),
         (TEXT + "9,1940\n9,1940,Brno,,,,,,,,,,,2021-05\n", "row 303: more cells"),
+        ("YearOfBirth,DeathDate,ID\n1940\n1940,,2,,2021-05\n", "row 3: more cells"),
         ("version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n", "Git LFS"),
         ("<!DOCTYPE html>\n<html>", "a web page"),
         (TEXT.replace("\n7,", '\n"7,'), "row 9: a cell's quotes"),

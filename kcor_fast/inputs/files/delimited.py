@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Collection, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from itertools import chain, islice
 from typing import Any, BinaryIO, NamedTuple
 
@@ -19,7 +20,7 @@ from ...runtime.threads import worker_count
 from ...settings import Settings
 from .archives import Member
 from .encodings import LegacyDecoder, as_utf8, declared_encoding
-from .lines import shape_of, with_line_feeds, without_padded_quotes
+from .lines import count_lines_and_cells, shape_of, with_line_feeds, without_padded_quotes
 from .read_ahead import read_ahead
 from .source_table import (
     HEADER_SEARCH_ROWS,
@@ -63,6 +64,7 @@ class TextTable(SourceTable):
         self.name = member.name
         self._member = member
         self._workers = min(worker_count(settings.jobs), _MOST_WORKERS)
+        self._may_be_full = True
         self._legacy = LegacyDecoder()
         with member.open() as (stream, _):
             start = stream.read(_HEAD_BYTES)
@@ -158,12 +160,27 @@ class TextTable(SourceTable):
     def _parse(self, data: bytes, request: Request) -> _Parsed | None:
         """One row a line, or None where polars fails or might misread."""
         try:
-            return self._parse_utf8(data, request)
+            return self._parse_full_rows(data, request) or self._parse_any_rows(data, request)
         except pl.exceptions.PolarsError:
             mended = self._legacy.decode(data).encode()
             return None if mended == data else self._parse(mended, request)
 
-    def _parse_utf8(self, data: bytes, request: Request) -> _Parsed | None:
+    def _parse_full_rows(self, data: bytes, request: Request) -> _Parsed | None:
+        """If each row fills the last column and no cell is left over, none has shifted."""
+        if not self._may_be_full:
+            return None
+        width = len(self.header)
+        lines, count = count_lines_and_cells(data, self._layout.separator)
+        if width > 1 and count == lines * width:
+            load = partial(self._load, data, width)
+            cells = load(sorted({*request.columns, width - 1}))
+            if cells.height == lines and not cells[str(width - 1)].has_nulls():
+                empty = self._empty_rows(cells, load, request)
+                return _Parsed(cells[list(map(str, request.columns))], empty)
+        self._may_be_full = False
+        return None
+
+    def _parse_any_rows(self, data: bytes, request: Request) -> _Parsed | None:
         data = without_padded_quotes(data, self._layout.separator)
         shape = shape_of(data, self._layout.separator)
         if shape.has_lone_returns:
@@ -173,23 +190,23 @@ class TextTable(SourceTable):
         beyond = range(len(self.header), shape.most_cells)
         if len(beyond) > _MOST_EXTRA_CELLS:
             return None
-        scan = pl.scan_csv(
-            data,
-            has_header=False,
-            separator=self._layout.separator,
-            schema=dict.fromkeys(map(str, range(len(self.header) + len(beyond))), pl.String),
-            missing_columns="insert",
-        )
-
-        def load(columns: Sequence[int]) -> pl.DataFrame:
-            return scan.select(map(str, columns)).collect()
-
+        load = partial(self._load, data, len(self.header) + len(beyond))
         cells = load([*request.columns, *beyond])
         extra = [cells.drop_in_place(str(column)) for column in beyond]
         filled = [column for column in extra if column.null_count() < len(column)]
         if cells.height != shape.lines or (filled and not empty_rows(pl.DataFrame(filled)).all()):
             return None
         return _Parsed(cells, self._empty_rows(cells, load, request))
+
+    def _load(self, data: bytes, width: int, columns: Sequence[int]) -> pl.DataFrame:
+        scan = pl.scan_csv(
+            data,
+            has_header=False,
+            separator=self._layout.separator,
+            schema=dict.fromkeys(map(str, range(width)), pl.String),
+            missing_columns="insert",
+        )
+        return scan.select(map(str, columns)).collect()
 
     def _parse_slowly(self, data: bytes, later: _Pending, request: Request, row: int) -> _Parsed:
         """Parse a chunk, and as many later ones as a quoted cell reaches into."""

@@ -17,6 +17,16 @@ class Shape(NamedTuple):
     has_lone_returns: bool
 
 
+def count_lines_and_cells(data: bytes, separator: str) -> tuple[int, int]:
+    """Quicker than `shape_of`. A separator between quotes counts too."""
+    values, lines, separators = np.frombuffer(data, np.uint8), int(not data.endswith(b"\n")), 0
+    for start in range(0, len(values), _PIECE):
+        piece = values[start : start + _PIECE]
+        lines += int(np.count_nonzero(piece == ord("\n")))
+        separators += int(np.count_nonzero(piece == ord(separator)))
+    return lines, lines + separators
+
+
 def shape_of(data: bytes, separator: str) -> Shape:
     """A separator between quotes counts too, so no row has more than `most_cells`."""
     marks = b"\n" + separator.encode() + b"\r" * (b"\r" in data)
