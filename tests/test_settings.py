@@ -1,4 +1,5 @@
-from dataclasses import FrozenInstanceError, asdict
+import inspect
+from dataclasses import FrozenInstanceError, asdict, fields
 from datetime import date, timedelta
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 
 from kcor_fast import KcorError, Settings
 from kcor_fast.core.weeks import format_week, monday_of, parse_week, week_of
+from kcor_fast.settings.keys import Keys
 
 
 def test_a_keyword_beats_the_file_which_beats_the_preset(tmp_path):
@@ -113,3 +115,9 @@ def test_the_references_exponent_loads(tmp_path, block, alpha):
     loaded = Settings(config=tmp_path / "c.yaml")
     assert (loaded.wave_alpha, loaded.wave) == (alpha, alpha and "2021-41:2022-12")
     assert Settings(config=tmp_path / "c.yaml", wave_factor=1.2).wave_alpha is None
+
+
+def test_editors_and_help_see_every_key():
+    names = [each.name for each in fields(Settings)]
+    assert list(Keys.__annotations__) == names
+    assert list(inspect.signature(Settings).parameters)[2:-1] == names

@@ -69,7 +69,7 @@ def analyze_each(table: CohortTable, settings: Settings) -> QuickSummary:
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
 def summarize(cohorts: Cohorts, plan: Plan) -> QuickSummary:
     fitted = estimate(cohorts, plan)
-    findings = diagnose(fitted)
+    findings = diagnose(fitted, verdict_only=True)
     steps = correction_steps(fitted, mle_plan=None)
     rows = contrast_rows(fitted, findings, steps, fading_selection(fitted))
     rows, _ = with_derived_rows(rows, cohorts, plan)

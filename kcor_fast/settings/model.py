@@ -1,17 +1,19 @@
 """The `Settings` class. docs/settings.md describes each field."""
 
+import inspect
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from ..core import limits
 from ..core.errors import KcorError, suggest
 from . import values as v
 from .fields import convert_each
 from .files import read_yaml
+from .keys import Keys
 from .methods import DEFAULT_METHOD, METHODS, Method
 from .presets import PRESETS
 from .reference import translate
@@ -35,10 +37,19 @@ def _setting(default: Any, convert: v.Convert) -> Any:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Settings:
-    """Every parameter of reading and analysis, given by keyword.
+    """Every parameter of reading and analysis, given by keyword. It cannot be changed afterwards.
 
-    A keyword beats the YAML file `config`, which beats `preset`. Values may be written as on the
-    command line: `Settings(preset="czech", enroll="2021-24", pairs=["2:0"], method="mle")`.
+    A keyword beats `config`, which beats `preset`. Values may be written as on the command line.
+
+    Args:
+        preset: `czech` or `czech-reference`.
+        config: A YAML file of settings.
+        **settings: Any of the keys in docs/settings.md. Each is an attribute too.
+
+    Example:
+        >>> settings = kcor.Settings(preset="czech", enroll="2021-24", pairs=["2:0"], method="mle")
+        >>> settings.pairs
+        (('2', '0'),)
     """
 
     # Cohorts
@@ -112,7 +123,7 @@ class Settings:
         *,
         preset: str | None = None,
         config: str | PathLike[str] | None = None,
-        **settings: Any,
+        **settings: Unpack[Keys],
     ) -> None:
         from_file = read_yaml(Path(config)) if config is not None else {}
         named_in_file = from_file.pop("preset", None)
@@ -125,7 +136,15 @@ class Settings:
         self._settle()
 
     def replace(self, **changes: Any) -> "Settings":
-        """A copy with some settings changed."""
+        """A copy with some settings changed.
+
+        Args:
+            **changes: Keys, as for `Settings`.
+
+        Example:
+            >>> kcor.Settings(method="mle").replace(interval="delta")
+            Settings(method='mle', interval='delta')
+        """
         changed = copy(self)
         changed._apply(changes)
         changed._settle()
@@ -169,6 +188,19 @@ class Settings:
             )
         if self.baseline_trend and method_of(self).gompertz:
             raise KcorError("baseline_trend belongs to v6. Add --method v6, or set gamma instead.")
+
+
+def _signature() -> inspect.Signature:
+    """With every key and its default, which `help` and notebooks then show."""
+    _, *sources, rest = inspect.signature(Settings.__init__).parameters.values()
+    keys = (
+        inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=each.default)
+        for each in fields(Settings)
+    )
+    return inspect.Signature([*sources, *keys, rest])
+
+
+Settings.__signature__ = _signature()  # type: ignore[attr-defined]
 
 
 def method_of(settings: Settings) -> Method:

@@ -105,6 +105,7 @@ def percentile_limits(
             shift = np.float64(total) / finite
             mean = centre + shift
             deviation = math.sqrt(max(squares - shift * total, 0.0) / (finite - 1.0))
+            deviation = deviation if finite > 1 else math.nan
             out[DEFINED, curve, week], out[DEVIATION, curve, week] = defined, deviation
 
             if curve == KCOR and week >= band_from:

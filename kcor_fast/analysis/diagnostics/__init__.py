@@ -13,7 +13,7 @@ from .check import Check
 from .fits import fit_checks, fit_status
 from .pairs import drift, has_value, pair_guides, shared_shocks, theta_precision
 from .residuals import Residuals
-from .stability import stability_checks
+from .stability import Refitter
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,8 @@ class Findings:
         return reasons
 
 
-def diagnose(estimate: Estimate) -> Findings:
+def diagnose(estimate: Estimate, *, verdict_only: bool = False) -> Findings:
+    """`verdict_only` leaves out the costlier of the checks that are only reported."""
     cohorts, plan = estimate.cohorts, estimate.plan
     if not plan.settings.diagnostics:
         essential = [fit_status(estimate)], [has_value(estimate)]
@@ -68,7 +69,8 @@ def diagnose(estimate: Estimate) -> Findings:
     if not cohorts.has_counts:
         reason = "the input has no counts, so the checks cannot tell a departure from noise"
         return Findings(cohorts, of_cohorts, of_contrasts + pair_guides(estimate), reason)
-    parameters, refits = stability_checks(influence)
+    refitter = Refitter(influence)
+    parameters, refits = refitter.checks()
     of_cohorts += residuals.checks() + parameters
     of_contrasts += [
         theta_precision(influence),
@@ -76,7 +78,8 @@ def diagnose(estimate: Estimate) -> Findings:
         drift(residuals),
         shared_shocks(residuals),
     ]
-    of_contrasts += pair_guides(estimate)
+    if not verdict_only:
+        of_contrasts += [refitter.shorter_skip(), *pair_guides(estimate)]
     return Findings(cohorts, of_cohorts, of_contrasts)
 
 

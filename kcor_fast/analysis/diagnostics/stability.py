@@ -17,35 +17,7 @@ _LONGEST_SKIP = 8
 _MOVES = "kcor moves by {value:.0%} with {note}"
 
 
-def stability_checks(influence: Influence) -> tuple[list[Check], list[Check]]:
-    """The checks of cohorts, and those of contrasts."""
-    plan, refits = influence.estimate.plan, _Refits(influence)
-    shifts = (-_EDGE_WEEKS, _EDGE_WEEKS)
-    edges = [move_edges(plan, n, 0) for n in shifts] + [move_edges(plan, 0, n) for n in shifts]
-    at_edges = refits.test("window_edges", edges, "kcor moves by {value:.0%} with window {note}")
-    parameters = guide(
-        "parameter_stability",
-        refits.parameter_change,
-        0.1,
-        "papers: k and θ within 10% when window edges move by 4 weeks",
-    )
-    shorter = refits.test(
-        "longer_skip", [change_skip(plan, n) for n in range(min(plan.skip, _LONGEST_SKIP))], _MOVES
-    )
-    longer = [change_skip(plan, n) for n in range(plan.skip + 1, _LONGEST_SKIP + 1)]
-    return [parameters], [
-        at_edges,
-        refits.test(
-            "split_windows", [half_windows(plan, later) for later in (False, True)], _MOVES
-        ),
-        refits.test("window_left_out", [leave_out(plan, run) for run in plan.runs], _MOVES),
-        refits.test("longer_skip", longer, _MOVES),
-        # The skip exists because the first weeks are distorted, so they cannot fail a contrast.
-        replace(shorter, name="shorter_skip", enforced=False),
-    ]
-
-
-class _Refits:
+class Refitter:
     def __init__(self, influence: Influence) -> None:
         self.influence, self.base = influence, influence.estimate
         self.noise = influence.variance
@@ -55,7 +27,28 @@ class _Refits:
         self.derivative = influence.of_kcor(self.base)
         self.parameter_change = np.full(len(self.applied), np.nan)
 
-    def test(self, name: str, perturbations: list[Perturbation], wording: str) -> Check:
+    def checks(self) -> tuple[list[Check], list[Check]]:
+        """The checks of cohorts, and those of contrasts."""
+        plan, shifts = self.base.plan, (-_EDGE_WEEKS, _EDGE_WEEKS)
+        edges = [move_edges(plan, n, 0) for n in shifts] + [move_edges(plan, 0, n) for n in shifts]
+        at_edges = self._test("window_edges", edges, "kcor moves by {value:.0%} with window {note}")
+        note = "papers: k and θ within 10% when window edges move by 4 weeks"
+        parameters = guide("parameter_stability", self.parameter_change, 0.1, note)
+        longer = [change_skip(plan, n) for n in range(plan.skip + 1, _LONGEST_SKIP + 1)]
+        return [parameters], [
+            at_edges,
+            self._test("split_windows", [half_windows(plan, later) for later in (False, True)]),
+            self._test("window_left_out", [leave_out(plan, run) for run in plan.runs]),
+            self._test("longer_skip", longer),
+        ]
+
+    def shorter_skip(self) -> Check:
+        """The skip exists because the first weeks are distorted, so they cannot fail a contrast."""
+        plan = self.base.plan
+        shorter = [change_skip(plan, n) for n in range(min(plan.skip, _LONGEST_SKIP))]
+        return replace(self._test("longer_skip", shorter), name="shorter_skip", enforced=False)
+
+    def _test(self, name: str, perturbations: list[Perturbation], wording: str = _MOVES) -> Check:
         made = [each for each in perturbations if each.plan]
         sizes, z = np.empty((2, len(made), len(self.log_kcor)))
         for row, perturbation in enumerate(made):

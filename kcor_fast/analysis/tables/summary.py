@@ -102,7 +102,7 @@ def with_derived_rows(
     rows = rows.with_columns(pool_weight=pl.Series(weights, nan_to_null=True))
     strata, summed = rows[: shares.size], rows[shares.size :]
     pooled, checks = _pooled_rows(strata, shares, plan), []
-    if cohorts.pooled and plan.settings.diagnostics:
+    if shares.size and plan.settings.diagnostics:
         checks = mix_checks(cohorts, plan, pooled["identified_weight"].to_numpy())
         added = text(["; ".join(failures(checks, pair)) or None for pair in range(len(summed))])
         summed = summed.with_columns(
