@@ -74,7 +74,10 @@ def first_incomplete_week(at_risk: Floats, deaths: Floats) -> int | None:
     calm = np.where(t >= 8, ranked[t, np.minimum(t, _BASELINE_WEEKS) // 4], 0)
     exposure, observed = (np.cumsum(values[::-1])[::-1] for values in (at_risk, deaths))
     expected = calm * exposure
-    is_collapse = (observed < 0.6 * expected) & (expected - observed > 4 * np.sqrt(expected))
+    # In a small cohort, the calm level is itself known from few deaths.
+    known_from = np.maximum(calm * at_risk * np.minimum(t, _BASELINE_WEEKS), 1)
+    noise = np.sqrt(expected + expected**2 / known_from / 4)
+    is_collapse = (observed < 0.6 * expected) & (expected - observed > 4 * noise)
     if not is_collapse.any():
         return None
     # The stretch starts where it lacks the most deaths, against one level for all weeks.

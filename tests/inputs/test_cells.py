@@ -156,6 +156,7 @@ def test_months_are_not_taken_for_weeks():
 
 def test_refusals_name_the_remedy():
     assert "--date-origin" in refused(days, [22445])
+    assert "not a week or a date" in refused(days, ["22,445"], date_origin="1960-01-01")
     assert "--column event=" in refused(days, ["yes"])
     assert "row 3" in refused(days, pl.Series([18000, 2**31 - 1]).cast(pl.Date))
     assert "start with a year" in refused(days, [x[2:] for x in REAL], date_order="dmy")
@@ -165,6 +166,7 @@ def test_refusals_name_the_remedy():
     ("cell", "settings"),
     [
         *((x, {}) for x in ("1944-10", "10/1944", "Oct 1944", 194410, "1944-W40", "1944.0")),
+        ("1,944", {"date_origin": "1960-01-01", "missing": "1900-01-01"}),
         *((x, {"birth_years": "1920:2009"}) for x in ("44", "10/31/44", "31OCT44")),
         *((x, {"date_origin": "1960-01-01"}) for x in (-5541, 1944, "1944-10-31")),
     ],

@@ -110,7 +110,8 @@ class BirthColumn:
             counts_days = day_count(text) is not None and not self._origin
             raise ValueError(
                 "is not a birth year. Write it like 1940, 1940-1944 or 1940-06-14. "
-                + "If it counts days, name day 0 with --date-origin. " * counts_days
+                + "If it counts days, name day 0 with --date-origin (Excel: 1899-12-30). "
+                * counts_days
                 + f"If it stands for an unknown birth, add {missing_flag(cell)}"
             )
         return first, last

@@ -109,6 +109,8 @@ class DateColumn:
 
     def _day(self, cell: str) -> date:
         text, if_none = bare(cell), f"If it stands for no date, add {missing_flag(cell)}"
+        if self._required:
+            if_none = "If it marks a total or a note, export the table without those"
         days, origin = day_count(text), self._settings.date_origin
         if days is not None and (day := counted_day(days, origin, self._day_zero)):
             return day

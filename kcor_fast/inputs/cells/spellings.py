@@ -32,7 +32,8 @@ _MONTHS_ALONE = [
 ]
 _TIME = re.compile(TIME)
 _ISO_DAY = re.compile(r"[12]\d{3}-\d\d-\d\d", re.ASCII)
-_DAY_COUNT = re.compile(r"[+-]?\d{1,7}(?:[.,]\d*)?")
+# 22,445 may have a thousands separator, so it is none.
+_DAY_COUNT = re.compile(r"[+-]?(?![1-9]\d?[.,]\d{3}$)\d{1,7}(?:[.,]\d*)?")
 # Day counts from 1960 or 1970, as statistics packages keep them, stay under this range.
 _EXCEL_DAYS = range(30_000, 80_000)
 
