@@ -77,11 +77,16 @@ def combine_folders(folders: AnyPath | Iterable[AnyPath], out: AnyPath | None) -
 
 
 def combination_of(folders: Mapping[str, Path], failed: Mapping[str, str]) -> Combination:
-    registries = load_registries(folders)
+    registries, twins = load_registries(folders)
     require_one("method", {str(each.folder): each.run["settings"]["method"] for each in registries})
     levels = {each.run["settings"]["confidence"] for each in registries}
     confidence = levels.pop() if len(levels) == 1 else Settings.confidence
     readings = _readings(_matched(registries), confidence)
+    if twins:
+        raise KcorError(
+            "{} and {} hold the same registry twice: their weekly deaths agree. Only separate "
+            "populations can be combined. Leave one out.".format(*twins[0])
+        )
     rows, weights = [], np.full(len(readings), np.nan)
     used = readings.with_row_index().filter(pl.col("left_out").is_null())
     for key, group in used.group_by(*CONTRAST, "scope", maintain_order=True):
@@ -212,6 +217,11 @@ def _warnings(
     waves = {x.name: any(e["wave_factor"] != 1 for e in x.run["enrollments"]) for x in registries}
     if difference := _difference({key: "one" if x else "none" for key, x in waves.items()}):
         yield f"Only some registries assume a wave correction: {difference}."
+    if old := [each.name for each in registries if each.run["format_version"] == 1]:
+        yield (
+            f"Made by the first release: {', '.join(old)}. There is no reading if selection fades, "
+            "and the verdict on `all` did not check the mix of ages."
+        )
     counted = set(readings.filter(pl.col("weight").is_not_null())["registry"])
     if unused := [each.name for each in registries if each.name not in counted]:
         yield f"Left out of every contrast, for lack of a value with limits: {', '.join(unused)}."

@@ -33,24 +33,22 @@ def name_folders(folders: Sequence[Path]) -> dict[str, Path]:
     return {Path(*x.parts[-depth:]).as_posix(): y for x, y in zip(whole, folders, strict=True)}
 
 
-def load_registries(folders: Mapping[str, Path]) -> list[Registry]:
-    registries, seen = [], _SeenCounts()
+def load_registries(folders: Mapping[str, Path]) -> tuple[list[Registry], list[tuple[Path, Path]]]:
+    """The registries, and the pairs of folders that hold the same one."""
+    registries, twins, seen = [], [], _SeenCounts()
     with progress.track("Combining", len(folders)) as advance:
         for name, folder in folders.items():
             tables, run = read_run(folder, {"summary", "hazards", "curves"})
             summary, hazards = tables["summary"], tables["hazards"]
             if twin := seen.add(folder, hazards, summary):
-                raise KcorError(
-                    f"{twin} and {folder} hold the same registry twice: their weekly deaths agree. "
-                    "Only separate populations can be combined. Leave one out."
-                )
+                twins.append((twin, folder))
             if run.get("dispersion_of") != "pair":
                 summary = _with_pair_dispersion(summary, hazards, run["settings"]["skip"])
             curves = tables["curves"].select(*CONTRAST, "t", "kcor")
             curves = curves.filter(pl.col("stratum").is_in([POOLED, ALL]))
             registries.append(Registry(name, folder, run, summary, curves))
             advance(1)
-    return registries
+    return registries, twins
 
 
 def _deaths(hazards: pl.DataFrame) -> dict[tuple[str | None, str], dict[str, Floats]]:

@@ -20,6 +20,8 @@ from kcor_fast import analyze
 from kcor_kernels.lanes import LANES
 from tests.cohorts import registry, settings
 
+pytestmark = pytest.mark.no_cover  # tracing would slow the compiler
+
 SCRIPT = """
 import json, kcor_fast
 from tests.cohorts import registry, settings

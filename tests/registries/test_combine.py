@@ -130,7 +130,7 @@ def test_enrollments_are_matched_unless_each_registry_has_one(sites, tmp_path):
 )
 def test_unlike_results_are_refused(sites, tmp_path, changes, message):
     with pytest.raises(KcorError, match=message):
-        combine([sites[0], saved(tmp_path / "other", registry(9), **changes)], tmp_path / "out")
+        combine([sites[0], saved(tmp_path / "other", registry(0), **changes)], tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
@@ -148,7 +148,7 @@ def test_the_same_registry_is_refused_in_any_guise(sites, tmp_path):
             combine([sites[0], sites[1], each])
 
 
-def test_a_first_release_folder_is_widened_by_its_pairs_dispersion(tmp_path):
+def test_a_first_release_folder_is_widened_by_its_pairs_dispersion(tmp_path, caplog):
     """Its own wide interval is by the cohorts' dispersions."""
     folder = Path(shutil.copytree(STORED, tmp_path / "old"))
     hazards = pl.read_csv(folder / "hazards.csv")
@@ -160,7 +160,7 @@ def test_a_first_release_folder_is_widened_by_its_pairs_dispersion(tmp_path):
     phi = np.mean([stats.chi2_contingency(x, False)[0] * (1 - 1 / x.sum()) for x in tables])
     assert phi > 1.5
     combined = combine(folder)
-    assert set(combined["scope"]) == {"every"}
+    assert set(combined["scope"]) == {"every"} and "first release: old." in caplog.text
     for row in Result.load(folder).summary.to_dicts():
         wanted = row["kcor"] * (row["upper"] / row["kcor"]) ** phi**0.5
         assert combined.filter(stratum=row["stratum"])["upper"].item() == pytest.approx(wanted)

@@ -10,21 +10,18 @@ from ..figures import marks
 from ..figures.palette import COLOURS, INK, MUTED, SET_APART
 from ..figures.panel import DASHED, SOLID, Chart, Dots, Key, Line, Mark, Panel, Shade, gapped
 from ..figures.scales import Scale, finite, ratio_scale, row_scale, week_scale
+from ..text.combined_tables import share_text
 
 Record = Mapping[str, Any]
 
 _COMBINED = COLOURS[2]
-# An interval may widen an axis by this factor beyond the estimates; the rest is cut off.
-_INTERVAL_ROOM = 2.0
 
 
 def forest(title: str, parts: Mapping[str, tuple[Sequence[Record], Sequence[Record]]]) -> Chart:
     """A panel for each title, from its registries' readings and its combined rows."""
     rows = [row for readings, combined in parts.values() for row in (*readings, *combined)]
-    known = finite(_numbers(rows, "kcor"), 1)
     limits = finite(_numbers(rows, "lower"), _numbers(rows, "upper"))
-    shown = limits.clip(known.min() / _INTERVAL_ROOM, known.max() * _INTERVAL_ROOM)
-    x = ratio_scale(finite(known, shown), "KCOR", 5)
+    x = marks.ratio_axis(_numbers(rows, "kcor"), limits, "KCOR", 5, room=2)
     keys = [
         marks.dot_key("identified", INK, 5.5),
         marks.dot_key("not identified or unchecked", MUTED, 5.5, hollow=True),
@@ -54,7 +51,7 @@ def _forest_panel(
 
     drawn: list[Mark] = [Shade(at - 0.5, at + 0.5, SET_APART, True) for at in places[own & ~passed]]
     drawn += [
-        Line(np.ones(2), np.array([y.low, y.high]), MUTED, 0.7),
+        marks.upright_line(1, y),
         bars(passed, "", INK, 1.1),
         bars(own & ~passed, "", MUTED, 1.1),
         bars(~own, "prediction_", _COMBINED, 0.9, DASHED),
@@ -72,24 +69,19 @@ def _forest_panel(
     return Panel(title, x, y, drawn, remarks=remarks)
 
 
-def share_text(share: float) -> str:
-    """Rounded down, so that 100% means all."""
-    return f"{int(share * 100 + 1e-9)}%"
-
-
 def curves(title: str, lines: Sequence[Record], reported: int) -> Chart:
     """Each line has a `registry`, its `verdict`, `t`, `kcor`, and its first `anchor` week."""
     x = week_scale(None, 1 + max(int(each["t"].max()) for each in lines))
     y = ratio_scale(finite(*(each["kcor"][each["t"] >= each["anchor"]] for each in lines)), "KCOR")
     drawn: list[Mark] = [
         marks.level_line(x, 1),
-        Line(np.full(2, reported), np.array([y.low, y.high]), MUTED, 0.7),
+        marks.upright_line(reported, y),
     ]
     is_crowd, keys = len(lines) > len(COLOURS), list[Key]()
     for number, each in enumerate(lines):
         dashes = SOLID if each["verdict"] == IDENTIFIED else DASHED
         colour = (MUTED if dashes else INK) if is_crowd else COLOURS[(number + 1) % len(COLOURS)]
-        kcor = np.where(each["kcor"] > 0, each["kcor"], np.nan)
+        kcor = marks.positive(each["kcor"])
         drawn.append(
             Line(each["t"], kcor, colour, *((0.7, dashes, 0.5) if is_crowd else (1.4, dashes)))
         )
@@ -101,6 +93,4 @@ def curves(title: str, lines: Sequence[Record], reported: int) -> Chart:
 
 
 def _numbers(rows: Sequence[Record], name: str) -> np.ndarray:
-    """NaN for what a log axis cannot show."""
-    values = np.array([row.get(name) for row in rows], float)
-    return np.where(values > 0, values, np.nan)
+    return marks.positive(np.array([row.get(name) for row in rows], float))

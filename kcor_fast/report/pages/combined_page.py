@@ -14,7 +14,8 @@ from .. import PAGE as RUN_PAGE
 from ..charts import combined_charts as charts
 from ..figures.svg import gallery_of
 from ..text import combined_tables as text
-from .page import LIMITS, Folded, PageElement, Paragraph, Row, Section, Table, write_page
+from ..text.blocks import LIMITS, Folded, PageElement, Paragraph, Row, Section, Table
+from .page import write_page
 
 PAGE = "combined.html"
 

@@ -7,8 +7,7 @@ import polars as pl
 
 from ...cohorts.table import ALL, POOLED
 from ...results.combination import Combination
-from ..charts.combined_charts import share_text
-from ..pages.page import Row, Table, ratio_text
+from .blocks import Row, Table, ratio_text
 
 NOT_A_CURE = (
     "A combination does not make unidentified contrasts identified, and a bias that registries "
@@ -30,6 +29,11 @@ def headline(rows: pl.DataFrame) -> pl.DataFrame:
     """The rows of `pooled` and `all`, if there are any."""
     derived = rows.filter(pl.col("stratum").is_in([POOLED, ALL]))
     return rows if derived.is_empty() else derived
+
+
+def share_text(share: float) -> str:
+    """Rounded down, so that 100% means all."""
+    return f"{int(share * 100 + 1e-9)}%"
 
 
 def combined_table(rows: pl.DataFrame, confidence: float) -> Table:
