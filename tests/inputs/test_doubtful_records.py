@@ -82,16 +82,23 @@ def test_a_note_under_the_table_is_nobody(tmp_path, monkeypatch, first, footer):
     clean = read(save(tmp_path / "clean.csv", text), NO_BIRTH)
     table = read(save(tmp_path / "a.csv", text + footer), NO_BIRTH)
     assert_same(table, clean)
-    assert "note under the table" not in clean.provenance.left_out
-    assert table.provenance.left_out["note under the table"] == len(footer.strip().splitlines())
+    assert "note, not a person" not in clean.provenance.left_out
+    assert table.provenance.left_out["note, not a person"] == len(footer.strip().splitlines())
     assert "looks like a note" in table.provenance.warnings[0]
+
+
+def test_a_row_of_units_is_nobody(tmp_path):
+    text = without_births(some_people(), "ID")
+    table = read(save(tmp_path / "a.csv", text.replace("\n", "\n-,,\n", 1)), NO_BIRTH)
+    assert_same(table, read(save(tmp_path / "clean.csv", text), NO_BIRTH))
+    assert "row 2 looks like a note" in table.provenance.warnings[0]
 
 
 @pytest.mark.parametrize("town", ["Ústí nad Labem", "End", "St. John's"])
 def test_a_last_person_without_dates_is_no_note(tmp_path, town):
     text = without_births([*some_people(), Person(None, group=town)], "Town")
     rows = read(save(tmp_path / "a.csv", text), NO_BIRTH).provenance
-    assert "note under the table" not in rows.left_out
+    assert "note, not a person" not in rows.left_out
 
 
 @pytest.mark.parametrize(

@@ -163,6 +163,12 @@ def test_leading_zeros_do_not_hide_a_match(linked):
     assert any("leading zeros of" in note for note in rows.notes)
 
 
+@pytest.mark.parametrize("spelled", ["1.001E+03", '"1,001"', "1 001", "１００１", "1001.00"])
+def test_an_id_is_matched_without_its_number_format(linked, spelled):
+    members, _ = linked(PEOPLE + "1001,1940,\n", f"pid,given\n{spelled},2021-03-01\nx,\n")
+    assert members == {"0": 2, "1": 1}
+
+
 def test_a_register_may_tell_007_from_7(linked):
     members, rows = linked(PEOPLE + "7,1940,\n", "pid,given\n7,2021-03-01\n8,2021-03-01\n")
     assert members == {"0": 2, "1": 1}
@@ -226,6 +232,9 @@ def test_long_ids_match_across_types(tmp_path):
     doses = save(tmp_path / "doses.csv", f"pid,given\n{ids[0]},2021-05\n{ids[2]}.0,2021-05\n")
     table = read(people, Settings(enroll="2021-24", columns=LINKED, join=str(doses)))
     assert table.enrollments[0].counts.at_risk[0, :, 0].tolist() == [1, 2]
+    people = people.with_columns(pid=pl.Series([1.0, None, 1e15]))
+    table = read(people, Settings(enroll="2021-24", columns=LINKED, join=str(doses)))
+    assert table.enrollments[0].counts.at_risk[0, :, 0].tolist() == [1, 1]
 
 
 @pytest.mark.parametrize(
@@ -262,7 +271,7 @@ def test_bad_survival_rows_are_refused(tmp_path, row, roles, expected):
 
 
 def test_ages_in_fractions_and_bands():
-    rows = [[age, "2021-30", "a"] for age in ("71.9", "77-81", "999")]
+    rows = [[age, "2021-30", "a"] for age in ("7.19E+01", "77-81", "999")]
     settings = Settings(enroll="2021-24", columns=["age=age", "death=d", "group=g"], missing="999")
     table = read(frame("age d g", rows), settings)
     assert [x.label for x in table.enrollments[0].strata] == ["1940-1944", "1950-1954"]

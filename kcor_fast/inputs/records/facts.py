@@ -17,7 +17,7 @@ from ..cells.dates import NEVER, DateColumn
 from ..cells.labels import UNKNOWN, Codebook, as_whole, group_label, is_missing, plain
 from ..cells.placeholders import is_declared_missing
 from ..files.source_table import Request, RowBlock, SourceTable
-from .footers import Footer
+from .note_rows import NoteRows
 from .roles import Roles, is_date, is_label
 
 # Codes for birth, group and by1...; weeks for death, exit, covid_death and dose1...; days for dose;
@@ -30,6 +30,7 @@ _FLAGS = {
     **dict.fromkeys(("1", "yes", "y", "true", "t", "dead", "died", "death", "deceased"), _YES),
 }
 _AGE = re.compile(r"(\d{1,3})(?:[.,]\d*| ?- ?(\d{1,3}))?")
+_EXPONENT = re.compile(r"\d[.,]\d*e[+-]\d\d?")
 _OLDEST_AGE = 150
 _MANY_LABELS = 20_000
 
@@ -48,7 +49,7 @@ class FactReader:
     ) -> None:
         self.sheet = sheet
         self.dates: list[DateColumn] = []
-        self.footer = Footer(roles, ids)
+        self.note_rows = NoteRows(roles, ids)
         self._ids = ids
         self._roles = roles
         self._settings = settings
@@ -68,19 +69,19 @@ class FactReader:
             if (is_label(role) and at != self._roles.get("coded_sex")) or role.startswith("brand")
         ]
         request = Request.of(
-            [*self._positions.values(), *self._ids, self.footer.column],
+            [*self._positions.values(), *self._ids, self.note_rows.column],
             # In a file of nothing but dates, an empty row is someone alive and without a dose.
             keep_empty_rows=len(dates) == len(self.sheet.header),
             labelled=labels,
         )
-        for block in self.footer.cut(self.sheet.blocks(request, advance)):
+        for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
             yield block, self._facts(block)
 
     def warnings(self) -> Iterator[str]:
         """Call it after the last block. It refuses births that are placeholders."""
         if self._birth_column:
             yield from self._birth_column.check()
-        yield from self.footer.warnings(self.sheet)
+        yield from self.note_rows.warnings
         if self._flags[_NO] and self._flags[_BLANK]:
             yield (
                 f"{self.sheet.name}: the flag '{self.sheet.header[self._roles['event']]}' is "
@@ -138,7 +139,9 @@ class FactReader:
     def _born(self, age: str) -> BirthYears:
         if self._is_missing(age) or plain(age) == UNKNOWN or as_whole(age) == -1:
             return UNKNOWN_BIRTH
-        match = _AGE.fullmatch(plain(age))
+        if _EXPONENT.fullmatch(age := plain(age)):
+            age = f"{float(age.replace(',', '.')):f}"
+        match = _AGE.fullmatch(age)
         if not match or not int(match[1]) <= int(match[2] or match[1]) <= _OLDEST_AGE:
             raise ValueError(
                 "is not an age in years, like 71 or 70-79. If it stands for an unknown age, name "

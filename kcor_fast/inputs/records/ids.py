@@ -42,6 +42,8 @@ def read_keys(block: RowBlock, position: int) -> Keys:
         cells = cells.fill_nan(None)
         exact = 2**24 if cells.dtype == pl.Float32 else 2**53
         _refuse_rounded(block, position, cells.abs() > exact)
+        if (cells == cells.floor()).all():
+            cells = cells.cast(pl.Int64)
     elif not cells.dtype.is_integer():
         cells = cells.cast(pl.String)
     if not cells.dtype.is_float() and not cells.null_count():
@@ -53,13 +55,23 @@ def read_keys(block: RowBlock, position: int) -> Keys:
     return _text_keys(block, position, cells.cast(pl.String).str.strip_chars())
 
 
+def _plain_numbers(block: RowBlock, position: int, texts: pl.Series) -> pl.Series:
+    """IDs without the format that a spreadsheet gave them: 1001.0, 1,001 or 1.001E+03."""
+    parts = texts.str.extract_groups(r"^(\d)[.,](\d+)[eE]\+(\d\d?)$").struct.unnest()
+    whole, digits, power = parts["1"], parts["2"], parts["3"].cast(pl.Int64)
+    _refuse_rounded(block, position, digits.str.len_bytes() < power)
+    is_whole = (digits.str.strip_chars_end("0").str.len_bytes() <= power).fill_null(False)
+    texts = (whole + digits.str.head(power)).zip_with(is_whole, texts)
+    is_grouped = texts.str.contains(r"^\d{1,3}(?:[., '’]\d{3})+$").fill_null(False)
+    texts = texts.str.replace_all(r"\D", "").zip_with(is_grouped, texts)
+    return texts.str.replace(r"^(\d+)[.,]0{1,2}$", "$1")
+
+
 def _text_keys(block: RowBlock, position: int, texts: pl.Series) -> Keys:
-    if texts.str.contains_any([".", ","]).any():
-        if block[position].dtype.is_float():
-            whole = block[position].cast(pl.Int64, strict=False)
-            texts = whole.cast(pl.String).zip_with((whole == block[position]), texts)
-        _refuse_rounded(block, position, texts.str.contains(r"^\d[.,]\d+[eE]\+\d+$"))
-        texts = texts.str.replace(r"^(\d+)[.,]0{1,2}$", "$1")
+    if (texts.str.len_bytes() != texts.str.len_chars()).any():
+        texts = texts.str.normalize("NFKC")
+    if texts.str.contains(r"^\d+[., '’]").any():
+        texts = _plain_numbers(block, position, texts)
     numbers = texts.cast(pl.Int64, strict=False).fill_null(-1).to_numpy()
     is_number = (numbers >= 0) & (numbers <= _LARGEST)
     hashes = (texts.hash().to_numpy() >> 2 | 1 << 62).view(np.int64) & -(1 << ZERO_BITS)

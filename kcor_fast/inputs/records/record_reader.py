@@ -77,7 +77,7 @@ class RecordReader(FormatReader):
     def _close(self, reader: FactReader, file: FileEnd) -> None:
         """Take over what a table that has been read has to say."""
         self.warnings += reader.warnings()
-        self._pass_over(reader.footer.rows, "note under the table")
+        self._pass_over(reader.note_rows.rows, "note, not a person")
         file.latest = max((column.latest for column in reader.dates), default=-1)
         self._files.append(file)
         self.notes += file.notes()

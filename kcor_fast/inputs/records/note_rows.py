@@ -1,0 +1,105 @@
+"""Rows that would count as living people: "(240 rows affected)", or units under the header."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+import polars as pl
+
+from ..cells.labels import is_missing
+from ..files.source_table import RowBlock
+from .roles import Roles, is_date, is_label
+
+_MOST_ROWS = 50
+_ROWS_TO_COMPARE = 2_000
+_NOTES = (
+    re.compile(r"(?i)^\W*(?:(?:grand )?totals?|sum|count|notes?|sources?|end of|eof)\b(?!-?\d)"),
+    re.compile(r"(?i)^\W*(?:celkem|gesamt|summe|n ?=)|^(?:#\s|\*|---|===)"),
+    re.compile(r"(?i)\d\s+(?:rows?|records?|lines?|observations?)\b"),
+    re.compile(r"[^\W\d]:\s"),
+    re.compile(r"(?:\b[^\W\d]{2,}\W+){4}"),
+)
+_CODE = re.compile(r"[^\s\d]*\d\S*")
+
+
+class NoteRows:
+    """Rows at a table's edges that have no birth or date, and a first cell unlike the others."""
+
+    def __init__(self, roles: Roles, ids: Sequence[int]) -> None:
+        # Where a birth is needed, a row without one is left out in any case.
+        is_harmless = "id" not in roles and ("birth" in roles or "age" in roles)
+        self.column = None if is_harmless else 0
+        self.rows = 0
+        self.warnings: list[str] = []
+        self._ids = ids
+        self._values = {
+            at for role, at in roles.items() if is_date(role) or role in ("birth", "age", "event")
+        }
+        self._is_label = any(at == 0 and is_label(role) for role, at in roles.items())
+
+    def cut(self, blocks: Iterator[RowBlock]) -> Iterator[RowBlock]:
+        """The blocks without the notes."""
+        held, is_first = None, True
+        for block in blocks:
+            if held is not None and min(len(block), len(held)) < 2 * _MOST_ROWS:
+                cells = pl.concat([held.cells, block.cells], how="vertical_relaxed")
+                block = replace(block, cells=cells, rows=np.append(held.rows, block.rows))
+            elif held is not None:
+                yield self._without_units(held) if is_first else held
+                is_first = False
+            held = block
+        if held is not None:
+            held = self._without_footer(held)
+            if len(held := self._without_units(held) if is_first else held):
+                yield held
+
+    def _without_units(self, block: RowBlock) -> RowBlock:
+        if not self._notes_at_end(block.cells.head(_ROWS_TO_COMPARE).reverse(), 1):
+            return block
+        self._report(block, 0, 1)
+        return replace(block, cells=block.cells.slice(1), rows=block.rows[1:])
+
+    def _without_footer(self, block: RowBlock) -> RowBlock:
+        if not (count := self._notes_at_end(block.cells.tail(_ROWS_TO_COMPARE), _MOST_ROWS)):
+            return block
+        self._report(block, -count, count)
+        return replace(block, cells=block.cells.head(-count), rows=block.rows[:-count])
+
+    def _report(self, block: RowBlock, index: int, count: int) -> None:
+        self.rows += count
+        more = f" Neither are the {count - 1} rows after it." if count > 1 else ""
+        self.warnings.append(
+            f"{block.sheet.name_cell(int(block.rows[index]))} looks like a note, and is not "
+            f"counted as a person.{more}"
+        )
+
+    def _notes_at_end(self, cells: pl.DataFrame, most: int) -> int:
+        if cells.schema.get("0") != pl.String:
+            return 0
+        last = cells.tail(min(most, cells.height - 1)).cast(pl.String).fill_null("").to_dicts()
+        blank = takewhile(self._has_no_values, reversed(last))
+        if not (rows := list(blank)[::-1]):
+            return 0
+        texts = cells["0"].head(-len(rows)).drop_nulls().str.strip_chars().str.head(200)
+        others = set(texts) - {""}
+        for index, row in enumerate(rows):
+            text = row["0"].strip()[:200]
+            has_id = any(_CODE.fullmatch(row[str(at)]) for at in self._ids if at)
+            # A dash is no person's ID where it stands for the unit of one.
+            is_empty = not text if most == 1 else is_missing(text)
+            if not (has_id or is_empty or text in others) and self._is_note(text, others):
+                return len(rows) - index
+        return 0
+
+    def _has_no_values(self, row: dict[str, str]) -> bool:
+        return all(is_missing(row[str(at)].strip()) for at in self._values if at)
+
+    def _is_note(self, text: str, others: Collection[str]) -> bool:
+        if any(note.search(text) and not any(map(note.search, others)) for note in _NOTES):
+            return True
+        is_under_ids = others and 0 not in self._values and not self._is_label
+        return (
+            bool(is_under_ids) and not _CODE.fullmatch(text) and all(map(_CODE.fullmatch, others))
+        )
