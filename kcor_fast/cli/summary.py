@@ -71,7 +71,7 @@ def _pairs(view: View, most: int | None = None) -> list[str]:
     for row in view.leading[:most]:
         names = {x: shortened(row[x], _LONGEST_LABEL) for x in ("numerator", "denominator")}
         lines += wrapped(answer.finding(row | names), rest="  ")
-        lines += wrapped(answer.dependence(row), "  ", "  ")
+        lines += wrapped(f"{answer.dependence(row)} {answer.unpooled(row)}".strip(), "  ", "  ")
     if more := len(view.summary.filter(stratum=view.strata[0])) - len(view.leading[:most]):
         lines.append(f"Further pairs: {more:,}. --verbose has them.")
     return lines + wrapped(answer.SELECTION) * view.has("selection_kcor")
@@ -124,7 +124,7 @@ def _trust(shown: list[View]) -> list[str]:
 def _show_everything(shown: list[View]) -> None:
     for view in shown:
         show_table(tables.contrast_table(view), answer.heading(view))
-        show_table(tables.step_table(view), tables.STEPS)
+        show_table(tables.step_table(view, notes=False), tables.STEPS)
         show_table(tables.fit_table(view))
         if "comparators" in tables_of(view.result):
             show_table(tables.comparator_table(view), tables.COMPARATORS)

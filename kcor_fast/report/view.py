@@ -80,6 +80,14 @@ class View:
     def has_wave_factor(self) -> bool:
         return self.described["wave_factor"] != 1
 
+    @property
+    def steps(self) -> dict[str, str]:
+        """From the raw ratio to KCOR: each step's name, and its column of the summary."""
+        wave = {"wave": "wave_corrected_ratio"} if self.has_wave_factor else {}
+        # The exponent acts after the inversion, so the summary has the two as one step.
+        frailty = "frailty" if self.described.get("wave_alpha") is None else "frailty, α"
+        return {"raw": "raw_ratio", **wave, frailty: "ratio", "anchor": "kcor"}
+
     def has(self, column: str) -> bool:
         """Whether any contrast has a value in this column of the summary."""
         return self.summary[column].count() > 0

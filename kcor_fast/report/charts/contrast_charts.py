@@ -25,7 +25,6 @@ from ..figures.scales import Scale, finite, named_scale, ratio_scale, row_scale
 from ..text.answer import IF_SELECTION_FADES, pair_name
 from ..view import Pair, Record, View, pair_of
 
-_STEPS = {"raw": "raw_ratio", "wave": "wave_corrected_ratio", "frailty": "ratio", "anchor": "kcor"}
 _SELECTION = ("selection_kcor", "selection_lower", "selection_upper")
 _BAND_OPACITY, _INTERVAL_OPACITY = 0.13, 0.2
 
@@ -201,7 +200,7 @@ def _verdict_note(row: Record) -> str:
 
 
 def steps(view: View) -> Chart:
-    names = [name for name in _STEPS if name != "wave" or view.has_wave_factor]
+    names = list(view.steps)
     x, places = named_scale(names), np.arange(len(names))
     denominators = list(dict.fromkeys(denominator for _, denominator in view.pairs))
     styles = {
@@ -211,7 +210,7 @@ def steps(view: View) -> Chart:
     panels = []
     for stratum in view.strata:
         rows = [view.contrasts[stratum, *pair] for pair in view.pairs]
-        values = marks.positive(_values(rows, *(_STEPS[name] for name in names))).T
+        values = marks.positive(_values(rows, *view.steps.values())).T
         drawn: list[Mark] = [marks.level_line(x, 1)]
         for row, path, (colour, dashes) in zip(rows, values, styles.values(), strict=True):
             hollow = row["verdict"] != IDENTIFIED

@@ -80,10 +80,12 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
     others = [*answer.assumptions([view])]
     if varied.result is not None:
         others.append(f"Other choices: {companion_sections.ranges_text(varied, view)}")
-    else:
-        others.append("Other windows or anchors may move it: “kcor sensitivity” shows how far.")
+    step = answer.next_step([view], causes)
+    if varied.result is None or step.command != "sensitivity":
+        flags = "".join(f" --{name} {value}" for name, value in step.changes.items())
+        others.append(f"Next, try {step.purpose}: “kcor {step.command}{flags}”.")
     interval = f", with {view.interval_name}s" if view.has("lower") else ""
-    findings = [*map(answer.finding, view.leading)]
+    findings = [f"{answer.finding(row)} {answer.unpooled(row)}".strip() for row in view.leading]
     yield Facts(
         [
             ("What was compared", answer.compared(view)),
@@ -147,7 +149,10 @@ def _behind_the_answer(
     rest = [kind for kind in KINDS if kind not in ("forest", "kcor", *_OF_SELECTION)]
     details = [*_folded(drawn, *rest), Folded("The fit of each cohort", [tables.fit_table(view)])]
     details.append(
-        Folded("The steps as numbers", [Paragraph(tables.STEPS), tables.step_table(view)])
+        Folded(
+            "Each contrast's steps, reasons and notes",
+            [Paragraph(tables.STEPS), tables.step_table(view, notes=True)],
+        )
     )
     if "comparators" in tables_of(view.result):
         title = "Cox regression and restricted mean survival"

@@ -1,5 +1,6 @@
 """The answer in plain sentences, for the top of the page and for the terminal."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -87,6 +88,14 @@ def finding(row: Record) -> str:
     if row["selection_kcor"] is not None:
         parts.append(f"{IF_SELECTION_FADES} {selection_text(row)}")
     return f"{pair_name(pair_of(row))}: {'; '.join(parts)}; {row['verdict']}."
+
+
+def unpooled(row: Record) -> str:
+    """Empty unless a pooled value lacks some strata."""
+    if not row["dropped_strata"] or row["kcor"] is None:
+        return ""
+    names = textwrap.shorten(row["dropped_strata"], 45, placeholder=" and more")
+    return f"Left out of it, without a value: {names.strip()}."
 
 
 def dependencies(row: Record) -> dict[str, str]:

@@ -137,8 +137,8 @@ def failure_text(row: Record) -> str:
         return f"{who}: {row['note'] or 'fails'}."
     size = f"{row['value']:{style}}, against a limit of {row['threshold']:{style}}"
     where = f" ({row['note']})" if row["note"] else ""
-    noise = "" if row["z"] is None else f" That is {row['z']:.1f} standard errors."
-    return f"{who}: {size}{where}.{noise}"
+    noise = "" if row["z"] is None else f"; {row['z']:.1f} standard errors from none"
+    return f"{who}{where}: {size}{noise}."
 
 
 def causes_by_contrast(view: View) -> dict[tuple[str, ...], list[Cause]]:

@@ -14,8 +14,8 @@ from .checks import causes_by_contrast
 
 THETA_RESET = "θ reset"
 STEPS = (
-    "The ratio of cumulative hazards as observed, and after each correction; KCOR by likelihood; "
-    "the best-fitting selection; and the dispersion that widens the interval."
+    "The ratio of cumulative hazards as observed, and after each step up to KCOR; KCOR by "
+    "likelihood; the best-fitting selection; and the dispersion that widens the interval."
 )
 COMPARATORS = "These answer other questions than KCOR, and get no verdict."
 
@@ -36,8 +36,7 @@ def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -
             why = "depends on selection"
         verdict = row["verdict"] + (f": {why}" if why else "")
         cells = [*_names(row), *(read(row) for read in readings.values()), verdict]
-        sentences = (x[0].upper() + x[1:].rstrip(".") + "." for x in _notes(row) if x)
-        rows.append(Row(cells, _tone(row), " ".join(sentences) if notes else None))
+        rows.append(Row(cells, _tone(row), _note(row) if notes else None))
     return Table(["stratum", "pair", *readings, "verdict"], rows, range(2, 2 + len(readings)))
 
 
@@ -75,13 +74,10 @@ def enrollment_table(views: Sequence[View]) -> Table:
     return Table(header, rows, range(2, 2 + len(readings)))
 
 
-def step_table(view: View) -> Table:
+def step_table(view: View, *, notes: bool) -> Table:
     """From the raw ratio to KCOR, and what else the summary has on each contrast."""
     numbers = {
-        "raw": ("raw_ratio", ".3f"),
-        **({"wave": ("wave_corrected_ratio", ".3f")} if view.has_wave_factor else {}),
-        "frailty": ("ratio", ".3f"),
-        "KCOR": ("kcor", ".3f"),
+        **{name: (column, ".3f") for name, column in view.steps.items()},
         f"by {LIKELIHOOD}": ("kcor_mle", ".3f"),
         "depth": ("selection_depth", ".2f"),
         "half-life": ("selection_half_life", ".0f"),
@@ -90,7 +86,10 @@ def step_table(view: View) -> Table:
     }
     known = {title: how for title, how in numbers.items() if view.has(how[0])}
     rows = [
-        Row([*_names(row), *(_number(row[column], style) for column, style in known.values())])
+        Row(
+            [*_names(row), *(_number(row[column], style) for column, style in known.values())],
+            note=_note(row) if notes else None,
+        )
         for row in view.contrasts.values()
     ]
     return Table(["stratum", "pair", *known], rows, range(2, 2 + len(known)))
@@ -110,6 +109,10 @@ def _names(row: Record) -> list[str]:
 
 def _tone(row: Record) -> Tone:
     return "plain" if row["verdict"] == IDENTIFIED else "warning"
+
+
+def _note(row: Record) -> str:
+    return " ".join(text[0].upper() + text[1:].rstrip(".") + "." for text in _notes(row) if text)
 
 
 def _notes(row: Record) -> Iterator[str | None]:
@@ -143,9 +146,10 @@ def fit_table(view: View) -> Table:
                 fit["stratum"],
                 fit["cohort"],
                 *(_number(fit[column], style) for column, style in known.values()),
-                ", ".join(filter(None, [fit["status"], fit["reason"]])),
+                fit["status"],
             ],
             "plain" if fit["status"] == "OK" else "warning",
+            fit["reason"],
         )
         for fit in fits
     ]
