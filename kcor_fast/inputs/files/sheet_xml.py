@@ -2,7 +2,10 @@
 
 import re
 from collections.abc import Iterator
+from string import ascii_letters, digits
 from typing import IO, NamedTuple
+
+import polars as pl
 
 from ...core import limits
 from ...core.errors import KcorError
@@ -18,6 +21,10 @@ _ERROR = re.compile(
 )
 _UNSAVED = re.compile(rb"<(?:\w+:)?c(\s[^>]*+|)>\s*+%s(?!%s|<(?:\w+:)?is>)" % (_FORMULA, _VALUE))
 _SAVED_AS_EMPTY_TEXT = re.compile(rb"""\bt=["']str["']""")
+# These run in polars, which searches many times faster than `re`.
+_FILLED_CELL = r"""\sr="[A-Za-z]+[0-9]+"([^>]*[^>/])?>"""
+_MAY_LACK_PLACE = r"[<:]c(/?>|\s[^r])"
+_MAY_BE_FLAWED = r'''[<:]f[\s/>]|"e"'''
 
 Place = tuple[int, int]
 
@@ -34,21 +41,23 @@ def survey(xml: IO[bytes], name: str) -> Flaws:
     flaws = Flaws({}, {})
     columns = rows = filled = 0
     for data in _whole_rows(xml):
-        if places := _CELL_WITH_PLACE.findall(data):
-            letters, numbers = zip(*places, strict=True)
-            columns = max(columns, *(_column_index(each) + 1 for each in set(letters)))
-            rows = max(rows, *(int(each[:18]) for each in set(numbers)))
+        text = pl.Series([data.replace(b"'", b'"').decode(errors="replace")])
+        places = text.str.extract_all(_FILLED_CELL)[0].str.splitn('"', 3).struct[1]
+        if len(places):
+            letters = places.str.strip_chars_end(digits).unique()
+            numbers = places.str.strip_chars_start(ascii_letters).str.head(18).cast(pl.Int64)
+            columns = max(columns, *(_column_index(each.encode()) + 1 for each in letters))
+            rows = max(rows, int(numbers.to_numpy().max()))
             filled += len(places)
-        if _CELL_WITHOUT_PLACE.search(data):
+        if text.str.contains(_MAY_LACK_PLACE).item() and _CELL_WITHOUT_PLACE.search(data):
             parts = _ROW_START.split(data)
             for number, row in zip(parts[1::2], parts[2::2], strict=True):
                 cells = len(_CELL_WITHOUT_PLACE.findall(row))
                 columns, filled = max(columns, cells), filled + cells
                 rows = max(rows, int(number[:18])) if number else rows + 1
-        if b'"e"' in data or b"'e'" in data:
+        if text.str.contains(_MAY_BE_FLAWED).item():
             for attributes, text in _ERROR.findall(data):
                 flaws.errors[_place(attributes, name)] = text.decode(errors="replace")
-        if b"<f" in data or b":f" in data:
             for attributes, _ in _UNSAVED.findall(data):
                 if not _SAVED_AS_EMPTY_TEXT.search(attributes):
                     column, row = _place(attributes, name)
