@@ -11,6 +11,7 @@ import typer
 from ..core.errors import KcorError
 from ..core.version import __version__
 from ..runtime import progress
+from ..runtime.threads import GC_THRESHOLD
 from .commands.aggregate import aggregate
 from .commands.batch import batch
 from .commands.combine import combine
@@ -25,8 +26,6 @@ from .commands.synth import synth
 from .commands.windows import windows
 from .help import Command, Group
 from .terminal import forgive_streams, progress_bar, say
-
-_GC_THRESHOLD = 200_000
 
 app = typer.Typer(
     name="kcor",
@@ -76,7 +75,7 @@ class _Notices(logging.Handler):
 
 def main() -> None:
     # Collecting while the libraries load, and again at exit, would take a fifth of a short run.
-    gc.set_threshold(_GC_THRESHOLD)
+    gc.set_threshold(GC_THRESHOLD)
     forgive_streams()
     for package in ("kcor_fast", "kcor_kernels"):
         logging.getLogger(package).addHandler(_Notices())

@@ -36,7 +36,9 @@ def _ordinary():
     deaths = -np.diff(alive[1][1])
     deaths = (deaths * (1 + 0.08 * (-1) ** np.arange(len(deaths)))).round()
     alive[1][1] = 200_000 - np.append(0, deaths.cumsum())
-    provenance = Provenance(("/private/in.csv",), "KCOR_CMR", 900, 888, {"late": 12}, ("Look at /private/in.csv.",))
+    provenance = Provenance(
+        ("/private/in.csv",), "KCOR_CMR", 900, 888, {"late": 12}, ("Look at /private/in.csv.",)
+    )
     table = replace(table_of(alive, "2021-24"), provenance=provenance)
     return table, settings(method="mle", replicates=64, wave="17:40", comparators=True)
 

@@ -219,7 +219,10 @@ def test_print_opens_what_is_folded(saved, browser):
     ("name", "chosen"),
     [
         ("czech_cohorts_2021_24.csv.gz", {"preset": "czech", "enroll": "2021-24"}),
-        ("japan_cohorts.xlsx", {"enroll": "2022-17", "quiet_windows": "2023-18:2023-24"}),
+        (
+            "japan_cohorts.xlsx",
+            {"enroll": "2022-17", "quiet_windows": "2023-18:2023-24", "pairs": "3:0"},
+        ),
     ],
 )
 def test_the_public_data_in_a_browser(name, chosen, reference_dir, browser, tmp_path):
@@ -229,5 +232,4 @@ def test_the_public_data_in_a_browser(name, chosen, reference_dir, browser, tmp_
     tab = check_in_browser(browser, tmp_path)
     assert tab.locator("#section-2 tbody").count() == len(result.summary)
     tab.set_viewport_size({"width": 1280, "height": 800})
-    last = tab.locator("#section-1 dd").last.bounding_box()
-    assert len(result.summary.filter(stratum="pooled")) > 3 or last["y"] < 800
+    assert tab.locator("#section-1 dd").last.bounding_box()["y"] < 800

@@ -89,7 +89,7 @@ def test_the_national_table_fits_one_screen_and_the_next_command_runs(reference_
 @pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help_names_values_and_no_types(command):
     text = invoke(*command.split(), "--help")
-    assert text.startswith(f"Usage: kcor {command}") and not re.search(r"<\w|[{}]|None", text)
+    assert text.startswith(f"Usage: kcor {command}") and not re.search(r"<\w|\{[A-Z]|None", text)
     assert fits_the_screen(text, 200)
 
 

@@ -70,7 +70,7 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
         title = ", ".join(contrast_cells(rows.row(0, named=True)))
         panels.append(Panel(title, x, y, drawn, remarks=[THETA_RESET * bool(x) for x in reset]))
     keys = [
-        marks.dot_key("identified", _ACCENT),
+        marks.dot_key(IDENTIFIED, _ACCENT),
         marks.dot_key("not identified or unchecked", _ACCENT, hollow=True),
         marks.dot_key(THETA_RESET, _RESET, hollow=True),
         marks.line_key("as given", INK, 0.7, DASHED),

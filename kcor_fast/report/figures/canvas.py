@@ -21,7 +21,7 @@ from matplotlib.transforms import Affine2D, Bbox
 
 from .fonts import OWN_FAMILY, families_for
 from .lettering import Font, printable
-from .painter import Box, Sheet
+from .painter import Box, FileLayout
 from .panel import Chart, Line, gapped
 
 _SETTINGS = {"savefig.dpi": 150, "pdf.fonttype": 42}
@@ -33,24 +33,24 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def save_with_matplotlib(chart: Chart, path: Path) -> None:
-    sheet = Sheet(chart)
+    layout = FileLayout(chart)
     # The user's own matplotlib settings stay out, and missing letters were warned of already.
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         if families_for(chart.words) != [OWN_FAMILY]:
             matplotlib.rcParams["pdf.fonttype"] = 3  # type 42 cannot embed every kind of font
-        figure = Figure(figsize=(sheet.width / 72, sheet.height / 72))
-        figure.add_artist(_SheetArtist(sheet))
+        figure = Figure(figsize=(layout.width / 72, layout.height / 72))
+        figure.add_artist(_LayoutArtist(layout))
         figure.savefig(path, **_OPTIONS[path.suffix])
 
 
-class _SheetArtist(Artist):
-    def __init__(self, sheet: Sheet) -> None:
+class _LayoutArtist(Artist):
+    def __init__(self, layout: FileLayout) -> None:
         super().__init__()
-        self._sheet = sheet
+        self._layout = layout
 
     def draw(self, renderer: RendererBase) -> None:
-        self._sheet.paint(_Canvas(renderer))
+        self._layout.paint(_Canvas(renderer))
 
 
 class _Canvas:
@@ -96,7 +96,7 @@ class _Canvas:
     def text(
         self, x: float, y: float, text: str, font: Font, colour: str, align: float, upright: bool
     ) -> None:
-        properties, outline, width = _set(printable(text), font)
+        properties, outline, width = _typeset(printable(text), font)
         x, y = (x, y - align * width) if upright else (x - align * width, y)
         x, y, angle = x * self._scale, y * self._scale, 90 * upright
         if isinstance(self._renderer, RendererAgg):
@@ -123,7 +123,7 @@ class _Canvas:
 
 
 @lru_cache(4096)
-def _set(text: str, font: Font) -> tuple[FontProperties, Outline, float]:
+def _typeset(text: str, font: Font) -> tuple[FontProperties, Outline, float]:
     """The text's fonts, its outline and its width."""
     properties = FontProperties(family=families_for(text), size=font.size, weight=font.weight)
     vertices, codes = text_to_path.get_text_path(properties, text)

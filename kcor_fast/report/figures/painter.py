@@ -25,7 +25,7 @@ _PLOT_HEIGHT, _ROW_HEIGHT = 112, 13
 _TOP, _TICK, _GAP = 17, 2.5, 5
 _SAMPLE_WIDTH, _RIBBON_CORNERS = 18, 75
 _LONGEST_LABEL, _LONGEST_KEY = 150, 200
-_SHEET_WIDTH, _SHEET_MARGIN, _HEADING_HEIGHT = 940, 8, 20
+_FILE_WIDTH, _FILE_MARGIN, _HEADING_HEIGHT = 940, 8, 20
 
 Box = tuple[float, float, float, float]  # left, bottom, right, top
 
@@ -85,7 +85,7 @@ def key_rows(keys: Sequence[Key], width: float) -> list[list[Key]]:
     return rows
 
 
-class Sheet:
+class FileLayout:
     """A chart as one picture, for a file: its heading, its legend and a grid of its panels."""
 
     def __init__(self, chart: Chart) -> None:
@@ -96,27 +96,27 @@ class Sheet:
             panels = list(run)
             frames = [frame_of(panel) for panel in panels]
             width, height = max(x.width for x in frames), max(x.height for x in frames) + 4
-            columns = max(_SHEET_WIDTH // width, 1)
+            columns = max(_FILE_WIDTH // width, 1)
             starts = range(0, len(panels), columns)
             self._rows += [(width, height, panels[start : start + columns]) for start in starts]
         self._room = max(460, *(width * len(panels) for width, _, panels in self._rows))
         self._keys = key_rows(chart.keys, self._room)
         grid = sum(height for _, height, _ in self._rows)
-        self.width = self._room + 2 * _SHEET_MARGIN
-        self.height = _HEADING_HEIGHT + KEY_HEIGHT * len(self._keys) + grid + 2 * _SHEET_MARGIN
+        self.width = self._room + 2 * _FILE_MARGIN
+        self.height = _HEADING_HEIGHT + KEY_HEIGHT * len(self._keys) + grid + 2 * _FILE_MARGIN
 
     def paint(self, surface: Surface) -> None:
-        top = self.height - _SHEET_MARGIN
+        top = self.height - _FILE_MARGIN
         heading = fitted(self._chart.heading, self._room, HEADING)
-        Painter(surface, _SHEET_MARGIN, top).text(0, -HEADING.size, heading, HEADING)
+        Painter(surface, _FILE_MARGIN, top).text(0, -HEADING.size, heading, HEADING)
         top -= _HEADING_HEIGHT
         for keys in self._keys:
             top -= KEY_HEIGHT
-            Painter(surface, _SHEET_MARGIN, top).keys(keys)
+            Painter(surface, _FILE_MARGIN, top).keys(keys)
         for width, height, panels in self._rows:
             top -= height
             for column, panel in enumerate(panels):
-                Painter(surface, _SHEET_MARGIN + column * width, top).panel(panel, frame_of(panel))
+                Painter(surface, _FILE_MARGIN + column * width, top).panel(panel, frame_of(panel))
 
 
 class _Axis:
@@ -128,10 +128,10 @@ class _Axis:
         self._slope = (stop - start) / (high - low)
         self._shift = start - self._slope * low
 
-    def place(self, value: float) -> float:
+    def position(self, value: float) -> float:
         return self._shift + self._slope * (math.log(value) if self._log else value)
 
-    def places(self, values: np.ndarray) -> np.ndarray:
+    def positions(self, values: np.ndarray) -> np.ndarray:
         if self._log:
             values = np.log(np.maximum(values, 1e-300))
         # What lies far outside is drawn nearer, since renderers choke on huge coordinates.
@@ -188,41 +188,48 @@ class Painter:
         left, bottom, write = x.start, y.start, self._surface.text
         rules = [(left - 0.25, bottom, left + 0.25, y.stop), (left, bottom - 0.5, x.stop, bottom)]
         for value, name in panel.x.ticks:
-            at = x.place(value)
+            at = x.position(value)
             rules.append((at - 0.25, bottom - _TICK, at + 0.25, bottom))
             write(at, bottom - 11, name, SMALL, INK, 0.5, False)
         for value, name in panel.y.ticks:
-            at = y.place(value)
+            at = y.position(value)
             rules.append((left - _TICK, at - 0.25, left, at + 0.25))
             write(left - _GAP, at - 2.7, fitted(name, _LONGEST_LABEL), SMALL, INK, 1, False)
         for (value, _), remark in zip(panel.y.ticks, panel.remarks, strict=False):
             if remark:
-                write(x.stop + _GAP, y.place(value) - 2.7, remark, SMALL, INK, 0, False)
+                write(x.stop + _GAP, y.position(value) - 2.7, remark, SMALL, INK, 0, False)
         self._surface.boxes(rules, MUTED)
 
     def _mark(self, mark: Mark, x: _Axis, y: _Axis) -> None:
         surface = self._surface
         match mark:
             case Line():
-                surface.stroke(x.places(mark.x), y.places(mark.y), mark)
+                surface.stroke(x.positions(mark.x), y.positions(mark.y), mark)
             case Shade(start, stop, colour, across=True):
-                surface.boxes([(x.start, y.place(start), x.stop, y.place(stop))], colour)
+                surface.boxes([(x.start, y.position(start), x.stop, y.position(stop))], colour)
             case Shade(start, stop, colour):
-                surface.boxes([(x.place(start), y.start, x.place(stop), y.stop)], colour)
+                surface.boxes([(x.position(start), y.start, x.position(stop), y.stop)], colour)
             case Ribbon():
-                outlines = _outlines(x.places(mark.x), y.places(mark.lower), y.places(mark.upper))
+                outlines = _outlines(
+                    x.positions(mark.x), y.positions(mark.lower), y.positions(mark.upper)
+                )
                 for outline in outlines:
                     surface.fill(*outline, mark.colour, mark.opacity)
             case Dots():
-                centres = x.places(mark.x), y.places(mark.y)
+                centres = x.positions(mark.x), y.positions(mark.y)
                 surface.dots(*centres, mark.colour, mark.size)
                 if mark.hollow:
                     surface.dots(*centres, "#ffffff", mark.size - 1.8)
             case Boxes(boxes, colour):
-                placed = [(x.place(a), y.place(b), x.place(c), y.place(d)) for a, b, c, d in boxes]
+                placed = [
+                    (x.position(a), y.position(b), x.position(c), y.position(d))
+                    for a, b, c, d in boxes
+                ]
                 surface.boxes(placed, colour)
             case Words(at_x, at_y, text, colour):
-                surface.text(x.place(at_x), y.place(at_y) - 2.7, text, SMALL, colour, 0.5, False)
+                surface.text(
+                    x.position(at_x), y.position(at_y) - 2.7, text, SMALL, colour, 0.5, False
+                )
 
 
 def _outlines(

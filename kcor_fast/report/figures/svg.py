@@ -11,7 +11,16 @@ import numpy as np
 
 from ..text.blocks import Gallery, Picture
 from .lettering import SMALL, Font, printable
-from .painter import KEY_HEIGHT, PANEL_WIDTH, Box, Painter, Sheet, frame_of, key_rows, key_width
+from .painter import (
+    KEY_HEIGHT,
+    PANEL_WIDTH,
+    Box,
+    FileLayout,
+    Painter,
+    frame_of,
+    key_rows,
+    key_width,
+)
 from .palette import INK
 from .panel import Chart, Key, Line, Panel
 
@@ -26,10 +35,10 @@ def gallery_of(chart: Chart) -> Gallery:
 
 
 def save_svg(chart: Chart, path: Path) -> None:
-    sheet = Sheet(chart)
-    surface = _Svg(sheet.width, sheet.height)
-    surface.boxes([(0, 0, sheet.width, sheet.height)], "#ffffff")
-    sheet.paint(surface)
+    layout = FileLayout(chart)
+    surface = _Svg(layout.width, layout.height)
+    surface.boxes([(0, 0, layout.width, layout.height)], "#ffffff")
+    layout.paint(surface)
     own = ' xmlns="http://www.w3.org/2000/svg" font-family="DejaVu Sans,Verdana,sans-serif"'
     path.write_text(surface.markup(own), "utf-8")
 
@@ -78,24 +87,24 @@ class _Svg:
         self._shapes.append("</svg>")
 
     def stroke(self, x: np.ndarray, y: np.ndarray, style: Line) -> None:
-        steps, known = self._steps(x, y)
-        if not steps:
+        moves, known = self._moves(x, y)
+        if not moves:
             return
-        if 2 * len(known) == len(steps):
+        if 2 * len(known) == len(moves):
             template = "m" + "%d %d " * len(known)
         else:
             follows = np.concatenate([[False], known[:-1]])[known].tolist()
             template = "".join(["%d %d " if joined else "m%d %d " for joined in follows])
-        self._path(template, steps, _pen(style.colour, style.width, style.dashes, style.opacity))
+        self._path(template, moves, _pen(style.colour, style.width, style.dashes, style.opacity))
 
     def dots(self, x: np.ndarray, y: np.ndarray, colour: str, size: float) -> None:
         # Strokes without length but with round ends make one path of all the dots.
-        steps, _ = self._steps(x, y)
-        self._path("m%d %dh0" * (len(steps) // 2), steps, _pen(colour, size, (), 1))
+        moves, _ = self._moves(x, y)
+        self._path("m%d %dh0" * (len(moves) // 2), moves, _pen(colour, size, (), 1))
 
     def fill(self, x: np.ndarray, y: np.ndarray, colour: str, opacity: float) -> None:
-        steps, _ = self._steps(x, y)
-        self._path("m" + "%d %d " * len(x), steps, f'fill="{colour}" opacity="{opacity:g}"')
+        moves, _ = self._moves(x, y)
+        self._path("m" + "%d %d " * len(x), moves, f'fill="{colour}" opacity="{opacity:g}"')
 
     def boxes(self, boxes: Sequence[Box], colour: str) -> None:
         outlines = [_outline(box, self._height) for box in boxes]
@@ -110,7 +119,7 @@ class _Svg:
         element = f'<text x="{across}" y="{down}">{_escaped(text)}</text>'
         self._words[_lettering(font, colour, align, upright)].append(element)
 
-    def _steps(self, x: np.ndarray, y: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
+    def _moves(self, x: np.ndarray, y: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
         """From each known point to the next, as x, y, x, y and so on; and which are known."""
         known = ~np.isnan(x + y)
         if not known.all():
@@ -120,9 +129,9 @@ class _Svg:
         whole = np.rint(_UNITS * points).astype(int)
         return tuple((whole[2:] - whole[:-2]).tolist()), known
 
-    def _path(self, template: str, steps: tuple[int, ...], style: str) -> None:
-        if steps:
-            self._shapes.append(f'<path d="{(template % steps).replace(" -", "-")}" {style}/>')
+    def _path(self, template: str, moves: tuple[int, ...], style: str) -> None:
+        if moves:
+            self._shapes.append(f'<path d="{(template % moves).replace(" -", "-")}" {style}/>')
 
 
 def _rectangle(box: Box, height: int) -> tuple[int, int, int, int]:

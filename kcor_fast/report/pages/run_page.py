@@ -138,7 +138,7 @@ def _behind_the_answer(
     if causes := cause_lines(main_causes([view])):
         checks += [Paragraph("The commonest causes, and the contrasts they fail:"), Bullets(causes)]
     if grid := check_grid(view, drawn):
-        checks += [grid, Paragraph(KEY, "muted")]
+        checks += [Paragraph(KEY, "muted"), grid]
     yield Section("Checks", checks)
 
     if view.has("selection_kcor"):

@@ -24,7 +24,7 @@ _PARTS = Cause("its strata", "“all” sums strata that are mostly not identifi
 _OTHER = Cause("other", "see the reasons in summary.csv")
 
 
-class About(NamedTuple):
+class CheckText(NamedTuple):
     """A check's heading, what a failure means, and the kinds of figure that show it, best first.
 
     `style` formats its value. Without one, the check's note says it all.
@@ -39,22 +39,22 @@ class About(NamedTuple):
 
 _FIT, _RESIDUALS, _CURVE = ("hazards",), ("residuals", "hazards"), ("kcor", "hazards")
 CHECKS = {
-    "fit_status": About("θ fitted", NO_FIT, "θ has no usable fit.", _FIT, ""),
-    "risk_sets": About(
+    "fit_status": CheckText("θ fitted", NO_FIT, "θ has no usable fit.", _FIT, ""),
+    "risk_sets": CheckText(
         "Counts add up",
         _COUNTS,
         "This many people enter, or leave without a death or a reported exit. Correct the table.",
         _FIT,
         ",.0f",
     ),
-    "kcor_defined": About(
+    "kcor_defined": CheckText(
         "Has a value",
         _FEW,
         "Nobody died in the anchor weeks, or follow-up ends early. Merge strata.",
         _FIT,
         "",
     ),
-    "theta_precision": About(
+    "theta_precision": CheckText(
         "θ precise",
         _FEW,
         "The noise of θ alone gives log KCOR this standard error, so the other checks have no "
@@ -62,52 +62,52 @@ CHECKS = {
         _CURVE,
         ".2g",
     ),
-    "cumulative_fit": About(
+    "cumulative_fit": CheckText(
         "Fit in total", MISFIT, "Mortality up to the end of a window misses the fit.", _FIT
     ),
-    "linearity": About(
+    "linearity": CheckText(
         "Fit by window", MISFIT, "Corrected mortality in a window is off its baseline.", _FIT
     ),
-    "residual_trend": About("No trend", MISFIT, "Deaths trend away from the fit.", _RESIDUALS),
-    "residual_outliers": About(
+    "residual_trend": CheckText("No trend", MISFIT, "Deaths trend away from the fit.", _RESIDUALS),
+    "residual_outliers": CheckText(
         "No outliers", MISFIT, "Some weeks lie far off the fit.", _RESIDUALS
     ),
-    "residual_runs": About(
+    "residual_runs": CheckText(
         "No runs", MISFIT, "Deaths stay on one side of the fit for long.", _RESIDUALS
     ),
-    "residual_autocorrelation": About(
+    "residual_autocorrelation": CheckText(
         "No swings", MISFIT, "Deaths swing slowly around the fit.", _RESIDUALS
     ),
-    "window_edges": About(
+    "window_edges": CheckText(
         "Windows moved", _WINDOWS, "KCOR changes when the quiet windows' edges move.", _CURVE
     ),
-    "split_windows": About(
+    "split_windows": CheckText(
         "Windows halved", _WINDOWS, "KCOR changes with half of each quiet window.", _CURVE
     ),
-    "window_left_out": About(
+    "window_left_out": CheckText(
         "Window left out", _WINDOWS, "KCOR changes without one of the quiet windows.", _CURVE
     ),
-    "longer_skip": About(
+    "longer_skip": CheckText(
         "Longer skip",
         _EARLY,
         "KCOR changes when more of the first weeks are left out. Fading selection does that, and "
         "so does an early effect.",
         _CURVE,
     ),
-    "drift": About(
+    "drift": CheckText(
         "No drift",
         DRIFT,
         "The ratio of the cohorts' corrected hazards changes in the quiet weeks. Fading selection "
         "does that, and so does an effect that builds up.",
         ("fading", *_RESIDUALS),
     ),
-    "shared_shocks": About(
+    "shared_shocks": CheckText(
         "Waves line up",
         _WAVES,
         "The cohorts' waves come at different times. They may differ in place or in reporting.",
         _FIT,
     ),
-    "age_mix": About(
+    "age_mix": CheckText(
         "Age mix",
         _MIX,
         "The cohorts differ in their mix of strata, such as ages. That alone moves “all” this far "
@@ -115,7 +115,7 @@ CHECKS = {
         ("forest",),
         ".1%",
     ),
-    "strata_identified": About(
+    "strata_identified": CheckText(
         "Strata pass",
         _PARTS,
         "Only this share of the strata that “all” sums, by weight, is identified.",
@@ -124,9 +124,9 @@ CHECKS = {
 }
 
 
-def about(check: str) -> About:
+def about(check: str) -> CheckText:
     """Also for a check that this release no longer makes."""
-    return CHECKS.get(check) or About(check.replace("_", " "), _OTHER, "", (), ".3g")
+    return CHECKS.get(check) or CheckText(check.replace("_", " "), _OTHER, "", (), ".3g")
 
 
 def failure_text(row: Record) -> str:
