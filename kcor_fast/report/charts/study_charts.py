@@ -9,7 +9,7 @@ import polars as pl
 from ...settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 from ...simulation.studies.runner import StudyResult
 from ...simulation.studies.study import ANY_METHOD, OF_KCOR, RATIOS, SHARES, TITLES
-from ..figures.marks import dot_key, line_key
+from ..figures.marks import bars, dot_key, line_key, ribbon_key, upright_line
 from ..figures.palette import COLOURS, INK, MUTED, QUIET_SHADE, SET_APART
 from ..figures.panel import (
     DASHED,
@@ -78,9 +78,8 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
         x, y = points(rows, "value")
         y += 0.8 * (index - (len(methods) - 1) / 2) / len(methods)
         colour, reach = _COLOURS[rows["method"][0]], 2 * unit * rows["error"].to_numpy()
-        bars = Line(gapped(x - reach, x + reach), gapped(y, y), colour, 0.8)
-        marks += [bars, Dots(x, y, colour, 3.2)]
-        shown.append(x if measure in RATIOS | SHARES else bars.x)
+        marks += [bars(x - reach, x + reach, y, colour, 0.8), Dots(x, y, colour, 3.2)]
+        shown += [x] if measure in RATIOS | SHARES else [x, x - reach, x + reach]
     x, y = points(result.published.filter(measure=measure), "published")
     marks.insert(0, Dots(x, y, INK, 6, hollow=True))
     shown.append(x)
@@ -90,9 +89,9 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
         shown.append(x)
     scale, ideal = _measure_scale(measure, finite(*shown))
     stripes = [Shade(y - 0.5, y + 0.5, SET_APART, across=True) for y in range(1, len(names), 2)]
-    guide = Line(np.full(2, ideal), np.array([-0.5, len(names) - 0.5]), MUTED, 0.5)
+    cases = row_scale(names)
     title = TITLES[measure] + (", %" if measure in SHARES else "")
-    return Panel(title, scale, row_scale(names), [*stripes, guide, *marks])
+    return Panel(title, scale, cases, [*stripes, upright_line(ideal, cases), *marks])
 
 
 def _measure_scale(measure: str, values: np.ndarray) -> tuple[Scale, float]:
@@ -155,4 +154,4 @@ def _keys(result: StudyResult) -> Iterator[Key]:
     else:
         yield line_key("truth", INK, 1, DASHED)
         yield "quiet weeks", Shade(0, 1, QUIET_SHADE)
-        yield "middle 95% of data sets", Ribbon(np.arange(2), np.zeros(2), np.ones(2), MUTED)
+        yield ribbon_key("middle 95% of data sets", MUTED)

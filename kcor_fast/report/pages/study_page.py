@@ -9,8 +9,9 @@ from ..charts.study_charts import study_chart
 from ..figures.drawing import save_charts
 from ..figures.panel import Chart
 from ..figures.svg import gallery_of
+from ..text.blocks import LIMITS, Folded, PageElement, Paragraph, Section
 from ..text.study_tables import measures_table, published_tables
-from .page import LIMITS, Folded, PageElement, Paragraph, Section, write_page
+from .page import write_page
 
 _READING = Section(
     "How to read this page",

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ...simulation.studies.catalog import STUDIES
 from ...simulation.studies.study import ANY_METHOD, SHARES, TITLES
-from ..pages.page import Row, Table
+from .blocks import Row, Table
 
 if TYPE_CHECKING:
     from ...simulation.studies.runner import StudyResult
