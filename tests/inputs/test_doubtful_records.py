@@ -58,6 +58,7 @@ def test_a_sample_of_ids_estimates_the_repeats(monkeypatch):
     count = re.search(r"about ([\d,]+) rows repeat", warnings_of(people))[1]
     assert int(count.replace(",", "")) == pytest.approx(10_000, rel=0.15)
     assert "repeat" not in warnings_of(people.head(40_000))
+    assert "rows repeat" in warnings_of(pl.concat([people[:700], people[699:40_000]]))
 
 
 def test_files_may_each_number_their_people_from_one(tmp_path):

@@ -107,49 +107,63 @@ def _is_missing(cells: pl.Series) -> NDArray[np.bool_]:
 class RepeatedIds:
     """Keeps the rows whose ID has a hash under a limit, which halves whenever they are too many.
 
-    So all rows of an ID are kept or none, and a small input is kept whole.
+    So all rows of an ID are kept or none, and a small input is kept whole. Repeats in
+    successive rows cost little to find, and are all counted.
     """
 
     def __init__(self, column: str) -> None:
         self._column = column
         self._halvings = 0
         self._names: list[str] = []
-        # The rows of each part: hash, table, birth.
-        self._parts = [np.zeros((3, 0), np.uint64)]
+        self._adjacent: list[int] = []
+        # Of each row that is kept: the hash, the table and the birth.
+        self._kept = np.zeros((3, _SAMPLE), np.uint64)
+        self._size = 0
 
     def start(self, sheet: SourceTable) -> None:
         self._names.append(sheet.name)
+        self._adjacent.append(0)
 
     def add(self, cells: pl.Series, births: Codes, skipped: NDArray[np.bool_] | None) -> None:
-        plain = cells.cast(pl.String) if cells.dtype in (pl.Categorical, pl.Enum) else cells
-        hashes = plain.hash().to_numpy()
-        rows = np.flatnonzero(hashes <= self._limit)
-        while len(rows) + sum(part.shape[1] for part in self._parts) > _SAMPLE:
+        cells = cells if cells.dtype.is_numeric() else cells.cast(pl.String)
+        hashes = cells.hash(seed=1).to_numpy()
+
+        def people(rows: Codes) -> Codes:
+            if len(rows) and (cells.has_nulls() or not cells.dtype.is_integer()):
+                rows = rows[~_is_missing(cells.gather(rows))]
+            return rows if skipped is None else rows[~skipped[rows]]
+
+        after_own = people(np.flatnonzero(hashes[1:] == hashes[:-1]) + 1)
+        self._adjacent[-1] += len(people(after_own - 1))
+        rows = people(np.flatnonzero(hashes <= self._limit))
+        while self._size + len(rows) > _SAMPLE:
             self._halvings += 1
-            if self._halvings > 40:
-                return
-            self._parts = [part[:, part[0] <= self._limit] for part in self._parts]
+            below = np.flatnonzero(self._kept[0, : self._size] <= self._limit)
+            self._size = len(below)
+            self._kept[:, : self._size] = self._kept[:, below]
             rows = rows[hashes[rows] <= self._limit]
-        rows = rows[~_is_missing(plain.gather(rows))]
-        rows = rows if skipped is None else rows[~skipped[rows]]
-        table = np.full(len(rows), len(self._names) - 1, np.uint64)
-        self._parts.append(np.stack([hashes[rows], table, births[rows].astype(np.uint64)]))
+        new = self._kept[:, self._size : self._size + len(rows)]
+        new[0], new[1], new[2] = hashes[rows], len(self._names) - 1, births[rows]
+        self._size += len(rows)
 
     @property
     def _limit(self) -> int:
-        return ((1 << 64) - 1) >> self._halvings
+        return (1 << 64 >> self._halvings) - 1
 
     def warnings(self) -> Iterator[str]:
-        rows = np.concatenate(self._parts, axis=1)
+        rows = self._kept[:, : self._size]
         hashes, tables, births = rows[:, np.argsort(rows[0], kind="stable")]
         repeats = np.flatnonzero(hashes[1:] == hashes[:-1]) + 1
         across = tables[repeats] != tables[repeats - 1]
         # Files that each number their people from 1 share IDs, but not births.
         if 2 * np.sum(across & (births[repeats] == births[repeats - 1])) <= across.sum():
             repeats = repeats[~across]
-        if len(repeats):
-            names = [self._names[int(each)] for each in np.unique(tables[repeats])]
-            count = f"{'about ' if self._halvings else ''}{len(repeats) << self._halvings:,}"
+        # An ID in very many rows is a placeholder, and stands for no others.
+        usual = int(np.unique(hashes[repeats], return_counts=True)[1].clip(max=10).sum())
+        if total := max((usual << self._halvings) + len(repeats) - usual, sum(self._adjacent)):
+            found = {*np.unique(tables[repeats]).tolist(), *np.flatnonzero(self._adjacent).tolist()}
+            names = [self._names[each] for each in sorted(found)]
+            count = f"{'about ' if self._halvings else ''}{total:,}"
             yield (
                 f"{', '.join(names[:3])}: {count} rows repeat an earlier row's '{self._column}', "
                 "and each counts as a person. If they are the same people, merge them with "
