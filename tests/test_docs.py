@@ -1,5 +1,7 @@
 """The manual's examples run, and its tables agree with the code."""
 
+import doctest
+import inspect
 import os
 import re
 import shlex
@@ -14,9 +16,10 @@ import typer
 
 import kcor_fast
 from kcor_fast.cli import app
+from scripts import api_page
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def text_of(name):
@@ -81,10 +84,39 @@ def test_the_settings_page_has_every_setting_with_its_default(tmp_path):
     assert kcor_fast.Settings(config=tmp_path / "example.yaml").wave is None
 
 
-def test_every_column_check_and_public_name_is_documented(walked):
+def test_every_column_and_check_is_documented(walked):
     result = kcor_fast.Result.load(walked / "results")
     columns = {name for table in result._tables.values() for name in table.columns}
     assert columns <= set(re.findall(r"`(\w+)`", text_of("outputs")))
     assert set(result.diagnostics["check"]) <= set(re.findall(r"`(\w+)`", text_of("diagnostics")))
-    public = set(kcor_fast.__all__) - {"__version__"}
-    assert public <= set(re.findall(r"\w+", text_of("walkthrough")))
+
+
+def undocumented(name, owner):
+    """The parameters that a docstring does not explain, and whether it lacks an example of use."""
+    text = inspect.getdoc(owner) or ""
+    takes = owner.__init__ if owner is kcor_fast.Settings else owner
+    names = [] if inspect.isclass(takes) else inspect.signature(takes).parameters
+    missing = [x for x in names if x != "self" and not re.search(rf"(?m)^    \**{x}: \S", text)]
+    code = "".join(each.source for each in doctest.DocTestParser().get_examples(text))
+    return missing + ["example"] * (not re.search(rf"(?i)(\.|\b){name}\b", code))
+
+
+def test_every_public_name_has_its_parameters_and_an_example():
+    public = {x: getattr(kcor_fast, x) for x in kcor_fast.__all__ if x != "__version__"}
+    for kind in (kcor_fast.Result, kcor_fast.Settings):
+        public |= {x: y for x, y in inspect.getmembers(kind, callable) if not x.startswith("_")}
+    assert {name: found for name, x in public.items() if (found := undocumented(name, x))} == {}
+
+    def read(source):
+        """Read the source, and then read on."""
+
+    assert undocumented("read", read) == ["source", "example"]
+
+
+def test_the_api_page_is_current_and_its_examples_hold(tmp_path, monkeypatch):
+    assert text_of("api") == api_page.page(), "run: python -m scripts.api_page"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    outcome = doctest.testfile(str(api_page.PAGE), module_relative=False, encoding="utf-8")
+    assert outcome.attempted > 30
+    assert not outcome.failed

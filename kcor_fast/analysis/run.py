@@ -22,7 +22,22 @@ _LAST_FLAGGED_BIRTH_YEAR = 1969
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
 def analyze(table: CohortTable, settings: Settings) -> Result:
-    """Fit every cohort, and give each contrast its curves, intervals and verdict."""
+    """Fit every cohort, and give each contrast its curves, intervals and verdict.
+
+    Args:
+        table: From `read` or `simulate`.
+        settings: The method and its parameters. They must name the quiet windows, or `auto`.
+
+    Returns:
+        A `Result`.
+
+    Example:
+        >>> table = kcor.simulate("gamma-null", seed=1)
+        >>> settings = kcor.Settings(quiet_windows="20:80", gamma=0, method="mle")
+        >>> result = kcor.analyze(table, settings)
+        >>> result.summary.select("t", "verdict").row(0)
+        (52, 'identified')
+    """
     planned, warnings = plan_enrollments(table, settings)
     tables, described = [], []
     for _, cohorts, plan in planned:

@@ -121,8 +121,12 @@ class Provenance:
 class CohortTable:
     """Weekly counts of fixed cohorts, made by `read` or `simulate` and taken by `analyze`.
 
-    Birth bands may be finer than the settings ask for; `analyze` merges them, counting from
-    `first_birth_year` unless the settings name another. The attributes are not public.
+    Its attributes are not public. Its birth bands may be finer than the settings ask for, and
+    `analyze` merges them.
+
+    Example:
+        >>> isinstance(kcor.simulate("gamma-null"), kcor.CohortTable)
+        True
     """
 
     enrollments: tuple[Enrollment, ...]

@@ -5,7 +5,15 @@ from difflib import get_close_matches
 
 
 class KcorError(Exception):
-    """Bad input or settings. The message names the place, the cause and the remedy."""
+    """Bad input or settings. The message names the place, the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     kcor.Settings(metod="mle")
+        ... except kcor.KcorError as error:
+        ...     print(error)
+        unknown setting 'metod'. Did you mean 'method'?
+    """
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

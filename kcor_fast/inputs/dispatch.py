@@ -36,8 +36,19 @@ class Reading(NamedTuple):
 def read(source: Any, settings: Settings | None = None) -> CohortTable:
     """The weekly counts of the cohorts in a registry, in any format that its header shows.
 
-    `source` is a path, a glob, a polars or pandas frame, or a list of them. Bad input raises
-    `KcorError`.
+    Args:
+        source: A path, a glob, a polars or pandas frame, or a list of them. See docs/inputs.md.
+        settings: The enrollments, the roles of columns, and how to read the cells.
+
+    Returns:
+        A `CohortTable`.
+
+    Example:
+        >>> import polars as pl
+        >>> people = pl.DataFrame({"died": ["2021-40", None], "dosed": [None, "2021-10"]})
+        >>> roles = {"death": "died", "dose1": "dosed"}
+        >>> kcor.read(people, kcor.Settings(enroll="2021-24", columns=roles))
+        <CohortTable (records): enrollments 2021-24>
     """
     if isinstance(source, CohortTable):
         return source

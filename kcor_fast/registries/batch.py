@@ -57,12 +57,28 @@ def batch(
 ) -> pl.DataFrame:
     """Analyse every registry of a study into `out`/NAME, and combine them in `out`.
 
-    `study` is a YAML file or a mapping with the same keys, which docs/registries.md describes. The
-    work runs in `jobs` processes, or on the Dask cluster whose address is `scheduler`. Calling it
-    again redoes only what failed or changed. Returns the table of combined.csv. If a registry
-    fails, the others are still saved and combined, and then `KcorError` names it and its cause.
+    Calling it again redoes only what failed or changed. If a registry fails, the others are still
+    saved and combined, and then `KcorError` names it and its cause.
 
-    >>> batch("study.yaml", "out", jobs=4).filter(scope="identified")
+    Args:
+        study: A YAML file, or a mapping with the same keys. See docs/registries.md.
+        out: The folder for the results.
+        jobs: The most processes. Default: the cores allowed.
+        scheduler: The address of a Dask cluster to run on instead.
+
+    Returns:
+        The table of combined.csv.
+
+    Example:
+        >>> import polars as pl
+        >>> for name, deaths in [("east", 40), ("west", 50)]:
+        ...     rows = [(t, x, 9000 - t * deaths, "death", deaths) for x in "01" for t in range(60)]
+        ...     columns = ["t", "cohort_id", "n_at_risk", "outcome", "n_events"]
+        ...     pl.DataFrame(rows, columns, orient="row").write_csv(f"{name}.csv")
+        >>> registries = {name: {"inputs": [f"{name}.csv"]} for name in ("east", "west")}
+        >>> study = {"settings": {"quiet_windows": "2:59"}, "registries": registries}
+        >>> kcor.batch(study, "study", jobs=1).filter(scope="every")["kcor"].to_list()
+        [1.0]
     """
     combination, faults = run_batch(study, Path(out), jobs, scheduler)
     if faults or combination is None:

@@ -51,12 +51,21 @@ _WORTH_A_WARNING = ("outcome", "skip", "anchor", "normalization_weeks", "referen
 def combine(folders: AnyPath | Iterable[AnyPath], out: AnyPath | None = None) -> pl.DataFrame:
     """Combine the results of separate registries by random effects.
 
-    `folders` are result folders, as `kcor run` or `Result.save` writes them. They must share the
-    method and the reporting horizon, and no registry may come twice. With `out`, the tables and
-    a page are written to that folder. Returns the table of combined.csv, which docs/registries.md
-    describes. A combination does not make unidentified contrasts identified.
+    A combination does not make unidentified contrasts identified.
 
-    >>> combine(["north", "south"], out="both").filter(scope="every")
+    Args:
+        folders: Result folders that share the method and the reporting horizon.
+        out: A folder for the tables and the page, if they are wanted.
+
+    Returns:
+        The table of combined.csv. See docs/registries.md.
+
+    Example:
+        >>> settings = kcor.Settings(quiet_windows="20:80", gamma=0, method="mle")
+        >>> for seed, name in enumerate(["north", "south"]):
+        ...     kcor.analyze(kcor.simulate("gamma-null", seed=seed), settings).save(name)
+        >>> kcor.combine(["north", "south"]).filter(scope="every")["registries"].to_list()
+        [2]
     """
     return combine_folders(folders, out).combined
 

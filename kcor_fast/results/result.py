@@ -36,6 +36,7 @@ class StoredTables:
 
     @property
     def settings(self) -> Settings:
+        """Those that were applied."""
         return Settings(**self._record["settings"])
 
     def _table(self, name: str) -> pl.DataFrame:
@@ -54,7 +55,13 @@ class NamedTables(StoredTables):
 
 
 class Result(StoredTables):
-    """The outcome of `analyze`. docs/outputs.md describes each table's columns."""
+    """The outcome of `analyze`: polars frames, whose columns docs/outputs.md describes.
+
+    Example:
+        >>> row = result.summary.row(0, named=True)
+        >>> row["wide_lower"] < 1 < row["wide_upper"]
+        True
+    """
 
     @property
     def summary(self) -> pl.DataFrame:
@@ -103,7 +110,7 @@ class Result(StoredTables):
 
     @property
     def quality_flag(self) -> dict[str | None, list[dict[str, str]]]:
-        """The flagged enrollments, each with its old level-0 cohorts that did not fit."""
+        """The flagged enrollments, each with its old reference cohorts that did not fit."""
         flagged = (each for each in self.run["enrollments"] if each["quality_flag"])
         return {each["enrollment"]: each["quality_flag_detail"] for each in flagged}
 
@@ -118,8 +125,15 @@ class Result(StoredTables):
     ) -> None:
         """Write the tables and run.json, whole or not at all.
 
-        `report` adds report.html, `xlsx` adds results.xlsx, and `figures` ("png", "svg" or "pdf")
-        adds a folder of figures. `jobs` limits the processes that draw.
+        Args:
+            folder: Where to. What an earlier result left there is replaced.
+            report: Add report.html.
+            xlsx: Add results.xlsx.
+            figures: "png", "svg" or "pdf", to add a folder of figures.
+            jobs: The most processes that draw.
+
+        Example:
+            >>> result.save("north", report=True)
         """
         with saving(Path(folder), run_output(Path(folder)), _inputs(self)) as staged:
             write_tables(self, staged.path)
@@ -138,7 +152,16 @@ class Result(StoredTables):
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> Self:
-        """Read a folder that `save` or `kcor run` wrote."""
+        """Read a result back, from this release or an earlier one.
+
+        Args:
+            folder: One that `save` or `kcor run` wrote.
+
+        Example:
+            >>> result.save("north")
+            >>> kcor.Result.load("north").curves.equals(result.curves)
+            True
+        """
         return cls(*read_run(Path(folder)))
 
     def plot(
@@ -151,11 +174,19 @@ class Result(StoredTables):
         pair: str | Sequence[str | int] | None = None,
         cohort: str | int | None = None,
     ) -> "Axes":
-        """Draw one of the report's panels on `ax`, or on new axes, and return them.
+        """Draw one of the report's panels, and return the axes.
 
-        `kind` is kcor, forest, hazards, cumulative, residuals, theta, steps, offsets or
-        convergence. `pair` is like "2:0". `cohort` chooses the level for theta. The defaults are
-        the first enrollment, pair and cohort, and the stratum `pooled` or else `all`.
+        Args:
+            ax: matplotlib axes. Default: new ones.
+            kind: kcor, forest, selection, fading, hazards, cumulative, residuals, theta, steps,
+                offsets or convergence.
+            enrollment: Like "2021-24". Default: the first.
+            stratum: Default: `pooled`, or else `all`.
+            pair: Like "2:0". Default: the first.
+            cohort: The level, for theta. Default: the first.
+
+        Example:
+            >>> result.plot(kind="hazards").figure.savefig("hazards.png")
         """
         from ..report.figures.plot import plot
 

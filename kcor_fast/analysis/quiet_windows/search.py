@@ -99,9 +99,20 @@ class _Timeline:
 
 @np.errstate(all="ignore")  # weeks without deaths give NaN, which is reported as missing
 def windows(source: Any, settings: Settings | None = None) -> Windows:
-    """Rank candidate quiet windows, and assess those of the settings, if they have any.
+    """Rank candidate quiet windows from the sum of all cohorts, blind to exposure.
 
-    `source` is a `CohortTable`, or anything that `read` takes. Only the sum of all cohorts is used.
+    Args:
+        source: A `CohortTable`, or anything that `read` takes.
+        settings: Any quiet windows in them are assessed too.
+
+    Returns:
+        The tables `summary` and `weeks`, the `proposed` windows, and `.save(folder)`.
+
+    Example:
+        >>> table = kcor.simulate("registry-null")
+        >>> settings = kcor.Settings(quiet_windows=kcor.windows(table).proposed)
+        >>> len(settings.quiet_windows)
+        3
     """
     settings = Settings() if settings is None else settings
     require_settings(settings, "windows")

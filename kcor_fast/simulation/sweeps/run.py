@@ -51,12 +51,21 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> pl.DataFrame:
-    """Simulate and analyse every cell of a grid, and return one row for each data set.
+    """Simulate and analyse every cell of a grid. The results depend on the grid alone.
 
-    `grid` is a YAML file or a mapping with the same keys, which docs/sweeps.md describes. With
-    `out`, the tables are written to that folder, and a sweep that was stopped resumes from it.
-    The work runs in `jobs` processes, or on the Dask cluster whose address is `scheduler`.
-    A cell that fails is left out, with a warning in the log. Results depend on the grid alone.
+    Args:
+        grid: A YAML file, or a mapping with the same keys. See docs/sweeps.md.
+        out: A folder for the tables. A sweep that was stopped resumes from it.
+        jobs: The most processes. Default: the cores allowed.
+        scheduler: The address of a Dask cluster to run on instead.
+
+    Returns:
+        A row for each data set. A cell that fails is left out, with a warning in the log.
+
+    Example:
+        >>> vary = {"settings.method": ["v7.5", "mle"]}
+        >>> len(kcor.sweep({"scenario": "gamma-null", "vary": vary, "repetitions": 5}, jobs=1))
+        10
     """
     return run_sweep(grid, None if out is None else Path(out), jobs, scheduler).results
 

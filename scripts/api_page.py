@@ -1,0 +1,62 @@
+"""Write docs/api.md from the public docstrings: python -m scripts.api_page"""
+
+import inspect
+import re
+from pathlib import Path
+
+import kcor_fast
+
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+ORDER = ["Settings", "read", "analyze", "Result", "windows", "sensitivity", "control", "batch"]
+INTRODUCTION = """# Python API
+
+These names are public, and keep working in later releases. Everything else may change. The page
+is made from the docstrings by `python -m scripts.api_page`, and the tests run its examples in
+order, after:
+
+    >>> import kcor_fast as kcor
+"""
+
+
+def call(name, function):
+    signature = inspect.signature(function)
+    bare = [
+        each.replace(annotation=each.empty)
+        for each in signature.parameters.values()
+        if each.name != "self"
+    ]
+    return f"`{name}{inspect.Signature(bare)}`"
+
+
+def prose(owner):
+    text, _, example = inspect.getdoc(owner).partition("\n\nExample:\n")
+    text = re.sub(r"\n {8}", " ", text)
+    text = re.sub(r"(?m)^ {4}(\*{0,2}\w+): ", r"- `\1`: ", text).replace("Args:\n", "")
+    text = re.sub(r"docs/(\w+)\.md", r"[\1](\1.md)", text.replace("\n    ", " "))
+    example = example.replace("    >>> import kcor_fast as kcor\n", "")
+    return [text, "Example:", example] if example else [text]
+
+
+def section(name):
+    owner = getattr(kcor_fast, name)
+    if not inspect.isclass(owner):
+        return [f"## {name}", call(name, owner), *prose(owner)]
+    parts = [f"## {name}", *prose(owner)]
+    members = [(key, each) for key, each in inspect.getmembers(owner) if not key.startswith("_")]
+    tables = [f"| `{key}` | {each.__doc__} |" for key, each in members if type(each) is property]
+    if tables:
+        parts.append("\n".join(["| Attribute | |", "|---|---|", *tables]))
+    for key, each in members:
+        if inspect.isfunction(each) or inspect.ismethod(each):
+            parts += [f"### {name}.{key}", call(key, each), *prose(each)]
+    return parts
+
+
+def page():
+    rest = sorted(set(kcor_fast.__all__) - {*ORDER, "__version__"}, key=lambda x: (x < "a", x))
+    parts = [part for name in [*ORDER, *rest] for part in section(name)]
+    return "\n\n".join([INTRODUCTION.rstrip(), *parts]) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")
