@@ -16,7 +16,7 @@ from kcor_fast.cohorts.table import Stratum
 from kcor_fast.report.text.blocks import ratio_text
 from kcor_fast.report.text.checks import CHECKS, main_causes
 from kcor_fast.report.view import views
-from tests.cohorts import registry, settings
+from tests.cohorts import registry, settings, survivors, table_of
 from tests.report.shapes import SHAPES, result_of
 
 COMMANDS = list(typer.main.get_command(app).commands)
@@ -52,6 +52,16 @@ def test_many_pairs_with_wide_letters_fit_one_screen(capsys):
     chosen = settings(method="mle", interval="delta", selection=False, reference=levels[0])
     text = printed(analyze(replace(table, enrollments=(one,)), chosen), capsys)
     assert fits_the_screen(text, 37) and "Further pairs" in text
+
+
+def test_a_pooled_value_names_the_strata_that_it_lacks(capsys):
+    alive = [[survivors(1e5, k, theta) for theta in (2, 0)] for k in (0.002, 0)]
+    text = " ".join(printed(analyze(table_of(alive, "2021-24"), settings()), capsys).split())
+    assert "Not pooled, for lack of a value: 1940-1949." in text
+
+
+def test_without_any_value_wider_bands_come_next(capsys):
+    assert "Next, try wider birth bands" in printed(result_of("tiny"), capsys)
 
 
 def test_verbose_has_every_contrast_with_its_reasons(capsys):

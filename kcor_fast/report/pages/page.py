@@ -13,7 +13,6 @@ from string import Template
 
 from ...core.version import __version__
 from ..text.blocks import (
-    LIMITS,
     Bullets,
     Cell,
     Facts,
@@ -26,10 +25,7 @@ from ..text.blocks import (
     Row,
     Section,
     Table,
-    ratio_text,
 )
-
-__all__ = ["LIMITS", "fragment", "ratio_text", "write_page"]
 
 _TEMPLATES = Path(__file__).parent / "templates"
 

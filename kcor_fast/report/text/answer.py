@@ -1,5 +1,6 @@
 """The answer in plain sentences, for the top of the page and for the terminal."""
 
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -39,6 +40,7 @@ _OLDER_INTERVAL = (
     "dispersion, which often makes them too wide, and it has no band. Run it again for both."
 )
 _MOST_FLAGGED = 5
+_BIRTH_BAND, _WIDE_BAND = re.compile(r"\d{4}-\d{4}"), 30
 
 
 def pair_name(pair: Pair) -> str:
@@ -95,7 +97,7 @@ def unpooled(row: Record) -> str:
     if not row["dropped_strata"] or row["kcor"] is None:
         return ""
     names = textwrap.shorten(row["dropped_strata"], 45, placeholder=" and more")
-    return f"Left out of it, without a value: {names.strip()}."
+    return f"Not pooled, for lack of a value: {names.strip()}."
 
 
 def dependencies(row: Record) -> dict[str, str]:
@@ -208,6 +210,11 @@ def next_step(views: Sequence[View], causes: Sequence[tuple[Cause, int]]) -> Nex
             "the likelihood, which finds a θ where this method reset it",
             "run",
             {"method": LIKELIHOOD},
+        )
+    band, has_value = views[0].settings["band"], any(x["kcor"] for v in views for x in v.leading)
+    if not has_value and band < _WIDE_BAND and _BIRTH_BAND.match(views[0].strata[-1]):
+        return NextStep(
+            "wider birth bands, with more deaths each", "run", {"band": f"{_WIDE_BAND}"}
         )
     is_given = not views[0].run.get("quiet_windows_searched")
     if is_given and common and common[0] in (MISFIT, DRIFT):
