@@ -25,6 +25,7 @@ from .commands.sweep import sweep
 from .commands.synth import synth
 from .commands.windows import windows
 from .help import Command, Group
+from .printing import wrapped
 from .terminal import forgive_streams, progress_bar, say
 
 app = typer.Typer(
@@ -70,7 +71,9 @@ for _group, _commands in _COMMANDS.items():
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        # A warning stays on one line, like an error, so that a log can be searched for it.
+        text = record.getMessage()
+        say(text if record.levelno >= logging.WARNING else "\n".join(wrapped(text, rest="  ")))
 
 
 def main() -> None:

@@ -22,7 +22,7 @@ from .scratch import scratch_in
 
 Inputs = Iterable[str | os.PathLike[str]]
 
-_MOST_NAMED = 8
+_MOST_NAMED = 3
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 _log = logging.getLogger(__name__)
