@@ -1,7 +1,8 @@
 """Results in the reporting week alone, for the many runs of a simulation or a sensitivity grid."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,8 @@ from .assumptions.selection import fading_selection
 from .cohorts import Cohorts, gather
 from .diagnostics import Findings, diagnose
 from .estimate import Estimate, estimate
-from .intervals import intervals
+from .intervals import intervals, reported_intervals
+from .intervals.limits import Intervals
 from .plan import Plan, make_plan, require_quiet_weeks
 from .tables.summary import contrast_rows, summary_table, with_derived_rows
 
@@ -60,18 +62,27 @@ class QuickSummary:
 
 def analyze_each(table: CohortTable, settings: Settings) -> QuickSummary:
     """Every stratum of a one-enrollment table as a data set of its own: no `all`, no `pooled`."""
+    return next(analyze_each_under(table, [settings]))
+
+
+def analyze_each_under(table: CohortTable, variants: Sequence[Settings]) -> Iterator[QuickSummary]:
+    """`analyze_each` under settings that agree in the pairs and in the wave's cohort."""
     (enrollment,) = table.enrollments
-    plan = make_plan(settings, enrollment)
-    require_quiet_weeks([plan])
-    return summarize(gather(enrollment, settings, derive=False), plan)
+    plans = [make_plan(settings, enrollment) for settings in variants]
+    for plan in plans:
+        require_quiet_weeks([plan])
+    cohorts = gather(enrollment, variants[0], derive=False)
+    with np.errstate(all="ignore"):
+        return map(partial(summarize, cohorts), plans, reported_intervals(cohorts, plans))
 
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
-def summarize(cohorts: Cohorts, plan: Plan) -> QuickSummary:
+def summarize(cohorts: Cohorts, plan: Plan, limits: Intervals | None = None) -> QuickSummary:
     fitted = estimate(cohorts, plan)
     findings = diagnose(fitted, verdict_only=True)
     steps = correction_steps(fitted, mle_plan=None)
     rows = contrast_rows(fitted, findings, steps, fading_selection(fitted))
     rows, _ = with_derived_rows(rows, cohorts, plan)
-    summary = summary_table(rows, intervals(cohorts, plan, plan.key_weeks), plan.key_weeks, plan)
+    limits = limits or intervals(cohorts, plan, plan.key_weeks)
+    summary = summary_table(rows, limits, plan.key_weeks, plan)
     return QuickSummary(summary.cast({pl.Categorical: pl.String}), fitted, findings)

@@ -8,7 +8,7 @@ import polars as pl
 
 from ..analysis.comparators import Side, compare
 from ..analysis.plan import Plan
-from ..analysis.quick_summary import QuickSummary, analyze_each
+from ..analysis.quick_summary import QuickSummary, analyze_each_under
 from ..cohorts.formulas import neutralized
 from ..cohorts.table import CohortTable, Floats
 from ..core.weeks import WEEKS_A_YEAR
@@ -45,13 +45,13 @@ def run_trials(
     """The seed and the scenario alone fix the data, so that settings meet the same data sets."""
     table = draw_table(scenario, data_sets, [*seed, 0])
     resampling = int(np.random.SeedSequence([*seed, 1]).generate_state(1, np.uint64)[0])
-    for settings in variants:
-        yield _trial(table, scenario, settings.replace(seed=resampling, jobs=1))
+    seeded = [settings.replace(seed=resampling, jobs=1) for settings in variants]
+    for analysed in analyze_each_under(table, seeded):
+        yield _trial(table, scenario, analysed)
 
 
-def _trial(table: CohortTable, scenario: Scenario, settings: Settings) -> Trial:
-    analysed = analyze_each(table, settings.replace(comparators=False))
-    plan = analysed.plan
+def _trial(table: CohortTable, scenario: Scenario, analysed: QuickSummary) -> Trial:
+    plan, settings = analysed.plan, analysed.plan.settings
     true_ratio, true_kcor = true_curves(scenario, plan.skip, plan.anchor)
     summary = analysed.summary
     columns = {

@@ -9,8 +9,11 @@ from polars.testing import assert_frame_equal
 from kcor_fast.report.charts.study_charts import study_chart
 from kcor_fast.report.figures.svg import gallery_of
 from kcor_fast.report.text.study_tables import measures_table, published_tables
+from kcor_fast.settings.methods import METHODS
+from kcor_fast.simulation.scenarios.scenario import parse_scenario
 from kcor_fast.simulation.studies.catalog import STUDIES
 from kcor_fast.simulation.studies.runner import run_studies
+from kcor_fast.simulation.trials import run_trial, run_trials
 
 
 def run(name, data_sets, **changes):
@@ -87,3 +90,12 @@ def test_the_command_lists_the_studies_and_refuses_others(kcor, tmp_path):
     assert (refused.returncode, "Did you mean 'cox-null'" in refused.stderr) == (2, True)
     assert not (tmp_path / "out").exists()
     assert kcor("simulate", "cox-null").returncode == 2
+
+
+def test_methods_that_share_their_replicates_give_what_each_gives_alone():
+    scenario = parse_scenario({"base": "registry-null", "people": 20_000})
+    same = [scenario.settings(method=method, replicates=70) for method in METHODS]
+    for variants in (same, [same[0], same[-1].replace(hazard="midpoint")]):
+        for settings, shared in zip(variants, run_trials(scenario, variants, 30, [1]), strict=True):
+            alone = run_trial(scenario, settings, 30, [1])
+            assert_frame_equal(shared.rows, alone.rows, check_exact=True)

@@ -7,10 +7,11 @@ pooled stratum joins tasks, through sums that are exact in any order.
 import hashlib
 import math
 import threading
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,64 +89,121 @@ class _Part:
     reset: Ints
 
 
-def bootstrap(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
-    """Percentile intervals in the given weeks, which include the anchor and the reporting week."""
-    cohorts = cohorts.compared()
+def bootstrap(cohorts: Cohorts, asked: Sequence[tuple[Plan, Ints]]) -> list[Intervals]:
+    """Each plan's percentile intervals in its weeks, which hold the anchor and the reporting week.
+
+    The plans meet the same replicates, so they must agree in seed, replicates and hazard.
+    """
+    cohorts, plan = cohorts.compared(), asked[0][0]
     replicates, pairs = plan.settings.replicates, len(cohorts.pairs)
-    job = _Job(cohorts, plan, weeks)
+    jobs = [_Job(cohorts, *each) for each in asked]
     batches = -(-replicates // MAX_BATCH)
     edges = [replicates * index // batches for index in range(batches + 1)]
     lanes = -(-edges[1] // LANES) * LANES * len(cohorts.levels)
     strata = max(_TASK_SIZE // (lanes * plan.weeks), 1)
     pieces = list(cohorts.pieces(strata))
+    # Later batches draw from the same tables.
+    draws_of = lru_cache(_KEPT_TABLES * (batches > 1))(partial(_draws_of, plan.settings.seed))
+
+    def run(piece: Cohorts, first_contrast: int, own: list[_Batch]) -> list[list[_Part]]:
+        rooms = [job.room(piece, own[0]) for job in jobs]
+        for at, drawn in jobs[0].replicates(piece, *draws_of(piece), own[0]):
+            for job, room in zip(jobs, rooms, strict=True):
+                job.neutralize(drawn, at, room)
+        each = zip(jobs, rooms, own, strict=True)
+        return [job.parts(piece, first_contrast, room, batch) for job, room, batch in each]
+
     shared = (
-        _Batch(start, stop - start, cohorts.pooled, [_PairPool() for _ in range(pairs)])
-        for start, stop in pairwise(edges)
+        [_Batch(a, b - a, cohorts.pooled, [_PairPool() for _ in range(pairs)]) for _ in jobs]
+        for a, b in pairwise(edges)
     )
     tasks = (
-        partial(job.run, piece, index * strata * pairs, batch)
-        for batch in shared
+        partial(run, piece, index * strata * pairs, own)
+        for own in shared
         for index, piece in enumerate(pieces)
     )
-
-    rows = job.contrasts + (pairs if cohorts.pooled else 0)
-    limits = np.zeros((2, 2, rows, len(weeks)))
-    defined = np.zeros((2, rows, len(weeks)), np.float32)
-    band = np.zeros((rows, len(weeks)))
-    reset = np.zeros(rows, np.int64)
     with progress.track(f"Bootstrap from {plan.name_week(0)}", batches * len(pieces)) as advance:
-        for parts in run_in_threads(tasks, plan.settings.jobs):
-            for part in parts:
-                at = slice(part.first_contrast, part.first_contrast + len(part.reset))
-                count = part.limits[DEFINED]
-                limits[:, :, at] += np.where(count > 0, part.limits[:DEFINED] * count, 0.0)
-                reach = part.limits[DEVIATION, KCOR] * part.multiplier[:, None]
-                band[at] += np.where(count[KCOR] > 0, reach * count[KCOR], 0.0)
-                defined[:, at] += count
-                reset[at] += part.reset
+        for found in run_in_threads(tasks, plan.settings.jobs):
+            for job, parts in zip(jobs, found, strict=True):
+                job.add(parts)
             advance(1)
-    with np.errstate(invalid="ignore"):
-        limits /= defined
-        band /= defined[KCOR]
-    band[:, : job.anchor[1]] = np.nan
-    missing = replicates - defined[KCOR, :, plan.report_row(weeks)].astype(np.int64)
-    return Intervals(limits, band, missing, reset)
+    return [job.intervals() for job in jobs]
+
+
+class _Room(NamedTuple):
+    """log H0 [cohort, week, replicate], resets and early deaths [cohort, replicate]; factors."""
+
+    logs: Singles
+    reset: np.ndarray
+    early: Floats
+    wave_factors: Floats
 
 
 class _Job:
+    """One plan's share of the work, and the sums over its batches."""
+
     def __init__(self, cohorts: Cohorts, plan: Plan, weeks: Ints) -> None:
         self.plan, self.weeks = plan.with_tolerance(plan.method.replicate_tolerance), weeks
-        settings = plan.settings
         self.anchor = plan.anchor_rows(weeks)
         self.contrasts = cohorts.sides.shape[1]
         self.early_total = np.maximum(early_deaths(cohorts, plan).sum(axis=0), 1.0)
         self.kept = threading.local()
-        # Later batches draw from the same tables.
-        reused = _KEPT_TABLES if settings.replicates > MAX_BATCH else 0
-        self.draws_of = lru_cache(reused)(partial(_draws_of, settings.seed))
+        shape = (self.contrasts + len(cohorts.pairs) * bool(cohorts.pooled), len(weeks))
+        self.limits, self.band = np.zeros((2, 2, *shape)), np.zeros(shape)
+        self.defined, self.reset = np.zeros((2, *shape), np.float32), np.zeros(shape[0], np.int64)
 
-    def run(self, piece: Cohorts, first_contrast: int, batch: _Batch) -> list[_Part]:
-        logs, was_reset, early = self._neutralized(piece, batch)
+    def add(self, parts: list[_Part]) -> None:
+        for part in parts:
+            at = slice(part.first_contrast, part.first_contrast + len(part.reset))
+            count = part.limits[DEFINED]
+            self.limits[:, :, at] += np.where(count > 0, part.limits[:DEFINED] * count, 0.0)
+            reach = part.limits[DEVIATION, KCOR] * part.multiplier[:, None]
+            self.band[at] += np.where(count[KCOR] > 0, reach * count[KCOR], 0.0)
+            self.defined[:, at] += count
+            self.reset[at] += part.reset
+
+    def intervals(self) -> Intervals:
+        with np.errstate(invalid="ignore"):
+            self.limits /= self.defined
+            self.band /= self.defined[KCOR]
+        self.band[:, : self.anchor[1]] = np.nan
+        defined = self.defined[KCOR, :, self.plan.report_row(self.weeks)].astype(np.int64)
+        return Intervals(
+            self.limits, self.band, self.plan.settings.replicates - defined, self.reset
+        )
+
+    def replicates(
+        self, piece: Cohorts, cells: Cells, keys: np.ndarray, batch: _Batch
+    ) -> Iterator[tuple[slice, Lanes]]:
+        """The counts and raw hazards of a few cohorts at a time."""
+        weeks, lengths = self.plan.weeks, piece.counts.interval_lengths
+        step = max(_CALL_SIZE // (batch.blocks * LANES * weeks), 1)
+        room = Lanes(*self._scratch("lanes", (6, step * batch.blocks, weeks, LANES)))
+        for start in range(0, len(piece), step):
+            at = slice(start, start + step)
+            lanes = room.first(len(keys[at]) * batch.blocks)
+            draw(cells.table_of[at], *cells[1:], keys[at], batch.first, lanes.at_risk, lanes.deaths)
+            if lengths is not None:
+                _spread_again(lanes, piece.counts.deaths[at], InputIntervals(lengths[at]))
+            transform(lanes, self.plan)
+            yield at, lanes
+
+    def room(self, piece: Cohorts, batch: _Batch) -> _Room:
+        shape = (len(piece), batch.blocks * LANES)
+        logs = self._scratch("logs", (shape[0], len(self.weeks), shape[1]), np.float32)
+        factors = piece.wave_factors(self.plan.wave_factor).repeat(shape[1]).reshape(shape)
+        return _Room(logs, np.empty(shape, bool), np.empty(shape), factors)
+
+    def neutralize(self, lanes: Lanes, at: slice, room: _Room) -> None:
+        plan, width = self.plan, room.reset.shape[1]
+        fit = fit_lanes(lanes, room.wave_factors[at].reshape(-1, LANES), plan)
+        cumulative = corrected_cumulative(lanes, fit, plan)
+        neutralize(cumulative, fit.values[status.THETA], self.weeks, room.logs[at])
+        room.reset[at] = fit.code.reshape(-1, width) > status.LAST_APPLIED
+        room.early[at] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
+
+    def parts(self, piece: Cohorts, first_contrast: int, room: _Room, batch: _Batch) -> list[_Part]:
+        logs, was_reset, early, _ = room
         curves = self._scratch("curves", (2, *logs.shape[1:]), np.float32)
         numerators, denominators = piece.sides
         reset = was_reset[numerators] | was_reset[denominators]
@@ -163,29 +221,6 @@ class _Job:
             batch.unpooled -= piece.pooled
             is_last = piece.pooled and not batch.unpooled
         return [*parts, self._pooled(batch, curves)] if is_last else parts
-
-    def _neutralized(self, piece: Cohorts, batch: _Batch) -> tuple[Singles, np.ndarray, Floats]:
-        """log H0 [cohort, week, replicate], then resets and early deaths [cohort, replicate]."""
-        plan, width = self.plan, batch.blocks * LANES
-        cells, keys = self.draws_of(piece)
-        factors, lengths = piece.wave_factors(plan.wave_factor), piece.counts.interval_lengths
-        logs = self._scratch("logs", (len(piece), len(self.weeks), width), np.float32)
-        reset, early = np.empty((len(piece), width), bool), np.empty((len(piece), width))
-        step = max(_CALL_SIZE // (width * plan.weeks), 1)
-        room = Lanes(*self._scratch("lanes", (6, step * batch.blocks, plan.weeks, LANES)))
-        for start in range(0, len(piece), step):
-            at = slice(start, start + step)
-            lanes = room.first(len(keys[at]) * batch.blocks)
-            draw(cells.table_of[at], *cells[1:], keys[at], batch.first, lanes.at_risk, lanes.deaths)
-            if lengths is not None:
-                _spread_again(lanes, piece.counts.deaths[at], InputIntervals(lengths[at]))
-            transform(lanes, plan)
-            fit = fit_lanes(lanes, factors[at].repeat(width).reshape(-1, LANES), plan)
-            cumulative = corrected_cumulative(lanes, fit, plan)
-            neutralize(cumulative, fit.values[status.THETA], self.weeks, logs[at])
-            reset[at] = fit.code.reshape(-1, width) > status.LAST_APPLIED
-            early[at] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
-        return logs, reset, early
 
     def _pooled(self, batch: _Batch, room: Singles) -> _Part:
         limits = np.empty((len(batch.pairs), 4, 2, len(self.weeks)))
