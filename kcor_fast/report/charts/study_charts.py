@@ -72,7 +72,7 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
         return x, np.array([names.index(case) for case in rows["case"]], float)
 
     marks: list[Mark] = []
-    shown = []
+    shown: list[np.ndarray] = []
     methods = result.measured(measure).drop_nulls("value").partition_by("method")
     for index, rows in enumerate(methods):
         x, y = points(rows, "value")
