@@ -28,19 +28,22 @@ class NoteRows:
     """Rows at a table's edges that have no birth or date, and a first cell unlike the others."""
 
     def __init__(self, roles: Roles, ids: Sequence[int]) -> None:
-        # Where a birth is needed, a row without one is left out in any case.
-        is_harmless = "id" not in roles and ("birth" in roles or "age" in roles)
-        self.column = None if is_harmless else 0
         self.rows = 0
         self.warnings: list[str] = []
         self._ids = ids
         self._values = {
             at for role, at in roles.items() if is_date(role) or role in ("birth", "age", "event")
         }
+        # Where a birth is needed, a row without one is left out in any case.
+        has_births = "birth" in roles or "age" in roles
+        self.column = None if has_births and "id" not in roles and 0 not in self._values else 0
         self._is_label = any(at == 0 and is_label(role) for role, at in roles.items())
 
     def cut(self, blocks: Iterator[RowBlock]) -> Iterator[RowBlock]:
         """The blocks without the notes."""
+        return blocks if self.column is None else self._cut(blocks)
+
+    def _cut(self, blocks: Iterator[RowBlock]) -> Iterator[RowBlock]:
         held, is_first = None, True
         for block in blocks:
             if held is not None and min(len(block), len(held)) < 2 * _MOST_ROWS:
