@@ -58,7 +58,9 @@ class FrameTable(SourceTable):
                 start += cells.height
 
     def _batches(self, wanted: pl.LazyFrame, height: int) -> Iterator[pl.DataFrame]:
-        if isinstance(self._frame, pl.DataFrame):
+        # polars can seek in Parquet, and its stream would hold many whole row groups at once.
+        is_parquet = self.member is not None and self.member.magic.startswith(b"PAR1")
+        if is_parquet or isinstance(self._frame, pl.DataFrame):
             return (wanted.slice(i, BLOCK_ROWS).collect() for i in range(0, height, BLOCK_ROWS))
         return wanted.collect_batches(chunk_size=BLOCK_ROWS)
 

@@ -16,6 +16,7 @@ from ..cells.columns import Column
 from ..cells.dates import NEVER, DateColumn
 from ..cells.labels import UNKNOWN, Codebook, as_whole, group_label, is_missing, plain
 from ..cells.placeholders import is_declared_missing
+from ..files.read_ahead import read_ahead
 from ..files.source_table import Request, RowBlock, SourceTable
 from .note_rows import NoteRows
 from .roles import Roles, is_date, is_label
@@ -74,8 +75,9 @@ class FactReader:
             keep_empty_rows=len(dates) == len(self.sheet.header),
             labelled=labels,
         )
-        for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
-            yield block, self._facts(block)
+        blocks = self.note_rows.cut(self.sheet.blocks(request, advance))
+        # The cells of one block are looked up while the last one is counted.
+        return read_ahead((block, self._facts(block)) for block in blocks)
 
     def warnings(self) -> Iterator[str]:
         """Call it after the last block. It refuses births that are placeholders."""
