@@ -11,7 +11,7 @@ from kcor_fast.analysis.intervals.bootstrap import bootstrap
 from kcor_fast.analysis.run import plan_enrollments
 from kcor_fast.runtime.threads import run_in_threads, worker_count
 from kcor_fast.settings.methods import METHODS
-from kcor_kernels.hazards import neutralize
+from kcor_kernels.contrasts import neutralize
 from tests import twins
 from tests.cohorts import settings, survivors, table_of
 
@@ -26,7 +26,7 @@ def national(national_file):
 def prepared(table, **changes):
     """The cohorts that are compared, their plan, and their bootstrap, already compiled."""
     ((_, cohorts, plan),), _ = plan_enrollments(table, NATIONAL.replace(**changes))
-    run = partial(bootstrap, cohorts, plan, np.arange(plan.skip, plan.weeks))
+    run = partial(bootstrap, cohorts, [(plan, np.arange(plan.skip, plan.weeks))])
     run()
     return cohorts.compared(), plan, run
 
@@ -45,10 +45,10 @@ def test_against_merely_drawing_the_counts(benchmark, record, national, method):
         (*risks.shape, 1000),
     )
     record(
-        f"Bootstrap of the national table, `{method}`, 1,000 replicates, one thread",
+        f"Bootstrap of the national table, `{method}`, 1,000 replicates with the band, one thread",
         *in_turns(benchmark, run, draw, rounds=21),
         "`Generator.binomial` drawing its counts",
-        target="0.5×; aim 0.2×" if method in ("v7.5", "mle") else "1×; aim 0.5×",
+        target="0.25×; aim 0.15×" if method in ("v7.5", "mle") else "1×; aim 0.5×",
     )
 
 
@@ -100,8 +100,8 @@ def test_what_two_cores_can_give(benchmark, record):
     """Shared and virtual cores slow each other, whatever the code does."""
 
     def alone():
-        logs, sums = np.empty((1, 150, 4096)), np.full((64, 150, 64), 0.1)
-        for _ in range(300):
+        logs, sums = np.empty((1, 150, 4096), np.float32), np.full((64, 150, 64), 0.1)
+        for _ in range(900):
             neutralize(sums, np.ones((64, 64)), np.arange(150), logs)
 
     one, two = (lambda n=n: list(run_in_threads([alone] * 2, n)) for n in (1, 2))
@@ -116,6 +116,13 @@ def test_diagnostics(benchmark, record, national):
     full()
     work = "`analyze` of the national table, 1,000 replicates, one thread"
     record(work, *in_turns(benchmark, full, bare, rounds=9), "without diagnostics", target="1.5×")
+
+
+def test_fading_selection(benchmark, record, national):
+    full, bare = (partial(analyze, national, NATIONAL.replace(selection=x)) for x in (True, False))
+    full()
+    work = "`analyze` of the national table, 1,000 replicates, one thread"
+    record(work, *in_turns(benchmark, full, bare, rounds=15), "without the selection reading")
 
 
 def synthetic_run(replicates=1000, strata=10, weeks=150):

@@ -81,6 +81,11 @@ def enable_cache(dispatcher: Any) -> None:
         numba.config.CACHE_DIR = usual
 
 
+def is_cold() -> bool:
+    """Whether kernels can be kept, and none is yet."""
+    return (folder := cache_folder()) is not None and not any(folder.glob("*.nbc"))
+
+
 @cache
 def cache_folder() -> Path | None:
     """The first place that can be written, or None: then kernels compile in every process."""
