@@ -16,10 +16,10 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
-from kcor_fast import KcorError, Result, Settings, windows
+from kcor_fast import KcorError, Result, Settings, analyze, read, windows
 from kcor_fast.cli import app
 from kcor_fast.results import tables
-from kcor_fast.results.owners import LEDGER, OUTPUTS, RUN, SIMULATE, SWEEP, Output
+from kcor_fast.results.owners import DEMO, LEDGER, OUTPUTS, RUN, SIMULATE, SWEEP, Output
 from kcor_fast.results.result import load_beside, table_of
 from kcor_fast.results.saving import files_read, saving, staged_file
 
@@ -195,6 +195,8 @@ def test_one_commands_files_never_replace_anothers(tmp_path):
     for first, second in permutations([*OUTPUTS.values(), SIMULATE], 2):
         folder = tmp_path / f"{first.command}-{second.command}"
         write(folder, text="first", names=["report.html"], output=first)
+        if (first, second) == (DEMO, RUN):
+            continue
         with pytest.raises(KcorError, match=f"results of `kcor {first.command}`"):
             write(folder, names=["report.html"], output=second)
     with pytest.raises(KcorError, match="results of"), staged_file(folder / "report.html"):
@@ -225,6 +227,36 @@ def test_folders_of_the_first_release_are_known_by_their_records(tmp_path, caplo
     (tmp_path / "report.html").write_text("<title>Simulation studies</title>")
     with pytest.raises(KcorError, match="results of `kcor simulate`"):
         write(tmp_path, names=["report.html"], output=RUN)
+
+
+@pytest.mark.parametrize("has_ledger", [True, False])
+def test_a_run_takes_the_demos_folder_and_leaves_no_truth_there(tmp_path, has_ledger):
+    with saving(tmp_path, DEMO) as staged:
+        shutil.copytree(STORED / "result", staged.path, dirs_exist_ok=True)
+        record = json.loads((staged.path / "run.json").read_text()) | {"inputs": ["data frame"]}
+        (staged.path / "run.json").write_text(json.dumps(record))
+        (staged.path / "truth.csv").write_text("numerator,denominator,t,truth")
+    if not has_ledger:
+        (tmp_path / LEDGER).unlink()
+    invoke("run", *GIVEN, "--no-report", "--out", tmp_path)
+    assert Result.load(tmp_path).settings.replicates == 0 and not (tmp_path / "truth.csv").exists()
+    with pytest.raises(KcorError, match="results of `kcor run`"):
+        invoke("demo", "--out", tmp_path)
+
+
+def test_saving_a_result_again_keeps_its_page_and_another_result_does_not(tmp_path):
+    folder = Path(shutil.copytree(STORED / "result", tmp_path / "old"))
+    (folder / "report.html").write_text("<title>KCOR report</title>")
+    Result.load(folder).save(folder)
+    assert (folder / "report.html").exists()
+
+    settings = Result.load(folder).settings.replace(replicates=0)
+    fresh = analyze(read(GIVEN[0], settings), settings)
+    fresh.save(folder, xlsx=True)
+    assert not (folder / "report.html").exists()
+    fresh.save(folder)
+    Result.load(folder).save(folder)
+    assert (folder / "results.xlsx").exists()
 
 
 def test_drawing_again_replaces_the_figures_and_keeps_the_rest(tmp_path):

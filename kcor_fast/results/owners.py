@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 LEDGER = ".kcor-files.json"
 
+_FIGURES = ("png", "svg", "pdf")
+
 
 class Output(NamedTuple):
     """What a command writes: its `record`, the names it `always` uses, and globs of the rest."""
@@ -20,6 +22,10 @@ class Output(NamedTuple):
     record: str
     always: tuple[str, ...] = ()
     sometimes: tuple[str, ...] = ()
+
+    def may_replace(self, command: str) -> bool:
+        """A run may also take the demo's folder, since nothing in that is hard to make again."""
+        return command == self.command or (self, command) == (RUN, DEMO.command)
 
 
 def _prefixed(command: str, prefix: str, *tables: str) -> Output:
@@ -31,7 +37,7 @@ RUN = Output(
     "run",
     "run.json",
     ("summary.csv", "curves.csv", "fits.csv", "hazards.csv", "diagnostics.csv"),
-    ("report.html", "results.xlsx", "figures/*.png", "figures/*.svg", "figures/*.pdf"),
+    ("report.html", "results.xlsx", "comparators.csv", *(f"figures/*.{x}" for x in _FIGURES)),
 )
 DEMO = Output("demo", RUN.record, (*RUN.always, "truth.csv"), (*RUN.sometimes, "demo.png"))
 SENSITIVITY = _prefixed("sensitivity", "sensitivity", "variants", "ranges")

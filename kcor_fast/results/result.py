@@ -12,7 +12,7 @@ import polars as pl
 from ..core.errors import KcorError
 from ..settings import Settings
 from .folder import read_folder, write_folder
-from .owners import OUTPUTS, RUN, Output, run_output
+from .owners import OUTPUTS, RUN, Output
 from .saving import saving
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ class Result(StoredTables):
         """Write the tables and run.json, whole or not at all.
 
         Args:
-            folder: Where to. What an earlier result left there is replaced.
+            folder: Where to. What another result left there is replaced. This one's stays.
             report: Add report.html.
             xlsx: Add results.xlsx.
             figures: "png", "svg" or "pdf", to add a folder of figures.
@@ -135,8 +135,13 @@ class Result(StoredTables):
         Example:
             >>> result.save("north", report=True)
         """
-        with saving(Path(folder), run_output(Path(folder)), _inputs(self)) as staged:
+
+        def still_current(name: str) -> bool:
+            return is_saved_again and not (figures and name.startswith("figures/"))
+
+        with saving(Path(folder), RUN, _inputs(self), still_current) as staged:
             write_tables(self, staged.path)
+            is_saved_again = staged.changes_nothing()
             if report or xlsx or figures is not None:
                 from ..report import write_extras
 

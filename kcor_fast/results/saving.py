@@ -40,6 +40,11 @@ class Staged:
     written: list[str] = field(default_factory=list)
     kept: list[str] = field(default_factory=list)
 
+    def changes_nothing(self) -> bool:
+        """Whether `folder` already holds the very files that were written so far."""
+        pairs = ((new, self.folder / new.name) for new in self.path.iterdir())
+        return all(old.is_file() and digest_of(old) == digest_of(new) for new, old in pairs)
+
     @contextmanager
     def checkpoint(self, name: str) -> Iterator[Path]:
         """Give a path for one file that moves in at once, and stays whatever follows."""
@@ -150,7 +155,7 @@ def _refuse_clashes(
             raise KcorError(f"{target} is a folder. Move it away, or choose another --out.")
         if _identity(target) in spared:
             raise KcorError(f"A result would replace the input {target}. Choose another --out.")
-        if owner and owner.command != (output and output.command):
+        if owner and not (output and output.may_replace(owner.command)):
             raise KcorError(
                 f"{target} belongs to the results of `kcor {owner.command}`, and would be "
                 "replaced. Choose another --out."
@@ -172,7 +177,7 @@ def _commit(
     names = sorted(path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file())
     owners = owners_in(folder)
     _refuse_clashes(folder, names, output, owners, spared)
-    own = {name for name, owner in owners.items() if owner.command == output.command}
+    own = {name for name, owner in owners.items() if output.may_replace(owner.command)}
     stale = {name for name in own.difference(names) if not still_current(name)}
     staged.kept = sorted(own.difference(names, stale))
     # What a user has changed since is theirs, too.
@@ -184,7 +189,10 @@ def _commit(
     }
     lookalikes = {x for x in output.sometimes if x not in owners and (folder / x).exists()}
     owners = {name: owner for name, owner in owners.items() if name not in removed}
-    owners |= {name: Owner(output.command, digest_of(new / name)) for name in names}
+    for name in names:
+        digest = digest_of(new / name)
+        if name not in owners or owners[name].digest != digest:
+            owners[name] = Owner(output.command, digest)
     (new / LEDGER).write_text(ledger_text(owners), "utf-8")
 
     # The record goes first and comes last, and all old files go before any new one comes. So even
