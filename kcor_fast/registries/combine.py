@@ -215,6 +215,13 @@ def _z(confidence: float) -> float:
     return NormalDist().inv_cdf((1 + confidence) / 2)
 
 
+def _wave_correction(registry: Registry) -> str:
+    waves = [each for each in registry.run["enrollments"] if each["wave"]]
+    if any(each.get("wave_alpha") is not None for each in waves):
+        return "an exponent"
+    return "a factor" if any(each["wave_factor"] != 1 for each in waves) else "none"
+
+
 def _warnings(
     registries: Sequence[Registry], combined: pl.DataFrame, readings: pl.DataFrame
 ) -> Iterator[str]:
@@ -223,13 +230,12 @@ def _warnings(
         shown = {key: "the default" if x is None else x for key, x in values.items()}
         if difference := _difference(shown):
             yield f"The registries differ in the setting {name}: {difference}."
-    waves = {x.name: any(e["wave_factor"] != 1 for e in x.run["enrollments"]) for x in registries}
-    if difference := _difference({key: "one" if x else "none" for key, x in waves.items()}):
-        yield f"Only some registries assume a wave correction: {difference}."
+    if difference := _difference({each.name: _wave_correction(each) for each in registries}):
+        yield f"The registries differ in the wave correction that they assume: {difference}."
     if old := [each.name for each in registries if each.run["format_version"] == 1]:
         yield (
-            f"Made by the first release: {', '.join(old)}. There is no reading if selection fades, "
-            "and the verdict on `all` did not check the mix of ages."
+            f"Made by the first release: {', '.join(old)}. These have no reading if selection "
+            "fades, and their verdict on `all` did not check the mix of ages."
         )
     counted = set(readings.filter(pl.col("weight").is_not_null())["registry"])
     if unused := [each.name for each in registries if each.name not in counted]:
