@@ -11,6 +11,7 @@ import typer
 from ..core.errors import KcorError
 from ..core.version import __version__
 from ..runtime import progress
+from ..runtime.memory import reuse_memory
 from ..runtime.threads import GC_THRESHOLD
 from .commands.aggregate import aggregate
 from .commands.batch import batch
@@ -25,8 +26,7 @@ from .commands.sweep import sweep
 from .commands.synth import synth
 from .commands.windows import windows
 from .help import Command, Group
-from .printing import wrapped
-from .terminal import forgive_streams, progress_bar, say
+from .terminal import forgive_streams, progress_bar, say, say_wrapped
 
 app = typer.Typer(
     name="kcor",
@@ -71,17 +71,19 @@ for _group, _commands in _COMMANDS.items():
 
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        # A warning stays on one line, like an error, so that a log can be searched for it.
-        text = record.getMessage()
-        say(text if record.levelno >= logging.WARNING else "\n".join(wrapped(text, rest="  ")))
+        say_wrapped(record.getMessage())
+
+
+_NOTICES = _Notices()
 
 
 def main() -> None:
     # Collecting while the libraries load, and again at exit, would take a fifth of a short run.
     gc.set_threshold(GC_THRESHOLD)
+    reuse_memory()
     forgive_streams()
     for package in ("kcor_fast", "kcor_kernels"):
-        logging.getLogger(package).addHandler(_Notices())
+        logging.getLogger(package).addHandler(_NOTICES)
         logging.getLogger(package).setLevel(logging.INFO)
     try:
         with progress.shown_on(progress_bar):

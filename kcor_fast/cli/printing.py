@@ -63,14 +63,16 @@ def widest(lines: Iterable[str]) -> int:
 
 
 def table_lines(table: "Table") -> list[str]:
-    """In a table that is too wide, long labels lose their middle. Numbers are never cut."""
+    """In a table that is too wide, long labels lose their middle, unless that confuses them."""
     rows = [list(map(printable, cells)) for cells in (table.header, *(x.cells for x in table.rows))]
     widths = [widest(column) for column in zip(*rows, strict=True)]
-    labels = range(min(table.numeric, default=0))
+    labels = {x: {cells[x] for cells in rows} for x in range(min(table.numeric, default=0))}
     while labels and sum(widths) + 2 * (len(widths) - 1) > WIDTH:
-        if widths[longest := max(labels, key=widths.__getitem__)] <= _SHORTEST_LABEL:
-            break
-        widths[longest] -= 1
+        longest = max(labels, key=widths.__getitem__)
+        if widths[longest] > _SHORTEST_LABEL and _stay_apart(labels[longest], widths[longest] - 1):
+            widths[longest] -= 1
+        else:
+            del labels[longest]
     lines = []
     for cells, note in zip(rows, [None, *(row.note for row in table.rows)], strict=True):
         padded = (
@@ -82,10 +84,16 @@ def table_lines(table: "Table") -> list[str]:
 
 
 def shortened(text: str, width: int) -> str:
+    if cell_len(text) > width:
+        text = text.replace(" : ", ":")
     kept, shown = min(len(text), width) // 2, text
     while cell_len(shown) > width:
         shown, kept = f"{text[:kept]}…{text[len(text) - kept :]}", kept - 1
     return shown
+
+
+def _stay_apart(labels: set[str], width: int) -> bool:
+    return len({shortened(label, width) for label in labels}) == len(labels)
 
 
 def _padded(text: str, width: int, on_the_left: bool) -> str:

@@ -1,16 +1,18 @@
 """A run's result in the terminal: one screen of it, or everything."""
 
+import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import polars as pl
 
+from ..report.figures.lettering import printable
 from ..report.text import answer
 from ..report.text import run_tables as tables
 from ..report.text.blocks import Row, Table, ratio_text
 from ..report.text.checks import cause_lines, main_causes
 from ..report.text.rows import row_account
-from ..report.view import View, pair_of, views, whole
+from ..report.view import View, contrast_cells, pair_of, views, whole
 from ..results.result import Result, tables_of
 from .accounting import account_lines, warning_lines
 from .printing import WIDTH, shortened, show_lines, show_table, table_lines, widest, wrapped
@@ -31,16 +33,14 @@ def show_summary(
         shown = [whole(view) for view in shown]
         _show_everything(shown)
     step = answer.next_step(shown, main_causes(shown))
-    closing = [*_trust(shown), *wrapped(f"Next, try {step.purpose}:"), *command_for(step)]
+    command = [*wrapped(f"Next, try {step.purpose}:"), *command_for(step)]
+    closing = [*_trust(shown), *command]
     if len(shown) > 1:
         show_lines(["", *_enrollments(shown), "", *closing])
     elif verbose:
         show_lines(["", *_pairs(shown[0]), "", *closing])
     else:
-        run = shown[0].run
-        account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
-        used = len([*account, *warning_lines(run["warnings"]), *closing]) + _NOTICE_LINES + 2
-        show_lines(["", *_one_enrollment(shown[0], _MOST_LINES - used), "", *closing])
+        show_lines(_one_screen(shown[0], closing, command))
 
 
 def show_beside_truth(result: Result, truth: pl.DataFrame) -> None:
@@ -57,13 +57,22 @@ def show_beside_truth(result: Result, truth: pl.DataFrame) -> None:
     show_lines(["", raw, *wrapped(answer.SELECTION)])
 
 
-def _one_enrollment(view: View, room: int) -> list[str]:
-    """The pairs come first. The strata get the lines that are left."""
-    most = len(view.pairs)
-    while len(lines := _pairs(view, most)) > room and most > 1:
+def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]:
+    """What fits under the input's account and the warnings, which are never cut.
+
+    The strata give way first, then the explanations and blank lines, and then the last pairs.
+    """
+    run = view.run
+    account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
+    room = _MOST_LINES - _NOTICE_LINES - len([*account, *warning_lines(run["warnings"])])
+    opening, closing = ["", *_pairs(view)], ["", *closing]
+    if (spare := room - len(opening) - len(closing)) >= 0:
+        strata = _strata(view, spare - 1)
+        return [*opening, *[""] * bool(strata), *strata, *closing]
+    closing, most = [*_trust([view], briefly=True), *command], len(view.pairs)
+    while len(lines := [*_pairs(view, most), *closing]) > room and most > 1:
         most -= 1
-    strata = _strata(view, room - len(lines) - 1)
-    return [*lines, "", *strata] if strata else lines
+    return lines
 
 
 def _pairs(view: View, most: int | None = None) -> list[str]:
@@ -86,7 +95,8 @@ def _strata(view: View, room: int) -> list[str]:
         lines = table_lines(tables.contrast_table(others, notes=False, unanchored=False))
         if widest(lines) <= WIDTH:
             return lines
-    most = room - 2 - (len(others.strata) - len(view.own_strata))
+    flagged = _depending_on_selection(others)
+    most = room - 2 - len(flagged) - (len(others.strata) - len(view.own_strata))
     if most < min(_FEWEST_STRATA, len(view.own_strata)):
         return []
     part = view.narrowed(most)
@@ -99,7 +109,15 @@ def _strata(view: View, room: int) -> list[str]:
             break
     is_cut = columns < len(header) or part.omissions
     which = "the largest strata or first pairs (--verbose has all)" if is_cut else "each stratum"
-    return [f"KCOR in {which}: identified, or else a cause why not.", *lines]
+    return [f"KCOR in {which}: identified, or else a cause why not.", *lines, *flagged]
+
+
+def _depending_on_selection(view: View) -> list[str]:
+    rows = filter(answer.only_selection_objects, view.contrasts.values())
+    names = ", ".join(" ".join(contrast_cells(row)) for row in rows)
+    text = printable(f"Identified, but {answer.DEPENDS_ON_SELECTION}: {names}.")
+    room = WIDTH - (widest([text]) - len(text))
+    return [textwrap.shorten(text, max(room, WIDTH // 2), placeholder=" and more.")] * bool(names)
 
 
 def _enrollments(shown: list[View]) -> list[str]:
@@ -113,10 +131,13 @@ def _enrollments(shown: list[View]) -> list[str]:
     return lines + wrapped(answer.SELECTION) * any(view.has("selection_kcor") for view in shown)
 
 
-def _trust(shown: list[View]) -> list[str]:
-    causes = cause_lines(main_causes(shown))
-    lines = wrapped(answer.tally(shown) + " The commonest causes:" * bool(causes))
-    lines += [line for cause in causes for line in wrapped(cause, "  ", "    ")]
+def _trust(shown: list[View], briefly: bool = False) -> list[str]:
+    causes, tally = main_causes(shown), answer.tally(shown)
+    if briefly and causes:
+        lines = wrapped(f"{tally} Causes: {', '.join(cause.name for cause, _ in causes)}.")
+    else:
+        lines = wrapped(tally + " The commonest causes:" * bool(causes))
+        lines += [line for cause in cause_lines(causes) for line in wrapped(cause, "  ", "    ")]
     lines += _paragraphs(text for view in shown for text in answer.cautions(view))
     return lines + wrapped(answer.verdict_caution(shown))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime.progress import Advance
-from .printing import WIDTH
+from .printing import show_lines, wrapped
 
 _MOST_NAMED_TABLES = 2
 
@@ -36,12 +36,15 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def say_wrapped(message: str) -> None:
+    say("\n".join(wrapped(message, rest="  ")))
+
+
 def show_written(folder: Path, names: list[str]) -> None:
     tables = [name for name in names if name.endswith(".csv")]
     if len(tables) > _MOST_NAMED_TABLES:
         names = [*(name for name in names if name not in tables), f"{len(tables)} CSV tables"]
-    line = f"Wrote to {folder}: {', '.join(names)}"
-    print(line if len(line) <= WIDTH else f"Wrote to {folder}:\n  {', '.join(names)}")
+    show_lines(wrapped(f"Wrote to {folder}: {', '.join(names)}", rest="  "))
 
 
 @contextmanager

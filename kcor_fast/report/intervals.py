@@ -5,8 +5,7 @@ from typing import Any
 import polars as pl
 
 from ..cohorts.formulas import widened
-
-CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]
+from ..results.combination import CONTRAST
 
 # An estimate, a plain limit of it, and the wide one.
 _LIMITS = [

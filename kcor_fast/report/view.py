@@ -229,6 +229,15 @@ def pair_of(row: Record) -> Pair:
     return row["numerator"], row["denominator"]
 
 
+def pair_label(row: Record) -> str:
+    """As `--pair` takes it."""
+    return ":".join(pair_of(row))
+
+
+def contrast_cells(row: Record) -> list[str]:
+    return [row["stratum"], pair_label(row)]
+
+
 def _completed(name: str, table: pl.DataFrame, summary: pl.DataFrame | None = None) -> pl.DataFrame:
     lacking = (x for x in _LATER_COLUMNS[name] if x not in table)
     return as_shown(table, summary).with_columns(pl.lit(None, pl.Float64).alias(x) for x in lacking)

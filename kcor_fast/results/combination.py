@@ -20,7 +20,7 @@ class Registry:
 
     name: str
     folder: Path
-    run: Mapping[str, Any]
+    run: dict[str, Any]
     summary: pl.DataFrame
     curves: pl.DataFrame
 

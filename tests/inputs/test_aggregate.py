@@ -152,7 +152,7 @@ def test_the_command_accounts_for_rows_and_later_doses(kcor, tmp_path):
     source = save(tmp_path / "people.csv", krf_rows(people))
     done = kcor("aggregate", source, "--enroll", "2021-02", "--out", tmp_path / "out.csv")
     lines = [" ".join(line.split()) for line in done.stdout.splitlines()]
-    assert lines[:3] == ["3 rows read (KRF)", "2 used", "1 left out: unknown birth year"]
+    assert lines[0] == "3 rows read (KRF); 2 used; 1 left out: unknown birth year"
     assert "2021-02 0 2 1 50.0%" in lines
 
 

@@ -1,21 +1,29 @@
 """What `kcor run` prints, and `--help`."""
 
+import logging
 import re
 import shlex
 from dataclasses import replace
+from pathlib import Path
 
+import polars as pl
 import pytest
 import typer
 from rich.cells import cell_len
 from typer.testing import CliRunner
 
-from kcor_fast import Result, analyze
+from kcor_fast import Result, analyze, cli
 from kcor_fast.cli import app
+from kcor_fast.cli.accounting import show_rows
+from kcor_fast.cli.printing import shortened, table_lines
 from kcor_fast.cli.summary import show_summary
-from kcor_fast.cohorts.table import Stratum
-from kcor_fast.report.text.blocks import ratio_text
+from kcor_fast.cli.terminal import show_written
+from kcor_fast.cohorts.table import Provenance, Stratum
+from kcor_fast.report.charts.contrast_charts import forest
+from kcor_fast.report.text.blocks import Row, Table, ratio_text
 from kcor_fast.report.text.checks import CHECKS, main_causes
 from kcor_fast.report.view import views
+from kcor_fast.results.result import tables_of
 from tests.cohorts import registry, settings, survivors, table_of
 from tests.report.shapes import SHAPES, result_of
 
@@ -52,6 +60,51 @@ def test_many_pairs_with_wide_letters_fit_one_screen(capsys):
     chosen = settings(method="mle", interval="delta", selection=False, reference=levels[0])
     text = printed(analyze(replace(table, enrollments=(one,)), chosen), capsys)
     assert fits_the_screen(text, 37) and "Further pairs" in text
+
+
+@pytest.mark.parametrize("count", [0, 7, 9, 11])
+def test_warnings_and_notes_stay_whole_and_the_answer_makes_room(count, capsys):
+    result = result_of("ordinary")
+    warnings = [f"Number {n} is {'very ' * 25}long." for n in range(count)]
+    result = Result(tables_of(result), result.run | {"warnings": warnings, "notes": ["A note."]})
+    show_rows(Provenance(("in.csv",), "KCOR_CMR", 9, 9, {}, tuple(warnings), notes=("A note.",)))
+    before = "".join(capsys.readouterr())
+    text = before + printed(result, capsys)
+    assert fits_the_screen(text, 38) and "1 against 0: KCOR" in text
+    assert all(cause.name in text for cause, _ in main_causes(views(result)))
+    assert all(warning in " ".join(text.split()) for warning in warnings)
+
+
+def test_logged_warnings_and_long_folders_are_wrapped(capsys):
+    warning = "Warning: " + "word " * 40 + "end."
+    cli._NOTICES.emit(logging.makeLogRecord({"msg": warning, "levelno": logging.WARNING}))
+    show_written(Path("deep/" * 30), ["report.html"])
+    out, err = capsys.readouterr()
+    assert fits_the_screen(out + err) and err.split() == warning.split()
+
+
+def test_labels_are_not_shortened_into_each_other():
+    rows = [Row([f"{'a' * 20}{name}{'z' * 20}", "1" * 80]) for name in "AB"]
+    _, first, second = table_lines(Table(["pair", "value"], rows, [1]))
+    assert "A" in first and first != second
+    assert shortened("1930-1939 : 1920-1929", 19) == "1930-1939:1920-1929"
+
+
+def test_an_identified_stratum_that_depends_on_selection_says_so(capsys):
+    result = analyze(registry(strata=12), settings(method="mle", interval="delta", selection=False))
+    summary = result.summary.with_columns(
+        verdict=pl.lit("identified"), depends_on_selection=pl.col("stratum") == "1940-1949"
+    )
+    warned = result.run | {"warnings": ["Little room."] * 14}
+    result = Result({**tables_of(result), "summary": summary}, warned)
+    assert "Identified, but depends on selection: 1940-1949 1:0." in printed(result, capsys)
+    (panel,) = forest(views(result)[0]).panels
+    assert list(panel.remarks).count("depends on selection") == 1
+
+
+def test_one_stratum_is_not_called_strata(capsys):
+    text = printed(analyze(registry(strata=1), settings(selection=False)), capsys)
+    assert "Enrollment 2021-24, one stratum, at" in text
 
 
 def test_a_pooled_value_names_the_strata_that_it_lacks(capsys):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..accounting import show_warnings
 from ..options import OutFolder
 from ..printing import show_table, show_text
 from ..terminal import say, show_written
@@ -39,8 +40,7 @@ def show_combination(combination: "Combination", out: Path) -> None:
     warnings = [
         f"{each.name}: {x}" for each in combination.registries for x in each.run["warnings"]
     ]
-    for warning in warnings[:_MOST_WARNINGS]:
-        say(f"Warning: {warning}")
+    show_warnings(warnings[:_MOST_WARNINGS])
     if len(warnings) > _MOST_WARNINGS:
         say(f"combined.html has all {len(warnings):,} warnings.")
     rows = text.headline(combination.combined).head(_MOST_ROWS)

@@ -17,6 +17,7 @@ _ABOUT = (
     "drift are relative to the calm level; the bound adds their noise, and ranks the windows. A "
     "shock to one small cohort does not show here, so the checks of `kcor run` still apply."
 )
+_STYLES = {"weeks": "d", "deaths": ",.0f", "excess": "+.1%", "drift": "+.1%", "bound": ".1%"}
 
 
 @with_settings
@@ -42,18 +43,16 @@ def windows(
 
 
 def _show(result: "Windows") -> None:
-    from ...report.text.blocks import Row, Table
+    from ...report.text.blocks import Row, Table, number_text
 
-    header = ["rank", "window", "weeks", "deaths", "excess", "drift", "bound", "assessment"]
-    rows = [Row(_cells(row), note=row["reasons"]) for row in result.summary.to_dicts()]
+    def cells(row: dict[str, Any]) -> list[str]:
+        numbers = (number_text(row[name], style) for name, style in _STYLES.items())
+        return [str(row["rank"] or row["origin"]), row["window"], *numbers, row["assessment"]]
+
+    header = ["rank", "window", *_STYLES, "assessment"]
+    rows = [Row(cells(row), note=row["reasons"]) for row in result.summary.to_dicts()]
     show_table(Table(header, rows, range(2, 7)), _ABOUT)
     if result.proposed:
         print()
         show_text("To use the proposed windows, add:")
         print(" ".join(f"--quiet-window {each}" for each in result.proposed))
-
-
-def _cells(row: dict[str, Any]) -> list[str]:
-    styles = {"weeks": "d", "deaths": ",.0f", "excess": "+.1%", "drift": "+.1%", "bound": ".1%"}
-    numbers = ("–" if row[name] is None else format(row[name], x) for name, x in styles.items())
-    return [str(row["rank"] or row["origin"]), row["window"], *numbers, row["assessment"]]

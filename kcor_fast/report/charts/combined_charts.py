@@ -10,9 +10,8 @@ from ..figures import marks
 from ..figures.palette import COLOURS, INK, MUTED, SET_APART
 from ..figures.panel import DASHED, SOLID, Chart, Dots, Key, Line, Mark, Panel, Shade, gapped
 from ..figures.scales import Scale, finite, ratio_scale, row_scale, week_scale
-from ..text.combined_tables import share_text
-
-Record = Mapping[str, Any]
+from ..text.blocks import share_text
+from ..view import Record
 
 _COMBINED = COLOURS[2]
 

@@ -22,7 +22,12 @@ from ..figures.panel import (
     gapped,
 )
 from ..figures.scales import Scale, finite, named_scale, ratio_scale, row_scale
-from ..text.answer import IF_SELECTION_FADES, pair_name
+from ..text.answer import (
+    DEPENDS_ON_SELECTION,
+    IF_SELECTION_FADES,
+    only_selection_objects,
+    pair_name,
+)
 from ..view import Pair, Record, View, pair_of
 
 _SELECTION = ("selection_kcor", "selection_lower", "selection_upper")
@@ -99,7 +104,7 @@ def _forest_panel(rows: list[Record], label: str, x: Scale, own_colour: str) -> 
             Dots(kcor[chosen], raised[chosen], colour, 5.5, hollow),
         ]
     drawn.append(Line(gapped(ratio, ratio), gapped(places - 0.27, places + 0.27), INK, 0.8))
-    remarks = ["no value" if row["kcor"] is None else row["verdict"] for row in rows]
+    remarks = ["no value" if row["kcor"] is None else _verdict(row) for row in rows]
     pair = pair_of(rows[0])
     return Panel(pair_title(pair), x, y, drawn, remarks=remarks, subject=pair)
 
@@ -196,7 +201,11 @@ def _curve_panel(view: View, row: Record, unanchored: bool = True) -> Panel:
 def _verdict_note(row: Record) -> str:
     if row["kcor"] is None:
         return f"{row['verdict']}, no value"
-    return "" if row["verdict"] == IDENTIFIED else row["verdict"]
+    return "" if _verdict(row) == IDENTIFIED else _verdict(row)
+
+
+def _verdict(row: Record) -> str:
+    return DEPENDS_ON_SELECTION if only_selection_objects(row) else row["verdict"]
 
 
 def steps(view: View) -> Chart:

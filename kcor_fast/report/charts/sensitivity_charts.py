@@ -8,7 +8,7 @@ from ..figures import marks
 from ..figures.palette import COLOURS, INK, MUTED, SET_APART
 from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Shade, Words
 from ..figures.scales import Scale, named_scale, row_scale
-from ..text.robustness_parts import contrast_cells
+from ..text.robustness_parts import spaced_cells
 from ..text.run_tables import THETA_RESET
 from .contrast_charts import pair_title
 
@@ -67,7 +67,7 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
             Dots(kcor[~passed & ~reset], at[~passed & ~reset], _ACCENT, hollow=True),
             Dots(kcor[reset], at[reset], _RESET, hollow=True),
         ]
-        title = ", ".join(contrast_cells(rows.row(0, named=True)))
+        title = ", ".join(spaced_cells(rows.row(0, named=True)))
         panels.append(Panel(title, x, y, drawn, remarks=[THETA_RESET * bool(x) for x in reset]))
     keys = [
         marks.dot_key(IDENTIFIED, _ACCENT),
@@ -85,7 +85,7 @@ def grid_chart(variants: pl.DataFrame) -> Chart:
     caption = (
         "KCOR by the length of the anchor and by where the quiet windows start. A star marks a "
         f"{THETA_RESET}, and an empty cell has no value. Offsets that were left out are listed at "
-        "the top."
+        "the end."
     )
     return Chart("grid", "Grid", "Grid", caption, marks.ratio_map_keys(), panels)
 
@@ -106,7 +106,7 @@ def _grid_panel(rows: pl.DataFrame) -> Panel:
     edges = (np.arange(len(each) + 1) - 0.5 for each in (offsets, weeks))
     moves = [f"{each:+d}".replace("-", "−") for each in offsets]
     return Panel(
-        ", ".join(contrast_cells(rows.row(0, named=True))),
+        ", ".join(spaced_cells(rows.row(0, named=True))),
         named_scale(moves, "windows' starts moved by, weeks"),
         named_scale(list(map(str, weeks)), "normalization weeks"),
         [*marks.ratio_map(values, *edges), *words],

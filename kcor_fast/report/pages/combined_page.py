@@ -15,6 +15,7 @@ from ..charts import combined_charts as charts
 from ..figures.svg import gallery_of
 from ..text import combined_tables as text
 from ..text.blocks import LIMITS, Folded, PageElement, Paragraph, Row, Section, Table
+from ..text.checklist import without_folders
 from .page import write_page
 
 PAGE = "combined.html"
@@ -130,7 +131,7 @@ def _registry_table(registries: Sequence[Registry], folder: Path) -> Table:
             ", ".join(f"{count:,} {verdict}" for verdict, count in counts),
         ]
         notes = [
-            *run["warnings"],
+            *without_folders(run, run["warnings"]),
             *["It has a quality flag."] * any(x["quality_flag"] for x in run["enrollments"]),
             *["No report: `kcor report` on its folder draws one."] * (not page.exists()),
         ]

@@ -9,7 +9,7 @@ from ..figures.svg import gallery_of
 from ..text import control_tables, sensitivity_tables
 from ..text.blocks import Folded, PageElement, Paragraph, Section
 from ..text.robustness_parts import first_strata, headline, of_enrollment, shown_table
-from ..view import View, pair_of
+from ..view import View, pair_label
 
 
 def ranges_text(varied: Companion, view: View) -> str:
@@ -18,17 +18,16 @@ def ranges_text(varied: Companion, view: View) -> str:
         return varied.absence
     ranges = of_enrollment(shown_table(varied.result, "ranges"), view.enrollment)
     spans = [
-        f"{sensitivity_tables.range_text(x['lowest'], x['highest'])} for {':'.join(pair_of(x))}"
+        f"{sensitivity_tables.range_text(x['lowest'], x['highest'])} for {pair_label(x)}"
         for x in ranges.filter(stratum=view.strata[0]).drop_nulls("lowest").to_dicts()
     ]
-    return f"Changed one at a time, they give {', '.join(spans) or 'no value'}."
+    return f"Other choices, changed one at a time, give {', '.join(spans) or 'no value'}."
 
 
 def outcomes_text(controls: Companion) -> str:
     if controls.result is None:
         return controls.absence
-    outcomes = control_tables.outcome_counts(shown_table(controls.result, "summary"))
-    return f"Of the contrasts whose truth is known: {outcomes or 'none could be judged'}."
+    return control_tables.overall(shown_table(controls.result, "summary"))
 
 
 def sections(varied: Companion, controls: Companion, view: View) -> Iterator[Section]:

@@ -13,18 +13,18 @@ from ..figures.palette import COLOURS, INK, QUIET_SHADE
 from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Ribbon, Shade
 from ..figures.scales import finite, week_scale
 from ..figures.svg import gallery_of
-from ..text.blocks import LIMITS, Folded, PageElement, Paragraph, Section
+from ..text.blocks import Folded, PageElement, Paragraph, Section
 from ..text.checklist import input_names
-from ..text.control_tables import ABOUT, OUTCOMES, control_table, tally
+from ..text.control_tables import ABOUT, OUTCOMES, control_table, overall, tally
 from ..text.robustness_parts import (
-    contrast_cells,
+    closing_sections,
     contrast_heading,
     cut_notice,
-    data_section,
     first_strata,
     headline,
     of_enrollment,
     shown_table,
+    spaced_cells,
 )
 from ..view import Record
 from .page import write_page
@@ -44,18 +44,14 @@ _KEYS = [
 
 def write_control_page(folder: Path, result: StoredTables) -> None:
     run, summary = result.run, shown_table(result, "summary")
-    sections = [
+    sections = [Section("Outcomes", [Paragraph(overall(summary), "strong"), Paragraph(OUTCOMES)])]
+    sections += [
         Section(title, [Paragraph(about), *_enrollments(result, name)])
         for name, (title, about) in ABOUT.items()
         if name in summary["control"]
     ]
-    opening = [
-        data_section(run, shown_table(result, "left_out")),
-        Section("Outcomes", [Paragraph(OUTCOMES)]),
-    ]
-    write_page(
-        folder / "control.html", "KCOR controls", input_names(run), [*opening, *sections, LIMITS]
-    )
+    sections += closing_sections(result)
+    write_page(folder / "control.html", "KCOR controls", input_names(run), sections)
 
 
 def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
@@ -108,7 +104,7 @@ def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
         Line(t, expected, INK, 1.0, DASHED),
         Dots(t[reported], kcor[reported], _COLOUR, hollow=row["verdict"] != IDENTIFIED),
     ]
-    stratum, pair = contrast_cells(row)
+    stratum, pair = spaced_cells(row)
     limits = finite(lower[settled], upper[settled])
     y = marks.ratio_axis(finite(kcor[settled], expected), limits, f"KCOR, {stratum}")
     return Panel(pair, x, y, drawn, row["outcome"] or row["verdict"])

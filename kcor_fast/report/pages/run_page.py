@@ -70,7 +70,7 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
     if causes:
         trust.append(f"The commonest cause: {causes[0][0].meaning}.")
     if controls.result is not None:
-        trust.append(f"Controls: {companion_sections.outcomes_text(controls)}")
+        trust.append(companion_sections.outcomes_text(controls))
     trust.append(answer.verdict_caution([view]))
     changes = [
         f"{answer.pair_name(pair_of(row))}: {text[0].lower()}{text[1:]}"
@@ -79,7 +79,7 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
     ]
     others = [*answer.assumptions([view])]
     if varied.result is not None:
-        others.append(f"Other choices: {companion_sections.ranges_text(varied, view)}")
+        others.append(companion_sections.ranges_text(varied, view))
     step = answer.next_step([view], causes)
     if varied.result is None or step.command != "sensitivity":
         flags = "".join(f" --{name} {value}" for name, value in step.changes.items())
@@ -173,7 +173,7 @@ def _data(shown: list[View], varied: Companion, controls: Companion) -> Section:
     outcomes = companion_sections.outcomes_text(controls)
     ranges = companion_sections.ranges_text(varied, shown[0])
     if varied.result is not None and len(shown) > 1:
-        ranges = "see each enrollment."
+        ranges = "Each enrollment has its ranges over other choices."
     stated = checklist(shown, checks, outcomes, ranges)
     blocks: list[PageElement] = [
         Facts(data_facts(shown)),

@@ -8,12 +8,12 @@ from ...results.result import StoredTables
 from ..charts.sensitivity_charts import grid_chart, range_chart, variant_chart
 from ..figures.svg import gallery_of
 from ..text import sensitivity_tables as text
-from ..text.blocks import LIMITS, Bullets, Folded, PageElement, Paragraph, Section
+from ..text.blocks import Bullets, Folded, PageElement, Paragraph, Section
 from ..text.checklist import input_names
 from ..text.robustness_parts import (
+    closing_sections,
     contrast_heading,
     cut_notice,
-    data_section,
     first_strata,
     headline,
     of_enrollment,
@@ -25,12 +25,8 @@ from .page import write_page
 def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
     run = result.run
     sections = [_section(result, each["enrollment"]) for each in run["enrollments"]]
-    write_page(
-        folder / "sensitivity.html",
-        "KCOR sensitivity",
-        input_names(run),
-        [data_section(run, shown_table(result, "left_out")), *sections, LIMITS],
-    )
+    sections += closing_sections(result)
+    write_page(folder / "sensitivity.html", "KCOR sensitivity", input_names(run), sections)
 
 
 def _section(result: StoredTables, enrollment: str | None) -> Section:

@@ -10,17 +10,17 @@ from ...cohorts.table import POOLED
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ...settings.methods import LIKELIHOOD
 from ..intervals import has_older_interval
-from ..view import Pair, Record, View, pair_of
-from .blocks import ratio_text
+from ..view import Pair, Record, View, pair_label, pair_of
+from .blocks import ratio_text, share_text
 from .checks import DRIFT, MISFIT, NO_FIT, Cause
 
-IF_SELECTION_FADES = "if selection fades"
+IF_SELECTION_FADES, DEPENDS_ON_SELECTION = "if selection fades", "depends on selection"
 SELECTION = (
     "“If selection fades” takes any fading gap in the quiet weeks for selection, and removes it. "
     "So it also erases a real, lasting effect that builds up. The data cannot tell which it is."
 )
 SELECTION_AT_LENGTH = (
-    "People who are near death seldom take a treatment, so one cohort can start with too few "
+    "If people who are near death seldom take a treatment, one cohort starts with too few "
     "deaths and the other with too many, and lose that gap over months. Anchored, this looks like "
     "an effect. The other reading asks what KCOR would be if all smooth, fading divergence in the "
     "quiet weeks were such selection, in either direction. It refits by likelihood, whatever the "
@@ -54,7 +54,7 @@ def listed(items: Sequence[str]) -> str:
 def scope(view: View) -> str:
     """Which stratum `View.leading` is of."""
     if view.strata[0] == POOLED:
-        return f"{view.strata_count:,} strata pooled"
+        return "one stratum" if view.strata_count == 1 else f"{view.strata_count:,} strata pooled"
     return "everyone" if view.strata_count < 1 else f"stratum {view.strata[0]}"
 
 
@@ -90,6 +90,11 @@ def finding(row: Record) -> str:
     if row["selection_kcor"] is not None:
         parts.append(f"{IF_SELECTION_FADES} {selection_text(row)}")
     return f"{pair_name(pair_of(row))}: {'; '.join(parts)}; {row['verdict']}."
+
+
+def only_selection_objects(row: Record) -> bool:
+    """Small cohorts pass every check for lack of power, so their verdict must not stand alone."""
+    return row["verdict"] == IDENTIFIED and bool(row["depends_on_selection"])
 
 
 def unpooled(row: Record) -> str:
@@ -174,7 +179,7 @@ def verdict_caution(views: Sequence[View]) -> str:
 
 def pooled_support(view: View) -> str | None:
     shares = [
-        f"{int(100 * row['identified_weight'] + 1e-9)}% for {':'.join(pair_of(row))}"
+        f"{share_text(row['identified_weight'])} for {pair_label(row)}"
         for row in view.leading
         if row["identified_weight"] is not None and row["verdict"] == NOT_IDENTIFIED
     ]

@@ -106,7 +106,7 @@ LIMITS = Section(
     [
         Paragraph(
             "KCOR describes how the mortality of fixed cohorts differs. It does not say why, and "
-            "no number on this page is the effect of a treatment. Passing every check does not "
+            "no number here is the effect of a treatment. Passing every check does not "
             "remove these limits."
         ),
         Bullets(
@@ -114,7 +114,7 @@ LIMITS = Section(
                 "Frailty is inferred from the shape of a hazard. The same shape could come from "
                 "identical people whose risk changes over time.",
                 "If one cohort starts healthier and that advantage wears off over months, the "
-                "anchored curve rises although nothing acts on mortality. Skipping the first weeks "
+                "anchored curve moves although nothing acts on mortality. Skipping the first weeks "
                 "removes only selection that is gone within days. The reading if selection "
                 "fades removes the slow kind, and with it any real difference that grows and "
                 "lasts: the data cannot tell the two apart.",
@@ -127,6 +127,15 @@ LIMITS = Section(
         ),
     ],
 )
+
+
+def number_text(value: float | None, style: str) -> str:
+    return "–" if value is None else format(value, style)
+
+
+def share_text(share: float) -> str:
+    """Rounded down, so that 100% means all."""
+    return f"{int(share * 100 + 1e-9)}%"
 
 
 def ratio_text(value: float | None, lower: float | None = None, upper: float | None = None) -> str:

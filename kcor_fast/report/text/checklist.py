@@ -136,7 +136,7 @@ def checklist(views: list[View], checks: dict[str, Record], controls: str, varie
         f"Check with longer skips: {outcome(['longer_skip'], 'contrasts')}."
     )
     moved = outcome(["window_edges", "split_windows", "window_left_out"], "checks")
-    sensitivity = f"Refits with windows moved, split and left out: {moved}. Other choices: {varied}"
+    sensitivity = f"{varied} This run's refits with windows moved, split and left out: {moved}."
     return Facts(
         [
             ("Enrollment", enrollment),

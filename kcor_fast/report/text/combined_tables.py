@@ -1,13 +1,12 @@
 """A combination of registries in words and tables, for the page and the terminal."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import polars as pl
 
 from ...cohorts.table import ALL, POOLED
 from ...results.combination import Combination
-from .blocks import Row, Table, ratio_text
+from ..view import Record, contrast_cells
+from .answer import kcor_text
+from .blocks import Row, Table, number_text, ratio_text, share_text
 
 NOT_A_CURE = (
     "A combination does not make unidentified contrasts identified, and a bias that registries "
@@ -26,38 +25,33 @@ def heading(combination: Combination) -> str:
 
 
 def headline(rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows of `pooled` and `all`, if there are any."""
-    derived = rows.filter(pl.col("stratum").is_in([POOLED, ALL]))
+    """The rows of `pooled` and then `all`, if there are any."""
+    derived = pl.concat(rows.filter(stratum=name) for name in (POOLED, ALL))
     return rows if derived.is_empty() else derived
 
 
-def share_text(share: float) -> str:
-    """Rounded down, so that 100% means all."""
-    return f"{int(share * 100 + 1e-9)}%"
-
-
 def combined_table(rows: pl.DataFrame, confidence: float) -> Table:
-    header = ["enrollment", "stratum", "pair", "t", "scope", "registries"]
-    header += [f"kcor [{100 * confidence:g}% interval]", "I²", "prediction", "weight identified"]
+    """The value and its support come first, where a narrow screen shows them."""
+    header = ["enrollment", "stratum", "pair", "scope", f"KCOR [{100 * confidence:g}% interval]"]
+    header += ["weight identified", "registries", "I²", "prediction", "t"]
     first = 0 if rows["enrollment"].n_unique() > 1 else 1
     listed = [
         Row(_cells(row)[first:], "plain" if row["identified_weight"] == 1 else "warning")
         for row in rows.to_dicts()
     ]
-    return Table(header[first:], listed, [place - first for place in (3, 5, 6, 7, 8, 9)])
+    return Table(header[first:], listed, range(4 - first, len(header) - first))
 
 
-def _cells(row: Mapping[str, Any]) -> list[str]:
+def _cells(row: Record) -> list[str]:
     predicted = [row[f"prediction_{side}"] for side in ("lower", "upper")]
     return [
         row["enrollment"] or "",
-        row["stratum"],
-        f"{row['numerator']}:{row['denominator']}",
-        str(row["t"]),
+        *contrast_cells(row),
         row["scope"],
-        f"{row['registries']:,}",
-        ratio_text(row["kcor"], row["lower"], row["upper"]),
-        "–" if row["i2"] is None else f"{row['i2']:.0%}",
-        "–" if None in predicted else f"[{', '.join(map(ratio_text, predicted))}]",
+        kcor_text(row),
         share_text(row["identified_weight"]),
+        f"{row['registries']:,}",
+        number_text(row["i2"], ".0%"),
+        "–" if None in predicted else f"[{', '.join(map(ratio_text, predicted))}]",
+        str(row["t"]),
     ]

@@ -3,8 +3,9 @@
 import polars as pl
 
 from ..view import Record
+from .answer import kcor_text
 from .blocks import Row, Table, ratio_text
-from .robustness_parts import contrast_cells, verdict_text
+from .robustness_parts import spaced_cells, verdict_text
 
 FLAT = "flat"
 # control: (title, what a pass and a failure mean)
@@ -53,9 +54,9 @@ def control_table(rows: pl.DataFrame) -> Table:
     cells = [
         Row(
             [
-                *contrast_cells(row),
+                *spaced_cells(row),
                 ratio_text(row["expected"]),
-                ratio_text(row["kcor"], row["lower"], row["upper"]),
+                kcor_text(row),
                 row["outcome"] or "–",
                 verdict_text(row),
             ],
@@ -70,6 +71,11 @@ def control_table(rows: pl.DataFrame) -> Table:
 def outcome_counts(rows: pl.DataFrame) -> str:
     counts = sorted(rows["outcome"].drop_nulls().value_counts().rows(), reverse=True)
     return ", ".join(f"{count:,} {outcome}" for outcome, count in counts)
+
+
+def overall(summary: pl.DataFrame) -> str:
+    counts = outcome_counts(summary) or "none could be judged"
+    return f"Of the control contrasts, whose truth is known: {counts}."
 
 
 def tally(rows: pl.DataFrame) -> str:

@@ -8,7 +8,7 @@ from ...cohorts.table import ALL, POOLED
 from ...results.result import StoredTables, table_of
 from ..intervals import as_shown
 from ..view import Record
-from .blocks import Facts, Folded, PageElement, Paragraph, Row, Section, Table
+from .blocks import LIMITS, Facts, Folded, PageElement, Paragraph, Row, Section, Table
 from .checklist import input_facts, setting_facts, warning_paragraphs
 from .run_tables import THETA_RESET
 
@@ -53,7 +53,8 @@ def contrast_heading(rows: pl.DataFrame) -> str:
     return f"Enrollment {enrollment}, at week {week}" if enrollment else f"At t = {t}"
 
 
-def contrast_cells(row: Record) -> list[str]:
+def spaced_cells(row: Record) -> list[str]:
+    """The stratum and the pair. A control's cohorts have names like “half A”."""
     return [row["stratum"], f"{row['numerator']} : {row['denominator']}"]
 
 
@@ -72,11 +73,12 @@ def left_out_table(left_out: pl.DataFrame) -> Table:
     return Table(["left out", "enrollment", "why"], rows)
 
 
-def data_section(run: Record, left_out: pl.DataFrame) -> Section:
+def closing_sections(result: StoredTables) -> list[Section]:
+    run, left_out = result.run, table_of(result, "left_out")
     blocks: list[PageElement] = [
         Facts(input_facts(run)),
         *warning_paragraphs(run),
         Folded("All settings", [Facts(setting_facts(run["settings"]))]),
         *([left_out_table(left_out)] if len(left_out) else []),
     ]
-    return Section("Data and settings", blocks)
+    return [Section("Data and settings", blocks), LIMITS]

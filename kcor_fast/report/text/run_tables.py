@@ -7,9 +7,17 @@ import polars as pl
 from ...cohorts.table import POOLED
 from ...core.verdict import IDENTIFIED
 from ...settings.methods import LIKELIHOOD
-from ..view import Record, View, pair_of
-from .answer import IF_SELECTION_FADES, dependence, dependencies, kcor_text, selection_text
-from .blocks import Row, Table, Tone, ratio_text
+from ..view import Record, View, contrast_cells, pair_label
+from .answer import (
+    DEPENDS_ON_SELECTION,
+    IF_SELECTION_FADES,
+    dependence,
+    dependencies,
+    kcor_text,
+    only_selection_objects,
+    selection_text,
+)
+from .blocks import Row, Table, Tone, number_text, ratio_text
 from .checks import causes_by_contrast
 
 THETA_RESET = "θ reset"
@@ -32,10 +40,10 @@ def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -
     rows = []
     for key, row in view.contrasts.items():
         why = "" if notes else ", ".join(cause.name for cause in causes.get(key, ())[:2])
-        if row["depends_on_selection"] and row["verdict"] == IDENTIFIED and not notes:
-            why = "depends on selection"
+        if only_selection_objects(row) and not notes:
+            why = DEPENDS_ON_SELECTION
         verdict = row["verdict"] + (f": {why}" if why else "")
-        cells = [*_names(row), *(read(row) for read in readings.values()), verdict]
+        cells = [*contrast_cells(row), *(read(row) for read in readings.values()), verdict]
         rows.append(Row(cells, _tone(row), _note(row) if notes else None))
     return Table(["stratum", "pair", *readings, "verdict"], rows, range(2, 2 + len(readings)))
 
@@ -60,7 +68,7 @@ def enrollment_table(views: Sequence[View]) -> Table:
         Row(
             [
                 str(view.enrollment),
-                ":".join(pair_of(row)),
+                pair_label(row),
                 *(read(row) for read in readings.values()),
                 row["verdict"],
                 ", ".join(dependencies(row)),
@@ -87,7 +95,10 @@ def step_table(view: View, *, notes: bool) -> Table:
     known = {title: how for title, how in numbers.items() if view.has(how[0])}
     rows = [
         Row(
-            [*_names(row), *(_number(row[column], style) for column, style in known.values())],
+            [
+                *contrast_cells(row),
+                *(number_text(row[column], style) for column, style in known.values()),
+            ],
             note=_note(row) if notes else None,
         )
         for row in view.contrasts.values()
@@ -101,10 +112,6 @@ def _readings(views: Sequence[View]) -> _Readings:
     if any(view.has("selection_kcor") for view in views):
         readings[IF_SELECTION_FADES] = selection_text
     return readings
-
-
-def _names(row: Record) -> list[str]:
-    return [row["stratum"], ":".join(pair_of(row))]
 
 
 def _tone(row: Record) -> Tone:
@@ -145,7 +152,7 @@ def fit_table(view: View) -> Table:
             [
                 fit["stratum"],
                 fit["cohort"],
-                *(_number(fit[column], style) for column, style in known.values()),
+                *(number_text(fit[column], style) for column, style in known.values()),
                 fit["status"],
             ],
             "plain" if fit["status"] == "OK" else "warning",
@@ -188,13 +195,15 @@ def comparator_table(view: View) -> Table:
     def value(row: Record) -> str:
         if row["measure"] == "hazard ratio":
             return ratio_text(row["estimate"], row["lower"], row["upper"])
-        estimate, lower, upper = (_number(row[x], "+.3g") for x in ("estimate", "lower", "upper"))
+        estimate, lower, upper = (
+            number_text(row[x], "+.3g") for x in ("estimate", "lower", "upper")
+        )
         return estimate if row["lower"] is None else f"{estimate} [{lower}, {upper}]"
 
     rows = [
         Row(
             [
-                *_names(row),
+                *contrast_cells(row),
                 row["comparator"],
                 view.name_span([row["first_t"], row["last_t"]]),
                 row["measure"],
@@ -207,9 +216,5 @@ def comparator_table(view: View) -> Table:
     return Table([*header, f"estimate [{view.interval_name}]"], rows, [5])
 
 
-def _number(value: float | None, style: str) -> str:
-    return "–" if value is None else format(value, style)
-
-
 def _three_digits(value: float | None) -> str:
-    return _number(value, ".2f" if (value or 0) < 9.995 else ".3g")
+    return number_text(value, ".2f" if (value or 0) < 9.995 else ".3g")

@@ -4,8 +4,9 @@ import polars as pl
 
 from ...core.verdict import IDENTIFIED
 from ..view import Record
+from .answer import kcor_text
 from .blocks import Row, Table, ratio_text
-from .robustness_parts import contrast_cells, verdict_text
+from .robustness_parts import spaced_cells, verdict_text
 from .run_tables import THETA_RESET
 
 RANGES = (
@@ -31,8 +32,8 @@ def range_table(ranges: pl.DataFrame) -> Table:
     rows = [
         Row(
             [
-                *contrast_cells(row),
-                ratio_text(row["kcor"], row["lower"], row["upper"]),
+                *spaced_cells(row),
+                kcor_text(row),
                 range_text(row["lowest"], row["highest"]),
                 range_text(row["lowest_without_reset"], row["highest_without_reset"]),
                 f"{row['variants_reset']} of {row['variants']}",
@@ -56,7 +57,7 @@ def analysis_table(variants: pl.DataFrame) -> Table:
     cells: dict[str, dict[str, str]] = {}
     for row in spans.agg(low=kcor.min(), high=kcor.max(), reset=pl.any("uncorrected")).to_dicts():
         text = range_text(row["low"], row["high"]) + ("*" if row["reset"] else " ")
-        cells.setdefault(row["analysis"], {})[" ".join(contrast_cells(row))] = text
+        cells.setdefault(row["analysis"], {})[" ".join(spaced_cells(row))] = text
     columns = list(next(iter(cells.values())))
     rows = [Row([name, *(own.get(x, "–") for x in columns)]) for name, own in cells.items()]
     return Table([f"varied (* {THETA_RESET})", *columns], rows, range(1, len(columns) + 1))
@@ -64,13 +65,7 @@ def analysis_table(variants: pl.DataFrame) -> Table:
 
 def next_dose_table(variants: pl.DataFrame) -> Table:
     rows = [
-        Row(
-            [
-                *contrast_cells(row),
-                ratio_text(row["kcor"], row["lower"], row["upper"]),
-                verdict_text(row),
-            ]
-        )
+        Row([*spaced_cells(row), kcor_text(row), verdict_text(row)])
         for row in variants.filter(analysis="next dose").to_dicts()
     ]
     return Table(["stratum", "pair", "KCOR, censored", "verdict"], rows, range(2, 3))
@@ -80,7 +75,7 @@ def acute_table(acute: pl.DataFrame) -> Table:
     rows = [
         Row(
             [
-                *contrast_cells(row),
+                *spaced_cells(row),
                 ratio_text(row["ratio"], row["lower"], row["upper"]),
                 "–"
                 if row["deaths_numerator"] is None
@@ -95,7 +90,7 @@ def acute_table(acute: pl.DataFrame) -> Table:
 def thinning_table(thinning: pl.DataFrame) -> Table:
     fractions = [f"{each:.0%}" for each in thinning["fraction"].unique(maintain_order=True)]
     rows = [
-        Row([*contrast_cells(own.row(0, named=True)), *map(_scatter, own.to_dicts())])
+        Row([*spaced_cells(own.row(0, named=True)), *map(_scatter, own.to_dicts())])
         for own in thinning.partition_by("stratum", "numerator", "denominator")
     ]
     return Table(["stratum", "pair", *fractions], rows, range(2, 2 + len(fractions)))
