@@ -1,5 +1,7 @@
 """The demonstration: synthetic records, analysed like real ones, beside their known truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
@@ -29,7 +31,9 @@ def run_demo(seed: int, jobs: int | None) -> tuple[Result, pl.DataFrame]:
         seed=seed,
         jobs=jobs,
     )
-    result = analyze(read(synthetic_registry(PEOPLE, settings.seed, EFFECTS), settings), settings)
+    table = read(synthetic_registry(PEOPLE, settings.seed, EFFECTS), settings)
+    named = replace(table.provenance, inputs=("a synthetic registry with invented effects",))
+    result = analyze(replace(table, provenance=named), settings)
     (described,) = result.run["enrollments"]
     t = np.arange(settings.skip, described["weeks"])
     weeks = parse_week(ENROLLMENT) - FIRST_WEEK + t
