@@ -18,7 +18,7 @@ from kcor_fast.simulation.sweeps.run import BLOCK_REPETITIONS
 from tests.simulation.test_comparators import as_rows, drawn
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "grid.yaml"
-CELLS, REPETITIONS = 12, 16 * BLOCK_REPETITIONS
+CELLS, REPETITIONS = 12, 20 * BLOCK_REPETITIONS
 
 
 @pytest.fixture(scope="module")

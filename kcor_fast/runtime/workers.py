@@ -4,6 +4,7 @@ The trials spend much of their time in Python, so threads would not scale. jobli
 processes afresh instead of forking, which polars requires.
 """
 
+import atexit
 import gc
 import os
 import signal
@@ -89,6 +90,7 @@ def _backend(jobs: int | None, scheduler: str | None, tasks: int) -> Iterator[di
 
 def _prepare_worker(parent: int) -> None:
     gc.set_threshold(GC_THRESHOLD)
+    atexit.register(gc.freeze)  # the parent would wait for a last, useless collection
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()

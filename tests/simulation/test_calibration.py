@@ -53,7 +53,7 @@ def test_the_selection_limits_cover_with_either_kind_and_with_none(name):
 
 
 def test_the_reading_keeps_a_pulse_and_erases_an_effect_that_builds_up():
-    pulse, lasting = reading("×1.5 in weeks 14-39"), reading("a real effect builds up and lasts")
+    pulse, lasting = reading("×1.5 in weeks 14-39"), reading("a real effect builds up, lasts")
     assert pulse["selection_lower"].min() > 1 and not share(pulse, FLAGGED)
     assert share(lasting, pl.col("wide_lower") > 1) > 0.9
     assert share(lasting, holds("selection_", 1) & FLAGGED) > 0.8

@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 
 from kcor_fast.report.charts.study_charts import study_chart
 from kcor_fast.report.figures.svg import gallery_of
-from kcor_fast.report.text.study_tables import measures_table, published_tables
+from kcor_fast.report.text.study_tables import measure_tables, published_tables
 from kcor_fast.settings.methods import METHODS
 from kcor_fast.simulation.scenarios.scenario import parse_scenario
 from kcor_fast.simulation.studies.catalog import STUDIES
@@ -61,7 +61,7 @@ def test_every_study_measures_and_draws_what_it_declares(name):
     result = run(name, 4, methods=("mle",), replicates=8)
     assert result.table["case"].to_list() == [case.name for case in study.cases]
     assert result.published["ours"].drop_nulls().len() == len(study.published)
-    assert all(all(row) for row in measures_table(result).rows)
+    assert all(all(row) for table in measure_tables(result) for row in table.rows)
     assert sum(len(table.rows) for table in published_tables(result)) == len(study.published)
     chart = study_chart(result)
     titles = " ".join(panel.title for panel in chart.panels)

@@ -34,7 +34,7 @@ def simulate(
       kcor simulate cox-null --out studies
       kcor simulate all --out studies --seed 7
     """
-    from ...report.text.study_tables import list_table, measures_table, published_tables
+    from ...report.text.study_tables import list_table, measure_tables, published_tables
     from ...simulation.studies.catalog import find_studies
 
     if not names or names == ["list"]:
@@ -62,7 +62,7 @@ def simulate(
             save_study_report(results, staged.path, jobs)
     for result in results:
         print(f"\n== {result.study.name}: {result.study.title}")
-        for table in (measures_table(result), *published_tables(result)):
+        for table in (*measure_tables(result), *published_tables(result)):
             show_table(table.block, table.title)
     print(f"\nWrote the results to {out}")
     if others := sorted(set(map(study_of, staged.kept))):

@@ -10,7 +10,7 @@ from ..figures.drawing import save_charts
 from ..figures.panel import Chart
 from ..figures.svg import gallery_of
 from ..text.blocks import LIMITS, Folded, PageElement, Paragraph, Section
-from ..text.study_tables import measures_table, published_tables
+from ..text.study_tables import TextTable, measure_tables, published_tables
 from .page import write_page
 
 _READING = Section(
@@ -43,7 +43,10 @@ def _section(result: StudyResult, chart: Chart) -> Section:
     about = f"{chart.title}. {result.study.remark}".strip()
     blocks: list[PageElement] = [Paragraph(about), gallery_of(chart)]
     blocks.append(Paragraph(chart.caption, "muted"))
-    for table in published_tables(result):
-        blocks += [Paragraph(table.title, "strong"), table.block]
-    blocks.append(Folded("Every case and method", [measures_table(result).block]))
+    blocks += _titled(published_tables(result))
+    blocks.append(Folded("Every case and method", _titled(measure_tables(result))))
     return Section(result.study.name, blocks)
+
+
+def _titled(tables: list[TextTable]) -> list[PageElement]:
+    return [each for table in tables for each in (Paragraph(table.title, "strong"), table.block)]

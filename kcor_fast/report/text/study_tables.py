@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from ...settings.methods import LIKELIHOOD
 from ...simulation.studies.catalog import STUDIES
-from ...simulation.studies.study import ANY_METHOD, SHARES, TITLES
+from ...simulation.studies.study import ANY_METHOD, METHOD_FREE, SHARES, TITLES
 from .blocks import Row, Table
 
 if TYPE_CHECKING:
@@ -43,6 +44,10 @@ def measure_by_method(result: "StudyResult", measure: str) -> TextTable:
         for case in result.study.cases
     ]
     header = ["case", *("ours" if method == ANY_METHOD else method for method in methods)]
+    if measure == "kcor" and (result.table["true_kcor"].round(3) != 1).any():
+        truths = dict(result.table.select("case", "true_kcor").rows())
+        header.append(TITLES["true_kcor"])
+        rows = [[*row, format_measure(measure, truths[row[0]])] for row in rows]
     return TextTable(TITLES[measure], header, rows, 1)
 
 
@@ -66,16 +71,20 @@ def published_tables(result: "StudyResult") -> list[TextTable]:
     return tables
 
 
-def measures_table(result: "StudyResult") -> TextTable:
-    """The study's main measures for each case and method."""
+def measure_tables(result: "StudyResult") -> list[TextTable]:
+    """A table for each main measure, and one for those that no method changes."""
     study = result.study
-    shown = ("true_kcor", *study.shown) if "kcor" in study.shown else study.shown
-    rows = [
-        [row["case"], row["method"], *(format_measure(name, row[name]) for name in shown)]
-        for row in result.table.iter_rows(named=True)
-    ]
-    header = ["case", "method", *(TITLES[name] for name in shown)]
-    return TextTable(f"{result.extent}. {study.remark}".strip(), header, rows, 2)
+    tables = [measure_by_method(result, name) for name in study.shown if name not in METHOD_FREE]
+    tables[0] = tables[0]._replace(title=f"{result.extent}. {tables[0].title}")
+    if shared := [name for name in study.shown if name in METHOD_FREE]:
+        shown = ["true_kcor", "kcor", *shared] if study.selection else shared
+        rows = [
+            [row["case"], *(format_measure(name, row[name]) for name in shown)]
+            for row in result.table.filter(method=LIKELIHOOD).iter_rows(named=True)
+        ]
+        title = study.remark or "The same for every method"
+        tables.append(TextTable(title, ["case", *map(TITLES.__getitem__, shown)], rows, 1))
+    return tables
 
 
 def sweep_table(tables: "SweepTables", most: int) -> TextTable:

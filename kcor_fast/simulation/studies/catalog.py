@@ -219,9 +219,7 @@ SELECTION_KINDS = {
     "the treated start sicker": _on("uneven-null", selection={**_AS_FITTED, "depth": -0.15}),
     "×1.5 in weeks 14-39": _on("uneven-null", effects=_PULSE),
     "×1.5 in weeks 14-39, and illness": _on("illness-selection", effects=_PULSE),
-    "a real effect builds up and lasts": _on(
-        "uneven-null", effects=_episode("0:25", 1.3, "lasting")
-    ),
+    "a real effect builds up, lasts": _on("uneven-null", effects=_episode("0:25", 1.3, "lasting")),
 }
 _FADING_SELECTION = Study(
     "fading-selection",
@@ -232,7 +230,8 @@ _FADING_SELECTION = Study(
     report_week=151,
     selection=True,
     remark=(
-        "The reading if selection fades takes all smooth, fading divergence for selection. The "
+        "KCOR by mle, beside the reading if selection fades, which takes all "
+        "smooth, fading divergence for selection. The "
         "last case has no selection, but a real effect that builds up to ×1.3 and lasts: the "
         "reading erases it. The last eight cases have 600,000 treated and report week 52."
     ),

@@ -53,7 +53,7 @@ class Study:
 # How tables and figures name the measures. Those in SHARES are shown as percentages.
 TITLES = {
     "kcor": "KCOR",
-    "true_kcor": "true KCOR",
+    "true_kcor": "truth",
     "bias": "bias of log KCOR",
     "spread": "SD of log KCOR",
     "rmse": "RMSE of log KCOR",
