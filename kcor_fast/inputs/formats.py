@@ -6,6 +6,7 @@ from functools import partial
 from ..core.errors import KcorError, suggest
 from ..settings import Settings
 from .files.source_table import SourceTable, name_key
+from .files.sources import joined_tables
 from .records.proposal import propose_flags
 
 ALL_CAUSE, NON_COVID = "all-cause", "non-covid"
@@ -124,7 +125,7 @@ def recognise(sheet: SourceTable, settings: Settings) -> Format | None:
             for name in layout.required:
                 sheet.require(name, f"which the format '{layout.name}' needs")
         except KcorError as error:
-            raise KcorError(f"{error} {_proposal(sheet)}".strip()) from None
+            raise KcorError(f"{error} {_proposal(sheet, settings)}".strip()) from None
     return None
 
 
@@ -152,8 +153,8 @@ def _resembled(sheet: SourceTable) -> Format | None:
     return nearest if is_near else None
 
 
-def _proposal(sheet: SourceTable) -> str:
-    flags = propose_flags(sheet)
+def _proposal(sheet: SourceTable, settings: Settings) -> str:
+    flags = propose_flags(sheet, joined_tables(known_names(settings), settings, []))
     return f"If its rows are people, its names and values suggest: {flags}" if flags else ""
 
 
@@ -165,7 +166,7 @@ def unrecognised(sheet: SourceTable, settings: Settings) -> KcorError:
         f"{sheet.name}: its columns{'' if sheet.header_is_data else f' ({columns})'} fit no known "
         f"format. A count table needs {', '.join(CMR.required)}. "
         + (
-            _proposal(sheet)
+            _proposal(sheet, settings)
             or "For a file with a row for each person, name them: "
             "--column death=NAME --column dose1=NAME --column birth=NAME."
         )

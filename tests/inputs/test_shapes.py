@@ -213,6 +213,17 @@ def test_the_group_is_that_of_the_first_dose(linked):
     assert not rows.warnings
 
 
+def test_strata_from_a_table_of_doses_get_a_warning(linked):
+    _, rows = linked(PEOPLE, "pid,given,brand\n7,2021-07-01,A\n", by="brand")
+    assert "depend on events after enrollment" in rows.warnings[0]
+
+
+def test_the_proposal_takes_in_joined_tables(tmp_path):
+    doses = save(tmp_path / "doses.csv", "pid,given\n7,2021-03-01\n7,2021-04-01\n")
+    message = refusal(save(tmp_path / "people.csv", PEOPLE), enroll="2021-24", join=str(doses))
+    assert shlex.split(message.partition("suggest:")[2])[1::2] == LINKED
+
+
 def test_a_joined_table_without_rows_gets_a_warning(linked):
     members, rows = linked(PEOPLE, "pid,given,brand\n", ["group=brand"])
     assert members == {"0": 2}

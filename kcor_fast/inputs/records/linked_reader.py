@@ -117,11 +117,18 @@ class LinkedReader(RecordReader):
             self.notes += sheet.notes
             self._pass_over(sheet.empty_rows, "empty row")
         self.warnings += check_dates(self._dates)
-        self._warn_about_shared_dose_column()
+        self._warn_about_dose_tables()
         self._count_people(self._link())
         return super().enrollments()
 
-    def _warn_about_shared_dose_column(self) -> None:
+    def _warn_about_dose_tables(self) -> None:
+        for k, name in enumerate(self.settings.by, 1):
+            holders = [each for each in self._tables if f"by{k}" in each.facts]
+            if holders and all(each.joined and "dose" in each.facts for each in holders):
+                self.warnings.append(
+                    f"'{name}' is known only for those who take a dose, so its strata depend on "
+                    f"events after enrollment. To compare its labels, use --column group={name}."
+                )
         dosed = {name: "death" in roles for name, roles in self._roles.items() if "dose" in roles}
         if len(set(dosed.values())) > 1:
             self.warnings.append(

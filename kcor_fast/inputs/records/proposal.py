@@ -3,7 +3,7 @@
 import re
 import shlex
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import polars as pl
@@ -52,9 +52,10 @@ class _Sample(NamedTuple):
         return int(digits[-1]) if digits else words[0] if words else 0
 
 
-def propose_flags(sheet: SourceTable) -> str:
+def propose_flags(sheet: SourceTable, joined: Sequence[SourceTable]) -> str:
     """Empty where nothing points to deaths or doses. A role that is left open says NAME."""
-    free = _samples(sheet)
+    tables = [sheet, *joined]
+    free = [sample for table in tables for sample in _samples(table)]
     roles: dict[str, str] = {}
 
     def assign(role: str, fits: Callable[[_Sample], bool]) -> None:
@@ -64,7 +65,8 @@ def propose_flags(sheet: SourceTable) -> str:
             roles[role] = found.name
             free.remove(found)
 
-    ids = [each for each in free if each.name in [sheet.header[at] for at in id_columns(sheet)]]
+    id_names = {table.header[at] for table in tables for at in id_columns(table)}
+    ids = [each for each in free if each.name in id_names]
     free = [each for each in free if each not in ids]
     years = r"(?:18|19|20)\d\d(?:\.0| ?- ?\d{4})?"
     assign("birth", lambda x: x.is_named(_BIRTH) and (x.holds(years) or x.holds_dates))
@@ -84,6 +86,8 @@ def propose_flags(sheet: SourceTable) -> str:
     dates = [each for each in dates if not each.is_named(_BRAND)]
     doses = [each for each in dates if each.is_named(_DOSE) or each.dose_number]
     repeated = next((each for each in ids if len(set(each.values)) < len(each.values)), None)
+    if joined:
+        roles = {"id": ",".join(dict.fromkeys(each.name for each in ids)) or "NAME", **roles}
     if repeated and len(doses or dates) == 1:
         roles = {"id": repeated.name, **roles, "dose": (doses or dates)[0].name}
     else:
