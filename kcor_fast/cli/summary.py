@@ -80,7 +80,9 @@ def _pairs(view: View, most: int | None = None) -> list[str]:
     for row in view.leading[:most]:
         names = {x: shortened(row[x], _LONGEST_LABEL) for x in ("numerator", "denominator")}
         lines += wrapped(answer.finding(row | names), rest="  ")
-        lines += wrapped(f"{answer.dependence(row)} {answer.unpooled(row)}".strip(), "  ", "  ")
+        lines += wrapped(
+            f"{answer.dependence(row)} {answer.unpooled(view, row)}".strip(), "  ", "  "
+        )
     if more := len(view.summary.filter(stratum=view.strata[0])) - len(view.leading[:most]):
         lines.append(f"Further pairs: {more:,}. --verbose has them.")
     return lines + wrapped(answer.SELECTION) * view.has("selection_kcor")
@@ -121,10 +123,10 @@ def _depending_on_selection(view: View) -> list[str]:
 
 
 def _enrollments(shown: list[View]) -> list[str]:
-    first = shown[0]
+    fullest = max(shown, key=lambda view: (view.strata_count, view.has("dropped_strata")))
     heading = (
-        f"Each enrollment at its reporting week, with {answer.scope(first)}. "
-        f"Method {first.settings['method']}."
+        f"Each enrollment at its reporting week, with {answer.scope(fullest)}. "
+        f"Method {shown[0].settings['method']}."
     )
     lines = wrapped(heading) + _paragraphs(answer.assumptions(shown))
     lines += ["", *table_lines(tables.enrollment_table(shown))]

@@ -110,7 +110,10 @@ def test_one_stratum_is_not_called_strata(capsys):
 def test_a_pooled_value_names_the_strata_that_it_lacks(capsys):
     alive = [[survivors(1e5, k, theta) for theta in (2, 0)] for k in (0.002, 0)]
     text = " ".join(printed(analyze(table_of(alive, "2021-24"), settings()), capsys).split())
-    assert "Not pooled, for lack of a value: 1940-1949." in text
+    assert "Not pooled, for lack of a value: 1940-1949." in text and "up to 2 strata pooled" in text
+    table = table_of([alive[0], *[alive[1]] * 5], "2021-24")
+    text = " ".join(printed(analyze(table, settings()), capsys).split())
+    assert "Not pooled, for lack of a value: 5 of the 6 strata." in text
 
 
 def test_without_any_value_wider_bands_come_next(capsys):

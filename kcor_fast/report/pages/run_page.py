@@ -85,7 +85,9 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
         flags = "".join(f" --{name} {value}" for name, value in step.changes.items())
         others.append(f"Next, try {step.purpose}: “kcor {step.command}{flags}”.")
     interval = f", with {view.interval_name}s" if view.has("lower") else ""
-    findings = [f"{answer.finding(row)} {answer.unpooled(row)}".strip() for row in view.leading]
+    findings = [
+        f"{answer.finding(row)} {answer.unpooled(view, row)}".strip() for row in view.leading
+    ]
     yield Facts(
         [
             ("What was compared", answer.compared(view)),

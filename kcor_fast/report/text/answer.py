@@ -1,12 +1,11 @@
 """The answer in plain sentences, for the top of the page and for the terminal."""
 
 import re
-import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ...cohorts.table import POOLED
+from ...cohorts.table import ALL, POOLED
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ...settings.methods import LIKELIHOOD
 from ..intervals import has_older_interval
@@ -39,7 +38,7 @@ _OLDER_INTERVAL = (
     "This result is from an earlier release. Its intervals are widened by each cohort's own "
     "dispersion, which often makes them too wide, and it has no band. Run it again for both."
 )
-_MOST_FLAGGED = 5
+_MOST_FLAGGED, _LONGEST_LIST = 5, 25
 _BIRTH_BAND, _WIDE_BAND = re.compile(r"\d{4}-\d{4}"), 30
 
 
@@ -54,7 +53,9 @@ def listed(items: Sequence[str]) -> str:
 def scope(view: View) -> str:
     """Which stratum `View.leading` is of."""
     if view.strata[0] == POOLED:
-        return "one stratum" if view.strata_count == 1 else f"{view.strata_count:,} strata pooled"
+        if view.strata_count == 1:
+            return "one stratum"
+        return "up to " * view.has("dropped_strata") + f"{view.strata_count:,} strata pooled"
     return "everyone" if view.strata_count < 1 else f"stratum {view.strata[0]}"
 
 
@@ -97,12 +98,15 @@ def only_selection_objects(row: Record) -> bool:
     return row["verdict"] == IDENTIFIED and bool(row["depends_on_selection"])
 
 
-def unpooled(row: Record) -> str:
+def unpooled(view: View, row: Record) -> str:
     """Empty unless a pooled value lacks some strata."""
     if not row["dropped_strata"] or row["kcor"] is None:
         return ""
-    names = textwrap.shorten(row["dropped_strata"], 45, placeholder=" and more")
-    return f"Not pooled, for lack of a value: {names.strip()}."
+    if len(which := row["dropped_strata"]) > _LONGEST_LIST:
+        own = view.summary.filter(numerator=row["numerator"], denominator=row["denominator"])
+        lacking = own.filter(~own["stratum"].is_in([ALL, POOLED]))["kcor"].fill_null(0) <= 0
+        which = f"{lacking.sum():,} of the {len(lacking):,} strata"
+    return f"Not pooled, for lack of a value: {which}."
 
 
 def dependencies(row: Record) -> dict[str, str]:
