@@ -143,7 +143,8 @@ def test_the_replicates_cheaper_arithmetic_moves_no_limit(method, people):
         again = analyze_each(table_of(alive), plan.settings)
         logs.append(np.log([again.kcor, again.ratio]))
     strata = np.array(logs[:2])
-    weights = deaths[:2, ..., 2:6].sum(axis=(1, 3))[:, None, :, None] * np.isfinite(strata)
+    early = np.maximum(deaths[:2, ..., 2:6].sum(axis=(1, 3)), 0.01)
+    weights = early[:, None, :, None] * np.isfinite(strata)
     logs.append(np.where(weights > 0, weights * strata, 0).sum(axis=0) / weights.sum(axis=0))
     exact = np.nanquantile(np.exp(logs)[..., 10:], [0.025, 0.975], axis=2, method="weibull")
     ours = analyze(table, chosen).curves.filter(pl.col("t") >= 10).select(LIMITS).to_numpy()
@@ -172,3 +173,11 @@ def test_the_band_holds_the_wide_interval_and_both_stretch_by_the_dispersion():
     logs = {name: np.log(values[:, 0]).round(9).tolist() for name, values in columns.items()}
     assert (logs["wide_lower"], logs["wide_upper"]) == ([-0.2, -0.1], [1, 0.5])
     assert (logs["band_lower"], logs["band_upper"]) == ([-0.6, -0.3], [1, 0.5])
+
+
+def test_pooling_one_stratum_gives_its_own_interval():
+    late = 900.0 - np.cumsum(np.isin(np.arange(151), [7, 8, 9, 10, 40]))
+    alive = [[late, late - (np.arange(151) > 3)]]
+    summary = analyze(table_of(alive), settings(method="mle", replicates=500)).summary
+    own, _, pooled = summary.select("lower", "upper", "replicates_missing").rows()
+    assert pooled == pytest.approx(own, rel=1e-3)

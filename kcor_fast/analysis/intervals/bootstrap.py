@@ -39,6 +39,9 @@ MAX_BATCH = 1024
 _CALL_SIZE = 160_000
 _TASK_SIZE = 480_000
 _KEPT_TABLES = 32
+# A pooled stratum keeps a trace of weight in a replicate that draws none of its early deaths. If it
+# is the only one with a value, dropping those replicates would narrow the interval.
+_LEAST_EARLY_DEATHS = 0.01
 
 
 class _PairPool:
@@ -209,11 +212,14 @@ class _Job:
         reset = was_reset[numerators] | was_reset[denominators]
         limits = np.empty((len(numerators), 4, 2, len(self.weeks)))
         multiplier = np.empty(len(numerators))
+        least = _LEAST_EARLY_DEATHS * (early_deaths(piece, self.plan) > 0)
         for row, (a, b) in enumerate(zip(numerators, denominators, strict=True)):
             stratum, pair = divmod(row, len(piece.pairs))
             contrast(logs[a], logs[b], self.anchor, np.zeros(logs.shape[2]), curves)
             if stratum < piece.pooled:
-                weight = (early[a] + early[b]) / self.early_total[pair]
+                weight = (
+                    np.maximum(early[a] + early[b], least[stratum, pair]) / self.early_total[pair]
+                )
                 batch.pairs[pair].add(curves, weight, reset[row])
             multiplier[row] = self._summarize(curves, batch, limits[row])
         parts = [_part(first_contrast, limits, multiplier, reset, batch)]
