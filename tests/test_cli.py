@@ -65,7 +65,7 @@ def test_run_writes_the_tables_and_marks_what_is_uncorrected(earlier):
     assert (run["format_version"], run["seed"], run["rows"]["read"]) == (2, 0, 600)
     (tiny,) = (line for line in done.stdout.splitlines() if line.startswith("1940-1949"))
     assert "not identified: no fit" in tiny
-    assert "earlier run, and not part of this one: report.html" in done.stderr
+    assert "earlier run, and not part of this one: report.html" in " ".join(done.stderr.split())
 
 
 def test_the_files_do_not_depend_on_jobs(kcor, counts, earlier, tmp_path):
