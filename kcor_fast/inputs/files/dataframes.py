@@ -15,6 +15,8 @@ from .read_ahead import read_ahead
 from .source_table import Request, RowBlock, SourceTable, empty_rows
 
 BLOCK_ROWS = 250_000
+# A row group on the border of two slices is unpacked twice.
+_BLOCKS_A_SLICE = 4
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000}
 
@@ -61,7 +63,9 @@ class FrameTable(SourceTable):
         # polars can seek in Parquet, and its stream would hold many whole row groups at once.
         is_parquet = self.member is not None and self.member.magic.startswith(b"PAR1")
         if is_parquet or isinstance(self._frame, pl.DataFrame):
-            return (wanted.slice(i, BLOCK_ROWS).collect() for i in range(0, height, BLOCK_ROWS))
+            step = _BLOCKS_A_SLICE * BLOCK_ROWS
+            slices = (wanted.slice(start, step).collect() for start in range(0, height, step))
+            return (cells for each in slices for cells in each.iter_slices(BLOCK_ROWS))
         return wanted.collect_batches(chunk_size=BLOCK_ROWS)
 
     def _columns(self, columns: Sequence[int]) -> pl.LazyFrame:
