@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import typer
 
 from ..settings import Settings
+from ..settings.methods import DEFAULT_METHOD, METHODS
 
 Inputs = Annotated[
     list[str],
@@ -70,7 +71,7 @@ _PANELS = {
         _Flag("encoding", "--encoding", "NAME", "Code page of a text file, like cp1250."),
     ],
     "Method": [
-        _Flag("method", "--method", "NAME", "v7.5 (default), v7.5-reference, v6 or mle."),
+        _Flag("method", "--method", "NAME", f"{', '.join(METHODS)}. Default: {DEFAULT_METHOD}."),
         _Flag(
             "quiet_windows", "--quiet-window", "FROM:TO", "2021-26:2021-36, 20:80, or auto.", True
         ),

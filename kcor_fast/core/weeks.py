@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import date
+from functools import cache
 
 WEEKS_A_YEAR = 52
 
@@ -19,6 +20,7 @@ def monday_of(week: int) -> date:
     return date.fromordinal(7 * week + 1)
 
 
+@cache
 def format_week(week: int) -> str:
     year, number, _ = monday_of(week).isocalendar()
     return f"{year:04d}-{number:02d}"

@@ -92,7 +92,7 @@ class Settings:
     wave_cohort: str = _setting("0", v.text)
 
     # The fit
-    method: str = _setting(DEFAULT_METHOD, v.choice(*METHODS))
+    method: str = _setting(DEFAULT_METHOD, lambda name: v.choice(*METHODS)(name))
     quiet_windows: tuple[str, ...] = _setting((), v.several(v.window))
     gamma: float = _setting(0.085, v.number(-1, 1))
     theta_max: float = _setting(100.0, v.number(1e-3, 1e6))

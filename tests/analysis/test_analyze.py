@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, Result, analyze
 from kcor_fast.cohorts.table import CohortTable, Enrollment, Stratum
+from kcor_fast.settings.methods import METHODS
 from tests import twins
 from tests.cohorts import RUNS, registry, settings, survivors, table_of
 
@@ -268,3 +269,13 @@ def test_what_reading_did_is_recorded_and_cannot_be_undone():
 def test_bands_that_cut_the_tables_own_are_named_by_what_they_hold():
     summary = analyze(registry(strata=3), settings(birth_years="1935:1959")).summary
     assert list(summary["stratum"]) == ["1940-1949", "1950-1959", "all", "pooled"]
+
+
+def test_a_new_record_is_a_new_method_and_never_runs_as_another(monkeypatch):
+    table, twin = registry(), replace(METHODS["mle"], anchor="point")
+    monkeypatch.setitem(METHODS, "pointed", twin)
+    monkeypatch.setitem(METHODS, "unwritten", replace(twin, solver="unwritten"))
+    expected = analyze(table, settings(method="mle", anchor="point")).curves["kcor"]
+    assert analyze(table, settings(method="pointed")).curves["kcor"].equals(expected)
+    with pytest.raises(ModuleNotFoundError, match="unwritten"):
+        analyze(table, settings(method="unwritten"))

@@ -9,9 +9,9 @@ import polars as pl
 from ..plan import Plan
 
 
-def labels(values: Sequence[str | None], picks: Any) -> pl.Series:
+def labels(values: Sequence[str | None], picks: np.ndarray) -> pl.Series:
     """values[picks]. Categories keep long tables small."""
-    return pl.Series(values, dtype=pl.Categorical).gather(picks)
+    return pl.Series(values, dtype=pl.Categorical)[picks]
 
 
 def text(values: Sequence[str | None]) -> pl.Series:
