@@ -19,7 +19,7 @@ from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR, Moment, format_week, parse_span
 from ..settings import Settings
 from ..settings.methods import LIKELIHOOD, Method
-from ..settings.model import method_of
+from ..settings.model import method_of, require_windows
 from ..settings.values import AUTO
 
 POOLING_WEEKS = 4
@@ -184,15 +184,6 @@ class Plan:
         if self.enrollment is None:
             return f"{weeks.start}:{weeks[-1]}"
         return f"{self.name_week(weeks.start)}:{self.name_week(weeks[-1])}"
-
-
-def require_windows(settings: Settings) -> None:
-    if not settings.quiet_windows:
-        raise KcorError(
-            "No quiet window is given, and none is guessed. Name weeks without epidemic waves, "
-            "like --quiet-window 2021-26:2021-36 (or 20:80, in weeks since enrollment), or let "
-            "--quiet-window auto search for them, blind to exposure. `kcor windows` ranks them."
-        )
 
 
 def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:

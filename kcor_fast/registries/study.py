@@ -7,11 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..analysis.plan import require_windows
 from ..core.errors import KcorError
 from ..settings import Settings, values
 from ..settings.fields import REQUIRED, as_mapping, read_fields, unchecked
 from ..settings.files import read_yaml
+from ..settings.model import require_windows
 from .combine import require_one
 
 StudySource = str | PathLike[str] | Mapping[str, Any]

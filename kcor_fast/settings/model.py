@@ -232,6 +232,15 @@ def lost_preset_wave(settings: Settings) -> bool:
     )
 
 
+def require_windows(settings: Settings) -> None:
+    if not settings.quiet_windows:
+        raise KcorError(
+            "No quiet window is given, and none is guessed. Name weeks without epidemic waves, "
+            "like --quiet-window 2021-26:2021-36 (or 20:80, in weeks since enrollment), or let "
+            "--quiet-window auto search for them, blind to exposure. `kcor windows` ranks them."
+        )
+
+
 def require_settings(settings: Settings, function: str) -> None:
     if not isinstance(settings, Settings):
         raise KcorError(f"Give the data, then Settings: {function}(path, Settings(...)).")

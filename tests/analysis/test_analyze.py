@@ -14,7 +14,6 @@ from kcor_fast.settings.methods import METHODS
 from tests import twins
 from tests.cohorts import RUNS, registry, settings, survivors, table_of
 
-METHODS = ["v7.5", "v7.5-reference", "v6", "mle"]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 

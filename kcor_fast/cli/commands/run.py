@@ -1,12 +1,17 @@
 """`kcor run`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ...settings import Settings
+from ...settings.model import require_windows
 from ..next_command import command_for
 from ..options import Figures, Inputs, NoReport, OutFolder, Xlsx, with_settings
+
+if TYPE_CHECKING:
+    from ...cohorts.table import CohortTable
+    from ...results.result import Result
 
 
 @with_settings
@@ -35,8 +40,6 @@ def run(
         --column birth=born --column death=died --column dose1=first \\
         --quiet-window 2021-26:2021-36 --quiet-window 2023-19:2023-40
     """
-    from ...analysis.plan import require_windows
-    from ...analysis.run import analyze
     from ...report import write_extras
     from ...results.owners import RUN
     from ..pipeline import read_show_save
@@ -48,7 +51,7 @@ def run(
         inputs,
         settings.replace(comparators=True) if comparators else settings,
         out,
-        analyse=analyze,
+        analyse=_analyze,
         show=lambda result: show_summary(result, lambda x: command_for(x, context), verbose),
         extras=lambda scratch, result: write_extras(
             result,
@@ -60,3 +63,10 @@ def run(
             jobs=settings.jobs,
         ),
     )
+
+
+def _analyze(table: "CohortTable", settings: Settings) -> "Result":
+    # Imported this late, the engine can load while the input is being read.
+    from ...analysis.run import analyze
+
+    return analyze(table, settings)
