@@ -16,7 +16,7 @@ from .source_table import Request, RowBlock, SourceTable, empty_rows
 
 BLOCK_ROWS = 250_000
 # A row group on the border of two slices is unpacked twice.
-_BLOCKS_A_SLICE = 4
+_BLOCKS_A_SLICE = 2
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000}
 
