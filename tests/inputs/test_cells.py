@@ -75,6 +75,9 @@ def test_looking_up_equals_parsing_each_cell(dtype, largest):
         ("14JUN21:00:00", {}),
         ("14-Jun-21", {}),
         ("14.6.21", {}),
+        ("2021年6月14日 10:00", {}),
+        ("2021. 06. 14.", {}),
+        (202124, {"date_order": "year-week"}),
         ("06/14/21", {}),
         ("2021-06-14 10:00:00.9999", {}),
         ("2021-06-14/2021-06-20", {}),
@@ -128,6 +131,16 @@ def test_a_pile_is_found_late_in_a_large_file_and_beside_other_columns():
     assert "--missing 1970-01-01" in refused(days, ["1970-01-01"] * 900, REAL)
     assert "--missing 0" in refused(days, [0, *range(22300, 22400)], date_origin="1960-01-01")
     assert "--missing 1900" in refused(days, ["1900-01-01", "1900-01-02"] * 50 + REAL)
+
+
+def test_the_t_of_october_starts_no_time_of_day():
+    real = [date(2020 + i % 3, 10, 1 + i % 31) for i in range(6000)]
+    cells = [f"{day:%d}OCT{day:%y}:09:{i // 60 % 60:02}:{i % 60:02}" for i, day in enumerate(real)]
+    assert days(cells)[0] == real
+
+
+def test_six_digits_are_a_week_only_if_that_is_said():
+    assert "--date-order year-week" in refused(days, ["202106"])
 
 
 def test_real_days_are_no_placeholders():

@@ -38,7 +38,7 @@ def warnings_of(source, settings=SETTINGS):
     return "\n".join(read(source, settings).provenance.warnings)
 
 
-@pytest.mark.parametrize("name", ["ID", "patient_id", "Person Number", "mrn"])
+@pytest.mark.parametrize("name", ["ID", "patient_id", "Person Number", "mrn", "Rodné číslo"])
 def test_repeated_ids_are_counted(tmp_path, name):
     header, *rows = krf_rows(some_people())
     rows[5][0] = rows[6][0] = "NA"
@@ -86,6 +86,16 @@ def test_a_note_under_the_table_is_nobody(tmp_path, monkeypatch, first, footer):
     assert "note, not a person" not in clean.provenance.left_out
     assert table.provenance.left_out["note, not a person"] == len(footer.strip().splitlines())
     assert "looks like a note" in table.provenance.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "footer", ["Mean,1954.3", "Total,300,,150,0,210", "Min,1930\nMax,1959", "Exported,,,2025-01-01"]
+)
+def test_statistics_under_the_table_are_nobody(tmp_path, footer):
+    text = csv_text(krf_rows(some_people()))
+    table = read(save(tmp_path / "a.csv", f"{text}{footer}\n"), SETTINGS)
+    assert_same(table, read(save(tmp_path / "clean.csv", text), SETTINGS))
+    assert table.provenance.left_out["note, not a person"] == len(footer.splitlines())
 
 
 def test_a_row_of_units_is_nobody(tmp_path):

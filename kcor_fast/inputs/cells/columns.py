@@ -86,8 +86,8 @@ class Column:
     """Reads one column, block after block, through a cache of the values of its cells.
 
     `parse` gets '' for an empty cell, and raises ValueError with the rest of a sentence that starts
-    with the cell. `noise` matches a part that `parse` ignores, and that could make every cell
-    distinct.
+    with the cell. `noise` matches a part that could make every cell distinct, and that `parse`
+    ignores but for its first group.
     """
 
     _cache: _DirectCache | _HashCache
@@ -128,7 +128,7 @@ class Column:
         self._known.clear()
 
     def _look_up(self, cells: pl.Series, block: RowBlock, rows: Positions | None) -> NDArray[Any]:
-        keys = self._cache.keys(cells.str.replace(self._noise, "") if self._is_noisy else cells)
+        keys = self._cache.keys(cells.str.replace(self._noise, "$1") if self._is_noisy else cells)
         values, is_missed = np.empty(len(keys), self._dtype), np.empty(len(keys), np.bool_)
         for start in range(0, len(keys), _STRETCH):
             part = slice(start, start + _STRETCH)

@@ -40,6 +40,7 @@ MONTHS_REMEDY = (
 )
 
 _WEEK = re.compile(r"\d{4}(?:[-_ ]w?|w)\d{1,2}")
+_RUN_ON_WEEK = re.compile(r"(20\d\d)([0-5]\d)(?:\.0)?")
 _PANDAS_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 _FLAGS = {"0", "1", "0.0", "1.0", "y", "n", "yes", "no", "true", "false", "dead", "alive"}
 
@@ -73,10 +74,6 @@ class DateColumn:
         self._days_a_unit = 1 if days else 7
         self._column = Column(position, self._value, np.int32 if days else np.int16, TIME)
 
-    @property
-    def has_days(self) -> bool:
-        return bool(self.seen[Form.MONTH_START] or self.seen[Form.OTHER_DAY])
-
     def read(self, block: RowBlock) -> NDArray[Any]:
         self.title = block.sheet.header[self._position]
         self.name = f"{block.sheet.name}, column '{self.title}'"
@@ -101,6 +98,8 @@ class DateColumn:
         if day is None and _WEEK.fullmatch(week := bare(text)):
             may_be_month = week[4] == "-" and spelled_month(week)
             return _monday(week, text), Form.WEEK_OR_MONTH if may_be_month else Form.WEEK
+        if day is None and self.order == "year-week" and (run := _RUN_ON_WEEK.fullmatch(week)):
+            return _monday("-".join(run.groups()), text), Form.WEEK
         day = day or self._day(text)
         _check_year(day.year, text)
         if day.day == 1 and self.order == "year-week":
@@ -118,6 +117,11 @@ class DateColumn:
             if_none += (
                 ". If the column flags deaths, give it as --column event=NAME, "
                 "and the last day of follow-up as --column exit=NAME"
+            )
+        if _RUN_ON_WEEK.fullmatch(text):
+            raise ValueError(
+                "may be a week, a month or a day. If it is a year and its ISO week, add "
+                f"--date-order year-week; if not, write days like 2021-06-14. {if_none}"
             )
         if days is not None:
             raise ValueError(

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from .labels import as_whole, plain
 
-TIME = r"[Tt :]+\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
+# The group keeps what precedes the time, which is no letter: 09OCT21:00:00 has no T21:00:00.
+TIME = r"([^A-Za-z])[Tt :]+\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
 EXCEL_ORIGIN = date(1899, 12, 30)
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -15,7 +16,7 @@ _YEAR = r"(?P<y>\d{4}|\d\d)"
 _DAYS = [
     re.compile(pattern)
     for pattern in (
-        r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
+        r"(?P<y>\d{4})[-/.年년] ?(?P<m>\d\d?)[-/.月월] ?(?P<d>\d\d?)[.日일]?",
         r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
         rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?{_YEAR}",
         rf"(?P<d>\d\d?)[-./ ]*{_MONTH}[-,/ ]*{_YEAR}",
@@ -26,7 +27,7 @@ _MONTHS_ALONE = [
     re.compile(pattern)
     for pattern in (
         rf"{_MONTH}[- ]?{_YEAR}",
-        r"(?P<y>\d{4})(?:[-/.]|-?m)(?P<m>0?[1-9]|1[0-2])",
+        r"(?P<y>\d{4})(?:[-/.年]|-?m)(?P<m>0?[1-9]|1[0-2])月?",
         r"(?P<m>0?[1-9]|1[0-2])[-/.](?P<y>\d{4})",
     )
 ]
@@ -54,7 +55,7 @@ class Spelled(NamedTuple):
 
 def bare(text: str) -> str:
     """The plain text without a time of day."""
-    return _TIME.sub("", plain(text)) if ":" in text else plain(text)
+    return _TIME.sub(r"\1", plain(text)) if ":" in text else plain(text)
 
 
 def iso_day(text: str) -> date | None:

@@ -1,6 +1,7 @@
 """IDs of people: keys that link tables, and a watch for repeats where a row should be a person."""
 
 import re
+import shlex
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,12 +22,13 @@ _SAMPLE = 1 << 16
 _PERSON = (
     "p|pat|patient|person|persona?l?|subj|subject|usubj|participant|individual|indiv|resident"
     "|citizen|member|study|record|row|case|unique|national|nhs|anon|pseudo|hashed|u|uu|gu|e"
-    "|pacienta?|paciente|osoby|osoba"
+    "|pacienta?|paciente|paziente|patienten|personen|personne|persona|osoby|osoba"
 )
 _ID_NAME = re.compile(
-    rf"(?:{_PERSON})*(?:id|identifier)(?:{_PERSON}|no|nr|number|hash)?"
-    r"|(?:patient|person|subject|participant|individual|resident|citizen|nhs)"
-    r"(?:no|nr|num|number|key|code|hash)?|mrn|ssn|pnr|cpr|lopnr|pseudonym"
+    rf"(?:{_PERSON})*(?:id|identifi(?:er|ant|cador|cativo|kator))(?:{_PERSON}|no|nr|number|hash)?"
+    r"|(?:patient|person|subject|participant|individual|resident|citizen|nhs|cpr)(?:en)?"
+    r"(?:no|nr|num|number|nummer|key|code|hash)?|(?:case|record|serial)(?:no|nr|number)"
+    r"|mrn|ssn|pnr|lopnr|pseudonym|rodnecislo|pesel|bsn|hetu|dni|cpf|codicefiscale"
 )
 
 
@@ -167,5 +169,5 @@ class RepeatedIds:
             yield (
                 f"{', '.join(names[:3])}: {count} rows repeat an earlier row's '{self._column}', "
                 "and each counts as a person. If they are the same people, merge them with "
-                f"--column id={self._column}."
+                f"--column id={shlex.quote(self._column)}."
             )

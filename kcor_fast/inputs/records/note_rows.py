@@ -21,11 +21,16 @@ _NOTES = (
     re.compile(r"[^\W\d]:\s"),
     re.compile(r"(?:\b[^\W\d]{2,}\W+){4}"),
 )
+# A line of statistics has numbers where people have births and dates.
+_STATISTIC = re.compile(
+    r"(?i)\W*(?:(?:grand )?totals?|totale|totaal|sum|summe|(?:ins)?gesamt|celkem|razem|合計|count|n"
+    r"|mean|average|median|min(?:imum)?|max(?:imum)?|(?:exported|generated|printed)(?: on| at)?)\W*"
+)
 _CODE = re.compile(r"[^\s\d]*\d\S*")
 
 
 class NoteRows:
-    """Rows at a table's edges that have no birth or date, and a first cell unlike the others."""
+    """Rows at a table's edges whose first cell is unlike the others, and that date no person."""
 
     def __init__(self, roles: Roles, ids: Sequence[int]) -> None:
         self.rows = 0
@@ -34,9 +39,11 @@ class NoteRows:
         self._values = {
             at for role, at in roles.items() if is_date(role) or role in ("birth", "age", "event")
         }
-        # Where a birth is needed, a row without one is left out in any case.
+        # Where a birth is needed, a row without one is left out in any case. So the first column
+        # is not read for this alone.
         has_births = "birth" in roles or "age" in roles
-        self.column = None if has_births and "id" not in roles and 0 not in self._values else 0
+        is_read = "id" in roles or 0 in (*ids, *roles.values())
+        self.column = None if has_births and not is_read else 0
         self._is_label = any(at == 0 and is_label(role) for role, at in roles.items())
 
     def cut(self, blocks: Iterator[RowBlock]) -> Iterator[RowBlock]:
@@ -82,7 +89,7 @@ class NoteRows:
         if cells.schema.get("0") != pl.String:
             return 0
         last = cells.tail(min(most, cells.height - 1)).cast(pl.String).fill_null("").to_dicts()
-        blank = takewhile(self._has_no_values, reversed(last))
+        blank = takewhile(self._may_be_note, reversed(last))
         if not (rows := list(blank)[::-1]):
             return 0
         texts = cells["0"].head(-len(rows)).drop_nulls().str.strip_chars().str.head(200)
@@ -96,7 +103,9 @@ class NoteRows:
                 return len(rows) - index
         return 0
 
-    def _has_no_values(self, row: dict[str, str]) -> bool:
+    def _may_be_note(self, row: dict[str, str]) -> bool:
+        if _STATISTIC.fullmatch(row["0"][:200]):
+            return True
         return all(is_missing(row[str(at)].strip()) for at in self._values if at)
 
     def _is_note(self, text: str, others: Collection[str]) -> bool:
