@@ -24,8 +24,12 @@ _TABLE_READERS: dict[formats.Format, Callable[[Settings, str], FormatReader]] = 
     formats.OUTCOMES: OutcomeReader,
     formats.HAZARDS: HazardReader,
 }
-_FOR_RECORDS = ("columns", "brands", "join")
-_FOR_TABLES = ("time_unit", "first_events", "sum_repeats")
+# The settings that only some formats use, and the readers of those.
+_MEANT_FOR = (
+    ("records", RecordReader, ("columns", "brands", "join")),
+    ("summaries", (OutcomeReader, HazardReader), ("time_unit", "first_events")),
+    ("count tables", (CmrReader, OutcomeReader, HazardReader), ("sum_repeats",)),
+)
 
 
 class Reading(NamedTuple):
@@ -142,13 +146,11 @@ def _tables(
 
 
 def _unused_settings(reader: FormatReader, settings: Settings) -> list[str]:
-    is_table = type(reader) in _TABLE_READERS.values()
-    names = _FOR_RECORDS if is_table else _FOR_TABLES
-    meant_for = "records" if is_table else "count tables"
     return [
         f"The setting '{name}' is for {meant_for}, and changes nothing here."
+        for meant_for, readers, names in _MEANT_FOR
         for name in names
-        if getattr(settings, name)
+        if getattr(settings, name) and not isinstance(reader, readers)
     ]
 
 

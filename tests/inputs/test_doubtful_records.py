@@ -14,6 +14,7 @@ from kcor_fast import KcorError, Settings
 from kcor_fast.core.weeks import parse_week
 from kcor_fast.inputs import read, read_with_censoring
 from kcor_fast.inputs.files import delimited
+from kcor_fast.inputs.files.contents import Contents
 from kcor_fast.inputs.records import ids
 
 from .helpers import (
@@ -134,6 +135,30 @@ def test_a_death_for_everyone_gets_a_warning(tmp_path):
     people = [x for x in some_people() if x.death is not None]
     said = warnings_of(save(tmp_path / "a.csv", krf_rows(people)))
     assert f"All {len(people)} people have a date of death" in said
+    said = warnings_of(save(tmp_path / "a.csv", krf_rows([*people, Person(1940)])))
+    assert f"{len(people)} of {len(people) + 1} people have a date of death" in said
+
+
+def test_a_second_header_is_named_as_the_cause(tmp_path):
+    rows = krf_rows(some_people())
+    assert "repeats the header" in refusal(save(tmp_path / "a.csv", rows + rows), enroll=ENROLL)
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "uint64"])
+def test_long_ids_of_a_pandas_frame_keep_their_digits(dtype):
+    pandas = pytest.importorskip("pandas")
+    header, *rows = krf_rows(some_people())
+    frame = pandas.DataFrame(rows, columns=header)
+    expected = read(frame, SETTINGS)
+    frame["ID"] = pandas.array([10**18 + i for i in range(len(rows))], dtype)
+    assert not warnings_of(frame)
+    assert_same(read(frame, Settings(enroll=ENROLL, columns=["id=ID"])), expected)
+
+
+def test_a_sheet_that_is_named_as_a_copy_gets_a_warning():
+    contents = Contents("a.xlsx")
+    contents.doubt_copies(["North", "Copy of North", "north_old", "South old", "Old"], "a.xlsx")
+    assert [each.split("'")[1] for each in contents.warnings] == ["Copy of North", "north_old"]
 
 
 @pytest.fixture

@@ -192,6 +192,12 @@ def test_a_companion_is_used_or_named(read_text, tmp_path, yaml, given, weeks, w
     assert (warning or "s.yaml says") in said
 
 
+@pytest.mark.parametrize("name", ["s.meta.yaml", "s_metadata.yml", "metadata.yaml"])
+def test_a_companion_is_found_under_other_names(read_text, tmp_path, name):
+    save(tmp_path / name, "time_unit: month")
+    assert f"{name} says" in read_text(constant_risk(3, 7)).provenance.notes[0]
+
+
 def test_a_unit_that_cannot_be_read_is_refused(tmp_path):
     save(tmp_path / "s.yaml", "t_unit: quarters")
     assert "counts t in quarters" in refusal(save(tmp_path / "s.csv", constant_risk(3, 7)))

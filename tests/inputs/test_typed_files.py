@@ -159,4 +159,4 @@ def test_typed_columns_stay_typed(tmp_path):
     frame = PEOPLE.cast({"Town": pl.Categorical, "DeathDate": pl.Datetime})
     sheet, request = table_in(write(tmp_path, "parquet", frame)), Request.of([1, 2, 3])
     assert cells_of(sheet, request).dtypes == [pl.Int64, pl.Categorical, pl.Date]
-    assert sheet.scan(request).collect().rows() == PEOPLE[:, 1:4].rows()
+    assert cells_of(sheet, request).rows() == PEOPLE[:, 1:4].rows()

@@ -8,6 +8,8 @@ from ...settings.files import read_yaml
 from .archives import file_errors, open_zipped
 
 YAML_SUFFIXES = (".sidecar.yaml", ".sidecar.yml", ".yaml", ".yml")
+# A summary's producer may name its YAML so, after the table's own name.
+_LOOSE_NAMES = ("meta", "metadata", "companion", "config", "manifest")
 _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 
 
@@ -18,20 +20,23 @@ class Companion(NamedTuple):
     content: dict[str, Any]
 
 
-def find_companion(path: Path, inside: str | None) -> Companion | None:
+def find_companion(path: Path, inside: str | None, loosely: bool = False) -> Companion | None:
     """A member's own companion comes before the one beside its archive."""
     if inside:
         with file_errors(str(path)), zipfile.ZipFile(path) as archive:
-            for name in map(str, _candidates(PurePosixPath(inside))):
+            for name in map(str, _candidates(PurePosixPath(inside), loosely)):
                 if name in archive.namelist():
                     open_zipped(archive, name, str(path)).close()
                     content = read_yaml(cast(Path, zipfile.Path(archive, name)))
                     return Companion(f"{path}: {name}", content)
-    beside = next(filter(Path.is_file, _candidates(path)), None)
+    beside = next(filter(Path.is_file, _candidates(path, loosely)), None)
     return Companion(str(beside), read_yaml(beside)) if beside else None
 
 
-def _candidates(data: _AnyPath) -> list[_AnyPath]:
+def _candidates(data: _AnyPath, loosely: bool) -> list[_AnyPath]:
     """For people.csv.gz, names that start with people.csv.gz, people.csv and people."""
-    stems = (data.name, data.stem, PurePath(data.stem).stem)
+    stems = [data.name, data.stem, PurePath(data.stem).stem]
+    if loosely:
+        stems += [stem + mark + word for stem in stems for mark in "._-" for word in _LOOSE_NAMES]
+        stems += ["metadata", "companion"]
     return [data.with_name(stem + suffix) for stem in stems for suffix in YAML_SUFFIXES]

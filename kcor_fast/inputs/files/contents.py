@@ -51,13 +51,15 @@ class Contents:
         if warn:
             self.warnings.append(f"{name} is skipped: {reason}. {remedy}".strip())
 
-    def doubt_numbered_copies(self, names: Collection[str], prefix: str) -> None:
-        """A name like 'people (2)' is given to copies, but also to the parts of a table."""
+    def doubt_copies(self, names: Collection[str], prefix: str) -> None:
+        """A name like 'people (2)' or 'people old' is given to copies, but also to parts."""
+        by_lower = {name.lower(): name for name in names}
         self.warnings += [
             f"{prefix}: '{name}' is named like a copy of '{original}', and both are counted. "
             "If it is one, choose with --sheet."
             for name in names
-            if (original := _NUMBERED.sub("", name)) != name and original in names
+            for bare in [_COPY_WORD.sub("", _NUMBERED.sub("", name.lower())).strip(" _-")]
+            if bare != name.lower().strip(" _-") and (original := by_lower.get(bare))
         ]
 
     @property
@@ -105,7 +107,7 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
     for name, reason in copies.items():
         contents.skip(f"{contents.name}: {name}", reason, True, "--sheet chooses the members.")
     kept = [name for name in tables if name not in copies]
-    contents.doubt_numbered_copies(kept, contents.name)
+    contents.doubt_copies(kept, contents.name)
     return kept
 
 

@@ -41,9 +41,6 @@ class FrameTable(SourceTable):
         super().__init__(name, self._schema.names(), member)
         self._frame = frame
 
-    def scan(self, request: Request) -> pl.LazyFrame:
-        return self._columns(request.columns).select(map(self._plain, request.columns))
-
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
         with polars_errors(self.name), closing(read_ahead(self._decode(request))) as blocks:
             for block, share in blocks:
@@ -51,7 +48,7 @@ class FrameTable(SourceTable):
                 advance(share)
 
     def _decode(self, request: Request) -> Generator[tuple[RowBlock, float], None, None]:
-        wanted, start = self.scan(request), 0
+        wanted, start = self._columns(request.columns).select(map(self._plain, request.columns)), 0
         height = wanted.select(pl.len()).collect().item()
         for cells in self._batches(wanted, height):
             if cells.height:
@@ -145,7 +142,10 @@ class PandasTable(SourceTable):
 
 
 def _from_pandas(column: Any) -> pl.Series:
-    if column.dtype.kind in "iuf":
+    # A float would round a long ID.
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return pl.Series(column.to_numpy(dtype=f"{column.dtype.kind}8"))
+    if column.dtype.kind == "f":
         return pl.Series(column.to_numpy(dtype=float, na_value=float("nan")), nan_to_null=True)
     codes, values = column.factorize()
     # A missing value has the code -1, and so takes the last text.

@@ -96,7 +96,6 @@ class SourceTable(ABC):
         self.name = name
         self.header = tuple(cell.strip() for cell in header)
         self.member = member
-        self.path = member.path if member else None
         self.title = ""
         self.empty_rows = 0
         self.warnings: list[str] = []
@@ -105,10 +104,6 @@ class SourceTable(ABC):
     @abstractmethod
     def blocks(self, request: Request, advance: Advance) -> Iterator["RowBlock"]:
         """The rows under the header. `advance` is told each further share of the sheet."""
-
-    def scan(self, request: Request) -> pl.LazyFrame | None:
-        """The columns of `blocks` with every row, empty or not, if polars can scan the table."""
-        return None
 
     def value_labels(self, column: int) -> dict[str, str]:
         """What a statistics package says that the column's codes stand for."""
@@ -125,8 +120,9 @@ class SourceTable(ABC):
             "Add a first row that names the columns."
         )
 
-    def companion(self) -> Companion | None:
-        return find_companion(self.member.path, self.member.inside) if self.member else None
+    def companion(self, loosely: bool = False) -> Companion | None:
+        member = self.member
+        return find_companion(member.path, member.inside, loosely) if member else None
 
     def find(self, *names: str) -> int | None:
         """The position of the first of these columns that the sheet has."""
@@ -226,4 +222,6 @@ class RowBlock:
         cell = quoted(str(value)) if value is not None and str(value).strip() else "the empty cell"
         if is_date and abs(cells.to_physical().item()) > limits.FARTHEST_DAYS // 2:
             cell = "a day thousands of years away"
+        if isinstance(value, str) and value.strip() == self.sheet.header[column]:
+            cause = "repeats the header, as where files were pasted together. Give them one by one"
         return KcorError(f"{self.sheet.name_cell(int(self.rows[index]), column)}: {cell} {cause}.")

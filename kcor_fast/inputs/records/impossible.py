@@ -15,6 +15,7 @@ from .roles import numbered
 _OLDEST = 115
 _SHORTLY = 4  # weeks
 _ENOUGH_PEOPLE = 20
+_NEARLY_ALL = 0.98
 
 
 class ImpossibleRecords:
@@ -45,9 +46,11 @@ class ImpossibleRecords:
                 f"{_people(counts['hidden'])} an exit up to {_SHORTLY} weeks before their death, "
                 "which is then not counted. If the death caused the exit, empty that exit."
             )
-        if counts["dead"] == counts["people"] >= _ENOUGH_PEOPLE:
+        dead, people = counts["dead"], counts["people"]
+        if people >= _ENOUGH_PEOPLE and dead >= _NEARLY_ALL * people:
+            share = "All" if dead == people else f"{dead:,} of"
             yield (
-                f"All {counts['people']:,} people have a date of death. If the column is the end "
+                f"{share} {people:,} people have a date of death. If the column is the end "
                 "of follow-up, give it as --column exit=NAME, with --column event=NAME for deaths. "
                 "A register of deaths alone lacks the survivors that cohorts need."
             )

@@ -79,7 +79,7 @@ class NoteRows:
 
     def _report(self, block: RowBlock, index: int, count: int) -> None:
         self.rows += count
-        more = f" Neither are the {count - 1} rows after it." if count > 1 else ""
+        more = f" Neither is the rest of the table, {count} rows in all." if count > 1 else ""
         self.warnings.append(
             f"{block.sheet.name_cell(int(block.rows[index]))} looks like a note, and is not "
             f"counted as a person.{more}"

@@ -36,7 +36,6 @@ class CmrReader(WeeklyReader):
         labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth")]
         columns = [week, dose, *labels, *counts.values()]
         block = self._whole(sheet, columns, [*groups, *keys, *others, outcome], advance)
-        self._warn_of_unused(sheet)
 
         enrollment = self._enrollment_weeks(block)
         if UNDATED in enrollment[:1]:
@@ -67,13 +66,6 @@ class CmrReader(WeeklyReader):
             self.outcome = counted.pop()
             if not asked:
                 self.warnings.append(f"{block.sheet.name} counts the outcome {self.outcome} only.")
-
-    def _warn_of_unused(self, sheet: SourceTable) -> None:
-        for name in ("time_unit", "first_events"):
-            if getattr(self.settings, name):
-                self.warnings.append(
-                    f"The setting '{name}' is for summaries, and changes nothing here."
-                )
 
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         self._leave_out(kept, rows["t"].to_numpy() < 0, "before enrollment")

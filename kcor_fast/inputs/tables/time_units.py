@@ -37,7 +37,7 @@ class Unit(NamedTuple):
 def find_unit(sheet: SourceTable, given: str | None) -> Unit:
     """The unit from --time-unit, else from the table's companion YAML, else weeks."""
     try:
-        companion = sheet.companion()
+        companion = sheet.companion(loosely=True)
     except KcorError as error:
         return _unit(given, f"The YAML beside {sheet.name} is not used. {error}")
     if companion is None:
