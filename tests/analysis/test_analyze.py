@@ -154,7 +154,7 @@ def test_an_enrollment_without_quiet_weeks_does_not_stop_the_others():
 
 @given(
     st.integers(0, 10**6),
-    st.sampled_from(METHODS),
+    st.sampled_from(list(METHODS)),
     st.integers(3, 40),
     st.sampled_from([0, 3, 60, 10**4, 10**9]),
     st.sampled_from([0, 1e-4, 0.05, 0.9]),

@@ -144,7 +144,7 @@ def test_the_national_table_fits_one_screen_and_the_next_command_runs(reference_
     table, out = reference_dir / "data" / "czech_cohorts_2021_24.csv.gz", tmp_path / "a b"
     flags = ["--preset", "czech", "--enroll", "2021-24", "--replicates", 64, "--no-report"]
     text = invoke("run", table, *flags, "--out", out)
-    assert fits_the_screen(text, 39) and text.index("2 against 0: KCOR") < text.index("1920-1929")
+    assert fits_the_screen(text, 39) and text.index("2 against 0: KCOR") < text.index("1940-1949")
     assert "depends on: selection, wave factor (KCOR is 1 at 1.03), anchor" in text
     command = re.search(r"(?m)^  kcor (.*)", text.replace("\\\n", ""))[1]
     invoke(*shlex.split(command))
