@@ -13,7 +13,7 @@ import pytest
 from kcor_fast import KcorError, Settings
 from kcor_fast.core.weeks import parse_week
 from kcor_fast.inputs import read, read_with_censoring
-from kcor_fast.inputs.files import delimited
+from kcor_fast.inputs.files import dataframes, delimited
 from kcor_fast.inputs.files.contents import Contents
 from kcor_fast.inputs.records import ids
 
@@ -97,6 +97,13 @@ def test_statistics_under_the_table_are_nobody(tmp_path, footer):
     table = read(save(tmp_path / "a.csv", f"{text}{footer}\n"), SETTINGS)
     assert_same(table, read(save(tmp_path / "clean.csv", text), SETTINGS))
     assert table.provenance.left_out["note, not a person"] == len(footer.splitlines())
+
+
+def test_a_note_may_fill_a_block_of_its_own(monkeypatch):
+    monkeypatch.setattr(dataframes, "BLOCK_ROWS", 300)
+    header, *rows = krf_rows(some_people())
+    frame = pl.DataFrame([*rows, ["Mean", "1954.3", *[""] * 6]], header, orient="row")
+    assert_same(read(frame, SETTINGS), read(frame.head(300), SETTINGS))
 
 
 def test_a_row_of_units_is_nobody(tmp_path):

@@ -15,7 +15,15 @@ from ..files.source_table import RowBlock
 from .columns import Column, cell_texts
 from .labels import UNKNOWN, Codebook, Codes, as_whole, is_missing, plain
 from .placeholders import SMALLEST_PILE, Frequencies, missing_flag, stands_for_none
-from .spellings import TIME, bare, counted_day, day_count, iso_day, spelled_day, spelled_month
+from .spellings import (
+    bare,
+    counted_day,
+    day_count,
+    iso_day,
+    spelled_day,
+    spelled_month,
+    without_times,
+)
 
 BirthYears = tuple[int, int]
 
@@ -48,7 +56,9 @@ class BirthColumn:
         self._name = ""
         self._takes_words = words
         self.word = ""
-        self._column = None if position is None else Column(position, self._code, np.intp, TIME)
+        self._column = (
+            None if position is None else Column(position, self._code, np.intp, without_times)
+        )
         self._origin: str | None = None
         self._is_origin_settled = settings.date_origin is None
         self._frequencies = Frequencies(len(_YEARS) ** 2)  # a code for any band

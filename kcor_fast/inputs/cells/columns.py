@@ -86,19 +86,23 @@ class Column:
     """Reads one column, block after block, through a cache of the values of its cells.
 
     `parse` gets '' for an empty cell, and raises ValueError with the rest of a sentence that starts
-    with the cell. `noise` matches a part that could make every cell distinct, and that `parse`
-    ignores but for its first group.
+    with the cell. `denoise` removes a part of texts that `parse` ignores, and that could make every
+    cell distinct.
     """
 
     _cache: _DirectCache | _HashCache
 
     def __init__(
-        self, position: int, parse: Callable[[str], Any], dtype: DTypeLike, noise: str = ""
+        self,
+        position: int,
+        parse: Callable[[str], Any],
+        dtype: DTypeLike,
+        denoise: Callable[[pl.Series], pl.Series] | None = None,
     ) -> None:
         self._position = position
         self._parse = parse
         self._dtype = np.dtype(dtype)
-        self._noise = noise
+        self._denoise = denoise
         self._is_noisy = False
         self._known: dict[int, Any] = {}
         # Holding a series keeps the codes of its categories from being given out again.
@@ -128,7 +132,8 @@ class Column:
         self._known.clear()
 
     def _look_up(self, cells: pl.Series, block: RowBlock, rows: Positions | None) -> NDArray[Any]:
-        keys = self._cache.keys(cells.str.replace(self._noise, "$1") if self._is_noisy else cells)
+        denoise = self._denoise if self._is_noisy and cells.dtype == pl.String else None
+        keys = self._cache.keys(denoise(cells) if denoise else cells)
         values, is_missed = np.empty(len(keys), self._dtype), np.empty(len(keys), np.bool_)
         for start in range(0, len(keys), _STRETCH):
             part = slice(start, start + _STRETCH)
@@ -158,8 +163,8 @@ class Column:
         return values
 
     def _make_room(self, distinct: pl.Series) -> None:
-        may_be_noisy = self._noise and not self._is_noisy and distinct.dtype == pl.String
-        if may_be_noisy and distinct.str.contains(self._noise).any():
+        may_be_noisy = not self._is_noisy and distinct.dtype == pl.String
+        if may_be_noisy and self._denoise and (self._denoise(distinct) != distinct).any():
             self._is_noisy = True
         else:
             self._use(_HashCache(self._dtype, 20 if len(distinct) > _MANY_TEXTS else 16))

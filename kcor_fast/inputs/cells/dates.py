@@ -16,13 +16,13 @@ from .columns import Column
 from .placeholders import Frequencies, missing_flag, stands_for_none
 from .spellings import (
     EXCEL_ORIGIN,
-    TIME,
     bare,
     counted_day,
     day_count,
     iso_day,
     spelled_day,
     spelled_month,
+    without_times,
 )
 
 Weeks = NDArray[np.int16]
@@ -72,7 +72,7 @@ class DateColumn:
         self._required = required
         self._day_zero = EXCEL_ORIGIN
         self._days_a_unit = 1 if days else 7
-        self._column = Column(position, self._value, np.int32 if days else np.int16, TIME)
+        self._column = Column(position, self._value, np.int32 if days else np.int16, without_times)
 
     def read(self, block: RowBlock) -> NDArray[Any]:
         self.title = block.sheet.header[self._position]

@@ -4,10 +4,10 @@ import re
 from datetime import date, timedelta
 from typing import NamedTuple
 
+import polars as pl
+
 from .labels import as_whole, plain
 
-# The group keeps what precedes the time, which is no letter: 09OCT21:00:00 has no T21:00:00.
-TIME = r"([^A-Za-z])[Tt :]+\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
 EXCEL_ORIGIN = date(1899, 12, 30)
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -31,7 +31,9 @@ _MONTHS_ALONE = [
         r"(?P<m>0?[1-9]|1[0-2])[-/.](?P<y>\d{4})",
     )
 ]
-_TIME = re.compile(TIME)
+_CLOCK = r"\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
+# The T of 09OCT21:00:00 starts no time of day.
+_TIME = re.compile(rf"(?<![a-z])[t :]+{_CLOCK}")
 _ISO_DAY = re.compile(r"[12]\d{3}-\d\d-\d\d", re.ASCII)
 # 22,445 may have a thousands separator, so it is none.
 _DAY_COUNT = re.compile(r"[+-]?(?![1-9]\d?[.,]\d{3}$)\d{1,7}(?:[.,]\d*)?")
@@ -55,7 +57,13 @@ class Spelled(NamedTuple):
 
 def bare(text: str) -> str:
     """The plain text without a time of day."""
-    return _TIME.sub(r"\1", plain(text)) if ":" in text else plain(text)
+    return _TIME.sub("", plain(text)) if ":" in text else plain(text)
+
+
+def without_times(cells: pl.Series) -> pl.Series:
+    """Texts that are equal only where the cells' bare texts are. polars cannot look behind."""
+    has_october = cells.str.contains_any(["ct", "CT", "cT", "Ct"]).any()
+    return cells.str.replace(f"[{'' if has_october else 'Tt'} :]+{_CLOCK}", "")
 
 
 def iso_day(text: str) -> date | None:

@@ -9,7 +9,7 @@ from .archives import file_errors, open_zipped
 
 YAML_SUFFIXES = (".sidecar.yaml", ".sidecar.yml", ".yaml", ".yml")
 # A summary's producer may name its YAML so, after the table's own name.
-_LOOSE_NAMES = ("meta", "metadata", "companion", "config", "manifest")
+_LOOSE_NAMES = ("meta", "metadata", "companion", "manifest")
 _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 
 
@@ -20,7 +20,7 @@ class Companion(NamedTuple):
     content: dict[str, Any]
 
 
-def find_companion(path: Path, inside: str | None, loosely: bool = False) -> Companion | None:
+def find_companion(path: Path, inside: str | None, loosely: bool = True) -> Companion | None:
     """A member's own companion comes before the one beside its archive."""
     if inside:
         with file_errors(str(path)), zipfile.ZipFile(path) as archive:

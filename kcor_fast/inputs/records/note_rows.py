@@ -36,6 +36,7 @@ class NoteRows:
         self.rows = 0
         self.warnings: list[str] = []
         self._ids = ids
+        self._earlier: list[str | None] = []  # first cells of the last block that ended in a person
         self._values = {
             at for role, at in roles.items() if is_date(role) or role in ("birth", "age", "event")
         }
@@ -60,6 +61,11 @@ class NoteRows:
                 yield self._without_units(held) if is_first else held
                 is_first = False
             held = block
+            # Holding a block back costs memory, and is needless if it ends in a person.
+            if len(block) >= 2 * _MOST_ROWS and not self._doubtful_end(block.cells):
+                yield self._without_units(block) if is_first else block
+                self._earlier = block[0].tail(_ROWS_TO_COMPARE).cast(pl.String).to_list()
+                held, is_first = None, False
         if held is not None:
             held = self._without_footer(held)
             if len(held := self._without_units(held) if is_first else held):
@@ -86,14 +92,10 @@ class NoteRows:
         )
 
     def _notes_at_end(self, cells: pl.DataFrame, most: int) -> int:
-        if cells.schema.get("0") != pl.String:
+        if not (rows := self._doubtful_end(cells, min(most, cells.height - (not self._earlier)))):
             return 0
-        last = cells.tail(min(most, cells.height - 1)).cast(pl.String).fill_null("").to_dicts()
-        blank = takewhile(self._may_be_note, reversed(last))
-        if not (rows := list(blank)[::-1]):
-            return 0
-        texts = cells["0"].head(-len(rows)).drop_nulls().str.strip_chars().str.head(200)
-        others = set(texts) - {""}
+        texts = [*self._earlier, *cells["0"].head(-len(rows))]
+        others = {text.strip()[:200] for text in texts if text} - {""}
         for index, row in enumerate(rows):
             text = row["0"].strip()[:200]
             has_id = any(_CODE.fullmatch(row[str(at)]) for at in self._ids if at)
@@ -102,6 +104,13 @@ class NoteRows:
             if not (has_id or is_empty or text in others) and self._is_note(text, others):
                 return len(rows) - index
         return 0
+
+    def _doubtful_end(self, cells: pl.DataFrame, most: int = 1) -> list[dict[str, str]]:
+        """The last rows that may be notes, as texts."""
+        if cells.schema.get("0") != pl.String:
+            return []
+        last = cells.tail(most).cast(pl.String).fill_null("").to_dicts()
+        return list(takewhile(self._may_be_note, reversed(last)))[::-1]
 
     def _may_be_note(self, row: dict[str, str]) -> bool:
         if _STATISTIC.fullmatch(row["0"][:200]):
