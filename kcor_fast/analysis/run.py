@@ -1,5 +1,7 @@
 """`analyze`: every enrollment of a table, and the record of what was done."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,14 @@ from ..cohorts.bands import as_applied, select
 from ..cohorts.table import CohortTable, Enrollment
 from ..core.errors import KcorError
 from ..results.result import Result
+from ..runtime.threads import run_side_by_side, worker_count
 from ..settings import Settings
 from .cohorts import Cohorts, gather
+from .intervals.bootstrap import MAX_BATCH
 from .plan import Plan, likelihood_plan, make_plan, require_quiet_weeks
 from .quiet_windows.search import with_proposed_windows
 from .record import describe, record
-from .tables.enrollment import enrollment_tables
+from .tables.enrollment import TablesByName, enrollment_tables
 from .unapplied_settings import unapplied
 
 _LAST_FLAGGED_BIRTH_YEAR = 1969
@@ -39,15 +43,25 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
         (52, 'identified')
     """
     planned, warnings = plan_enrollments(table, settings)
-    tables, described = [], []
-    for _, cohorts, plan in planned:
-        cross_checked = cohorts.has_counts and settings.diagnostics
-        tables.append(
-            enrollment_tables(cohorts, plan, likelihood_plan(plan) if cross_checked else None)
-        )
-        described.append(describe(plan) | _quality(cohorts, tables[-1]["fits"], plan))
+    # Unless replicates are many, half of the time is Python, beside which only kernels can run.
+    workers = worker_count(settings.jobs)
+    at_once = min(workers, len(planned), 2 if settings.replicates <= MAX_BATCH else 1)
+    tasks = [partial(_tables, cohorts, plan, workers // at_once) for _, cohorts, plan in planned]
+    # Later enrollments have more levels, and the longest should not be the last to start.
+    tables = run_side_by_side(tasks[::-1], at_once, "Enrollments")[::-1]
+    described = [
+        describe(plan) | _quality(cohorts, own["fits"], plan)
+        for (_, cohorts, plan), own in zip(planned, tables, strict=True)
+    ]
     whole = {name: pl.concat(each[name] for each in tables) for name in tables[0]}
-    return Result(whole, record(table, plan.settings, described, warnings))
+    return Result(whole, record(table, planned[-1][2].settings, described, warnings))
+
+
+@np.errstate(all="ignore")  # each thread has its own
+def _tables(cohorts: Cohorts, plan: Plan, jobs: int) -> TablesByName:
+    plan = replace(plan, settings=plan.settings.replace(jobs=jobs))
+    cross_checked = cohorts.has_counts and plan.settings.diagnostics
+    return enrollment_tables(cohorts, plan, likelihood_plan(plan) if cross_checked else None)
 
 
 def plan_enrollments(

@@ -11,8 +11,8 @@ import typer
 from ..core.errors import KcorError
 from ..core.version import __version__
 from ..runtime import progress
-from ..runtime.memory import reuse_memory
 from ..runtime.threads import GC_THRESHOLD
+from ..runtime.tuning import tune_libraries
 from .commands.aggregate import aggregate
 from .commands.batch import batch
 from .commands.combine import combine
@@ -80,7 +80,7 @@ _NOTICES = _Notices()
 def main() -> None:
     # Collecting while the libraries load, and again at exit, would take a fifth of a short run.
     gc.set_threshold(GC_THRESHOLD)
-    reuse_memory()
+    tune_libraries()
     forgive_streams()
     for package in ("kcor_fast", "kcor_kernels"):
         logging.getLogger(package).addHandler(_NOTICES)

@@ -1,10 +1,14 @@
 """Spreading work over cores."""
 
 import os
+import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import TypeVar
+
+from . import progress
 
 # Collecting garbage as often as Python does would slow the loading of the libraries.
 GC_THRESHOLD = 200_000
@@ -38,3 +42,30 @@ def run_in_threads(tasks: Iterable[Callable[[], _Outcome]], jobs: int | None) ->
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def run_side_by_side(
+    tasks: Sequence[Callable[[], _Outcome]], jobs: int, description: str
+) -> list[_Outcome]:
+    """For long tasks that report progress. After Ctrl-C or an error, a report ends its task."""
+    if jobs == 1:
+        return [task() for task in tasks]
+    abandoned = threading.Event()
+
+    def go_on(amount: float) -> None:
+        if abandoned.is_set():
+            raise CancelledError
+
+    def run(task: Callable[[], _Outcome]) -> _Outcome:
+        with progress.shown_on(lambda description, total: nullcontext(go_on)):
+            return task()
+
+    with progress.track(description, len(tasks)) as advance, ThreadPoolExecutor(jobs) as pool:
+        try:
+            outcomes = []
+            for outcome in pool.map(run, tasks):
+                outcomes.append(outcome)
+                advance(1)
+            return outcomes
+        finally:
+            abandoned.set()

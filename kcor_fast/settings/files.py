@@ -1,33 +1,39 @@
 """Reading YAML files: settings, sidecars and sweep grids."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
-
-import yaml
 
 from ..core.errors import KcorError
 
 
-class _TextLoader(yaml.BaseLoader):
+@cache
+def _text_loader() -> Any:
     """Leaves every value as text, since YAML would read 2021_24 and 20:40 as numbers."""
+    import yaml
 
-    def construct_scalar(self, node: Any) -> Any:
-        value = super().construct_scalar(node)
-        return None if node.style is None and value in ("", "~", "null") else value
+    class TextLoader(yaml.BaseLoader):
+        def construct_scalar(self, node: Any) -> Any:
+            value = super().construct_scalar(node)
+            return None if node.style is None and value in ("", "~", "null") else value
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(None, None, f"'{key.value}' repeats", key.start_mark)
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
+        def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+            seen = set()
+            for key, _ in node.value:
+                if (name := str(key.value)) in seen:
+                    raise yaml.MarkedYAMLError(None, None, f"'{name}' repeats", key.start_mark)
+                seen.add(name)
+            return super().construct_mapping(node, deep)
+
+    return TextLoader
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """The file's mapping, with each value as text, None, or lists and mappings of those."""
+    import yaml  # most runs have no YAML file, and need not wait for this
+
     try:
-        content = yaml.load(path.read_bytes(), _TextLoader)
+        content = yaml.load(path.read_bytes(), _text_loader())
     except OSError as error:
         raise KcorError(f"{path}: cannot read it ({error.strerror}). Check the path.") from error
     except yaml.MarkedYAMLError as error:

@@ -117,7 +117,7 @@ def _refuse_piles(columns: Collection[DateColumn]) -> None:
         is_pile = counts[week] >= (1 if week in epochs else SMALLEST_PILE) and counts[week] > near
         if not (is_pile and others.any()):
             continue
-        first, last = np.quantile(weeks, [0.1, 0.9], weights=others, method="inverted_cdf")
+        first, last = weeks[np.searchsorted(others.cumsum() / others.sum(), [0.1, 0.9])]
         years = max(first - week, week - last) / WEEKS_A_YEAR
         for column in columns if years > _FAR_AT_NEW_YEAR else ():
             days = {day: text for day, text in _days(column).items() if _week(day) == week}

@@ -18,6 +18,8 @@ NO_ID = -1
 ZERO_BITS = 5
 _LARGEST = (1 << 62 - ZERO_BITS) - 1
 _SAMPLE = 1 << 16
+# An odd multiplier gives each whole number a hash of its own.
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
 
 _PERSON = (
     "p|pat|patient|person|persona?l?|subj|subject|usubj|participant|individual|indiv|resident"
@@ -106,6 +108,13 @@ def _is_missing(cells: pl.Series) -> NDArray[np.bool_]:
     return missing.to_numpy()
 
 
+def _hashes(cells: pl.Series) -> NDArray[np.uint64]:
+    if not cells.dtype.is_integer() or cells.dtype in (pl.Int128, pl.UInt128):
+        return cells.hash(seed=1).to_numpy()
+    numbers = (cells.fill_null(0) if cells.has_nulls() else cells).to_numpy()
+    return np.multiply(numbers, _SCATTER, dtype=np.uint64, casting="unsafe")
+
+
 class RepeatedIds:
     """Keeps the rows whose ID has a hash under a limit, which halves whenever they are too many.
 
@@ -128,7 +137,7 @@ class RepeatedIds:
 
     def add(self, cells: pl.Series, births: Codes, skipped: NDArray[np.bool_] | None) -> None:
         cells = cells if cells.dtype.is_numeric() else cells.cast(pl.String)
-        hashes = cells.hash(seed=1).to_numpy()
+        hashes = _hashes(cells)
 
         def people(rows: Codes) -> Codes:
             if len(rows) and (cells.has_nulls() or not cells.dtype.is_integer()):
