@@ -50,26 +50,29 @@ def _started(code: str) -> "subprocess.Popen[bytes]":
 
 
 def compile_half(method: str) -> None:
-    """The fits and the percentiles. The command starts with the draws, and meets these later."""
+    """The fits, then the last kernels backwards. The command starts with the first."""
     gc.disable()
     import numpy as np
 
+    from kcor_kernels.contrasts import add_to_pool, contrast
     from kcor_kernels.lanes import LANES
     from kcor_kernels.percentiles import percentile_limits
 
     from ..cohorts.table import Counts, Enrollment, Stratum
     from ..settings import Settings
-    from .cohorts import gather
-    from .estimate import estimate
+    from .lanes import Fit, Lanes
+    from .methods import solver_module
     from .plan import make_plan
 
     enrollment = Enrollment(None, (Stratum(),), ("0", "1"), Counts(*np.ones((3, 1, 2, 16))))
 
     def fit(name: str) -> None:
-        settings = Settings(method=name, quiet_windows="2:15")
-        estimate(gather(enrollment, settings), make_plan(settings, enrollment))
+        plan = make_plan(Settings(method=name, quiet_windows="2:15"), enrollment)
+        solver_module(plan.method.solver).fit(Lanes.empty(0, plan.weeks), plan, Fit.empty(0, 0))
 
     fit(method)
     logs, keys = np.zeros((2, 1, LANES), np.float32), np.empty(LANES, np.int32)
     percentile_limits(logs, 1, 0.1, 0, keys, logs[0, 0].copy(), np.empty((4, 2, 1)))
+    add_to_pool(logs[0], logs[0, 0], keys[None], keys[None])
+    contrast(logs[0], logs[0], (0, 1), np.zeros(LANES), logs)
     fit(LIKELIHOOD)

@@ -19,8 +19,8 @@ class Method:
     wave_style: str = "whole"
     k_source: str | None = None
     max_iterations: int = 200
-    # A replicate's θ need not be finer than this, which is far below the noise of the limits.
-    replicate_tolerance: float = 1e-5
+    # A replicate's fit ends with a step as short as this, and so much nearer than that.
+    replicate_tolerance: float = 2e-3
     needs_counts: bool = False
     has_delta_interval: bool = False
     fits_cumulative: bool = False
@@ -55,7 +55,6 @@ METHODS = {
     "v6": Method(solver="cumulative_squares", gompertz=False, anchor="point", fits_cumulative=True),
     LIKELIHOOD: Method(
         solver="likelihood",
-        # The last step is taken, so a fit ends much nearer than that step was long.
         replicate_tolerance=2e-2,
         needs_counts=True,
         has_delta_interval=True,

@@ -30,7 +30,7 @@ def neutralize(cumulative: Floats, theta: Floats, weeks: Ints, logs: Singles) ->
     for. On the log scale a large θ·H cannot overflow.
     """
     blocks_per_group = logs.shape[2] // LANES
-    variance, x, result = lane_singles(), lane_singles(), lane_singles()
+    variance, total, x, result = lane_singles(), lane_singles(), lane_singles(), lane_singles()
     for block in range(len(cumulative)):
         group, place = block // blocks_per_group, block % blocks_per_group
         for lane in range(LANES):
@@ -39,12 +39,15 @@ def neutralize(cumulative: Floats, theta: Floats, weeks: Ints, logs: Singles) ->
             source = cumulative[block, weeks[row]]
             target = logs[group, row, place * LANES :]
             beyond_series = False
+            # A loop with a double in it gets vectors of half as many lanes.
             for lane in range(LANES):
-                total = np.float32(source[lane])
-                x[lane] = variance[lane] * total
-                result[lane] = single_log(total)
-                target[lane] = result[lane] + single_log_expm1_ratio(x[lane])
+                total[lane] = source[lane]
+            for lane in range(LANES):
+                x[lane] = variance[lane] * total[lane]
                 beyond_series |= x[lane] > np.float32(SINH_RANGE)
+                result[lane] = single_log(total[lane])
+            for lane in range(LANES):
+                target[lane] = result[lane] + single_log_expm1_ratio(x[lane])
             for lane in range(LANES if beyond_series else 0):
                 direct = x[lane] + single_log(np.float32(1.0 - exp(-np.float64(x[lane]))) / x[lane])
                 is_beyond = x[lane] > np.float32(SINH_RANGE)

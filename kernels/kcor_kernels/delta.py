@@ -38,6 +38,8 @@ def fit_delta(
     then climbs from 0: a large θ makes the later runs' model vanish, and with it their pull, which
     leaves a false fixed point where the first run alone would have it.
 
+    The last step, though under the tolerance, is still taken.
+
     `baseline` is (g, G). run_of[t] is NOT_FITTED, 0 for no offset, or the run; it ends at the last
     fitted week. `offsets` is [block, run − 1, LANES], and `trace`
     [block, pass, LANES] gets the θ of as many passes as it has room for.
@@ -114,9 +116,10 @@ def fit_delta(
                 restarts = first_of_several & (theta[lane] > 0.0)
                 proposal, settled = (0.0, False) if restarts else (proposal, settled)
                 low[lane], high[lane] = (NO_LOW, NO_HIGH) if restarts else (below, above)
-                moves = (active[lane] > 0.0) & (negative[lane] == 0.0) & (not settled)
+                steps = (active[lane] > 0.0) & (negative[lane] == 0.0)
+                moves = steps & (not settled)
                 passes[lane] += active[lane]
-                theta[lane] = proposal if moves else theta[lane]
+                theta[lane] = proposal if steps else theta[lane]
                 active[lane] = moves
                 remaining += moves
 

@@ -102,8 +102,10 @@ def fit_profile(
                 )
                 moves = (active[lane] > 0.0) & (not settled)
                 iterations[lane] += active[lane]
-                k[lane] = level
-                b[lane] = proposal if moves else b[lane]
+                # The last step, though under the tolerance, is still taken, and k goes with it.
+                level = max(level + follows * (proposal - b[lane]), proposal / theta_max)
+                k[lane] = level if active[lane] > 0.0 else k[lane]
+                b[lane] = proposal if active[lane] > 0.0 else b[lane]
                 active[lane] = moves
                 remaining += moves
 
