@@ -34,7 +34,7 @@ def registry_file(tmp_path_factory):
 def record():
     """Add a row to the table that scripts/bench publishes."""
 
-    def add(work, ours, baseline, baseline_name, unit="s", target=""):
+    def add(work, ours, baseline, baseline_name, unit="s"):
         _rows.append(
             {
                 "work": work,
@@ -42,7 +42,6 @@ def record():
                 "baseline": baseline,
                 "baseline_name": baseline_name,
                 "unit": unit,
-                "target": target,
             }
         )
 

@@ -32,7 +32,7 @@ def markdown_rows(rows):
     for row in rows:
         ours, baseline, unit = row["ours"], row["baseline"], row["unit"]
         cells = [row["work"], figure(ours, unit), row["baseline_name"] or ""]
-        cells += [figure(baseline, unit), ratio(ours, baseline), row["target"]]
+        cells += [figure(baseline, unit), ratio(ours, baseline)]
         yield f"| {' | '.join(cells)} |"
 
 

@@ -101,27 +101,25 @@ def aggregate(out, *paths):
 def test_against_a_bare_scan(benchmark, record, registry_file):
     ours, scan = partial(read, registry_file, SETTINGS), partial(scan_only, registry_file)
     assert ours().provenance.rows_read == pytest.approx(12.6e6, rel=0.01)
-    record(WORK, *in_turns(benchmark, ours, scan, rounds=3), "bare polars scan", target="1.5×")
+    record(WORK, *in_turns(benchmark, ours, scan), "bare polars scan")
 
 
-@pytest.mark.parametrize(
-    ("form", "rounds", "target"), [("CSV", 3, ""), ("Parquet", 7, "1×; aim 0.6×")]
-)
-def test_against_duckdb(benchmark, record, saved_as, tmp_path, form, rounds, target):
+@pytest.mark.parametrize(("form", "rounds"), [("CSV", 3), ("Parquet", 21)])
+def test_against_duckdb(benchmark, record, saved_as, tmp_path, form, rounds):
     path = saved_as(f".{form.lower()}")
     ours, theirs = tmp_path / "ours.parquet", tmp_path / "theirs.parquet"
     runs = partial(kcor, *aggregate(ours, path)), partial(python, QUERY, path, theirs)
     times = in_turns(benchmark, *runs, rounds=rounds)
     assert_same_counts(ours, theirs)
-    record(f"{WORK}, from {form}, whole process", *times, "DuckDB", target=target)
+    record(f"{WORK}, from {form}, whole process", *times, "DuckDB")
 
 
 def test_gzip_against_plain_text(benchmark, record, saved_as, tmp_path):
     packed, plain = tmp_path / "packed.csv", tmp_path / "plain.csv"
     runs = aggregate(packed, saved_as(".csv.gz")), aggregate(plain, saved_as(".csv"))
-    times = in_turns(benchmark, *(partial(kcor, *each) for each in runs), rounds=3)
+    times = in_turns(benchmark, *(partial(kcor, *each) for each in runs), rounds=7)
     assert packed.read_bytes() == plain.read_bytes()
-    record(f"{WORK}, from gzip, whole process", *times, "plain CSV", target="1.25×; aim 1.1×")
+    record(f"{WORK}, from gzip, whole process", *times, "plain CSV")
 
 
 def test_against_pandas(benchmark, record, registry_file):
@@ -135,7 +133,7 @@ def test_against_pandas(benchmark, record, registry_file):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
-@pytest.mark.parametrize(("form", "rounds"), [("CSV", 1), ("Parquet", 3)])
+@pytest.mark.parametrize(("form", "rounds"), [("CSV", 3), ("Parquet", 3)])
 def test_memory_and_ten_times_the_rows(record, saved_as, tmp_path, form, rounds):
     # Ten links to the one file stand in for 14 GB, which few machines keep in their disk cache.
     path = saved_as(f".{form.lower()}")
@@ -152,5 +150,5 @@ def test_memory_and_ten_times_the_rows(record, saved_as, tmp_path, form, rounds)
     assert pl.read_parquet(tenfold)["Dead"].equals(10 * pl.read_parquet(once)["Dead"])
     (seconds, memory), (more_seconds, more_memory) = np.median(turns, axis=0)
     work, baseline = f"126 million records in ten {form} files", "12.6 million records"
-    record(f"{work}, whole process", more_seconds, seconds, baseline, target="11×")
-    record(f"{work}, peak memory", more_memory, memory, baseline, "MB", "1 GB")
+    record(f"{work}, whole process", more_seconds, seconds, baseline)
+    record(f"{work}, peak memory", more_memory, memory, baseline, "MB")

@@ -34,5 +34,5 @@ def test_a_batch_of_small_registries(record, tmp_path):
     few, many = batch(FEW), batch(10 * FEW)
     work = f"registries of {PEOPLE:,} people, with their reports, combined"
     baseline = f"a shell loop of `kcor run`, from {LOOPED} timed runs"
-    record(f"`kcor batch`: {FEW} {work}", few, loop, baseline, target="0.25×")
-    record(f"`kcor batch`: {10 * FEW} {work}", many, few, f"{FEW} of them", target="11×")
+    record(f"`kcor batch`: {FEW} {work}", few, loop, baseline)
+    record(f"`kcor batch`: {10 * FEW} {work}", many, few, f"{FEW} of them")

@@ -48,7 +48,6 @@ def test_against_merely_drawing_the_counts(benchmark, record, national, method):
         f"Bootstrap of the national table, `{method}`, 1,000 replicates with the band, one thread",
         *in_turns(benchmark, run, draw, rounds=21),
         "`Generator.binomial` drawing its counts",
-        target="0.25×; aim 0.15×" if method in ("v7.5", "mle") else "1×; aim 0.5×",
     )
 
 
@@ -80,19 +79,14 @@ def test_one_replicate_against_scipy(benchmark, record, national, method):
 
     ours, theirs = in_turns(benchmark, run, replicate, rounds=21)
     work = f"One replicate of the national table, `{method}`"
-    record(work, ours / 1000, theirs, "the tests' NumPy/SciPy twin", target="1/1,000; aim 1/3,000")
+    record(work, ours / 1000, theirs, "the tests' NumPy/SciPy twin")
 
 
 @pytest.mark.skipif(worker_count(None) < 2, reason="needs two cores")
 def test_two_threads(benchmark, record, national):
     one, two = (prepared(national, replicates=20_000, jobs=jobs)[2] for jobs in (1, 2))
     work = "Bootstrap of the national table, 20,000 replicates, two threads"
-    record(
-        work,
-        *in_turns(benchmark, two, one, rounds=9),
-        "one thread",
-        target="0.556× (1.8× faster); aim 0.513×",
-    )
+    record(work, *in_turns(benchmark, two, one, rounds=9), "one thread")
 
 
 @pytest.mark.skipif(worker_count(None) < 2, reason="needs two cores")
@@ -115,7 +109,7 @@ def test_diagnostics(benchmark, record, national):
     )
     full()
     work = "`analyze` of the national table, 1,000 replicates, one thread"
-    record(work, *in_turns(benchmark, full, bare, rounds=9), "without diagnostics", target="1.5×")
+    record(work, *in_turns(benchmark, full, bare, rounds=9), "without diagnostics")
 
 
 def test_fading_selection(benchmark, record, national):
@@ -144,6 +138,4 @@ def test_ten_times_the_size(benchmark, record, name, size):
     small, large = synthetic_run(**{name: size}), synthetic_run(**{name: 10 * size})
     small()
     times = in_turns(benchmark, large, small, rounds=9 if name == "weeks" else 3)
-    record(
-        f"`analyze` with {10 * size:,} {name}, one thread", *times, f"{size:,} {name}", target="11×"
-    )
+    record(f"`analyze` with {10 * size:,} {name}, one thread", *times, f"{size:,} {name}")

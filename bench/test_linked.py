@@ -74,5 +74,5 @@ def test_against_duckdb(benchmark, record, tables, tmp_path):
     assert_same_counts(ours, theirs)
     peer = partial(python, JOIN, *tables, theirs)
     times = in_turns(benchmark, partial(kcor, *command), peer, rounds=3)
-    record(f"{WORK}, whole process", *times, "DuckDB", target="1.5×")
-    record(f"{WORK}, peak memory", *memory, "DuckDB", "MB", "4 GB")
+    record(f"{WORK}, whole process", *times, "DuckDB")
+    record(f"{WORK}, peak memory", *memory, "DuckDB", "MB")

@@ -1,6 +1,7 @@
 """Whole processes, from start to exit, as a user waits for them."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -40,33 +41,31 @@ def test_the_national_table(benchmark, record, national_run):
     imports = "import numba, polars"
     times = in_turns(benchmark, partial(kcor, *national_run), partial(python, imports), rounds=9)
     work = "The national table to intervals, whole process, no report"
-    record(work, *times, f"`python -c '{imports}'`", target="3×; aim 2×")
+    record(work, *times, f"`python -c '{imports}'`")
 
 
 @linux_only
-def test_a_national_registry(benchmark, record, registry_run, registry_file):
-    work = "12.6 million records to intervals, whole process, no report"
-    memory = peak_megabytes(KCOR, *registry_run)
+@pytest.mark.parametrize("with_report", [False, True])
+def test_a_national_registry(benchmark, record, registry_run, registry_file, with_report):
+    arguments = [each for each in registry_run if not (with_report and each == "--no-report")]
+    work = f"12.6 million CSV records to {'the report' if with_report else 'intervals'}"
+    memory = peak_megabytes(KCOR, *arguments)
     scan = partial(python, SCAN, registry_file)
-    times = in_turns(benchmark, partial(kcor, *registry_run), scan)
-    record(work, *times, "a process that only scans those columns", target="3×; aim 1.5×")
-    record(f"{work}, peak memory", memory, None, "", "MB", "1 GB")
+    times = in_turns(benchmark, partial(kcor, *arguments), scan, rounds=7)
+    record(f"{work}, whole process", *times, "a process that only scans those columns")
+    record(f"{work}, peak memory", memory, None, "", "MB")
 
 
 def test_the_first_compilation(benchmark, record, tmp_path):
-    demo = partial(
-        kcor, "demo", "--out", tmp_path, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    )
-    cold, _ = timed(demo)
-    benchmark.pedantic(demo, rounds=3)
-    warm = benchmark.stats["median"]
-    record(
-        "Compilation, added to the first `kcor demo`",
-        cold - warm,
-        warm,
-        "a warm demo",
-        target="20 s; aim 8 s",
-    )
+    cache = tmp_path / "cache"
+    demo = partial(kcor, "demo", cwd=tmp_path, env={**os.environ, "NUMBA_CACHE_DIR": str(cache)})
+
+    def first_demo():
+        shutil.rmtree(cache, ignore_errors=True)
+        demo()
+
+    warm, cold = in_turns(benchmark, demo, first_demo)
+    record("Compilation, added to the first `kcor demo`", cold - warm, warm, "a warm demo")
 
 
 @linux_only
@@ -75,7 +74,7 @@ def test_memory_with_many_replicates(record, national_run, replicates):
     memory = peak_megabytes(KCOR, *national_run, "--replicates", replicates)
     usual = peak_megabytes(KCOR, *national_run)
     work = f"The national table with {replicates:,} replicates, peak memory"
-    record(work, memory, usual, "1,000 replicates", "MB", "1 GB")
+    record(work, memory, usual, "1,000 replicates", "MB")
 
 
 @linux_only
@@ -94,8 +93,8 @@ def test_ctrl_c(record, job, national_run, registry_run, tmp_path):
     before = sorted(tmp_path.iterdir())
     command = [sys.executable, "-c", KCOR, *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True) as process:
-        time.sleep(2.5)
+        time.sleep(2)
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         seconds, status = timed(process.wait)
     assert (status, sorted(tmp_path.iterdir())) == (130, before)
-    record(f"From Ctrl-C to exit, during {job}", seconds, None, "", target="about 1 s")
+    record(f"From Ctrl-C to exit, during {job}", seconds, None, "")

@@ -51,5 +51,4 @@ def test_national_report(work, figures, national, benchmark, record, tmp_path):
         benchmark.stats.stats.median,
         timed(with_pyplot, panels, figures or "svg")[0],
         "the panels one by one with default pyplot",
-        target="" if figures else "0.5×",
     )

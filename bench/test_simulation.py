@@ -36,14 +36,13 @@ def test_every_study(benchmark, record, compiled, tmp_path):
             rng.binomial(people, risks, (200, *people.shape))
 
     every_study = partial(kcor, "simulate", "all", "--out", tmp_path)
-    ours, baseline = in_turns(benchmark, every_study, draw_a_million_cohorts, rounds=2)
+    ours, baseline = in_turns(benchmark, every_study, draw_a_million_cohorts, rounds=3)
     assert len(list(tmp_path.glob("*.png"))) == len(STUDIES)
     record(
         f"`kcor simulate all` with figures, whole process, {worker_count(None)} cores",
         ours,
         baseline,
         "`Generator.binomial` drawing a million cohorts of 120 weeks, one thread",
-        target="3×; aim 2×",
     )
 
 
@@ -72,7 +71,6 @@ def test_a_sweep_on_two_workers(benchmark, record, compiled, tmp_path):
         ours,
         limit,
         "this machine's limit: two one-worker sweeps of half as many, at once",
-        target="1.05×",
     )
 
 
@@ -90,5 +88,4 @@ def test_cox_on_counts(benchmark, record):
         benchmark.stats["median"],
         baseline,
         "statsmodels on the same people as rows",
-        target="1/1,000",
     )

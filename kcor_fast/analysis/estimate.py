@@ -8,7 +8,7 @@ import numpy as np
 
 from kcor_kernels import status
 from kcor_kernels.jit import Floats, Ints
-from kcor_kernels.lanes import LANES, from_lanes, to_lanes
+from kcor_kernels.lanes import LANES, aligned_empty, from_lanes, to_lanes
 
 from ..cohorts.formulas import neutralized
 from .cohorts import Cohorts
@@ -32,7 +32,7 @@ class Estimate:
         if plan == self.plan:
             return self
         given = self.lanes
-        room = np.empty((3, *given.raw.shape))
+        room = aligned_empty((3, *given.raw.shape))
         return _fitted(self.cohorts, plan, Lanes(given.at_risk, given.deaths, given.raw, *room))
 
     def repeated(self, cohorts: Ints) -> Lanes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kcor_kernels import status
 from kcor_kernels.jit import Floats, Ints
-from kcor_kernels.lanes import LANES
+from kcor_kernels.lanes import LANES, aligned_empty
 
 TRACED_PASSES = 12
 
@@ -28,7 +28,7 @@ class Lanes:
 
     @classmethod
     def empty(cls, blocks: int, weeks: int) -> "Lanes":
-        return cls(*np.empty((6, blocks, weeks, LANES)))
+        return cls(*aligned_empty((6, blocks, weeks, LANES)))
 
     def first(self, blocks: int) -> "Lanes":
         return Lanes(*(array[:blocks] for array in vars(self).values()))

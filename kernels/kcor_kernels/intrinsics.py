@@ -22,6 +22,7 @@ def stack_zeros(length: int, dtype: type) -> Callable[[], Any]:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = cgutils.alloca_once(builder, context.get_data_type(element), size=length)
+        data.align = 64
         size, step, total = (
             context.get_constant(types.intp, n) for n in (length, width, length * width)
         )

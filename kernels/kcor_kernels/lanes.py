@@ -5,6 +5,7 @@ A lane is one cohort, or one bootstrap replicate of it. Weekly arrays are shaped
 recurrences over weeks still compile to vector instructions.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,19 @@ from .jit import Floats
 Singles = NDArray[np.float32]
 
 LANES = 64
+_CACHE_LINE = 64  # bytes
 
 lane_zeros = stack_zeros(LANES, np.float64)
 lane_singles = stack_zeros(LANES, np.float32)
 lane_words = stack_zeros(LANES, np.uint32)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> Any:
+    """As `np.empty`, but at the start of a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    room: Any = np.empty(size + _CACHE_LINE, dtype)
+    start = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[start : start + size].reshape(shape)
 
 
 def to_lanes(rows: Floats) -> Floats:

@@ -1,3 +1,6 @@
+import threading
+import time
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -9,6 +12,8 @@ from kcor_fast import analyze
 from kcor_fast.analysis.intervals.limits import Intervals
 from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.analysis.tables import enrollment
+from kcor_fast.runtime import progress
+from kcor_fast.runtime.threads import run_side_by_side
 from kcor_kernels.lanes import LANES, from_lanes
 from kcor_kernels.resample import draw
 from tests.cohorts import prepared, registry, settings, survivors, table_of
@@ -79,6 +84,36 @@ def test_one_seed_gives_one_result_for_any_number_of_workers(replicates):
         assert_frame_equal(one.summary, other.summary, check_exact=True)
         assert one.run == other.run
     assert not analyze(table, settings(replicates=replicates, seed=1)).curves.equals(one.curves)
+
+
+def test_enrollments_side_by_side_give_the_tables_of_one_worker():
+    each = [registry(seed, enroll=f"2021-{20 + seed}") for seed in range(3)]
+    table = replace(each[0], enrollments=tuple(x.enrollments[0] for x in each))
+    one, four = (analyze(table, settings(replicates=100, jobs=n)) for n in (1, 4))
+    assert one.summary["enrollment"].unique(maintain_order=True).len() == 3
+    for name, rows in one._tables.items():
+        assert_frame_equal(rows, four._tables[name], check_exact=True)
+    assert one.run == four.run
+
+
+def test_an_interrupt_ends_the_tasks_that_run_side_by_side():
+    started, ended = threading.Event(), []
+
+    def interrupted():
+        started.wait()
+        raise KeyboardInterrupt
+
+    def long():
+        started.set()
+        with progress.track("", None) as advance:
+            for _ in range(2000):
+                time.sleep(0.005)
+                advance(1)
+        ended.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        run_side_by_side([interrupted, long], 2, "")
+    assert not ended
 
 
 def test_the_size_of_the_pieces_changes_nothing(monkeypatch):

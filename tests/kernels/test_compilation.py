@@ -17,6 +17,7 @@ import pytest
 
 import kcor_kernels
 from kcor_fast import analyze
+from kcor_fast.analysis.warm_up import compile_half
 from kcor_kernels.lanes import LANES
 from tests.cohorts import registry, settings
 
@@ -130,6 +131,13 @@ def test_lane_loops_use_vector_instructions_and_no_library_call(name, compiled):
     for signature in kernel.signatures:
         wanted = SCALAR_CALLS.get(name, {}), HOT_LOOPS.get(name, ARITHMETIC)
         assert not faults(kernel.py_func, signature, kernel.targetoptions, *wanted)
+
+
+@pytest.mark.parametrize("method", ["v7.5", "v6"])
+def test_the_second_process_compiles_just_what_a_run_needs(method, compiled):
+    before = {name: list(kernel.signatures) for name, kernel in KERNELS.items()}
+    compile_half(method)
+    assert {name: kernel.signatures for name, kernel in KERNELS.items()} == before
 
 
 def planted(values, out):

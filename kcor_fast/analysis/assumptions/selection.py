@@ -11,7 +11,7 @@ import numpy as np
 from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR
 from kcor_kernels.jit import Floats, Ints
-from kcor_kernels.lanes import LANES
+from kcor_kernels.lanes import LANES, aligned_empty
 
 from ...cohorts.formulas import poisson_deviance
 from ..engine import fit_lanes, log_contrasts, log_neutralized
@@ -164,7 +164,7 @@ def _multipliers(deaths: Floats, points: Ints, skip: int) -> tuple[Floats, np.nd
     rest = gaining - unselected * mean
     changes = size * np.array([-np.ones_like(rest), np.where(rest > 0, unselected / rest, 0)])
     changes = np.where(swapped, changes[::-1], changes)
-    factors = np.empty((*deaths.shape, LANES))
+    factors = aligned_empty((*deaths.shape, LANES))
     np.multiply(changes[:, :, None], fading[:, half_life].transpose(1, 0, 2), out=factors)
     factors += 1
     return factors.reshape(-1, *factors.shape[2:]), (rest > 0) | (size == 0)

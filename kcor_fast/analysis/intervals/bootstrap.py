@@ -18,12 +18,12 @@ import numpy as np
 from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, WHOLE_WEIGHT, add_to_pool, contrast, neutralize
 from kcor_kernels.jit import Floats, Ints
-from kcor_kernels.lanes import LANES, Singles
+from kcor_kernels.lanes import LANES, Singles, aligned_empty
 from kcor_kernels.percentiles import DEFINED, DEVIATION, percentile_limits
 from kcor_kernels.resample import Cells, draw, prepare_cells
 
 from ...runtime import progress
-from ...runtime.threads import run_in_threads
+from ...runtime.threads import run_in_threads, worker_count
 from ..cohorts import Cohorts
 from ..engine import corrected_cumulative, fit_lanes, transform
 from ..estimate import early_deaths
@@ -103,7 +103,8 @@ def bootstrap(cohorts: Cohorts, asked: Sequence[tuple[Plan, Ints]]) -> list[Inte
     batches = -(-replicates // MAX_BATCH)
     edges = [replicates * index // batches for index in range(batches + 1)]
     lanes = -(-edges[1] // LANES) * LANES * len(cohorts.levels)
-    strata = max(_TASK_SIZE // (lanes * plan.weeks), 1)
+    is_alone = worker_count(plan.settings.jobs) == 1  # then no load needs balancing
+    strata = max(_TASK_SIZE * (1 + is_alone) // (lanes * plan.weeks), 1)
     pieces = list(cohorts.pieces(strata))
     # Later batches draw from the same tables.
     draws_of = lru_cache(_KEPT_TABLES * (batches > 1))(partial(_draws_of, plan.settings.seed))
@@ -249,7 +250,7 @@ class _Job:
         """This thread's memory under that name. Fresh pages would cost as much as the kernels."""
         size, kept = math.prod(shape), vars(self.kept)
         if name not in kept or kept[name].size < size:
-            kept[name] = np.empty(size, dtype)
+            kept[name] = aligned_empty((size,), dtype)
         return kept[name][:size].reshape(shape)
 
 
