@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -35,7 +36,7 @@ def show_table(table: "Table", about: str | None = None) -> None:
 
 def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
     """`first` and `rest` indent the lines. A value stays on one line with its interval."""
-    text, room = _INSIDE_AN_INTERVAL.sub("\0", printable(text)), _room()
+    text, room = _INSIDE_AN_INTERVAL.sub("\0", printable(text)), line_width()
     # textwrap counts letters, and some scripts' letters take two columns.
     for width in range(room, 0, -4):
         lines = textwrap.wrap(
@@ -51,7 +52,7 @@ def packed(items: Iterable[str], separator: str) -> list[str]:
     """As many whole items on each line as fit."""
     lines: list[str] = []
     for item in items:
-        if lines and cell_len(joined := lines[-1] + separator + printable(item)) <= _room():
+        if lines and cell_len(joined := lines[-1] + separator + printable(item)) <= line_width():
             lines[-1] = joined
         else:
             lines += wrapped(item, rest="  ")
@@ -102,5 +103,7 @@ def _padded(text: str, width: int, on_the_left: bool) -> str:
     return padding + text if on_the_left else text + padding
 
 
-def _room() -> int:
-    return min(max(shutil.get_terminal_size((WIDTH, 24)).columns, 60), WIDTH)
+def line_width() -> int:
+    """What goes to a file or a pipe is the same from any terminal."""
+    columns = shutil.get_terminal_size((WIDTH, 24)).columns if sys.stdout.isatty() else WIDTH
+    return min(max(columns, 60), WIDTH)

@@ -15,7 +15,16 @@ from ..report.text.rows import row_account
 from ..report.view import View, contrast_cells, pair_of, views, whole
 from ..results.result import Result, tables_of
 from .accounting import account_lines, warning_lines
-from .printing import WIDTH, shortened, show_lines, show_table, table_lines, widest, wrapped
+from .printing import (
+    WIDTH,
+    line_width,
+    shortened,
+    show_lines,
+    show_table,
+    table_lines,
+    widest,
+    wrapped,
+)
 
 _MOST_LINES = 40
 # For the notices that come before and after: of compiling, and of the files removed and written.
@@ -64,7 +73,8 @@ def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]
     """
     run = view.run
     account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
-    room = _MOST_LINES - _NOTICE_LINES - len([*account, *warning_lines(run["warnings"])])
+    most_lines = _MOST_LINES * WIDTH // line_width()  # a narrow terminal gets no less to read
+    room = most_lines - _NOTICE_LINES - len([*account, *warning_lines(run["warnings"])])
     opening, closing = ["", *_pairs(view)], ["", *closing]
     if (spare := room - len(opening) - len(closing)) >= 0:
         strata = _strata(view, spare - 1)

@@ -152,6 +152,18 @@ def test_the_national_table_fits_one_screen_and_the_next_command_runs(reference_
     assert again == Result.load(out).settings.replace(method="mle")
 
 
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_a_narrow_terminal_keeps_the_strata(is_terminal, capsys, monkeypatch):
+    alive = [[survivors(1e5, 0.002, theta).round() for theta in (4, 2, 1)]] * 8
+    result = analyze(table_of(alive), settings(replicates=64, pairs=["1:0", "2:0", "2:1"]))
+    usual = printed(result, capsys)
+    monkeypatch.setenv("COLUMNS", "60")
+    monkeypatch.setattr("sys.stdout.isatty", lambda: is_terminal)
+    narrow = printed(result, capsys)
+    assert narrow.count("\n19") >= usual.count("\n19") == 7
+    assert (narrow != usual) == is_terminal
+
+
 @pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help_names_values_and_no_types(command):
     text = invoke(*command.split(), "--help")
