@@ -27,6 +27,16 @@ def test_counts_and_settings_give_the_stored_result(stored):
         assert set(table.columns) <= set(fresh._tables[name].columns)
 
 
+def test_a_table_of_merged_weeks_keeps_its_people_and_deaths():
+    folder = VERSIONS[1]
+    settings = Settings(config=folder / "settings.yaml")
+    merged, exact = (read(folder / f"{name}.csv", settings) for name in ("merged", "counts"))
+    ours, theirs = merged.enrollments[0].counts, exact.enrollments[0].counts
+    filled = theirs.at_risk[0, :, 0] > 0
+    assert ours.at_risk[0, :, 0] == pytest.approx(theirs.at_risk[0, filled, 0])
+    assert ours.deaths[0].sum(axis=1) == pytest.approx(theirs.deaths[0, filled].sum(axis=1))
+
+
 def test_a_stored_result_can_be_drawn(stored):
     Result.load(stored / "result").save(stored / "again", report=True, xlsx=True, jobs=1)
     assert "1930-1939" in (stored / "again" / "report.html").read_text("utf-8")
