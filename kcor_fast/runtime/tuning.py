@@ -1,7 +1,6 @@
 """How `kcor` sets up its libraries. A program that imports the package keeps its own ways."""
 
 import os
-import sys
 
 from .threads import worker_count
 
@@ -10,10 +9,9 @@ _LARGEST_REUSED = 30 << 20
 
 def tune_libraries() -> None:
     """Call it before NumPy and polars are imported."""
-    # Few pools of large pages, kept for a while, spare each block of records fresh memory.
+    # Few pools, kept for a while, spare each block of records fresh memory.
     pools = max(worker_count(None) // 2, 1)
     os.environ.setdefault("_RJEM_MALLOC_CONF", f"dirty_decay_ms:10000,narenas:{pools}")
-    os.environ.setdefault("POLARS_THP", "1" if sys.platform == "linux" else "0")
     # Text from Parquet is then decoded once, and not first into codes.
     os.environ.setdefault("POLARS_DICT_CODES", "0")
     # The matrices are tiny, and BLAS's idle threads would spin while the libraries load.
