@@ -1,5 +1,6 @@
 """Cutting a table to what the settings ask for: enrollments, follow-up and birth bands."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ from ..core.errors import KcorError
 from ..core.weeks import Moment
 from ..settings import Settings
 from ..settings.model import is_non_covid
-from .table import CohortTable, Enrollment, Floats, Stratum
+from .table import CohortTable, Enrollment, Floats, LeftOut, Stratum
 
 _APPLIED_ON_READING = (
     *("by", "columns", "join", "sheet", "outcome", "first_events", "time_unit", "sum_repeats"),
@@ -97,7 +98,17 @@ def _merged(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> Enroll
         map_weekly(enrollment, merged),
         strata=tuple(places),
         later_dosed=None if later is None else merged(later),
+        left_out=_with_dropped(enrollment, [target is None for target in targets]),
     )
+
+
+def _with_dropped(enrollment: Enrollment, is_dropped: list[bool]) -> LeftOut:
+    left_out = defaultdict(float, enrollment.left_out)
+    if enrollment.counts:
+        dropped = enrollment.counts.at_risk[is_dropped, :, 0].sum(axis=0)
+        for level in np.flatnonzero(dropped):
+            left_out["outside the birth years", enrollment.levels[level]] += float(dropped[level])
+    return dict(left_out)
 
 
 def map_weekly(enrollment: Enrollment, change: Callable[[Floats], Floats]) -> Enrollment:

@@ -14,6 +14,10 @@ Floats = NDArray[np.float64]
 
 ALL = "all"
 POOLED = "pooled"
+COVID, NON_COVID = "covid", "non-covid"
+
+# People by the reason for which they are in no cohort, and by level, which is None if unknown.
+LeftOut = Mapping[tuple[str, str | None], float]
 
 
 @dataclass(frozen=True)
@@ -38,13 +42,15 @@ class Counts:
 
     `at_risk` is counted at the start of a week. `exits` are those whom the input reports as
     leaving alive at its end. `spread` is set by `with_intervals`, in a form that can be summed and
-    cut like the counts.
+    cut like the counts. `causes` are the parts of `deaths`, by label, where all deaths are counted
+    and the input gives their causes.
     """
 
     at_risk: Floats
     deaths: Floats
     exits: Floats
     spread: Floats | None = None
+    causes: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def arrays(self) -> dict[str, Floats]:
@@ -52,7 +58,18 @@ class Counts:
 
     def map(self, change: Callable[[Floats], Floats]) -> "Counts":
         spread = None if self.spread is None else change(self.spread)
-        return Counts(change(self.at_risk), change(self.deaths), change(self.exits), spread)
+        causes = {cause: change(deaths) for cause, deaths in self.causes.items()}
+        return Counts(change(self.at_risk), change(self.deaths), change(self.exits), spread, causes)
+
+    def with_causes(self, causes: Mapping[str, Floats]) -> "Counts":
+        """With these parts of the deaths, and the rest as one more cause, unless they overlap."""
+        rest = self.deaths - sum(causes.values())
+        rounding = 1e-9 * (1 + self.deaths)
+        if causes and (rest > rounding).any() and (rest > -rounding).all():
+            opposite = {(COVID,): NON_COVID, (NON_COVID,): COVID}
+            name = opposite.get(tuple(causes), "remaining" if "other" in causes else "other")
+            causes = {**causes, name: causes.get(name, 0) + np.maximum(rest, 0)}
+        return replace(self, causes={cause: causes[cause] for cause in sort_levels(causes)})
 
     def with_intervals(self, lengths: Floats | float | None) -> "Counts":
         """Mark each week as spread from an interval of the input that is so many weeks long."""
@@ -79,6 +96,7 @@ class Enrollment:
     It has `counts`, or for a hazard summary only `hazards` [stratum, level, t], NaN where there
     are none. Records add `later_dosed` [stratum, level], the members who took another dose during
     follow-up, and on request `until_next_dose`, the counts with people censored at that dose.
+    `left_out` counts the input's other people.
     """
 
     week: int | None
@@ -88,6 +106,7 @@ class Enrollment:
     hazards: Floats | None = None
     later_dosed: Floats | None = None
     until_next_dose: Counts | None = None
+    left_out: LeftOut = field(default_factory=dict)
 
     @property
     def label(self) -> str | None:
