@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ...cohorts.formulas import weekly_hazard
-from ...cohorts.table import CohortTable, Counts, Enrollment, Floats, Stratum
+from ...cohorts.table import COVID, NON_COVID, CohortTable, Counts, Enrollment, Floats, Stratum
 from ...core.errors import KcorError
 from ...core.weeks import format_week, monday_of
 from ...settings import Settings
@@ -14,10 +14,12 @@ from ..cells.births import BirthYears, spacing
 from ..cells.labels import Codes
 from ..files.source_table import name_key
 from ..formats import ALL_CAUSE, CMR, HAZARDS, OUTCOMES, Format
+from ..tables.causes import CAUSE_PREFIX, COVID_COLUMN
 from ..tables.gathering import SPREAD_WEEKS
 from .min_count import Row
 
 _OUTCOME_NAMES = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}
+_CAUSES = f"^{CAUSE_PREFIX}.*$"
 
 
 def count_rows(table: CohortTable, group_names: Sequence[str], settings: Settings) -> pl.DataFrame:
@@ -27,6 +29,9 @@ def count_rows(table: CohortTable, group_names: Sequence[str], settings: Setting
     rows = _rows(table, strata, _count_arrays, settings)
     weeks = rows["week"].unique()
     outcome = _outcome(table, settings)
+    causes = {name: name for name in rows.select(_CAUSES).columns}
+    if causes.keys() == {CAUSE_PREFIX + COVID, CAUSE_PREFIX + NON_COVID}:
+        causes = {CAUSE_PREFIX + COVID: COVID_COLUMN}
     return _with_whole_counts(rows).select(
         "EnrollmentDate",
         pl.col("week").replace_strict(weeks, list(map(format_week, weeks))).alias("ISOweekDied"),
@@ -38,6 +43,7 @@ def count_rows(table: CohortTable, group_names: Sequence[str], settings: Setting
         *([pl.col("exits").alias("Censored")] if rows["exits"].sum() else []),
         *([] if outcome == ALL_CAUSE else [pl.lit(outcome).alias("Outcome")]),
         *_spread_column(rows),
+        *(pl.col(ours).alias(name) for ours, name in causes.items()),
     )
 
 
@@ -46,7 +52,8 @@ def outcome_rows(
 ) -> pl.DataFrame:
     strata = _stratum_columns(table, group_names, OUTCOMES)
     rows = _with_whole_counts(_rows(table, strata, _count_arrays, settings))
-    names = _OUTCOME_NAMES | {name: name for name in _spread_column(rows)}
+    further = *_spread_column(rows), *rows.select(_CAUSES).columns
+    names = _OUTCOME_NAMES | {name: name for name in further}
     return _summary(rows, strata, names, _outcome(table, settings))
 
 
@@ -96,7 +103,8 @@ def _count_arrays(enrollment: Enrollment) -> dict[str, Floats]:
     counts = _counts(enrollment)
     lengths = counts.interval_lengths
     spread = np.ones_like(counts.deaths) if lengths is None else np.maximum(lengths.round(6), 1)
-    return {**counts.arrays, SPREAD_WEEKS: spread}
+    causes = {CAUSE_PREFIX + cause: deaths for cause, deaths in counts.causes.items()}
+    return {**counts.arrays, SPREAD_WEEKS: spread, **causes}
 
 
 def _spread_column(rows: pl.DataFrame) -> list[str]:
@@ -174,10 +182,10 @@ def _rows(
         values = {"t": t, "week": t + (each.week or 0), **arrays_of(each)}
         columns = [pl.Series(name, array.ravel()) for name, array in values.items()]
         frames.append(_labels(each, strata, births, stratum, level).hstack(columns))
-    return pl.concat(frames)
+    return pl.concat(frames, how="diagonal")
 
 
 def _with_whole_counts(rows: pl.DataFrame) -> pl.DataFrame:
-    counts = pl.col("at_risk", "deaths", "exits")
+    counts = pl.col("at_risk", "deaths", "exits", *rows.select(_CAUSES).columns)
     is_whole = rows.select(pl.all_horizontal(counts % 1 == 0).all()).item()
     return rows.with_columns(counts.cast(pl.Int64)) if is_whole else rows

@@ -11,10 +11,11 @@ from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask
 from ..formats import ALL_CAUSE, NON_COVID, Format, wants_non_covid
+from .causes import COVID_COLUMN
 from .gathering import UNDATED
 from .weekly import WeeklyReader
 
-_COUNTS = {"at_risk": "Alive", "deaths": "Dead", "exits": "Censored", "covid": "Dead_COVID"}
+_COUNTS = {"at_risk": "Alive", "deaths": "Dead", "exits": "Censored", "covid": COVID_COLUMN}
 
 
 class CmrReader(WeeklyReader):
@@ -32,7 +33,7 @@ class CmrReader(WeeklyReader):
             if count != "covid" and (column := sheet.find(name)) is not None
         }
         if outcome is None and wants_non_covid(self.settings, sheet):
-            counts["covid"] = sheet.require("Dead_COVID", f"which --outcome {NON_COVID} needs")
+            counts["covid"] = sheet.require(COVID_COLUMN, f"which --outcome {NON_COVID} needs")
         labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth")]
         columns = [week, dose, *labels, *counts.values()]
         block = self._whole(sheet, columns, [*groups, *keys, *others, outcome], advance)
@@ -90,7 +91,8 @@ class CmrReader(WeeklyReader):
         if missing.any():
             raise self._missing_row(series, missing, "Add the row, or check --enroll and --end")
         strata, summed = self._cohorts(series, levels)
-        return Enrollment(week, strata, levels, self._marked(counts, series).map(summed))
+        counts = self._marked(self._with_causes(counts, series), series)
+        return Enrollment(week, strata, levels, counts.map(summed))
 
     def _with_further_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Where rows repeat, columns like a region tell them apart; an index or a total does not.

@@ -20,6 +20,7 @@ from ..cells.numbers import SUPPRESSED_REMEDY, read_numbers
 from ..files.source_table import Request, RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import Format
+from .causes import CAUSE_PREFIX, cause_columns
 
 # The column in which `kcor aggregate` keeps the length of the interval that a week was spread from.
 SPREAD_WEEKS = "SpreadWeeks"
@@ -31,7 +32,8 @@ class GatheringReader(FormatReader):
 
     It has codes for `birth`, `group` and `level`, `enrollment` and `t`, the `sheet` and
     `row` that each came from, and the format's values. Codes named `by:COLUMN` are the parts of
-    `group`, and those named `key:COLUMN` tell apart the rows that are summed.
+    `group`, and those named `key:COLUMN` tell apart the rows that are summed. Values named
+    `cause:LABEL` are the deaths of one cause.
     """
 
     def __init__(self, settings: Settings, name: str) -> None:
@@ -49,7 +51,8 @@ class GatheringReader(FormatReader):
         advance: Advance,
     ) -> RowBlock:
         """All rows at once, since the decimal mark is judged from all of them."""
-        request = Request.of([*columns, *labelled, sheet.find(SPREAD_WEEKS)], labelled=labelled)
+        optional = [sheet.find(SPREAD_WEEKS), *cause_columns(sheet).values()]
+        request = Request.of([*columns, *labelled, *optional], labelled=labelled)
         blocks = []
         for block in sheet.blocks(request, advance):
             blocks.append(block)
@@ -69,7 +72,7 @@ class GatheringReader(FormatReader):
             column
             for column, name in enumerate(sheet.header)
             if name_key(name) not in known and column not in taken
-            if not name.startswith("Unnamed: ")
+            if not name.startswith(("Unnamed: ", CAUSE_PREFIX))
         ]
 
     def _calendar_weeks(self, block: RowBlock, position: int) -> Codes:
@@ -117,6 +120,7 @@ class GatheringReader(FormatReader):
             "group": self._group_codes(labels, len(block)),
             "level": self._label_column(level, level_label).read(block),
             "spread": self._spread_weeks(block),
+            **self._cause_counts(block),
             **{self._key_name("by", sheet, i): x for i, x in zip(groups, labels, strict=True)},
             **{self._key_name("key", sheet, i): self._label_column(i).read(block) for i in keys},
         }
@@ -137,6 +141,16 @@ class GatheringReader(FormatReader):
         if (wrong := ~((weeks >= 1) & (weeks <= limits.MAX_WEEKS))).any():
             raise block.error(wrong.argmax(), column, "is not a number of weeks. Give 1 or more")
         return weeks
+
+    def _cause_counts(self, block: RowBlock) -> dict[str, Floats]:
+        """Most analyses need no causes, so a column that cannot be read stops none of them."""
+        columns = cause_columns(block.sheet)
+        try:
+            counts = read_numbers(block, [*columns.values()], self.settings.decimal, counts=True)
+        except KcorError as error:
+            self.notes.append(f"The causes of death are not used. {error}")
+            return {}
+        return {f"cause:{cause}": each for cause, each in zip(columns, counts, strict=True)}
 
     def _name_row(self, rows: pl.DataFrame, index: int | np.integer) -> str:
         return self._sheets[rows["sheet"][int(index)]].name_cell(rows["row"][int(index)])

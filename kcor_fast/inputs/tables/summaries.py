@@ -1,6 +1,7 @@
 """Outcome and hazard summaries: what a registry releases in place of its records."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import ClassVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask, sum_rows
 from ..formats import ALL_CAUSE, Format
+from .causes import fatal_outcomes
 from .gathering import SPREAD_WEEKS
 from .stratifiers import describing_columns, is_precision
 from .time_units import DAYS_IN, WEEK, Intervals, find_unit, whole_weeks
@@ -136,8 +138,11 @@ class _SummaryReader(WeeklyReader):
             f"{self.name} has the outcomes {', '.join(present)}. Choose one with --outcome."
         )
 
+    def _of_outcome(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.filter(pl.col("outcome") == self._outcome)
+
     def _chosen_series(self, rows: pl.DataFrame, week: int | None) -> Series:
-        chosen = rows.filter(pl.col("outcome") == self._outcome)
+        chosen = self._of_outcome(rows)
         starts = np.unique(chosen["t"].to_numpy())
         steps = np.unique(np.diff(starts))
         # Nothing follows the last row to end its interval. Only equal intervals tell its length.
@@ -182,6 +187,7 @@ class OutcomeReader(_SummaryReader):
             missing = ~present & (np.arange(present.shape[1]) == 0)
             raise self._missing_row(series, missing, "Add it: t is 0 at enrollment")
         given = self._with_leavers(rows, series)
+        given = self._with_causes(given, series, self._other_fatal_outcomes(rows, series))
         present, given = _until_closed(present, given)
         intervals = self._intervals(present)
         is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
@@ -191,6 +197,18 @@ class OutcomeReader(_SummaryReader):
         return Enrollment(
             week, strata, levels, weekly.map(lambda x: summed(self._followed(x, week)))
         )
+
+    def _other_fatal_outcomes(self, rows: pl.DataFrame, series: Series) -> dict[str, Floats]:
+        """Their events [series, t]. Each needs the same rows as all deaths."""
+        shape = series.position.shape
+        rows = rows.with_columns(cell=self._series_numbers(rows)[0] * shape[1] + rows["t"])
+        cells, outcomes = np.flatnonzero(series.position >= 0), {}
+        for (code,), part in rows.sort("cell").group_by("outcome", maintain_order=True):
+            if np.array_equal(part["cell"].to_numpy(), cells):
+                arrays = (sum_rows(part[x].to_numpy(), cells, prod(shape)) for x in self.values)
+                outcomes[self._labels.values[code]] = Counts(*(x.reshape(shape) for x in arrays))
+        own = outcomes.pop(self._labels.values[self._outcome], None)
+        return fatal_outcomes(own, outcomes) if own else {}
 
     def _with_leavers(self, rows: pl.DataFrame, series: Series) -> Counts:
         """The rows' counts [series, t], with the exits and risk sets that their outcome implies."""

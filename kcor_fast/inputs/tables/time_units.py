@@ -108,10 +108,19 @@ class Intervals:
         died, left = (
             self.held(np.cumsum(x, axis=1) - x)[:, step] for x in (rows.deaths, rows.exits)
         )
+
+        def of_cause(part: Floats) -> Floats:
+            fraction = np.divide(part, rows.deaths, np.zeros_like(part), where=rows.deaths > 0)
+            earlier, fraction = (
+                self.held(x)[:, step] for x in (np.cumsum(part, axis=1) - part, fraction)
+            )
+            return np.maximum(np.diff(earlier + fraction * (at_risk - alive)), 0)
+
         weekly = Counts(
             alive[:, :-1].copy(),
             np.clip(np.diff(died + (at_risk - alive)), 0, alive[:, :-1]),
             np.diff(left + exits * (share == 1)),
+            causes={cause: of_cause(part) for cause, part in rows.causes.items()},
         )
         # A week belongs to the interval that holds its middle.
         middles = (self._bounds[:-1] + self._steps_a_week / 2).astype(np.intp)

@@ -2,21 +2,23 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 import polars as pl
 
-from ...cohorts.table import Counts, Enrollment, Floats, Stratum, sort_levels
+from ...cohorts.table import Counts, Enrollment, Floats, LeftOut, Stratum, sort_levels
 from ...core.errors import KcorError
 from ...core.weeks import format_week, parse_week
-from ..cells.births import TOTAL, WORD, BirthGrid, BirthYears, spacing
+from ...settings.model import is_non_covid
+from ..cells.births import TOTAL, WORD, BirthGrid, BirthYears, spacing, why_left_out
 from ..cells.labels import Codes, combinations
 from ..cells.placeholders import missing_flag
 from ..files.source_table import name_key
 from ..format_reader import Mask, sort_strata, sum_rows
+from .causes import why_unusable
 from .gathering import UNDATED, GatheringReader
 from .totals import Key, Overlaps, is_replicate
 
@@ -60,6 +62,7 @@ class WeeklyReader(GatheringReader):
         kept = np.ones(len(rows), np.bool_)
         self._choose_enrollments(rows["enrollment"].to_numpy(), kept)
         self._leave_out_birth_totals(rows, kept)
+        at_start = rows.filter(kept.copy(), pl.col("t") == 0)
         self._leave_out_by_birth(kept, rows["birth"].to_numpy())
         needed = self._select(rows, kept)
         if not kept.any():
@@ -71,10 +74,59 @@ class WeeklyReader(GatheringReader):
         self._grid = self._birth_grid(spacing(self._births.values, self.settings))
         parts = distinct.partition_by("enrollment", as_dict=True)
         self._enrollment_count = len(parts)
+        excluded = self._excluded_by_birth(at_start, needed, distinct)
         return [
-            self._build(parts[key], None if key[0] == UNDATED else key[0], levels)
-            for key in sorted(parts)
+            replace(
+                self._build(parts[week,], None if week == UNDATED else week, levels),
+                left_out=excluded.get(week, {}),
+            )
+            for (week,) in sorted(parts)
         ]
+
+    def _excluded_by_birth(
+        self, at_start: pl.DataFrame, needed: pl.DataFrame, distinct: pl.DataFrame
+    ) -> dict[int, LeftOut]:
+        """Each enrollment's people who are left out for their birth year.
+
+        `needed` and `distinct` are the other people's rows, with their totals and without.
+        """
+        bands = enumerate(self._births.values)
+        reasons = {code: why_left_out(x, self.settings) for code, x in bands if x != TOTAL}
+        rows = at_start.filter(pl.col("birth").is_in([code for code in reasons if reasons[code]]))
+        if not self.can_sum or rows.is_empty():
+            return {}
+        for key in distinct.select("^(level|(by|key):.+)$").columns:
+            name = key if key in rows.columns else key.replace("key:", "other:", 1)
+            totals = needed.select(name).unique().join(distinct, name, how="anti")
+            rows = rows.join(totals, name, how="anti")
+        sums = self._of_outcome(rows).group_by("enrollment", "birth", "level")
+        found: dict[int, dict[tuple[str, str | None], float]] = {}
+        for week, birth, level, people in sorted(sums.agg(pl.sum("at_risk").alias("n")).rows()):
+            # These counts were not checked. Where one is missing, the sum is NaN and is not given.
+            if people > 0:
+                own = found.setdefault(week, {})
+                group = str(reasons[birth]), self._labels.values[level]
+                own[group] = own.get(group, 0) + people
+        return dict(found)
+
+    def _of_outcome(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rows of the outcome that is analysed."""
+        return rows
+
+    def _with_causes(
+        self, counts: Counts, series: Series, others: Mapping[str, Floats] | None = None
+    ) -> Counts:
+        """With the causes in the table's columns, or else `others`, if all deaths are counted."""
+        names = series.rows.select("^cause:.*$").columns
+        causes = {name.removeprefix("cause:"): series.values(name) for name in names}
+        # A sheet without a cause's column, or with an empty one, has none.
+        causes = {cause: x for cause, x in (causes or others or {}).items() if (x > 0).any()}
+        if self.outcome or is_non_covid(self.settings.outcome):
+            return counts
+        if problem := why_unusable(counts, causes):
+            self.notes.append(f"The causes of death are not used, as {problem}.")
+            return counts
+        return counts.with_causes(causes)
 
     def _unpad_doses(self, codes: list[int]) -> None:
         """Beside level 00, 01 is one dose. Elsewhere it is a code, and keeps its zero."""
@@ -168,7 +220,7 @@ class WeeklyReader(GatheringReader):
         self.warnings += overlaps.warnings
         if not self.settings.sum_repeats:
             return rows
-        counts = ("at_risk", "deaths", "exits")
+        counts = ("at_risk", "deaths", "exits", *rows.select("^cause:.*$").columns)
         summed = (
             rows.drop(_REPEAT)
             .group_by(cell, maintain_order=True)
