@@ -49,7 +49,7 @@ def walked(tmp_path_factory):
 
 def test_the_walkthrough_finds_no_effect(walked):
     pooled = kcor_fast.Result.load(walked / "results").summary.filter(stratum="pooled")
-    assert ((pooled["lower"] < 1) & (pooled["upper"] > 1)).to_list() == [True, True]
+    assert ((pooled["wide_lower"] < 1) & (pooled["wide_upper"] > 1)).to_list() == [True, True]
     assert (walked / "results" / "report.html").exists()
 
 
