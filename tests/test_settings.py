@@ -1,14 +1,16 @@
 import inspect
 from dataclasses import FrozenInstanceError, asdict, fields
 from datetime import date, timedelta
+from itertools import product
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kcor_fast import KcorError, Settings
+from kcor_fast import KcorError, Result, Settings, analyze, simulate
 from kcor_fast.core.weeks import format_week, monday_of, parse_week, week_of
 from kcor_fast.settings.keys import Keys
+from kcor_fast.settings.model import as_recorded, from_record, lost_preset_wave, was_given
 
 
 def test_a_keyword_beats_the_file_which_beats_the_preset(tmp_path):
@@ -25,7 +27,8 @@ def test_a_keyword_beats_the_file_which_beats_the_preset(tmp_path):
 
 def test_settings_are_frozen_and_survive_their_own_values():
     settings = Settings(preset="czech-reference", columns={"death": "died"}, wave_risk_ratio=2)
-    assert Settings(**asdict(settings)) == settings == settings.replace()
+    assert asdict(Settings(**asdict(settings))) == asdict(settings)
+    assert settings == settings.replace() and hash(settings) == hash(settings.replace())
     assert settings.replace(wave_factor=1.1).wave_risk_ratio is None
     with pytest.raises(FrozenInstanceError):
         settings.skip = 1
@@ -121,3 +124,48 @@ def test_editors_and_help_see_every_key():
     names = [each.name for each in fields(Settings)]
     assert list(Keys.__annotations__) == names
     assert list(inspect.signature(Settings).parameters)[2:-1] == names
+
+
+CHANGES = [
+    {},
+    {"reference": "1"},
+    {"wave_cohort": "0"},
+    {"outcome": "non-covid"},
+    {"outcome": None},
+    {"wave": None},
+    {"wave": "2021-41:2022-12"},
+    {"wave_factor": 1.4},
+    {"wave_alpha": 1.1},
+    {"birth_years": "1920:2009"},
+]
+
+
+def behaviour(settings):
+    """All that the package can learn from settings, after each further change."""
+    return [
+        (asdict(x), lost_preset_wave(x), was_given(x, "birth_years"), was_given(x, "wave_factor"))
+        for x in (settings.replace(**change) for change in CHANGES)
+    ]
+
+
+def test_equal_settings_act_alike_and_so_do_those_from_a_record():
+    seen = {}
+    for preset, first, second in product([None, "czech", "czech-reference"], CHANGES, CHANGES):
+        settings = Settings(preset=preset, **first).replace(**second)
+        assert from_record(as_recorded(settings)) == settings
+        for each in (settings, Settings(**asdict(settings))):
+            found = behaviour(each)
+            assert seen.setdefault(each, found) == found
+
+
+def test_the_settings_of_a_result_act_as_the_given_ones(tmp_path):
+    table = simulate("registry-null", seed=1)
+    given = Settings(preset="czech", method="mle", pairs="1:0", replicates=0, selection=False)
+    result = analyze(table, given)
+    result.save(tmp_path)
+    expected = analyze(table, given.replace(reference="1")).summary["kcor"]
+    assert not expected.equals(result.summary["kcor"])
+    for returned in (result.settings, Result.load(tmp_path).settings):
+        assert returned == given
+        assert returned.replace(outcome="non-covid").wave is None
+        assert analyze(table, returned.replace(reference="1")).summary["kcor"].equals(expected)

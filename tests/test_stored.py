@@ -27,6 +27,35 @@ def test_counts_and_settings_give_the_stored_result(stored):
         assert set(table.columns) <= set(fresh._tables[name].columns)
 
 
+def test_verdicts_limits_and_the_reading_if_selection_fades_are_those_of_format_2():
+    folder = VERSIONS[1]
+    settings, stored = Settings(config=folder / "settings.yaml"), Result.load(folder / "result")
+    fresh = analyze(read(folder / "counts.csv", settings), settings)
+    for name in ("summary", "curves", "fits", "hazards", "selection", "comparators"):
+        columns = pl.read_csv(folder / "result" / f"{name}.csv", n_rows=0).columns
+        ours, theirs = (getattr(each, name).select(columns) for each in (fresh, stored))
+        assert_frame_equal(ours, theirs, rel_tol=1e-5, abs_tol=1e-9)
+    assert stored.summary["selection_lower"].null_count() == 0
+    checks = fresh.diagnostics.filter(pl.col("check").is_in(set(stored.diagnostics["check"])))
+    assert_frame_equal(checks, stored.diagnostics, check_row_order=False, abs_tol=1e-6)
+
+
+def test_a_stored_result_is_migrated_to_the_present_columns_and_keys(stored):
+    settings, result = Settings(config=stored / "settings.yaml"), Result.load(stored / "result")
+    fresh = analyze(read(stored / "counts.csv", settings), settings)
+    for name in result._tables:
+        assert getattr(result, name).schema == getattr(fresh, name).schema
+    assert result.run.keys() >= fresh.run.keys() - {"digests"}
+    reported = result.curves.filter(t=result.summary["t"][0])
+    assert_frame_equal(reported.select("wide_upper"), result.summary.select("wide_upper"))
+
+
+def test_in_an_older_folder_the_wave_is_given_and_its_cohort_follows_the_reference(stored):
+    settings = Result.load(stored / "result").settings
+    assert settings.replace(reference="other").wave_cohort == "other"
+    assert settings.replace(outcome="non-covid").wave == "2021-35:2021-37"
+
+
 def test_a_table_of_merged_weeks_keeps_its_people_and_deaths():
     folder = VERSIONS[1]
     settings = Settings(config=folder / "settings.yaml")

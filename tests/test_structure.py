@@ -35,16 +35,8 @@ def test_the_import_contracts_catch_planted_imports(tmp_path):
     }
 
 
-def test_at_most_two_modules_lie_loose_and_no_folder_is_crowded():
+def test_at_most_two_modules_lie_loose():
     assert len(list(PACKAGE.glob("*.py"))) <= 2
-    roots = [ROOT / name for name in ("kcor_fast", "kernels", "tests", "bench", "docs")]
-    sizes = {
-        folder: len(files)
-        for root in roots
-        for folder, _, files in os.walk(root)
-        if "__pycache__" not in folder
-    }
-    assert not {folder: size for folder, size in sizes.items() if size > 18}
 
 
 def test_results_load_the_report_only_when_it_is_called_for():

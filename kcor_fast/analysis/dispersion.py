@@ -4,16 +4,13 @@ import numpy as np
 
 from kcor_kernels.jit import Floats, Ints
 
+from ..cohorts.formulas import mean_pearson_statistic
 from ..cohorts.table import Counts
 from .input_intervals import InputIntervals
 
 
 def pair_dispersion(counts: Counts, sides: Ints, skip: int) -> Floats:
-    """φ for the pairs `sides` [2, contrast] of cohorts [cohort, t]; NaN for lack of deaths.
-
-    It is the mean, over successive weeks, of Pearson's statistic of their 2×2 table of n deaths,
-    times (n − 1)/n. Tables with an empty margin are left out.
-    """
+    """φ for the pairs `sides` [2, contrast] of cohorts [cohort, t]; NaN for lack of deaths."""
     first, second = counts.deaths[sides, skip:]
     if (lengths := counts.interval_lengths) is not None and first.size:
         intervals = InputIntervals.of_pairs(lengths, sides, slice(skip, None))
@@ -23,8 +20,4 @@ def pair_dispersion(counts: Counts, sides: Ints, skip: int) -> Floats:
             np.where(np.isclose(own, other), own * intervals.middles(x), intervals.totals(x))
             for x in (first, second)
         )
-    a, b, c, d = first[:, :-1], first[:, 1:], second[:, :-1], second[:, 1:]
-    margins = (a + b) * (c + d) * (a + c) * (b + d)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = np.maximum(a + b + c + d - 1, 0) * (a * d - b * c) ** 2 / margins
-        return np.where(margins > 0, statistic, 0).sum(axis=1) / (margins > 0).sum(axis=1)
+    return mean_pearson_statistic(first, second)

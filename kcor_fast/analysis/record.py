@@ -1,23 +1,21 @@
 """The content of run.json: what was read, and what the settings came to."""
 
 import hashlib
-from dataclasses import asdict
 from typing import Any
 
 from ..cohorts.bands import as_applied
 from ..cohorts.table import CohortTable, Enrollment
 from ..settings import Settings
-from ..settings.model import windows_were_searched
+from ..settings.model import as_recorded
 from .plan import Plan
 
 
 def record(
     table: CohortTable, settings: Settings, enrollments: list[dict[str, Any]], warnings: list[str]
 ) -> dict[str, Any]:
-    """The number of workers stays out: it changes no result."""
     provenance, settings = table.provenance, as_applied(table, settings)
     return {
-        "settings": {name: value for name, value in asdict(settings).items() if name != "jobs"},
+        **as_recorded(settings),
         "seed": settings.seed,
         "inputs": list(provenance.inputs),
         "input_format": provenance.format,
@@ -29,7 +27,6 @@ def record(
         },
         "notes": list(provenance.notes),
         "warnings": [*provenance.warnings, *warnings],
-        "quiet_windows_searched": windows_were_searched(settings),
         "dispersion_of": "pair",
         "enrollments": enrollments,
     }

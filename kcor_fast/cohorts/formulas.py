@@ -44,3 +44,16 @@ def widened(limit: Any, value: Any, dispersion: Any) -> Floats:
     """A limit, moved away from its value on the log scale by the root of a dispersion over 1."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return value * (limit / value) ** np.sqrt(np.fmax(dispersion, 1))
+
+
+def mean_pearson_statistic(first: Floats, second: Floats) -> Floats:
+    """The dispersion φ of each pair, from its two cohorts' deaths [pair, week].
+
+    It is the mean, over successive weeks, of Pearson's statistic of their 2×2 table of n deaths,
+    times (n − 1)/n. Tables with an empty margin are left out, and φ is NaN if all have one.
+    """
+    a, b, c, d = first[:, :-1], first[:, 1:], second[:, :-1], second[:, 1:]
+    margins = (a + b) * (c + d) * (a + c) * (b + d)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = np.maximum(a + b + c + d - 1, 0) * (a * d - b * c) ** 2 / margins
+        return np.where(margins > 0, statistic, 0).sum(axis=1) / (margins > 0).sum(axis=1)

@@ -13,8 +13,8 @@ import polars as pl
 from ..core.errors import KcorError
 from ..core.verdict import IDENTIFIED
 from ..report.pages.combined_page import PAGE, write_combined_page
+from ..results.columns import CONTRAST
 from ..results.combination import (
-    CONTRAST,
     EVERY,
     ONLY_IDENTIFIED,
     SCOPES,
@@ -155,8 +155,6 @@ def _matched(registries: Sequence[Registry]) -> pl.DataFrame:
         ),
         how="diagonal_relaxed",
     )
-    absent = [name for name in _READ_FROM[SELECTION] if name not in rows.columns]
-    rows = rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in absent)
     one_each = all(len(each.run["enrollments"]) == 1 for each in registries)
     if one_each and rows["enrollment"].n_unique() > 1:
         rows = rows.with_columns(enrollment=pl.lit(None, pl.String))
@@ -217,7 +215,7 @@ def _z(confidence: float) -> float:
 
 def _wave_correction(registry: Registry) -> str:
     waves = [each for each in registry.run["enrollments"] if each["wave"]]
-    if any(each.get("wave_alpha") is not None for each in waves):
+    if any(each["wave_alpha"] is not None for each in waves):
         return "an exponent"
     return "a factor" if any(each["wave_factor"] != 1 for each in waves) else "none"
 
@@ -226,7 +224,7 @@ def _warnings(
     registries: Sequence[Registry], combined: pl.DataFrame, readings: pl.DataFrame
 ) -> Iterator[str]:
     for name in _WORTH_A_WARNING:
-        values = {x.name: x.run["settings"].get(name) for x in registries}
+        values = {x.name: x.run["settings"][name] for x in registries}
         shown = {key: "the default" if x is None else x for key, x in values.items()}
         if difference := _difference(shown):
             yield f"The registries differ in the setting {name}: {difference}."

@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ..cohorts.formulas import widened
-from ..cohorts.table import ALL, POOLED, Counts, Floats
+from ..cohorts.table import ALL, POOLED, Floats
 from ..core.errors import KcorError
 from ..core.weeks import parse_week
-from ..results.combination import CONTRAST, Registry
-from ..results.result import read_run
+from ..results.columns import CONTRAST, PAIR
+from ..results.combination import Registry
+from ..results.migration import comparable_summary
+from ..results.result import load_tables
 from ..runtime import progress
 
 # Two series of weekly deaths are one registry's if they agree wherever both are known, in at least
@@ -38,12 +39,10 @@ def load_registries(folders: Mapping[str, Path]) -> tuple[list[Registry], list[t
     registries, twins, seen = [], [], _SeenCounts()
     with progress.track("Combining", len(folders)) as advance:
         for name, folder in folders.items():
-            tables, run = read_run(folder, {"summary", "hazards", "curves"})
-            summary, hazards = tables["summary"], tables["hazards"]
+            tables, run = load_tables(folder, {"hazards", "curves"})
+            summary, hazards = comparable_summary(tables, run), tables["hazards"]
             if twin := seen.add(folder, hazards, summary):
                 twins.append((twin, folder))
-            if run.get("dispersion_of") != "pair":
-                summary = _with_pair_dispersion(summary, hazards, run["settings"]["skip"])
             curves = tables["curves"].select(*CONTRAST, "t", "kcor")
             curves = curves.filter(pl.col("stratum").is_in([POOLED, ALL]))
             registries.append(Registry(name, folder, run, summary, curves))
@@ -60,32 +59,6 @@ def _deaths(hazards: pl.DataFrame) -> dict[tuple[str | None, str], dict[str, Flo
     for enrollment, stratum, level, index in rows.agg(pl.col("index").sort_by("t")).rows():
         found[enrollment, stratum][level] = deaths[index]
     return found
-
-
-def _with_pair_dispersion(summary: pl.DataFrame, hazards: pl.DataFrame, skip: int) -> pl.DataFrame:
-    """The first release widened by the cohorts' own dispersions, in which shared shocks count."""
-    from ..analysis.dispersion import pair_dispersion
-
-    def of_pair(enrollment: str | None, stratum: str, *pair: str) -> float:
-        if stratum == POOLED:
-            return np.nan
-        weekly = np.array([deaths[enrollment, stratum][level] for level in pair])
-        return pair_dispersion(Counts(weekly, weekly, weekly), np.array([[0], [1]]), skip)[0]
-
-    deaths = _deaths(hazards)
-    own = pl.Series([of_pair(*row) for row in summary.select(CONTRAST).rows()], nan_to_null=True)
-    phi = pl.col("dispersion")
-    weight = pl.col("pool_weight").filter(phi.is_not_null() & (pl.col("kcor") > 0))
-    mean = weight.dot(phi.filter(phi.is_not_null() & (pl.col("kcor") > 0))) / weight.sum()
-    pooled = mean.over("enrollment", "numerator", "denominator")
-    summary = summary.with_columns(dispersion=own.fill_nan(None)).with_columns(
-        dispersion=pl.when(stratum=POOLED).then(pooled).otherwise(phi)
-    )
-    kcor, dispersion, *limits = summary.select("kcor", "dispersion", "lower", "upper").to_numpy().T
-    return summary.with_columns(
-        pl.Series(name, widened(limit, kcor, dispersion), nan_to_null=True)
-        for name, limit in zip(("wide_lower", "wide_upper"), limits, strict=True)
-    )
 
 
 class _SeenCounts:
@@ -116,7 +89,7 @@ class _SeenCounts:
 
 def _series(hazards: pl.DataFrame, summary: pl.DataFrame) -> Iterator[tuple[str, int, Floats]]:
     """A stratum, a first week, and the deaths of each pair together and of all levels together."""
-    pairs = summary.select("numerator", "denominator").unique().rows()
+    pairs = summary.select(PAIR).unique().rows()
     for (enrollment, stratum), by_level in _deaths(hazards).items():
         for levels in {frozenset(by_level), *map(frozenset, pairs)}:
             if levels <= by_level.keys():

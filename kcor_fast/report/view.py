@@ -10,9 +10,10 @@ import polars as pl
 
 from ..cohorts.table import ALL, POOLED, sort_levels
 from ..core.weeks import format_week, parse_week
+from ..results.columns import PAIR, STRATUM_PAIR
 from ..results.result import Result, tables_of
 from .figures.palette import level_colours
-from .intervals import as_shown
+from .intervals import with_ratio_limits
 
 Pair = tuple[str, str]
 Record = dict[str, Any]
@@ -22,24 +23,12 @@ MOST_STRATA, MOST_PAIRS = 20, 10
 # The page has room for about this many weeks of curves, over all its strata and enrollments.
 _PAGE_WEEKS = 100_000
 
-_OF_COHORT, _OF_CONTRAST = ("stratum", "cohort"), ("stratum", "numerator", "denominator")
-# What a folder of the first release lacks.
-_LATER_COLUMNS = {
-    "summary": [
-        *(f"selection_{name}" for name in ("kcor", "lower", "upper", "depth", "half_life")),
-        "depends_on_selection",
-        "wave_factor_at_one",
-    ],
-    "curves": ["band_lower", "band_upper", "selection_hazard_ratio"],
-}
+_OF_COHORT = ["stratum", "cohort"]
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """`described` is the enrollment's entry in `run`; `summary` has all of its contrasts.
-
-    In `summary` and `curves`, the limits are those of the wide interval.
-    """
+    """`described` is the enrollment's entry in `run`; `summary` has all of its contrasts."""
 
     result: Result
     run: Record
@@ -85,7 +74,7 @@ class View:
         """From the raw ratio to KCOR: each step's name, and its column of the summary."""
         wave = {"wave": "wave_corrected_ratio"} if self.has_wave_factor else {}
         # The exponent acts after the inversion, so the summary has the two as one step.
-        frailty = "frailty" if self.described.get("wave_alpha") is None else "frailty, α"
+        frailty = "frailty" if self.described["wave_alpha"] is None else "frailty, α"
         return {"raw": "raw_ratio", **wave, frailty: "ratio", "anchor": "kcor"}
 
     def has(self, column: str) -> bool:
@@ -120,8 +109,7 @@ class View:
             return table
         shown = pl.lit(every_stratum) | pl.col("stratum").is_in(self.strata)
         table = table.filter(_in_enrollment(self.enrollment), shown)
-        table = table.cast({pl.Categorical: pl.String})
-        return _completed(name, table, self.summary) if name == "curves" else table
+        return table.cast({pl.Categorical: pl.String})
 
     def records(self, name: str) -> list[Record]:
         """As `table`, in the view's order of strata, and with its pairs or levels only."""
@@ -136,7 +124,7 @@ class View:
 
     @cached_property
     def contrasts(self) -> dict[tuple[str, ...], Record]:
-        return {tuple(row[key] for key in _OF_CONTRAST): row for row in self.records("summary")}
+        return {tuple(row[key] for key in STRATUM_PAIR): row for row in self.records("summary")}
 
     @cached_property
     def fits(self) -> dict[tuple[str, ...], Record]:
@@ -163,7 +151,7 @@ class View:
         return self.by_cohort("hazards")
 
     def by_contrast(self, name: str) -> dict[tuple[str, ...], Columns]:
-        return _split(self.table(name), _OF_CONTRAST)
+        return _split(self.table(name), STRATUM_PAIR)
 
     def by_cohort(self, name: str) -> dict[tuple[str, ...], Columns]:
         return _split(self.table(name), _OF_COHORT)
@@ -193,12 +181,12 @@ class View:
 
 def views(result: Result, most_strata: int = MOST_STRATA) -> list[View]:
     """Each enrollment with its largest strata, as many as a page has room for."""
-    run, summary = result.run, _completed("summary", result.summary)
+    run, summary = result.run, with_ratio_limits(result.summary, result.summary)
     colours = level_colours(pairs_of(summary))
     parts = [
         (each, summary.filter(_in_enrollment(each["enrollment"]))) for each in run["enrollments"]
     ]
-    pairs = [_largest(rows, ["numerator", "denominator"], MOST_PAIRS) for _, rows in parts]
+    pairs = [_largest(rows, PAIR, MOST_PAIRS) for _, rows in parts]
     # A stratum has a panel for each pair, and two for its cohorts.
     weeks = sum(
         max(each["weeks"], 100) * (len(own) + 2)
@@ -222,7 +210,7 @@ def strata_of(summary: pl.DataFrame) -> list[str]:
 
 
 def pairs_of(summary: pl.DataFrame) -> list[Pair]:
-    return summary.select("numerator", "denominator").unique(maintain_order=True).rows()
+    return summary.select(PAIR).unique(maintain_order=True).rows()
 
 
 def pair_of(row: Record) -> Pair:
@@ -236,11 +224,6 @@ def pair_label(row: Record) -> str:
 
 def contrast_cells(row: Record) -> list[str]:
     return [row["stratum"], pair_label(row)]
-
-
-def _completed(name: str, table: pl.DataFrame, summary: pl.DataFrame | None = None) -> pl.DataFrame:
-    lacking = (x for x in _LATER_COLUMNS[name] if x not in table)
-    return as_shown(table, summary).with_columns(pl.lit(None, pl.Float64).alias(x) for x in lacking)
 
 
 def _in_enrollment(enrollment: str | None) -> pl.Expr:
@@ -259,7 +242,7 @@ def _largest(summary: pl.DataFrame, keys: list[str], most: int) -> list[Any]:
     return totals.filter(pl.col("deaths").neg().rank("ordinal") <= most).select(keys).rows()
 
 
-def _split(table: pl.DataFrame, keys: tuple[str, ...]) -> dict[tuple[str, ...], Columns]:
+def _split(table: pl.DataFrame, keys: list[str]) -> dict[tuple[str, ...], Columns]:
     """The numeric columns of each cohort or contrast, with NaN for null."""
     if table.is_empty():
         return {}

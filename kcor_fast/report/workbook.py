@@ -4,24 +4,25 @@ from pathlib import Path
 
 import polars as pl
 
+from ..results.columns import CONTRAST
 from ..results.result import tables_of
 from ..results.spreadsheet import write_xlsx
-from .intervals import CONTRAST, PLAIN_LIMITS, with_wide_limits
+from .intervals import BINOMIAL_LIMITS, with_ratio_limits
 from .text.answer import SELECTION_AT_LENGTH
 from .text.blocks import LIMITS, Bullets, Paragraph
 from .text.checklist import data_facts, setting_facts, without_folders
 from .view import View
 
 _HIDDEN = (
-    f"{', '.join(PLAIN_LIMITS)} are the plain limits, before widening. Quote the wide ones, which "
-    "are shown."
+    f"{', '.join(BINOMIAL_LIMITS)} are the plain limits, before widening. Quote the wide ones, "
+    "which are shown."
 )
 
 
 def write_workbook(views: list[View], path: Path) -> None:
     run, result = views[0].run, views[0].result
-    tables, summary = tables_of(result), with_wide_limits(result.summary)
-    curves = with_wide_limits(result.curves, summary)
+    tables, summary = tables_of(result), with_ratio_limits(result.summary, result.summary)
+    curves = with_ratio_limits(result.curves, summary)
     flags = pl.DataFrame(
         [
             (each["enrollment"], each["quality_flag"], _flagged(each["quality_flag_detail"]))
@@ -48,7 +49,7 @@ def write_workbook(views: list[View], path: Path) -> None:
         *((name, tables[name]) for name in ("diagnostics", "comparators") if name in tables),
         ("about", _about(views)),
     ]
-    write_xlsx(sheets, path, hidden={"summary": PLAIN_LIMITS, "dose_pairs": PLAIN_LIMITS})
+    write_xlsx(sheets, path, hidden={"summary": BINOMIAL_LIMITS, "dose_pairs": BINOMIAL_LIMITS})
 
 
 def _joined(table: pl.DataFrame, added: pl.DataFrame, keys: list[str], after: str) -> pl.DataFrame:

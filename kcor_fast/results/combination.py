@@ -7,7 +7,6 @@ from typing import Any
 
 import polars as pl
 
-CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]
 EVERY, ONLY_IDENTIFIED, SELECTION = SCOPES = ("every", "identified", "selection")
 
 

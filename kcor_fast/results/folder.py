@@ -11,7 +11,7 @@ from ..core.errors import KcorError
 from ..core.version import __version__
 from .tables import unprotect, write_csv
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "run.json"
 
 _TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "boolean": pl.Boolean}

@@ -11,7 +11,9 @@ import polars as pl
 
 from ..core.errors import KcorError
 from ..settings import Settings
+from ..settings.model import from_record
 from .folder import read_folder, write_folder
+from .migration import migrated_companion, migrated_record, migrated_run
 from .owners import OUTPUTS, RUN, Output
 from .saving import saving
 
@@ -28,6 +30,8 @@ class StoredTables:
 
     _tables: Mapping[str, pl.DataFrame]
     _record: Mapping[str, Any]
+    # What a loaded folder held before its migration. Saving writes that again.
+    _stored: tuple[Mapping[str, pl.DataFrame], Mapping[str, Any]] | None = None
 
     @property
     def run(self) -> dict[str, Any]:
@@ -37,7 +41,7 @@ class StoredTables:
     @property
     def settings(self) -> Settings:
         """Those that were applied."""
-        return Settings(**self._record["settings"])
+        return from_record(self._record)
 
     def _table(self, name: str) -> pl.DataFrame:
         return self._tables[name].cast({pl.Categorical: pl.String})
@@ -167,7 +171,8 @@ class Result(StoredTables):
             >>> kcor.Result.load("north").curves.equals(result.curves)
             True
         """
-        return cls(*read_run(Path(folder)))
+        tables, record = stored = _read_run(Path(folder))
+        return cls(migrated_run(tables), migrated_record(record), stored)
 
     def plot(
         self,
@@ -225,14 +230,20 @@ def output_of(result: StoredTables) -> Output:
 def write_tables(result: StoredTables, scratch: Path) -> None:
     """Write the tables and the record among the files that `saving` stages."""
     prefix = f"{result._NAME}_" if isinstance(result, NamedTables) else ""
-    files = {prefix + name: table for name, table in result._tables.items()}
-    write_folder(scratch, files, result._record, output_of(result).record)
+    tables, record = result._stored or (result._tables, result._record)
+    files = {prefix + name: table for name, table in tables.items()}
+    write_folder(scratch, files, record, output_of(result).record)
 
 
-def read_run(
+def load_tables(folder: Path, only: set[str]) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
+    """A run's summary and some of its other tables, and its record."""
+    tables, record = _read_run(folder, {"summary", *only})
+    return migrated_run(tables), migrated_record(record)
+
+
+def _read_run(
     folder: Path, only: set[str] | None = None
 ) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
-    """A run's tables, or `only` those named, and its record."""
     tables, record = read_folder(folder, only=only)
     if not tables.keys() >= (only or _TABLES) or not record.keys() >= _RECORDED:
         raise KcorError(
@@ -248,8 +259,9 @@ def load_beside(folder: Path, command: str) -> StoredTables | None:
     if not (folder / name).exists():
         return None
     files, record = read_folder(folder, name)
-    return StoredTables({x.removeprefix(f"{command}_"): each for x, each in files.items()}, record)
+    tables = {name.removeprefix(f"{command}_"): table for name, table in files.items()}
+    return StoredTables(migrated_companion(tables), migrated_record(record))
 
 
 def _inputs(result: StoredTables) -> list[str]:
-    return [*result._record["inputs"], *result._record["settings"].get("join", ())]
+    return [*result._record["inputs"], *result._record["settings"]["join"]]

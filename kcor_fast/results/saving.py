@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..core.errors import KcorError
+from ..core.errors import KcorError, listed
 from ..runtime import interrupts
 from ..settings import Settings
 from .owners import LEDGER, Output, Owner, digest_of, ledger_text, owners_in
@@ -209,12 +209,12 @@ def _commit(
             with suppress(OSError):  # it still holds files
                 inner.rmdir()
     if removed:
-        _log.info("Removed from %s what an earlier run left: %s.", folder, _listed(removed))
+        _log.info("Removed from %s what an earlier run left: %s.", folder, _file_names(removed))
     if left := (stale - removed) | lookalikes:
         _log.warning(
             "Warning: %s has files from you or an earlier run, and not part of this one: %s.",
             folder,
-            _listed(left),
+            _file_names(left),
         )
 
 
@@ -231,7 +231,5 @@ def _move(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def _listed(names: set[str]) -> str:
-    first = sorted(names, key=lambda name: ("/" in name, name))[:_MOST_NAMED]
-    more = len(names) - len(first)
-    return ", ".join(first) + (f" and {more:,} more" if more else "")
+def _file_names(names: set[str]) -> str:
+    return listed(sorted(names, key=lambda name: ("/" in name, name)), _MOST_NAMED)

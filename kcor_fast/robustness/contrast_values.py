@@ -7,9 +7,6 @@ from ..analysis.estimate import pool_strata, pooling_shares
 from ..analysis.plan import Plan
 from ..cohorts.table import Floats
 
-CONTRAST = ["enrollment", "stratum", "numerator", "denominator"]
-WIDE = ["wide_lower", "wide_upper"]
-
 
 def with_pooled(logs: Floats, cohorts: Cohorts, plan: Plan) -> Floats:
     """Logs [curve, week, contrast], followed by the pooled contrasts if there are any."""

@@ -15,13 +15,13 @@ from ..analysis.tables.enrollment import enrollment_tables
 from ..cohorts.table import Enrollment
 from ..core.errors import KcorError
 from ..inputs import read
+from ..results.columns import CONTRAST, WIDE
 from ..results.result import NamedTables
 from ..runtime import progress
 from ..settings import Settings
 from ..settings import values as v
 from ..settings.fields import convert_each
 from ..settings.model import require_settings
-from .contrast_values import CONTRAST, WIDE
 from .left_out import LeftOut, left_out_table
 from .pass_or_fail import judge
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split

@@ -8,10 +8,9 @@ from ..analysis.quick_summary import summarize
 from ..analysis.run import plan_enrollments
 from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
+from ..results.columns import PAIR, STRATUM_PAIR
 from ..settings import Settings
 from ..settings.values import AUTO
-
-_CONTRAST = ["stratum", "numerator", "denominator"]
 
 
 def moves(exact: CohortTable, merged: CohortTable, settings: Settings) -> pl.DataFrame:
@@ -27,13 +26,13 @@ def moves(exact: CohortTable, merged: CohortTable, settings: Settings) -> pl.Dat
         after = _results(merged, quick.replace(pairs=_held_pairs(before, merged)))[0]
     except KcorError:
         after = before.clear()
-    both = before.join(after, on=_CONTRAST, how="left", suffix="_merged", maintain_order="left")
+    both = before.join(after, on=STRATUM_PAIR, how="left", suffix="_merged", maintain_order="left")
     move = pl.col("kcor_merged") / pl.col("kcor") - 1
-    return both.select(*_CONTRAST, kcor="kcor_merged", move=move.fill_nan(None))
+    return both.select(*STRATUM_PAIR, kcor="kcor_merged", move=move.fill_nan(None))
 
 
 def _held_pairs(results: pl.DataFrame, table: CohortTable) -> list[tuple[str, ...]]:
-    pairs = results.select("numerator", "denominator").unique(maintain_order=True).rows()
+    pairs = results.select(PAIR).unique(maintain_order=True).rows()
     return [pair for pair in pairs if set(pair) <= set(table.enrollments[0].levels)]
 
 
@@ -41,4 +40,4 @@ def _results(table: CohortTable, settings: Settings) -> tuple[pl.DataFrame, Sett
     """With the settings that they came to, so that proposed windows serve both tables."""
     ((_, cohorts, plan),), _ = plan_enrollments(table, settings)
     summary = summarize(cohorts, plan).summary
-    return summary.select(*_CONTRAST, pl.col("kcor").fill_nan(None)), plan.settings
+    return summary.select(*STRATUM_PAIR, pl.col("kcor").fill_nan(None)), plan.settings

@@ -4,7 +4,8 @@ from statistics import NormalDist
 
 import polars as pl
 
-from .contrast_values import CONTRAST, WIDE, contrast_deaths
+from ..results.columns import CONTRAST, WIDE
+from .contrast_values import contrast_deaths
 from .pseudo_cohorts import POSITIVE, Setup
 
 PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"

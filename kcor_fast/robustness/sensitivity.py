@@ -20,11 +20,12 @@ from ..cohorts.formulas import widened
 from ..cohorts.table import POOLED, Enrollment
 from ..core.verdict import IDENTIFIED
 from ..inputs import read_with_censoring
+from ..results.columns import CONTRAST, WIDE
 from ..results.result import NamedTables
 from ..runtime import progress
 from ..settings import Settings
 from ..settings.model import require_settings
-from .contrast_values import CONTRAST, WIDE, contrast_deaths, with_pooled
+from .contrast_values import contrast_deaths, with_pooled
 from .left_out import LeftOut, left_out_table
 from .sampling import why_no_sample
 from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings

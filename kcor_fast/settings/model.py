@@ -29,17 +29,20 @@ _SUPERSEDES = {
     "wave_risk_ratio": ("wave_alpha",),
 }
 _WAVE_SIZES = {"wave_factor", "wave_risk_ratio", "wave_alpha"}
+# For these it matters whether the user gave the value, or a preset did.
+_WEAKER_FROM_A_PRESET = ("birth_years", "wave_factor")
 
 
 def _setting(default: Any, convert: v.Convert) -> Any:
     return field(default=default, metadata={"convert": convert})
 
 
-@dataclass(frozen=True, init=False, repr=False)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class Settings:
     """Every parameter of reading and analysis, given by keyword. It cannot be changed afterwards.
 
     A keyword beats `config`, which beats `preset`. Values may be written as on the command line.
+    Settings are equal if they have the same values, and `replace` changes them in the same way.
 
     Args:
         preset: `czech` or `czech-reference`.
@@ -127,10 +130,15 @@ class Settings:
     ) -> None:
         from_file = read_yaml(Path(config)) if config is not None else {}
         named_in_file = from_file.pop("preset", None)
-        vars(self).update({each.name: each.default for each in fields(self)}, _given=frozenset())
+        own = vars(self)
+        own.update({each.name: each.default for each in fields(self)}, _config=config)
+        # Two attributes say which values were not given, so that later changes may still move them.
+        # `_not_given` names settings that were derived, or that a preset gave. `_preset_wave` is a
+        # wave that applies only while the outcome includes COVID deaths.
+        own.update(_not_given=frozenset(), _preset_wave=None)
         self._apply(_preset(preset or named_in_file))
-        # What a preset gave counts as a default, which later settings may still move.
-        vars(self).update(_preset_wave=self.wave, _config=config, _given=frozenset())
+        from_preset = (x for x in _WEAKER_FROM_A_PRESET if own[x] != getattr(Settings, x))
+        own.update(_not_given=frozenset(["wave_cohort", *from_preset]), _preset_wave=self.wave)
         self._apply(translate(from_file, str(config)), source=f"{config}: ")
         self._apply(settings)
         self._settle()
@@ -150,8 +158,20 @@ class Settings:
         changed._settle()
         return changed
 
+    def __eq__(self, other: object) -> bool:
+        return self._state() == other._state() if isinstance(other, Settings) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._state())
+
+    def _state(self) -> tuple[Any, ...]:
+        names = [*(each.name for each in fields(self)), "_not_given", "_preset_wave"]
+        return tuple(getattr(self, name) for name in names)
+
     def __repr__(self) -> str:
-        changed = [each.name for each in fields(self) if getattr(self, each.name) != each.default]
+        shown = {each.name: getattr(self, each.name) != each.default for each in fields(self)}
+        shown["wave_cohort"] = "wave_cohort" not in vars(self)["_not_given"]
+        changed = [name for name in shown if shown[name]]
         return f"Settings({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
 
     def _apply(self, layer: Mapping[str, Any], source: str = "") -> None:
@@ -161,17 +181,19 @@ class Settings:
             layer, converters, lambda name: f"{source}setting '{name}'", f"{source}unknown setting"
         )
         dropped = {each: known[each].default for x in layer for each in _SUPERSEDES.get(x, ())}
-        vars(self).update(dropped | values, _given=vars(self)["_given"] | values.keys())
+        own = vars(self)
+        if own["_preset_wave"] and values.keys() & {"wave", *_WAVE_SIZES}:
+            own.update(wave=own["_preset_wave"], _preset_wave=None)  # the user now asks for it
+        own.update(dropped | values, _not_given=own["_not_given"].difference(values))
 
     def _settle(self) -> None:
         """Decide the defaults that depend on other settings, then check them all together."""
         own = vars(self)
-        if "wave_cohort" not in own["_given"]:
+        if "wave_cohort" in own["_not_given"]:
             own["wave_cohort"] = self.reference or "0"
-        if "wave" not in own["_given"]:
+        if own["_preset_wave"]:
             # The correction is about the epidemic's deaths, which this outcome leaves out.
-            dropped = is_non_covid(self.outcome) and not own["_given"] & _WAVE_SIZES
-            own["wave"] = None if dropped else own["_preset_wave"]
+            own["wave"] = None if is_non_covid(self.outcome) else own["_preset_wave"]
         if v.AUTO in self.quiet_windows and len(self.quiet_windows) > 1:
             raise KcorError("--quiet-window auto takes the place of other windows. Give it alone.")
         names = [name for _, name in self.columns]
@@ -212,24 +234,41 @@ def is_non_covid(outcome: str | None) -> bool:
 
 
 def was_given(settings: Settings, name: str) -> bool:
-    """Whether the user set it, and not a preset or the default."""
-    return name in vars(settings)["_given"]
+    """Whether the user set it to something other than its default."""
+    is_default = getattr(settings, name) == getattr(Settings, name)
+    return not is_default and name not in vars(settings)["_not_given"]
 
 
 def with_searched_windows(settings: Settings, windows: tuple[str, ...]) -> Settings:
     changed = settings.replace(quiet_windows=windows)
-    vars(changed)["_searched"] = changed.quiet_windows
+    vars(changed)["_not_given"] |= {"quiet_windows"}
     return changed
 
 
-def windows_were_searched(settings: Settings) -> bool:
-    return vars(settings).get("_searched") == settings.quiet_windows
-
-
 def lost_preset_wave(settings: Settings) -> bool:
-    return not (settings.wave or was_given(settings, "wave")) and bool(
-        vars(settings)["_preset_wave"]
+    return bool(vars(settings)["_preset_wave"]) and not settings.wave
+
+
+def as_recorded(settings: Settings) -> dict[str, Any]:
+    """The keys of run.json that hold the settings. The number of workers changes no result."""
+    not_given = vars(settings)["_not_given"]
+    return {
+        "settings": {
+            x.name: getattr(settings, x.name) for x in fields(settings) if x.name != "jobs"
+        },
+        "settings_not_given": sorted(not_given - {"quiet_windows"}),
+        "preset_wave": vars(settings)["_preset_wave"],
+        "quiet_windows_searched": "quiet_windows" in not_given,
+    }
+
+
+def from_record(record: Mapping[str, Any]) -> Settings:
+    """Undo `as_recorded`. Windows that were searched for count as given from now on."""
+    settings = Settings(**record["settings"])
+    vars(settings).update(
+        _not_given=frozenset(record["settings_not_given"]), _preset_wave=record["preset_wave"]
     )
+    return settings
 
 
 def require_windows(settings: Settings) -> None:

@@ -6,12 +6,6 @@ import polars as pl
 
 from ..core.verdict import IDENTIFIED, UNCHECKED
 
-WIDE = ("dispersion", "wide_lower", "wide_upper")
-SELECTION = (
-    "selection_kcor", "selection_lower", "selection_upper", "selection_depth",
-    "selection_half_life", "depends_on_selection",
-)  # fmt: skip
-
 
 def released_first(table: pl.DataFrame) -> pl.DataFrame:
     """The columns that later releases added go last, whichever rows brought them."""

@@ -12,8 +12,8 @@ from ..analysis.quick_summary import QuickSummary, analyze_each_under
 from ..cohorts.formulas import neutralized
 from ..cohorts.table import CohortTable, Floats
 from ..core.weeks import WEEKS_A_YEAR
+from ..results.columns import SELECTION, WIDE
 from ..settings import Settings
-from .measures import SELECTION, WIDE
 from .scenarios.draw import draw_table
 from .scenarios.hazards import true_curves
 from .scenarios.scenario import Scenario
@@ -54,6 +54,7 @@ def _trial(table: CohortTable, scenario: Scenario, analysed: QuickSummary) -> Tr
     plan, settings = analysed.plan, analysed.plan.settings
     true_ratio, true_kcor = true_curves(scenario, plan.skip, plan.anchor)
     summary = analysed.summary
+    selection = [*SELECTION, "depends_on_selection"] if settings.selection else []
     columns = {
         **{name: summary[name] for name in _ESTIMATES},
         **{
@@ -66,7 +67,7 @@ def _trial(table: CohortTable, scenario: Scenario, analysed: QuickSummary) -> Tr
         "drift": _drift(analysed.kcor, plan),
         "ratio_at_true_theta": _ratio_at_true_theta(analysed, scenario),
         **(_comparators(table, analysed) if settings.comparators else {}),
-        **{name: summary[name] for name in (*WIDE, *(SELECTION if settings.selection else ()))},
+        **{name: summary[name] for name in ("dispersion", *WIDE, *selection)},
     }
     return Trial(pl.DataFrame(columns).fill_nan(None), plan, analysed.kcor, true_kcor)
 

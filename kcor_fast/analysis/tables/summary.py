@@ -8,6 +8,7 @@ import polars as pl
 from kcor_kernels.jit import Floats, Ints
 
 from ...cohorts.table import POOLED
+from ...core.errors import listed
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ..assumptions.correction_steps import STEPS, CorrectionSteps
 from ..assumptions.selection import Selection
@@ -198,7 +199,7 @@ def _pooled_rows(strata: pl.DataFrame, shares: Floats, plan: Plan) -> pl.DataFra
         **pooled_reading(strata, shares),
         dropped_strata=text(
             [
-                _listed(names[~kept])
+                listed(list(names[~kept]), _NAMED_STRATA) or None
                 for names, kept in zip(grid("stratum").T, has_value.T, strict=True)
             ]
         ),
@@ -211,8 +212,3 @@ def _pooled_reason(verdict: str, identified: float) -> str:
     if verdict == UNCHECKED:
         return "its strata are unchecked"
     return f"{np.floor(identified * 100 + 1e-9):.0f}% of its weight is identified"
-
-
-def _listed(names: Any) -> str | None:
-    more = f" and {len(names) - _NAMED_STRATA} more" if len(names) > _NAMED_STRATA else ""
-    return ", ".join(names[:_NAMED_STRATA]) + more or None

@@ -77,11 +77,11 @@ def _show(result: "Controls") -> None:
         contrast_heading,
         headline,
         left_out_table,
-        shown_table,
     )
+    from ...results.result import table_of
 
     for name, (title, about) in ABOUT.items():
-        own = shown_table(result, "summary").filter(control=name)
+        own = table_of(result, "summary").filter(control=name)
         if len(own):
             print(f"\n{title.upper()}")
             show_text(about)

@@ -48,12 +48,12 @@ def _show(result: "Sensitivity") -> None:
         headline,
         left_out_table,
         of_enrollment,
-        shown_table,
     )
+    from ...results.result import table_of
 
     for each in result.run["enrollments"]:
         ranges, variants, thinning, acute = (
-            headline(of_enrollment(shown_table(result, name), each["enrollment"]))
+            headline(of_enrollment(table_of(result, name), each["enrollment"]))
             for name in ("ranges", "variants", "thinning", "acute")
         )
         show_table(text.range_table(ranges), f"{contrast_heading(ranges)}. {text.RANGES}")

@@ -69,12 +69,14 @@ def enrollments(views: Sequence[View]) -> Chart:
 def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list[Panel]]:
     """A panel for each pair, which lists its rows by their column `label`."""
     estimates = _values(rows, "kcor", "ratio")
-    x = marks.ratio_axis(estimates, _values(rows, "lower", "upper", *_SELECTION), "KCOR", 5)
+    x = marks.ratio_axis(
+        estimates, _values(rows, "wide_lower", "wide_upper", *_SELECTION), "KCOR", 5
+    )
     keys = [
         marks.dot_key("KCOR, identified", INK, 5.5),
         marks.dot_key("not identified or unchecked", MUTED, 5.5, hollow=True),
     ]
-    if view.has("lower"):
+    if view.has("wide_lower"):
         keys.append(marks.line_key(view.interval_name, INK, 1.1))
     keys.append(("unanchored ratio", Line(np.full(2, 0.5), np.array([0.1, 0.9]), INK, 0.8)))
     if any(row["selection_kcor"] for row in rows):
@@ -88,7 +90,7 @@ def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list
 
 def _forest_panel(rows: list[Record], label: str, x: Scale, own_colour: str) -> Panel:
     y, places = row_scale([row[label] for row in rows]), np.arange(len(rows), dtype=float)
-    kcor, lower, upper, ratio = _values(rows, "kcor", "lower", "upper", "ratio")
+    kcor, lower, upper, ratio = _values(rows, "kcor", "wide_lower", "wide_upper", "ratio")
     faded, faded_lower, faded_upper = _values(rows, *_SELECTION)
     passed = np.array([row["verdict"] == IDENTIFIED for row in rows])
     drawn: list[Mark] = [Shade(at - 0.46, at + 0.46, SET_APART, True) for at in places[~passed]]
@@ -153,7 +155,7 @@ def _curve_keys(view: View, rows: list[Record], unanchored: bool = True) -> list
     keys = [] if all(failed) else [marks.line_key("KCOR", colour, 1.6)]
     if any(failed):
         keys.append(marks.line_key("KCOR, not identified", MUTED, 1.6))
-    if view.has("lower"):
+    if view.has("wide_lower"):
         keys.append(marks.ribbon_key(view.interval_name, colour, _INTERVAL_OPACITY + _BAND_OPACITY))
     if any((_curve_of(view, row)["band_lower"] > 0).any() for row in rows):
         keys.append(marks.ribbon_key("band for the whole curve", colour, _BAND_OPACITY))
@@ -173,7 +175,9 @@ def _curve_panel(view: View, row: Record, unanchored: bool = True) -> Panel:
     )
     faded, faded_lower, faded_upper = _values([row], *_SELECTION)
     settled = t >= min((view.described["anchor"] or [0])[0], row["t"])
-    limits = [curve[name][settled] for name in ("lower", "upper", "band_lower", "band_upper")]
+    limits = [
+        curve[name][settled] for name in ("wide_lower", "wide_upper", "band_lower", "band_upper")
+    ]
     y = marks.ratio_axis(
         np.concatenate([kcor[settled], ratio[settled]]),
         np.concatenate([*limits, faded_lower, faded_upper]),
@@ -183,7 +187,7 @@ def _curve_panel(view: View, row: Record, unanchored: bool = True) -> Panel:
     reported = t == row["t"]
     drawn: list[Mark] = [
         *marks.shades(view),
-        Ribbon(t, curve["lower"], curve["upper"], colour, _INTERVAL_OPACITY),
+        Ribbon(t, curve["wide_lower"], curve["wide_upper"], colour, _INTERVAL_OPACITY),
         Ribbon(t, curve["band_lower"], curve["band_upper"], colour, _BAND_OPACITY),
         marks.level_line(x, 1),
         Line(t, ratio, INK, 0.8, DASHED),

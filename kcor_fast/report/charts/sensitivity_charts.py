@@ -49,7 +49,7 @@ def range_chart(ranges: pl.DataFrame) -> Chart:
 def variant_chart(variants: pl.DataFrame) -> Chart:
     """The variants in the range but outside the grid, with their intervals."""
     variants = variants.filter(pl.col("in_range"), pl.col("start_offset").is_null())
-    x = _axis(variants, ["kcor"], ["lower", "upper"])
+    x = _axis(variants, ["kcor"], ["wide_lower", "wide_upper"])
     panels = []
     for rows in variants.partition_by("stratum", *_PAIR):
         y, at = row_scale(rows["variant"].to_list()), np.arange(len(rows), dtype=float)
@@ -62,7 +62,7 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
             ),
             marks.upright_line(1, y),
             Line(np.full(2, kcor[0]), np.array([y.low, y.high]), INK, 0.7, DASHED),
-            _bars(rows, "lower", "upper", MUTED, 0.9),
+            _bars(rows, "wide_lower", "wide_upper", MUTED, 0.9),
             Dots(kcor[passed], at[passed], _ACCENT),
             Dots(kcor[~passed & ~reset], at[~passed & ~reset], _ACCENT, hollow=True),
             Dots(kcor[reset], at[reset], _RESET, hollow=True),

@@ -9,7 +9,8 @@ from urllib.parse import quote
 import polars as pl
 
 from ...cohorts.table import ALL, POOLED
-from ...results.combination import CONTRAST, EVERY, SELECTION, Combination, Registry
+from ...results.columns import CONTRAST
+from ...results.combination import EVERY, SELECTION, Combination, Registry
 from .. import PAGE as RUN_PAGE
 from ..charts import combined_charts as charts
 from ..figures.svg import gallery_of

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from ...results.result import StoredTables
+from ...results.result import StoredTables, table_of
 from ..charts.sensitivity_charts import range_chart
 from ..companions import Companion
 from ..figures.svg import gallery_of
 from ..text import control_tables, sensitivity_tables
 from ..text.blocks import Folded, PageElement, Paragraph, Section
-from ..text.robustness_parts import first_strata, headline, of_enrollment, shown_table
+from ..text.robustness_parts import first_strata, headline, of_enrollment
 from ..view import View, pair_label
 
 
@@ -16,7 +16,7 @@ def ranges_text(varied: Companion, view: View) -> str:
     """How far other choices move each pair's main result."""
     if varied.result is None:
         return varied.absence
-    ranges = of_enrollment(shown_table(varied.result, "ranges"), view.enrollment)
+    ranges = of_enrollment(table_of(varied.result, "ranges"), view.enrollment)
     spans = [
         f"{sensitivity_tables.range_text(x['lowest'], x['highest'])} for {pair_label(x)}"
         for x in ranges.filter(stratum=view.strata[0]).drop_nulls("lowest").to_dicts()
@@ -27,7 +27,7 @@ def ranges_text(varied: Companion, view: View) -> str:
 def outcomes_text(controls: Companion) -> str:
     if controls.result is None:
         return controls.absence
-    return control_tables.overall(shown_table(controls.result, "summary"))
+    return control_tables.overall(table_of(controls.result, "summary"))
 
 
 def sections(varied: Companion, controls: Companion, view: View) -> Iterator[Section]:
@@ -38,7 +38,7 @@ def sections(varied: Companion, controls: Companion, view: View) -> Iterator[Sec
 
 
 def _sensitivity(result: StoredTables, view: View) -> Iterator[PageElement]:
-    ranges = first_strata(of_enrollment(shown_table(result, "ranges"), view.enrollment))
+    ranges = first_strata(of_enrollment(table_of(result, "ranges"), view.enrollment))
     yield Paragraph(f"{sensitivity_tables.RANGES} sensitivity_variants.csv has every choice.")
     if len(ranges):
         yield gallery_of(range_chart(ranges))
@@ -46,7 +46,7 @@ def _sensitivity(result: StoredTables, view: View) -> Iterator[PageElement]:
 
 
 def _controls(result: StoredTables, view: View) -> Iterator[PageElement]:
-    summary = shown_table(result, "summary")
+    summary = table_of(result, "summary")
     yield Paragraph(control_tables.OUTCOMES)
     for name, (title, about) in control_tables.ABOUT.items():
         rows = summary.filter(control=name)

@@ -7,7 +7,8 @@ import polars as pl
 
 from ...core.verdict import IDENTIFIED
 from ...core.weeks import parse_week
-from ...results.result import StoredTables
+from ...results.columns import STRATUM_PAIR
+from ...results.result import StoredTables, table_of
 from ..figures import marks
 from ..figures.palette import COLOURS, INK, QUIET_SHADE
 from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Ribbon, Shade
@@ -23,7 +24,6 @@ from ..text.robustness_parts import (
     first_strata,
     headline,
     of_enrollment,
-    shown_table,
     spaced_cells,
 )
 from ..view import Record
@@ -31,7 +31,6 @@ from .page import write_page
 
 _COLOUR = COLOURS[2]
 _MOST_PANELS = 36
-_CONTRAST = ("stratum", "numerator", "denominator")
 _KEYS = [
     marks.line_key("KCOR", _COLOUR, 1.6),
     marks.ribbon_key("interval", _COLOUR),
@@ -43,7 +42,7 @@ _KEYS = [
 
 
 def write_control_page(folder: Path, result: StoredTables) -> None:
-    run, summary = result.run, shown_table(result, "summary")
+    run, summary = result.run, table_of(result, "summary")
     sections = [Section("Outcomes", [Paragraph(overall(summary), "strong"), Paragraph(OUTCOMES)])]
     sections += [
         Section(title, [Paragraph(about), *_enrollments(result, name)])
@@ -58,19 +57,17 @@ def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
     enrollments = result.run["enrollments"]
     for described in enrollments:
         rows, curves = (
-            of_enrollment(shown_table(result, name), described["enrollment"]).filter(
-                control=control
-            )
+            of_enrollment(table_of(result, name), described["enrollment"]).filter(control=control)
             for name in ("summary", "curves")
         )
         if rows.is_empty():
             continue
         main = headline(rows)
-        by_contrast = curves.join(main, _CONTRAST, "semi", maintain_order="left").partition_by(
-            _CONTRAST, as_dict=True
+        by_contrast = curves.join(main, STRATUM_PAIR, "semi", maintain_order="left").partition_by(
+            STRATUM_PAIR, as_dict=True
         )
         panels = [
-            _panel(row, by_contrast[tuple(row[key] for key in _CONTRAST)], described)
+            _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described)
             for row in main.head(_MOST_PANELS).to_dicts()
         ]
         keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
@@ -87,7 +84,7 @@ def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
 def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
     t, kcor, lower, upper, expected = (
         curve[name].cast(pl.Float64).to_numpy()
-        for name in ("t", "kcor", "lower", "upper", "expected")
+        for name in ("t", "kcor", "wide_lower", "wide_upper", "expected")
     )
     kcor = marks.positive(kcor)
     x = week_scale(row["enrollment"] and parse_week(row["enrollment"]), described["weeks"])

@@ -84,7 +84,7 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
     if varied.result is None or step.command != "sensitivity":
         flags = "".join(f" --{name} {value}" for name, value in step.changes.items())
         others.append(f"Next, try {step.purpose}: “kcor {step.command}{flags}”.")
-    interval = f", with {view.interval_name}s" if view.has("lower") else ""
+    interval = f", with {view.interval_name}s" if view.has("wide_lower") else ""
     findings = [
         f"{answer.finding(row)} {answer.unpooled(view, row)}".strip() for row in view.leading
     ]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from ...results.result import StoredTables
+from ...results.result import StoredTables, table_of
 from ..charts.sensitivity_charts import grid_chart, range_chart, variant_chart
 from ..figures.svg import gallery_of
 from ..text import sensitivity_tables as text
@@ -17,7 +17,6 @@ from ..text.robustness_parts import (
     first_strata,
     headline,
     of_enrollment,
-    shown_table,
 )
 from .page import write_page
 
@@ -31,7 +30,7 @@ def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
 
 def _section(result: StoredTables, enrollment: str | None) -> Section:
     ranges, variants, acute, thinning = (
-        of_enrollment(shown_table(result, name), enrollment)
+        of_enrollment(table_of(result, name), enrollment)
         for name in ("ranges", "variants", "acute", "thinning")
     )
     shown, main = first_strata(ranges), headline(variants)

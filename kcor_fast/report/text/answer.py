@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ...cohorts.table import ALL, POOLED
+from ...core.errors import listed
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ...settings.methods import LIKELIHOOD
-from ..intervals import has_older_interval
 from ..view import Pair, Record, View, pair_label, pair_of
 from .blocks import ratio_text, share_text
 from .checks import DRIFT, MISFIT, NO_FIT, Cause
@@ -46,10 +46,6 @@ def pair_name(pair: Pair) -> str:
     return f"{pair[0]} against {pair[1]}"
 
 
-def listed(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
 def scope(view: View) -> str:
     """Which stratum `View.leading` is of."""
     if view.strata[0] == POOLED:
@@ -61,7 +57,7 @@ def scope(view: View) -> str:
 
 def heading(view: View) -> str:
     start = f"Enrollment {view.enrollment}, {scope(view)}" if view.enrollment else scope(view)
-    interval = f", with {view.interval_name}s" if view.has("lower") else ""
+    interval = f", with {view.interval_name}s" if view.has("wide_lower") else ""
     method = view.settings["method"]
     return f"{start[0].upper()}{start[1:]}, at {view.reporting_week}. Method {method}{interval}."
 
@@ -79,7 +75,7 @@ def compared(view: View) -> str:
 
 
 def kcor_text(row: Record) -> str:
-    return ratio_text(row["kcor"], row["lower"], row["upper"])
+    return ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"])
 
 
 def selection_text(row: Record) -> str:
@@ -134,7 +130,7 @@ def dependence(row: Record) -> str:
 def wave_assumption(views: Sequence[View]) -> str | None:
     """What the wave correction does, if any enrollment has one."""
     for view in views:
-        described, alpha = view.described, view.described.get("wave_alpha")
+        described, alpha = view.described, view.described["wave_alpha"]
         weeks = span_text(view.settings["wave"] or "")
         if alpha is not None and described["wave"]:
             return (
@@ -143,7 +139,7 @@ def wave_assumption(views: Sequence[View]) -> str | None:
             )
         if view.has_wave_factor:
             part = "hazard" if described["wave_style"] == "whole" else "excess hazard"
-            level = view.settings["wave_cohort"] or described["reference"]
+            level = view.settings["wave_cohort"]
             return (
                 f"in {weeks}, the {part} of cohort {level} is divided by a wave factor of "
                 f"{described['wave_factor']:.3g}"
@@ -158,7 +154,7 @@ def span_text(setting: str) -> str:
 def assumptions(views: Sequence[View]) -> Iterator[str]:
     if wave := wave_assumption(views):
         yield f"Assumed: {wave}."
-    if views[0].run.get("quiet_windows_searched"):
+    if views[0].run["quiet_windows_searched"]:
         windows = ", ".join(views[0].settings["quiet_windows"])
         yield f"Quiet windows from the blind search: {windows}."
 
@@ -192,15 +188,14 @@ def pooled_support(view: View) -> str | None:
 
 
 def cautions(view: View) -> Iterator[str]:
-    if has_older_interval(view.run) and view.has("lower"):
+    if view.run["dispersion_of"] == "cohort" and view.has("wide_lower"):
         yield _OLDER_INTERVAL
     if detail := view.described["quality_flag_detail"]:
-        strata = [each["stratum"] for each in detail[:_MOST_FLAGGED]]
-        strata += [f"{len(detail) - _MOST_FLAGGED:,} more"] * (len(detail) > _MOST_FLAGGED)
+        strata = [each["stratum"] for each in detail]
         where = f" of {view.enrollment}" * (len(view.run["enrollments"]) > 1)
         yield (
             f"Quality flag: cohort {detail[0]['cohort']}{where} has enough deaths, yet no fit, in "
-            f"{listed(strata)}."
+            f"{listed(strata, _MOST_FLAGGED)}."
         )
 
 
@@ -225,7 +220,7 @@ def next_step(views: Sequence[View], causes: Sequence[tuple[Cause, int]]) -> Nex
         return NextStep(
             "wider birth bands, with more deaths each", "run", {"band": f"{_WIDE_BAND}"}
         )
-    is_given = not views[0].run.get("quiet_windows_searched")
+    is_given = not views[0].run["quiet_windows_searched"]
     if is_given and common and common[0] in (MISFIT, DRIFT):
         return NextStep("a test of whether the windows are quiet", "windows", {})
     return NextStep("other choices, to see how far they move the result", "sensitivity", {})

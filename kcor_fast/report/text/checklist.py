@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from pathlib import PurePath
 
+from ...core.errors import listed
 from ...settings.methods import METHODS
-from ..intervals import has_older_interval
 from ..view import Record, View
 from .answer import span_text, wave_assumption
 from .blocks import Facts, Paragraph
@@ -21,14 +21,13 @@ _HAZARDS = {
 def input_names(run: Record) -> str:
     """Without their folders, since a page gets passed on."""
     names = [PurePath(each).name for each in run["inputs"]]
-    more = f" and {len(names) - _MOST_INPUTS:,} more" if len(names) > _MOST_INPUTS else ""
-    return ", ".join(names[:_MOST_INPUTS]) + more or f"{run['input_format']} data"
+    return listed(names, _MOST_INPUTS) or f"{run['input_format']} data"
 
 
 def without_folders(run: Record, texts: Iterable[str]) -> list[str]:
     """The texts with the input files named as in `input_names`."""
     texts = list(texts)
-    for path in sorted([*run["inputs"], *run["settings"].get("join", ())], key=len, reverse=True):
+    for path in sorted([*run["inputs"], *run["settings"]["join"]], key=len, reverse=True):
         texts = [text.replace(path, PurePath(path).name) for text in texts]
     return texts
 
@@ -42,9 +41,9 @@ def input_facts(run: Record) -> list[tuple[str, str]]:
     settings, facts = run["settings"], [("Input", input_names(run))]
     if run["rows"]["read"]:
         facts.append(("Rows", "; ".join(row_account(run["input_format"], **run["rows"]))))
-    if run.get("notes"):
+    if run["notes"]:
         facts.append(("How it was read", " ".join(without_folders(run, run["notes"]))))
-    searched = " (proposed by the blind search)" * bool(run.get("quiet_windows_searched"))
+    searched = " (proposed by the blind search)" * run["quiet_windows_searched"]
     windows = ", ".join(map(span_text, settings["quiet_windows"])) + searched
     return [*facts, ("Method", settings["method"]), ("Quiet windows", windows)]
 
@@ -59,9 +58,7 @@ def data_facts(views: list[View]) -> list[tuple[str, str]]:
 
 def setting_facts(settings: Record) -> list[tuple[str, str]]:
     # A page gets passed on, so it names no folder.
-    joined = (
-        {"join": [PurePath(name).name for name in settings["join"]]} if "join" in settings else {}
-    )
+    joined = {"join": [PurePath(name).name for name in settings["join"]]}
     return [(name, _written(value)) for name, value in (settings | joined).items()]
 
 
@@ -73,14 +70,14 @@ def _written(value: object) -> str:
 
 
 def _intervals(views: list[View]) -> str:
-    if not any(view.has("ratio_lower") for view in views):
+    if not any(view.has("ratio_wide_lower") for view in views):
         return "none"
     settings = views[0].settings
     how = f"{settings['replicates']:,} bootstrap replicates, seed {settings['seed']}"
     how = "the delta method" if settings["interval"] == "delta" else how
     widened = (
         "each cohort's own dispersion, as the first release did"
-        if has_older_interval(views[0].run)
+        if views[0].run["dispersion_of"] == "cohort"
         else "the pair's dispersion, where weekly deaths scatter more than chance would have it"
     )
     return (
@@ -121,7 +118,7 @@ def checklist(views: list[View], checks: dict[str, Record], controls: str, varie
     origin = (
         "They were searched for in these data, from the deaths of all cohorts together, blind to "
         "exposure and to any result."
-        if views[0].run.get("quiet_windows_searched")
+        if views[0].run["quiet_windows_searched"]
         else "They were given, not chosen from the data by this run. Why they are quiet is for the "
         "analyst to state."
     )

@@ -5,7 +5,6 @@ import polars as pl
 from ...cohorts.table import ALL, POOLED
 from ...results.combination import Combination
 from ..view import Record, contrast_cells
-from .answer import kcor_text
 from .blocks import Row, Table, number_text, ratio_text, share_text
 
 NOT_A_CURE = (
@@ -48,7 +47,7 @@ def _cells(row: Record) -> list[str]:
         row["enrollment"] or "",
         *contrast_cells(row),
         row["scope"],
-        kcor_text(row),
+        ratio_text(row["kcor"], row["lower"], row["upper"]),
         share_text(row["identified_weight"]),
         f"{row['registries']:,}",
         number_text(row["i2"], ".0%"),

@@ -6,18 +6,12 @@ import polars as pl
 
 from ...cohorts.table import ALL, POOLED
 from ...results.result import StoredTables, table_of
-from ..intervals import as_shown
 from ..view import Record
 from .blocks import LIMITS, Facts, Folded, PageElement, Paragraph, Row, Section, Table
 from .checklist import input_facts, setting_facts, warning_paragraphs
 from .run_tables import THETA_RESET
 
 MOST_STRATA = 24
-
-
-def shown_table(result: StoredTables, name: str) -> pl.DataFrame:
-    """One of the result's tables, with the wide interval."""
-    return as_shown(table_of(result, name))
 
 
 def verdict_text(row: Record) -> str:

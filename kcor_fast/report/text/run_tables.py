@@ -35,7 +35,7 @@ def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -
     readings, causes = _readings([view]), causes_by_contrast(view)
     if unanchored:
         readings["unanchored ratio"] = lambda x: ratio_text(
-            x["ratio"], x["ratio_lower"], x["ratio_upper"]
+            x["ratio"], x["ratio_wide_lower"], x["ratio_wide_upper"]
         )
     rows = []
     for key, row in view.contrasts.items():
@@ -54,7 +54,9 @@ def strata_table(view: View) -> Table:
 
     def cell(*key: str) -> str:
         row = view.contrasts[key]
-        kcor, lower, upper = (_three_digits(row[name]) for name in ("kcor", "lower", "upper"))
+        kcor, lower, upper = (
+            _three_digits(row[name]) for name in ("kcor", "wide_lower", "wide_upper")
+        )
         value = kcor if "–" in (lower, upper) else f"{kcor} [{lower}, {upper}]"
         return f"{value} {causes[key][0].name if key in causes else row['verdict']}"
 
@@ -107,7 +109,7 @@ def step_table(view: View, *, notes: bool) -> Table:
 
 
 def _readings(views: Sequence[View]) -> _Readings:
-    interval = f" [{views[0].interval_name}]" * any(view.has("lower") for view in views)
+    interval = f" [{views[0].interval_name}]" * any(view.has("wide_lower") for view in views)
     readings: _Readings = {f"KCOR{interval}": kcor_text}
     if any(view.has("selection_kcor") for view in views):
         readings[IF_SELECTION_FADES] = selection_text

@@ -76,7 +76,7 @@ def acute_table(acute: pl.DataFrame) -> Table:
         Row(
             [
                 *spaced_cells(row),
-                ratio_text(row["ratio"], row["lower"], row["upper"]),
+                ratio_text(row["ratio"], row["wide_lower"], row["wide_upper"]),
                 "–"
                 if row["deaths_numerator"] is None
                 else f"{row['deaths_numerator']:,.0f} : {row['deaths_denominator']:,.0f}",

@@ -1,0 +1,89 @@
+"""The columns of the output tables: their names, order and types, declared once.
+
+A new column goes at the end of its table. `analyze` fails on a column that is not declared here,
+and a folder from an earlier release gets the columns that it lacks, empty, when it is loaded.
+"""
+
+from typing import Any
+
+import polars as pl
+
+# What identifies a contrast in every table.
+PAIR = ["numerator", "denominator"]
+STRATUM_PAIR = ["stratum", *PAIR]
+CONTRAST = ["enrollment", *STRATUM_PAIR]
+
+# `lower` and `upper` always allow for binomial noise alone. These are widened by the pair's
+# dispersion, and are the confidence interval that pages and the terminal show.
+WIDE = ["wide_lower", "wide_upper"]
+SELECTION = [f"selection_{name}" for name in ("kcor", "lower", "upper", "depth", "half_life")]
+
+
+def _text(*names: str) -> dict[str, Any]:
+    return dict.fromkeys(names, pl.String)
+
+
+def _numbers(*names: str) -> dict[str, Any]:
+    return dict.fromkeys(names, pl.Float64)
+
+
+def _integers(*names: str) -> dict[str, Any]:
+    return dict.fromkeys(names, pl.Int64)
+
+
+def _flags(*names: str) -> dict[str, Any]:
+    return dict.fromkeys(names, pl.Boolean)
+
+
+_ESTIMATES = {
+    **_text(*CONTRAST, "week"),
+    **_integers("t"),
+    **_numbers("kcor", "lower", "upper", "ratio", "ratio_lower", "ratio_upper"),
+}
+
+# The other tables have the columns that they were first released with. List one here when it gains
+# a column.
+COLUMNS = {
+    "summary": {
+        **_ESTIMATES,
+        **_text("verdict", "reasons"),
+        **_numbers("theta_numerator", "theta_denominator"),
+        **_text("status_numerator", "status_denominator"),
+        **_flags("uncorrected"),
+        **_numbers("raw_ratio", "wave_corrected_ratio", "kcor_without_wave"),
+        **_flags("depends_on_wave", "depends_on_anchor"),
+        **_numbers("kcor_mle"),
+        **_text("cross_check"),
+        **_numbers("dispersion", *WIDE),
+        **_integers("replicates_missing", "replicates_reset"),
+        **_numbers("deaths", "pool_weight", "identified_weight"),
+        **_text("dropped_strata"),
+        **_numbers(*SELECTION),
+        **_flags("depends_on_selection"),
+        **_numbers("wave_factor_at_one"),
+    },
+    "curves": {
+        **_ESTIMATES,
+        **_numbers(*WIDE, "band_lower", "band_upper", "selection_hazard_ratio"),
+    },
+    "fits": {
+        **_text("enrollment", "stratum", "cohort"),
+        **_numbers("k", "theta", "theta_raw"),
+        **_text("status", "reason"),
+        **_integers("iterations"),
+        **_numbers("quiet_deaths"),
+        **_integers("quiet_weeks"),
+        **_numbers("theta_se", "relative_rmse", "enrolled", "deaths", "later_dose_share"),
+    },
+}
+
+
+def as_declared(name: str, table: pl.DataFrame) -> pl.DataFrame:
+    """The table with its declared columns in order. Those that it lacks are empty."""
+    columns, present = COLUMNS[name], set(table.columns)
+    if undeclared := present - columns.keys():
+        raise ValueError(f"Declare {sorted(undeclared)} for {name} in results/columns.py.")
+    return pl.DataFrame(
+        table[column] if column in present else pl.Series(column, dtype=dtype).clear(len(table))
+        for column, dtype in columns.items()
+    )
