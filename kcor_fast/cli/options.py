@@ -28,6 +28,8 @@ Jobs = Annotated[
 
 
 class _Flag(NamedTuple):
+    """One without a `metavar` is a switch."""
+
     setting: str
     flag: str
     metavar: str
@@ -81,6 +83,7 @@ _PANELS = {
         _Flag("wave_factor", "--wave-factor", "F", "Its divisor for the reference. Default: 1.27."),
         _Flag("wave_alpha", "--wave-alpha", "A", "The exponent α, in place of the factor."),
         _Flag("report_week", "--report-week", "WEEK", "Default: a year after enrollment."),
+        _Flag("causes", "--causes", "", "Split each contrast by cause of death."),
     ],
     "Intervals": [
         _Flag("interval", "--interval", "NAME", "bootstrap (default), or delta for mle."),
@@ -111,7 +114,7 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 def _parameter(flag: _Flag, panel: str) -> inspect.Parameter:
     text = f"{flag.help} Repeats." if flag.repeats else flag.help
     option = typer.Option(flag.flag, metavar=flag.metavar, help=text, rich_help_panel=panel)
-    kind = list[str] | None if flag.repeats else str | None
+    kind: Any = list[str] | None if flag.repeats else str | None if flag.metavar else bool | None
     return inspect.Parameter(
         flag.setting,
         inspect.Parameter.KEYWORD_ONLY,

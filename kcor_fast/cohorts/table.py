@@ -50,7 +50,7 @@ class Counts:
     deaths: Floats
     exits: Floats
     spread: Floats | None = None
-    causes: Mapping[str, Floats] = field(default_factory=dict)
+    causes: Mapping[str, Floats] = field(default_factory=dict, kw_only=True)
 
     @property
     def arrays(self) -> dict[str, Floats]:
@@ -59,14 +59,15 @@ class Counts:
     def map(self, change: Callable[[Floats], Floats]) -> "Counts":
         spread = None if self.spread is None else change(self.spread)
         causes = {cause: change(deaths) for cause, deaths in self.causes.items()}
-        return Counts(change(self.at_risk), change(self.deaths), change(self.exits), spread, causes)
+        at_risk, deaths, exits = map(change, self.arrays.values())
+        return Counts(at_risk, deaths, exits, spread, causes=causes)
 
     def with_causes(self, causes: Mapping[str, Floats]) -> "Counts":
         """With these parts of the deaths, and the rest as one more cause, unless they overlap."""
         rest = self.deaths - sum(causes.values())
         rounding = 1e-9 * (1 + self.deaths)
         if causes and (rest > rounding).any() and (rest > -rounding).all():
-            opposite = {(COVID,): NON_COVID, (NON_COVID,): COVID}
+            opposite: dict[tuple[str, ...], str] = {(COVID,): NON_COVID, (NON_COVID,): COVID}
             name = opposite.get(tuple(causes), "remaining" if "other" in causes else "other")
             causes = {**causes, name: causes.get(name, 0) + np.maximum(rest, 0)}
         return replace(self, causes={cause: causes[cause] for cause in sort_levels(causes)})
@@ -152,6 +153,7 @@ class CohortTable:
     provenance: Provenance = field(default_factory=Provenance)
     first_birth_year: int | None = None
     read_with: Settings | None = None
+    group_names: tuple[str, ...] = ()  # the columns that `Stratum.groups` has the values of
 
     def __repr__(self) -> str:
         labels = ", ".join(each.label or "undated" for each in self.enrollments)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..cohorts.table import CohortTable, Provenance
 from ..core.errors import KcorError
@@ -32,11 +32,6 @@ _MEANT_FOR = (
 )
 
 
-class Reading(NamedTuple):
-    table: CohortTable
-    group_names: tuple[str, ...]
-
-
 def read(source: Any, settings: Settings | None = None) -> CohortTable:
     """The weekly counts of the cohorts in a registry, in any format that its header shows.
 
@@ -56,17 +51,17 @@ def read(source: Any, settings: Settings | None = None) -> CohortTable:
     """
     if isinstance(source, CohortTable):
         return source
-    return read_sources(source, settings or Settings()).table
+    return read_sources(source, settings or Settings())
 
 
 def read_with_censoring(source: Any, settings: Settings) -> CohortTable:
     """As `read`, but records also give each enrollment's `until_next_dose`."""
     if isinstance(source, CohortTable):
         return source
-    return read_sources(source, settings, censor=True).table
+    return read_sources(source, settings, censor=True)
 
 
-def read_sources(given: Any, settings: Settings, censor: bool = False) -> Reading:
+def read_sources(given: Any, settings: Settings, censor: bool = False) -> CohortTable:
     sources = list_sources(given)
     name = sources[0].name + (f" and {len(sources) - 1} more" if sources[1:] else "")
     reader: FormatReader | None = None
@@ -107,8 +102,9 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Readin
         notes=tuple(dict.fromkeys([*notes, *reader.notes])),
         outcome=reader.outcome,
     )
-    table = CohortTable(tuple(enrollments), provenance, reader.first_birth_year, settings)
-    return Reading(table, reader.group_names)
+    return CohortTable(
+        tuple(enrollments), provenance, reader.first_birth_year, settings, reader.group_names
+    )
 
 
 def _new_reader(

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+from ..cohorts.table import COVID, NON_COVID
 from ..core.errors import KcorError, suggest
 from ..settings import Settings
 from .files.source_table import SourceTable, name_key
 from .files.sources import joined_tables
 from .records.proposal import propose_flags
 
-ALL_CAUSE, NON_COVID = "all-cause", "non-covid"
+ALL_CAUSE = "all-cause"
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,11 @@ def wants_non_covid(settings: Settings, sheet: SourceTable) -> bool:
     """Whether `outcome` leaves out COVID deaths, in a format that has these two outcomes."""
     choices = {name_key(each): each for each in (ALL_CAUSE, NON_COVID)}
     outcome = settings.outcome or ALL_CAUSE
+    if name_key(outcome).startswith(COVID):
+        raise KcorError(
+            f"--outcome {outcome}: COVID deaths alone cannot be fitted, since every cause depletes "
+            "a cohort and the quiet weeks have almost none. Give --causes in its place."
+        )
     if name_key(outcome) not in choices:
         raise KcorError(
             f"{sheet.name} has no outcome '{outcome}'. {suggest(outcome, choices.values())}"

@@ -113,6 +113,16 @@ class Result(StoredTables):
         return self._table("selection") if "selection" in self._tables else None
 
     @property
+    def causes(self) -> pl.DataFrame | None:
+        """Each contrast by cause of death, if the settings asked for it."""
+        return self._table("causes") if "causes" in self._tables else None
+
+    @property
+    def subgroups(self) -> pl.DataFrame | None:
+        """The pooled contrasts within each value of a further column, if strata have any."""
+        return self._table("subgroups") if "subgroups" in self._tables else None
+
+    @property
     def quality_flag(self) -> dict[str | None, list[dict[str, str]]]:
         """The flagged enrollments, each with its old reference cohorts that did not fit."""
         flagged = (each for each in self.run["enrollments"] if each["quality_flag"])

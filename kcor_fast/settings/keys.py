@@ -67,3 +67,4 @@ class Keys(TypedDict, total=False):
     diagnostics: bool
     selection: bool
     comparators: bool
+    causes: bool

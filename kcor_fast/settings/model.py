@@ -120,6 +120,7 @@ class Settings:
     diagnostics: bool = _setting(True, v.flag)
     selection: bool = _setting(True, v.flag)
     comparators: bool = _setting(False, v.flag)
+    causes: bool = _setting(False, v.flag)
 
     def __init__(
         self,

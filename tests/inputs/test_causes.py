@@ -9,6 +9,8 @@ from kcor_fast.cohorts.bands import select
 from kcor_fast.inputs import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file, aggregate_with_min_count
 
+from .helpers import assert_same, refusal
+
 WEEKS = 12
 ENROLLED = Settings(enroll="2021-10")
 
@@ -151,3 +153,21 @@ def test_people_left_out_are_counted_once_by_level(name):
     assert select(read(counts, ENROLLED), settings).enrollments[0].left_out == expected
     outcomes = summary(rows, {"all-cause": "dead", "covid": "covid"})
     assert read(outcomes, settings).enrollments[0].left_out == expected
+
+
+def test_outcomes_that_empty_the_risk_sets_are_summed_to_all_deaths():
+    rows, parts = weekly_rows(), {"heart": "heart", "cancer": "cancer", "covid": "covid"}
+    table = read(summary(rows, parts), Settings(causes=True))
+    assert_same(table, read(summary(rows, {"all-cause": "dead"})))
+    assert totals(table) == {name: rows[name].sum() for name in parts}
+    assert not table.provenance.left_out
+    assert "--causes" in refusal(summary(rows, parts))
+    del parts["cancer"]
+    assert "not the causes of all deaths" in refusal(summary(rows, parts), causes=True)
+
+
+def test_the_outcome_covid_points_to_causes():
+    rows = weekly_rows()
+    assert "--causes" in refusal(cmr(rows), enroll="2021-10", outcome="COVID")
+    table = read(summary(rows, {"all": "dead", "covid": "covid"}), Settings(outcome="covid"))
+    assert any("--causes" in note for note in table.provenance.notes)

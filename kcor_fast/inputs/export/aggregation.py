@@ -13,7 +13,7 @@ from ...core.errors import KcorError
 from ...results.saving import files_read, staged_file
 from ...results.tables import write_csv, write_parquet
 from ...settings import Settings
-from ..dispatch import Reading, read, read_sources
+from ..dispatch import read, read_sources
 from ..files.source_table import name_key
 from ..files.sources import list_sources
 from .layouts import LAYOUTS, merged_rows
@@ -38,30 +38,31 @@ class LevelTotal(NamedTuple):
 
 def aggregate_to_file(source: Any, out: Path, layout: str, settings: Settings) -> CohortTable:
     """Write the registry in one of `LAYOUTS`, in bands of `settings.band`. Gives that table."""
-    with _aggregating(source, out, settings) as ((table, group_names), scratch):
-        _write(LAYOUTS[layout](table, group_names, settings), layout, scratch)
+    with _aggregating(source, out, settings) as (table, scratch):
+        _write(LAYOUTS[layout](table, settings), layout, scratch)
     return table
 
 
 def aggregate_with_min_count(source: Any, out: Path, least: int, settings: Settings) -> Masked:
     """Write an outcome summary in which no count lies between 1 and `least` - 1."""
-    with _aggregating(source, out, settings) as ((table, group_names), scratch):
+    with _aggregating(source, out, settings) as (table, scratch):
         merged = merge_weeks(table, least, settings)
-        rows = merged_rows(table, merged.rows, group_names, settings)
+        rows = merged_rows(table, merged.rows, settings)
         _write(rows, "outcomes", scratch)
-        as_written = Settings(by=group_names, band=settings.band, birth_years=settings.birth_years)
+        as_written = Settings(
+            by=table.group_names, band=settings.band, birth_years=settings.birth_years
+        )
         return Masked(table, read(rows, as_written), merged.left_out)
 
 
 @contextmanager
-def _aggregating(source: Any, out: Path, settings: Settings) -> Iterator[tuple[Reading, Path]]:
+def _aggregating(source: Any, out: Path, settings: Settings) -> Iterator[tuple[CohortTable, Path]]:
     """The registry in its bands, and a scratch file that becomes `out`."""
     if out.suffix.lower() not in (".csv", ".parquet", ".xlsx"):
         raise KcorError(f"--out {out}: the name must end in .csv, .parquet or .xlsx.")
     inputs = files_read([each.content for each in list_sources(source)], settings)
     with staged_file(out, inputs) as scratch:
-        fine, group_names = read_sources(source, settings)
-        yield Reading(regroup(fine, settings), group_names), scratch
+        yield regroup(read_sources(source, settings), settings), scratch
 
 
 def _write(rows: pl.DataFrame, layout: str, path: Path) -> None:

@@ -22,10 +22,10 @@ _OUTCOME_NAMES = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admi
 _CAUSES = f"^{CAUSE_PREFIX}.*$"
 
 
-def count_rows(table: CohortTable, group_names: Sequence[str], settings: Settings) -> pl.DataFrame:
+def count_rows(table: CohortTable, settings: Settings) -> pl.DataFrame:
     if table.enrollments[0].week is None:
         raise KcorError("KCOR_CMR needs calendar weeks. Add --enroll, or use --layout outcomes.")
-    strata = _stratum_columns(table, group_names, CMR)
+    strata = _stratum_columns(table, CMR)
     rows = _rows(table, strata, _count_arrays, settings)
     weeks = rows["week"].unique()
     outcome = _outcome(table, settings)
@@ -47,10 +47,8 @@ def count_rows(table: CohortTable, group_names: Sequence[str], settings: Setting
     )
 
 
-def outcome_rows(
-    table: CohortTable, group_names: Sequence[str], settings: Settings
-) -> pl.DataFrame:
-    strata = _stratum_columns(table, group_names, OUTCOMES)
+def outcome_rows(table: CohortTable, settings: Settings) -> pl.DataFrame:
+    strata = _stratum_columns(table, OUTCOMES)
     rows = _with_whole_counts(_rows(table, strata, _count_arrays, settings))
     further = *_spread_column(rows), *rows.select(_CAUSES).columns
     names = _OUTCOME_NAMES | {name: name for name in further}
@@ -60,12 +58,11 @@ def outcome_rows(
 def merged_rows(
     table: CohortTable,
     cohorts: Mapping[tuple[int, int], Sequence[Row]],
-    group_names: Sequence[str],
     settings: Settings,
 ) -> pl.DataFrame:
     """An outcome summary with these rows for each stratum and level of the one enrollment."""
     (enrollment,) = table.enrollments
-    strata = _stratum_columns(table, group_names, OUTCOMES)
+    strata = _stratum_columns(table, OUTCOMES)
     births = _birth_labels([enrollment.strata[stratum] for stratum, _ in cohorts], settings)
     stratum, level, *values = np.array([(*key, *x) for key, xs in cohorts.items() for x in xs]).T
     rows = _labels(enrollment, strata, births, stratum, level)
@@ -73,8 +70,8 @@ def merged_rows(
     return _summary(rows, strata, _OUTCOME_NAMES, _outcome(table, settings))
 
 
-def hazard_rows(table: CohortTable, group_names: Sequence[str], settings: Settings) -> pl.DataFrame:
-    strata = _stratum_columns(table, group_names, HAZARDS)
+def hazard_rows(table: CohortTable, settings: Settings) -> pl.DataFrame:
+    strata = _stratum_columns(table, HAZARDS)
     rows = _rows(table, strata, lambda each: {"hazard": _hazards(each, settings.hazard)}, settings)
     return _summary(rows.fill_nan(None), strata, {"hazard": "hazard"}, _outcome(table, settings))
 
@@ -125,9 +122,9 @@ def _hazards(enrollment: Enrollment, formula: str) -> Floats:
     return weekly_hazard(counts.at_risk, counts.deaths, formula)
 
 
-def _stratum_columns(table: CohortTable, group_names: Sequence[str], layout: Format) -> list[str]:
+def _stratum_columns(table: CohortTable, layout: Format) -> list[str]:
     # Without its leading signs a name is no formula, and still matches --by.
-    names = [name.lstrip("=+-@") for name in group_names]
+    names = [name.lstrip("=+-@") for name in table.group_names]
     taken = set(map(name_key, (*layout.required, *layout.optional, SPREAD_WEEKS))) - {"sex", "dcci"}
     for name in names:
         if name_key(name) in taken:

@@ -57,11 +57,12 @@ def fatal_outcomes(counts: Counts, others: Mapping[str, Counts]) -> dict[str, Fl
     }
     add_up = len(parts) > 1 and np.allclose(sum(parts.values()), counts.deaths)
     chosen = parts if add_up else named
-    usual = {_usual_name(label): events for label, events in chosen.items()}
+    usual = {usual_name(label): events for label, events in chosen.items()}
     return usual if len(usual) == len(chosen) else chosen
 
 
-def _usual_name(label: str) -> str:
+def usual_name(label: str) -> str:
+    """`covid` or `non-covid` for a label like “COVID-19 death”, and otherwise the label."""
     match = _COVID.fullmatch(name_key(label))
     return label if match is None else NON_COVID if match[1] else COVID
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
-from ...cohorts.table import Counts, Enrollment, Floats
+from ...cohorts.table import COVID, Counts, Enrollment, Floats
 from ...core import limits
 from ...core.errors import KcorError, suggest
 from ...runtime.progress import Advance
@@ -18,7 +18,7 @@ from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask, sum_rows
 from ..formats import ALL_CAUSE, Format
-from .causes import fatal_outcomes
+from .causes import fatal_outcomes, usual_name
 from .gathering import SPREAD_WEEKS
 from .stratifiers import describing_columns, is_precision
 from .time_units import DAYS_IN, WEEK, Intervals, find_unit, whole_weeks
@@ -32,6 +32,7 @@ class _SummaryReader(WeeklyReader):
     values: ClassVar[dict[str, str]]  # the input's name for each
     _outcome: int
     _unit: str
+    _sums_outcomes = False  # whether all deaths are the sum of the outcomes, and have no rows
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
         t, cohort, outcome = (
@@ -112,11 +113,17 @@ class _SummaryReader(WeeklyReader):
 
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         self._outcome = self._choose_outcome(rows["outcome"].unique().to_list())
-        if name_key(label := self._labels.values[self._outcome]) not in _ALL_DEATHS:
+        label = self._labels.values[self._outcome]
+        if name_key(label) not in _ALL_DEATHS and not self._sums_outcomes:
             self.outcome = label
+        if self.can_sum and self.settings.outcome and usual_name(label) == COVID:
+            self.notes.append(
+                "--outcome ignores depletion by other causes; --causes allows for it."
+            )
         # Other outcomes and later weeks still tell who left, and where an interval ends.
         needed = rows.filter(kept.copy())
-        self._leave_out(kept, rows["outcome"].to_numpy() != self._outcome, "other outcome")
+        if not self._sums_outcomes:
+            self._leave_out(kept, rows["outcome"].to_numpy() != self._outcome, "other outcome")
         self._leave_out_after_end(rows, kept)
         enrolled = rows["enrollment"].filter(kept).unique()
         return needed.filter(pl.col("enrollment").is_in(enrolled.implode()))
@@ -134,8 +141,12 @@ class _SummaryReader(WeeklyReader):
             return present[matches[0]]
         if asked:
             raise KcorError(f"{self.name} has no outcome '{asked}'. {suggest(asked, present)}")
+        if self.settings.causes and self.can_sum and not matches:
+            self._sums_outcomes = True
+            return min(codes)
+        remedy = ", or add --causes if they are the causes of all deaths" if self.can_sum else ""
         raise KcorError(
-            f"{self.name} has the outcomes {', '.join(present)}. Choose one with --outcome."
+            f"{self.name} has the outcomes {', '.join(present)}. Choose one with --outcome{remedy}."
         )
 
     def _of_outcome(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -186,8 +197,13 @@ class OutcomeReader(_SummaryReader):
         if not present[:, 0].all():
             missing = ~present & (np.arange(present.shape[1]) == 0)
             raise self._missing_row(series, missing, "Add it: t is 0 at enrollment")
-        given = self._with_leavers(rows, series)
-        given = self._with_causes(given, series, self._other_fatal_outcomes(rows, series))
+        outcomes = self._outcomes_like(series, rows)
+        if self._sums_outcomes:
+            given = self._all_deaths(outcomes, series, rows["outcome"].n_unique())
+        else:
+            given = self._with_leavers(rows, series)
+            del outcomes[self._labels.values[self._outcome]]
+        given = self._with_causes(given, series, fatal_outcomes(given, outcomes))
         present, given = _until_closed(present, given)
         intervals = self._intervals(present)
         is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
@@ -198,8 +214,8 @@ class OutcomeReader(_SummaryReader):
             week, strata, levels, weekly.map(lambda x: summed(self._followed(x, week)))
         )
 
-    def _other_fatal_outcomes(self, rows: pl.DataFrame, series: Series) -> dict[str, Floats]:
-        """Their events [series, t]. Each needs the same rows as all deaths."""
+    def _outcomes_like(self, series: Series, rows: pl.DataFrame) -> dict[str, Counts]:
+        """The counts [series, t] of each outcome that has the same rows as the chosen one."""
         shape = series.position.shape
         rows = rows.with_columns(cell=self._series_numbers(rows)[0] * shape[1] + rows["t"])
         cells, outcomes = np.flatnonzero(series.position >= 0), {}
@@ -207,8 +223,23 @@ class OutcomeReader(_SummaryReader):
             if np.array_equal(part["cell"].to_numpy(), cells):
                 arrays = (sum_rows(part[x].to_numpy(), cells, prod(shape)) for x in self.values)
                 outcomes[self._labels.values[code]] = Counts(*(x.reshape(shape) for x in arrays))
-        own = outcomes.pop(self._labels.values[self._outcome], None)
-        return fatal_outcomes(own, outcomes) if own else {}
+        return outcomes
+
+    def _all_deaths(self, outcomes: dict[str, Counts], series: Series, expected: int) -> Counts:
+        """The sum of the outcomes, if the risk sets show that each is fatal and none overlap."""
+        first, present = Counts(*map(series.values, self.values)), series.position >= 0
+        deaths = sum((each.deaths for each in outcomes.values()), np.zeros_like(first.deaths))
+        gone = np.cumsum(deaths + first.exits, axis=1) - deaths - first.exits
+        left = (first.at_risk[:, :1] - gone)[present]
+        if len(outcomes) < expected or not all(
+            np.allclose(each.at_risk[present], left, rtol=1e-9) for each in outcomes.values()
+        ):
+            raise KcorError(
+                f"{self.name} has no outcome for all deaths, and n_at_risk does not fall by the "
+                "sum of its outcomes, so they are not the causes of all deaths. Add rows for the "
+                f"outcome {ALL_CAUSE}, or leave out --causes and choose one with --outcome."
+            )
+        return Counts(first.at_risk, deaths, first.exits)
 
     def _with_leavers(self, rows: pl.DataFrame, series: Series) -> Counts:
         """The rows' counts [series, t], with the exits and risk sets that their outcome implies."""
