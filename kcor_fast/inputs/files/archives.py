@@ -1,6 +1,7 @@
-"""The bytes of a file, unpacked as they are read. Its content tells its kind, not its name."""
+"""The bytes of a file, unpacked as they are read. The compression is told from the content."""
 
 import bz2
+import gzip
 import io
 import lzma
 import os
@@ -25,8 +26,10 @@ _DAMAGE = (
     *(zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError),
 )
 _MAGIC_BYTES = 80
-# zstandard cannot bound its output, so its input is small.
+# zstandard cannot limit how much one call gives back, so each call is given little.
 _PACKED_PIECE = 4096
+# `zstd --long` looks further back than the decompressor allows by default.
+_LONGEST_ZSTD_WINDOW = 1 << zstandard.WINDOWLOG_MAX
 
 
 class _Pieces(io.RawIOBase):
@@ -60,22 +63,30 @@ def _unpacked(decompressor: Callable[[], Any], packed: BinaryIO) -> Iterator[byt
         stream = decompressor()
         bound = (1 << 20,) if hasattr(stream, "needs_input") else ()
         while not stream.eof:
-            is_hungry = not data and (not bound or stream.needs_input)
-            if is_hungry and not (data := packed.read(_PACKED_PIECE)):
+            needs_data = not data and (not bound or stream.needs_input)
+            if needs_data and not (data := packed.read(_PACKED_PIECE)):
                 raise EOFError("it ends too early")
             yield stream.decompress(data, *bound)
             data = b""
         data = stream.unused_data
 
 
-def _streams(decompressor: Callable[[], Any], packed: BinaryIO) -> BinaryIO:
+def unpacked_streams(decompressor: Callable[[], Any], packed: BinaryIO) -> BinaryIO:
     return stream_of(_unpacked(decompressor, packed))
+
+
+def _zstd_decompressor() -> Any:
+    return zstandard.ZstdDecompressor(max_window_size=_LONGEST_ZSTD_WINDOW).decompressobj()
 
 
 @contextmanager
 def _gzip(packed: BinaryIO) -> Iterator[Any]:
-    from isal import igzip, igzip_lib
-
+    try:
+        from isal import igzip, igzip_lib
+    except ImportError:  # isal is quicker, but it is not built for every platform
+        with gzip.open(packed) as plain_stream:
+            yield plain_stream
+        return
     try:
         with igzip.open(packed) as stream:
             yield stream
@@ -85,12 +96,10 @@ def _gzip(packed: BinaryIO) -> Iterator[Any]:
 
 _UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {
     rb"\x1f\x8b": _gzip,
-    rb"\xfd7zXZ": partial(_streams, lzma.LZMADecompressor),
-    rb"BZh[1-9]": partial(_streams, bz2.BZ2Decompressor),
-    # A frame of data, or one that is to be skipped.
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": partial(
-        _streams, lambda: zstandard.ZstdDecompressor().decompressobj()
-    ),
+    rb"\xfd7zXZ": partial(unpacked_streams, lzma.LZMADecompressor),
+    rb"BZh[1-9]": partial(unpacked_streams, bz2.BZ2Decompressor),
+    # A zstd file starts with a frame of data, or with a frame that is to be skipped.
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": partial(unpacked_streams, _zstd_decompressor),
 }
 
 
@@ -135,7 +144,7 @@ class Member:
 
     @cached_property
     def plain_file(self) -> Path:
-        """For formats that need to seek. An unpacked copy lasts as long as this member."""
+        """A path for readers that need to seek. An unpacked copy is deleted with this member."""
         if not self.is_packed:
             return self.path
         with self.open() as (stream, _):

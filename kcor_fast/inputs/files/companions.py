@@ -1,11 +1,11 @@
-"""The YAML file that may describe a table: beside it, or with it in a zip archive."""
+"""The files that describe a table, beside it or with it in a zip: its YAML and its SAS catalog."""
 
 import zipfile
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any, NamedTuple, TypeVar, cast
 
 from ...settings.files import read_yaml
-from .archives import file_errors, open_zipped
+from .archives import Member, file_errors, open_zipped
 
 YAML_SUFFIXES = (".sidecar.yaml", ".sidecar.yml", ".yaml", ".yml")
 # A summary's producer may name its YAML so, after the table's own name.
@@ -21,7 +21,7 @@ class Companion(NamedTuple):
 
 
 def find_companion(path: Path, inside: str | None, loosely: bool = True) -> Companion | None:
-    """A member's own companion comes before the one beside its archive."""
+    """For a member of a zip, a companion within the zip is preferred to one beside it."""
     if inside:
         with file_errors(str(path)), zipfile.ZipFile(path) as archive:
             for name in map(str, _candidates(PurePosixPath(inside), loosely)):
@@ -33,9 +33,28 @@ def find_companion(path: Path, inside: str | None, loosely: bool = True) -> Comp
     return Companion(str(beside), read_yaml(beside)) if beside else None
 
 
+def find_catalog(path: Path, inside: str | None) -> Member | None:
+    """The catalog with a SAS table's value labels: NAME.sas7bcat, or else formats.sas7bcat."""
+    if inside:
+        with file_errors(str(path)), zipfile.ZipFile(path) as archive:
+            for name in map(str, _catalog_names(PurePosixPath(inside))):
+                if name in archive.namelist():
+                    return Member(path, name)
+    beside = next(filter(Path.is_file, _catalog_names(path)), None)
+    return Member(beside) if beside else None
+
+
+def _catalog_names(data: _AnyPath) -> list[_AnyPath]:
+    return [data.with_name(f"{stem}.sas7bcat") for stem in (*_stems(data), "formats")]
+
+
+def _stems(data: PurePath) -> list[str]:
+    """For people.csv.gz, these are people.csv.gz, people.csv and people."""
+    return [data.name, data.stem, PurePath(data.stem).stem]
+
+
 def _candidates(data: _AnyPath, loosely: bool) -> list[_AnyPath]:
-    """For people.csv.gz, names that start with people.csv.gz, people.csv and people."""
-    stems = [data.name, data.stem, PurePath(data.stem).stem]
+    stems = _stems(data)
     if loosely:
         stems += [stem + mark + word for stem in stems for mark in "._-" for word in _LOOSE_NAMES]
         stems += ["metadata", "companion"]

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import sys
 from functools import cache, partial
 from typing import BinaryIO
 
@@ -19,6 +20,26 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp94
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # No code page uses these characters as part of another.
 _CELL = re.compile('[^,;\t"\n]+')
+# Where iconv, which pyreadstat uses, knows an encoding by another name than Python does.
+_ICONV_NAMES = {
+    "utf-8-sig": "UTF-8",
+    "mac-roman": "MACINTOSH",
+    "mac-latin2": "MAC-CENTRALEUROPE" if sys.platform == "linux" else "MACCENTRALEUROPE",
+    "mac-cyrillic": "MACCYRILLIC",
+    "shift_jis": "SHIFT_JIS",
+    "big5hkscs": "BIG5-HKSCS",
+    "kz1048": "RK1048",
+    "ptcp154": "PT154",
+}
+
+
+def iconv_name(asked: str) -> str:
+    """The name that iconv has for an encoding. A name that Python lacks may be iconv's own."""
+    try:
+        name = codecs.lookup(asked).name
+    except (LookupError, ValueError):
+        return asked
+    return _ICONV_NAMES.get(name) or re.sub(r"^ISO(?=\d)", "ISO-", name.upper().replace("_", "-"))
 
 
 def declared_encoding(start: bytes, asked: str | None) -> str:

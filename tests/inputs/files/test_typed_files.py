@@ -1,8 +1,9 @@
 """SAS, Stata, SPSS, Arrow and Parquet files give what the same people give as CSV."""
 
 import gzip
-from datetime import date
-from types import SimpleNamespace
+import shutil
+import zipfile
+from datetime import date, timedelta
 
 import polars as pl
 import pyreadstat
@@ -14,7 +15,7 @@ from kcor_fast.inputs.files import dataframes, stat_files
 from kcor_fast.inputs.files.source_table import Request
 from kcor_fast.inputs.files.sources import joined_tables
 
-from .helpers import ENROLL, as_day, assert_same, csv_text, krf_rows, refusal, save, some_people
+from ..helpers import ENROLL, as_day, assert_same, csv_text, krf_rows, refusal, save, some_people
 
 SETTINGS = Settings(enroll=ENROLL, by="Town")
 TEXT = csv_text(krf_rows(some_people(exits=True), as_day))
@@ -22,6 +23,9 @@ PEOPLE = pl.read_csv(TEXT.encode(), try_parse_dates=True)
 WRITERS = {
     "dta": pyreadstat.write_dta,
     "sav": pyreadstat.write_sav,
+    "packed.sav": lambda *given, **options: pyreadstat.write_sav(
+        *given, row_compress=True, **options
+    ),
     "zsav": lambda *given, **options: pyreadstat.write_sav(*given, compress=True, **options),
     "xpt": pyreadstat.write_xport,
     "sas7bdat": getattr(pyreadstat, "write_sas7bdat", None),
@@ -124,14 +128,115 @@ def test_strata_take_their_value_labels(tmp_path, clean):
     assert_same(read(write(tmp_path, "sav", coded, variable_value_labels=labels), SETTINGS), clean)
 
 
-def test_sas_takes_its_labels_from_a_catalog(tmp_path, monkeypatch):
-    frame = pl.DataFrame({"a": [1, 2]})
-    path = write(tmp_path, "sas7bdat", frame, variable_format={"a": "TOWN8."})
+@pytest.mark.parametrize("kind", ["xpt", "sas7bdat"])
+@pytest.mark.parametrize("own", ["DTHFL.", "DTYPE8.", "DATEGRP.", "YYMMGRP.", "YEARS.", "AGEDFMY."])
+def test_a_users_format_that_starts_like_a_dates_is_no_date(tmp_path, kind, own):
+    sheet = table_in(
+        write(tmp_path, kind, pl.DataFrame({"x": [1.0, 2.0]}), variable_format={"x": own})
+    )
+    assert cells_of(sheet, Request.of([0], labelled=[0]))["0"].to_list() == [1, 2]
+    assert f"no catalog defines its format {own.rstrip('8.')}" in sheet.notes[0]
+
+
+def spss_dates(folder, days):
+    seconds = [day and 86_400.0 * (day - date(1582, 10, 14)).days for day in days]
+    frame = pl.DataFrame({"x": seconds, "id": 1})
+    sheet = table_in(write(folder, "sav", frame, variable_format={"x": "WKYR10"}))
+    return cells_of(sheet, Request.of([0]))["0"].to_list(), sheet.warnings
+
+
+def test_spss_week_n_is_iso_week_n(tmp_path):
+    weeks = [(year, number) for year in range(2021, 2027) for number in range(1, 53)]
+    starts = [date(year, 1, 1) + timedelta(weeks=number - 1) for year, number in weeks]
+    days, warnings = spss_dates(tmp_path, [*starts, date(2021, 12, 31), None])
+    assert [day.isocalendar()[:2] for day in days[:-1]] == [*weeks, (2021, 52)]
+    assert days[-1] is None
+    assert not warnings
+
+
+def test_exact_dates_that_spss_shows_as_weeks_stay_exact(tmp_path):
+    # Only a late row, in another chunk than the first, is not the start of a week.
+    exact = [date(2021, 6, 11)] * 2000 + [date(2021, 6, 13), date(2020, 12, 30)]
+    assert spss_dates(tmp_path, exact) == (exact, [])
+
+
+def test_weeks_from_new_year_warn_of_the_iso_week_that_they_cannot_fill(tmp_path):
+    (warning,) = spss_dates(tmp_path, [date(2020, 12, 23), date(2021, 1, 1)])[1]
+    assert "column 'x' counts weeks from 1 January, so ISO week 2020-53 gets few" in warning
+    frame = pl.DataFrame({"across": [60 * 52 + 51, 61 * 52], "later": [61 * 52, 62 * 52]})
+    sheet = table_in(
+        write(tmp_path, "dta", frame, variable_format=dict.fromkeys(frame.columns, "%tw"))
+    )
+    cells_of(sheet, Request.of([0, 1]))
+    (warning,) = sheet.warnings
+    assert "column 'across'" in warning
+    assert "2020-53" in warning
+
+
+@pytest.mark.parametrize("place", ["beside", "named", "gzip", "zip"])
+def test_sas_takes_its_labels_from_a_real_catalog(tmp_path, reference_dir, place):
+    folder = reference_dir / "cases" / "sas_catalog"
+    if not folder.is_dir():
+        pytest.skip("the reference folder has no SAS catalog")
+    table, catalog = folder / "study.sas7bdat", folder / "formats.sas7bcat"
+    if place == "zip":
+        with zipfile.ZipFile(source := tmp_path / "both.zip", "w") as archive:
+            archive.write(table, "sas/study.sas7bdat")
+            archive.write(catalog, "sas/formats.sas7bcat")
+    elif place == "gzip":
+        source = save(tmp_path / "study.sas7bdat.gz", gzip.compress(table.read_bytes()))
+    else:
+        source = shutil.copy(table, tmp_path)
+    if place != "zip":
+        shutil.copy(catalog, tmp_path / f"{'formats' if place == 'beside' else 'study'}.sas7bcat")
+    columns = {"birth": "born", "dose1": "dose", "exit": "end", "event": "status"}
+    found = read(source, Settings(enroll="2021-24", columns=columns))
+    assert found.enrollments[0].counts.deaths.sum() == 477
+    assert any("value labels come from" in note for note in found.provenance.notes)
+
+
+def test_a_catalog_that_is_not_used_is_not_said_to_be(tmp_path, reference_dir):
+    catalog = reference_dir / "cases" / "sas_catalog" / "formats.sas7bcat"
+    if not catalog.is_file():
+        pytest.skip("the reference folder has no SAS catalog")
+    shutil.copy(catalog, tmp_path)
+    path = write(tmp_path, "xpt", pl.DataFrame({"a": [1, 2]}), variable_format={"a": "TOWN8."})
+    assert not table_in(path).notes
+
+
+def test_a_damaged_catalog_gives_a_warning(tmp_path):
+    path = write(tmp_path, "xpt", pl.DataFrame({"a": [1, 2]}), variable_format={"a": "TOWN8."})
     save(tmp_path / "formats.sas7bcat", "not a catalog")
     assert "formats.sas7bcat cannot be read" in table_in(path).warnings[0]
-    catalog = SimpleNamespace(value_labels={"TOWN": {1.0: "Brno"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *given, **options: ({}, catalog))
-    assert cells_of(table_in(path), Request.of([0], labelled=[0])).rows() == [("Brno",), ("2",)]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "town"),
+    [
+        *[(name, "Nîmes") for name in ("latin-1", "latin_1", "mac-roman", "cp850", "iso8859_15")],
+        *[(name, "Plzeň") for name in ("utf-8-sig", "utf_8", "latin2", "mac_latin2", "cp1250")],
+        *[(name, "豊川") for name in ("shift_jis", "euc_jp", "cp932")],
+    ],
+)
+def test_pythons_names_for_encodings_work_on_stata_files(tmp_path, encoding, town):
+    stored = town.encode(encoding.removesuffix("-sig"))
+    path = write(tmp_path, "dta", pl.DataFrame({"town": ["Q" * len(stored)]}), version=13)
+    save(path, path.read_bytes().replace(b"Q" * len(stored), stored))
+    (sheet,) = joined_tables((), Settings(join=str(path), encoding=encoding), [])
+    assert cells_of(sheet, Request.of([0])).item() == town
+
+
+def test_an_unknown_encoding_is_named(tmp_path):
+    assert "klingon" in refusal(write(tmp_path, "dta", PEOPLE), enroll=ENROLL, encoding="klingon")
+
+
+def test_an_spss_portable_file_is_read(tmp_path):
+    # The format allows names of eight letters, and few accents.
+    names = {"YearOfBirth": "BORN", "DeathDate": "DIED", "V1Date": "DOSED"}
+    frame = PEOPLE.select(*names).rename(names)
+    pyreadstat.write_por(frame, path := tmp_path / "people.por")
+    settings = Settings(enroll=ENROLL, columns={"birth": "born", "death": "died", "dose1": "dosed"})
+    assert_same(read(path, settings.replace(encoding="cp1250")), read(frame, settings))
 
 
 def test_missing_codes_are_empty_cells_and_are_named(tmp_path, clean):
