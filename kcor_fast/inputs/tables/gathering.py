@@ -21,6 +21,7 @@ from ..files.source_table import Request, RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import Format
 from .causes import CAUSE_PREFIX, cause_columns
+from .footers import notes_at_end, sums_over_weeks
 
 # The column in which `kcor aggregate` keeps the length of the interval that a week was spread from.
 SPREAD_WEEKS = "SpreadWeeks"
@@ -50,9 +51,12 @@ class GatheringReader(FormatReader):
         labelled: Sequence[int | None],
         advance: Advance,
     ) -> RowBlock:
-        """All rows at once, since the decimal mark is judged from all of them."""
+        """All rows at once, since the decimal mark is judged from all of them.
+
+        The first of `columns` holds the week or t.
+        """
         optional = [sheet.find(SPREAD_WEEKS), *cause_columns(sheet).values()]
-        request = Request.of([*columns, *labelled, *optional], labelled=labelled)
+        request = Request.of([0, *columns, *labelled, *optional], labelled=labelled)
         blocks = []
         for block in sheet.blocks(request, advance):
             blocks.append(block)
@@ -63,7 +67,26 @@ class GatheringReader(FormatReader):
             cells = pl.DataFrame(schema=dict.fromkeys(map(str, request.columns), pl.String))
             return RowBlock(sheet, cells, np.zeros(0, np.int64))
         cells = pl.concat([block.cells for block in blocks], how="vertical_relaxed")
-        return RowBlock(sheet, cells, np.concatenate([block.rows for block in blocks]))
+        whole = RowBlock(sheet, cells, np.concatenate([block.rows for block in blocks]))
+        return self._without_footer(whole, columns[0] or 0)
+
+    def _without_footer(self, block: RowBlock, time_column: int) -> RowBlock:
+        notes = range(len(block) - notes_at_end(block), len(block))
+        block = self._without_rows(block, notes, "note", "a note")
+        sums = sums_over_weeks(block, time_column)
+        return self._without_rows(block, sums, "total row", "a sum over all weeks")
+
+    def _without_rows(
+        self, block: RowBlock, places: Sequence[int], reason: str, kind: str
+    ) -> RowBlock:
+        if not places:
+            return block
+        self.left_out[reason] += len(places)
+        more = f" So are {len(places) - 1:,} more rows of that kind." if len(places) > 1 else ""
+        first = block.sheet.name_cell(int(block.rows[places[0]]))
+        self.warnings.append(f"{first} looks like {kind}, and is left out.{more}")
+        kept = np.delete(np.arange(len(block)), places)
+        return RowBlock(block.sheet, block.cells[kept], block.rows[kept])
 
     def _other_columns(self, sheet: SourceTable, layout: Format, *taken: int) -> list[int]:
         """The named columns that neither the format nor `taken` accounts for."""

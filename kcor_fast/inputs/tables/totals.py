@@ -14,7 +14,7 @@ from ..files.source_table import name_key
 from ..format_reader import Mask
 
 # Arithmetic decides. These words only settle the cases that it leaves open.
-_TOTAL = re.compile(
+TOTAL_WORD = re.compile(
     r"(?:grand|sub)?total[ei]?|totaal|totalt|all(?:e|a|ages|sexes)?|bothsexes|overall|sum|summe"
     r"|(?:ins)?gesamt|celkem|spolu|razem|ogołem|ensemble|tous|todos|ialt|yhteensa|osszesen"
     r"|всего|итого|[合総总]?[計计]|総数"
@@ -112,7 +112,7 @@ class Overlaps:
         largest = np.bincount(value[tops], (self._start * is_shared)[tops]).argmax()
         for number, example in enumerate(examples.tolist()):
             labels = self._labels(axis, example)
-            is_word = all(_TOTAL.fullmatch(name_key(label)) for label in labels)
+            is_word = all(TOTAL_WORD.fullmatch(name_key(label)) for label in labels)
             is_level = list(axis) == ["level"]
             if not (is_word or number == largest) or (is_level and labels[0] in spared):
                 continue
