@@ -65,7 +65,8 @@ def test_a_sample_of_ids_estimates_the_repeats(monkeypatch):
 def test_files_may_each_number_their_people_from_one(tmp_path):
     one, other = (save(tmp_path / f"{k}.csv", krf_rows(some_people(seed=k))) for k in (0, 1))
     assert not warnings_of([one, other])
-    assert "300 rows repeat" in warnings_of([one, save(tmp_path / "copy.csv", one.read_bytes())])
+    resaved = save(tmp_path / "again.csv", one.read_bytes().replace(b"\n", b"\r\n"))
+    assert "300 rows repeat" in warnings_of([one, resaved])
 
 
 def without_births(people, first):
@@ -164,7 +165,7 @@ def test_long_ids_of_a_pandas_frame_keep_their_digits(dtype):
 
 def test_a_sheet_that_is_named_as_a_copy_gets_a_warning():
     contents = Contents("a.xlsx")
-    contents.doubt_copies(["North", "Copy of North", "north_old", "South old", "Old"], "a.xlsx")
+    contents.warn_of_copies(["North", "Copy of North", "north_old", "South old", "Old"], "a.xlsx")
     assert [each.split("'")[1] for each in contents.warnings] == ["Copy of North", "north_old"]
 
 

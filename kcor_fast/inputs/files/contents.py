@@ -1,4 +1,4 @@
-"""Which members of an archive and which sheets of a workbook are read, and saying so."""
+"""Which members of an archive and which sheets of a workbook are read, and the account of that."""
 
 import re
 import zipfile
@@ -6,12 +6,14 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from pathlib import PurePosixPath
 
+from ...core.errors import listed
 from .companions import YAML_SUFFIXES
+from .partitions import partition_values
 
 # Of one table in several formats, the first of these is read.
 _TABLE_SUFFIXES = (
     *(".csv", ".tsv", ".txt", ".tab", ".dat", ".parquet", ".pq", ".arrow", ".arrows", ".feather"),
-    *(".ipc", ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt", ".xlsx", ".xlsm"),
+    *(".ipc", ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt", ".por", ".xlsx", ".xlsm"),
 )
 _UNREADABLE_SUFFIXES = (".xls", ".xlsb", ".ods", ".zip", ".7z", ".rar", ".tar", ".tgz")
 _NO_TABLE_SUFFIXES = (*YAML_SUFFIXES, ".md5", ".sha1", ".sha256", ".sig", ".asc", ".json", ".log")
@@ -51,7 +53,7 @@ class Contents:
         if warn:
             self.warnings.append(f"{name} is skipped: {reason}. {remedy}".strip())
 
-    def doubt_copies(self, names: Collection[str], prefix: str) -> None:
+    def warn_of_copies(self, names: Collection[str], prefix: str) -> None:
         """A name like 'people (2)' or 'people old' is given to copies, but also to parts."""
         by_lower = {name.lower(): name for name in names}
         self.warnings += [
@@ -64,20 +66,17 @@ class Contents:
 
     @property
     def skipped_text(self) -> str:
-        return "; ".join(f"{_listed(names)} ({reason})" for reason, names in self.skipped.items())
+        parts = self.skipped.items()
+        return "; ".join(f"{listed(names, _MOST_NAMES)} ({reason})" for reason, names in parts)
 
     @property
     def notes(self) -> list[str]:
         skipped = f" Skipped {self.skipped_text}." if self.skipped else ""
-        return [f"{self.name}: read {_listed(self.read)}.{skipped}"] if self.read else []
+        read = listed(self.read, _MOST_NAMES)
+        return [f"{self.name}: read {read}.{skipped}"] if self.read else []
 
     def _part(self, name: str) -> str:
         return name.removeprefix(self.name).lstrip(":, ")
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES:,} more" if names[_MOST_NAMES:] else ""
-    return ", ".join(names[:_MOST_NAMES]) + more
 
 
 def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
@@ -91,6 +90,8 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
             tables.append(name)
         elif lower.endswith(YAML_SUFFIXES):
             contents.skip(full_name, "YAML, not a table")
+        elif lower.endswith(".sas7bcat"):
+            contents.skip(full_name, "a SAS catalog, not a table")
         elif _HOUSEKEEPING.search(lower):
             contents.skip(full_name, "hidden")
         elif lower.endswith(_UNREADABLE_SUFFIXES):
@@ -107,7 +108,7 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
     for name, reason in copies.items():
         contents.skip(f"{contents.name}: {name}", reason, True, "--sheet chooses the members.")
     kept = [name for name in tables if name not in copies]
-    contents.doubt_copies(kept, contents.name)
+    contents.warn_of_copies(kept, contents.name)
     return kept
 
 
@@ -123,27 +124,43 @@ def _stem(name: str) -> str:
     return re.sub(f"({endings})+$", "", name.lower())
 
 
-def _copies(tables: list[zipfile.ZipInfo]) -> dict[str, str]:
-    """The members that repeat another, each with the sign of it."""
+def named_as_copies(names: Collection[str]) -> dict[str, str]:
+    """The names that mark a file as a copy of another of them, each with the reason."""
 
     def words(text: str) -> tuple[str, ...]:
         return tuple(re.findall(r"[^\W_]+", text))
 
-    names = [each.filename for each in tables]
-    copies = {name: "it is named as a backup" for name in names if _BACKUP.search(name.lower())}
-    if len(copies) == len(names):
-        copies = {}
-    by_words = {words(_stem(name)): name for name in names if name not in copies}
+    copies = {}
+    by_words = {words(_stem(name)): name for name in names}
     for name in by_words.values():
         original = by_words.get(words(_COPY_WORD.sub(" ", _stem(name))), name)
         if original != name:
             copies[name] = f"it is named as a copy of {original}"
-    first: dict[object, str] = {}
-    for table in sorted(tables, key=lambda x: (_format_rank(x.filename.lower()), len(x.filename))):
-        if (name := table.filename) in copies:
-            continue
-        if (original := first.setdefault((table.CRC, table.file_size), name)) != name:
-            copies[name] = f"it has the same content as {original}"
-        elif (original := first.setdefault(_stem(name), name)) != name:
+    by_stem: dict[str, str] = {}
+    for name in sorted(names, key=_preference):
+        if name not in copies and (original := by_stem.setdefault(_stem(name), name)) != name:
             copies[name] = f"it is named as {original} in another format"
+    return copies
+
+
+def _preference(name: str) -> tuple[int, int]:
+    """Of several files with one table, the first in this order is read."""
+    rank = _format_rank(name.lower())
+    return len(_TABLE_SUFFIXES) if rank is None else rank, len(name)
+
+
+def _copies(tables: list[zipfile.ZipInfo]) -> dict[str, str]:
+    """The members that repeat another, each with the reason for thinking so."""
+    names = [each.filename for each in tables]
+    copies = {name: "it is named as a backup" for name in names if _BACKUP.search(name.lower())}
+    if len(copies) == len(names):
+        copies = {}
+    copies |= named_as_copies([name for name in names if name not in copies])
+    by_content: dict[object, str] = {}
+    for table in sorted(tables, key=lambda each: _preference(each.filename)):
+        if (name := table.filename) not in copies:
+            partitions = tuple(partition_values(PurePosixPath(name)).items())
+            original = by_content.setdefault((table.CRC, table.file_size, partitions), name)
+            if original != name:
+                copies[name] = f"it has the same content as {original}"
     return copies

@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from ...core.errors import KcorError
-from ...core.limits import FARTHEST_DAYS
 from ...runtime.progress import Advance
 from .archives import Member, file_errors
+from .arrow_types import is_readable, plain_cells
 from .read_ahead import read_ahead
 from .source_table import Request, RowBlock, SourceTable, empty_rows
 
@@ -18,7 +18,6 @@ BLOCK_ROWS = 250_000
 # A row group on the border of two slices is unpacked twice.
 _BLOCKS_A_SLICE = 2
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
-_TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000}
 
 
 @contextmanager
@@ -28,6 +27,22 @@ def polars_errors(name: str) -> Iterator[None]:
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         cause = str(error).partition("\n")[0]
         raise KcorError(f"{name} cannot be read ({cause}). Fetch or export it again.") from error
+
+
+def scan_parquet(member: Member) -> pl.LazyFrame:
+    """Time stamps are read in microseconds, since INT96's 9999-12-31 overflows nanoseconds."""
+    scan = partial(pl.scan_parquet, member.plain_file, glob=False, hive_partitioning=False)
+    with polars_errors(member.name):
+        stored = scan().collect_schema()
+    wider = {
+        name: pl.Datetime("us", dtype.time_zone)
+        for name, dtype in stored.items()
+        if isinstance(dtype, pl.Datetime) and dtype.time_unit == "ns"
+    }
+    if not wider:
+        return scan()
+    downcast = pl.ScanCastOptions(datetime_cast="nanosecond-downcast")
+    return scan(schema={**stored, **wider}, cast_options=downcast)
 
 
 class FrameTable(SourceTable):
@@ -72,20 +87,13 @@ class FrameTable(SourceTable):
         return self._columns(columns).slice(start, size).collect()
 
     def _plain(self, column: int) -> pl.Expr:
-        cell, dtype = pl.col(str(column)), self._schema.dtypes()[column]
-        if dtype.is_nested() or dtype in (pl.Object, pl.Duration):
+        dtype = self._schema.dtypes()[column]
+        if not is_readable(dtype):
             raise KcorError(
                 f"{self.name}, column '{self.header[column]}': values of type {dtype} cannot be "
                 "read. Convert them to text, numbers or dates."
             )
-        if isinstance(dtype, pl.Datetime):
-            if far := FARTHEST_DAYS * _TICKS_A_DAY.get(dtype.time_unit, 0):
-                cell = cell.to_physical().clip(-far, far).cast(dtype)
-            return cell.dt.date()
-        if dtype == pl.Date:
-            return cell.to_physical().clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Date)
-        is_kept = dtype.is_numeric() or dtype in (pl.Categorical, pl.Enum)
-        return cell if is_kept else cell.cast(pl.String)
+        return plain_cells(self._columns([column]), str(column), dtype)
 
 
 class ArrowStream(FrameTable):
@@ -118,7 +126,7 @@ def is_pandas(source: object) -> bool:
 
 
 class PandasTable(SourceTable):
-    """Converts only the columns that are needed, through NumPy, so that pyarrow is not."""
+    """Converts only the columns in use, and does so through NumPy, so pyarrow is not needed."""
 
     names_are_stored = True
 

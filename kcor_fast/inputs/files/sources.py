@@ -1,9 +1,11 @@
-"""From what the user names (paths, globs, frames) to the sheets in it."""
+"""From what the user names (paths, globs, folders, frames) to the tables in it."""
 
+import filecmp
 import glob
 import os
 import re
 import zipfile
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,9 +15,10 @@ import polars as pl
 from ...core.errors import KcorError
 from ...settings import Settings
 from .archives import Member, file_errors
-from .contents import Contents, members_to_read
-from .dataframes import ArrowStream, FrameTable, PandasTable, is_pandas
+from .contents import Contents, members_to_read, named_as_copies
+from .dataframes import ArrowStream, FrameTable, PandasTable, is_pandas, polars_errors, scan_parquet
 from .delimited import FORMATS, TextTable
+from .partitions import PARQUET_MAGIC, files_of_table, partition_values, with_partitions
 from .source_table import SourceTable
 from .stat_files import StatTable, package_of
 
@@ -29,15 +32,17 @@ _REFUSED = {
         "is a web page, not a table. Download the file itself, or save the table as CSV"
     ),
 }
+_COMPARED_FIRST = 1 << 12
 
 
 class Source(NamedTuple):
     name: str
     content: Any  # a Path, or a polars or pandas frame
+    warnings: tuple[str, ...] = ()
 
 
 def list_sources(given: Any) -> list[Source]:
-    """Each file once, and each frame, in the order given."""
+    """The files and frames in the order given. A file comes once, and so does its content."""
     items = list(given) if isinstance(given, list | tuple | Iterator) else [given]
     sources: dict[object, Source] = {}
     for number, item in enumerate(items, 1):
@@ -53,7 +58,56 @@ def list_sources(given: Any) -> list[Source]:
             )
     if not sources:
         raise KcorError("There is no input. Name at least one file.")
-    return list(sources.values())
+    return _without_copies(list(sources.values()))
+
+
+def _without_copies(sources: list[Source]) -> list[Source]:
+    """Leaves out a file with the same bytes as another, and warns of one named like a copy."""
+    files = [source for source in sources if isinstance(source.content, Path)]
+    if len(files) < 2:
+        return sources
+    originals = _originals(files)
+    warnings: dict[str, list[str]] = defaultdict(list)
+    for name, original in originals.items():
+        if not _has_no_rows(Path(name)):
+            warnings[original].append(f"{name} is skipped: it has the same content as {original}.")
+    kept = [source.name for source in files if source.name not in originals]
+    for name, reason in named_as_copies(kept).items():
+        warnings[name].append(
+            f"{name} is counted, although {reason}. If it repeats the same people, leave it out."
+        )
+    return [
+        source._replace(warnings=tuple(warnings[source.name]))
+        for source in sources
+        if source.name not in originals
+    ]
+
+
+def _originals(files: list[Source]) -> dict[str, str]:
+    """For each file that repeats another, the name of that one. The shortest name is kept."""
+    alike: dict[object, list[str]] = defaultdict(list)
+    originals = {}
+    for name, path, _ in sorted(files, key=lambda source: len(source.name)):
+        with file_errors(name), path.open("rb") as file:
+            # The same bytes in two partitions, such as dose=1 and dose=2, are different rows.
+            partitions = tuple(partition_values(path.absolute()).items())
+            earlier = alike[path.stat().st_size, hash(file.read(_COMPARED_FIRST)), partitions]
+            if original := next((x for x in earlier if filecmp.cmp(x, path, shallow=False)), None):
+                originals[name] = original
+            else:
+                earlier.append(name)
+    return originals
+
+
+def _has_no_rows(path: Path) -> bool:
+    """A table that was written in parts often has several empty ones, which are all alike."""
+    member = Member(path)
+    if member.magic.startswith(PARQUET_MAGIC):
+        with polars_errors(member.name):
+            return scan_parquet(member).select(pl.len()).collect().item() == 0
+    with member.open() as (stream, _):
+        start = stream.read(_COMPARED_FIRST)
+    return len(start) < _COMPARED_FIRST and b"\0" not in start and not start.splitlines()[1:]
 
 
 def _expand(path: Path) -> list[Path]:
@@ -61,7 +115,7 @@ def _expand(path: Path) -> list[Path]:
         if path.is_file():
             return [path]
         if path.is_dir():
-            raise KcorError(f"{path} is a folder. Name its files, like '{path / '*.csv'}'.")
+            return files_of_table(path)
         if path.exists():
             raise KcorError(f"{path} is a pipe or a device. Save its content as a file.")
         matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
@@ -108,7 +162,8 @@ def sheets_in(
     source: Source, known: Collection[str], settings: Settings, contents: Contents
 ) -> Iterator[SourceTable]:
     """`known` holds the keys of the column names that mark a row as the header."""
-    name, content = source
+    name, content, warnings = source
+    contents.warnings += warnings
     if isinstance(content, pl.DataFrame | pl.LazyFrame):
         yield FrameTable(name, content)
     elif isinstance(content, Path):
@@ -125,10 +180,13 @@ def _sheets_in_file(
             raise KcorError(f"{member.name} {cause}.")
     if member.magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         yield from _sheets_in_zip(member, known, settings, contents)
-    elif member.magic.startswith((b"PAR1", b"ARROW1")):
-        scan = pl.scan_parquet if member.magic.startswith(b"PAR1") else pl.scan_ipc
-        frame = scan(member.plain_file, glob=False, hive_partitioning=False)
-        yield FrameTable(member.name, frame, member)
+    elif member.magic.startswith((PARQUET_MAGIC, b"ARROW1")):
+        if member.magic.startswith(PARQUET_MAGIC):
+            frame = scan_parquet(member)
+        else:
+            frame = pl.scan_ipc(member.plain_file, glob=False, hive_partitioning=False)
+        place = Path(member.inside) if member.inside else member.path.absolute()
+        yield FrameTable(member.name, with_partitions(frame, member.name, place), member)
     elif member.magic.startswith(b"\xff\xff\xff\xff"):
         yield ArrowStream(member)
     elif package := package_of(member):

@@ -99,7 +99,7 @@ def _titles_to_read(member: Member, parts: dict[str, _Part], contents: Contents)
         else:
             titles.append(title)
     if not named:
-        contents.doubt_copies(titles, member.name)
+        contents.warn_of_copies(titles, member.name)
     return titles
 
 
