@@ -1,12 +1,24 @@
-"""Plain `--help`: groups of flags with their values' names, and commands in the order of use."""
+"""The classes behind the commands: a plain `--help`, and a warning of repeated flags."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
+from .terminal import say_wrapped
+
 
 class Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        values, _, given = self.make_parser(ctx).parse_args(list(args))
+        for each, count in Counter[Any](given).items():
+            if count > 1 and not (_is_argument(each) or each.multiple or each.is_flag):
+                say_wrapped(
+                    f"Warning: {each.opts[0]} takes one value, so only the last is used: "
+                    f"{values[each.name]}."
+                )
+        return super().parse_args(ctx, args)
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         pieces = [
             _usage(each) if each.required else f"[{_usage(each)}]"
@@ -55,5 +67,6 @@ def _usage(parameter: Any) -> str:
 
 def _about(parameter: Any) -> str:
     default = parameter.default
-    has_default = default is not None and not isinstance(default, bool)
-    return (parameter.help or "") + f" Default: {default}." * has_default
+    if default is None or isinstance(default, bool):
+        return parameter.help or ""
+    return f"{parameter.help} Default: {default}."

@@ -64,13 +64,15 @@ def widest(lines: Iterable[str]) -> int:
 
 
 def table_lines(table: "Table") -> list[str]:
-    """In a table that is too wide, long labels lose their middle, unless that confuses them."""
+    """In a table that is too wide, long labels are shortened as long as they stay distinct."""
     rows = [list(map(printable, cells)) for cells in (table.header, *(x.cells for x in table.rows))]
     widths = [widest(column) for column in zip(*rows, strict=True)]
     labels = {x: {cells[x] for cells in rows} for x in range(min(table.numeric, default=0))}
     while labels and sum(widths) + 2 * (len(widths) - 1) > WIDTH:
         longest = max(labels, key=widths.__getitem__)
-        if widths[longest] > _SHORTEST_LABEL and _stay_apart(labels[longest], widths[longest] - 1):
+        if widths[longest] > _SHORTEST_LABEL and _stay_distinct(
+            labels[longest], widths[longest] - 1
+        ):
             widths[longest] -= 1
         else:
             del labels[longest]
@@ -93,7 +95,7 @@ def shortened(text: str, width: int) -> str:
     return shown
 
 
-def _stay_apart(labels: set[str], width: int) -> bool:
+def _stay_distinct(labels: set[str], width: int) -> bool:
     return len({shortened(label, width) for label in labels}) == len(labels)
 
 

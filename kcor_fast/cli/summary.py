@@ -7,12 +7,12 @@ from dataclasses import replace
 import polars as pl
 
 from ..report.figures.lettering import printable
-from ..report.text import answer
+from ..report.text import answer, horizons
 from ..report.text import run_tables as tables
 from ..report.text.blocks import Row, Table, ratio_text
-from ..report.text.checks import cause_lines, main_causes
+from ..report.text.checks import main_problems, problem_lines
 from ..report.text.rows import row_account
-from ..report.view import View, contrast_cells, pair_of, views, whole
+from ..report.view import View, contrast_cells, pair_of, unabridged, views
 from ..results.result import Result, tables_of
 from .accounting import account_lines, warning_lines
 from .printing import (
@@ -27,23 +27,23 @@ from .printing import (
 )
 
 _MOST_LINES = 40
-# For the notices that come before and after: of compiling, and of the files removed and written.
+# Kept free for the notices about compiling, and about the files removed and written.
 _NOTICE_LINES = 3
 _FEWEST_STRATA = 3
-_LONGEST_LABEL = 24
+_LONGEST_LABEL, _LONGEST_PAIR = 24, 57
 
 
 def show_summary(
     result: Result, command_for: Callable[[answer.NextStep], list[str]], verbose: bool = False
 ) -> None:
-    """`command_for` gives the lines of the command that takes a step."""
+    """`command_for` writes out the command for the suggested next step."""
     shown = views(result)
     if verbose:
-        shown = [whole(view) for view in shown]
+        shown = [unabridged(view) for view in shown]
         _show_everything(shown)
-    step = answer.next_step(shown, main_causes(shown))
+    step = answer.next_step(shown, main_problems(shown))
     command = [*wrapped(f"Next, try {step.purpose}:"), *command_for(step)]
-    closing = [*_trust(shown), *command]
+    closing = [*_verdicts(shown), *command]
     if len(shown) > 1:
         show_lines(["", *_enrollments(shown), "", *closing])
     elif verbose:
@@ -60,16 +60,16 @@ def show_beside_truth(result: Result, truth: pl.DataFrame) -> None:
     for shown, row in zip(table.rows, view.contrasts.values(), strict=True):
         beside = ratio_text(row["raw_ratio"]), ratio_text(truths[pair_of(row)])
         rows.append(Row([*shown.cells[:2], *beside, *shown.cells[2:-1], row["verdict"]]))
-    header = [*table.header[:2], "raw", "truth", *table.header[2:]]
+    header = [*table.header[:2], "observed", "truth", *table.header[2:]]
     show_table(Table(header, rows, range(2, len(header) - 1)), answer.heading(view))
-    raw = "raw is the ratio of cumulative hazards, before any correction."
-    show_lines(["", raw, *wrapped(answer.SELECTION)])
+    observed = "“Observed” is the ratio of cumulative hazards, before any correction."
+    show_lines(["", observed, *wrapped(answer.SELECTION)])
 
 
 def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]:
-    """What fits under the input's account and the warnings, which are never cut.
+    """What fits under the count of rows and the warnings, which are never cut.
 
-    The strata give way first, then the explanations and blank lines, and then the last pairs.
+    The strata are dropped first, then the explanations, the other horizons and the last pairs.
     """
     run = view.run
     account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
@@ -79,23 +79,28 @@ def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]
     if (spare := room - len(opening) - len(closing)) >= 0:
         strata = _strata(view, spare - 1)
         return [*opening, *[""] * bool(strata), *strata, *closing]
-    closing, most = [*_trust([view], briefly=True), *command], len(view.pairs)
-    while len(lines := [*_pairs(view, most), *closing]) > room and most > 1:
+    closing = [*_verdicts([view], briefly=True), *command]
+    if len(lines := [*_pairs(view), *closing]) <= room:
+        return lines
+    most = len(view.pairs)
+    while len(lines := [*_pairs(view, most, with_horizons=False), *closing]) > room and most > 1:
         most -= 1
     return lines
 
 
-def _pairs(view: View, most: int | None = None) -> list[str]:
+def _pairs(view: View, most: int | None = None, with_horizons: bool = True) -> list[str]:
     lines = wrapped(answer.heading(view)) + _paragraphs(answer.assumptions([view]))
-    for row in view.leading[:most]:
-        names = {x: shortened(row[x], _LONGEST_LABEL) for x in ("numerator", "denominator")}
-        lines += wrapped(answer.finding(row | names), rest="  ")
-        lines += wrapped(
-            f"{answer.dependence(row)} {answer.unpooled(view, row)}".strip(), "  ", "  "
-        )
-    if more := len(view.summary.filter(stratum=view.strata[0])) - len(view.leading[:most]):
-        lines.append(f"Further pairs: {more:,}. --verbose has them.")
-    return lines + wrapped(answer.SELECTION) * view.has("selection_kcor")
+    rows = view.leading[:most]
+    for row in rows:
+        name = shortened(view.pair_name(pair_of(row)), _LONGEST_PAIR)
+        lines += wrapped(answer.finding(row, name), rest="  ")
+        caveats = f"{answer.dependence(row)} {answer.unpooled(view, row)}".strip()
+        lines += wrapped(caveats, "  ", "  ")
+        if with_horizons:
+            lines += wrapped(horizons.horizon_line(view, row), "  ", "    ")
+    if more := len(view.summary.filter(stratum=view.strata[0])) - len(rows):
+        lines.append(f"Further pairs: {more:,}. --verbose shows them.")
+    return lines + _paragraphs(answer.explanations([view], rows))
 
 
 def _strata(view: View, room: int) -> list[str]:
@@ -119,17 +124,19 @@ def _strata(view: View, room: int) -> list[str]:
         lines = table_lines(Table(header[:columns], [Row(row.cells[:columns]) for row in rows]))
         if widest(lines) <= WIDTH:
             break
-    is_cut = columns < len(header) or part.omissions
-    which = "the largest strata or first pairs (--verbose has all)" if is_cut else "each stratum"
-    return [f"KCOR in {which}: identified, or else a cause why not.", *lines, *flagged]
+    title = "KCOR in each stratum, and whether it is identified:"
+    if columns <= len(view.pairs) or part.omissions:
+        title = "KCOR, and whether it is identified (--verbose shows every stratum and pair):"
+    return [title, *lines, *flagged]
 
 
 def _depending_on_selection(view: View) -> list[str]:
-    rows = filter(answer.only_selection_objects, view.contrasts.values())
-    names = ", ".join(" ".join(contrast_cells(row)) for row in rows)
+    rows = filter(answer.is_identified_but_depends_on_selection, view.contrasts.values())
+    if not (names := ", ".join(" ".join(contrast_cells(row)) for row in rows)):
+        return []
     text = printable(f"Identified, but {answer.DEPENDS_ON_SELECTION}: {names}.")
     room = WIDTH - (widest([text]) - len(text))
-    return [textwrap.shorten(text, max(room, WIDTH // 2), placeholder=" and more.")] * bool(names)
+    return [textwrap.shorten(text, max(room, WIDTH // 2), placeholder=" and more.")]
 
 
 def _enrollments(shown: list[View]) -> list[str]:
@@ -140,16 +147,19 @@ def _enrollments(shown: list[View]) -> list[str]:
     )
     lines = wrapped(heading) + _paragraphs(answer.assumptions(shown))
     lines += ["", *table_lines(tables.enrollment_table(shown))]
-    return lines + wrapped(answer.SELECTION) * any(view.has("selection_kcor") for view in shown)
+    rows = [row for view in shown for row in view.leading]
+    return lines + _paragraphs(answer.explanations(shown, rows))
 
 
-def _trust(shown: list[View], briefly: bool = False) -> list[str]:
-    causes, tally = main_causes(shown), answer.tally(shown)
-    if briefly and causes:
-        lines = wrapped(f"{tally} Causes: {', '.join(cause.name for cause, _ in causes)}.")
+def _verdicts(shown: list[View], briefly: bool = False) -> list[str]:
+    problems, tally = main_problems(shown), answer.tally(shown)
+    if not problems:
+        lines = wrapped(tally)
+    elif briefly:
+        lines = wrapped(f"{tally} Problems: {', '.join(each.name for each, _ in problems)}.")
     else:
-        lines = wrapped(tally + " The commonest causes:" * bool(causes))
-        lines += [line for cause in cause_lines(causes) for line in wrapped(cause, "  ", "    ")]
+        lines = wrapped(f"{tally} The most common problems:")
+        lines += [line for each in problem_lines(problems) for line in wrapped(each, "  ", "    ")]
     lines += _paragraphs(text for view in shown for text in answer.cautions(view))
     return lines + wrapped(answer.verdict_caution(shown))
 
@@ -157,11 +167,13 @@ def _trust(shown: list[View], briefly: bool = False) -> list[str]:
 def _show_everything(shown: list[View]) -> None:
     for view in shown:
         show_table(tables.contrast_table(view), answer.heading(view))
+        if horizons.horizons(view):
+            show_table(horizons.horizon_table(view), horizons.ABOUT)
         show_table(tables.step_table(view, notes=False), tables.STEPS)
         show_table(tables.fit_table(view))
         if "comparators" in tables_of(view.result):
             show_table(tables.comparator_table(view), tables.COMPARATORS)
-    show_table(tables.check_table(tables.check_counts(tables_of(shown[0].result)["diagnostics"])))
+    show_table(tables.check_table(tables.check_counts(shown)))
 
 
 def _paragraphs(texts: Iterator[str]) -> list[str]:

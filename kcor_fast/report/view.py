@@ -1,4 +1,4 @@
-"""The part of a result that figures, the page and the terminal show: a view of each enrollment."""
+"""A view of each enrollment: the part of a result that figures, the page and the terminal show."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -63,7 +63,22 @@ class View:
 
     @property
     def interval_name(self) -> str:
-        return f"{100 * self.settings['confidence']:g}% interval"
+        return f"{100 * self.settings['confidence']:g}% confidence interval"
+
+    @property
+    def interval_header(self) -> str:
+        return interval_header(self.settings["confidence"])
+
+    @cached_property
+    def level_names(self) -> dict[str, str]:
+        return dict(self.settings.get("level_names", ()))
+
+    def cohort_name(self, level: str) -> str:
+        return self.level_names.get(level, f"cohort {level}")
+
+    def pair_name(self, pair: Pair) -> str:
+        """Like “2 against 0”, with any names that the levels were given."""
+        return " against ".join(self.level_names.get(level, level) for level in pair)
 
     @property
     def has_wave_factor(self) -> bool:
@@ -71,11 +86,11 @@ class View:
 
     @property
     def steps(self) -> dict[str, str]:
-        """From the raw ratio to KCOR: each step's name, and its column of the summary."""
+        """From the observed ratio to KCOR: each step's name, and its column of the summary."""
         wave = {"wave": "wave_corrected_ratio"} if self.has_wave_factor else {}
         # The exponent acts after the inversion, so the summary has the two as one step.
         frailty = "frailty" if self.described["wave_alpha"] is None else "frailty, α"
-        return {"raw": "raw_ratio", **wave, frailty: "ratio", "anchor": "kcor"}
+        return {"observed": "raw_ratio", **wave, frailty: "ratio", "anchor": "kcor"}
 
     def has(self, column: str) -> bool:
         """Whether any contrast has a value in this column of the summary."""
@@ -88,7 +103,7 @@ class View:
     def narrowed(self, most_strata: int) -> "View":
         """With `pooled`, `all` and no more than that many of the largest other strata."""
         part = replace(self, strata=_strata(self.summary, min(most_strata, len(self.own_strata))))
-        # These are only ever looked up by stratum, so the wider view's will do.
+        # These are looked up by stratum, so the wider view's cached ones can be shared.
         vars(part).update({x: vars(self)[x] for x in ("curves", "hazards") if x in vars(self)})
         return part
 
@@ -131,12 +146,16 @@ class View:
         return {(row["stratum"], row["cohort"]): row for row in self.records("fits")}
 
     @cached_property
-    def checks(self) -> pl.DataFrame:
-        """The checks that were made and that decide the pairs' verdicts, in every stratum."""
+    def diagnostics(self) -> pl.DataFrame:
+        """Every stratum's rows of diagnostics.csv, without the cohorts that no pair uses."""
         pairs = [":".join(pair) for pair in self.pairs]
         compared = pl.col("cohort").is_in(self.levels) | pl.col("pair").is_in(pairs)
-        made = self.table("diagnostics", every_stratum=True).drop_nulls("passed")
-        return made.filter("enforced", compared)
+        return self.table("diagnostics", every_stratum=True).filter(compared)
+
+    @cached_property
+    def checks(self) -> pl.DataFrame:
+        """The checks that were made and that decide the pairs' verdicts, in every stratum."""
+        return self.diagnostics.drop_nulls("passed").filter("enforced")
 
     @cached_property
     def failures(self) -> list[Record]:
@@ -199,10 +218,14 @@ def views(result: Result, most_strata: int = MOST_STRATA) -> list[View]:
     ]
 
 
-def whole(view: View) -> View:
+def unabridged(view: View) -> View:
     """With every stratum and pair."""
     strata = _strata(view.summary, len(view.summary))
     return replace(view, strata=strata, pairs=pairs_of(view.summary))
+
+
+def interval_header(confidence: float) -> str:
+    return f"{100 * confidence:g}% CI"
 
 
 def strata_of(summary: pl.DataFrame) -> list[str]:

@@ -14,7 +14,7 @@ from .text.checklist import data_facts, setting_facts, without_folders
 from .view import View
 
 _HIDDEN = (
-    f"{', '.join(BINOMIAL_LIMITS)} are the plain limits, before widening. Quote the wide ones, "
+    f"{', '.join(BINOMIAL_LIMITS)} assume binomial deaths. Quote the wide limits, "
     "which are shown."
 )
 

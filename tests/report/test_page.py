@@ -8,7 +8,7 @@ import pytest
 from kcor_fast import Result, Settings, analyze, read
 from kcor_fast.report.text.blocks import ratio_text
 from kcor_fast.report.text.checks import CHECKS
-from tests.cohorts import registry, settings
+from tests.cohorts import registry, settings, survivors, table_of
 from tests.report.shapes import LABELS, LEVELS, SHAPES, result_of
 
 
@@ -102,7 +102,7 @@ def test_the_exponent_and_a_search_for_windows_are_stated(tmp_path):
     result.save(tmp_path, report=True)
     top = words(section(page_of(tmp_path), "The answer"))
     assert "frailty to the power α = 1.18" in top and "is divided by" not in top
-    assert f"blind search: {result.settings.quiet_windows[0]}" in top
+    assert f"blind to exposure: {result.settings.quiet_windows[0]}" in top
     assert "They were given" not in page_of(tmp_path)
 
 
@@ -115,10 +115,27 @@ def test_the_checklist_counts_the_checks_that_were_made(saved):
     assert "longer skips: not made" in words(page_of(saved("hazard summary")))
 
 
+def test_the_checklist_leaves_out_cohorts_that_no_pair_uses(tmp_path):
+    alive = [[survivors(people, 0.002, 2) for people in (1e5, 1e5, 10)]] * 2
+    result = analyze(table_of(alive), settings(method="mle", pairs="1:0", selection=False))
+    assert (
+        result.diagnostics.filter(check="fit_status", cohort="2")["passed"].to_list() == [False] * 3
+    )
+    result.save(tmp_path, report=True)
+    assert "Fit status: 6 of 6 cohorts passed" in words(page_of(tmp_path))
+
+
+def test_the_page_has_the_pooled_value_at_each_horizon(saved):
+    curve = result_of("ordinary").curves.filter(stratum="pooled")
+    rows = (curve.filter(t=t) for t in (26, 52, 104, curve["t"].max()))
+    expected = [ratio_text(*x.select("kcor", "wide_lower", "wide_upper").row(0)) for x in rows]
+    assert cells(section(page_of(saved("ordinary")), "Over time"))[1:5] == expected
+
+
 def test_sections_appear_only_where_the_result_has_them(saved):
     mle, delta = (words(page_of(saved(shape))) for shape in ("ordinary", "delta iteration"))
     assert "frailty-cox" in mle and "frailty-cox" not in delta
-    assert "95% interval" in mle and "95% interval" not in delta
+    assert "95% confidence interval" in mle and "95% confidence interval" not in delta
     assert "iteration's offsets" in delta and "iteration's offsets" not in mle
 
 
@@ -230,6 +247,6 @@ def test_the_public_data_in_a_browser(name, chosen, reference_dir, browser, tmp_
     result = analyze(read(reference_dir / "data" / name, settings), settings)
     result.save(tmp_path, report=True)
     tab = check_in_browser(browser, tmp_path)
-    assert tab.locator("#section-2 tbody").count() == len(result.summary)
+    assert tab.locator("#section-3 tbody").count() == len(result.summary)
     tab.set_viewport_size({"width": 1280, "height": 800})
     assert tab.locator("#section-1 dd").last.bounding_box()["y"] < 800

@@ -21,7 +21,7 @@ from kcor_fast.cli.terminal import show_written
 from kcor_fast.cohorts.table import Provenance, Stratum
 from kcor_fast.report.charts.contrast_charts import forest
 from kcor_fast.report.text.blocks import Row, Table, ratio_text
-from kcor_fast.report.text.checks import CHECKS, main_causes
+from kcor_fast.report.text.checks import CHECKS, main_problems
 from kcor_fast.report.view import views
 from kcor_fast.results.result import tables_of
 from tests.cohorts import registry, settings, survivors, table_of
@@ -71,7 +71,7 @@ def test_warnings_and_notes_stay_whole_and_the_answer_makes_room(count, capsys):
     before = "".join(capsys.readouterr())
     text = before + printed(result, capsys)
     assert fits_the_screen(text, 38) and "1 against 0: KCOR" in text
-    assert all(cause.name in text for cause, _ in main_causes(views(result)))
+    assert all(problem.name in text for problem, _ in main_problems(views(result)))
     assert all(warning in " ".join(text.split()) for warning in warnings)
 
 
@@ -110,10 +110,54 @@ def test_one_stratum_is_not_called_strata(capsys):
 def test_a_pooled_value_names_the_strata_that_it_lacks(capsys):
     alive = [[survivors(1e5, k, theta) for theta in (2, 0)] for k in (0.002, 0)]
     text = " ".join(printed(analyze(table_of(alive, "2021-24"), settings()), capsys).split())
-    assert "Not pooled, for lack of a value: 1940-1949." in text and "up to 2 strata pooled" in text
+    assert "as they have no KCOR: 1940-1949." in text and "up to 2 strata pooled" in text
     table = table_of([alive[0], *[alive[1]] * 5], "2021-24")
     text = " ".join(printed(analyze(table, settings()), capsys).split())
-    assert "Not pooled, for lack of a value: 5 of the 6 strata." in text
+    assert "as they have no KCOR: 5 of the 6 strata." in text
+
+
+def test_the_pooled_value_is_shown_at_each_horizon(capsys):
+    result = result_of("ordinary")
+    curve = result.curves.filter(stratum="pooled").select("t", "kcor", "wide_lower", "wide_upper")
+    values = {t: "{:.2f} [{:.2f}, {:.2f}]".format(*rest) for t, *rest in curve.rows()}
+    shown = "; ".join(f"{t} weeks: {values[t]}" for t in (26, 104, max(values)))
+    assert f"After {shown}." in " ".join(printed(result, capsys).split())
+
+
+@pytest.mark.parametrize(
+    ("changes", "weeks"),
+    [
+        ({"end": "52"}, ["26"]),
+        ({"end": "104", "report_week": "40"}, ["26", "52", "104"]),
+        ({"end": "60", "skip": 22, "quiet_windows": "22:60"}, ["60"]),
+        ({"end": "20"}, []),
+    ],
+)
+def test_horizons_lie_after_the_anchor_and_within_follow_up(changes, weeks, capsys):
+    text = printed(analyze(registry(), settings(selection=False, **changes)), capsys)
+    assert re.findall(r"(\d+) weeks: ", text) == weeks
+
+
+def test_a_second_value_of_a_flag_gets_a_warning(tmp_path):
+    stored = Path(__file__).parents[1] / "stored" / "2"
+    given = ["run", stored / "counts.csv", "--config", stored / "settings.yaml", "--no-report"]
+    given += ["--replicates", 0, "--out", tmp_path, "--report-week", 12]
+    assert "takes one value" not in invoke(*given, "--missing", 0, "--missing", 1)
+    text = invoke(*given, "--report-week=14")
+    assert "Warning: --report-week takes one value, so only the last is used: 14." in text
+    assert Result.load(tmp_path).summary["t"].unique().to_list() == [14]
+
+
+def test_an_absurdly_wide_estimate_is_shown_as_undetermined(capsys):
+    result = result_of("ordinary")
+    summary = result.summary.with_columns(selection_lower=7.7e-5, selection_upper=821.7)
+    wide = Result({**tables_of(result), "summary": summary}, result.run)
+    text = printed(wide, capsys)
+    assert "if selection fades undetermined;" in text and "100-fold" in text and "821" not in text
+    assert "undetermined" in wide._repr_html_() and "821.7" not in wide._repr_html_()
+    assert (
+        ratio_text(2, 0.2, 19.9) == "2.000 [0.200, 19.9]" and ratio_text(2, 0, 3) == "undetermined"
+    )
 
 
 def test_without_any_value_wider_bands_come_next(capsys):
@@ -129,12 +173,12 @@ def test_verbose_has_every_contrast_with_its_reasons(capsys):
     assert "frailty-cox" in text and "quiet deaths" in text
 
 
-def test_the_causes_count_contrasts_that_are_not_identified():
+def test_the_problems_count_contrasts_that_are_not_identified():
     result = result_of("ordinary")
     failed = result.diagnostics.filter("enforced", passed=False).select("stratum", "check").rows()
     # With one pair, a stratum is a contrast.
-    for cause, count in main_causes(views(result), most=99):
-        assert count == len({stratum for stratum, x in failed if CHECKS[x].cause == cause})
+    for problem, count in main_problems(views(result), most=99):
+        assert count == len({stratum for stratum, x in failed if CHECKS[x].problem == problem})
     assert {stratum for stratum, _ in failed} == set(
         result.summary.filter(verdict="not identified")["stratum"]
     ) - {"pooled"}

@@ -11,6 +11,7 @@ from ...core.errors import KcorError
 from ...settings import Settings
 from ..accounting import show_rows
 from ..options import Inputs, with_settings
+from ..printing import show_table
 from ..terminal import say
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def aggregate(
         typer.Option(
             metavar="N",
             min=1,
-            help="With --layout outcomes: merge weeks until no count lies between 1 and N - 1.",
+            help="With --layout outcomes: merge weeks until no count is from 1 to N - 1.",
         ),
     ] = None,
 ) -> None:
@@ -73,14 +74,13 @@ def aggregate(
         _show_moves(masked, settings)
     else:
         raise KcorError("Only an outcome summary can merge weeks. Add --layout outcomes.")
-    weekly = ". Its t counts weeks: read it without --time-unit." * bool(
-        settings.time_unit not in (None, "week") and layout is not Layout.COUNTS
-    )
-    print(f"\nWrote {out}{weekly}")
+    print(f"\nWrote {out}")
+    if settings.time_unit not in (None, "week") and layout is not Layout.COUNTS:
+        print("Its t counts weeks: read it without --time-unit.")
 
 
 def _show_without_counts(provenance: "Provenance") -> None:
-    """The account of the rows stays out: less the file's counts, it gives those left out."""
+    """The numbers of rows are not shown, since subtracting the file's counts reveals small ones."""
     harmless = "|".join([*map(re.escape, provenance.inputs), r"\b\d{4}-\d\d\b"])
 
     def has_no_count(message: str) -> bool:
@@ -88,7 +88,7 @@ def _show_without_counts(provenance: "Provenance") -> None:
 
     for note in filter(has_no_count, provenance.notes):
         print(note)
-    print("The account of the rows may hold small counts. Run without --min-count to see it.")
+    print("The numbers of rows could reveal small counts. Run without --min-count to see them.")
     for warning in filter(has_no_count, provenance.warnings):
         say(f"Warning: {warning}")
     if not all(map(has_no_count, provenance.warnings)):
@@ -102,40 +102,41 @@ def _show_left_out(cohorts: list[str], least: int) -> None:
 
 
 def _show_moves(masked: "Masked", settings: Settings) -> None:
+    from ...report.text.blocks import Row, Table
     from ...robustness.merging import moves
 
     try:
         rows = moves(masked.exact, masked.merged, settings).rows()
     except KcorError as error:
-        say(f"Warning: how far the results move cannot be shown. {error}")
+        say(f"Warning: the change in the results cannot be shown. {error}")
         return
-    cells = [("stratum", "pair", "KCOR from the file", "moved by")] + [
-        (stratum, f"{numerator}:{denominator}", f"{kcor:.3f}", _rough(move))
+    cells = [
+        Row([stratum, f"{numerator}:{denominator}", f"{kcor:.3f}", _rough(move)])
         for stratum, numerator, denominator, kcor, move in rows
         if kcor is not None
     ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    print()
-    for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    show_table(Table(["stratum", "pair", "KCOR from the file", "changed by"], cells, (2, 3)))
     if any(row[3] is None for row in rows):
         print("The other contrasts have no value in the file.")
 
 
 def _rough(move: float | None) -> str:
-    """Small cohorts move far. An exact result of theirs would hint at their weekly deaths."""
+    """Large changes come from small cohorts, and an exact one could reveal their deaths."""
     if move is None:
         return "had no value"
     return f"{move:+.1%}" if abs(move) <= 0.1 else "over 10%"
 
 
 def _show_totals(totals: "list[LevelTotal]") -> None:
-    line = "{:<10}  {:>5}  {:>13}  {:>11}  {:>11}".format
-    if totals:
-        later = "" if totals[0].later_dosed is None else "later dosed"
-        print("\n" + line("enrollment", "level", "people", "deaths", later).rstrip())
+    from ...report.text.blocks import Row, Table
+
+    header = ["enrollment", "level", "people", "deaths"]
+    if totals and totals[0].later_dosed is not None:
+        header.append("took a later dose")
+    rows = []
     for enrollment, level, people, deaths, later_dosed in totals:
-        share = "" if later_dosed is None else f"{later_dosed / people:.1%}"
-        print(
-            line(enrollment or "undated", level, f"{people:,.0f}", f"{deaths:,.0f}", share).rstrip()
+        share = [] if later_dosed is None else [f"{later_dosed / people:.1%}"]
+        rows.append(
+            Row([enrollment or "undated", level, f"{people:,.0f}", f"{deaths:,.0f}", *share])
         )
+    show_table(Table(header, rows, range(2, len(header))))

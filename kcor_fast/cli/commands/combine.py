@@ -22,7 +22,7 @@ def combine(
     ],
     out: OutFolder,
 ) -> None:
-    """Combine the results of separate registries by random effects.
+    """Combine the results of separate registries in a random-effects meta-analysis.
 
     \b
     Example:
@@ -47,5 +47,5 @@ def show_combination(combination: "Combination", out: Path) -> None:
     about = f"{text.heading(combination)}. combined.csv has {len(combination.combined):,} rows."
     show_table(text.combined_table(rows, combination.confidence), about)
     print()
-    show_text(f"{text.SCOPES} {text.NOT_A_CURE}")
+    show_text(f"{text.SCOPES} {text.CAUTION}")
     show_written(out, [*COMBINE.always, COMBINE.record, *COMBINE.sometimes])

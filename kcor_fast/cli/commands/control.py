@@ -19,14 +19,20 @@ def control(
     settings: Settings,
     level: Annotated[
         str | None,
-        typer.Option("--level", metavar="LEVEL", help="Level to split. Default: most deaths."),
+        typer.Option(
+            "--level",
+            metavar="LEVEL",
+            help="The level to split. Default: the one with most deaths.",
+        ),
     ] = None,
     inject_factor: Annotated[
         float, typer.Option(metavar="F", help="The positive control's multiplier.")
     ] = 1.2,
     inject_weeks: Annotated[
         str | None,
-        typer.Option(metavar="FROM:TO", help="Its weeks. Default: a gap between quiet windows."),
+        typer.Option(
+            metavar="FROM:TO", help="The weeks of its effect. Default: a gap between quiet windows."
+        ),
     ] = None,
     flat: Annotated[
         list[str] | None,
@@ -34,7 +40,10 @@ def control(
     ] = None,
     mirror: Annotated[
         str | None,
-        typer.Option(metavar="LEVEL", help="The new dose's level. Default: the highest sizeable."),
+        typer.Option(
+            metavar="LEVEL",
+            help="The level for the mirror check. Default: the highest with 1% of the people.",
+        ),
     ] = None,
     no_report: NoReport = False,
 ) -> None:

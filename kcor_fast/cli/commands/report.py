@@ -15,7 +15,7 @@ def report(
     figures: Figures = None,
     jobs: Jobs = None,
 ) -> None:
-    """Draw report.html again from a result folder, without the registry.
+    """Write report.html again from a result folder, without the registry.
 
     \b
     Examples:

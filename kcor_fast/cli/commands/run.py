@@ -27,14 +27,15 @@ def run(
     xlsx: Xlsx = False,
     figures: Figures = None,
     comparators: Annotated[
-        bool, typer.Option("--comparators", help="Also write Cox and RMST to comparators.csv.")
+        bool,
+        typer.Option("--comparators", help="Also fit Cox regression and restricted mean survival."),
     ] = False,
 ) -> None:
-    """Compute KCOR curves, intervals and verdicts from records or counts.
+    """Compute KCOR curves, confidence intervals and verdicts from records or counts.
 
     \b
     Examples:
-      kcor run cohorts.csv --enroll 2021-24 --quiet-window auto --out out
+      kcor run cohorts.csv --enroll 2021-24 --method mle --quiet-window auto --out out
       kcor run cohorts.csv.gz --preset czech --enroll 2021-24 --out out
       kcor run people.csv --enroll 2021-24 --method mle --out out \\
         --column birth=born --column death=died --column dose1=first \\

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def sensitivity(
     inputs: Inputs, out: OutFolder, settings: Settings, no_report: NoReport = False
 ) -> None:
-    """Show how far each result moves under other choices, changed one at a time.
+    """Run a sensitivity analysis, which changes one choice at a time.
 
     \b
     Examples:

@@ -21,12 +21,14 @@ def simulate(
     ] = 42,
     data_sets: Annotated[
         int | None,
-        typer.Option(metavar="N", min=2, max=5000, help="Data sets a case. Default: the study's."),
+        typer.Option(
+            metavar="N", min=2, max=5000, help="Data sets for each case. Default: the study's own."
+        ),
     ] = None,
     jobs: Jobs = None,
     no_report: NoReport = False,
 ) -> None:
-    """Run simulation studies whose truth is known, and set the published values beside ours.
+    """Run simulation studies whose truth is known, and compare with the papers.
 
     \b
     Examples:

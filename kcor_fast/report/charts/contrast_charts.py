@@ -25,8 +25,7 @@ from ..figures.scales import Scale, finite, named_scale, ratio_scale, row_scale
 from ..text.answer import (
     DEPENDS_ON_SELECTION,
     IF_SELECTION_FADES,
-    only_selection_objects,
-    pair_name,
+    is_identified_but_depends_on_selection,
 )
 from ..view import Pair, Record, View, pair_of
 
@@ -35,7 +34,7 @@ _BAND_OPACITY, _INTERVAL_OPACITY = 0.13, 0.2
 
 
 def pair_title(pair: Pair) -> str:
-    return f"cohort {pair_name(pair)}"
+    return f"cohort {pair[0]} against {pair[1]}"
 
 
 def file_name(view: View, kind: str, pair: Pair) -> str:
@@ -115,7 +114,7 @@ def leading_curves(view: View) -> Chart:
     """Each pair's main curve, without the unanchored ratio, which would flatten it."""
     rows = [row for row in view.leading if (_curve_of(view, row)["kcor"] > 0).any()]
     panels = [
-        replace(_curve_panel(view, row, False), title=pair_name(pair_of(row))) for row in rows
+        replace(_curve_panel(view, row, False), title=view.pair_name(pair_of(row))) for row in rows
     ]
     title = f"KCOR, {view.strata[0]}"
     return marks.chart(view, "main", title, "", _curve_keys(view, rows, False), panels)
@@ -209,7 +208,7 @@ def _verdict_note(row: Record) -> str:
 
 
 def _verdict(row: Record) -> str:
-    return DEPENDS_ON_SELECTION if only_selection_objects(row) else row["verdict"]
+    return DEPENDS_ON_SELECTION if is_identified_but_depends_on_selection(row) else row["verdict"]
 
 
 def steps(view: View) -> Chart:

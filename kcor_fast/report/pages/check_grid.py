@@ -14,7 +14,7 @@ Drawn = Mapping[str, Sequence[tuple[Chart, Gallery]]]
 
 KEY = (
     "✓ passed. – not made. ✗ failed for a cohort or a pair: click it for the detail and the "
-    "figure. One failure leaves the contrasts that it touches not identified."
+    "figure. One failure makes a contrast not identified."
 )
 
 

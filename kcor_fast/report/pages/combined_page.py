@@ -27,13 +27,13 @@ _MOST_REGISTRIES, _MOST_CONTRASTS, _MOST_ROWS = 50, 60, 400
 _LABELS = {"every": "combined, every", "identified": "combined, identified", SELECTION: "combined"}
 _METHOD = (
     "Random effects on log KCOR, with Paule and Mandel's τ² and Hartung and Knapp's interval. Each "
-    "registry enters with its wide interval, which allows for the scatter of its weekly deaths. I² "
-    "is the share of the variation between registries that is beyond their noise. With few "
-    "registries both intervals are wide, and I² is rough."
+    "registry enters with its confidence interval, which allows for the dispersion of its weekly "
+    "deaths. I² is the share of the variation between registries that is not due to chance. With "
+    "few registries both intervals are wide, and I² is rough."
 )
 _FIGURES = (
-    "An interval that reaches the edge goes on beyond it. A combined value is hollow unless all of "
-    "its weight is identified. Curves start at each registry's own enrollment, and the upright "
+    "An interval that reaches the edge continues beyond it. A combined value is hollow unless all "
+    "of its weight is identified. Curves start at each registry's own enrollment, and the vertical "
     "line marks the reporting week."
 )
 
@@ -43,7 +43,7 @@ def write_combined_page(path: Path, combination: Combination, folder: Path) -> N
     combined = combination.combined
     failed = [f"{name} failed, and is left out: {x}" for name, x in combination.failed.items()]
     results: list[PageElement] = [
-        Paragraph(text.NOT_A_CURE),
+        Paragraph(text.CAUTION),
         *(Paragraph(each, "warning") for each in (*failed, *combination.warnings)),
         text.combined_table(text.headline(combined).head(_MOST_ROWS), combination.confidence),
         Paragraph(f"Scopes. {text.SCOPES} A scope without registries has no row.", "muted"),
@@ -87,7 +87,7 @@ def _figures(
     every = readings.filter(scope=EVERY)
     shown = every.filter(pl.col("weight").fill_null(0).neg().rank("ordinal") <= _MOST_REGISTRIES)
     if len(shown) < len(every):
-        cut = f"the {len(shown)} weightiest of {len(every):,} registries"
+        cut = f"the {len(shown)} of {len(every):,} registries that have most weight"
         yield Paragraph(f"Drawn: {cut}. combined_registries.csv has them all.", "muted")
     rows = combined.with_columns(label=pl.col("scope").replace(_LABELS))
     fading = rows.filter(scope=SELECTION).to_dicts()
@@ -131,11 +131,11 @@ def _registry_table(registries: Sequence[Registry], folder: Path) -> Table:
             f"{run['rows']['used']:,}",
             ", ".join(f"{count:,} {verdict}" for verdict, count in counts),
         ]
-        notes = [
-            *without_folders(run, run["warnings"]),
-            *["It has a quality flag."] * any(x["quality_flag"] for x in run["enrollments"]),
-            *["No report: `kcor report` on its folder draws one."] * (not page.exists()),
-        ]
+        notes = without_folders(run, run["warnings"])
+        if any(x["quality_flag"] for x in run["enrollments"]):
+            notes.append("It has a quality flag.")
+        if not page.exists():
+            notes.append("It has no report. Run `kcor report` on its folder.")
         rows.append(Row(cells, note=" ".join(notes), link=_link(page, folder)))
     return Table(
         ["registry, with a link to its report", "enrollments", "rows used", "contrasts"], rows, [2]

@@ -50,7 +50,7 @@ def _controls(result: StoredTables, view: View) -> Iterator[PageElement]:
     yield Paragraph(control_tables.OUTCOMES)
     for name, (title, about) in control_tables.ABOUT.items():
         rows = summary.filter(control=name)
-        # A control enrollment speaks for the others too.
+        # A control enrollment is shown with every enrollment.
         rows = rows if name == control_tables.FLAT else of_enrollment(rows, view.enrollment)
         if len(rows):
             table = control_tables.control_table(headline(rows))

@@ -33,7 +33,7 @@ _COLOUR = COLOURS[2]
 _MOST_PANELS = 36
 _KEYS = [
     marks.line_key("KCOR", _COLOUR, 1.6),
-    marks.ribbon_key("interval", _COLOUR),
+    marks.ribbon_key("confidence interval", _COLOUR),
     marks.line_key("expected", INK, 1.0, DASHED),
     marks.dot_key("reporting week, identified", _COLOUR),
     marks.dot_key("not identified or unchecked", _COLOUR, hollow=True),

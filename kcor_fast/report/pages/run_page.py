@@ -9,19 +9,19 @@ from ..charts.contrast_charts import enrollments, leading_curves
 from ..charts.run_charts import KINDS, charts_of
 from ..companions import Companion, companion
 from ..figures.svg import gallery_of
-from ..text import answer
+from ..text import answer, horizons
 from ..text import run_tables as tables
 from ..text.blocks import LIMITS, Bullets, Facts, Folded, PageElement, Paragraph, Section
 from ..text.checklist import checklist, data_facts, input_names, setting_facts, warning_paragraphs
-from ..text.checks import cause_lines, main_causes
+from ..text.checks import main_problems, problem_lines
 from ..view import View, pair_of, views
 from . import companion_sections
 from .check_grid import KEY, Drawn, check_grid
 from .page import fragment, write_page
 
 _CHECKS = (
-    "Counts of cohorts or contrasts, over all strata and enrollments. Only enforced checks decide "
-    "a verdict; guides ignore sample size. diagnostics.csv has every value."
+    "Counts of the compared cohorts or contrasts, over all strata and enrollments. Only enforced "
+    "checks decide a verdict; the others ignore sample size. diagnostics.csv has every value."
 )
 _NOTEBOOK_STRATA = 10
 _OF_SELECTION = ("selection", "fading")
@@ -41,10 +41,13 @@ def write_run_page(path: Path, shown: list[View], folder: Path) -> None:
     warnings = warning_paragraphs(run)
     if len(shown) == 1:
         sections = [Section("The answer", [*_answer(first, *beside), *warnings])]
-        sections += _behind_the_answer(first, first, *beside)
+        sections += _supporting_sections(first, first, *beside)
     else:
         title = f"The answer for {first.enrollment}, the first of {len(shown)} enrollments"
-        sections = [Section(title, [*_answer(first, *beside), *warnings]), _compared(shown)]
+        sections = [
+            Section(title, [*_answer(first, *beside), *warnings]),
+            _enrollments_compared(shown),
+        ]
         each = [_enrollment(view, view is not first, *beside) for view in shown]
         sections.append(Section("Each enrollment", each))
     sections += [_data(shown, *beside), LIMITS]
@@ -54,7 +57,7 @@ def write_run_page(path: Path, shown: list[View], folder: Path) -> None:
 def notebook_html(result: Result) -> str:
     shown = views(result, _NOTEBOOK_STRATA)
     notes = [input_names(shown[0].run) + ".", *answer.assumptions(shown)]
-    notes += [answer.SELECTION] * any(view.has("selection_kcor") for view in shown)
+    notes += answer.explanations(shown, [x for view in shown for x in view.contrasts.values()])
     blocks: list[PageElement] = [Paragraph(" ".join([*notes, answer.verdict_caution(shown)]))]
     blocks += warning_paragraphs(shown[0].run)
     for view in shown:
@@ -65,35 +68,37 @@ def notebook_html(result: Result) -> str:
 
 def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[PageElement]:
     yield replace(gallery_of(leading_curves(view)), large=True)
-    causes = main_causes([view])
+    problems = main_problems([view])
     trust = [answer.pooled_support(view), answer.tally([view])]
-    if causes:
-        trust.append(f"The commonest cause: {causes[0][0].meaning}.")
+    if problems:
+        trust.append(
+            f"The most common problem is “{problems[0][0].name}”: {problems[0][0].meaning}."
+        )
     if controls.result is not None:
         trust.append(companion_sections.outcomes_text(controls))
     trust.append(answer.verdict_caution([view]))
     changes = [
-        f"{answer.pair_name(pair_of(row))}: {text[0].lower()}{text[1:]}"
+        f"{view.pair_name(pair_of(row))}: {text[0].lower()}{text[1:]}"
         for row in view.leading
         if (text := answer.dependence(row))
     ]
     others = [*answer.assumptions([view])]
     if varied.result is not None:
         others.append(companion_sections.ranges_text(varied, view))
-    step = answer.next_step([view], causes)
+    step = answer.next_step([view], problems)
     if varied.result is None or step.command != "sensitivity":
         flags = "".join(f" --{name} {value}" for name, value in step.changes.items())
         others.append(f"Next, try {step.purpose}: “kcor {step.command}{flags}”.")
-    interval = f", with {view.interval_name}s" if view.has("wide_lower") else ""
     findings = [
-        f"{answer.finding(row)} {answer.unpooled(view, row)}".strip() for row in view.leading
+        f"{answer.finding(row, view.pair_name(pair_of(row)))} {answer.unpooled(view, row)}".strip()
+        for row in view.leading
     ]
     yield Facts(
         [
             ("What was compared", answer.compared(view)),
             (
-                f"What was found at {view.reporting_week}{interval}",
-                findings + [answer.SELECTION] * view.has("selection_kcor"),
+                f"What was found at {view.reporting_week}{answer.with_intervals(view)}",
+                [*findings, *answer.explanations([view], view.leading)],
             ),
             ("How far to trust it", " ".join(filter(None, trust))),
             ("What would change it", [*changes, " ".join(others)]),
@@ -107,7 +112,7 @@ def _cautions(view: View) -> Iterator[Paragraph]:
     return (Paragraph(text, "warning") for text in texts)
 
 
-def _compared(shown: list[View]) -> Section:
+def _enrollments_compared(shown: list[View]) -> Section:
     chart = enrollments(shown)
     numbers = Folded("As numbers", [tables.enrollment_table(shown)])
     return Section(chart.title, [Paragraph(chart.caption), gallery_of(chart), numbers])
@@ -115,11 +120,11 @@ def _compared(shown: list[View]) -> Section:
 
 def _enrollment(view: View, with_answer: bool, varied: Companion, controls: Companion) -> Folded:
     blocks = list(_answer(view, varied, controls)) if with_answer else []
-    blocks += _behind_the_answer(view, view.narrowed(1), varied, controls)
+    blocks += _supporting_sections(view, view.narrowed(1), varied, controls)
     return Folded(f"Enrollment {view.enrollment}. {answer.tally([view])}", blocks)
 
 
-def _behind_the_answer(
+def _supporting_sections(
     view: View, fewer: View, varied: Companion, controls: Companion
 ) -> Iterator[Section]:
     """`fewer` has the strata for the figures that are not drawn for every one."""
@@ -130,15 +135,21 @@ def _behind_the_answer(
         ]
         for kind in KINDS
     }
-    cut = [Paragraph(_FEWER, "muted")] * (fewer.strata != view.strata)
+    cut = [] if fewer.strata == view.strata else [Paragraph(_FEWER, "muted")]
     ((forest, gallery),) = drawn["forest"]
-    numbers = Folded("As numbers", [tables.contrast_table(view, notes=False)])
+    notes = (Paragraph(x, "muted") for x in answer.explanations([], [*view.contrasts.values()]))
+    numbers = Folded("As numbers", [tables.contrast_table(view, notes=False), *notes])
+    if horizons.horizons(view):
+        yield Section(
+            "Over time", [horizons.horizon_table(view), Paragraph(horizons.ABOUT, "muted")]
+        )
     about = Paragraph(f"{forest.title}. {forest.caption}")
     yield Section("Strata", [about, gallery, numbers, *_folded(drawn, "kcor")])
 
     checks: list[PageElement] = [Paragraph(answer.tally([view]))]
-    if causes := cause_lines(main_causes([view])):
-        checks += [Paragraph("The commonest causes, and the contrasts they fail:"), Bullets(causes)]
+    if problems := problem_lines(main_problems([view])):
+        checks.append(Paragraph("The most common problems, and how many contrasts have them:"))
+        checks.append(Bullets(problems))
     if grid := check_grid(view, drawn):
         checks += [Paragraph(KEY, "muted"), grid]
     yield Section("Checks", checks)
@@ -171,7 +182,7 @@ def _folded(drawn: Drawn, *kinds: str) -> Iterator[Folded]:
 
 
 def _data(shown: list[View], varied: Companion, controls: Companion) -> Section:
-    checks = tables.check_counts(tables_of(shown[0].result)["diagnostics"])
+    checks = tables.check_counts(shown)
     outcomes = companion_sections.outcomes_text(controls)
     ranges = companion_sections.ranges_text(varied, shown[0])
     if varied.result is not None and len(shown) > 1:

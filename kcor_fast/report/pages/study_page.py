@@ -13,14 +13,14 @@ from ..text.blocks import LIMITS, Folded, PageElement, Paragraph, Section
 from ..text.study_tables import TextTable, measure_tables, published_tables
 from .page import write_page
 
-_READING = Section(
+_HOW_TO_READ = Section(
     "How to read this page",
     [
         Paragraph(
             "Every data set is simulated, so the truth is known: it comes from the scenario's own "
             "hazards, never from an estimator. Marks are means over the data sets in the reporting "
-            "week, with two Monte Carlo errors on each side; tables give one after ±. Curves are "
-            f"medians, with bands for {DEFAULT_METHOD} and {LIKELIHOOD}."
+            "week, with two Monte Carlo standard errors on each side; tables give one after ±. "
+            f"Curves are medians, with bands for {DEFAULT_METHOD} and {LIKELIHOOD}."
         ),
         Paragraph(
             "Most published values come from a single data set, so they carry sampling noise "
@@ -34,7 +34,7 @@ def save_study_report(results: Sequence[StudyResult], folder: Path, jobs: int | 
     """Write STUDY.png for each result, and report.html for all."""
     charts = [study_chart(result) for result in results]
     save_charts(charts, folder, "png", jobs)
-    sections = [_READING, *map(_section, results, charts), LIMITS]
+    sections = [_HOW_TO_READ, *map(_section, results, charts), LIMITS]
     subtitle = "KCOR on cohorts whose truth is known"
     write_page(folder / "report.html", "Simulation studies", subtitle, sections)
 

@@ -9,57 +9,57 @@ from ...cohorts.table import ALL, POOLED
 from ...core.errors import listed
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ...settings.methods import LIKELIHOOD
-from ..view import Pair, Record, View, pair_label, pair_of
-from .blocks import ratio_text, share_text
-from .checks import DRIFT, MISFIT, NO_FIT, Cause
+from ..view import Record, View, pair_label
+from .blocks import WHAT_IS_UNDETERMINED, is_undetermined, ratio_text, sentence, share_text
+from .checks import DRIFT, NOT_FITTED, POOR_FIT, Problem
 
 IF_SELECTION_FADES, DEPENDS_ON_SELECTION = "if selection fades", "depends on selection"
 SELECTION = (
-    "“If selection fades” takes any fading gap in the quiet weeks for selection, and removes it. "
-    "So it also erases a real, lasting effect that builds up. The data cannot tell which it is."
+    "“If selection fades” treats a fading gap between the cohorts as selection bias, and removes "
+    "it. This also erases a real, lasting effect that builds up. The data cannot tell which it is."
 )
 SELECTION_AT_LENGTH = (
-    "If people who are near death seldom take a treatment, one cohort starts with too few "
-    "deaths and the other with too many, and lose that gap over months. Anchored, this looks like "
-    "an effect. The other reading asks what KCOR would be if all smooth, fading divergence in the "
-    "quiet weeks were such selection, in either direction. It refits by likelihood, whatever the "
-    "run's method. Its price is that it erases a real effect that builds up and lasts, and part "
-    "of one whose tail reaches the quiet weeks. The data cannot tell these from selection, so it "
-    "stands beside KCOR and never replaces it. A result “depends on selection” where the two "
-    "intervals differ in lying below, across or above 1."
+    "People who are near death seldom take a treatment (the healthy vaccinee effect). One cohort "
+    "then starts with too few deaths and the other with too many, and the gap fades over months. "
+    "In KCOR this looks like an effect. This bias analysis estimates KCOR if all smooth, fading "
+    "divergence in the quiet weeks were such selection, in either direction. It always uses the "
+    "method mle. It also erases a real effect that builds up and lasts, and part of one that "
+    "reaches into the quiet weeks. The data cannot tell these from selection, so this estimate "
+    "never replaces KCOR. A result “depends on selection” if the two confidence intervals differ "
+    "in lying below, across or above 1."
 )
-NO_EFFECT = "KCOR describes the data. It is no causal effect."
+NO_EFFECT = "KCOR is descriptive, not a causal effect."
 _VERDICTS = {
-    NOT_IDENTIFIED: "Do not report what is not identified as corrected.",
-    UNCHECKED: "Nothing vouches for what is unchecked.",
-    IDENTIFIED: "Identified means that no check failed, which is no proof.",
+    NOT_IDENTIFIED: "Do not report a “not identified” result as corrected.",
+    UNCHECKED: "No checks were run on an “unchecked” result.",
+    IDENTIFIED: "“Identified” means only that no check failed.",
 }
 _OLDER_INTERVAL = (
-    "This result is from an earlier release. Its intervals are widened by each cohort's own "
-    "dispersion, which often makes them too wide, and it has no band. Run it again for both."
+    "This result is from an earlier release. Its confidence intervals are widened by each cohort's "
+    "own dispersion, so they are often too wide, and it has no confidence band. Run it again."
 )
 _MOST_FLAGGED, _LONGEST_LIST = 5, 25
 _BIRTH_BAND, _WIDE_BAND = re.compile(r"\d{4}-\d{4}"), 30
 
 
-def pair_name(pair: Pair) -> str:
-    return f"{pair[0]} against {pair[1]}"
-
-
 def scope(view: View) -> str:
-    """Which stratum `View.leading` is of."""
-    if view.strata[0] == POOLED:
-        if view.strata_count == 1:
-            return "one stratum"
-        return "up to " * view.has("dropped_strata") + f"{view.strata_count:,} strata pooled"
-    return "everyone" if view.strata_count < 1 else f"stratum {view.strata[0]}"
+    """Who is in the main result, `View.leading`."""
+    if view.strata[0] != POOLED:
+        return "everyone" if view.strata_count < 1 else f"stratum {view.strata[0]}"
+    if view.strata_count == 1:
+        return "one stratum"
+    pooled = f"{view.strata_count:,} strata pooled"
+    return f"up to {pooled}" if view.has("dropped_strata") else pooled
+
+
+def with_intervals(view: View) -> str:
+    return f", with {view.interval_name}s" if view.has("wide_lower") else ""
 
 
 def heading(view: View) -> str:
     start = f"Enrollment {view.enrollment}, {scope(view)}" if view.enrollment else scope(view)
-    interval = f", with {view.interval_name}s" if view.has("wide_lower") else ""
     method = view.settings["method"]
-    return f"{start[0].upper()}{start[1:]}, at {view.reporting_week}. Method {method}{interval}."
+    return sentence(f"{start}, at {view.reporting_week}. Method {method}{with_intervals(view)}")
 
 
 def compared(view: View) -> str:
@@ -67,10 +67,10 @@ def compared(view: View) -> str:
     anchor = view.described["anchor"]
     return (
         f"Deaths in cohorts that were fixed {fixed} ({scope(view)}). KCOR is the ratio of two "
-        "cohorts' cumulative hazards, corrected for the frail dying first (method "
+        "cohorts' cumulative hazards, corrected for the depletion of the frail (method "
         f"{view.settings['method']}) and set to 1 in "
         f"{view.name_span(anchor) if anchor else 'the anchor weeks'}. Above 1, the first cohort's "
-        "mortality has risen against the second's since then; below 1, it has fallen."
+        "mortality has risen relative to the second's since then; below 1, it has fallen."
     )
 
 
@@ -82,31 +82,40 @@ def selection_text(row: Record) -> str:
     return ratio_text(row["selection_kcor"], row["selection_lower"], row["selection_upper"])
 
 
-def finding(row: Record) -> str:
+def finding(row: Record, pair_name: str) -> str:
     parts = ["KCOR has no value" if row["kcor"] is None else f"KCOR {kcor_text(row)}"]
     if row["selection_kcor"] is not None:
         parts.append(f"{IF_SELECTION_FADES} {selection_text(row)}")
-    return f"{pair_name(pair_of(row))}: {'; '.join(parts)}; {row['verdict']}."
+    return f"{pair_name}: {'; '.join(parts)}; {row['verdict']}."
 
 
-def only_selection_objects(row: Record) -> bool:
-    """Small cohorts pass every check for lack of power, so their verdict must not stand alone."""
+def explanations(views: Sequence[View], rows: Sequence[Record]) -> Iterator[str]:
+    """What a reader must know about the estimates in these rows of the summary."""
+    if any(view.has("selection_kcor") for view in views):
+        yield SELECTION
+    limits = ((row[f"{x}_lower"], row[f"{x}_upper"]) for row in rows for x in ("wide", "selection"))
+    if any(is_undetermined(*each) for each in limits):
+        yield WHAT_IS_UNDETERMINED
+
+
+def is_identified_but_depends_on_selection(row: Record) -> bool:
+    """Small cohorts pass every check for lack of power, so their verdict needs this caveat."""
     return row["verdict"] == IDENTIFIED and bool(row["depends_on_selection"])
 
 
 def unpooled(view: View, row: Record) -> str:
-    """Empty unless a pooled value lacks some strata."""
+    """The strata that a pooled value lacks, as a sentence. Empty if it lacks none."""
     if not row["dropped_strata"] or row["kcor"] is None:
         return ""
     if len(which := row["dropped_strata"]) > _LONGEST_LIST:
         own = view.summary.filter(numerator=row["numerator"], denominator=row["denominator"])
         lacking = own.filter(~own["stratum"].is_in([ALL, POOLED]))["kcor"].fill_null(0) <= 0
         which = f"{lacking.sum():,} of the {len(lacking):,} strata"
-    return f"Not pooled, for lack of a value: {which}."
+    return f"Left out of the pooled result, as they have no KCOR: {which}."
 
 
 def dependencies(row: Record) -> dict[str, str]:
-    """What the side of 1 depends on: a word for each, and a phrase."""
+    """The assumptions that decide whether KCOR is above or below 1: a word and a phrase each."""
     at_one, without = row["wave_factor_at_one"], ratio_text(row["kcor_without_wave"])
     phrases = {
         "selection": "selection",
@@ -119,9 +128,9 @@ def dependencies(row: Record) -> dict[str, str]:
 
 
 def dependence(row: Record) -> str:
-    """Empty if nothing that was tried takes the result to the other side of 1."""
+    """What the result's direction depends on, as sentences. Empty if nothing tried changes it."""
     phrases, at_one = list(dependencies(row).values()), row["wave_factor_at_one"]
-    sentences = [f"Its side of 1 depends on: {', '.join(phrases)}."] if phrases else []
+    sentences = [f"Its direction depends on: {', '.join(phrases)}."] if phrases else []
     if at_one and not row["depends_on_wave"]:
         sentences.append(f"A wave factor of {at_one:.2f} would bring it to 1.")
     return " ".join(sentences)
@@ -134,14 +143,14 @@ def wave_assumption(views: Sequence[View]) -> str | None:
         weeks = span_text(view.settings["wave"] or "")
         if alpha is not None and described["wave"]:
             return (
-                f"in {weeks}, every cohort's excess is rescaled as if the wave's risk rose with "
-                f"frailty to the power α = {alpha:g}"
+                f"in {weeks}, every cohort's excess hazard is rescaled as if the wave's risk rose "
+                f"with frailty to the power α = {alpha:g}"
             )
         if view.has_wave_factor:
             part = "hazard" if described["wave_style"] == "whole" else "excess hazard"
-            level = view.settings["wave_cohort"]
+            cohort = view.cohort_name(view.settings["wave_cohort"])
             return (
-                f"in {weeks}, the {part} of cohort {level} is divided by a wave factor of "
+                f"in {weeks}, the {part} of {cohort} is divided by a wave factor of "
                 f"{described['wave_factor']:.3g}"
             )
     return None
@@ -156,7 +165,7 @@ def assumptions(views: Sequence[View]) -> Iterator[str]:
         yield f"Assumed: {wave}."
     if views[0].run["quiet_windows_searched"]:
         windows = ", ".join(views[0].settings["quiet_windows"])
-        yield f"Quiet windows from the blind search: {windows}."
+        yield f"Quiet windows, from a search blind to exposure: {windows}."
 
 
 def tally(views: Sequence[View]) -> str:
@@ -172,7 +181,7 @@ def tally(views: Sequence[View]) -> str:
 
 
 def verdict_caution(views: Sequence[View]) -> str:
-    """For the least favourable verdict that was given."""
+    """The caution that goes with the least favourable verdict."""
     given = {verdict for view in views for verdict in view.summary["verdict"].unique()}
     return f"{NO_EFFECT} {next(text for name, text in _VERDICTS.items() if name in given)}"
 
@@ -183,7 +192,7 @@ def pooled_support(view: View) -> str | None:
         for row in view.leading
         if row["identified_weight"] is not None and row["verdict"] == NOT_IDENTIFIED
     ]
-    rule = "A pooled result is identified only if nearly all its strata are, by weight"
+    rule = "A pooled result is identified only if at least 95% of its weight is"
     return f"{rule}: here {', '.join(shares)}." if shares else None
 
 
@@ -192,10 +201,10 @@ def cautions(view: View) -> Iterator[str]:
         yield _OLDER_INTERVAL
     if detail := view.described["quality_flag_detail"]:
         strata = [each["stratum"] for each in detail]
-        where = f" of {view.enrollment}" * (len(view.run["enrollments"]) > 1)
+        where = f" of {view.enrollment}" if len(view.run["enrollments"]) > 1 else ""
         yield (
-            f"Quality flag: cohort {detail[0]['cohort']}{where} has enough deaths, yet no fit, in "
-            f"{listed(strata, _MOST_FLAGGED)}."
+            f"Quality flag: frailty could not be fitted for {view.cohort_name(detail[0]['cohort'])}"
+            f"{where}, despite enough deaths, in {listed(strata, _MOST_FLAGGED)}."
         )
 
 
@@ -207,11 +216,11 @@ class NextStep(NamedTuple):
     changes: dict[str, str]
 
 
-def next_step(views: Sequence[View], causes: Sequence[tuple[Cause, int]]) -> NextStep:
-    common = [cause for cause, _ in causes]
-    if NO_FIT in common and any(view.has("cross_check") for view in views):
+def next_step(views: Sequence[View], problems: Sequence[tuple[Problem, int]]) -> NextStep:
+    common = [problem for problem, _ in problems]
+    if NOT_FITTED in common and any(view.has("cross_check") for view in views):
         return NextStep(
-            "the likelihood, which finds a θ where this method reset it",
+            "the method mle, which can fit the frailty where this method failed",
             "run",
             {"method": LIKELIHOOD},
         )
@@ -221,6 +230,8 @@ def next_step(views: Sequence[View], causes: Sequence[tuple[Cause, int]]) -> Nex
             "wider birth bands, with more deaths each", "run", {"band": f"{_WIDE_BAND}"}
         )
     is_given = not views[0].run["quiet_windows_searched"]
-    if is_given and common and common[0] in (MISFIT, DRIFT):
+    if is_given and common and common[0] in (POOR_FIT, DRIFT):
         return NextStep("a test of whether the windows are quiet", "windows", {})
-    return NextStep("other choices, to see how far they move the result", "sensitivity", {})
+    return NextStep(
+        "a sensitivity analysis, to see how other choices change the result", "sensitivity", {}
+    )

@@ -9,7 +9,7 @@ Tone = Literal["plain", "muted", "warning", "strong"]
 
 @dataclass(frozen=True)
 class Paragraph:
-    """Tone `warning` puts it in a box."""
+    """A paragraph with the tone `warning` is shown in a box."""
 
     text: str
     tone: Tone = "plain"
@@ -22,7 +22,7 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Facts:
-    """Names with their values. A list gets a line for each of its texts."""
+    """Names with their values. A list of texts is shown on a line each."""
 
     items: Sequence[tuple[str, str | list[str]]]
 
@@ -51,7 +51,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    """A drawing from `figures.svg`. `description` is read out in its place."""
+    """A drawing from `figures.svg`. Screen readers get `description`."""
 
     svg: str
     description: str
@@ -106,26 +106,33 @@ LIMITS = Section(
     [
         Paragraph(
             "KCOR describes how the mortality of fixed cohorts differs. It does not say why, and "
-            "no number here is the effect of a treatment. Passing every check does not "
-            "remove these limits."
+            "no number here is the effect of a treatment. These limits remain when every check "
+            "passes."
         ),
         Bullets(
             [
                 "Frailty is inferred from the shape of a hazard. The same shape could come from "
                 "identical people whose risk changes over time.",
-                "If one cohort starts healthier and that advantage wears off over months, the "
-                "anchored curve moves although nothing acts on mortality. Skipping the first weeks "
-                "removes only selection that is gone within days. The reading if selection "
-                "fades removes the slow kind, and with it any real difference that grows and "
-                "lasts: the data cannot tell the two apart.",
-                "Anchoring divides out any difference that is constant from the start, real or "
-                "not. Read the unanchored ratio beside KCOR.",
-                "People stay in their cohort after a later dose, so the cohorts grow alike in "
-                "exposure. Leaving those people out would pick members by what happens later.",
-                "A wave correction is assumed, not estimated, and it moves the ratio.",
+                "If one cohort starts healthier and that advantage fades over months, KCOR moves "
+                "although nothing affects mortality. Skipping the first weeks removes only "
+                "selection that fades within days. The estimate “if selection fades” removes "
+                "slower selection, but also any real effect that builds up and lasts.",
+                "KCOR is set to 1 in the first weeks (the anchor). This removes any difference "
+                "that is constant from the start, real or not. Read the unanchored ratio too.",
+                "People stay in their cohort after a later dose, so the cohorts' exposure becomes "
+                "more alike. Excluding those people would select on future events.",
+                "A wave correction is assumed, not estimated, and it changes the result.",
             ]
         ),
     ],
+)
+
+UNDETERMINED = "undetermined"
+# Limits that lie further apart than this factor say nothing about the size of a ratio.
+_WIDEST_INTERVAL = 100
+WHAT_IS_UNDETERMINED = (
+    f"Undetermined: the confidence limits are more than {_WIDEST_INTERVAL}-fold apart. "
+    "The CSV tables have the numbers."
 )
 
 
@@ -138,11 +145,28 @@ def share_text(share: float) -> str:
     return f"{int(share * 100 + 1e-9)}%"
 
 
-def ratio_text(value: float | None, lower: float | None = None, upper: float | None = None) -> str:
-    """`1.081 [1.030, 1.130]`, without the interval if there is none, or a dash."""
+def is_undetermined(lower: float | None, upper: float | None) -> bool:
+    return lower is not None and upper is not None and upper > _WIDEST_INTERVAL * lower
+
+
+def ratio_text(
+    value: float | None, lower: float | None = None, upper: float | None = None, decimals: int = 3
+) -> str:
+    """Like `1.081 [1.030, 1.130]`. A dash if there is no value, which may be None or NaN."""
     if value is None or value != value:
         return "–"
-    text = format(value, ".3f" if 0.01 <= value < 10 else ".4g" if 10 <= value < 9999 else ".2g")
-    if lower is None or upper is None:
-        return text
-    return f"{text} [{ratio_text(lower)}, {ratio_text(upper)}]"
+    if is_undetermined(lower, upper):
+        return UNDETERMINED
+    if 0.01 <= value < 10:
+        text = f"{value:.{decimals}f}"
+    elif 10 <= value < 10 ** (decimals + 1) - 1:
+        text = f"{value:.{decimals + 1}g}"
+    else:
+        text = f"{value:.2g}"
+    limits = [ratio_text(each, decimals=decimals) for each in (lower, upper) if each is not None]
+    return text if len(limits) < 2 or "–" in limits else f"{text} [{', '.join(limits)}]"
+
+
+def sentence(text: str) -> str:
+    """With a capital letter and a full stop."""
+    return f"{text[0].upper()}{text[1:].removesuffix('.')}."

@@ -1,4 +1,4 @@
-"""What went in, in words: the data, the settings, and the papers' reporting checklist."""
+"""The data and the settings in words, and the papers' reporting checklist."""
 
 from collections.abc import Callable, Iterable
 from pathlib import PurePath
@@ -19,7 +19,7 @@ _HAZARDS = {
 
 
 def input_names(run: Record) -> str:
-    """Without their folders, since a page gets passed on."""
+    """The input files without their folders, since a page may be shared."""
     names = [PurePath(each).name for each in run["inputs"]]
     return listed(names, _MOST_INPUTS) or f"{run['input_format']} data"
 
@@ -37,14 +37,15 @@ def warning_paragraphs(run: Record) -> list[Paragraph]:
 
 
 def input_facts(run: Record) -> list[tuple[str, str]]:
-    """What the records of all commands hold."""
+    """The facts that the pages of all commands show."""
     settings, facts = run["settings"], [("Input", input_names(run))]
     if run["rows"]["read"]:
         facts.append(("Rows", "; ".join(row_account(run["input_format"], **run["rows"]))))
     if run["notes"]:
         facts.append(("How it was read", " ".join(without_folders(run, run["notes"]))))
-    searched = " (proposed by the blind search)" * run["quiet_windows_searched"]
-    windows = ", ".join(map(span_text, settings["quiet_windows"])) + searched
+    windows = ", ".join(map(span_text, settings["quiet_windows"]))
+    if run["quiet_windows_searched"]:
+        windows += " (from a search blind to exposure)"
     return [*facts, ("Method", settings["method"]), ("Quiet windows", windows)]
 
 
@@ -52,12 +53,12 @@ def data_facts(views: list[View]) -> list[tuple[str, str]]:
     facts, wave = input_facts(views[0].run), wave_assumption(views)
     if views[0].enrollment:
         facts.append(("Enrollment", ", ".join(str(view.enrollment) for view in views)))
-    assumed = f"{wave}. This is an assumption, and it moves the results." if wave else "none"
-    return [*facts, ("Wave correction", assumed), ("Intervals", _intervals(views))]
+    assumed = f"{wave}. This is an assumption, and it changes the results." if wave else "none"
+    return [*facts, ("Wave correction", assumed), ("Confidence intervals", _intervals(views))]
 
 
 def setting_facts(settings: Record) -> list[tuple[str, str]]:
-    # A page gets passed on, so it names no folder.
+    # A page may be shared, so it names no folder.
     joined = {"join": [PurePath(name).name for name in settings["join"]]}
     return [(name, _written(value)) for name, value in (settings | joined).items()]
 
@@ -78,11 +79,11 @@ def _intervals(views: list[View]) -> str:
     widened = (
         "each cohort's own dispersion, as the first release did"
         if views[0].run["dispersion_of"] == "cohort"
-        else "the pair's dispersion, where weekly deaths scatter more than chance would have it"
+        else "the pair's dispersion, if weekly deaths vary more than binomial counts do"
     )
     return (
         f"{100 * settings['confidence']:g}%, from {how}, widened by {widened}. They are wide_lower "
-        "and wide_upper in the tables, and cover noise only, not bias."
+        "and wide_upper in the tables, and allow for random error, not for bias."
     )
 
 
@@ -106,12 +107,12 @@ def checklist(views: list[View], checks: dict[str, Record], controls: str, varie
     enrollment = (
         "Cohorts are fixed by exposure at the start of the enrollment week, and nobody moves "
         f"between them. Follow-up: {each(lambda v: v.name_span([0, v.described['weeks'] - 1]))}. "
-        "The reason for this choice is for the analyst to state."
+        "The analyst should state why this enrollment was chosen."
     )
     risk_sets = (
-        "Time is in weeks. N is those at risk at the start of a week, d its deaths, and the hazard "
-        f"{_HAZARDS[settings['hazard']]}. Check that risk sets fall by deaths and exits alone: "
-        f"{outcome(['risk_sets'], 'cohorts')}."
+        "Time is in weeks. N is the number at risk at the start of a week, d its deaths, and the "
+        f"hazard {_HAZARDS[settings['hazard']]}. Check that risk sets fall by deaths and censoring "
+        f"alone: {outcome(['risk_sets'], 'cohorts')}."
         if counted
         else "The input gives weekly hazards, so its risk sets could not be checked."
     )
@@ -119,8 +120,8 @@ def checklist(views: list[View], checks: dict[str, Record], controls: str, varie
         "They were searched for in these data, from the deaths of all cohorts together, blind to "
         "exposure and to any result."
         if views[0].run["quiet_windows_searched"]
-        else "They were given, not chosen from the data by this run. Why they are quiet is for the "
-        "analyst to state."
+        else "They were given, not chosen from the data by this run. The analyst should state why "
+        "they are quiet."
     )
     windows = f"Within follow-up: {each(_quiet_windows)}. {origin}"
     residuals = [name for name in checks if name.startswith("residual_")]

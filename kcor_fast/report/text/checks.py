@@ -1,4 +1,4 @@
-"""The enforced checks in plain words, and the causes that their failures come down to."""
+"""The enforced checks in plain words, and the problems that their failures point to."""
 
 from collections import Counter, defaultdict
 from typing import NamedTuple
@@ -6,32 +6,34 @@ from typing import NamedTuple
 from ..view import Record, View
 
 
-class Cause(NamedTuple):
+class Problem(NamedTuple):
+    """A table shows `name` without the `meaning`, so it must stand alone, within 19 letters."""
+
     name: str
     meaning: str
 
 
-MISFIT = Cause("misfit", "the model of ageing and frailty does not follow the quiet weeks")
-NO_FIT = Cause("no fit", "the frailty θ could not be fitted, mostly leaving a cohort uncorrected")
-DRIFT = Cause("drift", "the cohorts move apart even in the quiet weeks")
-_WINDOWS = Cause("windows", "the result hangs on the choice of quiet windows")
-_EARLY = Cause("early", "something was still changing in the anchor weeks")
-_FEW = Cause("too few", "there are too few deaths for a value, or to fix the frailty θ")
-_COUNTS = Cause("counts", "the numbers at risk do not add up")
-_WAVES = Cause("waves", "the cohorts' waves do not line up")
-_MIX = Cause("age mix", "the cohorts' mix of ages or other strata alone moves “all”")
-_PARTS = Cause("its strata", "“all” sums strata that are mostly not identified")
-_OTHER = Cause("other", "see the reasons in summary.csv")
+POOR_FIT = Problem("poor model fit", "the model of ageing and frailty does not fit the quiet weeks")
+NOT_FITTED = Problem("frailty not fitted", "the frailty variance θ has no usable estimate")
+DRIFT = Problem("cohorts drift apart", "their hazard ratio changes even in the quiet weeks")
+_WINDOWS = Problem("depends on windows", "other quiet windows give another result")
+_ANCHOR = Problem("unstable anchor", "the ratio was still changing in the anchor weeks")
+_FEW = Problem("too few deaths", "KCOR or the frailty variance θ cannot be estimated")
+_RISK_SETS = Problem("faulty risk sets", "the numbers at risk do not match deaths and censoring")
+_WAVES = Problem("waves do not align", "the cohorts' waves come at different times")
+_MIX = Problem("different age mix", "the mix of ages or other strata alone moves “all”")
+_STRATA = Problem("most strata fail", "“all” sums strata that are mostly not identified")
+_OTHER = Problem("other check failed", "see the reasons in summary.csv")
 
 
 class CheckText(NamedTuple):
     """A check's heading, what a failure means, and the kinds of figure that show it, best first.
 
-    `style` formats its value. Without one, the check's note says it all.
+    `style` formats its value. If it is empty, only the check's note is shown.
     """
 
     title: str
-    cause: Cause
+    problem: Problem
     failure: str
     figures: tuple[str, ...]
     style: str = ".0%"
@@ -39,16 +41,19 @@ class CheckText(NamedTuple):
 
 _FIT, _RESIDUALS, _CURVE = ("hazards",), ("residuals", "hazards"), ("kcor", "hazards")
 CHECKS = {
-    "fit_status": CheckText("θ fitted", NO_FIT, "θ has no usable fit.", _FIT, ""),
+    "fit_status": CheckText(
+        "θ fitted", NOT_FITTED, "The frailty variance θ has no usable estimate.", _FIT, ""
+    ),
     "risk_sets": CheckText(
-        "Counts add up",
-        _COUNTS,
-        "This many people enter, or leave without a death or a reported exit. Correct the table.",
+        "Risk sets add up",
+        _RISK_SETS,
+        "People enter the risk set, or leave it without a death or reported censoring. Correct "
+        "the table.",
         _FIT,
         ",.0f",
     ),
     "kcor_defined": CheckText(
-        "Has a value",
+        "KCOR has a value",
         _FEW,
         "Nobody died in the anchor weeks, or follow-up ends early. Merge strata.",
         _FIT,
@@ -57,39 +62,51 @@ CHECKS = {
     "theta_precision": CheckText(
         "θ precise",
         _FEW,
-        "The noise of θ alone gives log KCOR this standard error, so the other checks have no "
-        "power. Add later or longer quiet windows.",
+        "The uncertainty of θ alone gives log KCOR this standard error, so the other checks have "
+        "no power. Add later or longer quiet windows.",
         _CURVE,
         ".2g",
     ),
     "cumulative_fit": CheckText(
-        "Fit in total", MISFIT, "Mortality up to the end of a window misses the fit.", _FIT
+        "Cumulative fit",
+        POOR_FIT,
+        "The cumulative hazard at the end of a window is far from the fit.",
+        _FIT,
     ),
     "linearity": CheckText(
-        "Fit by window", MISFIT, "Corrected mortality in a window is off its baseline.", _FIT
+        "Fit by window",
+        POOR_FIT,
+        "The corrected hazard in a window is far from its baseline.",
+        _FIT,
     ),
-    "residual_trend": CheckText("No trend", MISFIT, "Deaths trend away from the fit.", _RESIDUALS),
+    "residual_trend": CheckText("No trend", POOR_FIT, "The residuals show a trend.", _RESIDUALS),
     "residual_outliers": CheckText(
-        "No outliers", MISFIT, "Some weeks lie far off the fit.", _RESIDUALS
+        "No outliers", POOR_FIT, "Some weeks lie far from the fit.", _RESIDUALS
     ),
     "residual_runs": CheckText(
-        "No runs", MISFIT, "Deaths stay on one side of the fit for long.", _RESIDUALS
+        "No long runs", POOR_FIT, "The residuals keep one sign for many weeks.", _RESIDUALS
     ),
     "residual_autocorrelation": CheckText(
-        "No swings", MISFIT, "Deaths swing slowly around the fit.", _RESIDUALS
+        "No autocorrelation",
+        POOR_FIT,
+        "The residuals of successive weeks are correlated.",
+        _RESIDUALS,
     ),
     "window_edges": CheckText(
         "Windows moved", _WINDOWS, "KCOR changes when the quiet windows' edges move.", _CURVE
     ),
     "split_windows": CheckText(
-        "Windows halved", _WINDOWS, "KCOR changes with half of each quiet window.", _CURVE
+        "Windows halved",
+        _WINDOWS,
+        "KCOR changes when only half of each quiet window is used.",
+        _CURVE,
     ),
     "window_left_out": CheckText(
         "Window left out", _WINDOWS, "KCOR changes without one of the quiet windows.", _CURVE
     ),
     "longer_skip": CheckText(
         "Longer skip",
-        _EARLY,
+        _ANCHOR,
         "KCOR changes when more of the first weeks are left out. Fading selection does that, and "
         "so does an early effect.",
         _CURVE,
@@ -102,7 +119,7 @@ CHECKS = {
         ("fading", *_RESIDUALS),
     ),
     "shared_shocks": CheckText(
-        "Waves line up",
+        "Waves align",
         _WAVES,
         "The cohorts' waves come at different times. They may differ in place or in reporting.",
         _FIT,
@@ -111,13 +128,13 @@ CHECKS = {
         "Age mix",
         _MIX,
         "The cohorts differ in their mix of strata, such as ages. That alone moves “all” this far "
-        "from 1, even if no stratum moves. Read “pooled”, which compares like with like.",
+        "from 1, even if no stratum moves. Read “pooled”, which compares within strata.",
         ("forest",),
         ".1%",
     ),
     "strata_identified": CheckText(
-        "Strata pass",
-        _PARTS,
+        "Strata identified",
+        _STRATA,
         "Only this share of the strata that “all” sums, by weight, is identified.",
         ("forest",),
     ),
@@ -125,7 +142,7 @@ CHECKS = {
 
 
 def about(check: str) -> CheckText:
-    """Also for a check that this release no longer makes."""
+    """A check that this release does not know gets a general text."""
     return CHECKS.get(check) or CheckText(check.replace("_", " "), _OTHER, "", (), ".3g")
 
 
@@ -137,26 +154,26 @@ def failure_text(row: Record) -> str:
         return f"{who}: {row['note'] or 'fails'}."
     size = f"{row['value']:{style}}, against a limit of {row['threshold']:{style}}"
     where = f" ({row['note']})" if row["note"] else ""
-    noise = "" if row["z"] is None else f"; {row['z']:.1f} standard errors from none"
+    noise = "" if row["z"] is None else f"; {row['z']:.1f} standard errors"
     return f"{who}{where}: {size}{noise}."
 
 
-def causes_by_contrast(view: View) -> dict[tuple[str, ...], list[Cause]]:
-    """For each stratum and pair that fails a check, the causes in the order of the checks."""
+def problems_by_contrast(view: View) -> dict[tuple[str, ...], list[Problem]]:
+    """For each stratum and pair that fails a check, the problems in the order of the checks."""
     order = {name: place for place, name in enumerate(CHECKS)}
-    causes: dict[tuple[str, ...], list[Cause]] = defaultdict(list)
+    problems: dict[tuple[str, ...], list[Problem]] = defaultdict(list)
     for row in sorted(view.failures, key=lambda row: order.get(row["check"], len(order))):
         for pair in view.pairs:
             if row["cohort"] in pair or row["pair"] == ":".join(pair):
-                causes[row["stratum"], *pair].append(about(row["check"]).cause)
-    return {contrast: list(dict.fromkeys(own)) for contrast, own in causes.items()}
+                problems[row["stratum"], *pair].append(about(row["check"]).problem)
+    return {contrast: list(dict.fromkeys(own)) for contrast, own in problems.items()}
 
 
-def main_causes(views: list[View], most: int = 3) -> list[tuple[Cause, int]]:
-    """The commonest causes, each with the number of contrasts that it fails."""
-    every = (causes for view in views for causes in causes_by_contrast(view).values())
-    return Counter(cause for causes in every for cause in causes).most_common(most)
+def main_problems(views: list[View], most: int = 3) -> list[tuple[Problem, int]]:
+    """The most common problems, each with the number of contrasts that have it."""
+    every = (own for view in views for own in problems_by_contrast(view).values())
+    return Counter(problem for own in every for problem in own).most_common(most)
 
 
-def cause_lines(causes: list[tuple[Cause, int]]) -> list[str]:
-    return [f"{cause.name} ({count:,}): {cause.meaning}" for cause, count in causes]
+def problem_lines(problems: list[tuple[Problem, int]]) -> list[str]:
+    return [f"{problem.name} ({count:,}): {problem.meaning}" for problem, count in problems]

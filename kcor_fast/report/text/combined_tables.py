@@ -4,16 +4,16 @@ import polars as pl
 
 from ...cohorts.table import ALL, POOLED
 from ...results.combination import Combination
-from ..view import Record, contrast_cells
+from ..view import Record, contrast_cells, interval_header
 from .blocks import Row, Table, number_text, ratio_text, share_text
 
-NOT_A_CURE = (
-    "A combination does not make unidentified contrasts identified, and a bias that registries "
-    "share does not average out. These numbers describe the data. They are not causal effects."
+CAUTION = (
+    "Combining does not make a contrast identified, and a bias that the registries share does not "
+    "average out. These numbers are descriptive, not causal effects."
 )
 SCOPES = (
-    "every: all registries with a value and limits. identified: only those whose contrast is "
-    "identified. selection: the readings if selection fades, which also erase a real effect that "
+    "every: all registries with a confidence interval. identified: only those whose contrast is "
+    "identified. selection: the estimates if selection fades, which also erase a real effect that "
     "builds up slowly."
 )
 
@@ -30,8 +30,8 @@ def headline(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def combined_table(rows: pl.DataFrame, confidence: float) -> Table:
-    """The value and its support come first, where a narrow screen shows them."""
-    header = ["enrollment", "stratum", "pair", "scope", f"KCOR [{100 * confidence:g}% interval]"]
+    """KCOR and the identified weight come first, where a narrow screen shows them."""
+    header = ["enrollment", "stratum", "pair", "scope", f"KCOR [{interval_header(confidence)}]"]
     header += ["weight identified", "registries", "I²", "prediction", "t"]
     first = 0 if rows["enrollment"].n_unique() > 1 else 1
     listed = [

@@ -25,7 +25,7 @@ ABOUT = {
     ),
     "positive": (
         "Positive control",
-        "The same halves, with a known multiplier put on one. A pass shows that an excess of this "
+        "The same halves, with the hazard of one multiplied. A pass shows that an excess of this "
         "size and timing would be seen at half the cohort's size. It does not show that an excess "
         "seen elsewhere comes from the exposure.",
     ),
@@ -38,15 +38,16 @@ ABOUT = {
     "mirror": (
         "Mirror check",
         "Selection into a new dose only moves deaths between its cohort and the one it was drawn "
-        "from, so it leaves the two together unchanged. Opposite curves with a flat sum fit "
-        "selection. A sum that moves fits an effect, but also a change in the reference cohort. "
-        "The smaller cohort hardly moves the sum. There is no pass or failure.",
+        "from, so the two together do not change. Opposite curves with a flat sum suggest "
+        "selection. A sum that moves suggests an effect, or a change in the reference cohort. "
+        "The smaller cohort hardly moves the sum. This check has no pass or failure.",
     ),
 }
 OUTCOMES = (
-    "A control fails if, in any week after the anchor, KCOR leaves its expected value by more than "
-    "matters and more than noise. It passes if it does not, and its interval is narrow and agrees "
-    "with that value. Otherwise it is inconclusive. The verdict is that of the usual checks."
+    "A control fails if, in any week after the anchor, KCOR differs from its expected value by "
+    "over 5% and over 3 standard errors. It passes if it does not fail, and its confidence "
+    "interval is narrow and agrees with that value. Otherwise it is inconclusive. The verdict is "
+    "that of the usual checks."
 )
 
 

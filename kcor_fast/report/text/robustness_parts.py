@@ -15,7 +15,7 @@ MOST_STRATA = 24
 
 
 def verdict_text(row: Record) -> str:
-    return row["verdict"] + f", {THETA_RESET}" * bool(row["uncorrected"])
+    return f"{row['verdict']}, {THETA_RESET}" if row["uncorrected"] else row["verdict"]
 
 
 def headline(rows: pl.DataFrame, most: int = 4) -> pl.DataFrame:
@@ -53,7 +53,7 @@ def spaced_cells(row: Record) -> list[str]:
 
 
 def left_out_table(left_out: pl.DataFrame) -> Table:
-    """One row for each cause, with the enrollments that it applies to."""
+    """One row for each reason, with the enrollments that it applies to."""
     grouped = (
         left_out.group_by("analysis", "variant", "reason", maintain_order=True)
         .agg(pl.col("enrollment").drop_nulls().str.join(", "))

@@ -5,73 +5,77 @@ from collections.abc import Callable, Iterator, Sequence
 import polars as pl
 
 from ...cohorts.table import POOLED
-from ...core.verdict import IDENTIFIED
+from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED
 from ...settings.methods import LIKELIHOOD
-from ..view import Record, View, contrast_cells, pair_label
+from ..view import Record, View, contrast_cells, pair_label, unabridged
 from .answer import (
     DEPENDS_ON_SELECTION,
     IF_SELECTION_FADES,
     dependence,
     dependencies,
+    is_identified_but_depends_on_selection,
     kcor_text,
-    only_selection_objects,
     selection_text,
 )
-from .blocks import Row, Table, Tone, number_text, ratio_text
-from .checks import causes_by_contrast
+from .blocks import Row, Table, Tone, number_text, ratio_text, sentence
+from .checks import problems_by_contrast
 
 THETA_RESET = "θ reset"
 STEPS = (
-    "The ratio of cumulative hazards as observed, and after each step up to KCOR; KCOR by "
-    "likelihood; the best-fitting selection; and the dispersion that widens the interval."
+    "The ratio of cumulative hazards as observed, and after each step up to KCOR. Then KCOR by the "
+    "method mle, the depth and half-life of the selection that fits best, and the dispersion that "
+    "widens the confidence interval."
 )
-COMPARATORS = "These answer other questions than KCOR, and get no verdict."
+COMPARATORS = "These methods answer other questions than KCOR does, and are not checked."
 
-_Readings = dict[str, Callable[[Record], str]]
+_Estimates = dict[str, Callable[[Record], str]]
+_IS_IDENTIFIED = {IDENTIFIED: "yes", NOT_IDENTIFIED: "no"}
 
 
 def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -> Table:
-    """Each contrast's readings and verdict. Without `notes`, two causes stand by the verdict."""
-    readings, causes = _readings([view]), causes_by_contrast(view)
+    """Each contrast's estimates and verdict. Without `notes`, its first problem is named."""
+    estimates, problems = _estimates([view]), problems_by_contrast(view)
     if unanchored:
-        readings["unanchored ratio"] = lambda x: ratio_text(
+        estimates["unanchored ratio"] = lambda x: ratio_text(
             x["ratio"], x["ratio_wide_lower"], x["ratio_wide_upper"]
         )
     rows = []
     for key, row in view.contrasts.items():
-        why = "" if notes else ", ".join(cause.name for cause in causes.get(key, ())[:2])
-        if only_selection_objects(row) and not notes:
-            why = DEPENDS_ON_SELECTION
-        verdict = row["verdict"] + (f": {why}" if why else "")
-        cells = [*contrast_cells(row), *(read(row) for read in readings.values()), verdict]
+        verdict = row["verdict"]
+        if not notes and key in problems:
+            verdict += f": {problems[key][0].name}"
+        elif not notes and is_identified_but_depends_on_selection(row):
+            verdict += f", but {DEPENDS_ON_SELECTION}"
+        cells = [*contrast_cells(row), *(text(row) for text in estimates.values()), verdict]
         rows.append(Row(cells, _tone(row), _note(row) if notes else None))
-    return Table(["stratum", "pair", *readings, "verdict"], rows, range(2, 2 + len(readings)))
+    return Table(["stratum", "pair", *estimates, "verdict"], rows, range(2, 2 + len(estimates)))
 
 
 def strata_table(view: View) -> Table:
-    """A row for each stratum and a column for each pair, with the first cause of each failure."""
-    causes = causes_by_contrast(view)
+    """A row for each stratum: each pair's KCOR and whether it is identified, then a problem."""
+    problems = problems_by_contrast(view)
 
-    def cell(*key: str) -> str:
-        row = view.contrasts[key]
-        kcor, lower, upper = (
-            _three_digits(row[name]) for name in ("kcor", "wide_lower", "wide_upper")
-        )
-        value = kcor if "–" in (lower, upper) else f"{kcor} [{lower}, {upper}]"
-        return f"{value} {causes[key][0].name if key in causes else row['verdict']}"
+    def cell(row: Record) -> str:
+        value = ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"], decimals=2)
+        return f"{value} {_IS_IDENTIFIED.get(row['verdict'], row['verdict'])}"
 
-    rows = [Row([x, *(cell(x, *pair) for pair in view.pairs)]) for x in view.strata[1:]]
-    return Table(["stratum", *map(":".join, view.pairs)], rows)
+    rows = []
+    for stratum in view.strata[1:]:
+        keys = [(stratum, *pair) for pair in view.pairs]
+        first = next((problems[key][0].name for key in keys if key in problems), "")
+        rows.append(Row([stratum, *(cell(view.contrasts[key]) for key in keys), first]))
+    last = "first failed check" if problems else ""
+    return Table(["stratum", *map(":".join, view.pairs), last], rows)
 
 
 def enrollment_table(views: Sequence[View]) -> Table:
-    readings = _readings(views)
+    estimates = _estimates(views)
     rows = [
         Row(
             [
                 str(view.enrollment),
                 pair_label(row),
-                *(read(row) for read in readings.values()),
+                *(text(row) for text in estimates.values()),
                 row["verdict"],
                 ", ".join(dependencies(row)),
             ],
@@ -80,12 +84,12 @@ def enrollment_table(views: Sequence[View]) -> Table:
         for view in views
         for row in view.leading
     ]
-    header = ["enrolled", "pair", *readings, "verdict", "side of 1 depends on"]
-    return Table(header, rows, range(2, 2 + len(readings)))
+    header = ["enrolled", "pair", *estimates, "verdict", "direction depends on"]
+    return Table(header, rows, range(2, 2 + len(estimates)))
 
 
 def step_table(view: View, *, notes: bool) -> Table:
-    """From the raw ratio to KCOR, and what else the summary has on each contrast."""
+    """From the observed ratio to KCOR, and what else the summary has on each contrast."""
     numbers = {
         **{name: (column, ".3f") for name, column in view.steps.items()},
         f"by {LIKELIHOOD}": ("kcor_mle", ".3f"),
@@ -108,12 +112,15 @@ def step_table(view: View, *, notes: bool) -> Table:
     return Table(["stratum", "pair", *known], rows, range(2, 2 + len(known)))
 
 
-def _readings(views: Sequence[View]) -> _Readings:
-    interval = f" [{views[0].interval_name}]" * any(view.has("wide_lower") for view in views)
-    readings: _Readings = {f"KCOR{interval}": kcor_text}
+def _estimates(views: Sequence[View]) -> _Estimates:
+    """Each column's heading, and the function that writes its cells."""
+    has_limits = any(view.has("wide_lower") for view in views)
+    estimates: _Estimates = {
+        f"KCOR [{views[0].interval_header}]" if has_limits else "KCOR": kcor_text
+    }
     if any(view.has("selection_kcor") for view in views):
-        readings[IF_SELECTION_FADES] = selection_text
-    return readings
+        estimates[IF_SELECTION_FADES] = selection_text
+    return estimates
 
 
 def _tone(row: Record) -> Tone:
@@ -121,7 +128,7 @@ def _tone(row: Record) -> Tone:
 
 
 def _note(row: Record) -> str:
-    return " ".join(text[0].upper() + text[1:].rstrip(".") + "." for text in _notes(row) if text)
+    return " ".join(sentence(text) for text in _notes(row) if text)
 
 
 def _notes(row: Record) -> Iterator[str | None]:
@@ -129,7 +136,7 @@ def _notes(row: Record) -> Iterator[str | None]:
     if row["uncorrected"] and row["stratum"] == POOLED:
         yield f"partly uncorrected: {THETA_RESET} in some strata"
     yield row["cross_check"] and f"cross-check: {row['cross_check']}"
-    yield row["dropped_strata"] and f"without a value, so left out: {row['dropped_strata']}"
+    yield row["dropped_strata"] and f"left out, as they have no KCOR: {row['dropped_strata']}"
     yield dependence(row)
     if row["replicates_missing"] and row["kcor"] is not None:
         yield f"replicates without a value: {row['replicates_missing']:,}"
@@ -142,10 +149,10 @@ def fit_table(view: View) -> Table:
         "enrolled": ("enrolled", ",.0f"),
         "deaths": ("deaths", ",.0f"),
         "quiet deaths": ("quiet_deaths", ",.0f"),
-        "later dosed": ("later_dose_share", ".0%"),
+        "took a later dose": ("later_dose_share", ".0%"),
         "k": ("k", ".3g"),
         "θ applied": ("theta", ".3f"),
-        "θ raw": ("theta_raw", ".3f"),
+        "θ fitted": ("theta_raw", ".3f"),
     }
     fits = view.fits.values()
     known = {x: how for x, how in numbers.items() if any(fit[how[0]] is not None for fit in fits)}
@@ -165,8 +172,9 @@ def fit_table(view: View) -> Table:
     return Table(["stratum", "cohort", *known, "status"], rows, range(2, 2 + len(known)))
 
 
-def check_counts(diagnostics: pl.DataFrame) -> dict[str, Record]:
-    """For each check, how often it passed, failed and was not made."""
+def check_counts(views: Sequence[View]) -> dict[str, Record]:
+    """For each check, how often it passed, failed and was not made in the compared cohorts."""
+    diagnostics = pl.concat(unabridged(view).diagnostics for view in views)
     passed = pl.col("passed")
     counts = diagnostics.group_by("check", maintain_order=True).agg(
         pl.col("enforced").first(),
@@ -184,7 +192,7 @@ def check_table(counts: dict[str, Record]) -> Table:
             [
                 row["check"],
                 *(f"{row[name]:,}" for name in ("failed", "passed", "skipped")),
-                "enforced" if row["enforced"] else "guide",
+                "enforced" if row["enforced"] else "only reported",
             ],
             "plain" if row["enforced"] else "muted",
         )
@@ -215,8 +223,4 @@ def comparator_table(view: View) -> Table:
         for row in view.records("comparators")
     ]
     header = ["stratum", "pair", "comparator", "weeks", "measure"]
-    return Table([*header, f"estimate [{view.interval_name}]"], rows, [5])
-
-
-def _three_digits(value: float | None) -> str:
-    return number_text(value, ".2f" if (value or 0) < 9.995 else ".3g")
+    return Table([*header, f"estimate [{view.interval_header}]"], rows, [5])

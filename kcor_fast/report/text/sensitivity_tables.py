@@ -10,21 +10,22 @@ from .robustness_parts import spaced_cells, verdict_text
 from .run_tables import THETA_RESET
 
 RANGES = (
-    "The range is the spread of KCOR over other choices, one at a time. It is no confidence "
-    "interval, and a narrow one does not show that the cohorts are comparable."
+    "The range shows KCOR under other choices, changed one at a time. It is not a confidence "
+    "interval, and a narrow range does not show that the cohorts are comparable. “θ reset” means "
+    "that a frailty fit failed, so that a cohort was not corrected."
 )
 ACUTE = (
-    "The raw ratio of hazards within the skipped weeks, which no other result includes. It is not "
-    "anchored, and holds any acute risk together with the selection of who was exposed."
+    "The observed hazard ratio in the skipped weeks, which no other result includes. It is not "
+    "anchored, and mixes any acute risk with the selection of who was exposed."
 )
 NEXT_DOSE = (
-    "Censoring at the next dose is a different estimand, so it is in no range. Those who take "
-    "another dose are no random part of their cohort."
+    "Censoring at the next dose gives a different estimand, so the ranges leave it out. This "
+    "censoring is informative: those who take another dose are not a random part of their cohort."
 )
 THINNING = (
     "Median KCOR [10th, 90th percentile] over random samples of the people, and the share of "
-    "samples in which a θ was reset. If half the people already give another answer, the whole "
-    "may be too few as well."
+    "samples in which a θ was reset. If half of the people already give another answer, the whole "
+    "registry may be too small as well."
 )
 
 
@@ -84,7 +85,7 @@ def acute_table(acute: pl.DataFrame) -> Table:
         )
         for row in acute.to_dicts()
     ]
-    return Table(["stratum", "pair", "raw ratio", "deaths"], rows, range(2, 4))
+    return Table(["stratum", "pair", "hazard ratio", "deaths"], rows, range(2, 4))
 
 
 def thinning_table(thinning: pl.DataFrame) -> Table:
@@ -112,5 +113,5 @@ def range_text(low: float | None, high: float | None) -> str:
 def _extremes(row: Record) -> str | None:
     if row["lowest"] is None:
         return None
-    side = "; the side of 1 depends on the choices" if row["spans_one"] else ""
+    side = "; the range includes 1" if row["spans_one"] else ""
     return f"lowest with {row['lowest_variant']}; highest with {row['highest_variant']}{side}"
