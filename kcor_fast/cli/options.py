@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import typer
 
 from ..settings import Settings
-from ..settings.methods import DEFAULT_METHOD, METHODS
+from ..settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 
 Inputs = Annotated[
     list[str],
@@ -23,7 +23,8 @@ Figures = Annotated[
     typer.Option(metavar="png|svg|pdf", help="Also save each figure as a file."),
 ]
 Jobs = Annotated[
-    int | None, typer.Option(metavar="N", min=1, help="Workers. Default: the cores allowed.")
+    int | None,
+    typer.Option(metavar="N", min=1, help="Cores to use. Default: all that are allowed."),
 ]
 
 
@@ -38,7 +39,7 @@ class _Flag(NamedTuple):
 
 
 _PANELS = {
-    "Settings: a flag beats --config, which beats --preset": [
+    "Settings: a flag overrides --config, which overrides --preset": [
         _Flag("preset", "--preset", "NAME", "czech or czech-reference."),
         _Flag("config", "--config", "FILE", "A YAML file of settings."),
         _Flag("other", "--set", "KEY=VALUE", "Any other setting, like gamma=0.1.", True),
@@ -53,6 +54,13 @@ _PANELS = {
         _Flag("birth_years", "--birth-years", "FIRST:LAST", "Birth years to keep."),
         _Flag("band", "--band", "YEARS", "Width of a birth band. Default: 10."),
         _Flag("by", "--by", "COLUMN", "A further column to stratify by.", True),
+        _Flag(
+            "level_names",
+            "--level-name",
+            "LEVEL=NAME",
+            "Like 0=unvaccinated, for the report.",
+            True,
+        ),
     ],
     "Reading": [
         _Flag(
@@ -64,32 +72,60 @@ _PANELS = {
         ),
         _Flag("join", "--join", "FILE", "A further table, linked by the role id.", True),
         _Flag("sheet", "--sheet", "NAME", "A workbook's sheet to read.", True),
-        _Flag("missing", "--missing", "VALUE", "A placeholder for none, like 1900-01-01.", True),
+        _Flag(
+            "missing", "--missing", "VALUE", "A code for a missing value, like 1900-01-01.", True
+        ),
         _Flag("date_origin", "--date-origin", "DATE", "Day 0 of dates that are day counts."),
         _Flag("time_unit", "--time-unit", "UNIT", "day, week or month: the unit of a summary's t."),
         _Flag("outcome", "--outcome", "NAME", "non-covid, or an outcome of a summary file."),
-        _Flag("date_order", "--date-order", "ORDER", "dmy, mdy or year-week, for unclear dates."),
-        _Flag("decimal", "--decimal", "MARK", "point or comma, for unclear numbers."),
+        _Flag("date_order", "--date-order", "ORDER", "dmy, mdy or year-week, for ambiguous dates."),
+        _Flag("decimal", "--decimal", "MARK", "point or comma, for ambiguous numbers."),
         _Flag("encoding", "--encoding", "NAME", "Code page of a text file, like cp1250."),
     ],
     "Method": [
-        _Flag("method", "--method", "NAME", f"{', '.join(METHODS)}. Default: {DEFAULT_METHOD}."),
         _Flag(
-            "quiet_windows", "--quiet-window", "FROM:TO", "2021-26:2021-36, 20:80, or auto.", True
+            "method",
+            "--method",
+            "NAME",
+            f"{', '.join(METHODS)}. Default: {DEFAULT_METHOD}. For a new analysis, use "
+            f"{LIKELIHOOD}.",
+        ),
+        _Flag(
+            "quiet_windows",
+            "--quiet-window",
+            "FROM:TO",
+            "Weeks without epidemic waves, in which frailty is fitted: like 2021-26:2021-36, "
+            "or 20:80 since enrollment. auto searches for them.",
+            True,
         ),
         _Flag("hazard", "--hazard", "NAME", "log (default), nelson-aalen or midpoint."),
         _Flag("skip", "--skip", "WEEKS", "First weeks to leave out. Default: 2."),
-        _Flag("wave", "--wave", "FROM:TO", "Weeks of the wave correction, or none."),
-        _Flag("wave_factor", "--wave-factor", "F", "Its divisor for the reference. Default: 1.27."),
-        _Flag("wave_alpha", "--wave-alpha", "A", "The exponent α, in place of the factor."),
-        _Flag("report_week", "--report-week", "WEEK", "Default: a year after enrollment."),
+        _Flag("wave", "--wave", "FROM:TO", "Weeks of an epidemic wave to correct for, or none."),
+        _Flag(
+            "wave_factor",
+            "--wave-factor",
+            "F",
+            "Divides the reference level's hazard in the wave. Default: 1.27.",
+        ),
+        _Flag("wave_alpha", "--wave-alpha", "A", "Correct every cohort by the exponent α instead."),
+        _Flag(
+            "report_week",
+            "--report-week",
+            "WEEK",
+            "The week of the summary. Default: a year after enrollment.",
+        ),
         _Flag("causes", "--causes", "", "Split each contrast by cause of death."),
     ],
-    "Intervals": [
+    "Confidence intervals": [
         _Flag("interval", "--interval", "NAME", "bootstrap (default), or delta for mle."),
-        _Flag("replicates", "--replicates", "N", "Default: 1000. 0 gives no intervals."),
-        _Flag("seed", "--seed", "N", "Default: 0."),
-        _Flag("jobs", "--jobs", "N", "Workers. Default: the cores allowed."),
+        _Flag(
+            "replicates",
+            "--replicates",
+            "N",
+            "Bootstrap replicates. Default: 1000. 0 gives no intervals.",
+        ),
+        _Flag("seed", "--seed", "N", "Seed of the random numbers. Default: 0."),
+        _Flag("jobs", "--jobs", "N", "Cores to use. Default: all that are allowed."),
     ],
 }
 
@@ -112,7 +148,7 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _parameter(flag: _Flag, panel: str) -> inspect.Parameter:
-    text = f"{flag.help} Repeats." if flag.repeats else flag.help
+    text = f"{flag.help} Repeatable." if flag.repeats else flag.help
     option = typer.Option(flag.flag, metavar=flag.metavar, help=text, rich_help_panel=panel)
     kind: Any = list[str] | None if flag.repeats else str | None if flag.metavar else bool | None
     return inspect.Parameter(

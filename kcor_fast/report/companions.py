@@ -7,7 +7,7 @@ from ..core.errors import KcorError
 from ..results.result import StoredTables, load_beside
 
 # These add to a run's output, and change none of the numbers that the other commands give.
-_IRRELEVANT_SETTINGS = {"causes", "comparators", "selection"}
+_IRRELEVANT_SETTINGS = {"causes", "comparators", "level_names", "selection"}
 
 
 class Companion(NamedTuple):

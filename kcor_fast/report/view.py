@@ -71,7 +71,7 @@ class View:
 
     @cached_property
     def level_names(self) -> dict[str, str]:
-        return dict(self.settings.get("level_names", ()))
+        return dict(self.settings["level_names"])
 
     def cohort_name(self, level: str) -> str:
         return self.level_names.get(level, f"cohort {level}")

@@ -41,7 +41,7 @@ def _setting(default: Any, convert: v.Convert) -> Any:
 class Settings:
     """Every parameter of reading and analysis, given by keyword. It cannot be changed afterwards.
 
-    A keyword beats `config`, which beats `preset`. Values may be written as on the command line.
+    A keyword overrides `config`, which overrides `preset`. Values are written as in the flags.
     Settings are equal if they have the same values, and `replace` changes them in the same way.
 
     Args:
@@ -66,6 +66,7 @@ class Settings:
     birth_years: tuple[int, int] | None = _setting(None, v.optional(v.years))
     band: int = _setting(10, v.whole(1, 400))
     by: tuple[str, ...] = _setting((), v.several(v.text))
+    level_names: tuple[tuple[str, str], ...] = _setting((), v.mapping(v.text, v.text))
 
     # Reading
     columns: tuple[tuple[str, str], ...] = _setting((), v.mapping(v.role, v.text))
