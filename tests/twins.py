@@ -180,3 +180,8 @@ def fit(method, at_risk, deaths, h, runs, skip, source="joint"):
         return flat_baseline(h[skip:], runs, skip)
     reference = method == "v7.5-reference"
     return delta_iteration(h[skip:], runs, "anchor" if reference else source, reference)
+
+
+def pooled(logs, weights):
+    """The weighted mean over the first axis, of the logs that are finite."""
+    return np.ma.average(np.ma.masked_invalid(logs), axis=0, weights=weights).filled(np.nan)

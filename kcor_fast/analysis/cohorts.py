@@ -11,6 +11,7 @@ from kcor_kernels.jit import Floats, Ints
 from ..cohorts.table import ALL, POOLED, Counts, Enrollment, Stratum
 from ..core.errors import KcorError
 from ..settings import Settings
+from .plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,16 @@ class Cohorts:
     def wave_factors(self, factor: float) -> Floats:
         by_level = [factor if level == self.wave_level else 1.0 for level in self.levels]
         return np.tile(by_level, len(self.strata))
+
+    def early_deaths(self, plan: Plan) -> Floats:
+        """[stratum, pair]: the deaths that weigh each pooled stratum."""
+        deaths = self.counts.deaths[:, plan.pooling_weeks].sum(axis=1)
+        by_pair = deaths[self.sides].sum(axis=0).reshape(len(self.strata), len(self.pairs))
+        return by_pair[: self.pooled]
+
+    def pooling_shares(self, plan: Plan) -> Floats:
+        deaths = self.early_deaths(plan)
+        return deaths / np.maximum(deaths.sum(axis=0), 1e-300)
 
     def pieces(self, strata: int) -> Iterator["Cohorts"]:
         """Runs of at most that many strata."""

@@ -10,10 +10,16 @@ from kcor_kernels import status
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES, aligned_empty, from_lanes, to_lanes
 
-from ..cohorts.formulas import neutralized
 from .cohorts import Cohorts
 from .dispersion import pair_dispersion
-from .engine import corrected_cumulative, fit_lanes, log_contrasts, log_neutralized, transform
+from .engine import (
+    corrected_cumulative,
+    fit_lanes,
+    log_contrasts,
+    log_neutralized,
+    neutralized,
+    transform,
+)
 from .lanes import Fit, Lanes
 from .plan import Plan
 
@@ -117,7 +123,7 @@ class Estimate:
     @cached_property
     def neutralized(self) -> Floats:
         corrected = self.by_cohort(corrected_cumulative(self.lanes, self.fit, self.plan))
-        inverted = neutralized(corrected, self.theta[:, None])
+        inverted = neutralized(corrected, self.theta)
         return np.where(np.isinf(inverted), np.nan, inverted)
 
     def log_neutralized(self, weeks: Ints, row: int = status.THETA) -> Floats:
@@ -132,6 +138,13 @@ class Estimate:
 
     def log_reported(self, row: int = status.THETA) -> Floats:
         """[RATIO|KCOR, contrast] in the reporting week."""
+        return self._log_reported if row == status.THETA else self._reported_by(row)
+
+    @cached_property
+    def _log_reported(self) -> Floats:
+        return self._reported_by(status.THETA)
+
+    def _reported_by(self, row: int) -> Floats:
         weeks = self.plan.key_weeks
         return self.log_curves(weeks, row)[:, self.plan.report_row(weeks)]
 
@@ -150,35 +163,3 @@ def estimate(cohorts: Cohorts, plan: Plan) -> Estimate:
 def _fitted(cohorts: Cohorts, plan: Plan, lanes: Lanes) -> Estimate:
     factors = to_lanes(cohorts.wave_factors(plan.wave_factor))
     return Estimate(cohorts, plan, lanes, fit_lanes(lanes, factors, plan))
-
-
-def early_deaths(cohorts: Cohorts, plan: Plan) -> Floats:
-    """[stratum, pair]: the deaths that weigh each pooled stratum."""
-    deaths = cohorts.counts.deaths[:, plan.pooling_weeks].sum(axis=1)
-    by_pair = deaths[cohorts.sides].sum(axis=0).reshape(len(cohorts.strata), len(cohorts.pairs))
-    return by_pair[: cohorts.pooled]
-
-
-def pooling_shares(cohorts: Cohorts, plan: Plan) -> Floats:
-    deaths = early_deaths(cohorts, plan)
-    return deaths / np.maximum(deaths.sum(axis=0), 1e-300)
-
-
-@dataclass(frozen=True, eq=False)
-class Pool:
-    """A weighted mean of logs [curve, week, pair] over the strata that have a value."""
-
-    sums: Floats
-    weights: Floats
-
-    def mean(self) -> Floats:
-        with np.errstate(invalid="ignore"):
-            return self.sums / self.weights
-
-
-def pool_strata(logs: Floats, shares: Floats, pool: Pool | None = None) -> Pool:
-    """Add [curve, week, contrast] to a pool, by the first strata's `shares` [stratum, pair]."""
-    own = logs[..., : shares.size].reshape(*logs.shape[:2], *shares.shape)
-    defined = np.isfinite(own)
-    sums, weights = ((each * shares).sum(axis=2) for each in (np.where(defined, own, 0), defined))
-    return Pool(pool.sums + sums, pool.weights + weights) if pool else Pool(sums, weights)

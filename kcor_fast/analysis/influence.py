@@ -2,7 +2,7 @@
 
 Weekly hazards are uncorrelated, so these derivatives give the variance of anything that is linear
 in them: the delta-method interval, and the noise against which the diagnostics judge a departure.
-Every method's model is close to f = k·g·exp(−θ·H⁻), so that d log f = d log k − H⁻·dθ.
+docs/architecture.md derives them.
 """
 
 import numpy as np
@@ -11,27 +11,21 @@ from kcor_kernels.jit import Floats
 
 from .estimate import Estimate
 from .methods import solver_module
-from .methods.regression import row_sums, sums_from
+from .methods.linear_model import SMALLEST_THETA, LinearModel, row_sums, sums_from
 from .plan import Plan
 
-# Stands in for θ = 0 in formulas that divide by θ.
-_SMALLEST_THETA = 1e-4
 
+class Influence(LinearModel):
+    """Derivatives [cohort, t] around one estimate, under its own plan or a perturbed one.
 
-class Influence:
-    """Derivatives [cohort, t] around one estimate, under its own plan or a perturbed one."""
+    `variance` is that of each week's hazard, under binomial deaths.
+    """
 
     def __init__(self, estimate: Estimate) -> None:
-        self.estimate = estimate
-        counts, self.alive = estimate.cohorts.counts, ~np.isnan(estimate.hazard)
-        self.cumulative = np.nan_to_num(estimate.cumulative)
-        self.before = np.pad(self.cumulative[:, :-1], ((0, 0), (1, 0)))
-        theta = np.maximum(np.nan_to_num(estimate.theta_raw), _SMALLEST_THETA)[:, None]
-        self.shape = estimate.plan.baseline[0] * np.exp(-theta * self.before) * self.alive
-        # H0/(1 + θ·H0), which is H's derivative by log k; and H's derivative by θ.
-        self.load = -np.expm1(-theta * self.cumulative) / theta
-        self.load_before = np.pad(self.load[:, :-1], ((0, 0), (1, 0)))
-        self.load_slope = (self.load - self.cumulative) / theta
+        self.estimate, counts, growth = estimate, estimate.cohorts.counts, estimate.plan.baseline[0]
+        super().__init__(
+            estimate.k, estimate.theta_raw, counts.at_risk, estimate.cumulative, growth
+        )
         scaled = estimate.hazard / estimate.raw / counts.at_risk
         self.variance = np.nan_to_num(
             scaled**2 * counts.deaths / (1 - counts.deaths / counts.at_risk)
@@ -40,12 +34,6 @@ class Influence:
     def of_fit(self, plan: Plan) -> tuple[Floats, Floats]:
         """The derivatives of log k and of θ."""
         return solver_module(plan.method.solver).derivatives(self, plan)
-
-    def with_past(self, direct: Floats, plan: Plan) -> Floats:
-        """Add what a week does through H⁻, by lowering the model in all later weeks."""
-        later = sums_from(direct * self.shape)[:, plan.skip + 1 :]
-        direct[:, plan.skip : -1] += later * (self.estimate.k * self.estimate.theta_raw)[:, None]
-        return direct
 
     def kcor_variance_through_theta(self) -> Floats:
         """What θ's noise, under binomial deaths, adds to the variance of log kcor."""
@@ -114,6 +102,6 @@ def normal_limits(logs: Floats, variances: Floats, quantile: float) -> Floats:
 
 def _of_inversion(theta: Floats, cumulative: Floats) -> tuple[Floats, Floats]:
     """The derivatives of log H0 by H and by θ."""
-    theta = np.maximum(theta, _SMALLEST_THETA)[:, None]
+    theta = np.maximum(theta, SMALLEST_THETA)[:, None]
     by_sum = theta / -np.expm1(-theta * cumulative)
     return by_sum, (cumulative * by_sum - 1) / theta

@@ -159,6 +159,10 @@ class Plan:
             start, length = self.skip + length - 1, 1
         return range(start, start + length) if start + length <= self.weeks else range(0)
 
+    @property
+    def accumulated(self) -> Ints:
+        return np.arange(self.skip, self.weeks)
+
     @cached_property
     def key_weeks(self) -> Ints:
         """The fewest weeks from which the reporting week's result follows."""

@@ -12,15 +12,14 @@ from kcor_kernels.jit import Floats
 
 from ..cohorts.table import CohortTable
 from ..settings import Settings
-from .assumptions.correction_steps import correction_steps
-from .assumptions.selection import fading_selection
 from .cohorts import Cohorts, gather
-from .diagnostics import Findings, diagnose
-from .estimate import Estimate, estimate
+from .diagnostics import Findings
+from .estimate import Estimate
 from .intervals import intervals, reported_intervals
 from .intervals.limits import Intervals
 from .plan import Plan, make_plan, require_quiet_weeks
-from .tables.summary import contrast_rows, summary_table, with_derived_rows
+from .steps import analyze_cohorts
+from .tables import summary_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class QuickSummary:
     def band(self) -> Floats:
         """[LOWER|UPPER, contrast, t]. It takes a bootstrap of every week."""
         plan, skip = self.plan, self.plan.skip
-        found = intervals(self.cohorts.cohorts, plan, np.arange(skip, plan.weeks))
+        found = intervals(self.cohorts.cohorts, plan, plan.accumulated)
         own = found.of(slice(len(self.kcor)))
         limits = own.columns(self.ratio[:, skip:], self.kcor[:, skip:], self.cohorts.dispersion)
         band = np.array([limits["band_lower"], limits["band_upper"]])
@@ -76,13 +75,8 @@ def analyze_each_under(table: CohortTable, variants: Sequence[Settings]) -> Iter
         return map(partial(summarize, cohorts), plans, reported_intervals(cohorts, plans))
 
 
-@np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
 def summarize(cohorts: Cohorts, plan: Plan, limits: Intervals | None = None) -> QuickSummary:
-    fitted = estimate(cohorts, plan)
-    findings = diagnose(fitted, verdict_only=True)
-    steps = correction_steps(fitted, mle_plan=None)
-    rows = contrast_rows(fitted, findings, steps, fading_selection(fitted))
-    rows, _ = with_derived_rows(rows, cohorts, plan)
-    limits = limits or intervals(cohorts, plan, plan.key_weeks)
-    summary = summary_table(rows, limits, plan.key_weeks, plan)
-    return QuickSummary(summary.cast({pl.Categorical: pl.String}), fitted, findings)
+    analysis = analyze_cohorts(cohorts, plan, summary_only=True, limits=limits)
+    (piece,) = analysis.pieces
+    summary = summary_table(analysis).cast({pl.Categorical: pl.String})
+    return QuickSummary(summary, piece.estimate, piece.findings)

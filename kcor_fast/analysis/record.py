@@ -3,11 +3,16 @@
 import hashlib
 from typing import Any
 
+import polars as pl
+
 from ..cohorts.bands import as_applied
 from ..cohorts.table import CohortTable, Enrollment
 from ..settings import Settings
 from ..settings.model import as_recorded
+from .cohorts import Cohorts
 from .plan import Plan
+
+_LAST_FLAGGED_BIRTH_YEAR = 1969
 
 
 def record(
@@ -60,3 +65,20 @@ def _digest(enrollment: Enrollment) -> str:
         assert values is not None
         digest.update(values.tobytes())
     return digest.hexdigest()[:16]
+
+
+def quality_flag(cohorts: Cohorts, fits: pl.DataFrame, plan: Plan) -> dict[str, Any]:
+    """Old cohorts of the reference level with enough deaths should fit; list those that do not."""
+    old = [s.label for s in cohorts.strata if s.births and s.births[1] <= _LAST_FLAGGED_BIRTH_YEAR]
+    flagged = fits.cast({pl.Categorical: pl.String}).filter(
+        pl.col("stratum").is_in(old),
+        pl.col("cohort") == cohorts.reference,
+        pl.col("status") != "OK",
+        pl.col("quiet_deaths").fill_null(0) >= plan.min_deaths,
+    )
+    detail = flagged.select("stratum", "cohort", "status", "reason").to_dicts()
+    return {
+        "reference": cohorts.reference,
+        "quality_flag": bool(detail),
+        "quality_flag_detail": detail,
+    }

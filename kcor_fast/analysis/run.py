@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,13 +14,12 @@ from ..runtime.threads import run_side_by_side, worker_count
 from ..settings import Settings
 from .cohorts import Cohorts, gather
 from .intervals.bootstrap import MAX_BATCH
-from .plan import Plan, likelihood_plan, make_plan, require_quiet_weeks
+from .plan import Plan, make_plan, require_quiet_weeks
 from .quiet_windows.search import with_proposed_windows
-from .record import describe, record
-from .tables.enrollment import TablesByName, enrollment_tables
+from .record import describe, quality_flag, record
+from .steps import analyze_cohorts
+from .tables import Tables, output_tables
 from .unapplied_settings import unapplied
-
-_LAST_FLAGGED_BIRTH_YEAR = 1969
 
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
@@ -50,18 +48,16 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
     # Later enrollments have more levels, and the longest should not be the last to start.
     tables = run_side_by_side(tasks[::-1], at_once, "Enrollments")[::-1]
     described = [
-        describe(plan) | _quality(cohorts, own["fits"], plan)
+        describe(plan) | quality_flag(cohorts, own["fits"], plan)
         for (_, cohorts, plan), own in zip(planned, tables, strict=True)
     ]
     whole = {name: pl.concat(each[name] for each in tables) for name in tables[0]}
     return Result(whole, record(table, planned[-1][2].settings, described, warnings))
 
 
-@np.errstate(all="ignore")  # each thread has its own
-def _tables(cohorts: Cohorts, plan: Plan, jobs: int) -> TablesByName:
+def _tables(cohorts: Cohorts, plan: Plan, jobs: int) -> Tables:
     plan = replace(plan, settings=plan.settings.replace(jobs=jobs))
-    cross_checked = cohorts.has_counts and plan.settings.diagnostics
-    return enrollment_tables(cohorts, plan, likelihood_plan(plan) if cross_checked else None)
+    return output_tables(analyze_cohorts(cohorts, plan))
 
 
 def plan_enrollments(
@@ -89,20 +85,3 @@ def plan_enrollments(
     if not kept:
         raise KcorError(f"Nothing to compare. {' '.join(warnings)} Check --enroll and the doses.")
     return kept, [*warnings, *unapplied(table, settings, [each[1:] for each in kept])]
-
-
-def _quality(cohorts: Cohorts, fits: pl.DataFrame, plan: Plan) -> dict[str, Any]:
-    """Old cohorts of the reference level with enough deaths should fit; list those that do not."""
-    old = [s.label for s in cohorts.strata if s.births and s.births[1] <= _LAST_FLAGGED_BIRTH_YEAR]
-    flagged = fits.cast({pl.Categorical: pl.String}).filter(
-        pl.col("stratum").is_in(old),
-        pl.col("cohort") == cohorts.reference,
-        pl.col("status") != "OK",
-        pl.col("quiet_deaths").fill_null(0) >= plan.min_deaths,
-    )
-    detail = flagged.select("stratum", "cohort", "status", "reason").to_dicts()
-    return {
-        "reference": cohorts.reference,
-        "quality_flag": bool(detail),
-        "quality_flag_detail": detail,
-    }

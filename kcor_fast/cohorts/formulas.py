@@ -22,19 +22,6 @@ def depleted(baseline: Any, theta: Any) -> Floats:
         return np.where(theta > 0, np.log1p(theta * baseline) / theta, baseline)
 
 
-def neutralized(cumulative: Any, theta: Any) -> Floats:
-    """The gamma inversion, which undoes `depleted`: H0 = expm1(θ·H)/θ."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(theta > 0, np.expm1(theta * cumulative) / theta, cumulative)
-
-
-def log_neutralized(cumulative: Any, theta: Any) -> Floats:
-    """log H0, which a large θ·H cannot overflow."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        x = np.maximum(theta * cumulative, 1e-300)
-        return x + np.log(cumulative * (-np.expm1(-x) / x))
-
-
 def poisson_deviance(seen: Any, expected: Any) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         return 2 * (np.where(seen > 0, seen * np.log(seen / expected), 0) - seen + expected)

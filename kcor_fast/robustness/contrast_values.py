@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..analysis.cohorts import Cohorts
-from ..analysis.estimate import pool_strata, pooling_shares
+from ..analysis.engine import pooled_logs
 from ..analysis.plan import Plan
 from ..cohorts.table import Floats
 
@@ -12,7 +12,7 @@ def with_pooled(logs: Floats, cohorts: Cohorts, plan: Plan) -> Floats:
     """Logs [curve, week, contrast], followed by the pooled contrasts if there are any."""
     if not cohorts.pooled:
         return logs
-    pooled = pool_strata(logs, pooling_shares(cohorts, plan)).mean()
+    pooled = pooled_logs(logs, cohorts.pooling_shares(plan))
     return np.concatenate([logs, pooled], axis=-1)
 
 

@@ -11,7 +11,8 @@ from ..analysis.cohorts import Cohorts
 from ..analysis.plan import Plan
 from ..analysis.record import describe, record
 from ..analysis.run import plan_enrollments
-from ..analysis.tables.enrollment import enrollment_tables
+from ..analysis.steps import analyze_cohorts
+from ..analysis.tables import curves_table, summary_table
 from ..cohorts.table import Enrollment
 from ..core.errors import KcorError
 from ..inputs import read
@@ -32,7 +33,7 @@ _LEAST_MIRRORED_SHARE = 0.01
 
 
 class Controls(NamedTables):
-    """The outcome of `control`. docs/sensitivity.md describes each table's columns."""
+    """The outcome of `control`. docs/controls.md describes each table's columns."""
 
     _NAME = "control"
 
@@ -104,7 +105,7 @@ def control(
 
     Returns:
         The tables `summary`, `curves` and `left_out`, as polars frames, with `.save(folder)`.
-        docs/sensitivity.md describes their columns.
+        docs/controls.md describes their columns.
 
     Example:
         >>> import kcor_fast as kcor
@@ -194,8 +195,9 @@ def _setups(
 
 
 def _judged_tables(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:
-    tables = enrollment_tables(setup.cohorts, setup.plan, None)
-    summary, curves = (tables[x].cast({pl.Categorical: pl.String}) for x in ("summary", "curves"))
+    analysis = analyze_cohorts(setup.cohorts, setup.plan)
+    tables = summary_table(analysis), curves_table(analysis)
+    summary, curves = (each.cast({pl.Categorical: pl.String}) for each in tables)
     if isinstance(setup.expected, np.ndarray):
         expected = pl.lit(pl.Series(setup.expected[:, setup.plan.skip :].ravel(), nan_to_null=True))
     else:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..cohorts.formulas import depleted, neutralized, weekly_hazard
+from ..analysis.engine import neutralized
+from ..cohorts.formulas import depleted, weekly_hazard
 from ..cohorts.table import Counts, Floats
 from .sampling import leavers
 
@@ -22,9 +23,8 @@ def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Coun
     )
 
     hazard = np.nan_to_num(weekly_hazard(counts.at_risk, counts.deaths))
-    variance = theta[:, None]
-    baseline = np.minimum(neutralized(hazard[:, skip:].cumsum(axis=1), variance), _NO_OVERFLOW)
-    changed = depleted(multiplied(baseline, multiplier[skip:]), variance)
+    baseline = np.minimum(neutralized(hazard[:, skip:].cumsum(axis=1), theta), _NO_OVERFLOW)
+    changed = depleted(multiplied(baseline, multiplier[skip:]), theta[:, None])
     hazard[:, skip:] = np.diff(changed, prepend=0)
     risk = np.where(dies_out, 1, -np.expm1(-hazard))
 

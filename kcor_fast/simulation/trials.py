@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from ..analysis.comparators import Side, compare
+from ..analysis.engine import neutralized
 from ..analysis.plan import Plan
 from ..analysis.quick_summary import QuickSummary, analyze_each_under
-from ..cohorts.formulas import neutralized
 from ..cohorts.table import CohortTable, Floats
 from ..core.weeks import WEEKS_A_YEAR
 from ..results.columns import SELECTION, WIDE
@@ -84,10 +84,10 @@ def _drift(kcor: Floats, plan: Plan) -> Floats:
 
 
 def _ratio_at_true_theta(analysed: QuickSummary, scenario: Scenario) -> Floats:
-    observed = analysed.cohorts.cumulative[:, analysed.plan.report].reshape(-1, 2).T
-    thetas = [arm.frailty.theta for arm in scenario.arms]
+    observed = analysed.cohorts.cumulative[:, [analysed.plan.report]]
+    thetas = np.tile([float(arm.frailty.theta) for arm in scenario.arms], len(observed) // 2)
     with np.errstate(all="ignore"):
-        control, treated = map(neutralized, observed, thetas)
+        control, treated = neutralized(observed, thetas).reshape(-1, 2).T
         ratio = treated / control
     return np.where(np.isfinite(ratio), ratio, np.nan)
 

@@ -1,7 +1,7 @@
 """exp and log without branches or library calls, so that loops over lanes vectorise.
 
-Each is good to a few units in the last place, for normal numbers. Those named `single_` work in
-float32.
+Each is good to a few units in the last place, for normal numbers. `single_log` works in
+float32, and the rest in float64 unless they say otherwise.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .intrinsics import polynomial
-from .jit import helper
+from .jit import by_precision, helper
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
@@ -25,7 +25,6 @@ _ONE, _HALF, _LN2, _INFINITY = map(np.float32, (1, 0.5, math.log(2), math.inf))
 
 ATANH_RANGE = 0.172
 SMALL = 0.05
-SINH_RANGE = 3.0
 
 _EXPM1 = [0.0, *(1 / math.factorial(n) for n in range(1, 14))]
 _expm1_series = polynomial(_EXPM1)
@@ -62,8 +61,8 @@ def small_atanh(z: float) -> float:
 
 
 @helper
-def single_log_expm1_ratio(x: Any) -> Any:
-    """log(expm1(x)/x) for |x| up to SINH_RANGE."""
+def small_log_expm1_ratio(x: Any) -> Any:
+    """log(expm1(x)/x) in the precision of x, unless `is_beyond_expm1_series`."""
     return x * (_HALF + x * _log_sinh_series(x * x))
 
 
@@ -88,6 +87,10 @@ def single_log(x: Any) -> Any:
     value = np.float32(np.int32(shifted >> 23)) * _LN2 + z * _short_atanh_series(z * z)
     value = value if x < _INFINITY else x
     return value if x else -_INFINITY
+
+
+log_in_own_precision = by_precision(single_log, log)
+is_beyond_expm1_series = by_precision(lambda x: x > np.float32(3), lambda x: x > 1.0)
 
 
 @helper

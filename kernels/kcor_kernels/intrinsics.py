@@ -1,6 +1,7 @@
 """Things that numba does not make fast by itself, each with a plain form for the JIT off."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numba
@@ -17,21 +18,30 @@ def stack_zeros(length: int, dtype: type) -> Callable[[], Any]:
     """
     if numba.config.DISABLE_JIT:
         return lambda: np.zeros(length, dtype)
-    element, width = numba.from_dtype(np.dtype(dtype)), np.dtype(dtype).itemsize
-    vector = types.Array(element, 1, "C")
+    vector = types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C")
+    return intrinsic(lambda typing_context: (vector(), partial(_build_zeros, length)))
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = cgutils.alloca_once(builder, context.get_data_type(element), size=length)
-        data.align = 64
-        size, step, total = (
-            context.get_constant(types.intp, n) for n in (length, width, length * width)
-        )
-        cgutils.memset(builder, data, total, 0)
-        array = context.make_array(vector)(context, builder)
-        populate_array(array, data, [size], [step], step, meminfo=None)
-        return array._getvalue()
 
-    return intrinsic(lambda typing_context: (vector(), build))
+def stack_zeros_like(length: int) -> Callable[[Any], Any]:
+    """As `stack_zeros`, for a function that takes the type from an array."""
+    if numba.config.DISABLE_JIT:
+        return lambda like: np.zeros(length, like.dtype)
+    build = partial(_build_zeros, length)
+    return intrinsic(lambda typing_context, like: (types.Array(like.dtype, 1, "C")(like), build))
+
+
+def _build_zeros(length: int, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = signature.return_type
+    width = vector.dtype.bitwidth // 8
+    data = cgutils.alloca_once(builder, context.get_data_type(vector.dtype), size=length)
+    data.align = 64
+    size, step, total = (
+        context.get_constant(types.intp, n) for n in (length, width, length * width)
+    )
+    cgutils.memset(builder, data, total, 0)
+    array = context.make_array(vector)(context, builder)
+    populate_array(array, data, [size], [step], step, meminfo=None)
+    return array._getvalue()
 
 
 def polynomial(coefficients: Sequence[float]) -> Callable[[Any], Any]:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import overload
 from numpy.typing import NDArray
 
 from .cache import enable_cache
@@ -42,6 +43,22 @@ def helper(function: _Function) -> _Function:
     """Compile a function that only kernels call. It is inlined, so their loops can vectorise."""
     compile_lazily = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
     return cast(_Function, compile_lazily(function))
+
+
+def by_precision(
+    single: Callable[[Any], Any], double: Callable[[Any], Any]
+) -> Callable[[Any], Any]:
+    """A helper that is one or the other of these functions, as its argument is float32 or not."""
+
+    def chosen(x: Any) -> Any:
+        return single(x) if isinstance(x, np.float32) else double(x)
+
+    @overload(chosen, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+    def _compiled(x: Any) -> Any:
+        function = single if x == numba.float32 else double
+        return getattr(function, "py_func", function)
+
+    return chosen
 
 
 class _FirstCompilation(event.Listener):

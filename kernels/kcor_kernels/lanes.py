@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .intrinsics import stack_zeros
+from .intrinsics import stack_zeros, stack_zeros_like
 from .jit import Floats
 
 Singles = NDArray[np.float32]
@@ -20,7 +20,7 @@ LANES = 64
 _CACHE_LINE = 64  # bytes
 
 lane_zeros = stack_zeros(LANES, np.float64)
-lane_singles = stack_zeros(LANES, np.float32)
+lane_zeros_like = stack_zeros_like(LANES)
 lane_words = stack_zeros(LANES, np.uint32)
 
 

@@ -9,9 +9,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import analyze
+from kcor_fast.analysis import steps
+from kcor_fast.analysis.intervals.draws import Draws
 from kcor_fast.analysis.intervals.limits import Intervals
 from kcor_fast.analysis.quick_summary import analyze_each
-from kcor_fast.analysis.tables import enrollment
 from kcor_fast.runtime import progress
 from kcor_fast.runtime.threads import run_side_by_side
 from kcor_kernels.lanes import LANES, from_lanes
@@ -121,7 +122,7 @@ def test_the_size_of_the_pieces_changes_nothing(monkeypatch):
     whole = analyze(table, chosen)
     monkeypatch.setattr(bootstrap, "_TASK_SIZE", 1)
     monkeypatch.setattr(bootstrap, "_CALL_SIZE", 1)
-    monkeypatch.setattr(enrollment, "_PIECE_COHORT_WEEKS", 600)
+    monkeypatch.setattr(steps, "_PIECE_COHORT_WEEKS", 600)
     pieces = analyze(table, chosen)
     for name in ("curves", "summary", "fits", "hazards", "comparators", "selection"):
         assert_frame_equal(getattr(whole, name), getattr(pieces, name))
@@ -168,9 +169,9 @@ def test_the_replicates_cheaper_arithmetic_moves_no_limit(method, people):
     """Against the same draws, analysed as data sets in double precision and to full tolerance."""
     table, chosen = registry(people=people), settings(method=method, replicates=3 * LANES)
     cohorts, plan = prepared(table, method=method, diagnostics=False, selection=False)
-    cells, keys = bootstrap._draws_of(chosen.seed, cohorts)
+    draws = Draws(cohorts, chosen.seed)
     drawn = np.empty((2, 3 * len(cohorts), plan.weeks, LANES))
-    draw(*cells, keys, 0, *drawn)
+    draw(*draws.cells, draws.keys, 0, *drawn)
     at_risk, deaths = (from_lanes(x, len(x) * LANES).reshape(3, 2, -1, plan.weeks) for x in drawn)
     logs = []
     for stratum in range(3):
@@ -204,7 +205,7 @@ def test_the_band_is_the_multiplier_times_each_weeks_deviation(resampled):
 def test_the_band_holds_the_wide_interval_and_both_stretch_by_the_dispersion():
     limits = np.broadcast_to(np.exp([-0.1, 0.5])[:, None, None, None], (2, 2, 2, 1))
     one = np.ones((2, 1))
-    columns = Intervals(limits, 0.3 * one).columns(one, one, np.array([4, 0.5]))
+    columns = Intervals(limits, 0.3 * one, one, one).columns(one, one, np.array([4, 0.5]))
     logs = {name: np.log(values[:, 0]).round(9).tolist() for name, values in columns.items()}
     assert (logs["wide_lower"], logs["wide_upper"]) == ([-0.2, -0.1], [1, 0.5])
     assert (logs["band_lower"], logs["band_upper"]) == ([-0.6, -0.3], [1, 0.5])

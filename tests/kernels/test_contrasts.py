@@ -5,9 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kcor_fast.analysis.engine import log_contrasts
-from kcor_fast.analysis.estimate import pool_strata
-from kcor_fast.analysis.intervals.bootstrap import _PairPool
+from kcor_fast.analysis.engine import Pool, log_contrasts, pooled_logs
 from kcor_kernels.contrasts import contrast
 from kcor_kernels.lanes import LANES
 from kcor_kernels.percentiles import percentile_limits
@@ -47,15 +45,16 @@ def test_pooling_is_a_weighted_mean_in_any_order():
     logs[3, :, :2], logs[4, 1], logs[5, 0, 0] = -np.inf, np.nan, np.nan
     means = []
     for order in (range(20), rng.permutation(20)):
-        pool = _PairPool()
-        for stratum in order:
-            pool.add(np.float32(logs[stratum]), weights[stratum], np.zeros(3, bool))
-        means.append(pool.finish(np.empty((2, 5, 3), np.float32)))
+        pools = [Pool((2, 5, 3), np.float32) for _ in range(2)]
+        for place, stratum in enumerate(order):
+            pools[place % 2].add(np.float32(logs[stratum]), weights[stratum])
+        pools[0].join(pools[1])
+        means.append(pools[0].mean())
     spread = np.broadcast_to(weights[:, None, None], logs.shape)
-    twin = np.ma.average(np.ma.masked_invalid(logs), axis=0, weights=spread)
+    twin = twins.pooled(logs, spread)
     np.testing.assert_allclose(means[0], twin, atol=5e-6)
     as_columns = logs.transpose(1, 2, 0, 3).reshape(2, 5, -1)
-    np.testing.assert_allclose(pool_strata(as_columns, weights).mean(), twin, atol=1e-13)
+    np.testing.assert_allclose(pooled_logs(as_columns, weights), twin, atol=1e-13)
     np.testing.assert_array_equal(*means)
 
 

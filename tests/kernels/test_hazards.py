@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kcor_fast.cohorts.formulas import log_neutralized
 from kcor_kernels import elementary
 from kcor_kernels.contrasts import neutralize
 from kcor_kernels.hazards import TRANSFORMS, accumulate, weekly_hazards
@@ -90,9 +89,10 @@ def test_a_known_multiplier_divides_the_hazard_before_the_wave_is_corrected():
 def test_inversion_agrees_with_the_twin_and_survives_overflow():
     theta = np.array([0, 1e-300, 1e-12, 1e-3, 1, 100])
     cumulative = np.tile([0, 1e-9, 0.01, 1, 2.99, 3.01, 6.9, np.nan, 50], (6, 1))
-    logs = np.empty((1, 9, LANES), np.float32)
-    neutralize(to_lanes(cumulative), to_lanes(theta), np.arange(9), logs)
-    single, double = from_lanes(logs, 6), log_neutralized(cumulative, theta[:, None])
+    both = [np.empty((1, 9, LANES), dtype) for dtype in (np.float32, np.float64)]
+    for logs in both:
+        neutralize(to_lanes(cumulative), to_lanes(theta), np.arange(9), logs)
+    single, double = (from_lanes(logs, 6) for logs in both)
     for i in range(6):
         twin = twins.invert(cumulative[i, :8], theta[i] if theta[i] > 1e-100 else 0)
         np.testing.assert_allclose(np.exp(double[i, :8]), twin, rtol=1e-12)

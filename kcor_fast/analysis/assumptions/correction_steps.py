@@ -11,7 +11,7 @@ from kcor_kernels.jit import Floats
 from ..engine import corrected_cumulative
 from ..estimate import Estimate
 from ..influence import theta_error
-from ..plan import Plan
+from ..plan import likelihood_plan
 
 STEPS = ("raw_ratio", "wave_corrected_ratio", "ratio", "kcor", "kcor_without_wave", "kcor_mle")
 
@@ -21,34 +21,47 @@ _CLEAR_DEPLETION = 2.0
 
 @dataclass(frozen=True, eq=False)
 class CorrectionSteps:
-    """`logs` is [step, contrast] in the reporting week; the rest is by cohort."""
+    """`logs` is [step, contrast] in the reporting week.
+
+    A contrast has a `cross_checks` text where its method reset a θ that `mle` finds.
+    """
 
     logs: Floats
-    mle_theta: Floats
-    overlooked: np.ndarray
+    cross_checks: list[str | None]
 
 
-def correction_steps(estimate: Estimate, mle_plan: Plan | None) -> CorrectionSteps:
+def correction_steps(estimate: Estimate, cross_check: bool) -> CorrectionSteps:
     plan = estimate.plan
     unwaved = estimate.refit(plan.without_wave_correction())
     reported = estimate.log_reported()
-    mle_kcor = np.full_like(reported[KCOR], np.nan)
-    mle_theta = np.full(len(estimate.cohorts), np.nan)
-    overlooked = np.zeros(len(mle_theta), bool)
-    if mle_plan:
-        mle = estimate.refit(mle_plan)
-        mle_kcor, mle_theta = mle.log_reported()[KCOR], mle.theta_raw
-        found = (mle.code == status.OK) & (mle.theta > _CLEAR_DEPLETION * theta_error(mle))
-        overlooked = found & ~estimate.applied
+    mle = estimate.refit(likelihood_plan(plan)) if cross_check else None
     logs = [
         _uncorrected(unwaved),
         _uncorrected(estimate),
         reported[RATIO],
         reported[KCOR],
         unwaved.log_reported()[KCOR],
-        mle_kcor,
+        mle.log_reported()[KCOR] if mle else np.full_like(reported[KCOR], np.nan),
     ]
-    return CorrectionSteps(np.array(logs), mle_theta, overlooked)
+    texts: list[str | None] = _cross_checks(estimate, mle) if mle else [None] * len(logs[0])
+    return CorrectionSteps(np.array(logs), texts)
+
+
+def _cross_checks(estimate: Estimate, mle: Estimate) -> list[str | None]:
+    levels, method = estimate.cohorts.levels, estimate.plan.settings.method
+    is_clear = (mle.code == status.OK) & (mle.theta > _CLEAR_DEPLETION * theta_error(mle))
+    overlooked = is_clear & ~estimate.applied
+
+    def of_contrast(sides: list[int]) -> str | None:
+        found = " and ".join(
+            f"θ = {mle.theta_raw[cohort]:.3g} in cohort {levels[cohort % len(levels)]}"
+            for cohort in sides
+            if overlooked[cohort]
+        )
+        text = f"{method} reset θ, but the likelihood finds {found}: try --method mle"
+        return text if found else None
+
+    return list(map(of_contrast, estimate.cohorts.sides.T.tolist()))
 
 
 def _uncorrected(estimate: Estimate) -> Floats:

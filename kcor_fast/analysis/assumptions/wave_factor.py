@@ -16,11 +16,11 @@ FACTORS = np.geomspace(1, 3, 2 * LANES)
 _JUMP = 1.5
 
 
-def log_kcor_by_factor(estimate: Estimate) -> Floats:
-    """[factor, contrast] in the reporting week. NaN under α and without a wave."""
+def log_kcor_by_factor(estimate: Estimate, is_wanted: bool = True) -> Floats:
+    """[factor, contrast] in the reporting week. No factor is tried under α, or without a wave."""
     cohorts, plan = estimate.cohorts, replace(estimate.plan, wave_factor=FACTORS[-1])
-    if plan.wave_alpha is not None or not plan.corrected_weeks:
-        return np.full((len(FACTORS), cohorts.sides.shape[1]), np.nan)
+    if not is_wanted or plan.wave_alpha is not None or not plan.corrected_weeks:
+        return np.empty((0, cohorts.sides.shape[1]))
     corrected, weeks = np.flatnonzero(cohorts.wave_factors(0) == 0), plan.key_weeks
     logs = np.repeat(estimate.log_neutralized(weeks)[..., None], len(FACTORS), axis=2)
     if corrected.size:
@@ -35,6 +35,8 @@ def log_kcor_by_factor(estimate: Estimate) -> Floats:
 
 def factor_at_one(logs: Floats) -> Floats:
     """For each column of log kcor [factor, contrast], the first factor at which it passes 0."""
+    if not len(logs):
+        return np.full(logs.shape[1], np.nan)
     steps = np.diff(logs, axis=0)
     beside = np.pad(np.abs(steps), ((1, 1), (0, 0)))
     is_smooth = np.abs(steps) <= _JUMP * np.fmax(beside[:-2], beside[2:])

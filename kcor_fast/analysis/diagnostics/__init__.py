@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ..cohorts import Cohorts
@@ -48,9 +49,9 @@ class Findings:
             said = [
                 f"cohort {levels[cohort % len(levels)]}: {text}"
                 for cohort in sorted(sides, key=lambda cohort: not status.failed[cohort])
-                for text in failures(self.of_cohorts, cohort)
+                for text in _failures(self.of_cohorts, cohort)
             ]
-            reasons.append("; ".join(said + failures(self.of_contrasts, contrast)))
+            reasons.append("; ".join(said + _failures(self.of_contrasts, contrast)))
         return reasons
 
 
@@ -83,7 +84,20 @@ def diagnose(estimate: Estimate, *, verdict_only: bool = False) -> Findings:
     return Findings(cohorts, of_cohorts, of_contrasts)
 
 
-def failures(checks: list[Check], row: int) -> list[str]:
+def with_failures(rows: pl.DataFrame, checks: list[Check]) -> pl.DataFrame:
+    """Rows of the summary, with the verdicts and reasons that follow from further checks."""
+    texts = ["; ".join(_failures(checks, row)) or None for row in range(len(rows))]
+    if not any(texts):
+        return rows
+    added = pl.Series(texts, dtype=pl.String)
+    reasons = pl.concat_str("reasons", added, separator="; ", ignore_nulls=True)
+    return rows.with_columns(
+        verdict=pl.when(added.is_null()).then("verdict").otherwise(pl.lit(NOT_IDENTIFIED)),
+        reasons=reasons.replace("", None),
+    )
+
+
+def _failures(checks: list[Check], row: int) -> list[str]:
     failed = [each for each in checks if each.enforced and each.failed[row]]
     if failed and failed[0].name == "fit_status":
         # The residuals of a fit that was thrown away add nothing.

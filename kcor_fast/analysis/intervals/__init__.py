@@ -1,4 +1,4 @@
-"""Intervals by the method that the settings name."""
+"""Confidence intervals by the method that the settings name."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,8 @@ from kcor_kernels.contrasts import RATIO
 from kcor_kernels.jit import Ints
 
 from ..cohorts import Cohorts
-from ..estimate import estimate, pool_strata, pooling_shares
+from ..engine import pooled_logs
+from ..estimate import estimate
 from ..influence import log_variances, normal_limits
 from ..plan import Plan
 from .bootstrap import bootstrap
@@ -22,7 +23,7 @@ def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     if _possible(cohorts, plan) and plan.settings.interval == "delta":
         return _delta_method(cohorts, plan, weeks)
     rows = (len(cohorts.strata) + bool(cohorts.pooled)) * len(cohorts.pairs)
-    return Intervals(np.broadcast_to(np.nan, (2, 2, rows, len(weeks))))
+    return Intervals.without_replicates(np.broadcast_to(np.nan, (2, 2, rows, len(weeks))))
 
 
 def reported_intervals(cohorts: Cohorts, plans: Sequence[Plan]) -> list[Intervals]:
@@ -44,14 +45,16 @@ def _resamples(cohorts: Cohorts, plan: Plan) -> bool:
 
 def _delta_method(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     fitted = estimate(cohorts, plan)
-    logs = fitted.log_curves(np.arange(plan.skip, plan.weeks))
+    logs = fitted.log_curves(plan.accumulated)
     variances = np.where(np.isfinite(logs), log_variances(fitted, logs[RATIO]), np.nan)
     if cohorts.pooled:
-        shares = pooling_shares(cohorts, plan)
-        pool = pool_strata(logs, shares)
-        weighted = np.nan_to_num(variances[..., : shares.size]) * shares.ravel() ** 2
-        summed = weighted.reshape(*logs.shape[:2], *shares.shape).sum(axis=2)
-        logs = np.concatenate([logs, pool.mean()], axis=-1)
-        variances = np.concatenate([variances, summed / pool.weights**2], axis=-1)
+        shares = cohorts.pooling_shares(plan)
+        by_stratum = (*logs.shape[:2], *shares.shape)
+        weights = np.isfinite(logs[..., : shares.size]).reshape(by_stratum) * shares
+        own = np.nan_to_num(variances[..., : shares.size]).reshape(by_stratum)
+        pooled = (own * weights**2).sum(axis=2) / weights.sum(axis=2) ** 2
+        logs = np.concatenate([logs, pooled_logs(logs, shares)], axis=-1)
+        variances = np.concatenate([variances, pooled], axis=-1)
     rows = weeks - plan.skip
-    return Intervals(normal_limits(logs[:, rows], variances[:, rows], plan.normal_quantile))
+    limits = normal_limits(logs[:, rows], variances[:, rows], plan.normal_quantile)
+    return Intervals.without_replicates(limits)

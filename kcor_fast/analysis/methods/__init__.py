@@ -2,22 +2,20 @@
 
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Protocol, cast
+from typing import Protocol, cast
 
 from kcor_kernels.jit import Floats
 
 from ..lanes import Fit, Lanes
 from ..plan import Plan
-
-if TYPE_CHECKING:
-    from ..influence import Influence
+from .linear_model import LinearModel
 
 
 class SolverModule(Protocol):
     def fit(self, lanes: Lanes, plan: Plan, out: Fit) -> None:
         """Fit the lanes whose code is OK: fill in k, the raw θ, `fitted` and NOT_CONVERGED."""
 
-    def derivatives(self, influence: "Influence", plan: Plan) -> tuple[Floats, Floats]:
+    def derivatives(self, linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
         """Those of log k and of θ by each week's hazard, as [cohort, t]."""
 
 

@@ -1,7 +1,5 @@
 """k and θ by least squares of the cumulative hazard in the quiet weeks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from kcor_kernels.jit import Floats
@@ -9,10 +7,7 @@ from kcor_kernels.profile import fit_profile
 
 from ..lanes import Fit, Lanes
 from ..plan import Plan
-from .regression import least_squares_weights, sums_from
-
-if TYPE_CHECKING:
-    from ..influence import Influence
+from .linear_model import LinearModel, least_squares_weights, sums_from
 
 
 def fit(lanes: Lanes, plan: Plan, out: Fit) -> None:
@@ -20,12 +15,12 @@ def fit(lanes: Lanes, plan: Plan, out: Fit) -> None:
     fit_profile(*given, plan.solver, out.values, out.code, lanes.fitted)
 
 
-def derivatives(influence: "Influence", plan: Plan) -> tuple[Floats, Floats]:
-    by_k, by_theta = np.zeros((2, *influence.shape.shape))
+def derivatives(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
+    by_k, by_theta = np.zeros((2, *linear.shape.shape))
     quiet = plan.quiet
-    alive = influence.alive[:, quiet]
+    alive = linear.alive[:, quiet]
     by_k[:, quiet], by_theta[:, quiet] = least_squares_weights(
-        influence.load[:, quiet] * alive, influence.load_slope[:, quiet] * alive
+        linear.load[:, quiet] * alive, linear.load_slope[:, quiet] * alive
     )
     counted = np.arange(plan.weeks) >= plan.skip
     return sums_from(by_k) * counted, sums_from(by_theta) * counted

@@ -1,7 +1,5 @@
 """k from the first weeks, then θ with an offset for each later run of quiet weeks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from kcor_kernels import status
@@ -11,10 +9,7 @@ from kcor_kernels.profile import fit_profile
 
 from ..lanes import Fit, Lanes
 from ..plan import Plan
-from .regression import least_squares_weights, row_sums
-
-if TYPE_CHECKING:
-    from ..influence import Influence
+from .linear_model import LinearModel, least_squares_weights, row_sums
 
 # The limit on passes is for the iteration proper; its starting point gets what it needs.
 _STARTING_PASSES = 200
@@ -37,18 +32,18 @@ def fit(lanes: Lanes, plan: Plan, out: Fit) -> None:
     fit_delta(*given, plan.run_of, plan.offset_weeks, rules, plan.solver, *state, *traced)
 
 
-def derivatives(influence: "Influence", plan: Plan) -> tuple[Floats, Floats]:
-    by_k, by_theta = np.zeros((2, *influence.shape.shape))
-    k, before = influence.estimate.k[:, None], influence.before
+def derivatives(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
+    by_k, by_theta = np.zeros((2, *linear.shape.shape))
+    k, before = linear.k, linear.before
     if plan.k_source == "anchor":
         by_k[:, plan.k_weeks] = 1 / (len(plan.k_weeks) * k * plan.baseline[0, plan.k_weeks])
     else:
         first = plan.first_run
-        model = k * influence.shape[:, first]
+        model = k * linear.shape[:, first]
         by_k[:, first] = least_squares_weights(model, -model * before[:, first])[0]
     weeks = plan.fit_weeks
-    model = k * influence.shape[:, weeks]
-    weight = model * influence.load_before[:, weeks]
+    model = k * linear.shape[:, weeks]
+    weight = model * linear.load_before[:, weeks]
     by_theta[:, weeks] = by_k[:, weeks] * row_sums(weight * model) - weight
     by_theta[:, weeks] /= row_sums(weight * model * before[:, weeks])
-    return by_k, influence.with_past(by_theta, plan)
+    return by_k, linear.with_past(by_theta, plan)

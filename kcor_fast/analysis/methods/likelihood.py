@@ -1,7 +1,5 @@
 """k and θ by the binomial likelihood of the quiet weeks' deaths."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from kcor_kernels.jit import Floats
@@ -9,10 +7,7 @@ from kcor_kernels.likelihood import fit_likelihood
 
 from ..lanes import Fit, Lanes
 from ..plan import Plan
-from .regression import least_squares_weights
-
-if TYPE_CHECKING:
-    from ..influence import Influence
+from .linear_model import LinearModel, least_squares_weights
 
 
 def fit(lanes: Lanes, plan: Plan, out: Fit) -> None:
@@ -20,11 +15,11 @@ def fit(lanes: Lanes, plan: Plan, out: Fit) -> None:
     fit_likelihood(*given, plan.quiet, plan.solver, out.values, out.code, lanes.fitted)
 
 
-def derivatives(influence: "Influence", plan: Plan) -> tuple[Floats, Floats]:
-    by_k, by_theta = np.zeros((2, *influence.shape.shape))
-    estimate, quiet = influence.estimate, plan.quiet
-    model = estimate.k[:, None] * influence.shape[:, quiet]
-    root = np.sqrt(estimate.cohorts.counts.at_risk[:, quiet] * model)
-    both = least_squares_weights(root, -root * influence.before[:, quiet])
+def derivatives(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
+    by_k, by_theta = np.zeros((2, *linear.shape.shape))
+    quiet = plan.quiet
+    model = linear.k * linear.shape[:, quiet]
+    root = np.sqrt(linear.at_risk[:, quiet] * model)
+    both = least_squares_weights(root, -root * linear.before[:, quiet])
     by_k[:, quiet], by_theta[:, quiet] = (np.nan_to_num(x * root / model) for x in both)
-    return influence.with_past(by_k, plan), influence.with_past(by_theta, plan)
+    return linear.with_past(by_k, plan), linear.with_past(by_theta, plan)

@@ -46,7 +46,7 @@ _SCHEMA = {
 
 
 class Windows(NamedTables):
-    """The outcome of `windows`. docs/sensitivity.md describes each table's columns."""
+    """The outcome of `windows`. docs/windows.md describes each table's columns."""
 
     _NAME = "windows"
 

@@ -1,1 +1,35 @@
-"""The output tables, from the engine's arrays."""
+"""The output tables of an analysis. They only lay out what was found."""
+
+import numpy as np
+import polars as pl
+
+from ..contrasts import Piece
+from ..steps import Analysis
+from .cohort_tables import cohort_tables
+from .contrast_tables import comparators_table, curves_table, selection_table, summary_table
+from .diagnostics import diagnostics_table
+
+Tables = dict[str, pl.DataFrame]
+
+
+@np.errstate(all="ignore")
+def output_tables(analysis: Analysis) -> Tables:
+    """Each table by the name of its file."""
+    by_piece = [_of_piece(piece) for piece in analysis.pieces]
+    joined = {name: pl.concat(each[name] for each in by_piece) for name in by_piece[0]}
+    return {
+        "curves": curves_table(analysis),
+        "summary": summary_table(analysis),
+        "diagnostics": diagnostics_table(analysis, joined["fits"]),
+        **joined,
+    }
+
+
+def _of_piece(piece: Piece) -> Tables:
+    estimate, selection = piece.estimate, piece.readings.selection
+    tables = cohort_tables(estimate)
+    if estimate.plan.settings.comparators:
+        tables["comparators"] = comparators_table(estimate)
+    if selection:
+        tables["selection"] = selection_table(selection, estimate)
+    return tables

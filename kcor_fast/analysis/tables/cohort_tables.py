@@ -5,16 +5,17 @@ import polars as pl
 
 from kcor_kernels import status
 
+from ...results.columns import as_declared
 from ..diagnostics.fits import quiet_weeks
 from ..estimate import Estimate
+from ..frames import cohort_keys, frame, labels, week_keys
 from ..influence import theta_error
 from ..lanes import TRACED_PASSES
-from .columns import cohort_keys, frame, labels, week_keys
 
 
 def cohort_tables(estimate: Estimate) -> dict[str, pl.DataFrame]:
     return {
-        "fits": _fits(estimate),
+        "fits": as_declared("fits", _fits(estimate)),
         "hazards": _hazards(estimate),
         "offsets": _offsets(estimate),
         "convergence": _convergence(estimate),

@@ -5,24 +5,38 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from ...cohorts.table import ALL
+from ..cohorts import Cohorts
 from ..diagnostics import Findings
 from ..diagnostics.check import Check
+from ..frames import cohort_keys, frame, labels, text
 from ..plan import Plan
-from .columns import cohort_keys, frame, labels, text
+from ..steps import Analysis
 
 
-def diagnostics_table(findings: Findings, plan: Plan) -> pl.DataFrame:
-    cohorts = findings.cohorts
-    pairs = [":".join(pair) for pair in cohorts.pair_labels]
-    return pl.concat(
-        [
-            check_rows(findings.of_cohorts, cohorts.stratum_labels, cohorts.levels, "cohort", plan),
-            check_rows(findings.of_contrasts, cohorts.stratum_labels, pairs, "pair", plan),
-        ]
-    )
+def diagnostics_table(analysis: Analysis, fits: pl.DataFrame) -> pl.DataFrame:
+    cohorts, plan = analysis.cohorts, analysis.plan
+    parts = [_of_findings(piece.findings, plan) for piece in analysis.pieces]
+    if analysis.mix_checks:
+        parts.append(_rows(analysis.mix_checks, [ALL], _pair_names(cohorts), "pair", plan))
+    births = {each.label: each.births[0] for each in cohorts.strata if each.births}
+    if births and plan.settings.diagnostics:
+        parts.append(_theta_by_age(fits, births, plan))
+    return pl.concat(parts)
 
 
-def check_rows(
+def _pair_names(cohorts: Cohorts) -> list[str]:
+    return [":".join(pair) for pair in cohorts.pair_labels]
+
+
+def _of_findings(findings: Findings, plan: Plan) -> pl.DataFrame:
+    cohorts, strata = findings.cohorts, findings.cohorts.stratum_labels
+    of_cohorts = _rows(findings.of_cohorts, strata, cohorts.levels, "cohort", plan)
+    of_pairs = _rows(findings.of_contrasts, strata, _pair_names(cohorts), "pair", plan)
+    return pl.concat([of_cohorts, of_pairs])
+
+
+def _rows(
     checks: list[Check], strata: Sequence[str], names: Sequence[str], column: str, plan: Plan
 ) -> pl.DataFrame:
     """`names` are the levels or the pairs, as `column` says."""
@@ -32,7 +46,7 @@ def check_rows(
     return frame(plan, stratum=keys["stratum"], **named, **_columns(checks))
 
 
-def theta_by_age(fits: pl.DataFrame, births: dict[str, int], plan: Plan) -> pl.DataFrame:
+def _theta_by_age(fits: pl.DataFrame, births: dict[str, int], plan: Plan) -> pl.DataFrame:
     """For each level, the rank correlation of θ with birth year. Reported, never enforced."""
     born = pl.col("stratum").cast(pl.String).replace_strict(births, default=None)
     usable = (pl.col("status") == "OK") & born.is_not_null()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ..plan import Plan
+from .plan import Plan
 
 
 def labels(values: Sequence[str | None], picks: np.ndarray) -> pl.Series:

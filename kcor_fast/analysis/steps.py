@@ -1,0 +1,82 @@
+"""The method's steps in their order, for the cohorts of one enrollment."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from kcor_kernels.jit import Floats, Ints
+
+from ..runtime import progress
+from .assumptions import other_readings
+from .cohorts import Cohorts
+from .contrasts import Contrasts, Piece, contrasts_of
+from .diagnostics import diagnose, with_failures
+from .diagnostics.check import Check
+from .diagnostics.strata_mix import mix_checks
+from .estimate import estimate
+from .intervals import intervals
+from .intervals.limits import Intervals
+from .plan import Plan
+from .pooling import pool
+
+# Strata are fitted and checked a piece at a time, so that many of them fit in memory.
+_PIECE_COHORT_WEEKS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """All that was found. `contrasts` are the strata's, then those of `all` and of `pooled`.
+
+    Their curves are for `weeks`. `mix_checks` are the checks that only `all` has.
+    """
+
+    cohorts: Cohorts
+    plan: Plan
+    weeks: Ints
+    pieces: list[Piece]
+    contrasts: Contrasts
+    mix_checks: list[Check]
+
+
+@np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
+def analyze_cohorts(
+    cohorts: Cohorts, plan: Plan, *, summary_only: bool = False, limits: Intervals | None = None
+) -> Analysis:
+    """`summary_only` keeps to one piece, and to what the reporting week's verdict needs.
+
+    A caller that shares replicates among several plans passes their `limits`.
+    """
+    weeks = plan.key_weeks if summary_only else plan.accumulated
+    limits = limits or intervals(cohorts, plan, weeks)
+    pieces = []
+    for strata in [cohorts] if summary_only else _in_pieces(cohorts, plan):
+        fitted = estimate(strata, plan)
+        findings = diagnose(fitted, verdict_only=summary_only)
+        readings = other_readings(fitted, summary_only=summary_only)
+        pieces.append(Piece(fitted, findings, readings))
+    contrasts = contrasts_of(pieces, limits, weeks)
+    if not cohorts.pooled:
+        return Analysis(cohorts, plan, weeks, pieces, contrasts, [])
+    shares = cohorts.pooling_shares(plan)
+    pooled = pool(contrasts, shares, limits, plan)
+    of_all = mix_checks(cohorts, plan, pooled.rows["identified_weight"].to_numpy())
+    contrasts = Contrasts.joined([_weighted(contrasts, shares, of_all), pooled])
+    return Analysis(cohorts, plan, weeks, pieces, contrasts, of_all)
+
+
+def _in_pieces(cohorts: Cohorts, plan: Plan) -> Iterator[Cohorts]:
+    strata = max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)
+    with progress.track(f"Checks from {plan.name_week(0)}", len(cohorts.strata)) as advance:
+        for piece in cohorts.pieces(strata):
+            yield piece
+            advance(len(piece.strata))
+
+
+def _weighted(contrasts: Contrasts, shares: Floats, of_all: list[Check]) -> Contrasts:
+    """The strata get their weights in `pooled`, and `all` the failures of its own checks."""
+    strata, summed = contrasts.rows[: shares.size], contrasts.rows[shares.size :]
+    strata = strata.with_columns(pool_weight=pl.Series(shares.ravel()))
+    rows = pl.concat([strata, with_failures(summed, of_all)], how="diagonal")
+    return replace(contrasts, rows=rows)
