@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -12,7 +13,6 @@ from ..core.errors import KcorError
 from ..core.version import __version__
 from ..runtime import progress
 from ..runtime.threads import GC_THRESHOLD
-from ..runtime.tuning import tune_libraries
 from .commands.aggregate import aggregate
 from .commands.batch import batch
 from .commands.combine import combine
@@ -80,7 +80,8 @@ _NOTICES = _Notices()
 def main() -> None:
     # Collecting while the libraries load, and again at exit, would take a fifth of a short run.
     gc.set_threshold(GC_THRESHOLD)
-    tune_libraries()
+    # The matrices are tiny, and BLAS's idle threads would spin while the libraries load.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     forgive_streams()
     for package in ("kcor_fast", "kcor_kernels"):
         logging.getLogger(package).addHandler(_NOTICES)

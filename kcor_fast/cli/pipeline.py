@@ -5,7 +5,6 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..analysis.warm_up import warming_up
 from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
 from ..inputs import read
@@ -32,10 +31,7 @@ def read_show_save(
     reader: Callable[[Any, Settings], CohortTable] = read,
 ) -> None:
     """`extras` writes pages and the like beside the tables. Without `out`, nothing is saved."""
-    with (
-        saving(out, output, files_read(inputs, settings)) if out else nullcontext() as staged,
-        warming_up(settings.method, settings.jobs),
-    ):
+    with saving(out, output, files_read(inputs, settings)) if out else nullcontext() as staged:
         table = reader(inputs, settings)
         show_rows(table.provenance)
         result = analyse(table, settings)

@@ -81,11 +81,6 @@ def enable_cache(dispatcher: Any) -> None:
         numba.config.CACHE_DIR = usual
 
 
-def is_cold() -> bool:
-    """Whether kernels can be kept, and none is yet."""
-    return (folder := cache_folder()) is not None and not any(folder.glob("*.nbc"))
-
-
 @cache
 def cache_folder() -> Path | None:
     """The first place that can be written, or None: then kernels compile in every process."""
@@ -99,7 +94,7 @@ def cache_folder() -> Path | None:
 
 
 def _digest() -> str:
-    toolchain = (sys.version, numba.__version__, np.__version__)
+    toolchain = (sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK)
     processor = (llvmlite.binding.get_host_cpu_name(), numba.config.CPU_NAME)
     digest = hashlib.sha256(repr((toolchain, processor)).encode())
     for source in sorted(_PACKAGE.rglob("*.py")):

@@ -10,9 +10,10 @@ from kcor_fast import KcorError, Settings
 from kcor_fast.inputs.cells.births import UNKNOWN_BIRTH, BirthColumn
 from kcor_fast.inputs.cells.columns import Column
 from kcor_fast.inputs.cells.date_checks import check_dates
-from kcor_fast.inputs.cells.dates import NEVER_DAY, DateColumn
+from kcor_fast.inputs.cells.dates import DateColumn
 from kcor_fast.inputs.cells.labels import Codebook
 from kcor_fast.inputs.files.source_table import RowBlock, SourceTable
+from kcor_kernels.records.people import NEVER_DAY
 
 DAY = date(2021, 6, 14)
 REAL = [str(DAY + timedelta(3 * i)) for i in range(200)]

@@ -11,7 +11,7 @@ import pytest
 from kcor_fast import KcorError, Settings
 from kcor_fast.core.weeks import parse_week
 from kcor_fast.inputs import read
-from kcor_fast.inputs.files import delimited, lines
+from kcor_fast.inputs.files import delimited
 
 from .helpers import START, as_day, krf_rows, save, some_people
 from .test_containers import PACKERS
@@ -90,15 +90,3 @@ def test_the_counts_are_the_twins_or_a_faulty_file_is_refused(tmp_path, monkeypa
     at_risk, deaths, _ = enrollment.counts.arrays.values()
     totals = zip(enrollment.levels, at_risk[..., 0].sum(0), deaths.sum((0, 2)), strict=True)
     assert {level: [alive, dead] for level, alive, dead in totals if alive} == twin(people)
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_shape_of_lines_is_what_splitting_them_shows(monkeypatch, seed):
-    monkeypatch.setattr(lines, "_PIECE", 64)
-    draw = random.Random(seed)
-    pieces = [b"x", b",", b"\n", b"\r\n", b"\r"]
-    weights = [50, 30, draw.choice([1, 40]), 3, 0.2]
-    data = b"".join(draw.choices(pieces, weights, k=draw.randrange(1, 900)))
-    rows = data.removesuffix(b"\n").split(b"\n")
-    most_cells = max(row.count(b",") for row in rows) + 1
-    assert lines.shape_of(data, ",") == (len(rows), most_cells, b"\r" in data.replace(b"\r\n", b""))

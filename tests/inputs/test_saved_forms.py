@@ -322,11 +322,11 @@ def test_a_header_with_a_nameless_column_beats_a_fuller_row(tmp_path):
     assert "no header" not in refusal(path, enroll=ENROLL)
 
 
-def test_reading_needs_neither_numba_nor_pandas(tmp_path):
+def test_reading_needs_neither_pandas_nor_the_analysis(tmp_path):
     code = (
         "import sys; from kcor_fast import Settings; from kcor_fast.inputs import read;"
         "print(read(sys.argv[1], Settings(enroll='2021-02')).enrollments[0].week,"
-        "{'numba', 'pandas', 'pyarrow', 'kcor_fast.analysis'} & set(sys.modules))"
+        "{'pandas', 'pyarrow', 'kcor_fast.analysis'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", code, save(tmp_path / "people.csv", TEXT)]
     assert subprocess.check_output(command, text=True) == f"{parse_week('2021-02')} set()\n"

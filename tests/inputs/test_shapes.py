@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from kcor_fast import Settings
 from kcor_fast.inputs import read, read_with_censoring
-from kcor_fast.inputs.records import linked_reader
+from kcor_fast.inputs.records import linking
 
 from .helpers import (
     ENROLL,
@@ -177,7 +177,7 @@ def test_a_register_may_tell_007_from_7(linked):
 
 
 def test_every_row_is_accounted_for(linked, monkeypatch):
-    monkeypatch.setattr(linked_reader, "_BLOCK_PEOPLE", 2)
+    monkeypatch.setattr(linking, "ROWS_A_PART", 2)
     people = PEOPLE + "009,1940,2021-04-01\n,1940,\n"
     doses = "pid,given\n8,2021-03-01\n8,2021-03-01\n9,2021-01-04\n5,2021-03-01\n5,2021-04-01\nNA,\n"
     members, rows = linked(people, doses)

@@ -17,7 +17,6 @@ import pytest
 
 import kcor_kernels
 from kcor_fast import analyze
-from kcor_fast.analysis.warm_up import compile_half
 from kcor_kernels.lanes import LANES
 from tests.cohorts import registry, settings
 
@@ -51,6 +50,7 @@ def is_compiled(value):
 KERNELS = {
     f"{found.name.rpartition('.')[2]}.{name}": value
     for found in pkgutil.walk_packages(kcor_kernels.__path__, "kcor_kernels.")
+    if not found.name.startswith(("kcor_kernels.records", "kcor_kernels.spss"))  # no lanes
     for name, value in vars(import_module(found.name)).items()
     if is_compiled(value) and value.targetoptions.get("nogil") and value.__module__ == found.name
 }
@@ -73,7 +73,7 @@ HOT_LOOPS = {
     "profile.fit_profile": "vdivp[sd]",
     "likelihood.fit_likelihood": "vdivp[sd]",
     "contrasts.contrast": "vsubp[sd]",
-    "contrasts.add_to_pool": "vpaddd",
+    "contrasts.add_to_pool": "(vpaddd|vaddpd)",
     "percentiles.percentile_limits": "vpminud",
     "resample.draw": "vpmulld",
 }
@@ -131,13 +131,6 @@ def test_lane_loops_use_vector_instructions_and_no_library_call(name, compiled):
     for signature in kernel.signatures:
         wanted = SCALAR_CALLS.get(name, {}), HOT_LOOPS.get(name, ARITHMETIC)
         assert not faults(kernel.py_func, signature, kernel.targetoptions, *wanted)
-
-
-@pytest.mark.parametrize("method", ["v7.5", "v6"])
-def test_the_second_process_compiles_just_what_a_run_needs(method, compiled):
-    before = {name: list(kernel.signatures) for name, kernel in KERNELS.items()}
-    compile_half(method)
-    assert {name: kernel.signatures for name, kernel in KERNELS.items()} == before
 
 
 def planted(values, out):

@@ -21,20 +21,18 @@ def demo(
     Example:
       kcor demo --out kcor-demo
     """
-    from ...analysis.warm_up import warming_up
     from ...report import write_extras
     from ...results.owners import DEMO
     from ...results.result import write_tables
     from ...results.saving import saving
     from ...results.tables import write_csv
-    from ...settings.methods import LIKELIHOOD
     from ...simulation.synthetic.demo import EFFECTS, PEOPLE, run_demo
     from ..summary import show_beside_truth
 
     print(f"{PEOPLE:,} synthetic people. The frail take fewer doses. The effects are invented:")
     for effect in EFFECTS:
         print(f"  level {effect.level}: hazard × {effect.multiplier} in {effect.weeks}", flush=True)
-    with saving(out, DEMO) as staged, warming_up(LIKELIHOOD, jobs):
+    with saving(out, DEMO) as staged:
         result, truth = run_demo(seed, jobs)
         write_tables(result, staged.path)
         write_csv(truth, staged.path / "truth.csv")

@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from datetime import date
 from math import gcd
 
 import numpy as np
 import polars as pl
 
+from kcor_kernels.records.lookup import Values
+
 from ...core.errors import KcorError
 from ...settings import Settings
 from ...settings.model import was_given
 from ..files.source_table import RowBlock
 from .columns import Column, cell_texts
-from .labels import UNKNOWN, Codebook, Codes, as_whole, is_missing, plain
+from .labels import UNKNOWN, Codebook, as_whole, is_missing, plain
 from .placeholders import SMALLEST_PILE, Frequencies, missing_flag, stands_for_none
 from .spellings import (
     bare,
@@ -57,7 +60,7 @@ class BirthColumn:
         self._takes_words = words
         self.word = ""
         self._column = (
-            None if position is None else Column(position, self._code, np.intp, without_times)
+            None if position is None else Column(position, self._code, denoise=without_times)
         )
         self._origin: str | None = None
         self._is_origin_settled = settings.date_origin is None
@@ -66,15 +69,31 @@ class BirthColumn:
         self._negatives: set[str] = set()
         self._declared_birthday = ""
 
-    def read(self, block: RowBlock) -> Codes:
+    def read(self, block: RowBlock) -> Values:
         if self._column is None or self._position is None:
-            return np.full(len(block), self._codebook.code(NO_BIRTH))
+            return np.full(len(block), self._codebook.code(NO_BIRTH), np.int32)
         self._name = f"{block.sheet.name}, column '{block.sheet.header[self._position]}'"
         if not self._is_origin_settled:
             self._settle_origin(block[self._position])
         codes = self._column.read(block)
         self._frequencies.add(codes)
         return codes
+
+    def earliest_day(self, cell: str) -> date | None:
+        """The first day on which someone with this cell, which has been read, can be born."""
+        first, last = self._codebook.values[self._code(cell)]
+        if first <= 0:
+            return None
+        text, new_year = bare(cell), date(first, 1, 1)
+        if self._origin and (days := day_count(text)) is not None:
+            return counted_day(days, self._origin)
+        orders = [self._settings.date_order] if self._settings.date_order else ["dmy", "mdy"]
+        readings = []
+        for order in orders if first == last else ():
+            with suppress(ValueError):
+                if spelled := spelled_day(text, order) or spelled_month(text):
+                    readings.append(date(first, spelled.month, spelled.day))
+        return min(readings, default=new_year)
 
     def _settle_origin(self, cells: pl.Series) -> None:
         """Beside day counts, births may be day counts too, or years."""

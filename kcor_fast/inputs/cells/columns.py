@@ -4,189 +4,124 @@ import re
 import unicodedata
 from collections.abc import Callable
 from datetime import date
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike, NDArray
 
+from kcor_kernels.records.lookup import UNSEEN, Values, look_up, remember
+
 from ...results.tables import unprotect
-from ..files.source_table import RowBlock
+from ..files.source_table import Keys, RowBlock, keys_of
 
-Positions = NDArray[np.intp]
-
-# These whole numbers index a table directly: years, day counts, dates and dictionary codes.
-_DIRECT = range(-(1 << 16), 1 << 17)
-# The temporary arrays of so many cells stay in the processor's cache.
-_STRETCH = 1 << 15
 _MANY_TEXTS = 4_000
 _MOST_REMEMBERED = 1 << 18
+# With so many slots for each key, few keys share one, and the search seldom takes a second step.
+_SLOTS_A_KEY = 8
 _UNIX_EPOCH = date(1970, 1, 1).toordinal()
 # A parser leaves the quotes on a cell that a space precedes.
 _PADDED_QUOTES = re.compile(r'\s+"(.*)"\s*', re.DOTALL)
 
 
-class _DirectCache:
-    """Values by a cell's own number. The two ends stay empty, and take all that lies beyond."""
+class _KnownCells:
+    """The values of the cells that have been parsed, by their keys."""
 
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        stored = np.dtype(f"i{dtype.itemsize}")
-        self._empty = np.iinfo(stored).min
-        self._values = np.full(len(_DIRECT) + 2, self._empty, stored)
+    def __init__(self, slots: int = 1 << 12) -> None:
+        self.count = 0
+        self._keys = np.zeros(slots, np.uint64)
+        self._values = np.full(slots, UNSEEN, np.int32)
 
-    def keys(self, cells: pl.Series) -> NDArray[Any]:
-        if cells.dtype == pl.Date:
-            return cells.cast(pl.Int32).to_numpy()
-        return (cells if cells.dtype.is_integer() else cells.to_physical()).to_numpy()
+    def get(self, keys: Keys) -> tuple[Values, int]:
+        """The values, and how many of them are UNSEEN."""
+        values = np.empty(len(keys), np.int32)
+        return values, look_up(keys, self._keys, self._values, values)
 
-    def get(self, keys: NDArray[Any], values: NDArray[Any], is_missed: NDArray[np.bool_]) -> None:
-        stored = values.view(self._values.dtype)
-        self._values.take(self._slots(keys), mode="clip", out=stored)
-        np.equal(stored, self._empty, out=is_missed)
-
-    def _slots(self, keys: NDArray[Any]) -> Positions:
-        return np.subtract(keys, _DIRECT.start - 1, dtype=np.intp)
-
-    def holds(self, keys: NDArray[Any]) -> bool:
-        return int(keys.min()) in _DIRECT and int(keys.max()) in _DIRECT
-
-    def put(self, keys: NDArray[Any], values: NDArray[Any]) -> None:
-        self._values.view(values.dtype)[self._slots(keys)] = values
-
-
-class _HashCache:
-    """Values by a cell's 64-bit hash, which is quicker than making the column categorical."""
-
-    def __init__(self, dtype: np.dtype[Any], bits: int = 16) -> None:
-        self._shift = 64 - bits
-        self._values = np.zeros(1 << bits, dtype)
-        # A slot starts with a hash that belongs in another, and so matches nothing.
-        self._hashes = ~np.arange(1 << bits, dtype=np.uint64) << self._shift
-
-    def keys(self, cells: pl.Series) -> NDArray[Any]:
-        return cells.hash().to_numpy()
-
-    def get(self, keys: NDArray[Any], values: NDArray[Any], is_missed: NDArray[np.bool_]) -> None:
-        slots = (keys >> self._shift).view(np.int64)
-        # No slot is out of range; "wrap" only spares the check.
-        np.not_equal(self._hashes.take(slots, mode="wrap"), keys, out=is_missed)
-        self._values.take(slots, mode="wrap", out=values)
-
-    def holds(self, keys: NDArray[Any]) -> bool:
-        return len(keys) <= _MANY_TEXTS or len(self._values) > 1 << 16
-
-    def put(self, keys: NDArray[Any], values: NDArray[Any]) -> None:
-        # Of the texts that share a slot, the first is likely the most common.
-        slots, first = np.unique(keys >> self._shift, return_index=True)
-        self._hashes[slots], self._values[slots] = keys[first], values[first]
+    def add(self, keys: Keys, values: Values) -> None:
+        self.count += len(keys)
+        if _SLOTS_A_KEY * self.count > len(self._keys):
+            is_held, larger = self._values != UNSEEN, 1 << (_SLOTS_A_KEY * self.count).bit_length()
+            keys, values = np.r_[self._keys[is_held], keys], np.r_[self._values[is_held], values]
+            self._keys = np.zeros(larger, np.uint64)
+            self._values = np.full(larger, UNSEEN, np.int32)
+        remember(keys, values, self._keys, self._values)
 
 
 class Column:
-    """Reads one column, block after block, through a cache of the values of its cells.
+    """Reads one column, block after block, as whole numbers.
 
     `parse` gets '' for an empty cell, and raises ValueError with the rest of a sentence that starts
     with the cell. `denoise` removes a part of texts that `parse` ignores, and that could make every
     cell distinct.
     """
 
-    _cache: _DirectCache | _HashCache
-
     def __init__(
         self,
         position: int,
-        parse: Callable[[str], Any],
-        dtype: DTypeLike,
+        parse: Callable[[str], int],
+        dtype: DTypeLike = np.int32,
         denoise: Callable[[pl.Series], pl.Series] | None = None,
     ) -> None:
         self._position = position
         self._parse = parse
-        self._dtype = np.dtype(dtype)
+        self._dtype = dtype
         self._denoise = denoise
         self._is_noisy = False
-        self._known: dict[int, Any] = {}
-        # Holding a series keeps the codes of its categories from being given out again.
-        self._kind: pl.Series | None = None
+        self._known = _KnownCells()
+        # Cells of another type have other keys. A series also keeps its categories alive.
+        self._kind = pl.Series(dtype=pl.Null)
 
     def read(self, block: RowBlock) -> NDArray[Any]:
-        cells = block[self._position]
-        if self._kind is None or self._kind.dtype != cells.dtype:
-            self._kind = cells.clear()
-            is_direct = _has_small_codes(cells) and self._dtype.kind in "ib"
-            self._use((_DirectCache if is_direct else _HashCache)(self._dtype))
-        if not cells.null_count():
-            return self._look_up(cells, block, None)
-        # polars filters much faster than it hashes or fills a column with gaps.
-        is_filled = cells.is_not_null()
-        filled = _positions(len(cells)).filter(is_filled).to_numpy()
-        found = self._look_up(cells.filter(is_filled), block, filled)
-        try:
-            values = np.full(len(cells), self._parse(""), self._dtype)
-        except ValueError as error:
-            raise block.error(is_filled.arg_min() or 0, self._position, str(error)) from None
-        values[filled] = found
-        return values
-
-    def _use(self, cache: _DirectCache | _HashCache) -> None:
-        self._cache = cache
-        self._known.clear()
-
-    def _look_up(self, cells: pl.Series, block: RowBlock, rows: Positions | None) -> NDArray[Any]:
-        denoise = self._denoise if self._is_noisy and cells.dtype == pl.String else None
-        keys = self._cache.keys(denoise(cells) if denoise else cells)
-        values, is_missed = np.empty(len(keys), self._dtype), np.empty(len(keys), np.bool_)
-        for start in range(0, len(keys), _STRETCH):
-            part = slice(start, start + _STRETCH)
-            self._cache.get(keys[part], values[part], is_missed[part])
-        if not is_missed.any():
-            return values
-        missed = np.flatnonzero(is_missed)
-        firsts = missed[pl.Series(keys[missed]).arg_unique().to_numpy()]
-        if not self._cache.holds(keys[firsts]):
-            self._make_room(cells.gather(firsts))
-            return self._look_up(cells, block, rows)
-        if len(self._known) > _MOST_REMEMBERED:
-            self._known.clear()
-        distinct = keys[firsts].tolist()
-        is_new = np.array([key not in self._known for key in distinct])
-        if (new := firsts[is_new]).size:
-            for index, text in zip(new.tolist(), cell_texts(cells.gather(new)), strict=True):
-                try:
-                    self._known[int(keys[index])] = self._parse(text)
-                except ValueError as error:
-                    row = index if rows is None else rows[index]
-                    raise block.error(row, self._position, str(error)) from None
-        found = np.array([self._known[key] for key in distinct], self._dtype)
-        self._cache.put(keys[new], found[is_new])
-        order = np.argsort(keys[firsts])
-        values[missed] = found[order][np.searchsorted(keys[firsts][order], keys[missed])]
-        return values
-
-    def _make_room(self, distinct: pl.Series) -> None:
-        may_be_noisy = not self._is_noisy and distinct.dtype == pl.String
-        if may_be_noisy and self._denoise and (self._denoise(distinct) != distinct).any():
-            self._is_noisy = True
+        dtype = block.dtype(self._position)
+        if dtype != self._kind.dtype or self._known.count > _MOST_REMEMBERED:
+            self._kind, self._known = block.take(slice(0, 1))[self._position], _KnownCells()
+        if self._is_noisy and self._denoise and dtype == pl.String:
+            keys, rows = keys_of(self._denoise(block[self._position]))
         else:
-            self._use(_HashCache(self._dtype, 20 if len(distinct) > _MANY_TEXTS else 16))
+            keys, rows = block.keys(self._position)
+        values, unseen = self._known.get(keys)
+        if unseen:
+            missed = np.flatnonzero(values == UNSEEN)
+            firsts = missed[pl.Series(keys[missed]).arg_unique().to_numpy()]
+            examples = block.take(firsts if rows is None else rows[firsts])
+            if self._turns_out_noisy(examples):
+                return self.read(block)
+            self._known.add(keys[firsts], self._parsed(examples))
+            values[missed] = self._known.get(keys[missed])[0]
+        if rows is not None:
+            found, values = values, np.full(len(block), self._empty_value(block), np.int32)
+            values[rows] = found
+        return values.astype(self._dtype, copy=False)
 
+    def _empty_value(self, block: RowBlock) -> int:
+        try:
+            return self._parse("")
+        except ValueError as error:
+            first = block[self._position].is_null().arg_max() or 0
+            raise block.error(first, self._position, str(error)) from None
 
-def _has_small_codes(cells: pl.Series) -> bool:
-    dtype = cells.dtype
-    if dtype.is_integer():
-        return dtype not in (pl.UInt64, pl.Int128, pl.UInt128)
-    return dtype in (pl.Date, pl.Boolean, pl.Categorical, pl.Enum)
+    def _turns_out_noisy(self, examples: RowBlock) -> bool:
+        if self._is_noisy or not self._denoise or len(examples) <= _MANY_TEXTS:
+            return False
+        texts = examples[self._position]
+        self._is_noisy = texts.dtype == pl.String and bool((self._denoise(texts) != texts).any())
+        return self._is_noisy
 
-
-@lru_cache(maxsize=2)
-def _positions(rows: int) -> pl.Series:
-    return pl.Series(np.arange(rows))
+    def _parsed(self, examples: RowBlock) -> Values:
+        values = np.empty(len(examples), np.int32)
+        for index, text in enumerate(cell_texts(examples[self._position])):
+            try:
+                values[index] = self._parse(text)
+            except ValueError as error:
+                raise examples.error(index, self._position, str(error)) from None
+        return values
 
 
 def cell_texts(cells: pl.Series) -> list[str]:
-    """Filled cells as a parser gets them."""
+    """Cells as a parser gets them."""
     if cells.dtype == pl.Date:
-        return [_day_text(days) for days in cells.to_physical()]
-    return [trimmed(str(cell)) for cell in cells.to_list()]
+        return ["" if days is None else _day_text(days) for days in cells.to_physical()]
+    return ["" if cell is None else trimmed(str(cell)) for cell in cells.to_list()]
 
 
 def _day_text(days: int) -> str:

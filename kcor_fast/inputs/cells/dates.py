@@ -2,12 +2,13 @@
 
 import re
 from collections import defaultdict
-from datetime import date
+from datetime import date, timedelta
 from enum import IntEnum
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
+
+from kcor_kernels.records.people import NEVER, NEVER_DAY
 
 from ...core.weeks import monday_of, parse_week, week_of
 from ...settings import Settings
@@ -25,14 +26,10 @@ from .spellings import (
     without_times,
 )
 
-Weeks = NDArray[np.int16]
-
-# Weeks count from ORIGIN here, so that they fit 16 bits and more rows fit a vector instruction.
+# Weeks count from ORIGIN here, so that they take few bits of a person's key.
 FIRST_YEAR, LAST_YEAR = 1900, 2199
 FIRST_DAY = date(FIRST_YEAR, 1, 1)  # a Monday
 ORIGIN = week_of(FIRST_DAY)
-NEVER = np.iinfo(np.int16).max
-NEVER_DAY = 7 * NEVER
 
 MANGLED = "If a spreadsheet turned weeks like 2021-06 into months, add --date-order year-week"
 MONTHS_REMEDY = (
@@ -72,7 +69,7 @@ class DateColumn:
         self._required = required
         self._day_zero = EXCEL_ORIGIN
         self._days_a_unit = 1 if days else 7
-        self._column = Column(position, self._value, np.int32 if days else np.int16, without_times)
+        self._column = Column(position, self._value, denoise=without_times)
 
     def read(self, block: RowBlock) -> NDArray[Any]:
         self.title = block.sheet.header[self._position]
@@ -132,6 +129,9 @@ class DateColumn:
             first, last = map(iso_day, span.groups())
             if first and last and week_of(first) == week_of(last):
                 return first
+            # Most days of a week that starts on another day lie in the ISO week of its middle.
+            if first and last and (last - first).days == 6:
+                return first + timedelta(3)
         spelled = spelled_day(text, self.order)
         if spelled is None and (spelled := spelled_month(text)) and self.order != "year-week":
             raise ValueError(f"is a month, not a week or a day. {MONTHS_REMEDY}. {MANGLED}")

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import polars as pl
@@ -10,7 +9,7 @@ import polars as pl
 from ...cohorts.table import Floats
 from ..files.source_table import RowBlock
 from .columns import Column
-from .labels import is_missing, plain
+from .labels import Codebook, is_missing, plain
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _FORMS = {
@@ -45,8 +44,14 @@ def read_numbers(
         if is_plain and values.null_count() == cells.null_count():
             result.append(values.to_numpy(writable=True))
         else:
-            result.append(Column(column, partial(_parse, mark=mark), np.float64).read(block))
+            result.append(_parsed(block, column, mark))
     return result
+
+
+def _parsed(block: RowBlock, column: int, mark: str) -> Floats:
+    numbers: Codebook[float] = Codebook()
+    codes = Column(column, lambda text: numbers.code(_parse(text, mark))).read(block)
+    return np.array(numbers.values, np.float64)[codes]
 
 
 def _is_unambiguous(cells: pl.Series) -> bool:

@@ -18,11 +18,14 @@ from ...runtime.progress import Advance
 from .archives import Member
 from .companions import Companion, find_companion
 
+Keys = NDArray[np.uint64]
+Rows = NDArray[np.integer]
+
 HEADER_SEARCH_ROWS = 100
 _DATE = r"\d{4}[-/._]W?\d\d[-/.\d]*|\d\d?[-/. ]{0,2}([A-Za-z]{3}|\d\d?[-/.])[-/. ]?\d{2,4}"
 _DATE_CELL = re.compile(rf"({_DATE})([T :][\d:.+Z]+)?")
 _NUMBER_CELL = re.compile(r"[-+]?\d[\d.,]*")
-_BLANKS = " \t\r\xa0\x1a"
+BLANKS = " \t\r\xa0\x1a"
 
 
 @lru_cache(maxsize=4096)
@@ -168,11 +171,16 @@ class SourceTable(ABC):
     def _block(
         self, cells: pl.DataFrame, first_row: int, empty: pl.Series | None, request: Request
     ) -> "RowBlock":
-        rows = np.arange(first_row, first_row + cells.height)
-        if empty is not None and not request.keep_empty_rows:
-            self.empty_rows += int(empty.sum())
-            cells, rows = cells.filter(~empty), rows[~empty.to_numpy()]
-        return RowBlock(self, cells, rows)
+        block = RowBlock(self, cells, np.arange(first_row, first_row + cells.height))
+        return block if empty is None else self._without_empty(block, empty.to_numpy(), request)
+
+    def _without_empty(
+        self, block: "RowBlock", is_empty: NDArray[np.bool_], request: Request
+    ) -> "RowBlock":
+        if request.keep_empty_rows or not is_empty.any():
+            return block
+        self.empty_rows += int(is_empty.sum())
+        return block.take(np.flatnonzero(~is_empty))
 
 
 def empty_rows(cells: pl.DataFrame) -> pl.Series:
@@ -196,26 +204,43 @@ def _is_empty(cells: pl.Series) -> pl.Series:
         return cells.is_in(blanks).fill_null(True) if blanks else cells.is_null()
     # A quick test for text that is empty or starts with a space of any kind.
     if cells.dtype == pl.String and not cells.is_between(pl.lit("!"), pl.lit("\x7f")).all():
-        return (cells.str.strip_chars(_BLANKS) == "").fill_null(True)
+        return (cells.str.strip_chars(BLANKS) == "").fill_null(True)
     return cells.fill_nan(None).is_null() if cells.dtype.is_float() else cells.is_null()
 
 
-@dataclass(frozen=True)
 class RowBlock:
     """Some rows of a sheet. The columns of `cells` are named by their position in the sheet."""
 
-    sheet: SourceTable
-    cells: pl.DataFrame
-    rows: NDArray[np.int64]
+    def __init__(self, sheet: SourceTable, cells: pl.DataFrame, rows: NDArray[np.int64]) -> None:
+        self.sheet = sheet
+        self.rows = rows
+        self._cells = cells
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, column: int) -> pl.Series:
-        return self.cells.get_column(str(column))
+        return self._cells.get_column(str(column))
+
+    @property
+    def cells(self) -> pl.DataFrame:
+        return self._cells
+
+    def dtype(self, column: int) -> pl.DataType:
+        return self[column].dtype
+
+    def keys(self, column: int) -> tuple[Keys, Rows | None]:
+        """Numbers that are equal where a column's cells are, and the rows that they are of.
+
+        The rows that are not named are empty. None names all rows.
+        """
+        return keys_of(self[column])
+
+    def take(self, rows: Rows | slice) -> "RowBlock":
+        return RowBlock(self.sheet, self._cells[rows], self.rows[rows])
 
     def error(self, index: int | np.integer, column: int, cause: str) -> KcorError:
-        cells = self[column].slice(int(index), 1)
+        cells = self.take(slice(index, index + 1))[column]
         # NumPy can write dates that are too far for Python.
         is_date = cells.dtype == pl.Date and not cells.has_nulls()
         value = cells.to_numpy()[0] if is_date else cells.item()
@@ -225,3 +250,12 @@ class RowBlock:
         if isinstance(value, str) and value.strip() == self.sheet.header[column]:
             cause = "repeats the header, as where files were pasted together. Give them one by one"
         return KcorError(f"{self.sheet.name_cell(int(self.rows[index]), column)}: {cell} {cause}.")
+
+
+def keys_of(cells: pl.Series) -> tuple[Keys, Rows | None]:
+    rows = None
+    if cells.has_nulls():
+        # polars filters much faster than it hashes a column with gaps.
+        is_filled = cells.is_not_null()
+        cells, rows = cells.filter(is_filled), is_filled.arg_true().to_numpy()
+    return cells.hash().to_numpy(writable=True), rows

@@ -1,63 +1,88 @@
-"""From the tallies of one enrollment week to its cohorts' weekly counts."""
+"""From people's stays at each level to the weekly counts of one enrollment's cohorts."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
+from numpy.typing import NDArray
 
-from ...cohorts.table import Counts, Enrollment, Floats, Stratum
-from ..cells.dates import ORIGIN
-from ..cells.labels import Codes
-from ..format_reader import sum_rows
-from .tally import Integers, Tally, resized
+from ...cohorts.table import Counts, Floats
+from .membership import CENSORED, DIES, RECORDS_END
 
-
-class CohortMap(NamedTuple):
-    """The cohort, as stratum * levels + level, of each [stratum code, doses] that has members."""
-
-    strata: tuple[Stratum, ...]
-    levels: tuple[str, ...]
-    codes: Codes
-    doses: Codes
-    cohorts: Codes
-
-    def merged(self, counts: Integers, *shape: int) -> Floats:
-        padded = resized(counts, (self.codes.max() + 1, self.doses.max() + 1, *shape))
-        size = len(self.strata), len(self.levels)
-        sums = sum_rows(padded[self.codes, self.doses], self.cohorts, size[0] * size[1])
-        return sums.reshape(*size, *shape)
+Integers = NDArray[np.integer]
 
 
-def summed_members(tallies: Sequence[Tally]) -> Integers:
-    """[stratum code, doses, later dose]"""
-    shape = np.max([tally.members.shape for tally in tallies], axis=0).tolist()
-    return np.sum([resized(tally.members, shape) for tally in tallies], axis=0)
+class Stays(NamedTuple):
+    """The columns of `stays_at_levels`, with a number for each stratum and level."""
+
+    stratum: Integers
+    level: Integers
+    first: Integers
+    next_dose: Integers
+    leaves: Integers
+    ending: Integers
+    people: Integers
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame) -> "Stays":
+        return cls(*(frame[name].to_physical().to_numpy() for name in cls._fields))
+
+    def at(self, week: int) -> "Stays":
+        """Those that an enrollment in this week finds."""
+        rows = np.flatnonzero(
+            (self.first <= week) & (self.next_dose >= week) & (self.leaves >= week)
+        )
+        return Stays(*(column[rows] for column in self))
 
 
-def build_enrollment(
-    tallies: Sequence[Tally], cohorts: CohortMap, weeks: int, has_doses: bool, censor: bool
-) -> Enrollment:
-    """The tallies are of files with different ends. At an earlier end, the survivors leave."""
-    members = cohorts.merged(summed_members(tallies), 2)
+class Cohorts:
+    """The members of an enrollment in `week`, who are followed for so many `weeks`."""
 
-    def risk_sets(leavers: Sequence[Integers]) -> Counts:
-        total = np.zeros((*members.shape[:2], weeks, 2))
-        for tally, own in zip(tallies, leavers, strict=True):
-            left = cohorts.merged(own, weeks, 2)
-            if 0 <= (t := tally.last - tally.week) < weeks - 1:
-                survivors = cohorts.merged(tally.members, 2).sum(axis=2) - left.sum(axis=(2, 3))
-                left[:, :, t, 0] += survivors
-            total += left
-        exits, deaths = np.moveaxis(total, -1, 0).copy()
+    def __init__(self, members: Stays, levels: int, week: int, weeks: int) -> None:
+        is_present = np.bincount(members.stratum) > 0
+        self.strata = np.flatnonzero(is_present)
+        self._members = members
+        self._shape = len(self.strata), levels
+        self._cohort = (np.cumsum(is_present) - 1)[members.stratum] * levels + members.level
+        self._week, self._weeks = week, weeks
+
+    def counts(self, causes: Sequence[str] = ()) -> Counts:
+        return self._risk_sets(self._members.leaves, self._members.ending, causes)
+
+    def until_next_dose(self) -> Counts:
+        """With people censored at their next dose. A death in that week still counts."""
+        _, _, _, dose, leaves, ending, _ = self._members
+        is_censored = (dose < leaves) | ((dose == leaves) & (ending < DIES))
+        ending = np.where(is_censored, CENSORED, np.minimum(ending, DIES))
+        return self._risk_sets(np.minimum(dose, leaves), ending, ())
+
+    def later_dosed(self) -> Floats:
+        last = np.minimum(self._members.leaves, self._week + self._weeks - 1)
+        return self._by_cohort(self._members.people * (self._members.next_dose <= last))
+
+    def _by_cohort(self, people: Integers) -> Floats:
+        return _sums(self._cohort, people, self._shape)
+
+    def _risk_sets(self, leaves: Integers, ending: Integers, causes: Sequence[str]) -> Counts:
+        t = leaves - self._week
+        # Where the records stop in the last week, so does the follow-up, and nobody is censored.
+        rows = np.flatnonzero(t < self._weeks - (ending == RECORDS_END))
+        # Those who are censored, the deaths from each cause, and all other deaths.
+        shape = len(causes) + 2, prod(self._shape), self._weeks
+        kind = np.maximum(ending[rows] - DIES + 1, 0)
+        cells = np.ravel_multi_index((kind, self._cohort[rows], t[rows]), shape)
+        exits, *parts = _sums(
+            cells, self._members.people[rows], (shape[0], *self._shape, self._weeks)
+        )
+        deaths = np.sum(parts, axis=0)
         gone_before = np.cumsum(deaths + exits, axis=2) - deaths - exits
-        return Counts(members.sum(axis=2, keepdims=True) - gone_before, deaths, exits)
+        at_risk = self._by_cohort(self._members.people)[..., None] - gone_before
+        return Counts(at_risk, deaths, exits.copy()).with_causes(
+            dict(zip(causes, parts, strict=False))
+        )
 
-    until_next_dose = [tally.leavers_until_next_dose for tally in tallies]
-    return Enrollment(
-        tallies[0].week + ORIGIN,
-        cohorts.strata,
-        cohorts.levels,
-        risk_sets([tally.leavers for tally in tallies]),
-        later_dosed=members[..., 1].copy() if has_doses else None,
-        until_next_dose=risk_sets(until_next_dose) if censor and has_doses else None,
-    )
+
+def _sums(cells: Integers, people: Integers, shape: Sequence[int]) -> Floats:
+    return np.bincount(cells, people, prod(shape)).astype(np.float64, copy=False).reshape(shape)

@@ -2,33 +2,36 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import polars as pl
+
+from kcor_kernels.records.lookup import Values
+from kcor_kernels.records.people import NEVER
 
 from ...core.errors import KcorError
-from ...core.weeks import monday_of, parse_week
+from ...core.weeks import monday_of, parse_week, week_of
 from ...runtime.progress import Advance
 from ...settings import Settings
 from ..cells.births import UNKNOWN_BIRTH, BirthColumn, BirthYears
 from ..cells.columns import Column
-from ..cells.dates import NEVER, DateColumn
+from ..cells.dates import ORIGIN, DateColumn
 from ..cells.labels import UNKNOWN, Codebook, as_whole, group_label, is_missing, plain
-from ..cells.placeholders import is_declared_missing
-from ..files.read_ahead import read_ahead
+from ..cells.placeholders import is_declared_missing, stands_for_none
+from ..cells.spellings import without_times
 from ..files.source_table import Request, RowBlock, SourceTable
 from .note_rows import NoteRows
 from .roles import Roles, is_date, is_label
 
-# Codes for birth, group and by1...; weeks for death, exit, covid_death and dose1...; days for dose;
-# and for infection and brand1..., whether the row is to be left out.
-Facts = dict[str, NDArray[Any]]
+# Codes for birth, group, cause and by1...; weeks for death, entry, exit and covid_death; days for
+# dose and dose1...; a flag for event; 1 or 0 for of_covid, and for infection and brand1..., where 1
+# leaves the row out. `born` is the week of a birth after the first enrollment, and else 0.
+Facts = dict[str, Values]
 
-_NO, _YES, _BLANK = 0, 1, 2
+NO, YES, BLANK = 0, 1, 2
 _FLAGS = {
-    **dict.fromkeys(("0", "no", "n", "false", "f", "alive", "censored"), _NO),
-    **dict.fromkeys(("1", "yes", "y", "true", "t", "dead", "died", "death", "deceased"), _YES),
+    **dict.fromkeys(("0", "no", "n", "false", "f", "alive", "censored"), NO),
+    **dict.fromkeys(("1", "yes", "y", "true", "t", "dead", "died", "death", "deceased"), YES),
 }
 _AGE = re.compile(r"(\d{1,3})(?:[.,]\d*| ?- ?(\d{1,3}))?")
 _EXPONENT = re.compile(r"\d[.,]\d*e[+-]\d\d?")
@@ -49,15 +52,16 @@ class FactReader:
         labels: Codebook[str],
     ) -> None:
         self.sheet = sheet
-        self.dates: list[DateColumn] = []
+        self.dates: dict[str, DateColumn] = {}
         self.note_rows = NoteRows(roles, ids)
         self._ids = ids
-        self._roles = roles
+        self.roles = roles
         self._settings = settings
         self._births = births
         self._labels = labels
-        self._birth_column: BirthColumn | None = None
-        self._flags = np.zeros(3, np.int64)
+        self.birth_column: BirthColumn | None = None
+        self._born_weeks: Column | None = None
+        self._first_enrollment = monday_of(min(map(parse_week, settings.enroll)))
         self._rows = 0
         self._positions = {role: roles[role] for role in roles if role not in ("id", "coded_sex")}
         self._readers = {role: self._reader(role, at) for role, at in self._positions.items()}
@@ -67,7 +71,7 @@ class FactReader:
         labels = [
             at
             for role, at in self._positions.items()
-            if (is_label(role) and at != self._roles.get("coded_sex")) or role.startswith("brand")
+            if (is_label(role) and at != self.roles.get("coded_sex")) or role.startswith("brand")
         ]
         request = Request.of(
             [*self._positions.values(), *self._ids, self.note_rows.column],
@@ -75,41 +79,43 @@ class FactReader:
             keep_empty_rows=len(dates) == len(self.sheet.header),
             labelled=labels,
         )
-        blocks = self.note_rows.cut(self.sheet.blocks(request, advance))
-        # The cells of one block are looked up while the last one is counted.
-        return read_ahead((block, self._facts(block)) for block in blocks)
-
-    def warnings(self) -> Iterator[str]:
-        """Call it after the last block. It refuses births that are placeholders."""
-        if self._birth_column:
-            yield from self._birth_column.check()
-        yield from self.note_rows.warnings
-        if self._flags[_NO] and self._flags[_BLANK]:
-            yield (
-                f"{self.sheet.name}: the flag '{self.sheet.header[self._roles['event']]}' is "
-                f"missing in {self._flags[_BLANK]:,} rows with an exit, which count as alive."
-            )
+        for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
+            yield block, self._facts(block)
 
     def _facts(self, block: RowBlock) -> Facts:
         if self._rows < 25 * _MANY_LABELS:
             self._refuse_labels_of_single_people(block)
         self._rows += len(block)
         facts = {role: read(block) for role, read in self._readers.items()}
+        if "birth" in facts and self._has_late_births():
+            facts["born"] = self._weeks_of_birth(block)
         if "age" in facts:
             facts["birth"] = facts.pop("age")
         if "event" in facts:
-            flags, has_exit = facts.pop("event"), facts["exit"] < NEVER
-            self._flags += np.bincount(flags[has_exit], minlength=3)
-            if (undated := (flags == _YES) & ~has_exit).any():
+            flags, has_exit = facts["event"], facts["exit"] < NEVER
+            if (undated := (flags == YES) & ~has_exit).any():
                 cause = "marks a death, but the row has no exit date. Fill that in"
-                raise block.error(undated.argmax(), self._roles["event"], cause)
-            facts["death"] = np.where(flags == _YES, facts["exit"], NEVER)
+                raise block.error(undated.argmax(), self.roles["event"], cause)
+            facts["death"] = np.where(flags == YES, facts["exit"], NEVER)
         return facts
+
+    def _has_late_births(self) -> bool:
+        return max(self._births.values)[0] >= self._first_enrollment.year
+
+    def _weeks_of_birth(self, block: RowBlock) -> Values:
+        def week(text: str) -> int:
+            assert self.birth_column
+            day = self.birth_column.earliest_day(text)
+            return week_of(day) - ORIGIN if day and day > self._first_enrollment else 0
+
+        if self._born_weeks is None:
+            self._born_weeks = Column(self.roles["birth"], week, denoise=without_times)
+        return self._born_weeks.read(block)
 
     def _refuse_labels_of_single_people(self, block: RowBlock) -> None:
         for role, position in self._positions.items():
-            if is_label(role) and len(block) > _MANY_LABELS:
-                distinct = block[position].n_unique()
+            if is_label(role) and role != "cause" and len(block) > _MANY_LABELS:
+                distinct = pl.Series(block.keys(position)[0]).n_unique()
                 if distinct > max(_MANY_LABELS, 0.9 * len(block)):
                     raise KcorError(
                         f"{self.sheet.name}, column '{self.sheet.header[position]}' makes too many "
@@ -118,25 +124,30 @@ class FactReader:
                         "values many people share."
                     )
 
-    def _reader(self, role: str, position: int) -> Callable[[RowBlock], NDArray[Any]]:
+    def _reader(self, role: str, position: int) -> Callable[[RowBlock], Values]:
         if is_date(role):
-            self.dates.append(DateColumn(position, self._settings, days=role == "dose"))
-            return self.dates[-1].read
+            self.dates[role] = DateColumn(position, self._settings, days=role.startswith("dose"))
+            return self.dates[role].read
         if role == "birth":
-            self._birth_column = BirthColumn(position, self._settings, self._births)
-            return self._birth_column.read
+            self.birth_column = BirthColumn(position, self._settings, self._births)
+            return self.birth_column.read
         if role == "age":
-            return Column(position, lambda text: self._births.code(self._born(text)), np.intp).read
+            return Column(position, lambda text: self._births.code(self._born(text))).read
         if role == "event":
             meanings = self.sheet.value_labels(position)
-            return Column(position, lambda text: self._flag(text, meanings), np.uint8).read
+            return Column(position, lambda text: self._flag(text, meanings)).read
         if is_label(role):
-            label = _sex if position == self._roles.get("coded_sex") else group_label
-            return Column(position, lambda text: self._labels.code(label(text)), np.intp).read
-        return Column(position, _is_repeat if role == "infection" else self._is_other, bool).read
+            label = _sex if position == self.roles.get("coded_sex") else group_label
+            return Column(position, lambda text: self._labels.code(label(text))).read
+        if role == "of_covid":
+            return Column(position, self._is_dated, denoise=without_times).read
+        return Column(position, _is_repeat if role == "infection" else self._is_other).read
 
     def _is_missing(self, text: str) -> bool:
         return is_missing(text) or is_declared_missing(text, self._settings)
+
+    def _is_dated(self, text: str) -> bool:
+        return not stands_for_none(text, self._settings, self._settings.date_origin)
 
     def _born(self, age: str) -> BirthYears:
         if self._is_missing(age) or plain(age) == UNKNOWN or as_whole(age) == -1:
@@ -154,7 +165,7 @@ class FactReader:
 
     def _flag(self, text: str, meanings: dict[str, str]) -> int:
         if self._is_missing(text):
-            return _BLANK
+            return BLANK
         code = text if (number := as_whole(text)) is None else str(number)
         flag = _FLAGS.get(plain(meanings.get(code, "")), _FLAGS.get(plain(code)))
         if flag is None:

@@ -1,16 +1,17 @@
 """When each file's records end: by its sidecar, or else by its dates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
+import polars as pl
+
+from kcor_kernels.records.people import NEVER
 
 from ...core.errors import KcorError
 from ...core.weeks import WEEKS_A_YEAR, format_week, parse_week
 from ...settings import values
-from ..cells.dates import NEVER, ORIGIN
+from ..cells.dates import ORIGIN
 from ..files.source_table import SourceTable
-from .facts import Facts
 
 # A stretch without dates is no chance where it should have held this many deaths.
 _TELLING_DEATHS = 7
@@ -43,14 +44,13 @@ class FileEnd:
         stated = min(max(parse_week(end) - ORIGIN, -1), NEVER - 1) if end else None
         return cls(sheet.name, name, stated, years or 1)
 
-    def see(self, facts: Facts) -> None:
-        self.has_births = "birth" in facts
-        if (death := facts.get("death")) is not None:
-            self.deaths += int(np.count_nonzero(death < NEVER))
-            self.first_death = min(self.first_death, int(death.min(initial=NEVER)))
-        self.anyone_stays |= "exit" not in facts or bool(
-            ((facts["exit"] == NEVER) & (death is None or death == NEVER)).any()
-        )
+    def see(self, outcomes: pl.DataFrame, roles: Collection[str]) -> None:
+        """Take in the file's numbers of `people` by week of `death` and of `exit`."""
+        dead = outcomes.filter(pl.col("death") < NEVER)
+        self.deaths = int(dead["people"].sum())
+        self.first_death = int(dead["death"].to_numpy().min(initial=NEVER))
+        self.anyone_stays = "exit" not in roles or len(outcomes.filter(death=NEVER, exit=NEVER)) > 0
+        self.has_births = bool({"birth", "age"} & set(roles)) and len(outcomes) > 0
 
     def notes(self) -> Iterator[str]:
         if self.stated is not None:

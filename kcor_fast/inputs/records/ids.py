@@ -8,7 +8,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from kcor_kernels.records.lookup import Values
+
 from ..cells.labels import Codes, is_missing
+from ..files.scanning import ScannedBlock, scanned_keys
 from ..files.source_table import RowBlock, SourceTable, name_key
 
 Keys = NDArray[np.int64]
@@ -41,6 +44,8 @@ def id_columns(sheet: SourceTable) -> list[int]:
 
 def read_keys(block: RowBlock, position: int) -> Keys:
     """A key for each row, the same for 7, "7" and 7.0, or NO_ID. Text has a hash for its key."""
+    if isinstance(block, ScannedBlock) and (whole := block.whole_numbers(position)) is not None:
+        return whole << ZERO_BITS
     cells = block[position]
     if cells.dtype.is_float():
         cells = cells.fill_nan(None)
@@ -108,7 +113,11 @@ def _is_missing(cells: pl.Series) -> NDArray[np.bool_]:
     return missing.to_numpy()
 
 
-def _hashes(cells: pl.Series) -> NDArray[np.uint64]:
+def _hashes(block: RowBlock, position: int) -> NDArray[np.uint64]:
+    if isinstance(block, ScannedBlock):
+        return block.keys(position)[0]
+    if not (cells := block[position]).dtype.is_numeric():
+        return scanned_keys(cells.cast(pl.String))
     if not cells.dtype.is_integer() or cells.dtype in (pl.Int128, pl.UInt128):
         return cells.hash(seed=1).to_numpy()
     numbers = (cells.fill_null(0) if cells.has_nulls() else cells).to_numpy()
@@ -135,14 +144,15 @@ class RepeatedIds:
         self._names.append(sheet.name)
         self._adjacent.append(0)
 
-    def add(self, cells: pl.Series, births: Codes, skipped: NDArray[np.bool_] | None) -> None:
-        cells = cells if cells.dtype.is_numeric() else cells.cast(pl.String)
-        hashes = _hashes(cells)
+    def add(self, block: RowBlock, position: int, births: Values, skipped: Values | None) -> None:
+        hashes = _hashes(block, position)
 
         def people(rows: Codes) -> Codes:
-            if len(rows) and (cells.has_nulls() or not cells.dtype.is_integer()):
-                rows = rows[~_is_missing(cells.gather(rows))]
-            return rows if skipped is None else rows[~skipped[rows]]
+            rows = rows if skipped is None else rows[skipped[rows] == 0]
+            if not len(rows):
+                return rows
+            cells = block.take(rows)[position]
+            return rows[~_is_missing(cells if cells.dtype.is_numeric() else cells.cast(pl.String))]
 
         after_own = people(np.flatnonzero(hashes[1:] == hashes[:-1]) + 1)
         self._adjacent[-1] += len(people(after_own - 1))

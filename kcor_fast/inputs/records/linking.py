@@ -1,138 +1,149 @@
-"""Matching the rows of several tables by ID, and merging each person's rows."""
+"""Merging the rows that share an ID into one person, with polars."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from ..cells.dates import NEVER, NEVER_DAY, Weeks
-from .facts import Facts
-from .ids import ZERO_BITS, Keys
+from kcor_kernels.records.lookup import Values
+from kcor_kernels.records.people import NEVER, NEVER_DAY, number_doses
 
-# For each row, the number of its person. The number after the last takes the rows without one.
-Persons = NDArray[np.uint32]
+from .ids import ZERO_BITS
+from .roles import MOST_DOSES, is_label
 
-_DAY_BITS = 18
-_ZEROS = (1 << ZERO_BITS) - 1
+# So many rows are merged at a time, which keeps the tables of polars small and in the cache.
+ROWS_A_PART = 500_000
+# A birth or a label is merged by its rank, and this is the rank of an unknown one.
+UNKNOWN_RANK = (1 << 31) - 1
+
+_BLOCKS_AT_ONCE = 8
+_USUAL_DOSES = 8
+_ID = pl.col("id")
 
 
 @dataclass
 class LinkedTable:
-    """The rows of a table, a few bytes each. Only a table that is not `joined` adds people."""
+    """The rows of a table, a few bytes each. Only a table that is not joined adds people."""
 
     name: str
-    joined: bool
-    end: int | None
-    keys: Keys
-    facts: Facts
-    persons: Persons = field(init=False)
-
-    @cached_property
-    def is_padded(self) -> bool:
-        return bool(np.bitwise_or.reduce(self.keys) & _ZEROS)
-
-
-def settle_leading_zeros(tables: Sequence[LinkedTable]) -> list[str]:
-    """Make 007 the same ID as 7, unless a table of people has both. Gives the names of those."""
-    both = [
-        each.name
-        for each in tables
-        if each.is_padded
-        and not each.joined
-        and pl.Series(each.keys >> ZERO_BITS).n_unique() < pl.Series(each.keys).n_unique()
-    ]
-    for table in [] if both else tables:
-        table.keys >>= ZERO_BITS
-    return both
-
-
-def match_rows(tables: Sequence[LinkedTable]) -> int:
-    """Set each table's `persons`. Gives the number of people."""
-    frames = [pl.LazyFrame({"key": table.keys}) for table in tables]
-    own = pl.concat(frame for frame, each in zip(frames, tables, strict=True) if not each.joined)
-    is_single = sum(not table.joined for table in tables) == 1
-    first = tables[0]
-    if is_single and _all_differ(first.keys):
-        people, count = own.with_row_index("person"), len(first.keys)
-        first.persons = np.arange(count, dtype=np.uint32)
-        tables, frames = tables[1:], frames[1:]
-    else:
-        distinct = own.unique().collect(engine="streaming")
-        people, count = distinct.lazy().with_row_index("person"), distinct.height
-    if tables:
-        matched = pl.concat(frames).join(people, on="key", how="left", maintain_order="left")
-        numbers = matched.select(pl.col("person").fill_null(count)).collect(engine="streaming")
-        ends = np.cumsum([len(table.keys) for table in tables])
-        parts = np.split(numbers.to_series().to_numpy(), ends[:-1])
-        for table, persons in zip(tables, parts, strict=True):
-            table.persons = persons
-    return count
-
-
-def _all_differ(keys: Keys) -> bool:
-    ordered = np.sort(keys)
-    return not (ordered[1:] == ordered[:-1]).any()
-
-
-class Merged(NamedTuple):
-    """For each person, the least and the greatest of the values that their rows give."""
-
-    least: NDArray[Any]
-    greatest: NDArray[Any]
+    is_joined: bool
+    end: int
+    roles: list[str]
+    blocks: list[pl.DataFrame] = field(default_factory=list)
 
     @property
-    def conflicts(self) -> int:
-        return int(np.count_nonzero(self.least < self.greatest))
+    def is_padded(self) -> bool:
+        zeros = (1 << ZERO_BITS) - 1
+        return any(np.bitwise_or.reduce(each["id"].to_numpy()) & zeros for each in self.blocks)
+
+    def tells_zeros_apart(self) -> bool:
+        """Whether it has both 007 and 7."""
+        ids = pl.concat([block["id"] for block in self.blocks])
+        return (ids // (1 << ZERO_BITS)).n_unique() < ids.n_unique()
 
 
-def merge(parts: Sequence[tuple[Persons, NDArray[Any]]], people: int, missing: int) -> Merged:
-    """`missing` lies above all values. Someone without a value has it as `least`, and else -1."""
-    dtype = parts[0][1].dtype
-    least, greatest = np.full(people + 1, missing, dtype), np.full(people + 1, -1, dtype)
-    for persons, values in parts:
-        if not (known := values != missing).all():
-            persons, values = persons[known], values[known]
-        np.minimum.at(least, persons, values)
-        np.maximum.at(greatest, persons, values)
-    return Merged(least[:people], greatest[:people])
+def in_parts(
+    tables: Sequence[LinkedTable], ranks: Mapping[str, pl.Series], keep_zeros: bool
+) -> Iterator[pl.DataFrame]:
+    """All tables' rows, with all of a person's in one part. It empties the tables."""
+    count = sum(len(block) for table in tables for block in table.blocks) // ROWS_A_PART + 1
+    parts: list[list[pl.DataFrame]] = [[] for _ in range(count)]
+    ids = _ID if keep_zeros else _ID // (1 << ZERO_BITS)
+    for number, table in enumerate(tables):
+        ranked = {x: pl.lit(ranks[x]).gather(pl.col(x)) for x in table.roles if x in ranks}
+        while table.blocks:
+            rows = pl.concat(table.blocks[:_BLOCKS_AT_ONCE], how="diagonal", rechunk=True)
+            del table.blocks[:_BLOCKS_AT_ONCE]
+            rows = rows.with_columns(
+                id=ids, table=pl.lit(number, pl.UInt16), part=ids.hash() % count, **ranked
+            )
+            for (part,), own in rows.partition_by("part", as_dict=True, include_key=False).items():
+                parts[int(str(part))].append(own)
+    every_role = pl.DataFrame(schema={role: pl.Int32 for table in tables for role in table.roles})
+    while parts:
+        if blocks := parts.pop():
+            yield pl.concat([every_role, *blocks], how="diagonal", rechunk=True)
 
 
-class DoseHistories:
-    """Everyone's doses in the order of their dates. The same date twice is one dose."""
+class Merger:
+    """Makes people of rows, and counts what it had to settle on the way."""
 
-    def __init__(self, parts: Sequence[tuple[Persons, NDArray[np.int32]]]) -> None:
-        self.repeats = 0
-        self._doses = np.empty(sum(len(days) for _, days in parts), np.int64)
-        start = 0
-        for persons, days in parts:
-            own = self._doses[start : start + len(days)]
-            own[:] = persons
-            own <<= _DAY_BITS
-            own |= days
-            start += len(days)
-        self._doses.sort()
+    def __init__(self, tables: Sequence[LinkedTable], dose_gap: int) -> None:
+        self.people = 0
+        self.repeated_doses = 0
+        self.conflicts: Counter[str] = Counter()  # people, by role
+        self.stray_rows: Counter[int] = Counter()  # by table
+        self.stray_ids: Counter[int] = Counter()
+        self._tables = tables
+        self._dose_gap = dose_gap
 
-    def weeks(self, start: int, stop: int) -> Iterator[Weeks]:
-        """The weeks of the first dose, of the second and so on, for these people."""
-        first, last = np.searchsorted(self._doses, [start << _DAY_BITS, stop << _DAY_BITS])
-        doses = self._doses[first:last]
-        days = doses.astype(np.int32) & ((1 << _DAY_BITS) - 1)
-        is_dose = days != NEVER_DAY
-        dated = int(np.count_nonzero(is_dose))
-        is_dose[1:] &= doses[1:] != doses[:-1]
-        if not is_dose.all():
-            doses, days = doses[is_dose], days[is_dose]
-        self.repeats += dated - len(doses)
-        weeks = np.append((days // 7).astype(np.int16), np.int16(NEVER))
-        counts = np.bincount((doses >> _DAY_BITS) - start, minlength=stop - start)
-        people, places = np.arange(stop - start), np.cumsum(counts) - counts
-        for k in range(int(counts.max(initial=0))):
-            more = np.flatnonzero(counts > k)
-            people, places, counts = people[more], places[more], counts[more]
-            column = np.full(stop - start, NEVER, np.int16)
-            column[people] = weeks[places + k]
-            yield column
+    def merge(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, Values]:
+        """A row for each person, and the days of the doses as [number, person]."""
+        roles = [name for name in rows.columns if name not in ("id", "table", "dose")]
+        ends = pl.Series([-1 if x.is_joined else x.end for x in self._tables], dtype=pl.Int32)
+        merged = [each for role in roles for each in self._merged(role, "dose" in rows.columns)]
+        if "dose" in rows.columns:
+            merged.append(pl.col("dose").fill_null(NEVER_DAY))
+        people = (
+            rows.with_columns(end=ends.gather(rows["table"]))
+            .group_by("id")
+            .agg(*merged, pl.max("end"), rows=pl.len().cast(pl.Int32))
+        )
+        if (is_stray := people["end"] < 0).any():
+            strays = rows.join(people.filter(is_stray), on="id", how="semi").group_by("table")
+            for table, count, ids in strays.agg(pl.len(), _ID.n_unique()).iter_rows():
+                self.stray_rows[table] += count
+                self.stray_ids[table] += ids
+            people = people.filter(~is_stray)
+        self.people += len(people)
+        for role in roles:
+            if f"least {role}" in people.columns:
+                differs = people[f"least {role}"] < people[f"greatest {role}"]
+                self.conflicts[role] += int(differs.sum())
+        return people.with_columns(map(self._settled, roles)), self._numbered_doses(people)
+
+    def _merged(self, role: str, has_doses: bool) -> Iterator[pl.Expr]:
+        """What is taken from a person's rows for the role."""
+        value = pl.col(role)
+        if role == "infection":
+            yield value.min()
+        elif role in ("of_covid", "born") or role.startswith(("brand", "where")):
+            yield value.max()
+        else:
+            is_known = value != _unknown(role)
+            yield pl.when(is_known).then(value).min().alias(f"least {role}")
+            yield pl.when(is_known).then(value).max().alias(f"greatest {role}")
+            if is_label(role) and has_doses:
+                # The label beside the first dose, since a later one would come from the future.
+                is_dose = (pl.col("dose") < NEVER_DAY).fill_null(False)
+                order = pl.when(is_dose).then(pl.col("dose") + 1).otherwise(0).cast(pl.Int64)
+                counts = is_known | (is_dose & (role == "group"))
+                yield pl.when(counts).then(order * (1 << 32) + value).min().alias(role)
+
+    def _settled(self, role: str) -> pl.Expr:
+        if role in ("infection", "of_covid", "born") or role.startswith(("brand", "where")):
+            return pl.col(role).fill_null(0)
+        value = pl.col(f"{'greatest' if role == 'exit' else 'least'} {role}")
+        if is_label(role) and any("dose" in table.roles for table in self._tables):
+            value = (pl.col(role) % (1 << 32)).cast(pl.Int32)
+        return value.fill_null(_unknown(role)).alias(role)
+
+    def _numbered_doses(self, people: pl.DataFrame) -> Values:
+        doses = np.full((_USUAL_DOSES, len(people)), NEVER_DAY, np.int32)
+        if "dose" not in people.columns or people.is_empty():
+            return doses[:0]
+        days, counts = people["dose"].explode().to_numpy(), people["rows"].to_numpy(writable=True)
+        most = number_doses(days.copy(), counts, self._dose_gap, doses)
+        if len(doses) < most:
+            doses = np.full((min(most, MOST_DOSES + 1), len(people)), NEVER_DAY, np.int32)
+            number_doses(days.copy(), counts, self._dose_gap, doses)
+        self.repeated_doses += int((days < NEVER_DAY).sum() - (doses < NEVER_DAY).sum())
+        return doses[:most]
+
+
+def _unknown(role: str) -> int:
+    if role == "birth" or is_label(role):
+        return UNKNOWN_RANK
+    return NEVER_DAY if role.startswith("dose") else NEVER

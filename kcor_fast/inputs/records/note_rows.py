@@ -1,11 +1,10 @@
 """Rows that would count as living people: "(240 rows affected)", or units under the header."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import takewhile
 
-import numpy as np
 import polars as pl
 
 from ..cells.labels import is_missing
@@ -36,7 +35,6 @@ class NoteRows:
         self.rows = 0
         self.warnings: list[str] = []
         self._ids = ids
-        self._earlier: list[str | None] = []  # first cells of the last block that ended in a person
         self._values = {
             at for role, at in roles.items() if is_date(role) or role in ("birth", "age", "event")
         }
@@ -52,36 +50,38 @@ class NoteRows:
         return blocks if self.column is None else self._cut(blocks)
 
     def _cut(self, blocks: Iterator[RowBlock]) -> Iterator[RowBlock]:
-        held, is_first = None, True
-        for block in blocks:
-            if held is not None and min(len(block), len(held)) < 2 * _MOST_ROWS:
-                cells = pl.concat([held.cells, block.cells], how="vertical_relaxed")
-                block = replace(block, cells=cells, rows=np.append(held.rows, block.rows))
-            elif held is not None:
-                yield self._without_units(held) if is_first else held
-                is_first = False
-            held = block
-            # Holding a block back costs memory, and is needless if it ends in a person.
-            if len(block) >= 2 * _MOST_ROWS and not self._doubtful_end(block.cells):
-                yield self._without_units(block) if is_first else block
-                self._earlier = block[0].tail(_ROWS_TO_COMPARE).cast(pl.String).to_list()
-                held, is_first = None, False
-        if held is not None:
-            held = self._without_footer(held)
-            if len(held := self._without_units(held) if is_first else held):
-                yield held
+        # Enough rows are held back to judge either edge of the table.
+        held: deque[RowBlock] = deque()
+        is_top = True
+        for block in filter(len, blocks):
+            held.append(block)
+            while sum(map(len, held)) - len(held[0]) >= _ROWS_TO_COMPARE:
+                if is_top:
+                    self._cut_units(held)
+                is_top = False
+                yield from filter(len, [held.popleft()])
+        if held:
+            self._cut_footer(held)
+        if held and is_top:
+            self._cut_units(held)
+        yield from filter(len, held)
 
-    def _without_units(self, block: RowBlock) -> RowBlock:
-        if not self._notes_at_end(block.cells.head(_ROWS_TO_COMPARE).reverse(), 1):
-            return block
-        self._report(block, 0, 1)
-        return replace(block, cells=block.cells.slice(1), rows=block.rows[1:])
+    def _cut_units(self, held: deque[RowBlock]) -> None:
+        top = _joined(block.take(slice(_ROWS_TO_COMPARE)) for block in held)
+        if self._notes_at_end(top.head(_ROWS_TO_COMPARE).reverse(), 1):
+            self._report(held[0], 0, 1)
+            held[0] = held[0].take(slice(1, None))
 
-    def _without_footer(self, block: RowBlock) -> RowBlock:
-        if not (count := self._notes_at_end(block.cells.tail(_ROWS_TO_COMPARE), _MOST_ROWS)):
-            return block
-        self._report(block, -count, count)
-        return replace(block, cells=block.cells.head(-count), rows=block.rows[:-count])
+    def _cut_footer(self, held: deque[RowBlock]) -> None:
+        bottom = _joined(block.take(slice(-_ROWS_TO_COMPARE, None)) for block in held)
+        left = count = self._notes_at_end(bottom.tail(_ROWS_TO_COMPARE), _MOST_ROWS)
+        while left:
+            last = held.pop()
+            if len(last) >= left:
+                self._report(last, -left, count)
+            if len(last) > left:
+                held.append(last.take(slice(len(last) - left)))
+            left -= min(left, len(last))
 
     def _report(self, block: RowBlock, index: int, count: int) -> None:
         self.rows += count
@@ -92,9 +92,9 @@ class NoteRows:
         )
 
     def _notes_at_end(self, cells: pl.DataFrame, most: int) -> int:
-        if not (rows := self._doubtful_end(cells, min(most, cells.height - (not self._earlier)))):
+        if not (rows := self._doubtful_end(cells, min(most, cells.height - 1))):
             return 0
-        texts = [*self._earlier, *cells["0"].head(-len(rows))]
+        texts = cells["0"].head(-len(rows))
         others = {text.strip()[:200] for text in texts if text} - {""}
         for index, row in enumerate(rows):
             text = row["0"].strip()[:200]
@@ -105,7 +105,7 @@ class NoteRows:
                 return len(rows) - index
         return 0
 
-    def _doubtful_end(self, cells: pl.DataFrame, most: int = 1) -> list[dict[str, str]]:
+    def _doubtful_end(self, cells: pl.DataFrame, most: int) -> list[dict[str, str]]:
         """The last rows that may be notes, as texts."""
         if cells.schema.get("0") != pl.String:
             return []
@@ -124,3 +124,7 @@ class NoteRows:
         return (
             bool(is_under_ids) and not _CODE.fullmatch(text) and all(map(_CODE.fullmatch, others))
         )
+
+
+def _joined(blocks: Iterable[RowBlock]) -> pl.DataFrame:
+    return pl.concat([block.cells for block in blocks], how="vertical_relaxed")

@@ -1,33 +1,36 @@
 """From a row for each person to weekly counts, for all enrollments in one pass."""
 
-from collections import Counter
-from collections.abc import Collection, Sequence
-from functools import partial
+from collections.abc import Collection
 
 import numpy as np
-from numpy.typing import NDArray
+import polars as pl
 
-from ...cohorts.table import Enrollment, sort_levels
+from kcor_kernels.records.people import NEVER
+
+from ...cohorts.table import Enrollment
 from ...core.errors import KcorError
 from ...core.weeks import format_week, parse_week
 from ...runtime.progress import Advance
 from ...settings import Settings
-from ..cells.births import NO_BIRTH, BirthGrid, BirthYears
-from ..cells.date_checks import check_dates
-from ..cells.dates import NEVER, ORIGIN, Weeks
+from ...settings.model import is_non_covid
+from ..cells.births import NO_BIRTH
+from ..cells.dates import ORIGIN
 from ..files.source_table import SourceTable, name_key
-from ..format_reader import FormatReader, Mask, sort_strata
+from ..format_reader import FormatReader
 from ..formats import Format, RecordFormat
-from .enrollment import CohortMap, build_enrollment, summed_members
+from .checks import CHECKS, ReadTable, Records
+from .counting import Counting
 from .facts import FactReader, Facts, year_of_ages
-from .file_ends import FileEnd, end_warnings
+from .file_ends import FileEnd
+from .grouping import DosePeriods, Groups, completed
 from .ids import RepeatedIds, id_columns
-from .impossible import ImpossibleRecords, birth_warnings
-from .roles import find_roles, named_columns, numbered, require_roles
-from .tally import Integers, People, Tally, count_people
+from .membership import rows_left_out, with_follow_up
+from .roles import find_roles, named_columns, require_roles
 
 
 class RecordReader(FormatReader):
+    """With `censor`, the weeks of the doses are kept, and give the counts until the next dose."""
+
     def __init__(self, settings: Settings, name: str, censor: bool) -> None:
         super().__init__(settings, name)
         if not settings.enroll:
@@ -40,33 +43,30 @@ class RecordReader(FormatReader):
             week = format_week(outside[0] + ORIGIN)
             raise KcorError(f"Enrollment {week} is not in a registry's years. Fix it.")
         self._censor = censor
-        self._has_group = "group" in named_columns(settings)
-        self._has_doses = not self._has_group
-        self._has_labels = self._has_group or bool(settings.by)
-        # The tallies of all enrollments, for each end that sidecars state, or NEVER.
-        self._tallies: dict[int, list[Tally]] = {}
-        self._files: list[FileEnd] = []
+        self._has_doses = "group" not in named_columns(settings)
+        ends = [self._last_week(week) + 1 for week in self._weeks]
+        self._periods = DosePeriods(range(NEVER) if censor else [*self._weeks, *ends])
+        self._tables: list[ReadTable] = []
+        self._people: list[pl.DataFrame] = []
         self._repeats: dict[str, RepeatedIds] = {}
-        self._impossible = ImpossibleRecords()
-        self._most_doses = 0
-        self._unmarked_covid_deaths = 0
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
         assert isinstance(layout, RecordFormat)
         roles = find_roles(sheet, layout, self.settings)
         require_roles(sheet, roles, layout, self.settings)
         self._describe_columns(sheet.name, layout, roles)
-        file = FileEnd.of(sheet)
+        file, groups = FileEnd.of(sheet), Groups()
+        end = NEVER if file.stated is None else file.stated
         watched = {at: self._watch(sheet, at) for at in id_columns(sheet)}
         reader = FactReader(sheet, roles, list(watched), self.settings, self._births, self._labels)
         for block, facts in reader.blocks(advance):
             self.rows_read += len(block)
-            file.see(facts)
-            self._count(self._completed(facts, len(block)), file.stated)
+            groups.add(self._periods.fields(self._completed(facts, len(block)), end))
             for position, repeats in watched.items():
-                repeats.add(block[position], facts["birth"], facts.get("infection"))
-        self.warnings += check_dates(reader.dates)
-        self._close(reader, file)
+                repeats.add(block, position, facts["birth"], facts.get("infection"))
+        if not (people := groups.frame()).is_empty():
+            self._people.append(people.with_columns(end=pl.lit(end, pl.Int32)))
+        self._close(ReadTable(reader, file, completed([people])))
 
     def _watch(self, sheet: SourceTable, position: int) -> RepeatedIds:
         name = sheet.header[position]
@@ -74,13 +74,22 @@ class RecordReader(FormatReader):
         repeats.start(sheet)
         return repeats
 
-    def _close(self, reader: FactReader, file: FileEnd) -> None:
+    def _completed(self, facts: Facts, people: int) -> Facts:
+        if "birth" not in facts:
+            facts["birth"] = np.full(people, self._births.code(NO_BIRTH), np.int32)
+        if "death" not in facts:
+            facts["death"] = np.full(people, NEVER, np.int32)
+        return facts
+
+    def _close(self, table: ReadTable) -> None:
         """Take over what a table that has been read has to say."""
-        self.warnings += reader.warnings()
-        self._pass_over(reader.note_rows.rows, "note, not a person")
-        file.latest = max((column.latest for column in reader.dates), default=-1)
-        self._files.append(file)
+        columns, file = table.columns, table.end
+        self.warnings += columns.note_rows.warnings
+        self._pass_over(columns.note_rows.rows, "note, not a person")
+        file.see(table.rows, columns.roles)
+        file.latest = max((column.latest for column in columns.dates.values()), default=-1)
         self.notes += file.notes()
+        self._tables.append(table)
 
     def _pass_over(self, rows: int, reason: str) -> None:
         if rows:
@@ -107,153 +116,65 @@ class RecordReader(FormatReader):
         elif "birth" not in roles and not self.settings.by:
             self.notes.append("No column has the role birth or age, so all ages form one stratum.")
 
-    def _completed(self, facts: Facts, people: int) -> Facts:
-        if "birth" not in facts:
-            facts["birth"] = np.full(people, self._births.code(NO_BIRTH))
-        if "death" not in facts:
-            facts["death"] = np.full(people, NEVER, np.int16)
-        return facts
-
-    def _count(
-        self, facts: Facts, end: int | None, rows: NDArray[np.integer] | None = None
-    ) -> None:
-        """Tally people whose records stop at `end`. `rows` is the number of rows of each."""
-        self._impossible.see(facts)
-        death, births, doses = facts["death"], facts["birth"], numbered(facts, "dose")
-        leaves, dies = death, death < NEVER
-        if "exit" in facts:
-            leaves = np.minimum(death, facts["exit"])
-            dies &= death == leaves
-
-        kept = np.ones(len(death), np.bool_)
-        leave_out = partial(self._leave_out, kept, weights=rows)
-        if "infection" in facts:
-            leave_out(facts["infection"], "reinfection")
-        if "covid_death" in facts:
-            of_covid = facts["covid_death"] < NEVER
-            self._unmarked_covid_deaths += int(np.count_nonzero(of_covid & dies & ~kept))
-            dies &= ~of_covid
-        if doses:
-            leave_out((doses[0] > death) & (doses[0] < NEVER), "dose after death")
-        self._leave_out_by_birth(kept, births, rows)
-        for is_other in (facts[role] for role in facts if role.startswith("brand")):
-            leave_out(is_other, "brand")
-        is_over = end is not None and end < self._weeks[0]
-        leave_out(kept if is_over else leaves < self._weeks[0], "died or left before enrollment")
-
-        for k in range(self._most_doses, len(doses)):
-            if doses[k].min(initial=NEVER) < NEVER:
-                self._most_doses = k + 1
-        labels = [*numbered(facts, "by"), *([facts["group"]] if self._has_group else [])]
-        strata = self._group_codes([births, *labels], len(death)) if labels else births
-        count_people(
-            self._tallies_until(NEVER if end is None else end),
-            People(strata, _or_gone(leaves, kept), dies, doses),
-            len(self._groups.values if labels else self._births.values),
-            self._censor,
-            lambda cohorts, weeks: self._check_size(len(self._weeks) * cohorts, weeks, slack=5),
-        )
-
-    def _tallies_until(self, end: int) -> list[Tally]:
-        if end not in self._tallies:
-            self._tallies[end] = [
-                Tally(week, min(end, self._last_week(week))) for week in self._weeks if week <= end
-            ]
-        return self._tallies[end]
-
     def _last_week(self, enrollment: int) -> int:
         last_t = self._last_t(enrollment + ORIGIN)
         return NEVER if last_t is None else max(enrollment + last_t, -1)
 
     def enrollments(self) -> list[Enrollment]:
-        latest = self._latest()
+        if not self._people:
+            raise self._nobody_left()
+        people = completed(self._people, self._periods)
+        people = with_follow_up(people, self._births.values, self.settings)
+        self.left_out.update(rows_left_out(people, self._weeks))
+        latest = self._latest(people)
+        last_weeks = {week: min(self._last_week(week), latest) for week in self._weeks}
+        records = Records(
+            self.settings,
+            self._tables,
+            people,
+            self._births.values,
+            self._repeats.values(),
+            self._weeks[0],
+            latest,
+            max((last for week, last in last_weeks.items() if last >= week), default=-1),
+        )
+        self.warnings += [warning for check in CHECKS for warning in check(records)]
+        if self.rows_read == self.left_out.total() and (people["end"] >= self._weeks[0]).all():
+            raise self._nobody_left()
+        found = self._count(people, last_weeks)
         cause = f"the dates end in {format_week(latest + ORIGIN)}" if latest >= 0 else "no dates"
         if self.settings.end:
             cause += f", and --end is {self.settings.end}"
-        if self.rows_read == self.left_out.total() and all(self._tallies.values()):
-            raise self._nobody_left()
-        grid = self._birth_grid(self._band_years())
-        by_week = [
-            [tally for each in self._tallies.values() for tally in each if tally.week == week]
-            for week in self._weeks
-        ]
-        members = [summed_members(each).sum(axis=2) for each in by_week if each]
-        levels = self._levels(members)
-        found, absent = [], []
-        for index, (week, tallies) in enumerate(zip(self._weeks, by_week, strict=True)):
-            weeks = min(self._last_week(week), latest) - week + 1
-            if weeks < 1 or not tallies or not members[index].any():
-                absent.append(week + ORIGIN)
-                continue
-            cohorts = self._cohorts(members[index], grid, levels)
-            self._check_size(len(self._weeks) * len(cohorts.strata) * len(levels), weeks)
-            found.append(build_enrollment(tallies, cohorts, weeks, self._has_doses, self._censor))
+        absent = sorted({week + ORIGIN for week in self._weeks} - {each.week for each in found})
         self._report_absent(absent, bool(found), cause)
-        self._warn_about_records(found, members[0], latest)
         return found
 
-    def _latest(self) -> int:
+    def _count(self, people: pl.DataFrame, last_weeks: dict[int, int]) -> list[Enrollment]:
+        grid = self._birth_grid(self._band_years())
+        bands = [grid.fine(band) if band[0] > 0 else None for band in self._births.values]
+        counting = Counting(
+            self.name,
+            self._labels.values,
+            lambda birth, labels: self._stratum(bands[birth], labels),
+            self._check_size,
+            has_doses=self._has_doses,
+            has_causes=not is_non_covid(self.settings.outcome),
+            until_next_dose=self._censor,
+        )
+        return list(counting.enrollments(people, last_weeks))
+
+    def _latest(self, people: pl.DataFrame) -> int:
         """The last week of the input."""
-        stated = [end for end in self._tallies if end < NEVER]
-        dated = [file.latest for file in self._files if file.stated is None]
-        return max([-1, *stated, *(dated if NEVER in self._tallies else [])])
+        ends = people["end"].unique().to_list()
+        dated = [table.end.latest for table in self._tables if table.end.stated is None]
+        return max([-1, *(end for end in ends if end < NEVER), *(dated if NEVER in ends else [])])
 
     def _band_years(self) -> int:
-        widths = {file.band_years: file.name for file in self._files if file.has_births}
+        files = [table.end for table in self._tables]
+        widths = {file.band_years: file.name for file in files if file.has_births}
         if len(widths) > 1:
             raise KcorError(
                 f"The sidecars of {' and '.join(widths.values())} differ in birthBandYears. "
                 "Give each the same."
             )
         return next(iter(widths), 1)
-
-    def _key(self, code: int) -> tuple[int, ...]:
-        """The codes of a stratum's birth and labels. The group's comes last."""
-        return self._groups.values[code] if self._has_labels else (code,)
-
-    def _level(self, code: int, doses: int) -> str:
-        # Without a dose, the label of one would come from the future.
-        if not self._has_group or (self._has_doses and not doses):
-            return str(doses)
-        label = self._labels.values[self._key(code)[-1]]
-        return f"{doses}/{label}" if doses else label
-
-    def _levels(self, members: Sequence[Integers]) -> tuple[str, ...]:
-        if not self._has_group:
-            return tuple(map(str, range(self._most_doses + 1)))
-        return sort_levels(
-            self._level(*at) for each in members for at in np.argwhere(each).tolist()
-        )
-
-    def _cohorts(self, members: Integers, grid: BirthGrid, levels: tuple[str, ...]) -> CohortMap:
-        codes, doses = np.nonzero(members)
-        strata = {}
-        for code in set(codes.tolist()):
-            birth, *labels = self._key(code)
-            births = grid.fine(self._births.values[birth])
-            strata[code] = self._stratum(births, labels[: len(self.group_names)])
-        distinct, rows = sort_strata([strata[code] for code in codes.tolist()])
-        place = {level: index for index, level in enumerate(levels)}
-        places = [place[each] for each in map(self._level, codes.tolist(), doses.tolist())]
-        return CohortMap(distinct, levels, codes, doses, rows * len(levels) + places)
-
-    def _warn_about_records(self, found: list[Enrollment], members: Integers, latest: int) -> None:
-        if self._unmarked_covid_deaths:
-            self.warnings.append(
-                f"{self._unmarked_covid_deaths:,} COVID deaths are marked on reinfection rows. "
-                "These cannot be linked to the person's first row, so they count as other deaths."
-            )
-        for repeats in self._repeats.values():
-            self.warnings += repeats.warnings()
-        self.warnings += self._impossible.warnings()
-        born: Counter[BirthYears] = Counter()
-        for code, count in enumerate(members.sum(axis=1).tolist()):
-            born[self._births.values[self._key(code)[0]]] += count
-        self.warnings += birth_warnings(born, self._weeks[0] + ORIGIN, latest + ORIGIN)
-        until = max((each.week or 0) + each.weeks - 1 for each in found) - ORIGIN
-        self.warnings += end_warnings(self._files, until)
-
-
-def _or_gone(leaves: Weeks, kept: Mask) -> Weeks:
-    # -1 has every bit set. This is much quicker than np.where on an irregular mask.
-    return leaves | -(~kept).view(np.int8)

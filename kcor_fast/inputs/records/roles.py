@@ -20,8 +20,9 @@ from ..formats import (
     wants_non_covid,
 )
 
-# The positions of columns by role. To the roles of --column come covid_death, infection, brand1...
-# and by1..., each only where the settings use it, and coded_sex, which marks one of the labels.
+# The positions of columns by role. To the roles of --column come covid_death, infection, brand1...,
+# by1... and where1..., each only where the settings use it; coded_sex, which marks one of the
+# labels; and of_covid, which is the column of covid_death where it only gives a death's cause.
 Roles = dict[str, int]
 _Value = TypeVar("_Value")
 
@@ -38,11 +39,11 @@ def numbered(by_role: Mapping[str, _Value], stem: str) -> list[_Value]:
 
 
 def is_label(role: str) -> bool:
-    return role == "group" or role.startswith("by")
+    return role in ("group", "cause") or role.startswith("by")
 
 
 def is_date(role: str) -> bool:
-    return role in ("death", "exit", "covid_death") or role.startswith("dose")
+    return role in ("death", "entry", "exit", "covid_death") or role.startswith("dose")
 
 
 def named_columns(settings: Settings) -> dict[str, str]:
@@ -99,6 +100,8 @@ def _defaults(layout: RecordFormat, given: Collection[str], settings: Settings) 
     }
     if is_non_covid(settings.outcome):
         names["covid_death"] = layout.covid_death or ENGLISH.covid_death
+    elif "cause" not in given:
+        names["of_covid"] = layout.covid_death or ENGLISH.covid_death
     if "dose" not in given:
         names |= {f"dose{k}": name for k, name in enumerate(layout.doses, 1)}
     if settings.brands:

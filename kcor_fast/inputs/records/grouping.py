@@ -1,0 +1,138 @@
+"""From a row for each person to a row for each group of people who are counted alike.
+
+A kernel packs all that matters of a person into one integer key, or a few, and polars counts the
+keys. Everything after that costs nothing for each person.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from kcor_kernels.records import people as kernels
+from kcor_kernels.records.lookup import Values
+from kcor_kernels.records.people import NEVER, NEVER_DAY
+
+from .facts import Facts
+from .roles import numbered
+
+# In the groups, these stand for the weeks of doses that no cohort counts.
+AFTER_FOLLOW_UP, AFTER_DEATH = NEVER - 2, NEVER - 1
+
+_KEYS_AT_ONCE = 2_000_000
+# These facts are no fields as they stand.
+_FOLDED = ("dose", "brand", "covid_death")
+# What the groups hold where the input has no such column.
+_WITHOUT_COLUMN = {
+    **dict.fromkeys(("death", "exit", "entry", "end"), NEVER),
+    **dict.fromkeys(("infection", "brand", "of_covid", "born", "event", "unchosen", "marks"), 0),
+    "rows": 1,
+}
+
+
+class DosePeriods:
+    """Doses between the same two `cuts` are counted alike, so each takes its period's first week.
+
+    The cuts are the weeks with which a dose is ever compared.
+    """
+
+    def __init__(self, cuts: Sequence[int]) -> None:
+        weeks = np.unique(np.clip(cuts, 0, AFTER_FOLLOW_UP - 1))
+        self.weeks = pl.Series(np.r_[NEVER, AFTER_FOLLOW_UP, AFTER_DEATH, weeks[0] - 1, weeks])
+        first = kernels.AFTER_DEATH + 1
+        self._of_week = (first + weeks.searchsorted(np.arange(NEVER + 1), "right")).astype("u2")
+        self._of_week[NEVER] = kernels.NO_DOSE
+
+    def fields(self, facts: Facts, end: Values | int) -> Facts:
+        """What to group people by: the facts, with periods for doses, and marks for their order."""
+        doses, death = numbered(facts, "dose"), facts["death"]
+        fields = {role: each for role, each in facts.items() if not role.startswith(_FOLDED)}
+        if brands := [each for role, each in facts.items() if role.startswith("brand")]:
+            fields["brand"] = np.maximum.reduce(brands)
+        if "covid_death" in facts:
+            fields["of_covid"] = (facts["covid_death"] < NEVER).astype(np.int32)
+        leaves = np.minimum(death, facts["exit"]) if "exit" in facts else death
+        if not isinstance(end, int) or end < NEVER:
+            leaves = np.minimum(leaves, end)
+        marks = fields["marks"] = np.zeros_like(death)
+        earlier = [np.full_like(death, NEVER_DAY), *doses]
+        for k, days in enumerate(doses):
+            periods = fields[f"dose{k + 1}"] = np.empty_like(death)
+            kernels.place_dose(days, earlier[k], leaves, death, self._of_week, periods, marks)
+        return fields
+
+
+class Groups:
+    """Counts the `people` who agree in every field. A field takes as many bits as it has needed."""
+
+    def __init__(self) -> None:
+        self._widths: dict[str, int] = {}
+        self._places: dict[str, tuple[int, int]] = {}  # which of the keys, and the lowest bit
+        self._words = 1
+        self._new: list[pl.DataFrame] = []
+        self._counted: list[pl.DataFrame] = []
+        self._unpacked: list[pl.DataFrame] = []
+
+    def add(self, fields: Facts) -> None:
+        if fields.keys() != self._widths.keys():
+            self._lay_out({name: self._widths.get(name, 0) for name in fields})
+        keys = np.zeros((self._words, len(next(iter(fields.values())))), np.uint64)
+        needed = {
+            name: kernels.pack(fields[name], shift, keys[word]).bit_length()
+            for name, (word, shift) in self._places.items()
+        }
+        if any(needed[name] > width for name, width in self._widths.items()):
+            self._lay_out({name: max(needed[name], self._widths[name]) for name in fields})
+            self.add(fields)
+            return
+        self._new.append(pl.DataFrame({str(word): each for word, each in enumerate(keys)}))
+        if sum(map(len, self._new)) >= _KEYS_AT_ONCE:
+            self._count()
+
+    def frame(self) -> pl.DataFrame:
+        """The groups, of which several may be equal. It has no columns if nobody was added."""
+        self._lay_out(self._widths)
+        return pl.concat(self._unpacked, how="diagonal") if self._unpacked else pl.DataFrame()
+
+    def _count(self) -> None:
+        if self._new:
+            keys = self._new[0].columns
+            new = pl.concat(self._new).lazy().group_by(keys).agg(people=pl.len().cast(pl.Int64))
+            both = pl.concat([new, *(each.lazy() for each in self._counted)])
+            total = both.group_by(keys).sum() if self._counted else new
+            self._new, self._counted = [], [total.collect(engine="streaming")]
+
+    def _lay_out(self, widths: dict[str, int]) -> None:
+        """Unpack what has been counted, and give each field its bits anew."""
+        self._count()
+        for groups in self._counted:
+            fields = {
+                name: (groups[str(word)].to_numpy() >> shift) & ((1 << self._widths[name]) - 1)
+                for name, (word, shift) in self._places.items()
+            }
+            columns = {name: values.astype(np.int32) for name, values in fields.items()}
+            self._unpacked.append(pl.DataFrame({**columns, "people": groups["people"]}))
+        self._counted, self._widths, self._places = [], widths, {}
+        word = shift = 0
+        for name, width in widths.items():
+            if shift + width > 63:
+                word, shift = word + 1, 0
+            self._places[name] = word, shift
+            shift += width
+        self._words = word + 1
+
+
+def completed(groups: Sequence[pl.DataFrame], periods: DosePeriods | None = None) -> pl.DataFrame:
+    """The groups of several tables as one frame, with every field, and with weeks for doses."""
+    schema = {**dict.fromkeys(_WITHOUT_COLUMN, pl.Int32), "people": pl.Int64}
+    frame = pl.concat([pl.DataFrame(schema=schema), *groups], how="diagonal")
+    frame = frame.with_columns(pl.col(name).fill_null(x) for name, x in _WITHOUT_COLUMN.items())
+    if periods is None:
+        return frame
+    weeks = periods.weeks.cast(pl.Int32)
+    doses = [frame[name].fill_null(kernels.NO_DOSE) for name in dose_names(frame)]
+    return frame.with_columns(weeks.gather(each).alias(each.name) for each in doses)
+
+
+def dose_names(people: pl.DataFrame) -> list[str]:
+    return numbered({name: name for name in people.columns}, "dose")

@@ -1,0 +1,1 @@
+"""The inner loops of reading: from the bytes of a file to one integer key for each person."""

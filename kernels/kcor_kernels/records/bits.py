@@ -1,0 +1,78 @@
+"""Bytes and bits, many at a time, each with a plain form for the JIT off.
+
+The code is plain LLVM, so it needs no particular processor. Under NUMBA_BOUNDSCHECK=1 the loads
+are checked as any index is.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+_WORD = ir.IntType(64)
+_BYTES = ir.VectorType(ir.IntType(8), 64)
+_Build = Callable[[Any, Any, Any, Any], Any]
+
+
+def _either(plain: Callable[..., Any], build: _Build, signature: Any) -> Callable[..., Any]:
+    if numba.config.DISABLE_JIT:
+        return plain
+    typers: dict[int, Any] = {
+        1: lambda typing_context, word: (signature, build),
+        2: lambda typing_context, data, at: (signature, build),
+        3: lambda typing_context, data, at, byte: (signature, build),
+    }
+    return intrinsic(typers[len(signature.args)])
+
+
+def _load(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any, size: int) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    if context.enable_boundscheck:
+        for index in (arguments[1], builder.add(arguments[1], _WORD(size - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems, 0)
+    place = builder.bitcast(builder.gep(array.data, [arguments[1]]), kind.as_pointer())
+    return builder.load(place, align=1, typ=kind)
+
+
+def _build_word_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return _load(context, builder, signature, arguments, _WORD, 8)
+
+
+def _build_places_of(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    one = builder.insert_element(_BYTES(ir.Undefined), arguments[2], ir.IntType(32)(0))
+    everywhere = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), 64)(None))
+    loaded = _load(context, builder, signature, arguments, _BYTES, 64)
+    return builder.bitcast(builder.icmp_unsigned("==", loaded, everywhere), _WORD)
+
+
+def _plain_word_at(data: Any, at: int) -> np.uint64:
+    return data[at : at + 8].view("<u8")[0]
+
+
+def _plain_places_of(data: Any, at: int, byte: int) -> np.uint64:
+    return np.packbits(data[at : at + 64] == byte, bitorder="little").view("<u8")[0]
+
+
+_DATA = types.uint8[::1]
+
+# The eight bytes from `at` on, the first in the lowest place.
+word_at = _either(_plain_word_at, _build_word_at, types.uint64(_DATA, types.int64))
+# One bit for each of the 64 bytes from `at` on, which is set where the byte equals `byte`.
+places_of = _either(
+    _plain_places_of, _build_places_of, types.uint64(_DATA, types.int64, types.uint8)
+)
+count_bits = _either(
+    lambda word: int(word).bit_count(),
+    lambda context, builder, signature, arguments: builder.ctpop(*arguments),
+    types.int64(types.uint64),
+)
+# The place of the lowest bit that is set, or 64.
+lowest_bit = _either(
+    lambda word: (int(word) & -int(word)).bit_length() - 1 if word else 64,
+    lambda context, builder, signature, arguments: builder.cttz(*arguments, cgutils.false_bit),
+    types.int64(types.uint64),
+)

@@ -1,0 +1,86 @@
+"""What is worked out for each person: the order and periods of the doses, and one packed key.
+
+Days and weeks count from one Monday. NEVER and NEVER_DAY stand for no date.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..jit import kernel
+from .lookup import Values
+from .scan import Keys
+
+NEVER = 32_767
+NEVER_DAY = 7 * NEVER
+# The periods of doses that no cohort counts.
+NO_DOSE, AFTER_FOLLOW_UP, AFTER_DEATH = 0, 1, 2
+# Marks for what the periods no longer show.
+DOSES_OUT_OF_ORDER, DOSES_A_DAY_APART = 1, 2
+
+
+@kernel
+def place_dose(
+    days: Values,
+    earlier: Values,
+    leaves: Values,
+    dies: Values,
+    period_of_week: NDArray[np.uint16],
+    periods: Values,
+    marks: Values,
+) -> None:
+    """Each person's period of one dose, and marks for how it lies to the dose before.
+
+    `leaves` is the last week of each follow-up, and `dies` the week of death. `period_of_week` has
+    NEVER + 1 entries.
+    """
+    for row in range(len(days)):
+        week = min(np.uint32(np.uint32(days[row]) // np.uint32(7)), np.uint32(NEVER))
+        period, late = period_of_week[week], AFTER_DEATH if week > dies[row] else AFTER_FOLLOW_UP
+        periods[row] = late if (week > leaves[row]) & (week < NEVER) else period
+    for row in range(len(days)):
+        day, before = np.uint32(days[row]), np.uint32(earlier[row])
+        are_dated = (day < NEVER_DAY) & (before < NEVER_DAY)
+        is_early = np.uint32(day // np.uint32(7)) < np.uint32(before // np.uint32(7))
+        is_close = np.uint32(day - before) <= np.uint32(1)
+        found = DOSES_OUT_OF_ORDER * is_early | DOSES_A_DAY_APART * is_close
+        marks[row] |= found if are_dated else 0
+
+
+@kernel
+def pack(values: Values, shift: int, keys: Keys) -> int:
+    """Put the values, which are not negative, into the keys. Gives every bit that any has set."""
+    seen = np.int32(0)
+    for row in range(len(values)):
+        keys[row] |= np.uint64(np.uint32(values[row])) << np.uint64(shift)
+        seen = np.int32(seen | values[row])
+    return int(seen)
+
+
+@kernel
+def number_doses(days: Values, counts: Values, gap: int, doses: Values) -> int:
+    """From each person's `counts` days, in any order, to doses[number, person] in order of date.
+
+    A day that follows a dose by `gap` days or fewer is no new dose. `doses` comes filled with
+    NEVER_DAY, and what does not fit is not written. `days` is overwritten. Gives the most doses.
+    """
+    most = start = 0
+    for person in range(len(counts)):
+        end = start
+        for row in range(start, start + counts[person]):
+            day, place = days[row], end
+            while place > start and days[place - 1] > day:
+                place -= 1
+            if day < NEVER_DAY and (place == start or days[place - 1] != day):
+                for later in range(end, place, -1):
+                    days[later] = days[later - 1]
+                days[place] = day
+                end += 1
+        number, last = 0, -gap - 1
+        for row in range(start, end):
+            if days[row] - last > gap:
+                if number < len(doses):
+                    doses[number, person] = days[row]
+                number, last = number + 1, days[row]
+        most = max(most, number)
+        start += counts[person]
+    return most
