@@ -1,6 +1,6 @@
 """A view of each enrollment: the part of a result that figures, the page and the terminal show."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -77,8 +77,7 @@ class View:
         return self.level_names.get(level, f"cohort {level}")
 
     def pair_name(self, pair: Pair) -> str:
-        """Like “2 against 0”, with any names that the levels were given."""
-        return " against ".join(self.level_names.get(level, level) for level in pair)
+        return pair_name(pair, self.level_names)
 
     @property
     def has_wave_factor(self) -> bool:
@@ -167,7 +166,8 @@ class View:
 
     @cached_property
     def hazards(self) -> dict[tuple[str, ...], Columns]:
-        return self.by_cohort("hazards")
+        """`all` is always there, since it has the numbers at risk of `pooled`."""
+        return replace(self, strata=[*self.strata, ALL]).by_cohort("hazards")
 
     def by_contrast(self, name: str) -> dict[tuple[str, ...], Columns]:
         return _split(self.table(name), STRATUM_PAIR)
@@ -238,6 +238,11 @@ def pairs_of(summary: pl.DataFrame) -> list[Pair]:
 
 def pair_of(row: Record) -> Pair:
     return row["numerator"], row["denominator"]
+
+
+def pair_name(pair: Pair, level_names: Mapping[str, str]) -> str:
+    """Like “2 against 0”, with any names that the levels were given."""
+    return " against ".join(level_names.get(level, level) for level in pair)
 
 
 def pair_label(row: Record) -> str:

@@ -193,24 +193,28 @@ class Result(StoredTables):
         stratum: str | None = None,
         pair: str | Sequence[str | int] | None = None,
         cohort: str | int | None = None,
+        color: Any = None,
+        label: str | None = None,
     ) -> "Axes":
         """Draw one of the report's panels, and return the axes.
 
         Args:
             ax: matplotlib axes. Default: new ones.
-            kind: kcor, forest, selection, fading, hazards, cumulative, residuals, theta, steps,
-                offsets or convergence.
+            kind: kcor, weekly, forest, selection, fading, hazards, cumulative, residuals, theta,
+                steps, offsets or convergence.
             enrollment: Like "2021-24". Default: the first.
             stratum: Default: `pooled`, or else `all`.
             pair: Like "2:0". Default: the first.
             cohort: The level, for theta. Default: the first.
+            color: For kcor and weekly: the curve's colour. Several results can share one `ax`.
+            label: For kcor and weekly: the curve's name in the legend.
 
         Example:
             >>> result.plot(kind="hazards").figure.savefig("hazards.png")
         """
         from ..report.figures.plot import plot
 
-        return plot(self, ax, kind, enrollment, stratum, pair, cohort)
+        return plot(self, ax, kind, enrollment, stratum, pair, cohort, color, label)
 
     def __repr__(self) -> str:
         counts = sorted(self.summary["verdict"].value_counts().rows())

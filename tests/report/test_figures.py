@@ -12,18 +12,21 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from kcor_fast import KcorError
+from kcor_fast import KcorError, Result, analyze
 from kcor_fast.core.weeks import monday_of, parse_week
 from kcor_fast.report import write_extras
+from kcor_fast.report.charts.curve_charts import leading_curves
 from kcor_fast.report.charts.run_charts import KINDS, every_chart
 from kcor_fast.report.figures import drawing
 from kcor_fast.report.figures.fonts import families_for
-from kcor_fast.report.figures.painter import frame_of
+from kcor_fast.report.figures.painter import FileLayout, frame_of
 from kcor_fast.report.figures.palette import RATIO_CLASSES, level_colours
 from kcor_fast.report.figures.panel import Boxes, Chart, Dots, Line, Panel
 from kcor_fast.report.figures.scales import Scale, linear_scale, ratio_scale, week_scale
 from kcor_fast.report.figures.svg import gallery_of
 from kcor_fast.report.view import views
+from kcor_fast.results.result import tables_of
+from tests.cohorts import registry, settings, survivors, table_of
 from tests.report.shapes import LABELS, SHAPES, result_of
 
 
@@ -54,6 +57,78 @@ def test_plot_makes_axes_and_names_a_failed_verdict():
     assert "(not identified" in failed.get_title()
     assert failed.get_legend().get_texts()[0].get_text() == "KCOR, not identified"
     assert "identified" not in result_of("ordinary").plot(stratum="1930-1939").get_title()
+
+
+def legend_of(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def test_two_results_share_axes_that_hold_both():
+    first, axes = result_of("ordinary"), new_axes()
+    second = analyze(registry(enroll="2021-13"), settings(end="100", diagnostics=False))
+    first.plot(axes, stratum="1930-1939", color="red", label="north")
+    limits = axes.get_ylim()
+    assert "2022" in [tick.get_text() for tick in axes.get_xticklabels()] and axes.patches
+    second.plot(axes, color=(0, 0, 1), label="south")
+
+    lines = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    assert {name: line.get_color() for name, line in lines.items()} == {
+        "north": "#ff0000",
+        "south": "#0000ff",
+    }
+    assert is_drawn(axes, first.curves.filter(stratum="1930-1939")["kcor"].to_numpy())
+    assert is_drawn(axes, second.curves.filter(stratum="pooled")["kcor"].to_numpy())
+    assert legend_of(axes)[:2] == ["north", "south"] and "unchecked" in legend_of(axes)
+    assert [line.is_dashed() for line in lines.values()] == [False, True]
+    assert axes.get_ylim()[0] <= limits[0] and axes.get_ylim()[1] >= limits[1]
+    assert axes.get_xlim()[1] > first.curves["t"].max()
+    # Dates and the wave would be false for the second result. Two quiet windows hold for both.
+    assert axes.get_xlabel() == "weeks since enrollment" and len(axes.patches) == 2
+    assert [x.get_text() for x in axes.texts if "at risk" in x.get_text()] == [
+        "north: at risk, week",
+        "south: at risk, week",
+    ]
+
+    axes.clear()
+    assert "north" not in legend_of(second.plot(axes, label="south"))
+
+
+def test_the_main_figure_of_one_pair_is_full_and_has_names_and_numbers_at_risk():
+    names = {0: "untreated", 1: "<b>treated"}
+    result = analyze(registry(), settings(level_names=names, selection=False))
+    chart = leading_curves(views(result)[0])
+    assert sum(frame_of(panel).width for panel in chart.panels) > 0.95 * FileLayout(chart).width
+    drawn = list(ElementTree.fromstring(gallery_of(chart).pictures[0].svg).itertext())
+    plotted = [text.get_text() for text in result.plot(new_axes()).texts]
+    assert "<b>treated against untreated" in drawn
+    for level, name in names.items():
+        cohort = result.hazards.filter(stratum="all", cohort=str(level))
+        row = [name, *(f"{cohort['at_risk'][t]:,.0f}" for t in (0, 52, 104))]
+        assert "|".join(row[1:]) in "|".join(drawn) and name in drawn
+        assert "|".join(row) in "|".join(plotted)
+    assert set(result.summary["numerator"]) == {"1"}
+    assert leading_curves(views(result_of("hazard summary"))[0]).panels[0].footer is None
+
+
+def test_the_pooled_weekly_ratio_is_not_confounded_by_the_strata():
+    """The hazard ratio is 0.5 in each stratum, and the treated are mostly old."""
+    alive = [
+        [survivors(1e4, 0.004, 0), survivors(1e5, 0.002, 0)],
+        [survivors(1e5, 0.0004, 0), survivors(1e4, 0.0002, 0)],
+    ]
+    result = analyze(table_of(alive), settings(selection=False))
+    weekly, smoothed = result.plot(new_axes(), kind="weekly").lines[1:]
+    assert weekly.get_ydata() == pytest.approx(0.5) and smoothed.get_ydata() == pytest.approx(0.5)
+    assert result.plot(new_axes(), kind="weekly", stratum="all").lines[1].get_ydata().min() > 2
+
+
+def test_an_undetermined_estimate_is_not_drawn():
+    result = result_of("ordinary")
+    summary = result.summary.with_columns(selection_lower=7.7e-5, selection_upper=821.7)
+    wide = Result({**tables_of(result), "summary": summary}, result.run)
+    for kind in ("kcor", "forest"):
+        assert "if selection fades" in legend_of(result.plot(new_axes(), kind=kind))
+        assert "if selection fades" not in legend_of(wide.plot(new_axes(), kind=kind))
 
 
 def test_the_cohort_panels_show_the_tables_columns():
@@ -99,6 +174,8 @@ def test_plot_reaches_a_stratum_that_the_page_leaves_out():
         ({"pair": "7:3"}, "Choose from: 1:0"),
         ({"enrollment": "2021-25"}, "Did you mean '2021-24'"),
         ({"kind": "theta", "cohort": 9}, "no cohort '9'"),
+        ({"kind": "forest", "label": "a"}, "for the kinds kcor and weekly"),
+        ({"color": "reddish"}, "not a matplotlib colour"),
         ({"kind": "offsets"}, "nothing to draw for 'offsets' in stratum all with method mle"),
     ],
 )

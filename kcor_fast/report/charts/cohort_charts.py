@@ -49,13 +49,16 @@ def cumulative(view: View) -> Chart:
         ]
 
     observed = "observed" + (", wave-corrected" if view.has_wave_factor else "")
-    keys = [marks.line_key(observed, MUTED, 0.9, DASHED), marks.line_key("neutralized", MUTED)]
+    keys = [
+        marks.line_key(observed, MUTED, 0.9, DASHED),
+        marks.line_key("frailty-corrected", MUTED),
+    ]
     caption = (
         "The gap between a cohort's two lines is the frailty correction. At θ = 0 it has none."
     )
     panels = _weekly_panels(view, view.hazards, lines, "cumulative hazard")
     keys = [*marks.cohort_keys(view), *keys, *marks.shade_keys(view)]
-    title = "Observed and neutralized cumulative hazards"
+    title = "Cumulative hazards, observed and corrected for frailty (neutralized)"
     return marks.chart(view, "cumulative", title, caption, keys, panels)
 
 
@@ -72,7 +75,7 @@ def residuals(view: View) -> Chart:
         if counted
         else ("share of the fit", "as a share of the fit, since the input has no counts")
     )
-    caption = f"Observed less fitted hazard, {unit}. Look for trends, runs and outliers."
+    caption = f"Observed minus fitted hazard, {unit}. Look for trends, runs and outliers."
     panels = _weekly_panels(view, view.hazards, dots, label, signed=True)
     keys = [*marks.cohort_keys(view), *marks.shade_keys(view)]
     return marks.chart(view, "residuals", "Residuals in the quiet weeks", caption, keys, panels)
@@ -85,7 +88,7 @@ def offsets(view: View) -> Chart:
 
     caption = (
         "The baseline hazard that has built up beyond the model's, at the start of each later "
-        "quiet window. The sign test on the first pass decides whether θ is kept."
+        "quiet window. If one is negative in the first pass, θ is reset to 0."
     )
     panels = _weekly_panels(view, view.by_cohort("offsets"), steps, "offset Δ", signed=True)
     keys = [*marks.cohort_keys(view), *marks.shade_keys(view)]
@@ -127,7 +130,7 @@ def theta(view: View) -> Chart:
             f"{fit['theta']:.2f}" if fitted else fit["status"].lower().replace("_", " ")
             for fit, fitted in zip(fits, ok, strict=True)
         ]
-        panels.append(Panel(f"cohort {level}", x, y, drawn, remarks=remarks))
+        panels.append(Panel(view.cohort_name(level), x, y, drawn, remarks=remarks))
     keys = [
         marks.dot_key("fitted", INK, 5.5),
         marks.dot_key("no usable fit", MUTED, 5.5, hollow=True),
@@ -164,7 +167,9 @@ def _weekly_panels(
             *(mark.y for each in drawn if deaths[each] >= least for mark in drawn[each])
         )
         if len(values):
-            under: list[Mark] = [*marks.shades(view), *[marks.level_line(x, 0)] * signed]
+            under: list[Mark] = [*marks.shades(view)]
+            if signed:
+                under.append(marks.level_line(x, 0))
             over = [mark for each in drawn.values() for mark in each]
             y = linear_scale(values, label)
             panels.append(Panel(stratum, x, y, under + over, subject=(stratum,)))

@@ -1,23 +1,20 @@
-"""Charts of contrasts: forest plots, the curves, and the steps from raw ratio to result."""
+"""Charts of contrasts in the reporting week: forest plots, and the steps that lead to KCOR."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED
+from ...core.verdict import IDENTIFIED
 from ..figures import marks
 from ..figures.palette import INK, MUTED, OTHER_READING, SET_APART
 from ..figures.panel import (
     DASH_STYLES,
-    DASHED,
     Chart,
     Dots,
     Key,
     Line,
     Mark,
     Panel,
-    Ribbon,
     Shade,
     gapped,
 )
@@ -27,18 +24,17 @@ from ..text.answer import (
     IF_SELECTION_FADES,
     is_identified_but_depends_on_selection,
 )
-from ..view import Pair, Record, View, pair_of
-
-_SELECTION = ("selection_kcor", "selection_lower", "selection_upper")
-_BAND_OPACITY, _INTERVAL_OPACITY = 0.13, 0.2
+from ..text.blocks import is_undetermined
+from ..view import Pair, Record, View, pair_name, pair_of
 
 
-def pair_title(pair: Pair) -> str:
-    return f"cohort {pair[0]} against {pair[1]}"
+def pair_title(pair: Pair, level_names: Mapping[str, str]) -> str:
+    name = pair_name(pair, level_names)
+    return name if pair[0] in level_names else f"cohort {name}"
 
 
 def file_name(view: View, kind: str, pair: Pair) -> str:
-    """Other labels than small numbers may be unfit for a file name, or differ only in case."""
+    """Only small numbers go into it: other labels may be unsafe, or differ only in case."""
     if all(level.isascii() and level.isdecimal() and len(level) < 9 for level in pair):
         return f"{kind}_{'_'.join(pair)}"
     return f"{kind}_pair{view.pairs.index(pair) + 1}"
@@ -47,8 +43,8 @@ def file_name(view: View, kind: str, pair: Pair) -> str:
 def forest(view: View) -> Chart:
     rows = list(view.contrasts.values())
     caption = (
-        "KCOR is 1 where the ratio of the cohorts' neutralized cumulative hazards is the same as "
-        "in the anchor weeks. An interval that reaches the edge goes on beyond it."
+        "KCOR is 1 where the ratio of the cohorts' corrected cumulative hazards is the same as "
+        "in the anchor weeks. An interval that reaches the edge continues beyond it."
     )
     keys, panels = _forest(view, rows, "stratum")
     return marks.chart(view, "forest", f"Contrasts at {view.reporting_week}", caption, keys, panels)
@@ -68,9 +64,8 @@ def enrollments(views: Sequence[View]) -> Chart:
 def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list[Panel]]:
     """A panel for each pair, which lists its rows by their column `label`."""
     estimates = _values(rows, "kcor", "ratio")
-    x = marks.ratio_axis(
-        estimates, _values(rows, "wide_lower", "wide_upper", *_SELECTION), "KCOR", 5
-    )
+    limits = finite(_values(rows, "wide_lower", "wide_upper"), selection_estimates(rows))
+    x = marks.ratio_axis(estimates, limits, "KCOR", 5)
     keys = [
         marks.dot_key("KCOR, identified", INK, 5.5),
         marks.dot_key("not identified or unchecked", MUTED, 5.5, hollow=True),
@@ -78,19 +73,18 @@ def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list
     if view.has("wide_lower"):
         keys.append(marks.line_key(view.interval_name, INK, 1.1))
     keys.append(("unanchored ratio", Line(np.full(2, 0.5), np.array([0.1, 0.9]), INK, 0.8)))
-    if any(row["selection_kcor"] for row in rows):
+    if len(finite(selection_estimates(rows))):
         keys.append(marks.dot_key(IF_SELECTION_FADES, OTHER_READING, 3.6))
     pairs = dict.fromkeys(map(pair_of, rows))
     by_pair = ([row for row in rows if pair_of(row) == pair] for pair in pairs)
-    return keys, [
-        _forest_panel(own, label, x, view.colours[own[0]["numerator"]]) for own in by_pair
-    ]
+    return keys, [_forest_panel(view, own, label, x) for own in by_pair]
 
 
-def _forest_panel(rows: list[Record], label: str, x: Scale, own_colour: str) -> Panel:
+def _forest_panel(view: View, rows: list[Record], label: str, x: Scale) -> Panel:
+    pair, own_colour = pair_of(rows[0]), view.colours[rows[0]["numerator"]]
     y, places = row_scale([row[label] for row in rows]), np.arange(len(rows), dtype=float)
     kcor, lower, upper, ratio = _values(rows, "kcor", "wide_lower", "wide_upper", "ratio")
-    faded, faded_lower, faded_upper = _values(rows, *_SELECTION)
+    faded, faded_lower, faded_upper = selection_estimates(rows)
     passed = np.array([row["verdict"] == IDENTIFIED for row in rows])
     drawn: list[Mark] = [Shade(at - 0.46, at + 0.46, SET_APART, True) for at in places[~passed]]
     drawn += [
@@ -105,109 +99,18 @@ def _forest_panel(rows: list[Record], label: str, x: Scale, own_colour: str) -> 
             Dots(kcor[chosen], raised[chosen], colour, 5.5, hollow),
         ]
     drawn.append(Line(gapped(ratio, ratio), gapped(places - 0.27, places + 0.27), INK, 0.8))
-    remarks = ["no value" if row["kcor"] is None else _verdict(row) for row in rows]
-    pair = pair_of(rows[0])
-    return Panel(pair_title(pair), x, y, drawn, remarks=remarks, subject=pair)
+    remarks = ["no value" if row["kcor"] is None else verdict_remark(row) for row in rows]
+    return Panel(pair_title(pair, view.level_names), x, y, drawn, remarks=remarks, subject=pair)
 
 
-def leading_curves(view: View) -> Chart:
-    """Each pair's main curve, without the unanchored ratio, which would flatten it."""
-    rows = [row for row in view.leading if (_curve_of(view, row)["kcor"] > 0).any()]
-    panels = [
-        replace(_curve_panel(view, row, False), title=view.pair_name(pair_of(row))) for row in rows
-    ]
-    title = f"KCOR, {view.strata[0]}"
-    return marks.chart(view, "main", title, "", _curve_keys(view, rows, False), panels)
+def selection_estimates(rows: list[Record]) -> np.ndarray:
+    """The estimate if selection fades and its limits, as [3, row]. NaN where it is undetermined."""
+    values = _values(rows, "selection_kcor", "selection_lower", "selection_upper")
+    values[:, [is_undetermined(x["selection_lower"], x["selection_upper"]) for x in rows]] = np.nan
+    return values
 
 
-def curves(view: View) -> list[Chart]:
-    """A chart for each pair."""
-    caption = (
-        "An interval holds for one week chosen beforehand, and a band for all weeks at "
-        "once. A grey curve is not identified: do not read it as corrected. The axes differ, and "
-        "may cut off the first weeks and wide bands."
-    )
-    charts = []
-    for pair in view.pairs:
-        every = [view.contrasts[stratum, *pair] for stratum in view.strata]
-        rows = [row for row in every if _has_curve(view, row)]
-        panels, keys = [_curve_panel(view, row) for row in rows], _curve_keys(view, rows)
-        name, title = file_name(view, "kcor", pair), f"KCOR, {pair_title(pair)}"
-        empty = [row["stratum"] for row in every if row not in rows]
-        note = f"No ratio above 0 to draw: {', '.join(empty)}." if empty else ""
-        charts.append(replace(marks.chart(view, name, title, caption, keys, panels), note=note))
-    return charts
-
-
-def _curve_of(view: View, row: Record) -> dict[str, np.ndarray]:
-    return view.curves[row["stratum"], *pair_of(row)]
-
-
-def _has_curve(view: View, row: Record) -> bool:
-    return bool((_curve_of(view, row)["ratio"] > 0).any())
-
-
-def _curve_keys(view: View, rows: list[Record], unanchored: bool = True) -> list[Key]:
-    failed = [row["verdict"] == NOT_IDENTIFIED for row in rows]
-    colours = {view.colours[x["numerator"]] for x in rows if x["verdict"] != NOT_IDENTIFIED}
-    colour = MUTED if not colours else min(colours) if len(colours) == 1 else INK
-    keys = [] if all(failed) else [marks.line_key("KCOR", colour, 1.6)]
-    if any(failed):
-        keys.append(marks.line_key("KCOR, not identified", MUTED, 1.6))
-    if view.has("wide_lower"):
-        keys.append(marks.ribbon_key(view.interval_name, colour, _INTERVAL_OPACITY + _BAND_OPACITY))
-    if any((_curve_of(view, row)["band_lower"] > 0).any() for row in rows):
-        keys.append(marks.ribbon_key("band for the whole curve", colour, _BAND_OPACITY))
-    keys.append(marks.dot_key("reporting week", colour, hollow=all(failed)))
-    if view.has("selection_kcor"):
-        keys.append(marks.dot_key(IF_SELECTION_FADES, OTHER_READING, 3.6))
-    keys += [marks.line_key("unanchored ratio", INK, 0.8, DASHED)] * unanchored
-    return [*keys, *marks.shade_keys(view)]
-
-
-def _curve_panel(view: View, row: Record, unanchored: bool = True) -> Panel:
-    curve, x = _curve_of(view, row), marks.weeks(view)
-    t, kcor, ratio = (
-        curve["t"],
-        marks.positive(curve["kcor"]),
-        marks.positive(curve["ratio"] * unanchored),
-    )
-    faded, faded_lower, faded_upper = _values([row], *_SELECTION)
-    settled = t >= min((view.described["anchor"] or [0])[0], row["t"])
-    limits = [
-        curve[name][settled] for name in ("wide_lower", "wide_upper", "band_lower", "band_upper")
-    ]
-    y = marks.ratio_axis(
-        np.concatenate([kcor[settled], ratio[settled]]),
-        np.concatenate([*limits, faded_lower, faded_upper]),
-        "ratio" if unanchored else "KCOR",
-    )
-    colour = MUTED if row["verdict"] == NOT_IDENTIFIED else view.colours[row["numerator"]]
-    reported = t == row["t"]
-    drawn: list[Mark] = [
-        *marks.shades(view),
-        Ribbon(t, curve["wide_lower"], curve["wide_upper"], colour, _INTERVAL_OPACITY),
-        Ribbon(t, curve["band_lower"], curve["band_upper"], colour, _BAND_OPACITY),
-        marks.level_line(x, 1),
-        Line(t, ratio, INK, 0.8, DASHED),
-        Line(t, kcor, colour, 1.6),
-    ]
-    if row["selection_kcor"]:
-        at = np.full(2, float(row["t"]))
-        drawn.append(Line(at, np.concatenate([faded_lower, faded_upper]), OTHER_READING, 0.8))
-        drawn.append(Dots(at[:1], faded, OTHER_READING, 3.6))
-    drawn.append(Dots(t[reported], kcor[reported], colour, hollow=row["verdict"] != IDENTIFIED))
-    subject = row["stratum"], *pair_of(row)
-    return Panel(row["stratum"], x, y, drawn, _verdict_note(row), subject=subject)
-
-
-def _verdict_note(row: Record) -> str:
-    if row["kcor"] is None:
-        return f"{row['verdict']}, no value"
-    return "" if _verdict(row) == IDENTIFIED else _verdict(row)
-
-
-def _verdict(row: Record) -> str:
+def verdict_remark(row: Record) -> str:
     return DEPENDS_ON_SELECTION if is_identified_but_depends_on_selection(row) else row["verdict"]
 
 
@@ -233,15 +136,16 @@ def steps(view: View) -> Chart:
         if len(finite(values)):
             panels.append(Panel(stratum, x, ratio_scale(values, "ratio"), drawn))
     keys = [
-        marks.line_key(pair_title(pair), c, 1.2, dashes) for pair, (c, dashes) in styles.items()
+        marks.line_key(pair_title(pair, view.level_names), c, 1.2, dashes)
+        for pair, (c, dashes) in styles.items()
     ]
     keys.append(marks.dot_key("not identified or unchecked", MUTED, hollow=True))
     wave = "after the assumed wave correction, " if "wave" in names else ""
     caption = (
-        f"The ratio of cumulative hazards in the reporting week: as observed, {wave}after undoing "
-        "frailty depletion, and after anchoring, which gives KCOR."
+        f"The ratio of cumulative hazards in the reporting week: as observed, {wave}after the "
+        "frailty correction, and after anchoring, which gives KCOR."
     )
-    return marks.chart(view, "steps", "From the raw ratio to the result", caption, keys, panels)
+    return marks.chart(view, "steps", "From the observed ratio to KCOR", caption, keys, panels)
 
 
 def _values(rows: list[Record], *names: str) -> np.ndarray:

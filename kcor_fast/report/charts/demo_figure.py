@@ -11,7 +11,7 @@ from ..figures.drawing import save_charts
 from ..figures.palette import INK
 from ..figures.panel import DOTTED, Line
 from ..view import views
-from .contrast_charts import leading_curves
+from .curve_charts import leading_curves
 
 
 def draw_demo(result: Result, truth: pl.DataFrame, folder: Path) -> None:

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 
 from ..figures.panel import Chart
 from ..view import View
-from . import cohort_charts, contrast_charts, selection_charts
+from . import cohort_charts, contrast_charts, curve_charts, selection_charts
 
 KINDS: dict[str, Callable[[View], Chart | list[Chart]]] = {
     "forest": contrast_charts.forest,
-    "kcor": contrast_charts.curves,
+    "kcor": curve_charts.curves,
+    "weekly": curve_charts.weekly_ratios,
     "selection": selection_charts.selection_maps,
     "fading": selection_charts.fading,
     "hazards": cohort_charts.hazards,
@@ -32,5 +33,5 @@ def every_chart(views: Sequence[View]) -> list[Chart]:
     """For the folder of figures."""
     charts = [contrast_charts.enrollments(views)] if len(views) > 1 else []
     for view in views:
-        charts += [contrast_charts.leading_curves(view), *charts_of(view)]
+        charts += [curve_charts.leading_curves(view), *charts_of(view)]
     return [chart for chart in charts if chart.panels]

@@ -1,4 +1,4 @@
-"""Charts of the reading if selection fades: what each fading would give, and the best one's fit."""
+"""Charts of the estimate if selection fades: KCOR for each selection, and the best one's fit."""
 
 from dataclasses import replace
 
@@ -22,10 +22,10 @@ _DEPTHS = (_DEPTH_EDGES[1:] + _DEPTH_EDGES[:-1]) / 2
 def selection_maps(view: View) -> list[Chart]:
     """A chart for each pair."""
     caption = (
-        "KCOR after taking out selection of each depth and half-life. A depth of 0.4 means that "
+        "KCOR after removing selection of each depth and half-life. A depth of 0.4 means that "
         "the first cohort starts with 40% too few deaths; below 0, the second does. The black "
         "strokes span the tried points that fit the quiet weeks about as well as the best. "
-        "Colours between tried points are interpolated; white was not tried, or cannot be."
+        "Colours between tried points are interpolated; white was not tried, or is impossible."
     )
     keys = [
         *marks.ratio_map_keys(),
@@ -36,7 +36,7 @@ def selection_maps(view: View) -> list[Chart]:
     for pair in view.pairs:
         found = (key for stratum in view.strata if (key := (stratum, *pair)) in tried)
         panels = [_map_panel(view.contrasts[key], tried[key]) for key in found]
-        title = f"KCOR by depth and half-life of selection, {pair_title(pair)}"
+        title = f"KCOR by depth and half-life of selection, {pair_title(pair, view.level_names)}"
         name = file_name(view, "selection", pair)
         charts.append(marks.chart(view, name, title, caption, keys, panels))
     return charts
@@ -75,14 +75,16 @@ def fading(view: View) -> list[Chart]:
     keys = [
         marks.dot_key("observed, quiet week", INK, 2.4),
         marks.line_key("other weeks", RULE, 0.8),
-        marks.line_key("fitted fading", OTHER_READING, 1.8),
+        marks.line_key("fitted selection", OTHER_READING, 1.8),
         *marks.shade_keys(view),
     ]
     charts = []
     for pair in view.pairs:
         rows = (view.contrasts[stratum, *pair] for stratum in view.strata)
         panels = [_fading_panel(view, row) for row in rows if row["selection_depth"] is not None]
-        title = f"Weekly hazard ratio and the fitted fading, {pair_title(pair)}"
+        title = (
+            f"Weekly hazard ratio and the fitted selection, {pair_title(pair, view.level_names)}"
+        )
         charts.append(
             marks.chart(view, file_name(view, "fading", pair), title, caption, keys, panels)
         )

@@ -10,6 +10,7 @@ from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Shade, Words
 from ..figures.scales import Scale, named_scale, row_scale
 from ..text.robustness_parts import spaced_cells
 from ..text.run_tables import THETA_RESET
+from ..view import Record
 from .contrast_charts import pair_title
 
 _PAIR = ("numerator", "denominator")
@@ -18,7 +19,7 @@ _ACCENT, _RESET = COLOURS[2], COLOURS[3]
 _ROOM = 2.0
 
 
-def range_chart(ranges: pl.DataFrame) -> Chart:
+def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
     x = _axis(
         ranges, ["kcor", "lowest_without_reset", "highest_without_reset"], ["lowest", "highest"]
     )
@@ -35,13 +36,13 @@ def range_chart(ranges: pl.DataFrame) -> Chart:
             Dots(kcor[passed], at[passed], INK, 5),
             Dots(kcor[~passed], at[~passed], INK, 5, hollow=True),
         ]
-        title = pair_title(rows.select(_PAIR).row(0))
+        title = pair_title(rows.select(_PAIR).row(0), dict(settings["level_names"]))
         panels.append(Panel(title, x, y, drawn, remarks=rows["verdict"].to_list()))
     keys = [
         marks.dot_key("as given, identified", INK, 5),
         marks.dot_key("not identified or unchecked", INK, 5, hollow=True),
         marks.line_key("range where no θ was reset", _ACCENT, 3),
-        marks.line_key("whole range", _RESET, 0.9),
+        marks.line_key("range over all variants", _RESET, 0.9),
     ]
     return Chart("ranges", "Ranges", "Ranges", "", keys, panels)
 

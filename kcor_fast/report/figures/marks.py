@@ -97,4 +97,4 @@ def dot_key(name: str, colour: str, size: float = 4.5, hollow: bool = False) -> 
 
 
 def cohort_keys(view: View) -> list[Key]:
-    return [line_key(f"cohort {level}", view.colours[level], 2.5) for level in view.levels]
+    return [line_key(view.cohort_name(level), view.colours[level], 2.5) for level in view.levels]

@@ -8,6 +8,7 @@ Lengths are in points, and y runs upwards.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple, Protocol
@@ -16,16 +17,15 @@ import numpy as np
 
 from .lettering import BOLD, HEADING, SMALL, Font, fitted, width_of
 from .palette import CAUTION, INK, MUTED
-from .panel import Boxes, Chart, Dots, Key, Line, Mark, Panel, Ribbon, Shade, Words
+from .panel import Boxes, Chart, Dots, Footer, Key, Line, Mark, Panel, Ribbon, Shade, Words
 from .scales import Scale
 
 KEY_HEIGHT = 13
-PANEL_WIDTH = 232
-_PLOT_HEIGHT, _ROW_HEIGHT = 112, 13
+_ROW_HEIGHT, _FOOTER_ROW_HEIGHT = 13, 10
 _TOP, _TICK, _GAP = 17, 2.5, 5
 _SAMPLE_WIDTH, _RIBBON_CORNERS = 18, 75
-_LONGEST_LABEL, _LONGEST_KEY = 150, 200
-_FILE_WIDTH, _FILE_MARGIN, _HEADING_HEIGHT = 940, 8, 20
+_LONGEST_LABEL, _LONGEST_KEY, _LONGEST_FOOTER_NAME = 150, 200, 80
+_FILE_WIDTH, _FILE_MARGIN, _HEADING_HEIGHT, _ROW_GAP = 940, 8, 20, 4
 
 Box = tuple[float, float, float, float]  # left, bottom, right, top
 
@@ -64,11 +64,18 @@ def frame_of(panel: Panel) -> Frame:
     left = round(max(labels, 22) + _GAP + (12 if panel.y.label else 2))
     right = round(max(map(width_of, panel.remarks), default=0) + 2 * _GAP)
     bottom = 26 if panel.x.label else 16
-    width, plot_height = PANEL_WIDTH, _PLOT_HEIGHT
+    if panel.footer:
+        names = min(max(width_of(name) for name, _ in panel.footer.rows), _LONGEST_FOOTER_NAME)
+        left, bottom = max(left, round(names + _GAP + 2)), bottom + _footer_height(panel)
+    width, plot_height = panel.size
     if panel.is_list:
         width, plot_height = max(300, left + right + 120), _ROW_HEIGHT * max(len(panel.y.ticks), 2)
     top = bottom + plot_height
     return Frame(width, top + _TOP, left, bottom, width - right, top)
+
+
+def _footer_height(panel: Panel) -> int:
+    return _FOOTER_ROW_HEIGHT * len(panel.footer.rows) + 3 if panel.footer else 0
 
 
 def key_width(key: Key) -> int:
@@ -95,7 +102,7 @@ class FileLayout:
         for _, run in groupby(chart.panels, lambda panel: panel.is_list):
             panels = list(run)
             frames = [frame_of(panel) for panel in panels]
-            width, height = max(x.width for x in frames), max(x.height for x in frames) + 4
+            width, height = max(x.width for x in frames), max(x.height for x in frames) + _ROW_GAP
             columns = max(_FILE_WIDTH // width, 1)
             starts = range(0, len(panels), columns)
             self._rows += [(width, height, panels[start : start + columns]) for start in starts]
@@ -116,7 +123,9 @@ class FileLayout:
         for width, height, panels in self._rows:
             top -= height
             for column, panel in enumerate(panels):
-                Painter(surface, _FILE_MARGIN + column * width, top).panel(panel, frame_of(panel))
+                frame = frame_of(panel)
+                bottom = top + height - _ROW_GAP - frame.height
+                Painter(surface, _FILE_MARGIN + column * width, bottom).panel(panel, frame)
 
 
 class _Axis:
@@ -157,9 +166,14 @@ class Painter:
         title = fitted(panel.title, frame.width - start - note + 0.01, BOLD)
         self.text(start, frame.top + _GAP, title, BOLD)
         self.text(frame.width - 2 * _GAP, frame.top + _GAP, panel.note, colour=CAUTION, align=1)
-        self.text((frame.left + frame.right) / 2, 4, panel.x.label, colour=MUTED, align=0.5)
-        label = fitted(panel.y.label, frame.height - _TOP)
-        self.text(8, (frame.bottom + frame.top) / 2, label, colour=MUTED, align=0.5, upright=True)
+        middle, baseline = (frame.left + frame.right) / 2, _footer_height(panel) + 4
+        self.text(middle, baseline, panel.x.label, colour=MUTED, align=0.5)
+        label, beside = fitted(panel.y.label, frame.height - _TOP), 8
+        if panel.footer:
+            self._footer(panel.footer, x)
+            beside += round(frame.left - frame_of(replace(panel, footer=None)).left)
+        middle = (frame.bottom + frame.top) / 2
+        self.text(beside, middle, label, colour=MUTED, align=0.5, upright=True)
 
     def keys(self, keys: Sequence[Key]) -> None:
         """One row of a legend. A sample's coordinates run from 0 to 1."""
@@ -183,6 +197,25 @@ class Painter:
     ) -> None:
         if text:
             self._surface.text(self._left + x, self._bottom + y, text, font, colour, align, upright)
+
+    def _footer(self, footer: Footer, x: _Axis) -> None:
+        """A column is centred on its place, or as near as it can be within the axis."""
+        columns = zip(*(texts for _, texts in footer.rows), strict=True)
+        halves = [max(map(width_of, column)) / 2 for column in columns]
+        centres = [
+            min(max(x.position(at), x.start + half), x.stop + _GAP - half)
+            for at, half in zip(footer.at, halves, strict=True)
+        ]
+        write = self._surface.text
+        for number, (name, texts) in enumerate(footer.rows):
+            y = self._bottom + _FOOTER_ROW_HEIGHT * (len(footer.rows) - number - 1) + 4
+            colour = INK if number else MUTED
+            write(x.start - _GAP, y, fitted(name, _LONGEST_FOOTER_NAME), SMALL, colour, 1, False)
+            end = -math.inf
+            for centre, half, text in zip(centres, halves, texts, strict=True):
+                if centre - half > end + 2:  # otherwise it would run into the column before
+                    write(centre, y, text, SMALL, colour, 0.5, False)
+                    end = centre + half
 
     def _axes(self, panel: Panel, x: _Axis, y: _Axis) -> None:
         left, bottom, write = x.start, y.start, self._surface.text

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .scales import Scale
 
+PANEL_WIDTH = 232
 SOLID: tuple[float, ...] = ()
 DASHED = (3.5, 2.0)
 DOTTED = (1.0, 1.8)
@@ -76,11 +78,19 @@ Mark = Line | Dots | Ribbon | Shade | Boxes | Words
 Key = tuple[str, Mark]
 
 
+class Footer(NamedTuple):
+    """A small table under the x axis. Each row has a name, and a text for each x in `at`."""
+
+    at: tuple[int, ...]
+    rows: tuple[tuple[str, tuple[str, ...]], ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """One pair of axes. `note` stands by the title, `remarks` opposite the y axis's labels.
 
-    `subject` is the stratum, the pair or both that it shows.
+    `subject` is the stratum, the pair or both that it shows. `size` is its width and the height
+    of its plotting area, in points; a list sets its own.
     """
 
     title: str
@@ -90,6 +100,8 @@ class Panel:
     note: str = ""
     remarks: Sequence[str] = ()
     subject: tuple[str, ...] = ()
+    footer: Footer | None = None
+    size: tuple[int, int] = PANEL_WIDTH, 112
 
     @property
     def is_list(self) -> bool:
@@ -113,6 +125,7 @@ class Chart:
     def words(self) -> str:
         """All of its text that may come from the input."""
         labels = [name for panel in self.panels for _, name in panel.y.ticks]
+        labels += [name for panel in self.panels if panel.footer for name, _ in panel.footer.rows]
         titles = [panel.title + panel.y.label for panel in self.panels]
         return "".join([self.heading, *titles, *labels, *(name for name, _ in self.keys)])
 

@@ -1,28 +1,37 @@
 """One panel on ordinary matplotlib axes, for `Result.plot`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import is_color_like, to_hex
 from matplotlib.text import Text
 from matplotlib.ticker import NullLocator
 
 from ...cohorts.table import POOLED
 from ...core.errors import KcorError, suggest
 from ...results.result import Result
+from ..charts.contrast_charts import pair_title
+from ..charts.curve_charts import curve_in_colour, numbers_at_risk, weekly_ratios
 from ..charts.run_charts import KINDS, charts_of
-from ..view import pairs_of, strata_of, views
+from ..view import View, pairs_of, strata_of, views
 from .fonts import families_for, warn_of_missing_letters
 from .lettering import printable
-from .panel import Boxes, Dots, Line, Mark, Panel, Ribbon, Shade, Words
+from .palette import COLOURS, INK, MUTED
+from .panel import Boxes, Chart, Dots, Footer, Key, Line, Mark, Panel, Ribbon, Shade, Words
 from .scales import Scale
+from .shared_axes import Layer, common_keys, common_panel, common_text, footers, layers_on
 
-_OF_CONTRASTS = ("forest", "kcor", "steps")
-_OF_ONE_PAIR = ("forest", "kcor", "selection", "fading")
+_OF_CONTRASTS = ("forest", "kcor", "weekly", "steps")
+_OF_ONE_PAIR = ("forest", "kcor", "weekly", "selection", "fading")
 _OF_ALL_STRATA = ("forest", "theta")
+_SHARING_AXES = ("kcor", "weekly")
+# For curves that have a label but no colour.
+_COLOUR_CYCLE = [COLOURS[place] for place in (2, 3, 4, 5, 1, 6, 7, 8, 9)]
 
 
 def plot(
@@ -33,10 +42,48 @@ def plot(
     stratum: str | None,
     pair: str | Sequence[object] | None,
     cohort: object,
+    colour: Any,
+    label: str | None,
 ) -> Axes:
     if not isinstance(axes, Axes | None):
         raise KcorError(f"plot takes axes first. To choose the figure, write kind={axes!r}.")
     _choose("kind", kind, list(KINDS))
+    is_styled = colour is not None or label is not None
+    if is_styled and kind not in _SHARING_AXES:
+        raise KcorError(f"color and label are for the kinds kcor and weekly, not for {kind}.")
+    if colour is not None and not is_color_like(colour):
+        raise KcorError(f"{colour!r} is not a matplotlib colour. Write it like 'red' or '#0072b2'.")
+    view = _chosen_view(result, kind, enrollment, stratum, pair)
+    chart = _chart(view, kind)
+    level = _choose("cohort", None if cohort is None else str(cohort), view.levels)
+    panel, keys = chart.panels[view.levels.index(level) if kind == "theta" else 0], chart.keys
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(figsize=(7.5, 4.5), layout="constrained")[1]
+    layers = layers_on(axes) if kind in _SHARING_AXES else []
+    name = pair_title(view.pairs[0], view.level_names) if label is None else str(label)
+    if is_styled:
+        own = _COLOUR_CYCLE[len(layers) % len(_COLOUR_CYCLE)] if colour is None else to_hex(colour)
+        panel, keys = _in_colour(view, kind, own, name)
+    if kind == "kcor":
+        panel = replace(panel, footer=numbers_at_risk(view, view.leading[0]))
+    layers.append(Layer(panel, keys, chart.heading, view.origin, name))
+    _draw_last(axes, layers)
+    warn_of_missing_letters(replace(chart, panels=[panel], keys=keys).words)
+    for text in axes.findobj(Text):
+        if fallbacks := families_for(text.get_text())[1:]:
+            text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
+    return axes
+
+
+def _chosen_view(
+    result: Result,
+    kind: str,
+    enrollment: str | None,
+    stratum: str | None,
+    pair: str | Sequence[object] | None,
+) -> View:
     by_name = {view.enrollment or "": view for view in views(result)}
     view = by_name[_choose("enrollment", enrollment, list(by_name))]
     if pair is not None or kind in _OF_ONE_PAIR:
@@ -47,34 +94,70 @@ def plot(
         strata = dict.fromkeys([*view.strata, *strata_of(view.summary)])
         choices = [each for each in strata if each != POOLED or kind in _OF_CONTRASTS]
         view = replace(view, strata=[_choose("stratum", stratum, choices)])
-    charts = charts_of(view, kind)
-    if not charts:
-        raise KcorError(
-            f"There is nothing to draw for '{kind}' in stratum {view.strata[0]} with method "
-            f"{view.settings['method']}. .summary and .fits say why. Choose another stratum."
-        )
-    level = _choose("cohort", None if cohort is None else str(cohort), view.levels)
-    panel = charts[0].panels[view.levels.index(level) if kind == "theta" else 0]
-    if axes is None:
-        from matplotlib import pyplot
+    return view
 
-        axes = pyplot.subplots(figsize=(7.5, 4.5), layout="constrained")[1]
-    for mark in panel.marks:
-        add_mark(axes, mark)
-    _label(axes, panel, charts[0].heading)
-    handles = [add_mark(axes, mark) for _, mark in charts[0].keys]
-    names = [literal(name) for name, _ in charts[0].keys]
-    for handle, (_, mark) in zip(handles, charts[0].keys, strict=True):
+
+def _chart(view: View, kind: str) -> Chart:
+    if charts := charts_of(view, kind):
+        return charts[0]
+    raise KcorError(
+        f"There is nothing to draw for '{kind}' in stratum {view.strata[0]} with method "
+        f"{view.settings['method']}. .summary and .fits say why. Choose another stratum."
+    )
+
+
+def _in_colour(view: View, kind: str, colour: str, label: str) -> tuple[Panel, Sequence[Key]]:
+    """The panel, and a legend that starts with its curve."""
+    if kind == "kcor":
+        return curve_in_colour(view, colour, label)
+    chart = weekly_ratios(view, colour)
+    return chart.panels[0], [(label, chart.panels[0].marks[-1]), *chart.keys[1:]]
+
+
+def _draw_last(axes: Axes, layers: list[Layer]) -> None:
+    """Add the last layer's curves, and redraw what all layers have in common."""
+    for earlier in layers[:-1]:
+        for artist in list(earlier.frame):
+            artist.remove()
+        earlier.frame.clear()
+    layer, common = layers[-1], common_panel(layers)
+    layer.frame.update(add_mark(axes, shade) for shade in common.marks)
+    for mark in layer.panel.marks:
+        if not isinstance(mark, Shade):
+            layer.curves.add(artist := add_mark(axes, mark))
+            if mark is layer.keys[0][1]:  # so that the user's own legend finds it
+                artist.set_label(literal(layer.label))
+    _label(axes, common, common_text([each.heading for each in layers]))
+    layer.frame.update(_add_footers(axes, footers(layers)))
+    _add_legend(axes, common_keys(layers, common))
+
+
+def _add_legend(axes: Axes, keys: Sequence[Key]) -> None:
+    handles = [add_mark(axes, mark) for _, mark in keys]
+    names = [literal(name) for name, _ in keys]
+    for handle, (_, mark) in zip(handles, keys, strict=True):
         if isinstance(mark, Line) and mark.x[0] == mark.x[-1]:  # a legend would lay it flat
             handle.set(linestyle="", marker="|", markersize=9)
     axes.legend(handles, names, fontsize="small", loc="best", ncols=1 + (len(names) > 7))
     for handle in handles:
         handle.remove()
-    warn_of_missing_letters(charts[0].words)
-    for text in axes.findobj(Text):
-        if fallbacks := families_for(text.get_text())[1:]:
-            text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
-    return axes
+
+
+def _add_footers(axes: Axes, tables: Sequence[Footer]) -> Iterator[Artist]:
+    """The rows hang below the axis at distances in points, so they keep them at any size."""
+    down = 34 if axes.get_xlabel() else 20
+    style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": "small"}
+    for at, rows in tables:
+        for number, (name, texts) in enumerate(rows):
+            style["color"] = INK if number else MUTED
+            yield axes.annotate(
+                literal(name), (0, 0), (-6, -down), "axes fraction", ha="right", **style
+            )
+            for t, text in zip(at, texts, strict=True):
+                place = "data", "axes fraction"
+                align = "left" if t == 0 else "right" if t + 1 > axes.get_xlim()[1] else "center"
+                yield axes.annotate(text, (t, 0), (0, -down), place, ha=align, **style)
+            down += 12
 
 
 def _choose(what: str, given: str | None, choices: Sequence[str]) -> str:
@@ -89,7 +172,7 @@ def _label(axes: Axes, panel: Panel, heading: str) -> None:
     _apply_scale(axes, panel.x, "x")
     _apply_scale(axes, panel.y, "y")
     note = f" ({panel.note})" if panel.note else ""
-    axes.set_title(f"{literal(heading)}\n{literal(panel.title)}{note}", fontsize="medium")
+    axes.set_title(f"{literal(heading)}\n{literal(panel.title)}{note}".strip(), fontsize="medium")
     if panel.remarks:
         places = [at for at, _ in panel.y.ticks]
         axes.secondary_yaxis("right").set_ticks(places, panel.remarks)

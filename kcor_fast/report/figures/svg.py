@@ -13,7 +13,6 @@ from ..text.blocks import Gallery, Picture
 from .lettering import SMALL, Font, printable
 from .painter import (
     KEY_HEIGHT,
-    PANEL_WIDTH,
     Box,
     FileLayout,
     Painter,
@@ -22,7 +21,7 @@ from .painter import (
     key_width,
 )
 from .palette import INK
-from .panel import Chart, Key, Line, Panel
+from .panel import PANEL_WIDTH, Chart, Key, Line, Panel
 
 # Coordinates are whole quarters of a point, and relative, so most steps of a curve take one digit.
 _UNITS = 4
@@ -162,9 +161,9 @@ def _pen(colour: str, width: float, dashes: tuple[float, ...], opacity: float) -
 
 @lru_cache(256)
 def _lettering(font: Font, colour: str, align: float, upright: bool) -> str:
-    return (
-        _ANCHORS[align]
-        + (f' font-size="{_UNITS * font.size:g}" font-weight="{font.weight}"' * (font != SMALL))
-        + f' fill="{colour}"' * (colour != INK)
-        + ' transform="rotate(-90)"' * upright
-    )
+    style = _ANCHORS[align]
+    if font != SMALL:
+        style += f' font-size="{_UNITS * font.size:g}" font-weight="{font.weight}"'
+    if colour != INK:
+        style += f' fill="{colour}"'
+    return f'{style} transform="rotate(-90)"' if upright else style

@@ -41,7 +41,7 @@ def _sensitivity(result: StoredTables, view: View) -> Iterator[PageElement]:
     ranges = first_strata(of_enrollment(table_of(result, "ranges"), view.enrollment))
     yield Paragraph(f"{sensitivity_tables.RANGES} sensitivity_variants.csv has every choice.")
     if len(ranges):
-        yield gallery_of(range_chart(ranges))
+        yield gallery_of(range_chart(ranges, view.settings))
         yield Folded("The ranges as numbers", [sensitivity_tables.range_table(ranges)])
 
 

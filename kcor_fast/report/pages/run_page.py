@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...results.result import Result, tables_of
-from ..charts.contrast_charts import enrollments, leading_curves
+from ..charts.contrast_charts import enrollments
+from ..charts.curve_charts import leading_curves
 from ..charts.run_charts import KINDS, charts_of
 from ..companions import Companion, companion
 from ..figures.svg import gallery_of
@@ -27,7 +28,7 @@ _NOTEBOOK_STRATA = 10
 _OF_SELECTION = ("selection", "fading")
 # With several enrollments, only these kinds are drawn for every stratum. They hold the results,
 # and show each check's failure.
-_FOR_EVERY_STRATUM = ("forest", "kcor", "hazards", "residuals", "theta")
+_FOR_EVERY_STRATUM = ("forest", "kcor", "weekly", "hazards", "residuals", "theta")
 _FEWER = (
     "With several enrollments, some figures show only “all” and the largest stratum. "
     "“kcor report --figures svg” draws the rest."
@@ -139,10 +140,8 @@ def _supporting_sections(
     ((forest, gallery),) = drawn["forest"]
     notes = (Paragraph(x, "muted") for x in answer.explanations([], [*view.contrasts.values()]))
     numbers = Folded("As numbers", [tables.contrast_table(view, notes=False), *notes])
-    if horizons.horizons(view):
-        yield Section(
-            "Over time", [horizons.horizon_table(view), Paragraph(horizons.ABOUT, "muted")]
-        )
+    if over_time := list(_over_time(view, drawn)):
+        yield Section("Over time", over_time)
     about = Paragraph(f"{forest.title}. {forest.caption}")
     yield Section("Strata", [about, gallery, numbers, *_folded(drawn, "kcor")])
 
@@ -159,7 +158,7 @@ def _supporting_sections(
         yield Section("If selection fades", [*texts, *_folded(drawn, *_OF_SELECTION)])
     yield from companion_sections.sections(varied, controls, view)
 
-    rest = [kind for kind in KINDS if kind not in ("forest", "kcor", *_OF_SELECTION)]
+    rest = [kind for kind in KINDS if kind not in ("forest", "kcor", "weekly", *_OF_SELECTION)]
     details = [*_folded(drawn, *rest), Folded("The fit of each cohort", [tables.fit_table(view)])]
     details.append(
         Folded(
@@ -173,6 +172,16 @@ def _supporting_sections(
             Folded(title, [Paragraph(tables.COMPARATORS), tables.comparator_table(view)])
         )
     yield Section("Details", [*cut, *details])
+
+
+def _over_time(view: View, drawn: Drawn) -> Iterator[PageElement]:
+    if horizons.horizons(view):
+        yield from (horizons.horizon_table(view), Paragraph(horizons.ABOUT, "muted"))
+    for chart, gallery in drawn["weekly"]:
+        if len(view.pairs) == 1:
+            yield Paragraph(f"{chart.title}: drawn at the top, beside KCOR. {chart.caption}")
+        else:
+            yield from (Paragraph(f"{chart.title}. {chart.caption}"), replace(gallery, large=True))
 
 
 def _folded(drawn: Drawn, *kinds: str) -> Iterator[Folded]:

@@ -34,7 +34,8 @@ def _section(result: StoredTables, enrollment: str | None) -> Section:
         for name in ("ranges", "variants", "acute", "thinning")
     )
     shown, main = first_strata(ranges), headline(variants)
-    of_ranges, of_variants = gallery_of(range_chart(shown)), gallery_of(variant_chart(main))
+    of_ranges = gallery_of(range_chart(shown, result.run["settings"]))
+    of_variants = gallery_of(variant_chart(main))
     grid = grid_chart(main)
     of_grid: list[PageElement] = [Paragraph(grid.caption, "muted"), gallery_of(grid)]
     blocks: list[PageElement] = [

@@ -26,6 +26,7 @@ def run_demo(seed: int, jobs: int | None) -> tuple[Result, pl.DataFrame]:
         enroll=ENROLLMENT,
         birth_years="1930:1959",
         pairs=[(effect.level, 0) for effect in EFFECTS],
+        level_names={0: "no dose", 1: "one dose", 2: "two doses"},
         wave=None,
         method=LIKELIHOOD,
         seed=seed,
