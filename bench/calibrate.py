@@ -13,6 +13,7 @@ from bench.publish import DOCS, fill
 from kcor_fast.analysis.diagnostics.check import THRESHOLDS
 from kcor_fast.settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 from kcor_fast.simulation.studies.catalog import SELECTION_KINDS
+from tests.analysis import by_cause
 from tests.simulation.known_truths import (
     AGE_MIXES,
     FLAGGED,
@@ -153,6 +154,24 @@ def distortion_rows():
         yield [name, f"{first['kcor'].median():.2f}", *percents(first, MISLEADS), *caught]
 
 
+def cause_rows():
+    for name, rows in (
+        (
+            "One stratum, 200,000 an arm",
+            by_cause.of_strata(DATA_SETS, 200_000, replicates=REPLICATES),
+        ),
+        (
+            "One stratum, 20,000 an arm",
+            by_cause.of_strata(DATA_SETS, 20_000, replicates=REPLICATES),
+        ),
+        (
+            "`pooled` of four, 100,000 an arm in each",
+            by_cause.of_pooled(DATA_SETS, 100_000, replicates=REPLICATES),
+        ),
+    ):
+        yield [name, *map(percent, by_cause.coverage(rows).values())]
+
+
 def threshold_rows():
     runs = [analysed({"overdispersion": each}, 2 * DATA_SETS, replicates=0) for each in (1, 3)]
     found = [
@@ -170,6 +189,7 @@ TABLES = {
     "selection": selection_rows,
     "age-mix": age_mix_rows,
     "distortions": distortion_rows,
+    "causes": cause_rows,
     "thresholds": threshold_rows,
 }
 

@@ -9,6 +9,7 @@ from ..cohorts.bands import as_applied
 from ..cohorts.table import CohortTable, Enrollment
 from ..settings import Settings
 from ..settings.model import as_recorded
+from .causes import causes_in
 from .cohorts import Cohorts
 from .plan import Plan
 
@@ -30,6 +31,7 @@ def record(
             "used": provenance.rows_used,
             "left_out": dict(provenance.left_out),
         },
+        "causes_in_input": causes_in(table),
         "notes": list(provenance.notes),
         "warnings": [*provenance.warnings, *warnings],
         "dispersion_of": "pair",

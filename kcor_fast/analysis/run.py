@@ -12,12 +12,15 @@ from ..core.errors import KcorError
 from ..results.result import Result
 from ..runtime.threads import run_side_by_side, worker_count
 from ..settings import Settings
+from .causes import cause_table, require_causes
 from .cohorts import Cohorts, gather
 from .intervals.bootstrap import MAX_BATCH
+from .people import people_of
 from .plan import Plan, make_plan, require_quiet_weeks
 from .quiet_windows.search import with_proposed_windows
 from .record import describe, quality_flag, record
 from .steps import analyze_cohorts
+from .subgroups import subgroup_table
 from .tables import Tables, output_tables
 from .unapplied_settings import unapplied
 
@@ -41,23 +44,31 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
         (52, 'identified')
     """
     planned, warnings = plan_enrollments(table, settings)
+    if settings.causes:
+        require_causes(table, as_applied(table, settings))
     # Unless replicates are many, half of the time is Python, beside which only kernels can run.
     workers = worker_count(settings.jobs)
     at_once = min(workers, len(planned), 2 if settings.replicates <= MAX_BATCH else 1)
-    tasks = [partial(_tables, cohorts, plan, workers // at_once) for _, cohorts, plan in planned]
+    tasks = [partial(_tables, *each[1:], table.group_names, workers // at_once) for each in planned]
     # Later enrollments have more levels, and the longest should not be the last to start.
     tables = run_side_by_side(tasks[::-1], at_once, "Enrollments")[::-1]
     described = [
         describe(plan) | quality_flag(cohorts, own["fits"], plan)
         for (_, cohorts, plan), own in zip(planned, tables, strict=True)
     ]
+    people = {"people": {each.label or "": people_of(each) for each, _, _ in planned}}
     whole = {name: pl.concat(each[name] for each in tables) for name in tables[0]}
-    return Result(whole, record(table, planned[-1][2].settings, described, warnings))
+    return Result(whole, record(table, planned[-1][2].settings, described, warnings) | people)
 
 
-def _tables(cohorts: Cohorts, plan: Plan, jobs: int) -> Tables:
+def _tables(cohorts: Cohorts, plan: Plan, group_names: tuple[str, ...], jobs: int) -> Tables:
     plan = replace(plan, settings=plan.settings.replace(jobs=jobs))
-    return output_tables(analyze_cohorts(cohorts, plan))
+    tables = output_tables(analyze_cohorts(cohorts, plan))
+    if plan.settings.causes:
+        tables["causes"] = cause_table(cohorts, plan, tables["summary"])
+    if group_names and cohorts.pooled:
+        tables["subgroups"] = subgroup_table(tables["summary"], cohorts, plan, group_names)
+    return tables
 
 
 def plan_enrollments(

@@ -17,6 +17,13 @@ CONTRAST = ["enrollment", *STRATUM_PAIR]
 # dispersion, and are the confidence interval that pages and the terminal show.
 WIDE = ["wide_lower", "wide_upper"]
 SELECTION = [f"selection_{name}" for name in ("kcor", "lower", "upper", "depth", "half_life")]
+# Each risk difference, and the estimate or limit of kcor that it restates.
+RISK_DIFFERENCES = {
+    "risk_difference": "kcor",
+    "risk_difference_lower": "wide_lower",
+    "risk_difference_upper": "wide_upper",
+    "selection_risk_difference": "selection_kcor",
+}
 
 
 def _text(*names: str) -> dict[str, Any]:
@@ -61,6 +68,7 @@ COLUMNS = {
         **_numbers(*SELECTION),
         **_flags("depends_on_selection"),
         **_numbers("wave_factor_at_one"),
+        **_numbers("risk_numerator", "risk_denominator", *RISK_DIFFERENCES),
     },
     "curves": {
         **_ESTIMATES,
@@ -74,6 +82,7 @@ COLUMNS = {
         **_numbers("quiet_deaths"),
         **_integers("quiet_weeks"),
         **_numbers("theta_se", "relative_rmse", "enrolled", "deaths", "later_dose_share"),
+        **_numbers("censored", "person_years", "risk"),
     },
 }
 

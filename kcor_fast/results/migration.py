@@ -25,6 +25,8 @@ _LATER_KEYS: Record = {
     "quiet_windows_searched": False,
     "dispersion_of": "cohort",
     "preset_wave": None,
+    "people": {},
+    "causes_in_input": [],
 }
 _LATER_ENROLLMENT_KEYS: Record = {"wave_alpha": None}
 

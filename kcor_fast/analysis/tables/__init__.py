@@ -3,13 +3,19 @@
 import numpy as np
 import polars as pl
 
+from ..cohorts import Cohorts
 from ..contrasts import Piece
-from ..steps import Analysis
+from ..plan import Plan
+from ..risks import with_risks
+from ..steps import Analysis, analyze_cohorts
 from .cohort_tables import cohort_tables
 from .contrast_tables import comparators_table, curves_table, selection_table, summary_table
 from .diagnostics import diagnostics_table
 
 Tables = dict[str, pl.DataFrame]
+
+# The quick way to a summary takes all strata at once, which needs memory.
+_QUICK_COHORT_WEEKS = 1_000_000
 
 
 @np.errstate(all="ignore")
@@ -19,10 +25,16 @@ def output_tables(analysis: Analysis) -> Tables:
     joined = {name: pl.concat(each[name] for each in by_piece) for name in by_piece[0]}
     return {
         "curves": curves_table(analysis),
-        "summary": summary_table(analysis),
+        "summary": with_risks(summary_table(analysis), joined["fits"], analysis.cohorts),
         "diagnostics": diagnostics_table(analysis, joined["fits"]),
         **joined,
     }
+
+
+def summary_of(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    """The summary of an analysis whose other tables are not needed."""
+    is_small = len(cohorts) * plan.weeks <= _QUICK_COHORT_WEEKS
+    return summary_table(analyze_cohorts(cohorts, plan, summary_only=is_small))
 
 
 def _of_piece(piece: Piece) -> Tables:

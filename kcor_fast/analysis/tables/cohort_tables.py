@@ -12,6 +12,8 @@ from ..frames import cohort_keys, frame, labels, week_keys
 from ..influence import theta_error
 from ..lanes import TRACED_PASSES
 
+_YEARS_A_WEEK = 7 / 365.25
+
 
 def cohort_tables(estimate: Estimate) -> dict[str, pl.DataFrame]:
     return {
@@ -48,6 +50,11 @@ def _fits(estimate: Estimate) -> pl.DataFrame:
         deaths=cohorts.counts.deaths.sum(axis=1) * counted,
         later_dose_share=(np.nan if cohorts.later_dosed is None else cohorts.later_dosed)
         / enrolled,
+        censored=cohorts.counts.exits.sum(axis=1) * counted,
+        # On average, a death comes in the middle of its week.
+        person_years=(cohorts.counts.at_risk - cohorts.counts.deaths / 2).sum(axis=1)
+        * (_YEARS_A_WEEK * counted),
+        risk=-np.expm1(-estimate.raw[:, plan.skip : plan.report + 1].sum(axis=1)),
     )
 
 

@@ -1,0 +1,31 @@
+"""Who was compared, and who was left out: the entry `people` of run.json."""
+
+from typing import Any
+
+from ..cohorts.table import Enrollment, sort_levels
+
+
+def people_of(enrollment: Enrollment) -> dict[str, Any] | None:
+    """The members by level, and those left out by reason. A hazard summary counts nobody."""
+    if enrollment.counts is None:
+        return None
+    members = zip(enrollment.levels, enrollment.counts.at_risk[..., 0].sum(axis=0), strict=True)
+    by_reason: dict[str, dict[str | None, float]] = {}
+    for (reason, level), people in enrollment.left_out.items():
+        by_reason.setdefault(reason, {})[level] = people
+    return {
+        "enrolled": {level: _count(people) for level, people in members if people},
+        "left_out": {reason: _excluded(by_reason[reason]) for reason in sorted(by_reason)},
+    }
+
+
+def _excluded(people: dict[str | None, float]) -> dict[str, Any]:
+    known = sort_levels(level for level in people if level is not None)
+    return {
+        "people": _count(sum(people.values())),
+        "by_level": {level: _count(people[level]) for level in known},
+    }
+
+
+def _count(people: float) -> float:
+    return int(people) if people == int(people) else float(people)
