@@ -1,12 +1,18 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from polars.testing import assert_frame_equal
+from typer.testing import CliRunner
 
 from kcor_fast import KcorError, Settings, analyze, simulate, windows
+from kcor_fast.cli import app
 from kcor_fast.cohorts.bands import map_weekly
 from kcor_fast.core.weeks import parse_week
+from kcor_fast.report.figures.palette import QUIET_SHADE
+from kcor_fast.report.figures.panel import Line, Shade
+from kcor_fast.report.pages.windows_page import weeks_chart
 
 from .calibrate import waves, window_errors
 from .made_up import WEEKS, during, hazard_summary, registry
@@ -109,3 +115,30 @@ def test_the_documented_czech_windows(reference_dir):
     assert " ".join(result.proposed) == (
         "2021-26:2021-40 2022-21:2022-27 2023-17:2023-39 2024-10:2024-16"
     )
+
+
+@pytest.mark.parametrize("calendar", [{}, {"enroll": None, "waves": [], "quiet_windows": "2:9"}])
+def test_the_figure_shades_the_proposed_weeks_and_marks_the_given_ones(calendar):
+    table = simulate({"base": "registry-null", **calendar})
+    result = windows(table, Settings(quiet_windows="20:30"))
+    (panel,) = weeks_chart(result).panels
+    shades = [x for x in panel.marks if isinstance(x, Shade) and x.colour == QUIET_SHADE]
+    shaded = {t for t in result.weeks["t"] if any(x.start < t < x.stop for x in shades)}
+    assert shaded == proposed_weeks(result) != set()
+    calm, rate, given = (x for x in panel.marks if isinstance(x, Line))
+    assert rate.y == pytest.approx(1e5 * result.weeks["rate"].to_numpy())
+    assert calm.y == pytest.approx(1e5 * result.weeks["calm_level"].to_numpy())
+    assert given.x[:2].tolist() == [20, 30]
+
+
+def test_the_command_writes_its_page_and_its_figure(tmp_path):
+    stored = Path(__file__).parents[1] / "stored" / "2"
+    given = ["windows", str(stored / "counts.csv"), "--config", str(stored / "settings.yaml")]
+    assert CliRunner().invoke(app, [*given, "--figures", "svg"]).exit_code == 2
+    for flags, drawn in (
+        (["--figures", "svg"], ["windows.html", "windows.svg"]),
+        (["--no-report"], []),
+    ):
+        CliRunner().invoke(app, [*given, "--out", str(tmp_path), *flags], catch_exceptions=False)
+        assert sorted(x.name for x in tmp_path.glob("windows.*") if x.suffix != ".json") == drawn
+        assert all("calm level" in (tmp_path / name).read_text("utf-8") for name in drawn)

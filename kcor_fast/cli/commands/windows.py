@@ -1,23 +1,16 @@
 """`kcor windows`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ...settings import Settings
-from ..options import Inputs, with_settings
-from ..printing import show_table, show_text
+from ..options import Figures, Inputs, NoReport, with_settings
+from ..printing import show_table
 
 if TYPE_CHECKING:
     from ...analysis.quiet_windows.search import Windows
-
-_ABOUT = (
-    "From the deaths of all cohorts together, blind to exposure and to any result. Excess and "
-    "drift are relative to the calm level; the bound adds their noise, and ranks the windows. A "
-    "shock to one small cohort does not show here, so the checks of `kcor run` still apply."
-)
-_STYLES = {"weeks": "d", "deaths": ",.0f", "excess": "+.1%", "drift": "+.1%", "bound": ".1%"}
 
 
 @with_settings
@@ -25,34 +18,36 @@ def windows(
     inputs: Inputs,
     settings: Settings,
     out: Annotated[
-        Path | None, typer.Option("--out", metavar="DIR", help="Also write the tables here.")
+        Path | None,
+        typer.Option("--out", metavar="DIR", help="Also write the tables and draw the weeks."),
     ] = None,
+    no_report: NoReport = False,
+    figures: Figures = None,
 ) -> None:
     """Rank candidate quiet windows, and assess any that you give.
 
     \b
     Examples:
-      kcor windows people.csv --enroll 2021-24
+      kcor windows people.csv --enroll 2021-24 --out out
       kcor windows cohorts.xlsx --wave 2021-41:2022-12 --quiet-window 2022-17:2022-24
     """
     from ...analysis.quiet_windows.search import windows as search
     from ...results.owners import WINDOWS
     from ..pipeline import read_show_save
 
-    read_show_save(WINDOWS, inputs, settings, out, analyse=search, show=_show)
+    def draw(folder: Path, result: "Windows") -> None:
+        from ...report.pages.windows_page import write_windows_extras
+
+        write_windows_extras(folder, result, not no_report, figures)
+
+    if figures and out is None:
+        raise typer.BadParameter("name a folder for the figure.", param_hint="--out")
+    read_show_save(WINDOWS, inputs, settings, out, analyse=search, show=_show, extras=draw)
 
 
 def _show(result: "Windows") -> None:
-    from ...report.text.blocks import Row, Table, number_text
+    from ...report.text import window_tables as text
 
-    def cells(row: dict[str, Any]) -> list[str]:
-        numbers = (number_text(row[name], style) for name, style in _STYLES.items())
-        return [str(row["rank"] or row["origin"]), row["window"], *numbers, row["assessment"]]
-
-    header = ["rank", "window", *_STYLES, "assessment"]
-    rows = [Row(cells(row), note=row["reasons"]) for row in result.summary.to_dicts()]
-    show_table(Table(header, rows, range(2, 7)), _ABOUT)
+    show_table(text.window_table(result.summary), text.ABOUT)
     if result.proposed:
-        print()
-        show_text("To use the proposed windows, add:")
-        print(" ".join(f"--quiet-window {each}" for each in result.proposed))
+        print(f"\n{text.HOW_TO_USE}\n{text.window_flags(result.proposed)}")

@@ -9,7 +9,7 @@ import polars as pl
 from ...settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 from ...simulation.studies.runner import StudyResult
 from ...simulation.studies.study import ANY_METHOD, OF_KCOR, RATIOS, SHARES, TITLES
-from ..figures.marks import bars, dot_key, line_key, ribbon_key, upright_line
+from ..figures.marks import bars, dot_key, line_key, ribbon_key, shaded_weeks, upright_line
 from ..figures.palette import COLOURS, INK, MUTED, QUIET_SHADE, SET_APART
 from ..figures.panel import (
     DASHED,
@@ -107,8 +107,7 @@ def _measure_scale(measure: str, values: np.ndarray) -> tuple[Scale, float]:
 
 def _curves(methods: list[pl.DataFrame]) -> Panel:
     t, quiet, truth = (methods[-1][name].to_numpy() for name in ("t", "quiet", "true_kcor"))
-    edges = t[0] + np.flatnonzero(np.diff(quiet, prepend=False, append=False)) - 0.5
-    marks: list[Mark] = [Shade(first, last, QUIET_SHADE) for first, last in edges.reshape(-1, 2)]
+    marks: list[Mark] = [*shaded_weeks(t, quiet, QUIET_SHADE)]
     # The first weeks are so noisy that they would flatten the rest, so they set no limit.
     shown = [truth[4:]]
     for rows in methods:

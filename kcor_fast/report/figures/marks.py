@@ -30,6 +30,12 @@ def shades(view: View) -> list[Shade]:
     return [Shade(span[0] - 0.5, span[1] + 0.5, colour) for span, colour in spans if span]
 
 
+def shaded_weeks(t: np.ndarray, chosen: np.ndarray, colour: str) -> list[Shade]:
+    """A shade over each run of the chosen weeks."""
+    edges = t[0] + np.flatnonzero(np.diff(chosen, prepend=False, append=False)) - 0.5
+    return [Shade(first, last, colour) for first, last in edges.reshape(-1, 2)]
+
+
 def shade_keys(view: View) -> list[Key]:
     names = {QUIET_SHADE: "quiet window", WAVE_SHADE: "wave"}
     used = dict.fromkeys(shade.colour for shade in shades(view))
