@@ -6,6 +6,8 @@ import polars as pl
 
 from ..core.verdict import IDENTIFIED, UNCHECKED
 
+TRUTH_IS_ONE = (pl.col("true_kcor") - 1).abs() < 1e-9
+
 
 def released_first(table: pl.DataFrame) -> pl.DataFrame:
     """The columns that later releases added go last, whichever rows brought them."""
@@ -59,6 +61,23 @@ def summarize(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
             *_share("depends_on_selection", pl.col("depends_on_selection")),
         ]
     return rows.group_by(*by, maintain_order=True).agg(measures).fill_nan(None)
+
+
+def summarize_power(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """How often the confidence interval excludes 1 on the side of the truth.
+
+    Where the truth is 1, either side counts. A data set without an interval detects nothing,
+    and a group without any has no row.
+    """
+    above, below, truth = pl.col("wide_lower") > 1, pl.col("wide_upper") < 1, pl.col("true_kcor")
+    detects = pl.when(TRUTH_IS_ONE).then(above | below).when(truth > 1).then(above).otherwise(below)
+    rows = rows.filter(above.count().over(by) > 0).with_columns(detects=detects.fill_null(False))
+    identified = pl.when(pl.col("verdict") != UNCHECKED).then(
+        pl.col("detects") & (pl.col("verdict") == IDENTIFIED)
+    )
+    return rows.group_by(*by, maintain_order=True).agg(
+        *_share("power", pl.col("detects")), *_share("power_identified", identified)
+    )
 
 
 def summarize_recovery(fits: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:

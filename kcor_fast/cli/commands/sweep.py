@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from ..accounting import show_warnings
 from ..options import Jobs, OutFolder
 from ..printing import show_table
 
@@ -24,6 +25,8 @@ def sweep(
 ) -> None:
     """Simulate and analyse a grid of scenarios and settings. Run it again to resume.
 
+    Where a scenario has an effect, it also prints the power.
+
     \b
     A grid:
       scenario: registry-null
@@ -37,9 +40,11 @@ def sweep(
       kcor sweep examples/grid.yaml --out sweep
       kcor sweep examples/grid.yaml --out sweep --scheduler tcp://127.0.0.1:8786
     """
-    from ...report.text.study_tables import sweep_table
+    from ...report.text.study_tables import sweep_tables, sweep_warnings
     from ...simulation.sweeps.run import run_sweep
 
-    table = sweep_table(run_sweep(grid, out, jobs, scheduler), most=40)
-    show_table(table.block, table.title)
+    tables = run_sweep(grid, out, jobs, scheduler)
+    for table in sweep_tables(tables, most=40):
+        show_table(table.block, table.title)
+    show_warnings(sweep_warnings(tables))
     print(f"\nWrote results.parquet, summary.csv and failures.csv to {out}")

@@ -1,8 +1,13 @@
 """The results of studies and sweeps as tables of text, for the terminal, pages and the manual."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import polars as pl
+
+from ...core.errors import listed
 from ...settings.methods import LIKELIHOOD
+from ...simulation.measures import TRUTH_IS_ONE
 from ...simulation.studies.catalog import STUDIES
 from ...simulation.studies.study import ANY_METHOD, METHOD_FREE, SHARES, TITLES
 from .blocks import Row, Table
@@ -12,6 +17,11 @@ if TYPE_CHECKING:
     from ...simulation.sweeps.run import SweepTables
 
 _SWEEP_MEASURES = ("bias", "spread", "coverage", "not_identified")
+_POWER_MEASURES = ("true_kcor", "power", "power_identified")
+_POWER = (
+    "Power is the share of data sets whose confidence interval excludes 1 on the side of the true "
+    "KCOR. The last column counts only those that are also identified."
+)
 
 
 class TextTable(NamedTuple):
@@ -87,25 +97,35 @@ def measure_tables(result: "StudyResult") -> list[TextTable]:
     return tables
 
 
-def sweep_table(tables: "SweepTables", most: int) -> TextTable:
-    """The main measures of the first cells."""
-    labels = ["cell", *tables.varied]
-    rows = [
-        [
-            *(str(row[name]) for name in labels),
-            *(format_measure(x, row[x]) for x in _SWEEP_MEASURES),
+def sweep_tables(tables: "SweepTables", most: int) -> list[TextTable]:
+    """The main measures of the first cells, and the power of those that have an effect."""
+
+    def table(title: str, cells: pl.DataFrame, measures: Sequence[str]) -> TextTable:
+        labels = ["cell", *tables.varied]
+        rows = [
+            [*(str(row[name]) for name in labels), *(format_measure(x, row[x]) for x in measures)]
+            for row in cells.head(most).iter_rows(named=True)
         ]
-        for row in tables.summary.head(most).iter_rows(named=True)
+        header = [*(name.split(".", 1)[-1] for name in labels), *(TITLES[x] for x in measures)]
+        title = f"{title} The first {most}:" if len(cells) > most else title
+        return TextTable(title, header, rows, len(labels))
+
+    counts = f"Cells: {len(tables.summary):,}. Data sets: {len(tables.results):,}."
+    return [
+        table(counts, tables.summary, _SWEEP_MEASURES),
+        table(_POWER, tables.summary.drop_nulls("power"), _POWER_MEASURES),
     ]
-    header = [
-        *(name.split(".", 1)[-1] for name in labels),
-        *map(TITLES.__getitem__, _SWEEP_MEASURES),
+
+
+def sweep_warnings(tables: "SweepTables") -> list[str]:
+    cells = tables.summary.drop_nulls("power").filter(TRUTH_IS_ONE)["cell"]
+    if cells.is_empty():
+        return []
+    return [
+        f"The true KCOR is 1 despite an effect (cells: {listed(list(map(str, cells)), 10)}). An "
+        "effect that is constant from the start, or that begins after the reporting week, has no "
+        "power at any size. What is shown there is the rate of false positives."
     ]
-    cells = tables.summary.height
-    title = f"Cells: {cells:,}. Data sets: {tables.results.height:,}."
-    return TextTable(
-        f"{title} The first {most}:" if cells > most else title, header, rows, len(labels)
-    )
 
 
 def format_measure(measure: str, value: float | None, error: float | None = None) -> str:

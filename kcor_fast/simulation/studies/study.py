@@ -30,7 +30,7 @@ class Published(NamedTuple):
 class Study:
     """`shown` names the measures that the figure and the printed summary show.
 
-    `comparators` adds Cox and RMST to the rows of `mle`, and `selection` the reading if selection
+    `comparators` adds Cox and RMST to the rows of `mle`, and `selection` the estimate if selection
     fades. A study that `recovers_theta` runs each case over a grid of mortality and θ instead of
     over data sets. `remark` is what a reader must know to read the results.
     """
@@ -60,20 +60,22 @@ TITLES = {
     "coverage": "coverage",
     "excludes_1": "interval excludes 1",
     "not_identified": "not identified",
-    "wide_coverage": "coverage, wide",
+    "wide_coverage": "coverage, widened",
+    "power": "power",
+    "power_identified": "and identified",
     "selection_kcor": "if selection fades",
     "selection_coverage": "its coverage",
     "depends_on_selection": "depends on selection",
     "theta_reset": "a θ was reset",
     "theta_treated": "fitted θ, treated arm",
     "drift": "drift a year",
-    "raw_ratio": "uncorrected ratio",
+    "raw_ratio": "observed ratio",
     "ratio_at_true_theta": "ratio at the true θ",
     "cox": "Cox HR",
     "frailty_cox": "frailty Cox HR",
     "cox_first": "Cox HR, early",
     "cox_last": "Cox HR, late",
-    "rmst": "RMST gap, weeks",
+    "rmst": "RMST difference",
     "rmst_neutralized": "same, neutralized",
     "worst_error": "worst error of θ",
     "median_error": "median error of θ",
@@ -83,6 +85,8 @@ SHARES = {
     "excludes_1",
     "not_identified",
     "wide_coverage",
+    "power",
+    "power_identified",
     "selection_coverage",
     "depends_on_selection",
     "theta_reset",

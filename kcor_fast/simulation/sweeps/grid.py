@@ -56,6 +56,10 @@ class Cell(NamedTuple):
         scenario = parse_scenario(self.scenario)
         return scenario, scenario.settings(**self.settings)
 
+    @property
+    def has_effect(self) -> bool:
+        return any(effect.factor != 1 for effect in parse_scenario(self.scenario).effects)
+
 
 @dataclass(frozen=True)
 class Grid:

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from ...core.errors import KcorError
+from ...results.columns import WIDE
 from ...results.owners import SWEEP
 from ...results.saving import saving
 from ...results.tables import write_csv, write_parquet
 from ...runtime.workers import running
 from ...settings import Settings
-from ..measures import released_first, summarize
+from ..measures import released_first, summarize, summarize_power
 from .checkpoints import BlockKey, Checkpoints
 from .grid import Cell, Grid, digest, read_grid
 
@@ -147,6 +148,16 @@ def _tables(
     )
     results, summary, failures = (
         labels.join(each, on="cell", maintain_order="left_right")
-        for each in (rows, summarize(rows, ["cell"]), failures)
+        for each in (rows, _summary(grid, rows), failures)
     )
     return SweepTables(results, summary, failures, labels.columns[1:])
+
+
+def _summary(grid: Grid, rows: pl.DataFrame) -> pl.DataFrame:
+    """The power is empty for a cell whose scenario has no effect."""
+    summary, cells = summarize(rows, ["cell"]), grid.cells()
+    with_effect = [number for number in summary["cell"] if cells[number].has_effect]
+    if "wide_lower" not in rows:  # checkpoints of format 1 lack it
+        rows = rows.with_columns(pl.lit(None, pl.Float64).alias(x) for x in WIDE)
+    power = summarize_power(rows.filter(pl.col("cell").is_in(with_effect)), ["cell"])
+    return summary.join(power, "cell", "left", maintain_order="left")
