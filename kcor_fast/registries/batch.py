@@ -20,11 +20,14 @@ import polars as pl
 
 from ..core.errors import KcorError
 from ..core.version import __version__
-from ..inputs.files.companions import find_companion
+from ..inputs.files.companions import find_catalog, find_companion
+from ..inputs.files.partitions import files_of_table, partition_values
 from ..results.combination import Combination
 from ..results.owners import COMBINE, LEDGER, RUN, digest_of, owners_in
+from ..results.result import Result
 from ..results.saving import Staged, expand, files_read, saving
 from ..runtime import progress
+from ..runtime.temporary import temporary_folder
 from ..runtime.threads import run_in_threads, worker_count
 from ..runtime.workers import running
 from ..settings import Settings
@@ -32,6 +35,12 @@ from .combine import AnyPath, combination_of, write_combination
 from .study import Entry, StudySource, read_study
 
 _STAMPS = ".kcor-batch"
+
+_NOT_OPENED = "its input could not be opened"
+_NOT_READ = "its input was refused"
+_NOT_ANALYSED = "it could not be analysed with these settings"
+_NOT_SAVED = "its results could not be saved"
+_UNEXPECTED = "an unexpected error stopped it"
 
 _log = logging.getLogger(__name__)
 
@@ -41,6 +50,13 @@ class Batch(NamedTuple):
 
     combination: Combination | None
     faults: list[str]
+
+
+class _Failure(NamedTuple):
+    """Only `kind` goes into the combination's files, because `cause` can quote a person's cell."""
+
+    kind: str
+    cause: str
 
 
 class _Task(NamedTuple):
@@ -94,15 +110,14 @@ def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | 
         failed = {each.name: causes[each.name] for each in entries if each.name in causes}
         if failed:
             faults.append(f"{len(failed):,} of {len(entries):,} registries failed:")
-        for name, cause in failed.items():
-            is_stale = (out / name / RUN.record).exists()
-            faults.append(
-                f"  {name}: {cause}" + is_stale * f" ({out / name} has an earlier result.)"
-            )
+        for name, failure in failed.items():
+            faults.append(f"  {name}: {failure.cause}")
+            if (out / name / RUN.record).exists():
+                faults[-1] += f" ({out / name} has an earlier result.)"
         if folders := {each.name: out / each.name for each in entries if each.name not in failed}:
-            # A refusal still ends the block well, so that an earlier combination goes.
+            # The refusal is caught here, so that an earlier combination is still removed.
             try:
-                combination = combination_of(folders, failed)
+                combination = combination_of(folders, {x: y.kind for x, y in failed.items()})
             except KcorError as error:
                 faults.append(f"The registries are saved, but not combined. {error}")
             else:
@@ -115,13 +130,13 @@ def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | 
 
 def _run_all(
     entries: Sequence[Entry], staged: Staged, jobs: int | None, scheduler: str | None
-) -> dict[str, str]:
-    """Bring each registry's folder up to date. Gives the cause for each that failed."""
+) -> dict[str, _Failure]:
+    """Bring each registry's folder up to date. Gives the registries that failed."""
     out, failed, left = staged.folder, {}, []
     with progress.track("Checking", len(entries)) as advance:
         checked = run_in_threads((partial(_task_left, each, out) for each in entries), jobs)
         for entry, task in zip(entries, checked, strict=True):
-            if isinstance(task, str):
+            if isinstance(task, _Failure):
                 failed[entry.name] = task
             elif task:
                 left.append(task)
@@ -134,24 +149,23 @@ def _run_all(
     threads = 1 if scheduler else max(worker_count(jobs) // len(left), 1)
     with running(partial(_analyse, threads), left, "Registries", jobs, scheduler) as outcomes:
         for index, outcome in outcomes:
-            if (
-                cause := outcome
-                if isinstance(outcome, str)
-                else _save(left[index], outcome, staged)
-            ):
-                failed[left[index].name] = cause
+            task = left[index]
+            failure = outcome if isinstance(outcome, _Failure) else _save(task, outcome, staged)
+            if failure:
+                failed[task.name] = failure
     return failed
 
 
-def _task_left(entry: Entry, out: Path) -> _Task | str | None:
+def _task_left(entry: Entry, out: Path) -> _Task | _Failure | None:
     """What there is to do for a registry, or why it cannot be done, or None if it is done."""
     try:
         inputs, joined = (_files(x, entry.base, out) for x in (entry.inputs, entry.settings.join))
-        contents = [[(x.name, digest_of(x), _sidecar(x)) for x in xs] for xs in (inputs, joined)]
+        contents = [list(map(_all_that_is_read, files)) for files in (inputs, joined)]
     except KcorError as error:
-        return str(error)
+        return _Failure(_NOT_OPENED, str(error))
     except OSError as error:
-        return f"{error.filename}: cannot read it ({error.strerror}). Check its permissions."
+        cause = f"{error.filename}: cannot read it ({error.strerror}). Check its permissions."
+        return _Failure(_NOT_OPENED, cause)
     made_from = (__version__, asdict(entry.settings) | {"jobs": None}, contents)
     key = hashlib.sha256(repr(made_from).encode()).hexdigest()
     with suppress(OSError, ValueError, LookupError, TypeError):
@@ -169,9 +183,8 @@ def _files(patterns: Sequence[str], base: Path, out: Path) -> list[Path]:
             files.append(base / pattern)
             continue
         if (base / pattern).is_dir():
-            raise KcorError(
-                f"{base / pattern} is a folder. Name its files, like '{pattern}/*.csv'."
-            )
+            files += files_of_table(base / pattern)
+            continue
         matches = expand(glob.escape(str(base)) / pattern)
         # A glob must not take in the results that an earlier batch put beside the inputs.
         near = {x.parent for x in matches if x.parent.resolve().is_relative_to(out.resolve())}
@@ -182,12 +195,14 @@ def _files(patterns: Sequence[str], base: Path, out: Path) -> list[Path]:
     return files
 
 
-def _sidecar(path: Path) -> object:
+def _all_that_is_read(path: Path) -> list[object]:
+    """A file's name and content, and what its companions and its partitions add to it."""
+    parts: list[object] = [path.name, digest_of(path), partition_values(path)]
     try:
-        companion = find_companion(path, None)
+        companion, catalog = find_companion(path, None), find_catalog(path, None)
     except KcorError as error:  # the reader decides whether it matters
-        return str(error)
-    return companion and companion.content
+        return [*parts, str(error)]
+    return [*parts, companion and companion.content, catalog and digest_of(catalog.path)]
 
 
 def _stamp(key: str, folder: Path, names: Sequence[str]) -> dict[str, object]:
@@ -198,31 +213,42 @@ def _stamp(key: str, folder: Path, names: Sequence[str]) -> dict[str, object]:
     return {"key": key, "files": files}
 
 
-def _analyse(threads: int, task: _Task) -> dict[str, bytes] | str:
+def _analyse(threads: int, task: _Task) -> dict[str, bytes] | _Failure:
     """The files that `kcor run` would write, or why there are none."""
     from ..analysis.run import analyze
     from ..inputs import read
 
+    kind = _NOT_READ
     try:
         settings = task.settings.replace(jobs=threads)
-        result = analyze(read(task.inputs, settings), settings)
-        with tempfile.TemporaryDirectory(prefix="kcor-") as folder:
-            try:
-                result.save(folder, report=True, jobs=1)
-            except KcorError as error:
-                if not isinstance(cause := error.__cause__, OSError):
-                    raise
-                place, why = tempfile.gettempdir(), cause.strerror or cause
-                return f"{place}: cannot write there ({why}). Make room, or set TMPDIR."
-            return {x.name: x.read_bytes() for x in Path(folder).iterdir() if x.name != LEDGER}
+        table = read(task.inputs, settings)
+        kind = _NOT_ANALYSED
+        result = analyze(table, settings)
+        kind = _NOT_SAVED
+        return _saved_files(result)
     except KcorError as error:
-        return str(error)
+        return _Failure(kind, str(error))
     except (Exception, pl.exceptions.PanicException) as error:  # the others must go on
-        return f"{type(error).__name__}: {error}"
+        return _Failure(_UNEXPECTED, f"{type(error).__name__}: {error}")
 
 
-def _save(task: _Task, files: dict[str, bytes], staged: Staged) -> str | None:
-    """Gives the cause if it fails."""
+def _saved_files(result: Result) -> dict[str, bytes]:
+    try:
+        parent = temporary_folder()
+        with tempfile.TemporaryDirectory(dir=parent.path) as folder:
+            result.save(folder, report=True, jobs=1)
+            return {x.name: x.read_bytes() for x in Path(folder).iterdir() if x.name != LEDGER}
+    except (KcorError, OSError) as error:
+        cause = error.__cause__ if isinstance(error, KcorError) else error
+        if not isinstance(cause, OSError):
+            raise
+        raise KcorError(
+            f"{tempfile.gettempdir()}: cannot write there ({cause.strerror or cause}). "
+            "Make room, or set TMPDIR."
+        ) from error
+
+
+def _save(task: _Task, files: dict[str, bytes], staged: Staged) -> _Failure | None:
     folder = staged.folder / task.name
     try:
         with saving(folder, RUN, files_read(task.inputs, task.settings)) as own:
@@ -230,7 +256,7 @@ def _save(task: _Task, files: dict[str, bytes], staged: Staged) -> str | None:
                 (own.path / name).write_bytes(content)
             stamp = _stamp(task.key, own.path, sorted(files))
     except KcorError as error:
-        return str(error)
+        return _Failure(_NOT_SAVED, str(error))
     with staged.checkpoint(f"{_STAMPS}/{task.name}") as path:
         path.write_text(json.dumps(stamp), "utf-8")
     return None

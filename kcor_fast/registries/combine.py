@@ -29,6 +29,8 @@ from ..settings import Settings
 from ..settings.fields import as_list
 from .folders import load_registries, name_folders
 from .meta_analysis import random_effects
+from .pairs import with_pairs_in_one_order
+from .summed_windows import warn_of_separate_searches
 
 AnyPath = str | PathLike[str]
 
@@ -90,6 +92,7 @@ def combination_of(folders: Mapping[str, Path], failed: Mapping[str, str]) -> Co
     require_one("method", {str(each.folder): each.run["settings"]["method"] for each in registries})
     levels = {each.run["settings"]["confidence"] for each in registries}
     confidence = levels.pop() if len(levels) == 1 else Settings.confidence
+    registries, inversions = with_pairs_in_one_order(registries)
     readings = _readings(_matched(registries), confidence)
     if twins:
         raise KcorError(
@@ -103,7 +106,7 @@ def combination_of(folders: Mapping[str, Path], failed: Mapping[str, str]) -> Co
         rows.append([*key, len(group), *values, group["t"][0]])
     combined = pl.DataFrame(rows, _COLUMNS, orient="row").fill_nan(None)
     readings = readings.with_columns(weight=pl.Series(weights, nan_to_null=True))
-    warnings = list(_warnings(registries, combined, readings))
+    warnings = [*inversions, *_warnings(registries, combined, readings)]
     for warning in warnings:
         logging.getLogger(__name__).warning("Warning: %s", warning)
     return Combination(registries, combined, readings, confidence, warnings, failed)
@@ -235,6 +238,7 @@ def _warnings(
             f"Made by the first release: {', '.join(old)}. These have no reading if selection "
             "fades, and their verdict on `all` did not check the mix of ages."
         )
+    yield from warn_of_separate_searches(registries)
     counted = set(readings.filter(pl.col("weight").is_not_null())["registry"])
     if unused := [each.name for each in registries if each.name not in counted]:
         yield f"Left out of every contrast, for lack of a value with limits: {', '.join(unused)}."

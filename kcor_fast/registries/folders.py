@@ -17,6 +17,7 @@ from ..results.combination import Registry
 from ..results.migration import comparable_summary
 from ..results.result import load_tables
 from ..runtime import progress
+from .summed_windows import weekly_totals
 
 # Two series of weekly deaths are one registry's if they agree wherever both are known, in at least
 # so many weeks and deaths. They are looked up by their aligned stretches of that many weeks.
@@ -45,7 +46,7 @@ def load_registries(folders: Mapping[str, Path]) -> tuple[list[Registry], list[t
                 twins.append((twin, folder))
             curves = tables["curves"].select(*CONTRAST, "t", "kcor")
             curves = curves.filter(pl.col("stratum").is_in([POOLED, ALL]))
-            registries.append(Registry(name, folder, run, summary, curves))
+            registries.append(Registry(name, folder, run, summary, curves, weekly_totals(hazards)))
             advance(1)
     return registries, twins
 

@@ -22,13 +22,15 @@ class Registry:
     run: dict[str, Any]
     summary: pl.DataFrame
     curves: pl.DataFrame
+    weekly_totals: pl.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
 class Combination:
     """`readings` has each registry's part in each row of `combined`, or why it has none.
 
-    `failed` gives the cause for each registry of a batch that has no result.
+    `failed` gives the kind of fault for each registry of a batch that has no result. It is meant to
+    be shared, so it holds no path and no cell.
     """
 
     registries: Sequence[Registry]

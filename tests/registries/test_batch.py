@@ -1,7 +1,11 @@
 """Batches: what they write, and what they do again."""
 
+import gc
+import json
 import os
+import re
 import shutil
+import weakref
 from pathlib import Path
 
 import polars as pl
@@ -16,6 +20,7 @@ from kcor_fast.core.weeks import format_week, parse_week
 from kcor_fast.registries import batch as module
 from kcor_fast.registries.batch import batch
 from kcor_fast.registries.study import read_study
+from kcor_fast.runtime.workers import running
 from tests.cohorts import registry
 from tests.simulation.test_sweeps import local_cluster
 
@@ -176,3 +181,55 @@ def test_a_registrys_settings_beat_the_shared_ones(tmp_path):
 
 def test_the_example_study_is_valid():
     assert len(read_study(Path(__file__).parents[2] / "examples/registries/study.yaml")) == 4
+
+
+def test_the_shared_files_name_only_the_kind_of_a_fault(home):
+    (home / "secret place").mkdir()
+    people = "YearOfBirth,DeathDate,V1Date\n1940,,2021-10\n1941,Jane Roe,2021-10\n"
+    (home / "secret place" / "people.csv").write_text(people)
+    study = write_study(
+        home,
+        bad={"inputs": "secret place/people.csv"},
+        lost={"inputs": "secret place/lost.csv"},
+        odd={"inputs": "north.csv", "settings": {"pairs": "7:0"}},
+    )
+    with pytest.raises(KcorError, match=r"secret place.*Jane Roe"):
+        batch(study, home / "out", jobs=1)
+    for shared in (home / "out").glob("combined*"):
+        assert not re.search("secret place|Jane Roe", shared.read_text("utf-8"))
+    assert json.loads((home / "out" / "combined.json").read_bytes())["failed"] == {
+        "bad": "its input was refused",
+        "lost": "its input could not be opened",
+        "odd": "it could not be analysed with these settings",
+    }
+
+
+def test_a_parquet_folder_is_an_input_and_its_partitions_are_part_of_it(home, analysed):
+    (band := home / "table" / "YearOfBirth=1930").mkdir(parents=True)
+    counts = pl.read_csv(home / "north.csv", glob=False)
+    counts.drop("YearOfBirth").write_parquet(band / "0.parquet")
+    study = write_study(home, north={"inputs": "table"})
+    batch(study, home / "out", jobs=1)
+    assert analysed() == ["north", "south"]
+    band.rename(band.with_name("YearOfBirth=1940"))
+    batch(study, home / "out", jobs=1)
+    assert analysed() == ["north"]
+
+
+def test_a_task_leaves_no_reference_cycles_for_the_next():
+    class Cycle:
+        def __init__(self):
+            self.itself = self
+
+    alive = weakref.WeakSet()
+
+    def work(task):
+        alive.add(Cycle())
+        return len(alive)
+
+    gc.disable()  # the command's threshold is so high that it has nearly this effect
+    try:
+        with running(work, range(5), "", jobs=1) as outcomes:
+            assert [count for _, count in outcomes] == [1] * 5
+    finally:
+        gc.enable()

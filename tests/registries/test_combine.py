@@ -1,6 +1,7 @@
 """Combining result folders, against statsmodels."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -13,9 +14,11 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 from kcor_fast import KcorError, Result, analyze
 from kcor_fast.cohorts.table import CohortTable
-from kcor_fast.registries.combine import combine
+from kcor_fast.core.weeks import parse_week
+from kcor_fast.registries.combine import combine, combine_folders
 from kcor_fast.registries.meta_analysis import random_effects
-from tests.cohorts import registry, settings, table_of
+from kcor_fast.report.text.combined_tables import combined_table
+from tests.cohorts import registry, settings, survivors, table_of, waves
 
 STORED = Path(__file__).parents[1] / "stored" / "1" / "result"
 QUICK = {"method": "mle", "interval": "delta", "replicates": 1000, "selection": False}
@@ -197,3 +200,69 @@ def test_a_wave_exponent_in_one_registry_is_remarked(tmp_path, caplog):
     alpha = {"wave": "17:40", "wave_alpha": 1.2, "interval": "bootstrap", "replicates": 20}
     combine([plain, saved(tmp_path / "alpha", registry(2), **alpha)])
     assert "plain has none, alpha has an exponent." in caplog.text
+
+
+@pytest.mark.parametrize("reversed_first", [True, False])
+def test_a_reversed_pair_is_inverted_to_the_more_common_order(sites, tmp_path, reversed_first):
+    other = saved(tmp_path / "other", registry(9), pairs="0:1", selection=True)
+    combination = combine_folders([other, *sites[:2]][:: 1 if reversed_first else -1], None)
+    assert set(combination.combined.select("numerator", "denominator").rows()) == {("1", "0")}
+    assert set(combination.combined.filter(scope="every")["registries"]) == {3}
+    assert "The pair 0:1 of other is inverted to 1:0" in combination.warnings[0]
+    own = Result.load(other).summary.filter(stratum="all")
+    for scope, names in [
+        ("every", ["kcor", "wide_upper", "wide_lower"]),
+        ("selection", ["selection_kcor", "selection_upper", "selection_lower"]),
+    ]:
+        used = combination.readings.filter(registry="other", stratum="all", scope=scope)
+        assert used.select("kcor", "lower", "upper").row(0) == pytest.approx(
+            [1 / x for x in own.select(names).row(0)]
+        )
+    drawn = next(each for each in combination.registries if each.name == "other").curves
+    assert drawn.filter(stratum="all", numerator="1", t=own["t"][0])["kcor"].item() == (
+        pytest.approx(1 / own["kcor"].item())
+    )
+
+
+def test_a_registry_with_both_orders_counts_once_in_each(sites, tmp_path):
+    both = saved(tmp_path / "both", registry(9), pairs=["0:1", "1:0"])
+    combined = combine([sites[0], both]).filter(scope="every", stratum="all")
+    assert dict(combined.select("numerator", "registries").rows()) == {"1": 2, "0": 1}
+
+
+@pytest.mark.parametrize(
+    ("passing", "cell", "tone"), [(1, "1 of 4", "warning"), (3, "3 of 4", "plain")]
+)
+def test_the_identified_scope_stands_out_only_with_most_registries(
+    sites, tmp_path, passing, cell, tone
+):
+    unchecked = [saved(tmp_path / str(seed), registry(seed)) for seed in range(9, 13 - passing)]
+    combined = combine([*sites[:passing], *unchecked]).filter(stratum="1930-1939")
+    rows = {row.cells[2]: row for row in combined_table(combined, 0.95).rows}
+    assert (rows["identified"].cells[5], rows["identified"].tone) == (cell, tone)
+    assert rows["every"].cells[5] == "4"
+
+
+def test_searched_windows_give_a_warning_with_those_of_the_summed_registries(tmp_path):
+    mild = 1 + (waves() - 1) / 2
+    folders = []
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        alive = [survivors(6_000, 0.001, 0.5, mild, random)[: 151 - seed] for _ in range(2)]
+        folders.append(
+            saved(tmp_path / str(seed), table_of(alive, "2021-24"), quiet_windows="auto")
+        )
+
+    def weeks_in_waves(windows):
+        spans = ([parse_week(x) - parse_week("2021-24") for x in y.split(":")] for y in windows)
+        return sum((mild[first : last + 1] > 1).sum() for first, last in spans)
+
+    alone = [weeks_in_waves(Result.load(x).run["settings"]["quiet_windows"]) for x in folders]
+    (warning,) = combine_folders(folders, None).warnings
+    offered = re.fullmatch(r".*each registry alone.*quiet_windows: \[(.*)\]", warning)[1].split(
+        ", "
+    )
+    assert len(offered) == 3
+    assert weeks_in_waves(offered) == 0
+    assert max(alone) > 20
+    assert not combine_folders(folders[:1], None).warnings

@@ -23,7 +23,7 @@ def batch(
 
     \b
     A study:
-      settings: {method: mle, enroll: 2021-24, quiet_windows: auto}
+      settings: {method: mle, enroll: 2021-24, quiet_windows: [2021-26:2021-36]}
       registries:
         north: {inputs: north.csv}
         south: {inputs: "south/*.parquet", settings: {end: 2024-10}}

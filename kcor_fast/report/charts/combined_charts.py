@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...core.verdict import IDENTIFIED
+from ...results.combination import ONLY_IDENTIFIED
 from ..figures import marks
 from ..figures.palette import COLOURS, INK, MUTED, SET_APART
 from ..figures.panel import DASHED, SOLID, Chart, Dots, Key, Line, Mark, Panel, Shade, gapped
@@ -40,7 +41,7 @@ def _forest_panel(
     places = np.arange(len(rows), dtype=float)
     own = places < len(readings)
     passed = np.array([row.get("verdict") == IDENTIFIED for row in rows])
-    whole = np.array([row.get("identified_weight") == 1 for row in rows])
+    filled = np.array([bool(row.get("stands_out")) for row in rows])
     kcor = _numbers(rows, "kcor")
 
     def bars(chosen: np.ndarray, prefix: str, colour: str, *style: Any) -> Line:
@@ -59,13 +60,19 @@ def _forest_panel(
     for chosen, colour, size, hollow in (
         (passed, INK, 5.5, False),
         (own & ~passed, MUTED, 5.5, True),
-        (whole, _COMBINED, 7, False),
-        (~own & ~whole, _COMBINED, 7, True),
+        (filled, _COMBINED, 7, False),
+        (~own & ~filled, _COMBINED, 7, True),
     ):
         drawn.append(Dots(kcor[chosen], places[chosen], colour, size, hollow))
     remarks = [row["left_out"] or f"{row['weight']:.0%} of the weight" for row in readings]
-    remarks += [f"{share_text(row['identified_weight'])} identified" for row in combined]
+    remarks += map(_support, combined)
     return Panel(title, x, y, drawn, remarks=remarks)
+
+
+def _support(row: Record) -> str:
+    if row["scope"] == ONLY_IDENTIFIED:
+        return f"{row['share']} {'registry' if row['share'] == '1' else 'registries'}"
+    return f"{share_text(row['identified_weight'])} identified"
 
 
 def curves(title: str, lines: Sequence[Record], reported: int) -> Chart:

@@ -28,20 +28,20 @@ _LABELS = {"every": "combined, every", "identified": "combined, identified", SEL
 _METHOD = (
     "Random effects on log KCOR, with Paule and Mandel's τ² and Hartung and Knapp's interval. Each "
     "registry enters with its confidence interval, which allows for the dispersion of its weekly "
-    "deaths. I² is the share of the variation between registries that is not due to chance. With "
-    "few registries both intervals are wide, and I² is rough."
+    "deaths. I² is the share of the variation between registries that is not due to chance, by "
+    "Cochran's Q. With few registries both intervals are wide, and I² is rough."
 )
 _FIGURES = (
     "An interval that reaches the edge continues beyond it. A combined value is hollow unless all "
-    "of its weight is identified. Curves start at each registry's own enrollment, and the vertical "
-    "line marks the reporting week."
+    "of its weight is identified and it holds most of the registries. Curves start at each "
+    "registry's own enrollment, and the vertical line marks the reporting week."
 )
 
 
 def write_combined_page(path: Path, combination: Combination, folder: Path) -> None:
     """Links lead from `folder`, where the page will be."""
     combined = combination.combined
-    failed = [f"{name} failed, and is left out: {x}" for name, x in combination.failed.items()]
+    failed = [f"{name} failed, and is left out: {x}." for name, x in combination.failed.items()]
     results: list[PageElement] = [
         Paragraph(text.CAUTION),
         *(Paragraph(each, "warning") for each in (*failed, *combination.warnings)),
@@ -89,9 +89,9 @@ def _figures(
     if len(shown) < len(every):
         cut = f"the {len(shown)} of {len(every):,} registries that have most weight"
         yield Paragraph(f"Drawn: {cut}. combined_registries.csv has them all.", "muted")
-    rows = combined.with_columns(label=pl.col("scope").replace(_LABELS))
-    fading = rows.filter(scope=SELECTION).to_dicts()
-    parts = {"As analysed": (shown.to_dicts(), rows.remove(scope=SELECTION).to_dicts())}
+    rows = text.with_support(combined.with_columns(label=pl.col("scope").replace(_LABELS)))
+    fading = [row for row in rows if row["scope"] == SELECTION]
+    parts = {"As analysed": (shown.to_dicts(), [x for x in rows if x["scope"] != SELECTION])}
     if fading:
         own = readings.filter(
             pl.col("registry").is_in(shown["registry"].to_list()), scope=SELECTION

@@ -3,7 +3,8 @@
 import polars as pl
 
 from ...cohorts.table import ALL, POOLED
-from ...results.combination import Combination
+from ...results.columns import CONTRAST
+from ...results.combination import EVERY, Combination
 from ..view import Record, contrast_cells, interval_header
 from .blocks import Row, Table, number_text, ratio_text, share_text
 
@@ -13,8 +14,8 @@ CAUTION = (
 )
 SCOPES = (
     "every: all registries with a confidence interval. identified: only those whose contrast is "
-    "identified. selection: the estimates if selection fades, which also erase a real effect that "
-    "builds up slowly."
+    "identified, which need not be typical of the rest. selection: the estimates if selection "
+    "fades, which also erase a real effect that builds up slowly."
 )
 
 
@@ -29,14 +30,28 @@ def headline(rows: pl.DataFrame) -> pl.DataFrame:
     return rows if derived.is_empty() else derived
 
 
+def with_support(rows: pl.DataFrame) -> list[Record]:
+    """The rows, each with its `share` of the registries in words, and whether it `stands_out`.
+
+    A row stands out only if all its weight is identified and it speaks for most registries.
+    """
+    count = pl.col("registries")
+    total = count.filter(pl.col("scope") == EVERY).max().over(CONTRAST)
+    is_most = (2 * count > total).fill_null(True)
+    return rows.with_columns(
+        share=pl.when(count < total).then(pl.format("{} of {}", count, total)).otherwise(count),
+        stands_out=(pl.col("identified_weight") == 1) & is_most,
+    ).to_dicts()
+
+
 def combined_table(rows: pl.DataFrame, confidence: float) -> Table:
     """KCOR and the identified weight come first, where a narrow screen shows them."""
     header = ["enrollment", "stratum", "pair", "scope", f"KCOR [{interval_header(confidence)}]"]
     header += ["weight identified", "registries", "I²", "prediction", "t"]
     first = 0 if rows["enrollment"].n_unique() > 1 else 1
     listed = [
-        Row(_cells(row)[first:], "plain" if row["identified_weight"] == 1 else "warning")
-        for row in rows.to_dicts()
+        Row(_cells(row)[first:], "plain" if row["stands_out"] else "warning")
+        for row in with_support(rows)
     ]
     return Table(header[first:], listed, range(4 - first, len(header) - first))
 
@@ -49,7 +64,7 @@ def _cells(row: Record) -> list[str]:
         row["scope"],
         ratio_text(row["kcor"], row["lower"], row["upper"]),
         share_text(row["identified_weight"]),
-        f"{row['registries']:,}",
+        row["share"],
         number_text(row["i2"], ".0%"),
         "–" if None in predicted else f"[{', '.join(map(ratio_text, predicted))}]",
         str(row["t"]),
