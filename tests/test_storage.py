@@ -12,6 +12,7 @@ import time
 from itertools import permutations
 from pathlib import Path
 
+import filelock
 import polars as pl
 import pytest
 from typer.testing import CliRunner
@@ -293,7 +294,10 @@ def test_a_second_writer_waits(tmp_path, caplog):
 
 
 def test_without_locks_a_second_writer_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "fcntl", None)
+    def unsupported(file, blocking=True):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(filelock, "lock_descriptor", unsupported)
     with saving(tmp_path, PAIR) as staged:
         (staged.path / "a").write_text("first")
         with pytest.raises(KcorError, match="Another kcor command"):

@@ -1,9 +1,11 @@
 """A page's tables and paragraphs, as lines for the terminal."""
 
+import codecs
 import re
 import shutil
 import sys
 import textwrap
+import unicodedata
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -15,9 +17,37 @@ if TYPE_CHECKING:
     from ..report.text.blocks import Table
 
 WIDTH = 100
+# The error handler for an output whose encoding lacks a character.
+SPELL_OUT = "kcor-spell-out"
 
 _SHORTEST_LABEL = 12
 _INSIDE_AN_INTERVAL = re.compile(r"(?<=\d) (?=\[\d)|(?<=\d,) (?=[\d.]+\])")
+_SIGNS = {"–": "-", "−": "-", "±": "+/-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "′": "'"}
+_SIGNS |= dict.fromkeys("“”", '"')
+
+
+def _spelled(character: str) -> str:
+    """θ becomes theta, and ň becomes n. What has no such form is escaped, and so stays distinct."""
+    if greek := re.fullmatch(r"GREEK \w+ LETTER (\w+)", unicodedata.name(character, "")):
+        return greek[1].capitalize() if character.isupper() else greek[1].lower()
+    parts = unicodedata.normalize("NFKD", character)
+    plain = "".join(_SIGNS.get(each, each) for each in parts if not unicodedata.combining(each))
+    return plain if plain.isascii() else character.encode("ascii", "backslashreplace").decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+
+
+codecs.register_error(SPELL_OUT, _spell_out)
+
+
+def _as_shown(text: str) -> str:
+    """The text as the terminal will get it, so that its width can be measured."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(text).encode(encoding, SPELL_OUT).decode(encoding)
 
 
 def show_lines(lines: Iterable[str]) -> None:
@@ -36,7 +66,7 @@ def show_table(table: "Table", about: str | None = None) -> None:
 
 def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
     """`first` and `rest` indent the lines. A value stays on one line with its interval."""
-    text, room = _INSIDE_AN_INTERVAL.sub("\0", printable(text)), line_width()
+    text, room = _INSIDE_AN_INTERVAL.sub("\0", _as_shown(text)), line_width()
     # textwrap counts letters, and some scripts' letters take two columns.
     for width in range(room, 0, -4):
         lines = textwrap.wrap(
@@ -52,7 +82,7 @@ def packed(items: Iterable[str], separator: str) -> list[str]:
     """As many whole items on each line as fit."""
     lines: list[str] = []
     for item in items:
-        if lines and cell_len(joined := lines[-1] + separator + printable(item)) <= line_width():
+        if lines and cell_len(joined := lines[-1] + separator + _as_shown(item)) <= line_width():
             lines[-1] = joined
         else:
             lines += wrapped(item, rest="  ")
@@ -65,7 +95,7 @@ def widest(lines: Iterable[str]) -> int:
 
 def table_lines(table: "Table") -> list[str]:
     """In a table that is too wide, long labels are shortened as long as they stay distinct."""
-    rows = [list(map(printable, cells)) for cells in (table.header, *(x.cells for x in table.rows))]
+    rows = [list(map(_as_shown, cells)) for cells in (table.header, *(x.cells for x in table.rows))]
     widths = [widest(column) for column in zip(*rows, strict=True)]
     labels = {x: {cells[x] for cells in rows} for x in range(min(table.numeric, default=0))}
     while labels and sum(widths) + 2 * (len(widths) - 1) > WIDTH:

@@ -1,5 +1,6 @@
 """What the commands show while they work: progress and warnings, on standard error."""
 
+import errno
 import io
 import sys
 from collections.abc import Iterator
@@ -8,27 +9,31 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime.progress import Advance
-from .printing import show_lines, wrapped
+from .printing import SPELL_OUT, show_lines, wrapped
 
 _MOST_NAMED_TABLES = 2
 
 
 class _Pipe(io.FileIO):
+    """Discards what is written after the reader has gone."""
+
     def write(self, data: Any) -> int:
         try:
             return super().write(data)
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second
+                raise
             return len(data)
 
 
 def forgive_streams() -> None:
-    """Lose no results to `| head`, or to a terminal that cannot show θ."""
+    """Let a command finish and save although its output goes to `| head`, or cannot hold θ."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__"):
             pipe = _Pipe(stream.fileno(), "w", closefd=False)
             binary = stream.buffer if stream.isatty() else io.BufferedWriter(pipe)
-            text = io.TextIOWrapper(binary, stream.encoding, "replace", line_buffering=True)
+            text = io.TextIOWrapper(binary, stream.encoding, SPELL_OUT, line_buffering=True)
             setattr(sys, name, text)
 
 

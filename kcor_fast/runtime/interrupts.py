@@ -1,4 +1,4 @@
-"""Signals: stretches that they must not break, and stretches that must be tidied up after."""
+"""Holding signals back during work that must not be interrupted, and cleaning up after them."""
 
 import signal
 import threading
@@ -16,6 +16,7 @@ def ignored() -> AbstractContextManager[None]:
 
 @contextmanager
 def deferred() -> Iterator[None]:
+    """Hold back Ctrl-C and the signals that end a process until the block is over."""
     received: list[int] = []
     try:
         with _handled_by(lambda number, frame: received.append(number), [signal.SIGINT, *_ENDING]):
@@ -39,7 +40,9 @@ def _handled_by(handler: Any, numbers: Iterable[int]) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = {number: signal.signal(number, handler) for number in numbers}
+    # A program that embeds Python may own a signal. Python could not put its handler back.
+    ours = [number for number in numbers if signal.getsignal(number) is not None]
+    previous = {number: signal.signal(number, handler) for number in ours}
     try:
         yield
     finally:

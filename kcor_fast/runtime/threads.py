@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import TypeVar
 
 from . import progress
@@ -13,20 +13,33 @@ from . import progress
 # Collecting garbage as often as Python does would slow the loading of the libraries.
 GC_THRESHOLD = 200_000
 
+_CPU_QUOTA_FILES = ("/sys/fs/cgroup/cpu.max", "/sys/fs/cgroup/cpu/cpu.cfs_quota_us")
+
 _Outcome = TypeVar("_Outcome")
 
 
 def worker_count(jobs: int | None) -> int:
-    """`jobs`, or by default the cores that this process may run on."""
+    """`jobs`, or by default the cores that this process may use, within a container's quota."""
     if jobs:
         return jobs
-    if hasattr(os, "sched_getaffinity"):
+    # Importing joblib would add to every short command, so it is asked only where it can differ.
+    if hasattr(os, "sched_getaffinity") and not _may_have_cpu_limit():
         return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    from joblib import cpu_count
+
+    return cpu_count()
+
+
+def _may_have_cpu_limit() -> bool:
+    for name in _CPU_QUOTA_FILES:
+        with suppress(OSError), open(name, encoding="ascii") as file:  # noqa: PTH123
+            if not file.read().startswith(("max", "-1")):
+                return True
+    return "LOKY_MAX_CPU_COUNT" in os.environ
 
 
 def run_in_threads(tasks: Iterable[Callable[[], _Outcome]], jobs: int | None) -> Iterator[_Outcome]:
-    """The tasks' outcomes, in order. For tasks of milliseconds, where joblib's polling shows."""
+    """The tasks' outcomes, in order. It suits tasks so short that joblib would slow them down."""
     workers = worker_count(jobs)
     if workers == 1:
         yield from (task() for task in tasks)
@@ -47,17 +60,17 @@ def run_in_threads(tasks: Iterable[Callable[[], _Outcome]], jobs: int | None) ->
 def run_side_by_side(
     tasks: Sequence[Callable[[], _Outcome]], jobs: int, description: str
 ) -> list[_Outcome]:
-    """For long tasks that report progress. After Ctrl-C or an error, a report ends its task."""
+    """Run long tasks in threads. After Ctrl-C or an error, each stops when it reports progress."""
     if jobs == 1:
         return [task() for task in tasks]
     abandoned = threading.Event()
 
-    def go_on(amount: float) -> None:
+    def stop_if_abandoned(amount: float) -> None:
         if abandoned.is_set():
             raise CancelledError
 
     def run(task: Callable[[], _Outcome]) -> _Outcome:
-        with progress.shown_on(lambda description, total: nullcontext(go_on)):
+        with progress.shown_on(lambda description, total: nullcontext(stop_if_abandoned)):
             return task()
 
     with progress.track(description, len(tasks)) as advance, ThreadPoolExecutor(jobs) as pool:

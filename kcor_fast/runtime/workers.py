@@ -8,17 +8,18 @@ import atexit
 import gc
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
 from ..core.errors import KcorError
-from . import interrupts, progress
+from . import interrupts, progress, temporary
 from .threads import GC_THRESHOLD, worker_count
 
 _Task = TypeVar("_Task")
@@ -58,11 +59,16 @@ def running(
             ) from error
         except BaseException as error:
             outcomes.throw(error)  # joblib ends its workers, then raises it again
+        finally:
+            temporary.remove_abandoned_folders()  # of the workers that were ended
 
 
 def _run(call: tuple[Callable[[Any], Any], int, Any]) -> tuple[int, Any]:
     work, index, task = call
-    return index, work(task)
+    outcome = work(task)
+    # With GC_THRESHOLD, Python itself would let the reference cycles of many tasks pile up.
+    gc.collect(generation=1)
+    return index, outcome
 
 
 @contextmanager
@@ -90,14 +96,27 @@ def _backend(jobs: int | None, scheduler: str | None, tasks: int) -> Iterator[di
 
 def _prepare_worker(parent: int) -> None:
     gc.set_threshold(GC_THRESHOLD)
-    atexit.register(gc.freeze)  # the parent would wait for a last, useless collection
+    atexit.register(gc.freeze)  # or the parent would wait for a last garbage collection
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=(parent,), daemon=True).start()
 
 
-def _end_with(parent: int) -> None:
+def _end_with_parent(parent: int) -> None:
     """Leave no worker behind when the parent is killed."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os._exit(1)
+    if sys.platform == "win32":
+        _wait_for_process(parent)  # there, getppid goes on naming a parent that has ended
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+    try:
+        temporary.remove_own_folders()
+    finally:
+        os._exit(1)
+
+
+def _wait_for_process(pid: int) -> None:
+    import psutil
+
+    with suppress(psutil.NoSuchProcess):
+        psutil.Process(pid).wait()

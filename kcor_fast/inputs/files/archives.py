@@ -20,6 +20,7 @@ from typing import Any, BinaryIO
 import zstandard
 
 from ...core.errors import KcorError
+from ...runtime.temporary import temporary_folder
 
 _DAMAGE = (
     *(OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError),
@@ -148,7 +149,8 @@ class Member:
         if not self.is_packed:
             return self.path
         with self.open() as (stream, _):
-            handle, name = tempfile.mkstemp(prefix="kcor-")
+            self._folder = temporary_folder()  # it stays for as long as this member does
+            handle, name = tempfile.mkstemp(dir=self._folder.path)
             weakref.finalize(self, Path(name).unlink, missing_ok=True)
             with os.fdopen(handle, "wb") as copy:
                 shutil.copyfileobj(stream, copy)

@@ -25,7 +25,7 @@ from .stat_dates import Decode, sas_format_name
 from .stat_pieces import TRANSPORT_RECORD, Piece, spss_pieces, transport_pieces
 
 # pyreadstat makes a Python object of each cell, so it is given only this many at a time.
-CHUNK_CELLS = 2_000_000
+CHUNK_CELLS = 6_000_000
 # SAS's own formats for plain numbers and text, which have no labels to look for.
 _PLAIN_SAS_FORMAT = re.compile(r"\$?(|F|Z|E|D|BEST[DX]?|COMMAX?|NUMX|NLNUM|CHAR|UPCASE|HEX)")
 
