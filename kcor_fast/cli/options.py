@@ -45,7 +45,13 @@ _PANELS = {
         _Flag("other", "--set", "KEY=VALUE", "Any other setting, like gamma=0.1.", True),
     ],
     "Cohorts": [
-        _Flag("enroll", "--enroll", "WEEK", "Enrollment week, like 2021-24.", True),
+        _Flag(
+            "enroll",
+            "--enroll",
+            "WEEK",
+            "Enrollment week, like 2021-24, or entry for each person's own index date.",
+            True,
+        ),
         _Flag("end", "--end", "WEEK", "Last week of follow-up."),
         _Flag(
             "pairs", "--pair", "A:B", "Levels to compare. Default: each with the reference.", True
@@ -54,6 +60,13 @@ _PANELS = {
         _Flag("birth_years", "--birth-years", "FIRST:LAST", "Birth years to keep."),
         _Flag("band", "--band", "YEARS", "Width of a birth band. Default: 10."),
         _Flag("by", "--by", "COLUMN", "A further column to stratify by.", True),
+        _Flag(
+            "where",
+            "--where",
+            "COLUMN=A,B",
+            "Keep the people, or a joined table's rows, with these values. != leaves them out.",
+            True,
+        ),
         _Flag(
             "level_names",
             "--level-name",
@@ -67,7 +80,7 @@ _PANELS = {
             "columns",
             "--column",
             "ROLE=NAME",
-            "Roles: birth, age, death, exit, event, id, group, dose, dose1, dose2, ...",
+            "Roles: birth, age, death, cause, entry, exit, event, id, group, dose, dose1, ...",
             True,
         ),
         _Flag("join", "--join", "FILE", "A further table, linked by the role id.", True),

@@ -15,7 +15,7 @@ from .table import CohortTable, Enrollment, Floats, LeftOut, Stratum
 
 _APPLIED_ON_READING = (
     *("by", "columns", "join", "sheet", "outcome", "first_events", "time_unit", "sum_repeats"),
-    *("brands", "missing", "date_origin", "birth_years", "end"),
+    *("brands", "missing", "date_origin", "birth_years", "end", "where"),
 )
 
 

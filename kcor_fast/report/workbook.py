@@ -14,8 +14,7 @@ from .text.checklist import data_facts, setting_facts, without_folders
 from .view import View
 
 _HIDDEN = (
-    f"{', '.join(BINOMIAL_LIMITS)} assume binomial deaths. Quote the wide limits, "
-    "which are shown."
+    f"{', '.join(BINOMIAL_LIMITS)} assume binomial deaths. Quote the wide limits, which are shown."
 )
 
 

@@ -21,6 +21,7 @@ class Keys(TypedDict, total=False):
     birth_years: str | Sequence[int] | None
     band: int
     by: Names
+    where: Names
     level_names: Mapping[str, str] | Mapping[int, str] | Names
     columns: Mapping[str, str] | Names
     join: str | PathLike[str] | Sequence[str | PathLike[str]]

@@ -10,6 +10,7 @@ from typing import Any, Unpack
 
 from ..core import limits
 from ..core.errors import KcorError, suggest
+from ..core.weeks import parse_week
 from . import values as v
 from .fields import convert_each
 from .files import read_yaml
@@ -56,7 +57,7 @@ class Settings:
     """
 
     # Cohorts
-    enroll: tuple[str, ...] = _setting((), v.several(v.week))
+    enroll: tuple[str, ...] = _setting((), v.several(v.enrollment))
     end: str | None = _setting(None, v.optional(v.moment))
     pairs: tuple[Pair, ...] = _setting((), v.several(v.pair))
     enrollment_pairs: tuple[tuple[str, tuple[Pair, ...]], ...] = _setting(
@@ -66,6 +67,7 @@ class Settings:
     birth_years: tuple[int, int] | None = _setting(None, v.optional(v.years))
     band: int = _setting(10, v.whole(1, 400))
     by: tuple[str, ...] = _setting((), v.several(v.text))
+    where: tuple[str, ...] = _setting((), v.several(v.condition))
     level_names: tuple[tuple[str, str], ...] = _setting((), v.mapping(v.text, v.text))
 
     # Reading
@@ -198,6 +200,8 @@ class Settings:
             own["wave"] = None if is_non_covid(self.outcome) else own["_preset_wave"]
         if v.AUTO in self.quiet_windows and len(self.quiet_windows) > 1:
             raise KcorError("--quiet-window auto takes the place of other windows. Give it alone.")
+        if v.ENTRY in self.enroll and len(self.enroll) > 1:
+            raise KcorError("--enroll entry takes the place of calendar weeks. Give it alone.")
         names = [name for _, name in self.columns]
         if twice := [name for name in names if names.count(name) > 1]:
             raise KcorError(f"--column gives '{twice[0]}' two roles. Name a column for each role.")
@@ -229,6 +233,15 @@ Settings.__signature__ = _signature()  # type: ignore[attr-defined]
 
 def method_of(settings: Settings) -> Method:
     return METHODS[settings.method]
+
+
+def enrolls_at_entry(settings: Settings) -> bool:
+    """Whether each person has their own index date."""
+    return v.ENTRY in settings.enroll
+
+
+def calendar_enrollments(settings: Settings) -> list[int]:
+    return sorted(parse_week(week) for week in settings.enroll if week != v.ENTRY)
 
 
 def is_non_covid(outcome: str | None) -> bool:

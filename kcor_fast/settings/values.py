@@ -3,11 +3,12 @@
 Each raises ValueError with the cause; the caller adds which setting it was.
 """
 
+import csv
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..core.errors import suggest
 from ..core.weeks import Moment, format_week, parse_span, parse_week
@@ -15,7 +16,9 @@ from ..core.weeks import Moment, format_week, parse_span, parse_week
 Convert = Callable[[Any], Any]
 
 AUTO = "auto"
-_ROLES = ("birth", "age", "death", "exit", "event", "id", "group", "dose")
+ENTRY = "entry"  # the enrollment of each person at their own entry
+_ROLES = ("birth", "age", "death", "cause", "entry", "exit", "event", "id", "group", "dose")
+_CONDITION = re.compile(r"([^=]*[^=!\s])\s*(!?)==?(.*)", re.DOTALL)
 
 
 def optional(convert: Convert) -> Convert:
@@ -89,6 +92,10 @@ def week(value: Any) -> str:
     return format_week(parse_week(text(value)))
 
 
+def enrollment(value: Any) -> str:
+    return ENTRY if text(value).lower() == ENTRY else week(value)
+
+
 def moment(value: Any) -> str:
     return str(Moment.parse(text(value)))
 
@@ -148,6 +155,26 @@ def role(value: Any) -> str:
         roles = (*_ROLES, "dose1", "dose2")
         raise ValueError(f"'{value}' is not a role. {suggest(word, roles)}")
     return word
+
+
+class Condition(NamedTuple):
+    """What --where asks: that a column has one of the values, or with `excludes`, none of them."""
+
+    column: str
+    excludes: bool
+    values: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Condition":
+        if not (match := _CONDITION.fullmatch(text)) or text.splitlines()[1:]:
+            raise ValueError(f"'{text}' is no condition; write it like sex=F or region!=1,2")
+        values = next(csv.reader([match[3]], skipinitialspace=True)) or [""]
+        return cls(match[1], bool(match[2]), tuple(each.strip() for each in values))
+
+
+def condition(value: Any) -> str:
+    Condition.parse(written := text(value))
+    return written
 
 
 def _two(value: Any, example: str) -> tuple[str, str]:

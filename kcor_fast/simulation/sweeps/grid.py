@@ -40,7 +40,7 @@ _SET_ELSEWHERE = {
     "end": "Set `weeks` in the scenario",
     **dict.fromkeys(("preset", "config"), "Write the settings out in the grid"),
     **dict.fromkeys(("pairs", "enrollment_pairs"), "Level 1 is always compared with level 0"),
-    **dict.fromkeys(("birth_years", "band", "by"), "A scenario has no strata"),
+    **dict.fromkeys(("birth_years", "band", "by", "where"), "A scenario has no strata"),
 }
 
 
