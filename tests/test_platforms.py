@@ -10,7 +10,7 @@ import threading
 import pytest
 
 from kcor_fast.cli.printing import SPELL_OUT, table_lines
-from kcor_fast.cli.terminal import _Pipe
+from kcor_fast.cli.terminal import _ClosablePipe
 from kcor_fast.report.text.blocks import Row, Table
 from kcor_fast.runtime import workers
 from kcor_fast.runtime.threads import worker_count
@@ -81,9 +81,9 @@ def test_the_command_spells_theta_under_cp1252(kcor, tmp_path):
 @on_linux
 def test_output_is_dropped_for_windows_closed_pipe_but_not_for_a_full_disk():
     # An event counter refuses a short write with EINVAL, as a closed pipe does on Windows.
-    with _Pipe(os.eventfd(0), "w") as closed:
+    with _ClosablePipe(os.eventfd(0), "w") as closed:
         assert closed.write(b"text") == 4
-    with _Pipe("/dev/full", "w") as full, pytest.raises(OSError, match="No space"):
+    with _ClosablePipe("/dev/full", "w") as full, pytest.raises(OSError, match="No space"):
         full.write(b"text")
 
 

@@ -26,7 +26,7 @@ from .commands.sweep import sweep
 from .commands.synth import synth
 from .commands.windows import windows
 from .help import Command, Group
-from .terminal import forgive_streams, progress_bar, say, say_wrapped
+from .terminal import ignore_output_errors, progress_bar, say, say_wrapped
 
 app = typer.Typer(
     name="kcor",
@@ -78,11 +78,11 @@ _NOTICES = _Notices()
 
 
 def main() -> None:
-    # Collecting while the libraries load, and again at exit, would take a fifth of a short run.
+    # Garbage collection during imports and at exit would take a fifth of a short run's time.
     gc.set_threshold(GC_THRESHOLD)
-    # The matrices are tiny, and BLAS's idle threads would spin while the libraries load.
+    # The matrices are tiny, and idle BLAS threads would use the CPU while the libraries load.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    forgive_streams()
+    ignore_output_errors()
     for package in ("kcor_fast", "kcor_kernels"):
         logging.getLogger(package).addHandler(_NOTICES)
         logging.getLogger(package).setLevel(logging.INFO)

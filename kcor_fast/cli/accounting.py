@@ -1,4 +1,4 @@
-"""Telling the user what became of the input's rows."""
+"""Printing how many of the input's rows were used or left out, and the warnings."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING

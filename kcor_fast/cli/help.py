@@ -1,4 +1,4 @@
-"""The classes behind the commands: a plain `--help`, and a warning of repeated flags."""
+"""The classes of the commands: they give a plain `--help`, and warn of repeated flags."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -46,7 +46,7 @@ def _write_help(command: Any, ctx: Any, formatter: Any, first: dict[Any, Any]) -
     groups = defaultdict(list, first)
     for each in command.get_params(ctx):
         usual = "Arguments" if _is_argument(each) else "Options"
-        groups[each.rich_help_panel or usual].append((_usage(each), _about(each)))
+        groups[each.rich_help_panel or usual].append((_usage(each), _help_text(each)))
     for title, rows in groups.items():
         with formatter.section(title):
             formatter.write_dl(rows)
@@ -65,7 +65,7 @@ def _usage(parameter: Any) -> str:
     return f"{flags} {parameter.metavar or parameter.name.upper()}"
 
 
-def _about(parameter: Any) -> str:
+def _help_text(parameter: Any) -> str:
     default = parameter.default
     if default is None or isinstance(default, bool):
         return parameter.help or ""

@@ -14,7 +14,7 @@ _MOST_LINES = 4
 
 
 def command_for(step: "NextStep", context: Any) -> list[str]:
-    """`context` is that of the command that is running."""
+    """The lines of the command for a next step. `context` is that of the running command."""
     values = context.params | step.changes
     if step.changes:  # another run must not replace this one
         values["out"] = "-".join([str(values["out"]).rstrip("/\\"), *step.changes.values()])

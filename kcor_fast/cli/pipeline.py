@@ -30,7 +30,7 @@ def read_show_save(
     extras: Callable[[Path, _Result], None] | None = None,
     reader: Callable[[Any, Settings], CohortTable] = read,
 ) -> None:
-    """`extras` writes pages and the like beside the tables. Without `out`, nothing is saved."""
+    """Read, analyse, show and, if `out` is given, save. `extras` writes any further files."""
     with saving(out, output, files_read(inputs, settings)) if out else nullcontext() as staged:
         table = reader(inputs, settings)
         show_rows(table.provenance)
@@ -46,7 +46,7 @@ def read_show_save(
 
 
 def refresh_run_page(folder: Path, inputs: Sequence[str]) -> None:
-    """Draw a run's page again, so that it shows the sensitivity and controls now beside it."""
+    """Write a run's page again, so that it includes new sensitivity results and controls."""
     if not ((folder / PAGE).exists() and (folder / RUN.record).exists()):
         return
     try:

@@ -26,8 +26,8 @@ _SIGNS = {"–": "-", "−": "-", "±": "+/-", "×": "x", "·": "*", "≤": "<="
 _SIGNS |= dict.fromkeys("“”", '"')
 
 
-def _spelled(character: str) -> str:
-    """θ becomes theta, and ň becomes n. What has no such form is escaped, and so stays distinct."""
+def _ascii_form(character: str) -> str:
+    """An ASCII form: θ becomes theta, and ň becomes n. Any other character is escaped."""
     if greek := re.fullmatch(r"GREEK \w+ LETTER (\w+)", unicodedata.name(character, "")):
         return greek[1].capitalize() if character.isupper() else greek[1].lower()
     parts = unicodedata.normalize("NFKD", character)
@@ -38,7 +38,7 @@ def _spelled(character: str) -> str:
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
-    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+    return "".join(map(_ascii_form, error.object[error.start : error.end])), error.end
 
 
 codecs.register_error(SPELL_OUT, _spell_out)
@@ -65,9 +65,9 @@ def show_table(table: "Table", about: str | None = None) -> None:
 
 
 def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
-    """`first` and `rest` indent the lines. A value stays on one line with its interval."""
+    """Wrap text. `first` and `rest` are indents. A value and its interval stay on one line."""
     text, room = _INSIDE_AN_INTERVAL.sub("\0", _as_shown(text)), line_width()
-    # textwrap counts letters, and some scripts' letters take two columns.
+    # textwrap counts characters, but some, such as Chinese ones, are two columns wide.
     for width in range(room, 0, -4):
         lines = textwrap.wrap(
             text, width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
@@ -136,6 +136,6 @@ def _padded(text: str, width: int, on_the_left: bool) -> str:
 
 
 def line_width() -> int:
-    """What goes to a file or a pipe is the same from any terminal."""
+    """The terminal's width, within limits. Output to a file or a pipe has a fixed width."""
     columns = shutil.get_terminal_size((WIDTH, 24)).columns if sys.stdout.isatty() else WIDTH
     return min(max(columns, 60), WIDTH)

@@ -14,8 +14,8 @@ from .printing import SPELL_OUT, show_lines, wrapped
 _MOST_NAMED_TABLES = 2
 
 
-class _Pipe(io.FileIO):
-    """Discards what is written after the reader has gone."""
+class _ClosablePipe(io.FileIO):
+    """An output that discards what is written after the reading program has closed it."""
 
     def write(self, data: Any) -> int:
         try:
@@ -26,12 +26,12 @@ class _Pipe(io.FileIO):
             return len(data)
 
 
-def forgive_streams() -> None:
-    """Let a command finish and save although its output goes to `| head`, or cannot hold θ."""
+def ignore_output_errors() -> None:
+    """Let a command finish if its output is closed (`| head`) or cannot encode a character."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__"):
-            pipe = _Pipe(stream.fileno(), "w", closefd=False)
+            pipe = _ClosablePipe(stream.fileno(), "w", closefd=False)
             binary = stream.buffer if stream.isatty() else io.BufferedWriter(pipe)
             text = io.TextIOWrapper(binary, stream.encoding, SPELL_OUT, line_buffering=True)
             setattr(sys, name, text)

@@ -8,7 +8,10 @@ from .table import Floats
 
 
 def weekly_hazard(at_risk: Floats, deaths: Floats, transform: str = "log") -> Floats:
-    """With m = d/N: −log1p(−m), m, or the midpoint form. NaN where nobody is left after a week."""
+    """The hazard from m = deaths/at_risk: −log1p(−m), m itself, or the midpoint form.
+
+    It is NaN in a week that nobody survives.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         risk = deaths / at_risk
         if transform == "midpoint":
@@ -17,18 +20,24 @@ def weekly_hazard(at_risk: Floats, deaths: Floats, transform: str = "log") -> Fl
 
 
 def depleted(baseline: Any, theta: Any) -> Floats:
-    """The H that gamma frailty makes of H0: log1p(θ·H0)/θ, and H0 at θ = 0."""
+    """The cumulative hazard H of a cohort with gamma frailty: log1p(θ·H0)/θ, or H0 at θ = 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(theta > 0, np.log1p(theta * baseline) / theta, baseline)
 
 
-def poisson_deviance(seen: Any, expected: Any) -> Floats:
+def poisson_deviance(observed: Any, expected: Any) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return 2 * (np.where(seen > 0, seen * np.log(seen / expected), 0) - seen + expected)
+        return 2 * (
+            np.where(observed > 0, observed * np.log(observed / expected), 0) - observed + expected
+        )
 
 
 def widened(limit: Any, value: Any, dispersion: Any) -> Floats:
-    """A limit, moved away from its value on the log scale by the root of a dispersion over 1."""
+    """Widen a confidence limit for overdispersion.
+
+    Its distance from the estimate, on the log scale, is multiplied by the square root of the
+    dispersion. A dispersion under 1 changes nothing.
+    """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return value * (limit / value) ** np.sqrt(np.fmax(dispersion, 1))
 

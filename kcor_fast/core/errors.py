@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and help with wording it."""
+"""The error that bad input raises, and helpers for writing its message."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -17,7 +17,7 @@ class KcorError(Exception):
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or else lists them."""
+    """A sentence that suggests the most similar choice, or lists all if none is similar."""
     by_lower = {choice.lower(): choice for choice in choices}
     nearest = get_close_matches(word.lower(), by_lower, n=1)
     if nearest:

@@ -1,4 +1,4 @@
-"""Sizes far above real use. Past them the product refuses instead of exhausting the machine."""
+"""Upper limits on sizes, far above real use. Larger inputs are refused, to protect memory."""
 
 MAX_WEEKS = 5_300
 MAX_COHORTS = 250_000
@@ -12,5 +12,5 @@ MAX_SHEET_CELLS = 100_000_000
 MAX_SPARSE_SHEET_CELLS = 10_000_000
 MAX_PEOPLE = 10_000_000_000
 MAX_COLUMNS = 16_384
-# Dates are held within this many days of 1970. Far beyond, polars panics or gives nulls.
+# Dates are clipped to this many days from 1970, since polars fails on much larger values.
 FARTHEST_DAYS = 10_000_000

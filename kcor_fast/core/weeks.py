@@ -61,7 +61,7 @@ class Moment:
         return cls(parse_week(text), on_calendar=True)
 
     def since(self, enrollment: int | None) -> int:
-        """This moment as t, for an enrollment in the given calendar week."""
+        """The time t, in weeks since an enrollment in the given calendar week."""
         if not self.on_calendar:
             return self.week
         if enrollment is None:

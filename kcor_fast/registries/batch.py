@@ -1,7 +1,7 @@
-"""`batch`: run each registry of a study into its own folder, then combine them.
+"""`batch`: analyse each registry of a study into its own folder, then combine them.
 
-Workers only read. They hand back the files, and this process saves them, so a cluster needs no
-access to the output. `.kcor-batch/NAME` records what a finished folder was made from.
+Workers only read. They return the result files, and this process saves them, so a cluster needs no
+access to the output folder. `.kcor-batch/NAME` records the inputs and settings of each result.
 """
 
 import glob
@@ -46,21 +46,21 @@ _log = logging.getLogger(__name__)
 
 
 class Batch(NamedTuple):
-    """`combination` is None if it could not be made. `faults` say what is missing, and why."""
+    """`combination` is None if it could not be made. `faults` are the error messages."""
 
     combination: Combination | None
     faults: list[str]
 
 
 class _Failure(NamedTuple):
-    """Only `kind` goes into the combination's files, because `cause` can quote a person's cell."""
+    """Why a registry failed. Only `kind` is saved, since `cause` can quote personal data."""
 
     kind: str
     cause: str
 
 
 class _Task(NamedTuple):
-    """Paths are absolute and globs expanded. `key` changes with all that the result depends on."""
+    """One registry to analyse. `key` is a hash of everything that its result depends on."""
 
     name: str
     inputs: list[str]
@@ -79,7 +79,7 @@ def batch(
     Args:
         study: A YAML file, or a mapping with the same keys. See docs/registries.md.
         out: The folder for the results.
-        jobs: The most processes. Default: the cores allowed.
+        jobs: The maximum number of processes. Default: the cores that are allowed.
         scheduler: The address of a Dask cluster to run on instead.
 
     Returns:
@@ -115,7 +115,7 @@ def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | 
             if (out / name / RUN.record).exists():
                 faults[-1] += f" ({out / name} has an earlier result.)"
         if folders := {each.name: out / each.name for each in entries if each.name not in failed}:
-            # The refusal is caught here, so that an earlier combination is still removed.
+            # The error is caught here, so that an outdated combination is still removed.
             try:
                 combination = combination_of(folders, {x: y.kind for x, y in failed.items()})
             except KcorError as error:
@@ -131,36 +131,36 @@ def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | 
 def _run_all(
     entries: Sequence[Entry], staged: Staged, jobs: int | None, scheduler: str | None
 ) -> dict[str, _Failure]:
-    """Bring each registry's folder up to date. Gives the registries that failed."""
-    out, failed, left = staged.folder, {}, []
+    """Bring each registry's folder up to date. Return the registries that failed."""
+    out, failed, pending = staged.folder, {}, []
     with progress.track("Checking", len(entries)) as advance:
-        checked = run_in_threads((partial(_task_left, each, out) for each in entries), jobs)
+        checked = run_in_threads((partial(_pending_task, each, out) for each in entries), jobs)
         for entry, task in zip(entries, checked, strict=True):
             if isinstance(task, _Failure):
                 failed[entry.name] = task
             elif task:
-                left.append(task)
+                pending.append(task)
             advance(1)
-    if done := len(entries) - len(left) - len(failed):
+    if done := len(entries) - len(pending) - len(failed):
         _log.info("Resuming: %d of %d registries are up to date.", done, len(entries))
-    if not left:
+    if not pending:
         return failed
-    # Cores that no registry would get go to the threads of the others.
-    threads = 1 if scheduler else max(worker_count(jobs) // len(left), 1)
-    with running(partial(_analyse, threads), left, "Registries", jobs, scheduler) as outcomes:
+    # If there are more cores than registries, each registry uses several threads.
+    threads = 1 if scheduler else max(worker_count(jobs) // len(pending), 1)
+    with running(partial(_analyse, threads), pending, "Registries", jobs, scheduler) as outcomes:
         for index, outcome in outcomes:
-            task = left[index]
+            task = pending[index]
             failure = outcome if isinstance(outcome, _Failure) else _save(task, outcome, staged)
             if failure:
                 failed[task.name] = failure
     return failed
 
 
-def _task_left(entry: Entry, out: Path) -> _Task | _Failure | None:
-    """What there is to do for a registry, or why it cannot be done, or None if it is done."""
+def _pending_task(entry: Entry, out: Path) -> _Task | _Failure | None:
+    """The task for a registry, or why it cannot run, or None if its result is up to date."""
     try:
         inputs, joined = (_files(x, entry.base, out) for x in (entry.inputs, entry.settings.join))
-        contents = [list(map(_all_that_is_read, files)) for files in (inputs, joined)]
+        contents = [list(map(_input_fingerprint, files)) for files in (inputs, joined)]
     except KcorError as error:
         return _Failure(_NOT_OPENED, str(error))
     except OSError as error:
@@ -195,8 +195,8 @@ def _files(patterns: Sequence[str], base: Path, out: Path) -> list[Path]:
     return files
 
 
-def _all_that_is_read(path: Path) -> list[object]:
-    """A file's name and content, and what its companions and its partitions add to it."""
+def _input_fingerprint(path: Path) -> list[object]:
+    """A file's name and digest, with its partition values and its companion files."""
     parts: list[object] = [path.name, digest_of(path), partition_values(path)]
     try:
         companion, catalog = find_companion(path, None), find_catalog(path, None)
@@ -206,7 +206,7 @@ def _all_that_is_read(path: Path) -> list[object]:
 
 
 def _stamp(key: str, folder: Path, names: Sequence[str]) -> dict[str, object]:
-    """The page need only be there, since `kcor report` may draw it again."""
+    """What shows that a folder is up to date. `kcor report` may change the page's content."""
     files = {
         x: (folder / x).exists() if x.endswith(".html") else digest_of(folder / x) for x in names
     }

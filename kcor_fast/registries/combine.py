@@ -41,13 +41,14 @@ _COLUMNS = {
     **dict.fromkeys(["prediction_lower", "prediction_upper", "identified_weight"], pl.Float64),
     "t": pl.Int64,
 }
-_READ_FROM = {
+_ESTIMATE_COLUMNS = {
     EVERY: ("kcor", "wide_lower", "wide_upper"),
     ONLY_IDENTIFIED: ("kcor", "wide_lower", "wide_upper"),
     SELECTION: ("selection_kcor", "selection_lower", "selection_upper"),
 }
-# These change what kcor means, but a site may have good reasons for its own.
-_WORTH_A_WARNING = ("outcome", "skip", "anchor", "normalization_weeks", "reference")
+# These settings change what kcor means. A registry may have good reasons to differ, so they give a
+# warning and no error.
+_WARN_IF_DIFFERENT = ("outcome", "skip", "anchor", "normalization_weeks", "reference")
 
 
 def combine(folders: AnyPath | Iterable[AnyPath], out: AnyPath | None = None) -> pl.DataFrame:
@@ -88,16 +89,16 @@ def combine_folders(folders: AnyPath | Iterable[AnyPath], out: AnyPath | None) -
 
 
 def combination_of(folders: Mapping[str, Path], failed: Mapping[str, str]) -> Combination:
-    registries, twins = load_registries(folders)
+    registries, duplicates = load_registries(folders)
     require_one("method", {str(each.folder): each.run["settings"]["method"] for each in registries})
     levels = {each.run["settings"]["confidence"] for each in registries}
     confidence = levels.pop() if len(levels) == 1 else Settings.confidence
     registries, inversions = with_pairs_in_one_order(registries)
     readings = _readings(_matched(registries), confidence)
-    if twins:
+    if duplicates:
         raise KcorError(
             "{} and {} hold the same registry twice: their weekly deaths agree. Only separate "
-            "populations can be combined. Leave one out.".format(*twins[0])
+            "populations can be combined. Leave one out.".format(*duplicates[0])
         )
     rows, weights = [], np.full(len(readings), np.nan)
     used = readings.with_row_index().filter(pl.col("left_out").is_null())
@@ -128,8 +129,8 @@ def write_combination(combination: Combination, staged: Staged) -> None:
 def require_one(what: str, by_registry: Mapping[str, Any]) -> None:
     if difference := _difference(by_registry):
         raise KcorError(
-            f"The registries differ in their {what}: {difference}. Only like results can be "
-            "combined. Analyse them with the same."
+            f"The registries differ in their {what}: {difference}. Their results cannot be "
+            f"combined. Analyse them with the same {what}."
         )
 
 
@@ -140,13 +141,17 @@ def _difference(by_registry: Mapping[str, Any]) -> str | None:
 
 
 def _is_combined_file(path: Path) -> bool:
-    """So that `kcor combine DIR/*` takes a batch's folder."""
+    """Whether `combine` wrote the file. It is skipped, so that `kcor combine DIR/*` works."""
     owner = owners_in(path.parent).get(path.name) if path.is_file() else None
     return owner is not None and owner.command == COMBINE.command
 
 
 def _matched(registries: Sequence[Registry]) -> pl.DataFrame:
-    """Every summary's rows. `enrollment` is empty where single enrollments of unlike weeks meet."""
+    """The rows of all summaries.
+
+    If each registry has one enrollment and their weeks differ, `enrollment` is left empty, so that
+    the contrasts still match.
+    """
     rows = pl.concat(
         (
             each.summary.with_columns(
@@ -178,7 +183,7 @@ def _readings(rows: pl.DataFrame, confidence: float) -> pl.DataFrame:
     rows = rows.with_row_index("place").with_columns(pl.col("place").min().over(CONTRAST))
     parts = []
     for scope in SCOPES:
-        kcor, lower, upper = map(pl.col, _READ_FROM[scope])
+        kcor, lower, upper = map(pl.col, _ESTIMATE_COLUMNS[scope])
         has_value, has_limits = (kcor > 0) & kcor.is_finite(), (lower > 0) & (lower < upper)
         left_out = (
             pl.when(~has_value.fill_null(False))
@@ -206,8 +211,8 @@ def _combined(group: pl.DataFrame, confidence: float) -> tuple[list[float], Any]
     errors = np.log(upper / lower) / (2 * _z(confidence))
     fit = random_effects(np.log(kcor), errors**2, confidence)
     with np.errstate(over="ignore"):
-        interval = np.exp(fit.mean + fit.reach * np.array([0, -1, 1]))
-        prediction = np.exp(fit.mean + fit.prediction_reach * np.array([-1, 1]))
+        interval = np.exp(fit.mean + fit.half_width * np.array([0, -1, 1]))
+        prediction = np.exp(fit.mean + fit.prediction_half_width * np.array([-1, 1]))
     share = fit.weights[identified].sum() / fit.weights.sum()
     return [*interval, fit.tau2, fit.i2, *prediction, share], fit.weights
 
@@ -226,7 +231,7 @@ def _wave_correction(registry: Registry) -> str:
 def _warnings(
     registries: Sequence[Registry], combined: pl.DataFrame, readings: pl.DataFrame
 ) -> Iterator[str]:
-    for name in _WORTH_A_WARNING:
+    for name in _WARN_IF_DIFFERENT:
         values = {x.name: x.run["settings"][name] for x in registries}
         shown = {key: "the default" if x is None else x for key, x in values.items()}
         if difference := _difference(shown):

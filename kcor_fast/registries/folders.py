@@ -1,4 +1,4 @@
-"""Loading result folders as registries, and noticing one that comes twice."""
+"""Loading result folders as registries, and detecting a registry that is given twice."""
 
 import hashlib
 import os
@@ -19,13 +19,13 @@ from ..results.result import load_tables
 from ..runtime import progress
 from .summed_windows import weekly_totals
 
-# Two series of weekly deaths are one registry's if they agree wherever both are known, in at least
-# so many weeks and deaths. They are looked up by their aligned stretches of that many weeks.
+# Two series of weekly deaths come from the same registry if they agree wherever both are known,
+# over at least this many weeks and deaths. Series are indexed by blocks of that many weeks.
 _SAME_WEEKS, _SAME_DEATHS = 13, 30
 
 
 def name_folders(folders: Sequence[Path]) -> dict[str, Path]:
-    """Each by its own name, or where names repeat, by as much of its path as tells them apart."""
+    """Name each folder. If names repeat, use as much of the path as tells them apart."""
     whole = [Path(os.path.abspath(each)) for each in folders]  # noqa: PTH100
     if repeated := [path for path, count in Counter(whole).items() if count > 1]:
         raise KcorError(f"{repeated[0]} is named twice. Give the same registry only once.")
@@ -37,18 +37,18 @@ def name_folders(folders: Sequence[Path]) -> dict[str, Path]:
 
 def load_registries(folders: Mapping[str, Path]) -> tuple[list[Registry], list[tuple[Path, Path]]]:
     """The registries, and the pairs of folders that hold the same one."""
-    registries, twins, seen = [], [], _SeenCounts()
+    registries, duplicates, seen = [], [], _SeenCounts()
     with progress.track("Combining", len(folders)) as advance:
         for name, folder in folders.items():
             tables, run = load_tables(folder, {"hazards", "curves"})
             summary, hazards = comparable_summary(tables, run), tables["hazards"]
-            if twin := seen.add(folder, hazards, summary):
-                twins.append((twin, folder))
+            if duplicate := seen.add(folder, hazards, summary):
+                duplicates.append((duplicate, folder))
             curves = tables["curves"].select(*CONTRAST, "t", "kcor")
             curves = curves.filter(pl.col("stratum").is_in([POOLED, ALL]))
             registries.append(Registry(name, folder, run, summary, curves, weekly_totals(hazards)))
             advance(1)
-    return registries, twins
+    return registries, duplicates
 
 
 def _deaths(hazards: pl.DataFrame) -> dict[tuple[str | None, str], dict[str, Floats]]:
@@ -63,22 +63,23 @@ def _deaths(hazards: pl.DataFrame) -> dict[tuple[str | None, str], dict[str, Flo
 
 
 class _SeenCounts:
-    """Knows a registry by its counts, under any name, seed, end or enrollment."""
+    """Recognises a registry by its counts, even with another name, seed, end or enrollment."""
 
     def __init__(self) -> None:
         self._whole: dict[bytes, Path] = {}
         self._series: dict[Hashable, list[tuple[Path, int, Floats]]] = defaultdict(list)
 
     def add(self, folder: Path, hazards: pl.DataFrame, summary: pl.DataFrame) -> Path | None:
-        """Gives an earlier folder with the same people, if there is one."""
+        """Remember the folder, and return an earlier one with the same people, if any."""
         values = hazards.select("at_risk", "deaths", "hazard").to_numpy()
-        twin = self._whole.setdefault(hashlib.sha256(values.tobytes()).digest(), folder)
-        if twin != folder:
-            return twin
+        duplicate = self._whole.setdefault(hashlib.sha256(values.tobytes()).digest(), folder)
+        if duplicate != folder:
+            return duplicate
         for stratum, first, deaths in _series(hazards, summary):
             for start in range(-first % _SAME_WEEKS, len(deaths) - _SAME_WEEKS + 1, _SAME_WEEKS):
                 stretch = deaths[start : start + _SAME_WEEKS]
-                if not stretch.sum() >= _SAME_WEEKS / 2:  # sparse ones would all look alike
+                # blocks with few deaths would all look alike
+                if not stretch.sum() >= _SAME_WEEKS / 2:
                     continue
                 alike = self._series[stratum, first + start, stretch.round(6).tobytes()]
                 for other, other_first, other_deaths in alike:

@@ -1,4 +1,4 @@
-"""Bringing `2:0` and `0:2` together, by inverting the registries that have the rarer order."""
+"""Matching `2:0` with `0:2`, by inverting the ratios of registries with the rarer order."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence

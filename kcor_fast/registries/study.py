@@ -18,7 +18,7 @@ StudySource = str | PathLike[str] | Mapping[str, Any]
 
 _STUDY = {"settings": (None, unchecked), "registries": (REQUIRED, unchecked)}
 _REGISTRY = {"inputs": (REQUIRED, values.several(values.text)), "settings": (None, unchecked)}
-# What some system would not take as a folder's name, and the names of the combination's files.
+# Names that some operating system refuses for a folder, and the names of the combination's files.
 _BAD_NAME = re.compile(r'^$|^[. ]|[. ]$|[\x00-\x1f/\\:*?"<>|]|^combined(_registries)?\.', re.I)
 _LONGEST_NAME = 200
 
@@ -34,7 +34,7 @@ class Entry:
 
 
 def read_study(source: StudySource) -> list[Entry]:
-    """Every error of the study itself comes here, before any input is opened."""
+    """Read and check a study, so that its errors are reported before any input is opened."""
     if isinstance(source, Mapping):
         return _parse(source, Path.cwd())
     if not isinstance(source, str | PathLike):
@@ -53,9 +53,14 @@ def _parse(content: Mapping[str, Any], base: Path) -> list[Entry]:
     for name, given in as_mapping(study["registries"], "registries").items():
         place = f"registries.{name}"
         if _BAD_NAME.search(name) or len(name.encode()) > _LONGEST_NAME:
-            raise KcorError(f"{place}: {name!r} cannot be its folder's name. Choose a plain one.")
+            raise KcorError(
+                f"{place}: {name!r} cannot be a folder's name. Choose a plain name, like north."
+            )
         if twin := entries.get(name.casefold()):
-            raise KcorError(f"{place}: on some disks that is the folder of {twin.name}. Rename it.")
+            raise KcorError(
+                f"{place}: on some disks this is the same folder as {twin.name}, since the names "
+                "differ only in upper and lower case. Rename it."
+            )
         own = read_fields(given, _REGISTRY, place)
         if not own["inputs"]:
             raise KcorError(f"{place}.inputs is empty. Name its files, like [north.csv].")
@@ -73,7 +78,7 @@ def _parse(content: Mapping[str, Any], base: Path) -> list[Entry]:
 
 
 def _settings(shared: dict[str, Any], own: dict[str, Any], base: Path) -> Settings:
-    """A registry's own settings beat the shared ones, as a flag beats --config."""
+    """A registry's own settings override the shared ones, as a flag overrides --config."""
     both = shared | own
     if both.get("config") is not None:
         both["config"] = base / Path(str(both["config"])).expanduser()

@@ -1,4 +1,4 @@
-"""Quiet windows from the deaths of all registries together, which show waves that one can hide."""
+"""Quiet windows from the summed deaths of all registries. A small one alone can hide a wave."""
 
 from collections.abc import Iterator, Sequence
 
@@ -34,7 +34,7 @@ def weekly_totals(hazards: pl.DataFrame) -> pl.DataFrame:
 
 
 def warn_of_separate_searches(registries: Sequence[Registry]) -> Iterator[str]:
-    """Names the registries that had `auto` windows, and offers those of the sum instead."""
+    """Warn of the registries that had `auto` windows, and suggest windows from the sum."""
     searched = [each for each in registries if each.run["quiet_windows_searched"]]
     if not searched or len(registries) < 2:
         return
@@ -46,13 +46,13 @@ def warn_of_separate_searches(registries: Sequence[Registry]) -> Iterator[str]:
         )
     yield (
         f"The quiet windows of {listed([each.name for each in searched], _MOST_NAMED)} were "
-        "searched for in each registry alone (auto). In a small registry a wave can pass for "
-        f"quiet. {offer}"
+        "searched for in each registry alone (auto). In a small registry a wave can be mistaken "
+        f"for a quiet period. {offer}"
     )
 
 
 def _proposed_for_sum(registries: Sequence[Registry], searched: Registry) -> tuple[str, ...]:
-    """The search sees only the weeks that all registries cover, so that the sum has no steps."""
+    """Search the summed deaths, in the weeks that all registries cover."""
     from ..analysis.quiet_windows.search import windows
 
     counted = [each.weekly_totals for each in registries if len(each.weekly_totals)]

@@ -13,8 +13,8 @@ PAIR = ["numerator", "denominator"]
 STRATUM_PAIR = ["stratum", *PAIR]
 CONTRAST = ["enrollment", *STRATUM_PAIR]
 
-# `lower` and `upper` always allow for binomial noise alone. These are widened by the pair's
-# dispersion, and are the confidence interval that pages and the terminal show.
+# `lower` and `upper` allow for binomial noise only. The wide limits are also widened by the pair's
+# dispersion. They are the confidence interval that the pages and the terminal show.
 WIDE = ["wide_lower", "wide_upper"]
 SELECTION = [f"selection_{name}" for name in ("kcor", "lower", "upper", "depth", "half_life")]
 # Each risk difference, and the estimate or limit of kcor that it restates.

@@ -12,9 +12,9 @@ EVERY, ONLY_IDENTIFIED, SELECTION = SCOPES = ("every", "identified", "selection"
 
 @dataclass(frozen=True, eq=False)
 class Registry:
-    """What a combination keeps of one result folder.
+    """The parts of one result folder that a combination needs.
 
-    `summary` has the pair's wide interval, whatever the folder's format.
+    The confidence intervals in `summary` are widened by the pair's dispersion, in every format.
     """
 
     name: str
@@ -27,10 +27,11 @@ class Registry:
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """`readings` has each registry's part in each row of `combined`, or why it has none.
+    """The meta-analysis of several registries.
 
-    `failed` gives the kind of fault for each registry of a batch that has no result. It is meant to
-    be shared, so it holds no path and no cell.
+    `readings` has each registry's estimate and weight for each row of `combined`, or the reason why
+    it was left out. `failed` gives the kind of error for each registry of a batch that has no
+    result. It may be shared, so it holds no path and no value from the input.
     """
 
     registries: Sequence[Registry]

@@ -28,7 +28,7 @@ def write_folder(
     content = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        **record,  # a loaded record brings the versions that made it
+        **record,  # a loaded record keeps the versions that wrote it
         "tables": {
             name: {
                 "rows": len(table),
@@ -53,7 +53,9 @@ def read_folder(
             f"{path}: cannot read it ({error.strerror}). Name a result folder."
         ) from None
     except (ValueError, KeyError, TypeError):
-        raise KcorError(f"{path} is damaged, or not kcor's. Run the analysis again.") from None
+        raise KcorError(
+            f"{path} is damaged, or kcor did not write it. Run the analysis again."
+        ) from None
     if version > FORMAT_VERSION:
         raise KcorError(f"{path} has format {version}, from a later release. Upgrade kcor-fast.")
     names = (name for name in layouts if only is None or name in only)

@@ -1,7 +1,7 @@
-"""Which command wrote which file of a folder.
+"""A record of which command wrote each file of a folder.
 
-`.kcor-files.json` gives each file's command and SHA-256. A folder without it, such as one of the
-first release, is judged by its records and by the names that each command uses.
+`.kcor-files.json` gives each file's command and SHA-256. Folders of the first release lack it.
+There, the command is inferred from the JSON records and from the names of the files.
 """
 
 import hashlib
@@ -16,7 +16,7 @@ _FIGURES = ("png", "svg", "pdf")
 
 
 class Output(NamedTuple):
-    """What a command writes: its `record`, the names it `always` uses, and globs of the rest."""
+    """The files of a command: its JSON `record`, those it `always` writes, and other globs."""
 
     command: str
     record: str
@@ -24,7 +24,7 @@ class Output(NamedTuple):
     sometimes: tuple[str, ...] = ()
 
     def may_replace(self, command: str) -> bool:
-        """A run may also take the demo's folder, since nothing in that is hard to make again."""
+        """A command may replace its own files. A run may also replace those of the demo."""
         return command == self.command or (self, command) == (RUN, DEMO.command)
 
 
@@ -57,7 +57,7 @@ _STUDY_ENDINGS = ("-detail.csv", "-published.csv", ".csv", ".png")
 
 
 class Owner(NamedTuple):
-    """Without a digest the file is only presumed to be the command's, and is never removed."""
+    """The command that wrote a file. Without a digest this is a guess, and the file is kept."""
 
     command: str
     digest: str | None
@@ -66,12 +66,12 @@ class Owner(NamedTuple):
 def owners_in(folder: Path) -> dict[str, Owner]:
     """The files of `folder` that a command wrote, by their relative names."""
     try:
-        listed = {name: Owner(*each) for name, each in _json(folder / LEDGER).items()}
+        listed = {name: Owner(*each) for name, each in _read_json(folder / LEDGER).items()}
     except TypeError:
         listed = {}
     known = {name: owner for name, owner in listed.items() if _is_inside(folder, name)}
     commands = {owner.command for owner in known.values()}
-    for command, name, is_certain in _presumed(folder, known):
+    for command, name, is_certain in _inferred_owners(folder, known):
         if command not in commands and name not in known and _is_inside(folder, name):
             known[name] = Owner(command, digest_of(folder / name) if is_certain else None)
     return known
@@ -98,40 +98,44 @@ def study_of(name: str) -> str:
     return name.removesuffix(next((x for x in _STUDY_ENDINGS if name.endswith(x)), ""))
 
 
-def _presumed(folder: Path, known: dict[str, Owner]) -> Iterator[tuple[str, str, bool]]:
-    """A command, a name, and whether it is certain that the command wrote that file."""
+def _inferred_owners(folder: Path, known: dict[str, Owner]) -> Iterator[tuple[str, str, bool]]:
+    """Infer (command, file name, whether that is certain) for files that are not listed."""
     # Studies have no record. They come first, since their page has the name of a run's.
     for path in folder.glob("*-detail.csv"):
-        if path.name not in known and b"case,method," in _start(path):
+        if path.name not in known and b"case,method," in _first_bytes(path):
             yield from ((SIMULATE.command, study_of(path.name) + x, False) for x in _STUDY_ENDINGS)
-            if b"<title>Simulation studies" in _start(folder / "report.html"):
+            if b"<title>Simulation studies" in _first_bytes(folder / "report.html"):
                 yield SIMULATE.command, "report.html", True
-    from_frame = _json(folder / RUN.record).get("inputs") == ["data frame"]
-    is_demo = from_frame and _start(folder / "truth.csv").startswith(b"numerator,denominator,t,")
+    from_frame = _read_json(folder / RUN.record).get("inputs") == ["data frame"]
+    is_demo = from_frame and _first_bytes(folder / "truth.csv").startswith(
+        b"numerator,denominator,t,"
+    )
     run = DEMO if is_demo else RUN
     # The first release let a sweep and a run replace each other's summary.csv.
-    rivals = (SWEEP, run) if _start(folder / "summary.csv").startswith(b"cell,") else (run, SWEEP)
-    for output in (*rivals, SENSITIVITY, CONTROL, WINDOWS, COMBINE):
+    candidates = (
+        (SWEEP, run) if _first_bytes(folder / "summary.csv").startswith(b"cell,") else (run, SWEEP)
+    )
+    for output in (*candidates, SENSITIVITY, CONTROL, WINDOWS, COMBINE):
         if output.record in known:
             continue
-        record = _json(folder / output.record)
+        record = _read_json(folder / output.record)
         if not record.keys() & {"format_version", "grid"}:
             continue
         tables = (f"{name}.csv" for name in record.get("tables") or ())
         yield from ((output.command, x, True) for x in (output.record, *tables, *output.always))
         for path in (path for pattern in output.sometimes for path in folder.glob(pattern)):
-            is_ours = path.suffix == ".html" and b"<title>KCOR " in _start(path)
+            is_ours = path.suffix == ".html" and b"<title>KCOR " in _first_bytes(path)
             yield output.command, path.relative_to(folder).as_posix(), is_ours
 
 
 def _is_inside(folder: Path, name: str) -> bool:
-    """Folders get passed around, so a name in one must not lead out of it."""
+    """Whether the name is a file within the folder. A folder from others is not trusted."""
     parts = PurePosixPath(name).parts
     is_plain = ".." not in parts and not Path(name).anchor and "\\" not in name
     return is_plain and (folder / name).is_file()
 
 
-def _json(path: Path) -> dict[str, Any]:
+def _read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
     except (OSError, ValueError):
@@ -139,7 +143,7 @@ def _json(path: Path) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def _start(path: Path) -> bytes:
+def _first_bytes(path: Path) -> bytes:
     if not path.is_file():
         return b""
     with path.open("rb") as file:

@@ -20,8 +20,8 @@ from .saving import saving
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TABLES = {"summary", "curves", "fits", "hazards", "diagnostics", "offsets", "convergence"}
-_RECORDED = {"settings", "inputs", "input_format", "rows", "warnings", "enrollments"}
+_REQUIRED_TABLES = {"summary", "curves", "fits", "hazards", "diagnostics", "offsets", "convergence"}
+_REQUIRED_KEYS = {"settings", "inputs", "input_format", "rows", "warnings", "enrollments"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,7 @@ class StoredTables:
 
     @property
     def settings(self) -> Settings:
-        """Those that were applied."""
+        """The settings that were applied."""
         return from_record(self._record)
 
     def _table(self, name: str) -> pl.DataFrame:
@@ -53,7 +53,7 @@ class NamedTables(StoredTables):
     _NAME: ClassVar[str]
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the tables and their record, whole or not at all."""
+        """Write the tables and their record. If anything fails, nothing is changed."""
         with saving(Path(folder), output_of(self), _inputs(self)) as staged:
             write_tables(self, staged.path)
 
@@ -74,7 +74,7 @@ class Result(StoredTables):
 
     @property
     def curves(self) -> pl.DataFrame:
-        """kcor and the unanchored ratio in every week, with their intervals."""
+        """kcor and the unanchored ratio in every week, with their confidence intervals."""
         return self._table("curves")
 
     @property
@@ -124,7 +124,7 @@ class Result(StoredTables):
 
     @property
     def quality_flag(self) -> dict[str | None, list[dict[str, str]]]:
-        """The flagged enrollments, each with its old reference cohorts that did not fit."""
+        """The flagged enrollments, each with the elderly reference cohorts whose fit failed."""
         flagged = (each for each in self.run["enrollments"] if each["quality_flag"])
         return {each["enrollment"]: each["quality_flag_detail"] for each in flagged}
 
@@ -137,14 +137,15 @@ class Result(StoredTables):
         figures: str | None = None,
         jobs: int | None = None,
     ) -> None:
-        """Write the tables and run.json, whole or not at all.
+        """Write the tables and run.json. If anything fails, the folder is left unchanged.
 
         Args:
-            folder: Where to. What another result left there is replaced. This one's stays.
+            folder: The folder to write to. Files of a different result are replaced or removed.
+                Files of this result, such as an earlier report, are kept.
             report: Add report.html.
             xlsx: Add results.xlsx.
             figures: "png", "svg" or "pdf", to add a folder of figures.
-            jobs: The most processes that draw.
+            jobs: The maximum number of processes for drawing.
 
         Example:
             >>> result.save("north", report=True)
@@ -174,7 +175,7 @@ class Result(StoredTables):
         """Read a result back, from this release or an earlier one.
 
         Args:
-            folder: One that `save` or `kcor run` wrote.
+            folder: A folder that `save` or `kcor run` wrote.
 
         Example:
             >>> result.save("north")
@@ -242,7 +243,7 @@ def output_of(result: StoredTables) -> Output:
 
 
 def write_tables(result: StoredTables, scratch: Path) -> None:
-    """Write the tables and the record among the files that `saving` stages."""
+    """Write the tables and the record into the scratch folder that `saving` provides."""
     prefix = f"{result._NAME}_" if isinstance(result, NamedTables) else ""
     tables, record = result._stored or (result._tables, result._record)
     files = {prefix + name: table for name, table in tables.items()}
@@ -259,7 +260,7 @@ def _read_run(
     folder: Path, only: set[str] | None = None
 ) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
     tables, record = read_folder(folder, only=only)
-    if not tables.keys() >= (only or _TABLES) or not record.keys() >= _RECORDED:
+    if not tables.keys() >= (only or _REQUIRED_TABLES) or not record.keys() >= _REQUIRED_KEYS:
         raise KcorError(
             f"{folder} does not hold the result of a run. "
             "Name a folder that kcor run, kcor demo or Result.save wrote."

@@ -1,4 +1,4 @@
-"""The one way to save: whole or not at all, one writer at a time, and over nobody's files.
+"""Saving files safely: all or none, one writer at a time, and never over a user's files.
 
 with saving(out, RUN, inputs) as staged:
     write_csv(table, staged.path / "summary.csv")
@@ -23,7 +23,7 @@ from .scratch import scratch_in
 Inputs = Iterable[str | os.PathLike[str]]
 
 _MOST_NAMED = 3
-_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+_DISK_FULL = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +32,8 @@ _log = logging.getLogger(__name__)
 class Staged:
     """Files written under `path` move into `folder` together.
 
-    Afterwards `written` names the entries of `path`, and `kept` what was `still_current`.
+    Afterwards `written` names the entries of `path`, and `kept` names the older files that were
+    kept because they are `still_current`.
     """
 
     folder: Path
@@ -41,15 +42,15 @@ class Staged:
     kept: list[str] = field(default_factory=list)
 
     def changes_nothing(self) -> bool:
-        """Whether `folder` already holds the very files that were written so far."""
+        """Whether `folder` already holds identical copies of the files written so far."""
         pairs = ((new, self.folder / new.name) for new in self.path.iterdir())
         return all(old.is_file() and digest_of(old) == digest_of(new) for new, old in pairs)
 
     @contextmanager
     def checkpoint(self, name: str) -> Iterator[Path]:
-        """Give a path for one file that moves in at once, and stays whatever follows."""
+        """Give a path for one file that is saved at once, and stays even if later work fails."""
         yield (path := self.path / "checkpoint")
-        _move([(path, self.folder / name)])
+        _move_all_or_none([(path, self.folder / name)])
 
 
 @contextmanager
@@ -59,27 +60,30 @@ def saving(
     inputs: Inputs = (),
     still_current: Callable[[str], bool] = lambda name: False,
 ) -> Iterator[Staged]:
-    """Write a command's files into `folder`. On any failure it is left as it was.
+    """Write a command's files into `folder`. On any failure the folder is left as it was.
 
-    Only files that the same command wrote are replaced, and never one of `inputs` (paths or
-    globs). Those of them that it does not write again are removed, unless `still_current`.
+    Only files that the same command wrote are replaced, and never one of `inputs` (paths or globs).
+    The command's older files that it does not write again are removed, unless `still_current` is
+    true for their names.
     """
     with _write_errors(folder), scratch_in(folder, "folder") as scratch:
-        spared = _identities(inputs)
-        # Before the work as well as after it, so that a refusal costs no time.
-        _refuse_clashes(folder, [*output.always, output.record], output, owners_in(folder), spared)
+        input_files = _identities(inputs)
+        # This is checked again after the work. Checking first saves the user a wasted wait.
+        _refuse_clashes(
+            folder, [*output.always, output.record], output, owners_in(folder), input_files
+        )
         staged = Staged(folder, scratch / "new")
         staged.path.mkdir()
         yield staged
         staged.written = sorted(path.name for path in staged.path.iterdir())
-        _commit(staged, output, spared, still_current)
+        _commit(staged, output, input_files, still_current)
 
 
 @contextmanager
 def staged_file(path: Path, inputs: Inputs = ()) -> Iterator[Path]:
     """Give a scratch path, with the same name, that replaces `path` if the block succeeds.
 
-    The user named it, so any file may be replaced but an input or part of a command's results.
+    The user chose this name, so it may replace any file except an input or a command's result.
     """
     key = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
     with _write_errors(path), scratch_in(path.parent, key) as scratch:
@@ -109,7 +113,7 @@ def _write_errors(place: Path) -> Iterator[None]:
     except KcorError:
         raise
     except Exception as caught:
-        if (error := _behind(caught)) is None:
+        if (error := _underlying_os_error(caught)) is None:
             raise
         cause = error.strerror or str(error).partition(" (os error")[0]
         if isinstance(error, FileExistsError | NotADirectoryError):
@@ -120,18 +124,18 @@ def _write_errors(place: Path) -> Iterator[None]:
         ) from error
 
 
-def _behind(error: BaseException | None) -> OSError | None:
-    """Libraries can trip over a full disk while they tidy up, and raise something else."""
+def _underlying_os_error(error: BaseException | None) -> OSError | None:
+    """Find the OSError, if any. A full disk can make a library raise a different error."""
     if isinstance(error, OSError):
         return error
     while error := error and error.__context__:
-        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        if isinstance(error, OSError) and error.errno in _DISK_FULL:
             return error
     return None
 
 
 def _identities(inputs: Inputs) -> set[tuple[int, int]]:
-    """By device and number, which see through links and other spellings of a path."""
+    """Identify files by device and inode, so that links to the same file are recognised."""
     return {_identity(path) for name in inputs for path in expand(name)}
 
 
@@ -145,7 +149,7 @@ def _refuse_clashes(
     names: Iterable[str],
     output: Output | None,
     owners: dict[str, Owner],
-    spared: set[tuple[int, int]],
+    input_files: set[tuple[int, int]],
 ) -> None:
     for name in filter(None, names):
         target, owner = folder / name, owners.get(name)
@@ -153,7 +157,7 @@ def _refuse_clashes(
             continue
         if target.is_dir():
             raise KcorError(f"{target} is a folder. Move it away, or choose another --out.")
-        if _identity(target) in spared:
+        if _identity(target) in input_files:
             raise KcorError(f"A result would replace the input {target}. Choose another --out.")
         if owner and not (output and output.may_replace(owner.command)):
             raise KcorError(
@@ -170,22 +174,22 @@ def _refuse_clashes(
 def _commit(
     staged: Staged,
     output: Output,
-    spared: set[tuple[int, int]],
+    input_files: set[tuple[int, int]],
     still_current: Callable[[str], bool],
 ) -> None:
     folder, new = staged.folder, staged.path
     names = sorted(path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file())
     owners = owners_in(folder)
-    _refuse_clashes(folder, names, output, owners, spared)
+    _refuse_clashes(folder, names, output, owners, input_files)
     own = {name for name, owner in owners.items() if output.may_replace(owner.command)}
     stale = {name for name in own.difference(names) if not still_current(name)}
     staged.kept = sorted(own.difference(names, stale))
-    # What a user has changed since is theirs, too.
+    # A file that the user has edited is never removed.
     removed = {
         name
         for name in stale
         if owners[name].digest == digest_of(folder / name)
-        and _identity(folder / name) not in spared
+        and _identity(folder / name) not in input_files
     }
     lookalikes = {x for x in output.sometimes if x not in owners and (folder / x).exists()}
     owners = {name: owner for name, owner in owners.items() if name not in removed}
@@ -195,15 +199,18 @@ def _commit(
             owners[name] = Owner(output.command, digest)
     (new / LEDGER).write_text(ledger_text(owners), "utf-8")
 
-    # The record goes first and comes last, and all old files go before any new one comes. So even
-    # a kill leaves no mix, and nothing that loads as a result.
-    leaving = sorted(own.intersection(names) | removed, key=lambda name: name != output.record)
-    leaving += [LEDGER] * (folder / LEDGER).exists()
-    coming = [LEDGER] * bool(owners) + sorted(names, key=lambda name: name == output.record)
+    # The record is removed first and added last, and all old files are removed before any new one
+    # is added. So a killed process never leaves a mix of old and new files that loads as a result.
+    outgoing = sorted(own.intersection(names) | removed, key=lambda name: name != output.record)
+    if (folder / LEDGER).exists():
+        outgoing.append(LEDGER)
+    incoming = sorted(names, key=lambda name: name == output.record)
+    if owners:
+        incoming.insert(0, LEDGER)
     with interrupts.deferred():
-        _move(
-            [(folder / name, new.with_name("old") / name) for name in leaving]
-            + [(new / name, folder / name) for name in coming]
+        _move_all_or_none(
+            [(folder / name, new.with_name("old") / name) for name in outgoing]
+            + [(new / name, folder / name) for name in incoming]
         )
         for inner in {(folder / name).parent for name in removed}:
             with suppress(OSError):  # it still holds files
@@ -218,7 +225,7 @@ def _commit(
         )
 
 
-def _move(moves: list[tuple[Path, Path]]) -> None:
+def _move_all_or_none(moves: list[tuple[Path, Path]]) -> None:
     done = []
     try:
         for source, target in moves:

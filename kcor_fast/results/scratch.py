@@ -1,4 +1,4 @@
-"""The hidden folder in which files are prepared. Holding it is also the lock on their place."""
+"""The hidden folder in which files are prepared. It also locks the folder that they go to."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +11,7 @@ _PREFIX = ".kcor-partial-"
 
 @contextmanager
 def scratch_in(folder: Path, key: str) -> Iterator[Path]:
-    """An empty folder inside `folder`, once no other writer has the one for `key`."""
+    """Give an empty folder inside `folder`. Wait while another process uses the same `key`."""
     scratch = folder / f"{_PREFIX}{key}"
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     lock = None

@@ -19,22 +19,25 @@ _STEP_ROWS = 1000
 def write_xlsx(
     sheets: Sheets, path: Path, hidden: Mapping[str, Collection[str]] | None = None
 ) -> None:
-    """A table too long for one sheet goes on in `name_2`, `name_3` and so on.
+    """Write one sheet for each table. A very long table continues in `name_2`, `name_3`, ...
 
-    `hidden` names, by title, the columns that are written but folded away.
+    `hidden` names, for each sheet's title, the columns that are written but hidden.
     """
-    # The library's temporary files go beside the scratch file, and so away with it.
+    # xlsxwriter's temporary files go into the scratch folder, so they are removed with it.
     options = {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
     book = xlsxwriter.Workbook(path, options)
     bold = book.add_format({"bold": True})
     with progress.track("Writing", sum(len(table) for _, table in sheets)) as advance:
         for title, suffix, table in _parts(sheets):
-            sheet, folded = book.add_worksheet(title + suffix), (hidden or {}).get(title, ())
+            sheet, hidden_columns = (
+                book.add_worksheet(title + suffix),
+                (hidden or {}).get(title, ()),
+            )
             sheet.freeze_panes(1, 0)
             sheet.autofilter(0, 0, len(table), table.width - 1)
             for column, name in enumerate(table.columns):
                 sheet.set_column(
-                    column, column, max(len(name) + 4, 12), None, {"hidden": name in folded}
+                    column, column, max(len(name) + 4, 12), None, {"hidden": name in hidden_columns}
                 )
                 sheet.write_string(0, column, name, bold)
             writers = [_writer(sheet, dtype) for dtype in table.dtypes]
@@ -57,7 +60,7 @@ def _parts(sheets: Sheets) -> Iterator[tuple[str, str, pl.DataFrame]]:
 
 
 def _writer(sheet: Any, dtype: pl.DataType) -> Callable[[int, int, Any], None]:
-    """By the column's type, since the general `write` makes a formula of text like =A1."""
+    """Choose the writer by the column's type. The general `write` makes =A1 a formula."""
 
     def number(row: int, column: int, value: float) -> None:
         if math.isfinite(value):

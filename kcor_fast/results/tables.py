@@ -1,26 +1,26 @@
-"""Writing one table: as CSV with labels that spreadsheets will not run, or as Parquet."""
+"""Writing one table as Parquet, or as CSV whose text no spreadsheet runs as a formula."""
 
 from io import BytesIO
 from pathlib import Path
 
 import polars as pl
 
-# Text that a spreadsheet would run, after any apostrophes of its own. Plain numbers are safe.
+# Text that a spreadsheet would run as a formula, even after apostrophes. Plain numbers are safe.
 _FORMULA = r"^'*[=+\-@\t\r]"
 _NUMBER = r"^'*[+-]\d+(\.\d+)?$"
-_RISKY = set("'=+-@\t\r")
+_FORMULA_STARTS = set("'=+-@\t\r")
 _SLICE_ROWS = 250_000
 
 
 def write_parquet(frame: pl.DataFrame, path: Path) -> None:
-    # Through memory, since polars reports a full disk as an error of its own.
+    # polars reports a full disk with an error of its own, so Python writes the bytes.
     frame.write_parquet(content := BytesIO())
     path.write_bytes(content.getbuffer())
 
 
 def write_csv(frame: pl.DataFrame, path: Path) -> None:
     """Write a table with NaN as empty, and an apostrophe before text that looks like a formula."""
-    # In slices, so that memory stays flat and Ctrl-C gets a turn.
+    # Writing in slices limits the memory used, and lets Ctrl-C interrupt.
     with path.open("wb") as file:
         for start in range(0, max(len(frame), 1), _SLICE_ROWS):
             _protected(frame.slice(start, _SLICE_ROWS)).write_csv(file, include_header=not start)
@@ -30,16 +30,20 @@ def _protected(frame: pl.DataFrame) -> pl.DataFrame:
     names = [name for name, dtype in frame.schema.items() if dtype in (pl.String, pl.Categorical)]
     changed = [pl.selectors.float().fill_nan(None)]
     for name in names:
-        if _RISKY.intersection(label[:1] for label in frame[name].unique().to_list() if label):
+        if _FORMULA_STARTS.intersection(
+            label[:1] for label in frame[name].unique().to_list() if label
+        ):
             text = pl.col(name).cast(pl.String)
-            changed.append(pl.when(_runs(text)).then("'" + text).otherwise(text).alias(name))
+            changed.append(
+                pl.when(_looks_like_formula(text)).then("'" + text).otherwise(text).alias(name)
+            )
     return frame.with_columns(changed)
 
 
 def unprotect(text: pl.Expr) -> pl.Expr:
     """Undo what `write_csv` did to a text column."""
-    return pl.when(_runs(text)).then(text.str.strip_prefix("'")).otherwise(text)
+    return pl.when(_looks_like_formula(text)).then(text.str.strip_prefix("'")).otherwise(text)
 
 
-def _runs(text: pl.Expr) -> pl.Expr:
+def _looks_like_formula(text: pl.Expr) -> pl.Expr:
     return text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)

@@ -1,1 +1,1 @@
-"""Probing a result on the user's own data: sensitivity analyses, controls and quiet windows."""
+"""Testing a result on the user's own data, with sensitivity analyses and controls."""

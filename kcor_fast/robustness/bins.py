@@ -9,7 +9,10 @@ from .sampling import leavers
 
 
 def binned(enrollment: Enrollment, weeks: int, start: int) -> Enrollment:
-    """Bins from t = `start` on, so that no skipped death leaks in. The last may be shorter."""
+    """Merge the weeks into bins, and spread each bin's deaths over its weeks again.
+
+    The bins begin at t = `start`, so that none holds a skipped week. The last may be shorter.
+    """
     bins = [slice(t, t + weeks) for t in range(start, enrollment.weeks, weeks)]
     if enrollment.counts is None:
         assert enrollment.hazards is not None

@@ -17,7 +17,7 @@ def with_pooled(logs: Floats, cohorts: Cohorts, plan: Plan) -> Floats:
 
 
 def contrast_deaths(cohorts: Cohorts, weeks: slice) -> Floats:
-    """[numerator|denominator, contrast]. A pooled contrast has those of `all`, the last stratum."""
+    """Deaths [numerator|denominator, contrast]. A pooled contrast has the deaths of `all`."""
     deaths = cohorts.counts.deaths[:, weeks].sum(axis=1)[cohorts.sides]
     if cohorts.pooled:
         deaths = np.hstack([deaths, deaths[:, -len(cohorts.pairs) :]])

@@ -1,4 +1,4 @@
-"""A known multiplier of every member's hazard, and the curve that it should give."""
+"""The positive control: multiply every member's hazard by a known factor."""
 
 import numpy as np
 
@@ -7,30 +7,32 @@ from ..cohorts.formulas import depleted, weekly_hazard
 from ..cohorts.table import Counts, Floats
 from .sampling import leavers
 
-_NO_OVERFLOW = 1e260
+_MAX_CUMULATIVE_HAZARD = 1e260
 
 
 def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Counts:
-    """The cohorts [cohort, t] had each member's hazard been `multiplier` [t] times as high.
+    """The counts [cohort, t] if each member's hazard were multiplied by `multiplier` [t].
 
     Under gamma frailty of variance θ, counted from t = `skip`, extra deaths also deplete the frail
-    sooner: H0′ = Σ r·ΔH0, and H′ = log1p(θ·H0′)/θ. Survivors leave at the rate they did.
+    sooner: H0′ = Σ r·ΔH0, and H′ = log1p(θ·H0′)/θ. The rate of censoring does not change.
     """
     survivors = counts.at_risk - counts.deaths
     dies_out = (counts.at_risk > 0) & (survivors <= 0)
-    leaving = np.divide(
+    censoring_rate = np.divide(
         leavers(counts), survivors, out=np.zeros_like(survivors), where=survivors > 0
     )
 
     hazard = np.nan_to_num(weekly_hazard(counts.at_risk, counts.deaths))
-    baseline = np.minimum(neutralized(hazard[:, skip:].cumsum(axis=1), theta), _NO_OVERFLOW)
+    baseline = np.minimum(
+        neutralized(hazard[:, skip:].cumsum(axis=1), theta), _MAX_CUMULATIVE_HAZARD
+    )
     changed = depleted(multiplied(baseline, multiplier[skip:]), theta[:, None])
     hazard[:, skip:] = np.diff(changed, prepend=0)
     risk = np.where(dies_out, 1, -np.expm1(-hazard))
 
-    staying = np.cumprod((1 - risk) * (1 - leaving), axis=1)[:, :-1]
+    staying = np.cumprod((1 - risk) * (1 - censoring_rate), axis=1)[:, :-1]
     at_risk = counts.at_risk[:, :1] * np.pad(staying, ((0, 0), (1, 0)), constant_values=1)
-    exits = at_risk * (1 - risk) * leaving
+    exits = at_risk * (1 - risk) * censoring_rate
     exits[:, -1] = 0
     return Counts(at_risk, at_risk * risk, exits).with_intervals(counts.interval_lengths)
 

@@ -17,6 +17,6 @@ class LeftOut(NamedTuple):
 
 
 def left_out_table(items: Iterable[tuple[str | None, LeftOut]]) -> pl.DataFrame:
-    """From pairs of an enrollment's label and what was left out for it."""
+    """A table made from pairs of an enrollment's label and an item that was left out."""
     schema = dict.fromkeys(["enrollment", *LeftOut._fields], pl.String)
     return pl.DataFrame([(label, *item) for label, item in items], schema, orient="row")

@@ -19,11 +19,11 @@ def moves(exact: CohortTable, merged: CohortTable, settings: Settings) -> pl.Dat
         quiet_windows=settings.quiet_windows or AUTO,
         **{"replicates": 0, "interval": "bootstrap", "diagnostics": False, "selection": False},
     )
-    before, quick = _results(exact, quick)
+    before, quick = _point_estimates(exact, quick)
     # The merged table was read with other settings, but holds what these ask for.
     merged = replace(merged, read_with=None, provenance=exact.provenance)
     try:
-        after = _results(merged, quick.replace(pairs=_held_pairs(before, merged)))[0]
+        after = _point_estimates(merged, quick.replace(pairs=_pairs_in_table(before, merged)))[0]
     except KcorError:
         after = before.clear()
     both = before.join(after, on=STRATUM_PAIR, how="left", suffix="_merged", maintain_order="left")
@@ -31,13 +31,13 @@ def moves(exact: CohortTable, merged: CohortTable, settings: Settings) -> pl.Dat
     return both.select(*STRATUM_PAIR, kcor="kcor_merged", move=move.fill_nan(None))
 
 
-def _held_pairs(results: pl.DataFrame, table: CohortTable) -> list[tuple[str, ...]]:
+def _pairs_in_table(results: pl.DataFrame, table: CohortTable) -> list[tuple[str, ...]]:
     pairs = results.select(PAIR).unique(maintain_order=True).rows()
     return [pair for pair in pairs if set(pair) <= set(table.enrollments[0].levels)]
 
 
-def _results(table: CohortTable, settings: Settings) -> tuple[pl.DataFrame, Settings]:
-    """With the settings that they came to, so that proposed windows serve both tables."""
+def _point_estimates(table: CohortTable, settings: Settings) -> tuple[pl.DataFrame, Settings]:
+    """Each contrast's kcor, and the settings applied, which hold any `auto` windows found."""
     ((_, cohorts, plan),), _ = plan_enrollments(table, settings)
     summary = summarize(cohorts, plan).summary
     return summary.select(*STRATUM_PAIR, pl.col("kcor").fill_nan(None)), plan.settings

@@ -1,4 +1,4 @@
-"""Whether a control's curves stay with their known truth."""
+"""Whether a control's curves agree with their known true values."""
 
 from statistics import NormalDist
 
@@ -10,13 +10,13 @@ from .pseudo_cohorts import POSITIVE, Setup
 
 PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
 
-# A control fails where it departs by this factor, and by this many standard errors. That is more
-# than an interval's two, because every week of the curve gets its chance.
+# A control fails if it departs from the truth by this factor and by this many standard errors. A
+# confidence interval uses about two, but here every week of the curve is tested.
 MATTERS = 1.05
 STANDARD_ERRORS = 3.0
-# With fewer deaths by the anchor's end, resampling understates the noise, so nothing fails.
+# With fewer deaths by the anchor's end, the bootstrap understates the noise, so no control fails.
 LEAST_DEATHS = 10
-# A pass needs an interval in the reporting week that stays within this factor of the truth.
+# To pass, the confidence interval in the reporting week must lie within this factor of the truth.
 PRECISE = 1.25
 
 _COLUMNS = [
@@ -30,11 +30,11 @@ def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataF
     """The summary with each contrast's outcome. `curves` has the column `expected`."""
     kcor, expected = pl.col("kcor"), pl.col("expected")
     lower, upper = map(pl.col, WIDE)
-    # Intervals are lopsided where θ is sometimes reset, so take the longer arm.
-    arm = pl.max_horizontal((upper / kcor).log(), (kcor / lower).log())
-    error = arm / NormalDist().inv_cdf((1 + setup.plan.settings.confidence) / 2)
+    # Intervals are asymmetric if θ is reset in some replicates, so use the longer side.
+    longer_side = pl.max_horizontal((upper / kcor).log(), (kcor / lower).log())
+    standard_error = longer_side / NormalDist().inv_cdf((1 + setup.plan.settings.confidence) / 2)
     departure = (kcor / expected).log().abs()
-    size, z = departure / pl.lit(MATTERS).log(), departure / error / STANDARD_ERRORS
+    size, z = departure / pl.lit(MATTERS).log(), departure / standard_error / STANDARD_ERRORS
 
     nearest_failure = (
         curves.filter(pl.col("t") >= setup.plan.anchor.stop)
@@ -53,9 +53,9 @@ def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataF
     agrees &= expected.is_between(lower, upper) | (size <= 1)
     if setup.control == POSITIVE:
         agrees &= pl.when(expected > 1).then(lower > 1).otherwise(upper < 1)
-    early = contrast_deaths(setup.cohorts, slice(setup.plan.skip, setup.plan.anchor.stop))
+    early_deaths = contrast_deaths(setup.cohorts, slice(setup.plan.skip, setup.plan.anchor.stop))
     outcome = (
-        pl.when(pl.col("departs") & pl.Series(early.min(axis=0) >= LEAST_DEATHS))
+        pl.when(pl.col("departs") & pl.Series(early_deaths.min(axis=0) >= LEAST_DEATHS))
         .then(pl.lit(FAILED))
         .when(agrees)
         .then(pl.lit(PASSED))

@@ -1,6 +1,6 @@
 """The controls: pairs of cohorts made from the user's data, whose true contrast is known.
 
-Cohorts with the same exposure meet a wave alike, so those get no wave correction.
+A wave affects cohorts with the same exposure equally, so they get no wave correction.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,7 +27,7 @@ AGE_GAPS = (10, 20)
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`expected` is the true kcor, as a number or [contrast, t]. The mirror check has none."""
+    """One control. `expected` is its true kcor, a number or [contrast, t], or None if unknown."""
 
     control: str
     cohorts: Cohorts
@@ -56,7 +56,7 @@ def age_shift(
     groups = list(dict.fromkeys(stratum.groups for stratum in enrollment.strata))
     kept = [enrollment.levels.index(level) for level in levels]
 
-    def turned(values: Floats) -> Floats:
+    def bands_as_cohorts(values: Floats) -> Floats:
         shape = (len(kept), len(groups), len(bands), enrollment.weeks)
         result = np.full(shape, 0.0 if enrollment.counts else np.nan)
         for stratum, rows in zip(enrollment.strata, values, strict=True):
@@ -65,7 +65,9 @@ def age_shift(
         return result.reshape(-1, *shape[2:])
 
     strata = tuple(Stratum(groups=(f"level {x}", *group)) for x in levels for group in groups)
-    pseudo = replace(map_weekly(enrollment, turned), strata=strata, levels=tuple(names.values()))
+    pseudo = replace(
+        map_weekly(enrollment, bands_as_cohorts), strata=strata, levels=tuple(names.values())
+    )
     note = "a younger band against an older one with the same exposure"
     yield Setup(AGE_SHIFT, _paired(pseudo, pairs, plan), plan.without_wave_correction(), 1.0, note)
 
@@ -75,8 +77,8 @@ def random_split(enrollment: Enrollment, level: str, plan: Plan) -> Setup | Left
         return LeftOut(SPLIT, None, reason)
     whole = _of_level(enrollment, level)
     halves = split(whole, generator(plan.settings.seed, enrollment.week))
-    note = _joined(f"two random halves of level {level}", rounding_caveat(whole))
-    cohorts = _opposed(enrollment, plan, "half B", *halves)
+    note = _join_notes(f"two random halves of level {level}", rounding_caveat(whole))
+    cohorts = _pair_of_halves(enrollment, plan, "half B", *halves)
     return Setup(SPLIT, cohorts, plan.without_wave_correction(), 1.0, note)
 
 
@@ -89,15 +91,19 @@ def positive(
     asked = weeks_of(span, enrollment, "--inject-weeks") if span else _longest_gap(plan)
     weeks = range(max(asked.start, plan.skip), min(asked.stop, plan.weeks))
     if not weeks:
-        crowded = "no week between the anchor and the reporting week is free; give --inject-weeks"
-        return LeftOut(POSITIVE, None, f"{span} holds no accumulated week" if span else crowded)
+        no_free_week = (
+            "no week between the anchor and the reporting week is free; give --inject-weeks"
+        )
+        return LeftOut(
+            POSITIVE, None, f"{span} holds no accumulated week" if span else no_free_week
+        )
     plan = replace(plan.without_wave_correction(), report=max(plan.report, weeks[-1]))
     multiplier = np.ones(plan.weeks)
     multiplier[weeks] = factor
 
-    # The truth takes θ from the whole cohort and the likelihood, whichever method is on trial.
+    # The true curve uses θ from the likelihood fit of the whole cohort, whichever method is tested.
     whole = _of_level(enrollment, level)
-    truth = estimate(_opposed(enrollment, plan, "copy", whole, whole), likelihood_plan(plan))
+    truth = estimate(_pair_of_halves(enrollment, plan, "copy", whole, whole), likelihood_plan(plan))
     theta, baseline = truth.theta[::2][: len(enrollment.strata)], truth.neutralized[::2]
     changed, unchanged = (
         np.log(multiplied(baseline, multiplier).T.copy()),
@@ -107,8 +113,8 @@ def positive(
 
     first, second = split(whole, generator(plan.settings.seed, enrollment.week))
     injected = inject(second, theta, multiplier, plan.skip)
-    cohorts = _opposed(enrollment, plan, f"half B ×{factor:g}", first, injected)
-    note = _joined(
+    cohorts = _pair_of_halves(enrollment, plan, f"half B ×{factor:g}", first, injected)
+    note = _join_notes(
         f"half of level {level} with its hazard ×{factor:g} in {plan.name_weeks(weeks)}",
         "these weeks overlap a quiet window" if np.isin(weeks, plan.quiet).any() else None,
         "they start before the anchor ends" if weeks.start < plan.anchor.stop else None,
@@ -120,9 +126,10 @@ def positive(
 def mirror(
     enrollment: Enrollment, levels: Sequence[str], new: str, reference: str, plan: Plan
 ) -> Setup | LeftOut:
-    """A level, the one that it was drawn from, and the two together, each against the reference.
+    """Compare three cohorts with the reference: a level, the next lower level, and their sum.
 
-    Level `2/x` was drawn from `1/x`. A reference among the two gives way to the lowest level.
+    The members of level `2/x` came from level `1/x`. If the reference is one of the two levels, the
+    lowest level is used as the reference.
     """
     if enrollment.counts is None:
         return LeftOut(MIRROR, None, NO_COUNTS)
@@ -131,11 +138,11 @@ def mirror(
     if labels_alone or not all(doses.isdecimal() for doses, _ in parts.values()):
         return LeftOut(MIRROR, None, "it needs levels that are dose counts, to know their order")
     same_group = [x for x in levels if new in parts and parts[x][1] in ("", parts[new][1])]
-    ladder = sorted(same_group, key=lambda level: int(parts[level][0]))
-    if new not in ladder[2:]:
+    by_dose = sorted(same_group, key=lambda level: int(parts[level][0]))
+    if new not in by_dose[2:]:
         return LeftOut(MIRROR, None, f"it needs members in level {new} and in two lower levels")
-    source = ladder[ladder.index(new) - 1]
-    base = ladder[0] if reference in (source, new) or reference not in levels else reference
+    source = by_dose[by_dose.index(new) - 1]
+    base = by_dose[0] if reference in (source, new) or reference not in levels else reference
     if plan.corrected_weeks and plan.settings.wave_cohort in (source, new):
         return LeftOut(MIRROR, None, "the wave correction touches one of the levels to be added up")
     together = f"{source} and {new}"
@@ -159,10 +166,10 @@ def _of_level(enrollment: Enrollment, level: str) -> Counts:
     return enrollment.counts.map(lambda values: values[:, enrollment.levels.index(level)])
 
 
-def _opposed(
+def _pair_of_halves(
     enrollment: Enrollment, plan: Plan, name: str, first: Counts, second: Counts
 ) -> Cohorts:
-    """`second` [stratum, t], under that name, against `first`."""
+    """The pair of `second`, which is called `name`, against `first`. Both are [stratum, t]."""
     arrays = zip(first.arrays.values(), second.arrays.values(), strict=True)
     counts = Counts(*(np.stack(both, axis=1) for both in arrays))
     if (lengths := first.interval_lengths) is not None:
@@ -179,5 +186,5 @@ def _longest_gap(plan: Plan) -> range:
     return max(map(range, starts, stops), key=len)
 
 
-def _joined(*notes: str | None) -> str:
+def _join_notes(*notes: str | None) -> str:
     return "; ".join(filter(None, notes))

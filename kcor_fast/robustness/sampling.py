@@ -1,4 +1,4 @@
-"""Random subsets of the people in a table of counts. Each keeps their week of death or exit."""
+"""Random samples of the people in a count table. Each keeps their week of death or censoring."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ _ROUNDING = 1e-6
 
 
 def generator(seed: int, enrollment: int | None, *purpose: int) -> np.random.Generator:
-    """A stream that does not depend on the other enrollments, or on what was drawn before."""
+    """A random generator that does not depend on other enrollments or on earlier draws."""
     return np.random.default_rng([seed, enrollment or 0, *purpose])
 
 
@@ -30,7 +30,7 @@ def rounding_caveat(counts: Counts) -> str | None:
 
 
 def leavers(counts: Counts) -> Floats:
-    """Those who leave alive at the end of each week. Survivors leave in the last."""
+    """The people censored at the end of each week. All survivors are censored in the last."""
     left = counts.at_risk - counts.deaths
     left[..., :-1] -= counts.at_risk[..., 1:]
     return left
@@ -42,14 +42,14 @@ def thin(counts: Counts, fraction: float, rng: np.random.Generator) -> Counts:
 
 
 def split(counts: Counts, rng: np.random.Generator) -> tuple[Counts, Counts]:
-    """Toss a coin for each person."""
+    """Assign each person to one of two halves at random."""
     cells = _cells(counts)
-    heads = rng.binomial(cells, 0.5)
-    return _counts(heads, counts), _counts(cells - heads, counts)
+    first_half = rng.binomial(cells, 0.5)
+    return _counts(first_half, counts), _counts(cells - first_half, counts)
 
 
 def _cells(counts: Counts) -> Cells:
-    """Whole people [..., t, deaths|leavers]. Rounding the running total loses nobody."""
+    """Whole numbers of people [..., t, deaths|censored]. Rounding keeps the total."""
     cells = np.stack([counts.deaths, np.maximum(leavers(counts), 0)], axis=-1)
     gone = np.rint(cells.reshape(*cells.shape[:-2], -1).cumsum(axis=-1)).astype(np.int64)
     return np.diff(gone, prepend=0).reshape(cells.shape)

@@ -1,4 +1,4 @@
-"""`sensitivity`: every contrast under other choices than those made."""
+"""`sensitivity`: every contrast again, with one choice changed at a time."""
 
 import warnings
 from dataclasses import replace
@@ -69,7 +69,7 @@ class Sensitivity(NamedTables):
 
     @property
     def thinning(self) -> pl.DataFrame:
-        """How kcor scatters over random samples of the people."""
+        """How much kcor varies between random samples of the people."""
         return self._table("thinning")
 
     @property
@@ -123,7 +123,7 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
                 acute.append(_acute(cohorts, plan))
             else:
                 left_out.append((enrollment.label, LeftOut("acute", None, "no week is skipped")))
-    varied = _beside_given(pl.concat(rows))
+    varied = _with_relative_kcor(pl.concat(rows))
     tables = {
         "variants": varied,
         "ranges": _ranges(varied),
@@ -151,8 +151,8 @@ def _rows(variant: Variant) -> pl.DataFrame:
     )
 
 
-def _beside_given(varied: pl.DataFrame) -> pl.DataFrame:
-    """Add `relative`. The strata of other birth bands have no given result to be held against."""
+def _with_relative_kcor(varied: pl.DataFrame) -> pl.DataFrame:
+    """Add `relative`: kcor divided by the kcor as given. Other birth bands have none."""
     is_given = pl.col("analysis") == AS_GIVEN
     relative = pl.col("kcor") / pl.col("kcor").filter(is_given).first().over(CONTRAST)
     return varied.with_columns(
@@ -190,7 +190,7 @@ def _ranges(varied: pl.DataFrame) -> pl.DataFrame:
 
 
 def _keys(cohorts: Cohorts, enrollment: Enrollment) -> pl.DataFrame:
-    strata = cohorts.stratum_labels + [POOLED] * bool(cohorts.pooled)
+    strata = [*cohorts.stratum_labels, POOLED] if cohorts.pooled else cohorts.stratum_labels
     rows = [(enrollment.label, each, *pair) for each in strata for pair in cohorts.pair_labels]
     return pl.DataFrame(rows, _KEYS, orient="row")
 
@@ -233,7 +233,7 @@ def _acute(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
     deaths = contrast_deaths(cohorts, slice(plan.skip))
     summary = summarize(cohorts, raw).summary
     limits = summary.select("ratio_lower", "ratio_upper").to_numpy().T
-    # Resampling cannot tell how many deaths a cohort without any might have had.
+    # The bootstrap gives no valid limits for a cohort without deaths.
     limits = np.where(deaths.min(axis=0) > 0, limits, np.nan)
     wide = widened(limits, summary["ratio"].to_numpy(), summary["dispersion"].to_numpy())
     names = ["lower", "upper", "deaths_numerator", "deaths_denominator", *WIDE]

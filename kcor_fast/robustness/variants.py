@@ -32,9 +32,11 @@ BASELINE_TRENDS = (-0.02, 0.02, 0.05)
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    """`in_range` is False for one that estimates something else, or from other people.
+    """One analysis in which one choice differs from the given run.
 
-    `cell` places a variant of the grid: normalization weeks, and the offset of the windows' starts.
+    `in_range` says whether it counts towards the range of kcor. It does not if it has a different
+    estimand or uses different people. `cell` is its place in the grid: the normalization weeks, and
+    the shift of the windows' starts.
     """
 
     analysis: str
@@ -68,7 +70,7 @@ def variants(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants
 
 
 def with_settings(plan: Plan, **changes: Any) -> Plan:
-    """For settings that the plan's own fields do not depend on."""
+    """The plan with changed settings. Use it only for settings that its other fields ignore."""
     return replace(plan, settings=plan.settings.replace(**changes))
 
 
@@ -96,7 +98,8 @@ def _grid(enrollment: Enrollment, plan: Plan) -> Variants:
             caveats.append("cut short at the first accumulated week")
         for weeks in NORMALIZATION_WEEKS:
             name = f"normalization {weeks} weeks, {label}"
-            # Half of all variants are here, and a heat map shows no intervals.
+            # The grid holds half of all variants. Its heat map shows no intervals, so none are
+            # computed.
             changed = with_settings(moved.plan, normalization_weeks=weeks, replicates=0)
             if changed.anchor:
                 caveat = ", ".join(filter(None, caveats)) or None

@@ -1,4 +1,4 @@
-"""joblib's Dask backend, adjusted so that a cluster's troubles end in an error, not in a wait."""
+"""joblib's Dask backend, changed so that a failing cluster gives an error and does not hang."""
 
 import logging
 import threading
@@ -18,9 +18,9 @@ WORKER_SECONDS = 120.0
 # Time enough for a worker that crashed to be restarted.
 RETURN_SECONDS = 30.0
 _POLL_SECONDS = 1.0
-# Tasks handed over in advance, so that workers who join later find work.
-_QUEUED = 512
-_NO_WORKER = (
+# The number of tasks submitted in advance, so that workers that join later find work.
+_MIN_QUEUED_TASKS = 512
+_NO_WORKER_MESSAGE = (
     "The cluster lost its last worker, and no other joined. Start some with `dask worker`, "
     "then run the command again."
 )
@@ -29,10 +29,10 @@ _NO_WORKER = (
 class _Backend(DaskDistributedBackend):
     def __init__(self, client: Client) -> None:
         super().__init__(client=client)
-        self._unanswered: dict[Future[Any], Callable[[Any], None]] = {}
+        self._pending: dict[Future[Any], Callable[[Any], None]] = {}
 
     def watch(self, stopped: threading.Event) -> None:
-        """Fail the work once the cluster has long had no worker. Dask would wait forever."""
+        """Report an error if the cluster has had no worker for a while. Dask would not."""
         log, last_seen, is_empty = logging.getLogger(__name__), time.monotonic(), False
         while not stopped.wait(min(_POLL_SECONDS, RETURN_SECONDS)):
             with suppress(Exception):  # a scheduler that is gone has no workers either
@@ -43,8 +43,8 @@ class _Backend(DaskDistributedBackend):
                 log.warning("The cluster has no worker left. Waiting %g seconds.", RETURN_SECONDS)
             is_empty = True
             if time.monotonic() - last_seen > RETURN_SECONDS:
-                for callback in list(self._unanswered.values())[:1]:
-                    callback(KcorError(_NO_WORKER))
+                for callback in list(self._pending.values())[:1]:
+                    callback(KcorError(_NO_WORKER_MESSAGE))
                     return
 
     def effective_n_jobs(self, n_jobs: int) -> int:
@@ -52,14 +52,14 @@ class _Backend(DaskDistributedBackend):
         return max(sum(self.client.nthreads().values()), 2)
 
     def submit(self, func: Any, callback: Callable[[Any], None]) -> Future[Any]:
-        # joblib calls back on results only, and would wait forever for a task that Dask gave up.
+        # joblib expects a callback for every task, but gets none for a task that fails in Dask.
         def report_failure(done: Future[Any]) -> None:
-            del self._unanswered[done]
+            del self._pending[done]
             if error := done.exception():
                 callback(error)
 
         future = super().submit(func, callback)
-        self._unanswered[future] = callback
+        self._pending[future] = callback
         future.add_done_callback(report_failure)
         return future
 
@@ -94,7 +94,7 @@ def connected(address: str) -> Iterator[dict[str, Any]]:
                 f"--scheduler '{address}': no worker joined in {WORKER_SECONDS:g} seconds. "
                 f"Start some with `dask worker {address}`."
             ) from error
-        queued = max(_QUEUED, 4 * sum(client.nthreads().values()))
+        queued = max(_MIN_QUEUED_TASKS, 4 * sum(client.nthreads().values()))
         backend, stopped = _Backend(client), threading.Event()
         threading.Thread(target=backend.watch, args=(stopped,), daemon=True).start()
         try:

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_TERMINATION_SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 def ignored() -> AbstractContextManager[None]:
@@ -19,7 +21,9 @@ def deferred() -> Iterator[None]:
     """Hold back Ctrl-C and the signals that end a process until the block is over."""
     received: list[int] = []
     try:
-        with _handled_by(lambda number, frame: received.append(number), [signal.SIGINT, *_ENDING]):
+        with _handled_by(
+            lambda number, frame: received.append(number), [signal.SIGINT, *_TERMINATION_SIGNALS]
+        ):
             yield
     finally:
         for number in dict.fromkeys(received):
@@ -27,12 +31,14 @@ def deferred() -> Iterator[None]:
 
 
 def unwinding() -> AbstractContextManager[None]:
-    """Let a signal that would end the process at once raise SystemExit, so that `finally` runs."""
+    """Turn termination signals into SystemExit, so that `finally` blocks can clean up."""
 
-    def leave(number: int, frame: Any) -> None:
+    def raise_exit(number: int, frame: Any) -> None:
         raise SystemExit(128 + number)
 
-    return _handled_by(leave, [x for x in _ENDING if signal.getsignal(x) == signal.SIG_DFL])
+    return _handled_by(
+        raise_exit, [x for x in _TERMINATION_SIGNALS if signal.getsignal(x) == signal.SIG_DFL]
+    )
 
 
 @contextmanager
@@ -40,9 +46,9 @@ def _handled_by(handler: Any, numbers: Iterable[int]) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    # A program that embeds Python may own a signal. Python could not put its handler back.
-    ours = [number for number in numbers if signal.getsignal(number) is not None]
-    previous = {number: signal.signal(number, handler) for number in ours}
+    # A program that embeds Python may have its own handler, which Python could not restore.
+    replaceable = [number for number in numbers if signal.getsignal(number) is not None]
+    previous = {number: signal.signal(number, handler) for number in replaceable}
     try:
         yield
     finally:

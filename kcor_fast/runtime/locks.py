@@ -1,7 +1,7 @@
-"""Folders for work in progress, each held by one process through a lock on a file inside it.
+"""Folders for work in progress. One process holds each, through a lock on a file inside it.
 
-The system releases the lock of a process that is killed, so a later process can tell what that
-one left behind from a folder that is still in use.
+The operating system releases the lock when a process is killed. So a later process can tell an
+abandoned folder from one that is still in use.
 """
 
 import logging
@@ -16,7 +16,7 @@ _LOCK = "lock"
 
 
 def acquire(folder: Path, wait: bool, mode: int = 0o777) -> int:
-    """Make the folder if need be, and lock it. Gives the open lock file, for `release`."""
+    """Create the folder if necessary, and lock it. Return the open lock file, for `release`."""
     if folder.is_symlink():
         folder.unlink()
     while True:
@@ -37,7 +37,7 @@ def acquire(folder: Path, wait: bool, mode: int = 0o777) -> int:
 
 
 def _lock(file: int, place: Path, wait: bool) -> bool:
-    """Gives False where the disk has no locks, as on some network shares."""
+    """Lock the file. Return False if the disk has no locks, as on some network shares."""
     from filelock import lock_descriptor
 
     try:

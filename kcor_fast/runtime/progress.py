@@ -1,4 +1,4 @@
-"""Long work reports its progress here; whoever wants to show it installs a display."""
+"""Progress reports of long tasks. They are shown only if a caller has installed a display."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext

@@ -1,7 +1,7 @@
-"""This process's private folder in `TMPDIR`, for unpacked inputs and results on their way.
+"""This process's private folder in `TMPDIR`, for unpacked inputs and unsaved results.
 
-It exists only while something uses it. What a killed process leaves is removed by the next one
-that needs such a folder.
+It exists only while it is in use. If a process is killed, the next process that needs such a folder
+removes the old one.
 """
 
 import os
@@ -16,7 +16,7 @@ _PREFIX = "kcor-temporary-"
 
 
 class TemporaryFolder:
-    """`path` and all in it are removed when the last reference to this object goes."""
+    """`path` and its contents are removed when this object is garbage-collected."""
 
     def __init__(self, parent: Path) -> None:
         remove_abandoned_folders()
@@ -32,7 +32,7 @@ _creating = threading.Lock()
 
 
 def temporary_folder() -> TemporaryFolder:
-    """All users share one folder, so that a thousand unpacked files do not need as many locks."""
+    """The folder that all callers share, so that many unpacked files need only one lock."""
     parent = tempfile.gettempdir()
     with _creating:
         folder = _in_use.get(parent)

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from . import progress
 
-# Collecting garbage as often as Python does would slow the loading of the libraries.
+# With Python's default threshold, garbage collection slows the import of the libraries.
 GC_THRESHOLD = 200_000
 
 _CPU_QUOTA_FILES = ("/sys/fs/cgroup/cpu.max", "/sys/fs/cgroup/cpu/cpu.cfs_quota_us")
@@ -22,7 +22,7 @@ def worker_count(jobs: int | None) -> int:
     """`jobs`, or by default the cores that this process may use, within a container's quota."""
     if jobs:
         return jobs
-    # Importing joblib would add to every short command, so it is asked only where it can differ.
+    # Importing joblib is slow, so it is used only if there may be a CPU quota.
     if hasattr(os, "sched_getaffinity") and not _may_have_cpu_limit():
         return len(os.sched_getaffinity(0))
     from joblib import cpu_count
@@ -39,7 +39,7 @@ def _may_have_cpu_limit() -> bool:
 
 
 def run_in_threads(tasks: Iterable[Callable[[], _Outcome]], jobs: int | None) -> Iterator[_Outcome]:
-    """The tasks' outcomes, in order. It suits tasks so short that joblib would slow them down."""
+    """Yield the tasks' results in order. Use it for tasks that are too short for joblib."""
     workers = worker_count(jobs)
     if workers == 1:
         yield from (task() for task in tasks)
@@ -60,7 +60,7 @@ def run_in_threads(tasks: Iterable[Callable[[], _Outcome]], jobs: int | None) ->
 def run_side_by_side(
     tasks: Sequence[Callable[[], _Outcome]], jobs: int, description: str
 ) -> list[_Outcome]:
-    """Run long tasks in threads. After Ctrl-C or an error, each stops when it reports progress."""
+    """Run long tasks in threads. Ctrl-C or an error stops each at its next progress report."""
     if jobs == 1:
         return [task() for task in tasks]
     abandoned = threading.Event()

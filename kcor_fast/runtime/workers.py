@@ -41,8 +41,8 @@ def running(
     ):
         parallel = Parallel(return_as="generator_unordered", batch_size=1, **options)
         with interrupts.ignored():  # so that Ctrl-C cannot break a worker's start
-            # Dask would keep a large argument on one worker and lose it with that worker, but it
-            # leaves tuples alone.
+            # Dask stores a large argument on one worker, and loses it if that worker fails. It does
+            # not do this with a tuple, so the arguments are passed as one.
             outcomes = parallel(delayed(_run)((work, *item)) for item in enumerate(tasks))
 
         def counted() -> Iterator[tuple[int, _Outcome]]:
@@ -66,7 +66,7 @@ def running(
 def _run(call: tuple[Callable[[Any], Any], int, Any]) -> tuple[int, Any]:
     work, index, task = call
     outcome = work(task)
-    # With GC_THRESHOLD, Python itself would let the reference cycles of many tasks pile up.
+    # GC_THRESHOLD makes automatic collection rare, so memory would grow from task to task.
     gc.collect(generation=1)
     return index, outcome
 
@@ -96,16 +96,16 @@ def _backend(jobs: int | None, scheduler: str | None, tasks: int) -> Iterator[di
 
 def _prepare_worker(parent: int) -> None:
     gc.set_threshold(GC_THRESHOLD)
-    atexit.register(gc.freeze)  # or the parent would wait for a last garbage collection
+    atexit.register(gc.freeze)  # spares the parent the wait for a last garbage collection
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
     threading.Thread(target=_end_with_parent, args=(parent,), daemon=True).start()
 
 
 def _end_with_parent(parent: int) -> None:
-    """Leave no worker behind when the parent is killed."""
+    """End this worker when its parent process is killed."""
     if sys.platform == "win32":
-        _wait_for_process(parent)  # there, getppid goes on naming a parent that has ended
+        _wait_for_process(parent)  # on Windows, getppid still names a parent that has ended
     else:
         while os.getppid() == parent:
             time.sleep(0.5)

@@ -1,4 +1,4 @@
-"""The one validator: settings, scenarios, grids and flags are all checked through it."""
+"""Validation of keys and values, shared by settings, scenarios, grids and flags."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -30,7 +30,10 @@ def convert_each(
     label: Callable[[str], str],
     unknown: str = "unknown key",
 ) -> dict[str, Any]:
-    """The given values, converted. In errors, `label` names a key and `unknown` a stray one."""
+    """Convert each given value.
+
+    In an error message, `label` names the key, and `unknown` introduces a key that does not exist.
+    """
     for name in given:
         if name not in converters:
             raise KcorError(f"{unknown} '{name}'. {suggest(name, converters)}")
@@ -56,7 +59,7 @@ def as_mapping(given: Any, place: str) -> dict[str, Any]:
 
 
 def as_list(value: Any) -> list[Any]:
-    """A list, in which repeats stay; one value alone counts as a list of one."""
+    """The value as a list. A single value becomes a list of one, and repeats are kept."""
     if value is None:
         return []
     single = isinstance(value, str | Mapping) or not hasattr(value, "__len__")

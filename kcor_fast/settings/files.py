@@ -9,7 +9,7 @@ from ..core.errors import KcorError
 
 @cache
 def _text_loader() -> Any:
-    """Leaves every value as text, since YAML would read 2021_24 and 20:40 as numbers."""
+    """A loader that keeps every value as text. YAML would read 2021_24 and 20:40 as numbers."""
     import yaml
 
     class TextLoader(yaml.BaseLoader):

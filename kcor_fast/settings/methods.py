@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """What sets an estimator apart.
+    """The properties in which the estimators differ.
 
-    `solver` names the module of `analysis.methods` that has its `fit` and its `derivatives`. It is
-    a name, so that settings can be checked without loading the kernels.
+    `solver` names the module of `analysis.methods` that has the functions `fit` and `derivatives`.
+    It is only a name, so that settings can be checked without loading the kernels.
     """
 
     solver: str
-    # Gompertz with the slope `gamma`, or else flat with the trend `baseline_trend`.
+    # The baseline hazard is Gompertz with the slope `gamma`, or else linear with `baseline_trend`.
     gompertz: bool = True
-    # The defaults of the settings of these names. Without a k_source, that setting has no effect.
+    # Defaults for the settings of the same names. If k_source is None, that setting has no effect.
     anchor: str = "window"
     wave_style: str = "whole"
     k_source: str | None = None
     max_iterations: int = 200
-    # A replicate's fit ends with a step as short as this, and so much nearer than that.
+    # Convergence tolerance for bootstrap replicates.
     replicate_tolerance: float = 2e-3
     needs_counts: bool = False
     has_delta_interval: bool = False
@@ -27,8 +27,8 @@ class Method:
     fits_before_wave_correction: bool = False
     keeps_theta_at_bound: bool = False
     counts_empty_weeks_in_rmse: bool = False
-    # Of the delta iteration: whether the steps between offsets are tested and clipped at 0, and how
-    # many weeks before its run an offset is read.
+    # For the delta iteration: whether differences between offsets are tested and clipped at 0, and
+    # how many weeks before a quiet window its offset is read.
     clips_offset_steps: bool = False
     offset_lead: int = 0
 

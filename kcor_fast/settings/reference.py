@@ -13,7 +13,7 @@ _THETA_KEYS = {
     "theta_max": "theta_max",
     "min_quiet_deaths": "min_quiet_deaths",
 }
-# These describe the input, which the readers see for themselves, or name files, as commands do.
+# These keys are not needed: the readers detect the input's form, and commands name the files.
 _WITHOUT_EFFECT = (
     "schema",
     "timezone",
@@ -64,7 +64,7 @@ def translate(content: Mapping[str, Any], source: str) -> dict[str, Any]:
 
 
 def _block(content: Mapping[str, Any], name: str, source: str) -> dict[str, Any]:
-    """A copy, from which each key is taken as it is used."""
+    """A copy of one block. The caller removes each key that it uses, so unused keys remain."""
     block = content.get(name)
     if block is None or str(block).lower() in _OFF:
         return {"enabled": "false"} if name == "covidCorrection" and name in content else {}

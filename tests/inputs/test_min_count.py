@@ -96,7 +96,7 @@ def test_the_command_shows_moves_and_no_count(kcor, tmp_path):
     assert "\n  1970-1979, level 0\n" in done.stdout
     assert re.search(r"1940-1949 +1:0 +\d\.\d{3} +([+-]\d\.\d%|over 10%)", done.stdout)
     said = (done.stdout + done.stderr).replace(str(tmp_path), "")
-    labels_and_results = r"\d{4}-\d+|level \d|\d:\d|\d+\.\d+|over 10%|reach 10"
+    labels_and_results = r"\d{4}-\d+|level \d|\d:\d|\d+\.\d+|over 10%|fewer than 10"
     assert not re.search(r"\d", re.sub(labels_and_results, "", said))
     assert read(out).enrollments[0].strata[-1].label == "1950-1959"
 

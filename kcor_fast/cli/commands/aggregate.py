@@ -80,7 +80,7 @@ def aggregate(
 
 
 def _show_without_counts(provenance: "Provenance") -> None:
-    """The numbers of rows are not shown, since subtracting the file's counts reveals small ones."""
+    """Print only the messages without numbers, since numbers could reveal small counts."""
     harmless = "|".join([*map(re.escape, provenance.inputs), r"\b\d{4}-\d\d\b"])
 
     def has_no_count(message: str) -> bool:
@@ -97,7 +97,7 @@ def _show_without_counts(provenance: "Provenance") -> None:
 
 def _show_left_out(cohorts: list[str], least: int) -> None:
     if cohorts:
-        print(f"\nLeft out, as their people, deaths or survivors cannot reach {least}:")
+        print(f"\nLeft out, because they have fewer than {least} people, deaths or survivors:")
         print("\n".join(f"  {name}" for name in cohorts))
 
 
@@ -111,7 +111,7 @@ def _show_moves(masked: "Masked", settings: Settings) -> None:
         say(f"Warning: the change in the results cannot be shown. {error}")
         return
     cells = [
-        Row([stratum, f"{numerator}:{denominator}", f"{kcor:.3f}", _rough(move)])
+        Row([stratum, f"{numerator}:{denominator}", f"{kcor:.3f}", _format_change(move)])
         for stratum, numerator, denominator, kcor, move in rows
         if kcor is not None
     ]
@@ -120,8 +120,8 @@ def _show_moves(masked: "Masked", settings: Settings) -> None:
         print("The other contrasts have no value in the file.")
 
 
-def _rough(move: float | None) -> str:
-    """Large changes come from small cohorts, and an exact one could reveal their deaths."""
+def _format_change(move: float | None) -> str:
+    """Format a change. A large one is not given exactly: it could reveal a small count."""
     if move is None:
         return "had no value"
     return f"{move:+.1%}" if abs(move) <= 0.1 else "over 10%"

@@ -11,7 +11,7 @@ from ..terminal import show_written
 
 def demo(
     out: OutFolder = Path("kcor-demo"),
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the records and draws.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")] = 0,
     jobs: Jobs = None,
     no_report: NoReport = False,
 ) -> None:

@@ -67,7 +67,7 @@ def run(
 
 
 def _analyze(table: "CohortTable", settings: Settings) -> "Result":
-    # Imported this late, the engine can load while the input is being read.
+    # The import is here so that the engine can load while the input is being read.
     from ...analysis.run import analyze
 
     return analyze(table, settings)

@@ -19,7 +19,7 @@ def synth(
         typer.Option(
             metavar="LEVEL=FACTOR@FROM:TO",
             help="In these weeks, multiply the hazard of those who have LEVEL doses (0 to 2) "
-            "in week 2021-24. Repeats. Default: no effect.",
+            "in week 2021-24. Repeatable. Default: no effect.",
         ),
     ] = None,
 ) -> None:
