@@ -1,0 +1,56 @@
+"""What the checks can see of the records."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from ....settings import Settings
+from ...cells.births import BirthYears
+from ..facts import FactReader
+from ..file_ends import FileEnd
+from ..ids import RepeatedIds
+
+
+@dataclass(frozen=True)
+class ReadTable:
+    """A table that has been read. `columns` keeps the distinct values of its dates and births.
+
+    `rows` groups its rows, and counts them as `people`. In linked tables, only by the facts that
+    are about a row: `death`, `exit` and `event`.
+    """
+
+    columns: FactReader
+    end: FileEnd
+    rows: pl.DataFrame
+    is_joined: bool = False
+
+
+@dataclass(frozen=True)
+class Records:
+    """All that the checks see. Weeks count from ORIGIN.
+
+    `people` has the groups of `with_follow_up`, and `births` the years behind their codes.
+    `latest` is the input's last week, and `followed_until` the last of any follow-up.
+    """
+
+    settings: Settings
+    tables: Sequence[ReadTable]
+    people: pl.DataFrame
+    births: Sequence[BirthYears]
+    ids: Iterable[RepeatedIds]
+    first_enrollment: int
+    latest: int
+    followed_until: int
+
+    def count(self, *conditions: pl.Expr) -> int:
+        """The people who meet all conditions."""
+        return count_in(self.people, pl.col("rows") > 0, *conditions)
+
+
+def count_in(groups: pl.DataFrame, *conditions: pl.Expr) -> int:
+    return int(groups.select(pl.col("people").filter(*conditions).sum()).item())
+
+
+def people_have(count: int) -> str:
+    return "1 person has" if count == 1 else f"{count:,} people have"
