@@ -88,6 +88,32 @@ _PANELS = {
         _Flag(
             "missing", "--missing", "VALUE", "A code for a missing value, like 1900-01-01.", True
         ),
+        _Flag(
+            "real_dates",
+            "--real-date",
+            "DATE",
+            "A date that is real, although it looks like a code for a missing value.",
+            True,
+        ),
+        _Flag(
+            "event_codes",
+            "--event-codes",
+            "A,B",
+            "The values of the role event that mean death.",
+            True,
+        ),
+        _Flag(
+            "dose_gap",
+            "--dose-gap",
+            "DAYS",
+            "Records at most this many days after a dose are the same dose.",
+        ),
+        _Flag(
+            "time_zone",
+            "--time-zone",
+            "ZONE",
+            "The registry's time zone, like Europe/Prague, for times stored as UTC.",
+        ),
         _Flag("date_origin", "--date-origin", "DATE", "Day 0 of dates that are day counts."),
         _Flag("time_unit", "--time-unit", "UNIT", "day, week or month: the unit of a summary's t."),
         _Flag("outcome", "--outcome", "NAME", "non-covid, or an outcome of a summary file."),

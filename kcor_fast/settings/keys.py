@@ -31,7 +31,11 @@ class Keys(TypedDict, total=False):
     time_unit: Literal["day", "week", "month"] | None
     sum_repeats: bool
     brands: Names
+    event_codes: Level | Sequence[Level]
+    dose_gap: int | None
     missing: Week | Sequence[Week]
+    real_dates: Week | Sequence[Week]
+    time_zone: str | None
     date_origin: str | date | None
     date_order: Literal["dmy", "mdy", "year-week"] | None
     decimal: Literal["point", "comma"] | None

@@ -116,6 +116,21 @@ def day(value: Any) -> str:
         raise ValueError(f"'{value}' is not a date; write it like 1960-01-01") from None
 
 
+def time_zone(value: Any) -> str:
+    import zoneinfo
+
+    names = {name.lower(): name for name in zoneinfo.available_timezones() - {"localtime"}}
+    if (name := names.get(text(value).lower())) is None:
+        raise ValueError(f"'{value}' is not a known time zone; write it like Europe/Prague")
+    return name
+
+
+def codes(value: Any) -> tuple[str, ...]:
+    """Values as a list, or with commas between them."""
+    lines = (" ".join(each.splitlines()) for each in several(text)(value))
+    return several(text)([x for row in csv.reader(lines, skipinitialspace=True) for x in row])
+
+
 def pair(value: Any) -> tuple[str, str]:
     numerator, denominator = _two(value, "2:0")
     if numerator == denominator:
