@@ -179,7 +179,7 @@ def test_an_empty_row_closes_the_last_interval(read_text):
         ("time_unit: months", None, 13, None),
         ("time: {unit: Monthly}\nage_unit: years", None, 13, None),
         ("release: {timeStep: 1 month}", None, 13, None),
-        ("time_unit: month", "week", 3, "--time-unit week wins"),
+        ("time_unit: month", "week", 3, "--time-unit week is used"),
         ("age: {unit: months}", None, 3, "s.yaml is not used"),
         ("a: [", None, 3, "is not used"),
     ],

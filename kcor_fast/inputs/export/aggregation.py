@@ -21,7 +21,7 @@ from .min_count import merge_weeks
 
 
 class Masked(NamedTuple):
-    """What --min-count started from, what a reader of its file gets, and what is not in that."""
+    """The exact table, the table that the merged file gives, and the cohorts left out."""
 
     exact: CohortTable
     merged: CohortTable
@@ -37,16 +37,16 @@ class LevelTotal(NamedTuple):
 
 
 def aggregate_to_file(source: Any, out: Path, layout: str, settings: Settings) -> CohortTable:
-    """Write the registry in one of `LAYOUTS`, in bands of `settings.band`. Gives that table."""
+    """Write the registry in one of `LAYOUTS`, in bands of `settings.band`. Return the table."""
     with _aggregating(source, out, settings) as (table, scratch):
         _write(LAYOUTS[layout](table, settings), layout, scratch)
     return table
 
 
-def aggregate_with_min_count(source: Any, out: Path, least: int, settings: Settings) -> Masked:
-    """Write an outcome summary in which no count lies between 1 and `least` - 1."""
+def aggregate_with_min_count(source: Any, out: Path, min_count: int, settings: Settings) -> Masked:
+    """Write an outcome summary in which no count lies between 1 and `min_count` - 1."""
     with _aggregating(source, out, settings) as (table, scratch):
-        merged = merge_weeks(table, least, settings)
+        merged = merge_weeks(table, min_count, settings)
         rows = merged_rows(table, merged.rows, settings)
         _write(rows, "outcomes", scratch)
         as_written = Settings(

@@ -105,7 +105,7 @@ def _count_arrays(enrollment: Enrollment) -> dict[str, Floats]:
 
 
 def _spread_column(rows: pl.DataFrame) -> list[str]:
-    """Without it, weeks that were spread from one interval would come back as independent."""
+    """The column that marks weeks spread from one interval, which are not independent."""
     return [SPREAD_WEEKS] if (rows[SPREAD_WEEKS] > 1).any() else []
 
 
@@ -123,7 +123,7 @@ def _hazards(enrollment: Enrollment, formula: str) -> Floats:
 
 
 def _stratum_columns(table: CohortTable, layout: Format) -> list[str]:
-    # Without its leading signs a name is no formula, and still matches --by.
+    # Remove leading signs, which a spreadsheet would run as a formula. The name still matches --by.
     names = [name.lstrip("=+-@") for name in table.group_names]
     taken = set(map(name_key, (*layout.required, *layout.optional, SPREAD_WEEKS))) - {"sex", "dcci"}
     for name in names:
@@ -137,7 +137,7 @@ def _stratum_columns(table: CohortTable, layout: Format) -> list[str]:
 
 
 def _birth_labels(strata: Iterable[Stratum], settings: Settings) -> dict[BirthYears, int | str]:
-    """First years, as the reference writes them, unless they would not tell the bands' width."""
+    """Name each band by its first year, as the reference does, if that shows its width."""
     bands = {stratum.births for stratum in strata if stratum.births}
     widths = {last - first + 1 for first, last in bands}
     read_as = {spacing(bands, settings), spacing(bands, Settings())}

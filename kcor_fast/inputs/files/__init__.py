@@ -1,1 +1,1 @@
-"""From containers, text, workbooks and frames to blocks of cells."""
+"""Reading archives, text files, workbooks and data frames as blocks of cells."""

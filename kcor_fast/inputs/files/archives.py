@@ -1,4 +1,4 @@
-"""The bytes of a file, unpacked as they are read. The compression is told from the content."""
+"""The bytes of a file, unpacked as they are read. The content shows the compression."""
 
 import bz2
 import gzip
@@ -22,14 +22,14 @@ import zstandard
 from ...core.errors import KcorError
 from ...runtime.temporary import temporary_folder
 
-_DAMAGE = (
+_READ_ERRORS = (
     *(OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError),
     *(zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError),
 )
 _MAGIC_BYTES = 80
-# zstandard cannot limit how much one call gives back, so each call is given little.
+# zstandard cannot limit the output of one call, so each call gets only a little input.
 _PACKED_PIECE = 4096
-# `zstd --long` looks further back than the decompressor allows by default.
+# `zstd --long` uses a larger window than the decompressor allows by default.
 _LONGEST_ZSTD_WINDOW = 1 << zstandard.WINDOWLOG_MAX
 
 
@@ -53,9 +53,10 @@ def stream_of(pieces: Iterator[bytes]) -> BinaryIO:
 
 
 def _unpacked(decompressor: Callable[[], Any], packed: BinaryIO) -> Iterator[bytes]:
-    """Compressed streams, one after another, with or without zero padding between them.
+    """Unpack compressed streams that follow each other, with or without zero padding.
 
-    The libraries' own readers take a damaged, padded or truncated stream for the file's end.
+    The libraries' own readers would mistake a damaged, padded or truncated stream for the file's
+    end.
     """
     data = b""
     while data := data or packed.read(_PACKED_PIECE):
@@ -108,7 +109,7 @@ _UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {
 def file_errors(name: str) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
+    except _READ_ERRORS as error:
         if cause := getattr(error, "strerror", None):
             raise KcorError(f"{name}: cannot read it ({cause}). Check the path.") from error
         raise KcorError(f"{name} is damaged ({error}). Fetch or export it again.") from error
@@ -122,9 +123,9 @@ class Member:
         self.inside = inside
         self.name = f"{path}: {inside}" if inside else str(path)
         self._unpack: Callable[[BinaryIO], Any] | None = None
-        stored = self._start()
+        stored = self._first_bytes()
         self._unpack = next((x for magic, x in _UNPACKERS.items() if re.match(magic, stored)), None)
-        self.magic = self._start() if self._unpack else stored
+        self.magic = self._first_bytes() if self._unpack else stored
 
     @property
     def is_packed(self) -> bool:
@@ -156,7 +157,7 @@ class Member:
                 shutil.copyfileobj(stream, copy)
         return Path(name)
 
-    def _start(self) -> bytes:
+    def _first_bytes(self) -> bytes:
         with self.open() as (stream, _):
             return stream.read(_MAGIC_BYTES)
 

@@ -1,4 +1,4 @@
-"""The files that describe a table, beside it or with it in a zip: its YAML and its SAS catalog."""
+"""Finding the files that describe a table: its YAML file and its SAS catalog."""
 
 import zipfile
 from pathlib import Path, PurePath, PurePosixPath
@@ -8,7 +8,7 @@ from ...settings.files import read_yaml
 from .archives import Member, file_errors, open_zipped
 
 YAML_SUFFIXES = (".sidecar.yaml", ".sidecar.yml", ".yaml", ".yml")
-# A summary's producer may name its YAML so, after the table's own name.
+# The YAML file of a summary may have one of these words after the table's name.
 _LOOSE_NAMES = ("meta", "metadata", "companion", "manifest")
 _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 

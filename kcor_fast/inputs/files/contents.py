@@ -1,4 +1,4 @@
-"""Which members of an archive and which sheets of a workbook are read, and the account of that."""
+"""Choosing which members of an archive and which sheets of a workbook are read."""
 
 import re
 import zipfile
@@ -17,7 +17,7 @@ _TABLE_SUFFIXES = (
 )
 _UNREADABLE_SUFFIXES = (".xls", ".xlsb", ".ods", ".zip", ".7z", ".rar", ".tar", ".tgz")
 _NO_TABLE_SUFFIXES = (*YAML_SUFFIXES, ".md5", ".sha1", ".sha256", ".sig", ".asc", ".json", ".log")
-_HOUSEKEEPING = re.compile(r"(^|/)(\.(?!\.?/)|~\$|__macosx/)")
+_HIDDEN_FILE = re.compile(r"(^|/)(\.(?!\.?/)|~\$|__macosx/)")
 _BACKUP = re.compile(r"(~|\.(bak|backup|old|orig|tmp|swp|save)\d*)(\.|$)|(^|/)backups?/")
 _COPY_WORD = re.compile(
     r"(?<![^\W_])(copy of|copy|kopie|kopia|copie|copia|backup|bak|old|orig|original|previous"
@@ -28,7 +28,7 @@ _MOST_NAMES = 40
 
 
 class Contents:
-    """The account of one file's parts. `wanted` holds the names that the setting `sheet` gives."""
+    """Records which parts of a file were read or skipped. `wanted` is the setting `sheet`."""
 
     def __init__(self, name: str, wanted: Iterable[str] = ()) -> None:
         self.name = name
@@ -54,7 +54,7 @@ class Contents:
             self.warnings.append(f"{name} is skipped: {reason}. {remedy}".strip())
 
     def warn_of_copies(self, names: Collection[str], prefix: str) -> None:
-        """A name like 'people (2)' or 'people old' is given to copies, but also to parts."""
+        """Warn of a name like 'people (2)' or 'people old'. It may be a copy or a further part."""
         by_lower = {name.lower(): name for name in names}
         self.warnings += [
             f"{prefix}: '{name}' is named like a copy of '{original}', and both are counted. "
@@ -92,7 +92,7 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
             contents.skip(full_name, "YAML, not a table")
         elif lower.endswith(".sas7bcat"):
             contents.skip(full_name, "a SAS catalog, not a table")
-        elif _HOUSEKEEPING.search(lower):
+        elif _HIDDEN_FILE.search(lower):
             contents.skip(full_name, "hidden")
         elif lower.endswith(_UNREADABLE_SUFFIXES):
             contents.skip(full_name, "its format is not read", True, "Unpack or convert it.")

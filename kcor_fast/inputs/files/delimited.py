@@ -1,4 +1,4 @@
-"""CSV and TSV of any size. A kernel scans blocks of rows; the csv module takes the irregular."""
+"""CSV and TSV of any size. A kernel scans regular rows, and the csv module parses the rest."""
 
 import csv
 import io
@@ -38,7 +38,7 @@ FORMATS = "CSV, TSV, xlsx, Parquet, Arrow, or a file of SAS, Stata or SPSS"
 BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 150_000
 _HEAD_BYTES = 1 << 16
-# One thread reads and counts what the others scan, and more of them would only wait for it.
+# One thread reads and counts what the workers scan. More workers would only wait for it.
 _MOST_WORKERS = 4
 _SEPARATORS = ",;\t|"
 _LINE_END = re.compile(rb"\r\n?|\n")
@@ -94,7 +94,7 @@ class TextTable(SourceTable):
                     block: RowBlock = ScannedBlock(self, found, rows, self._decode)
                     is_empty = found.is_empty
                 else:
-                    cells, is_empty = self._parse_plainly(chunk, pending, request, row)
+                    cells, is_empty = self._parse_with_csv_module(chunk, pending, request, row)
                     block = RowBlock(self, cells, np.arange(row, row + cells.height))
                 row += len(block)
                 yield self._without_empty(block, is_empty, request)
@@ -126,7 +126,7 @@ class TextTable(SourceTable):
                     "Name its encoding with --encoding, or save it as UTF-8."
                 ) from error
 
-    def _regular(self, chunk: Chunk) -> bytes:
+    def _repaired(self, chunk: Chunk) -> bytes:
         data, separator = bytes(chunk), self._layout.separator
         return without_padded_quotes(with_line_feeds(data, separator, len(self.header)), separator)
 
@@ -135,7 +135,7 @@ class TextTable(SourceTable):
         # In the code pages of East Asia, such a separator can be the second byte of a character.
         if self._layout.separator >= "@" and chunk.data[: chunk.size].max() > 127:
             chunk = Chunk.of(self._legacy.decode(bytes(chunk)).encode())
-        return scan(chunk, *layout) or scan(Chunk.of(self._regular(chunk)), *layout)
+        return scan(chunk, *layout) or scan(Chunk.of(self._repaired(chunk)), *layout)
 
     def _decode(self, texts: bytes, chunk: Chunk) -> str:
         """Some of a chunk's cells, with a carriage return after each."""
@@ -149,7 +149,7 @@ class TextTable(SourceTable):
         self._warn_of_guessed_encoding(decoded)
         return decoded
 
-    def _parse_plainly(
+    def _parse_with_csv_module(
         self, first: Chunk, later: _Pending, request: Request, row: int
     ) -> tuple[pl.DataFrame, NDArray[np.bool_]]:
         """Parse a chunk, and as many later ones as a quoted cell reaches into."""
@@ -157,7 +157,9 @@ class TextTable(SourceTable):
 
         def lines_of(chunk: Chunk) -> list[str]:
             nonlocal lines_loaded
-            lines = io.StringIO(self._legacy.decode(self._regular(chunk)), newline=None).readlines()
+            lines = io.StringIO(
+                self._legacy.decode(self._repaired(chunk)), newline=None
+            ).readlines()
             lines_loaded += len(lines)
             return lines
 

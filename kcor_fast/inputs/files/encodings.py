@@ -69,14 +69,14 @@ def as_utf8(stream: BinaryIO, encoding: str) -> BinaryIO:
 
 
 class LegacyDecoder:
-    """Decodes cells as UTF-8, and those that are not by a code page, guessed once.
+    """Decodes cells as UTF-8, and any other cells by a code page that is guessed once.
 
-    Where most of the text is UTF-8, the rest is stray bytes, which are mended one by one.
+    If most of the text is valid UTF-8, the invalid bytes are decoded one by one.
     """
 
     def __init__(self) -> None:
         self.code_page: str | None = None
-        self._are_strays = False
+        self._is_mostly_utf8 = False
 
     def decode(self, data: bytes) -> str:
         text = data.decode(errors="surrogateescape")
@@ -86,10 +86,10 @@ class LegacyDecoder:
             sample = text[max(first.start() - (1 << 16), 0) : first.start() + (1 << 16)]
             foreign = [cell for cell in _CELL.findall(sample) if not cell.isascii()]
             legacy = list(filter(_UNDECODED.search, foreign))
-            self._are_strays = 4 * len(legacy) < len(foreign)
-            self.code_page = _CODE_PAGES[0] if self._are_strays else _guess(legacy)
-        mend = cache(partial(_mended, code_page=self.code_page))
-        if self._are_strays:
+            self._is_mostly_utf8 = 4 * len(legacy) < len(foreign)
+            self.code_page = _CODE_PAGES[0] if self._is_mostly_utf8 else _guess_code_page(legacy)
+        mend = cache(partial(_decode_cell, code_page=self.code_page))
+        if self._is_mostly_utf8:
             return _UNDECODED.sub(lambda byte: mend(byte[0]), text)
         return "\n".join(
             line if line.isascii() else _CELL.sub(lambda cell: mend(cell[0]), line)
@@ -97,13 +97,13 @@ class LegacyDecoder:
         )
 
 
-def _mended(cell: str, code_page: str) -> str:
+def _decode_cell(cell: str, code_page: str) -> str:
     if not _UNDECODED.search(cell):
         return cell
     return cell.encode(errors="surrogateescape").decode(code_page, "replace")
 
 
-def _guess(cells: list[str]) -> str:
+def _guess_code_page(cells: list[str]) -> str:
     from charset_normalizer import from_bytes
 
     best = from_bytes(

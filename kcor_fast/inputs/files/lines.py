@@ -1,12 +1,13 @@
-"""Repairs of lines that the scan does not vouch for."""
+"""Repairs of irregular lines, which the scan kernel cannot read."""
 
 import re
 
 
 def with_line_feeds(data: bytes, separator: str, width: int) -> bytes:
-    """A lone carriage return ends a line, unless it stands within a row that is whole with it.
+    """Replace each lone carriage return by a line feed, or by a space if it is inside a row.
 
-    Where rows may be short, two of them could look like one, and so it always ends a line.
+    It is inside a row if that row has the right number of cells. If some rows are short, two of
+    them could look like one row, and so it always ends a line.
     """
     *lines, last = data.split(b"\n")
     lines = [line.strip(b"\r") for line in lines]
@@ -22,7 +23,7 @@ def with_line_feeds(data: bytes, separator: str, width: int) -> bytes:
 
 
 def without_padded_quotes(data: bytes, separator: str) -> bytes:
-    """A quote counts only as the first and the last character of its cell."""
+    """Remove blanks around quoted cells. The scan expects quotes at a cell's very ends."""
     pads = [pad for pad in (b" ", b"\t") if pad != separator.encode()]
     if not any(pad + b'"' in data for pad in pads):
         return data

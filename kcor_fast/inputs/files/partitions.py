@@ -54,8 +54,8 @@ def files_of_table(folder: Path) -> list[Path]:
     files = _visible_files(folder)
     if not files or not all(map(_is_parquet, files)):
         raise KcorError(
-            f"{folder} is a folder, and not one of Parquet files alone. "
-            f"Name its files, like '{folder / '*.csv'}'."
+            f"{folder} is a folder, and only a folder that holds nothing but Parquet files can be "
+            f"read. Name its files, like '{folder / '*.csv'}'."
         )
     first = _column_names(files[0])
     if other := next((each for each in files[1:] if _column_names(each) != first), None):
@@ -67,7 +67,7 @@ def files_of_table(folder: Path) -> list[Path]:
 
 
 def _visible_files(folder: Path) -> list[Path]:
-    """Writers start the names of their own bookkeeping, such as _SUCCESS, with _ or a dot."""
+    """The files, without those that start with _ or a dot, such as _SUCCESS."""
 
     def is_visible(name: str) -> bool:
         return not name.startswith((".", "_")) or "=" in name

@@ -9,7 +9,7 @@ _Item = TypeVar("_Item")
 
 
 def read_ahead(items: Generator[_Item, None, None]) -> Generator[_Item, None, None]:
-    """The same items, none of them None, made one step ahead by another thread."""
+    """Yield the same items, which another thread makes one step ahead. None is no item."""
     with closing(items), ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, items, None)
         while (item := coming.result()) is not None:

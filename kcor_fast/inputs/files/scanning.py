@@ -16,7 +16,7 @@ from .source_table import Keys, RowBlock, Rows, SourceTable
 
 
 class Chunk(NamedTuple):
-    """`size` bytes of text that end in a line end, with at most so many line feeds."""
+    """`size` bytes of text that end with a line end, and have at most `lines` line feeds."""
 
     data: Bytes
     size: int
@@ -59,7 +59,7 @@ def chunks_of(stream: Any, size: int, name: str) -> Iterator[Chunk]:
 
 
 class Scan(NamedTuple):
-    """The rows of a chunk. `keys` has those of each wanted column's cells."""
+    """The rows of a chunk. `keys` has a key for each cell of each wanted column."""
 
     chunk: Chunk
     separator: int
@@ -69,7 +69,7 @@ class Scan(NamedTuple):
 
 
 def scan(chunk: Chunk, separator: str, width: int, columns: tuple[int, ...]) -> Scan | None:
-    """None where the kernel cannot vouch for the text."""
+    """Scan a chunk. Return None if the text is too irregular for the kernel."""
     starts, is_empty = np.empty(chunk.lines, np.uint32), np.empty(chunk.lines, np.bool_)
     keys = np.empty((len(columns), chunk.lines), np.uint64)
     scratch, wanted = np.empty((2, kernels.SCRATCH), np.uint32), np.array(columns, np.int64)
@@ -83,7 +83,7 @@ def scan(chunk: Chunk, separator: str, width: int, columns: tuple[int, ...]) -> 
 
 
 class ScannedBlock(RowBlock):
-    """Its cells become texts only when they are asked for, which most never are."""
+    """A block whose cells are decoded only on request. Most of them never are."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""What a worksheet's XML shows, and fastexcel does not: its size, and cells without a value."""
+"""Reading from a worksheet's XML what fastexcel hides: its size, and cells without a value."""
 
 import re
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ class Flaws(NamedTuple):
 
 
 def survey(xml: IO[bytes], name: str) -> Flaws:
-    """Refuses a sheet that is too large, which its stated dimension need not show."""
+    """Find the sheet's unreadable cells, and refuse it if its real size is too large."""
     flaws = Flaws({}, {})
     columns = rows = filled = 0
     for data in _whole_rows(xml):

@@ -1,4 +1,4 @@
-"""From what the user names (paths, globs, folders, frames) to the tables in it."""
+"""Finding the tables in what the user gives: paths, globs, folders and data frames."""
 
 import filecmp
 import glob
@@ -23,7 +23,7 @@ from .source_table import SourceTable
 from .stat_files import StatTable, package_of
 
 _REFUSED = {
-    rb"\xd0\xcf\x11\xe0": "is an old or a locked workbook. Save it as plain xlsx",
+    rb"\xd0\xcf\x11\xe0": "is an old xls workbook, or has a password. Save it as plain xlsx",
     rb"(\xef\xbb\xbf)?version https://(git-lfs|hawser)": (
         "is a Git LFS pointer, not the data. Fetch the file with `git lfs pull`"
     ),
@@ -42,7 +42,7 @@ class Source(NamedTuple):
 
 
 def list_sources(given: Any) -> list[Source]:
-    """The files and frames in the order given. A file comes once, and so does its content."""
+    """The files and frames in the order given, without repeated files or identical copies."""
     items = list(given) if isinstance(given, list | tuple | Iterator) else [given]
     sources: dict[object, Source] = {}
     for number, item in enumerate(items, 1):
@@ -100,7 +100,7 @@ def _originals(files: list[Source]) -> dict[str, str]:
 
 
 def _has_no_rows(path: Path) -> bool:
-    """A table that was written in parts often has several empty ones, which are all alike."""
+    """Whether a file is an empty part of a table. Empty parts are identical, but not copies."""
     member = Member(path)
     if member.magic.startswith(PARQUET_MAGIC):
         with polars_errors(member.name):
@@ -132,7 +132,7 @@ def joined_sources(settings: Settings) -> list[Source]:
 def joined_tables(
     known: Collection[str], settings: Settings, notes: list[str]
 ) -> list[SourceTable]:
-    """The tables of the setting `join`. `notes` is told which parts of a file they are."""
+    """The tables of the setting `join`. Notes on which parts were read are added to `notes`."""
     tables = []
     for source in joined_sources(settings):
         # The setting `sheet` may be meant for the main input alone.

@@ -37,10 +37,10 @@ class Piece(NamedTuple):
 
 
 def transport_pieces(header: bytes, file: BinaryIO, meta: Any, rows: int) -> Iterator[Piece]:
-    """`file` stands after `header`, at the first row. A piece has at most about `rows` rows."""
+    """Cut a transport file into pieces of about `rows` rows. `file` is at the first row."""
     width = sum(meta.variable_storage_width.values())
     rows = _rows_that_fit(rows, width)
-    # Version 8 may state the number of rows, which a piece must not take for its own.
+    # Version 8 may state the file's number of rows, which would be wrong for a piece.
     stated = _STATED_ROWS.fullmatch(header[-TRANSPORT_RECORD:])
     left = int(stated[2]) if stated else 0
     if stated:

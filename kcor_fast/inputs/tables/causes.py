@@ -34,21 +34,21 @@ def why_unusable(counts: Counts, causes: Mapping[str, Floats]) -> str | None:
     for cause, deaths in causes.items():
         if cause in (ALL, ""):
             return f"one is named '{cause}'"
-        if not _is_part(deaths, counts):
+        if not _is_within_deaths(deaths, counts):
             return f"a count of '{cause}' is missing, negative, or more than all deaths of its row"
     return None
 
 
 def fatal_outcomes(counts: Counts, others: Mapping[str, Counts]) -> dict[str, Floats]:
-    """The events of the other outcomes that are parts of all deaths.
+    """The events of those other outcomes that are causes of death.
 
-    A rare outcome that is not fatal fits within the deaths too. So outcomes must add up to the
-    deaths, or their names must say that they are fatal.
+    A rare outcome that is not fatal also has fewer events than there are deaths. So the outcomes
+    must add up to all deaths, or their names must say that they are fatal.
     """
     parts = {
         label: other.deaths
         for label, other in others.items()
-        if np.allclose(other.at_risk, counts.at_risk) and _is_part(other.deaths, counts)
+        if np.allclose(other.at_risk, counts.at_risk) and _is_within_deaths(other.deaths, counts)
     }
     named = {
         label: events
@@ -67,5 +67,5 @@ def usual_name(label: str) -> str:
     return label if match is None else NON_COVID if match[1] else COVID
 
 
-def _is_part(events: Floats, counts: Counts) -> bool:
+def _is_within_deaths(events: Floats, counts: Counts) -> bool:
     return bool(((events >= 0) & (events <= counts.deaths * (1 + 1e-9))).all())

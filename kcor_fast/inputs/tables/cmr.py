@@ -95,9 +95,10 @@ class CmrReader(WeeklyReader):
         return Enrollment(week, strata, levels, counts.map(summed))
 
     def _with_further_keys(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Where rows repeat, columns like a region tell them apart; an index or a total does not.
+        """If a cohort has several rows in a week, find the columns that tell them apart.
 
-        A wrong choice cannot pass, because every series must then have each week exactly once.
+        A region is such a column, and an index is not. A wrong choice gives an error later, because
+        every series must have each week exactly once.
         """
         others = rows.select("^other:.*$").columns
         cell = "^(enrollment|t|birth|group|level|key:.*)$"

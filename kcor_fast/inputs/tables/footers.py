@@ -28,9 +28,10 @@ def notes_at_end(block: RowBlock) -> int:
 
 
 def sums_over_weeks(block: RowBlock, time_column: int) -> list[int]:
-    """The rows that name no week, or come last, and alone carry a word like Total.
+    """The rows that hold sums over all weeks.
 
-    A total that has a row for each week is a series, and is found by its counts instead.
+    They name no week, or come last, and have a word like Total that no other row has. A total with
+    a row for each week is found from its counts instead, in totals.py.
     """
     if len(block) < 2:
         return []

@@ -23,9 +23,10 @@ def is_precision(title: str) -> bool:
 def describing_columns(
     block: RowBlock, t: int, keys: Sequence[int], others: list[int]
 ) -> list[int]:
-    """Those of `others` that change along a series, and that no row needs to be told apart.
+    """Those of `others` that only describe their row, such as an index or a date.
 
-    A stratum is there from the start. An index, a date or a standard error has new values later.
+    All values of a stratum are present at the first t, but these columns get new values later. They
+    also must not be needed to tell the rows apart.
     """
     if not others or not len(block):
         return []

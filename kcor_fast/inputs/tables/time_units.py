@@ -44,11 +44,15 @@ def find_unit(sheet: SourceTable, given: str | None) -> Unit:
         return _unit(given)
     stated = set(_stated_units(companion.content))
     if len(stated) != 1:
-        unused = f"{companion.name} is not used, as it names no one unit of t that is known here"
+        unused = (
+            f"{companion.name} is not used, because it does not name exactly one known unit of t"
+        )
         return _unit(given, f"{unused}. Read it for the unit, the outcomes and any rounding.")
     (name,) = stated
     if given and given != name:
-        return _unit(given, f"{companion.name} counts t in {name}s, but --time-unit {given} wins.")
+        return _unit(
+            given, f"{companion.name} counts t in {name}s, but --time-unit {given} is used."
+        )
     if name not in DAYS_IN:
         raise KcorError(
             f"{companion.name} counts t in {name}s, and only days, weeks and months can be read. "
@@ -67,7 +71,7 @@ def _unit(given: str | None, warning: str | None = None) -> Unit:
 def _stated_units(content: Mapping[str, Any], parent: str = "") -> Iterator[str]:
     for key, value in content.items():
         name = name_key(str(key))
-        # A bare `unit` is about time at the top, or under a key that is.
+        # A key named `unit` refers to time if it is at the top level, or under a key about time.
         names = (parent + name, *([name] if name.startswith("t") else []))
         if isinstance(value, Mapping):
             yield from _stated_units(value, name)
@@ -78,7 +82,7 @@ def _stated_units(content: Mapping[str, Any], parent: str = "") -> Iterator[str]
 
 
 class Intervals:
-    """Series of rows on a grid [series, t], where each row lasts until its series' next."""
+    """Rows on a grid [series, t]. Each row covers the time until the next row of its series."""
 
     def __init__(self, present: Mask, unit: str) -> None:
         steps = present.shape[1]
@@ -96,7 +100,7 @@ class Intervals:
         return np.take_along_axis(values, self.start, axis=1)
 
     def counts(self, rows: Counts) -> Counts:
-        """Weekly counts, from those at the rows' starts. Exits leave as their interval ends."""
+        """Weekly counts from the rows' counts. Censoring happens at the end of an interval."""
         if self._steps_a_week == 1 and self.length.max() == 1:
             return rows
         step, passed = self._at_bounds()

@@ -1,4 +1,4 @@
-"""Rows of a count table that hold people whom other rows hold too: totals and replicates."""
+"""Finding rows of a count table that count the same people again: totals and replicates."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -13,7 +13,7 @@ from ..cells.labels import Codes, combinations
 from ..files.source_table import name_key
 from ..format_reader import Mask
 
-# Arithmetic decides. These words only settle the cases that it leaves open.
+# Totals are found from their counts. These words only decide the cases that remain unclear.
 TOTAL_WORD = re.compile(
     r"(?:grand|sub)?total[ei]?|totaal|totalt|all(?:e|a|ages|sexes)?|bothsexes|overall|sum|summe"
     r"|(?:ins)?gesamt|celkem|spolu|razem|ogołem|ensemble|tous|todos|ialt|yhteensa|osszesen"
@@ -23,7 +23,7 @@ _REPLICATE = re.compile(
     r"(?:mc|montecarlo|rep|replicate|replication|resample|boot|bootstrap|sim|simulation|iter"
     r"|iteration|draw|imp|imputation|seed|run)(?:id|no|nr|num|number|index|idx|iter|iteration|run)?"
 )
-_CLOSE = 0.1
+_SUM_TOLERANCE = 0.1
 
 
 class Key(NamedTuple):
@@ -55,25 +55,27 @@ class Overlaps:
             rows[name].fill_nan(0).to_numpy() for name in ("at_risk", "deaths")
         )
         self._start = np.bincount(self._series, self._at_risk * (self._t == 0))
-        self._is_left = np.ones(len(examples), np.bool_)
+        self._is_kept = np.ones(len(examples), np.bool_)
 
     def totals(self, columns: Sequence[str], spared: Collection[str] = ()) -> Iterator[Total]:
         """The totals along each of these columns, then those over several at once.
 
-        Levels are not summed, so one counts only on exact evidence, and never if `spared`.
+        Exposure levels are never summed, so a level is taken for a total only if it is the exact
+        sum of the others. A level in `spared` is never a total.
         """
         axes = self._axes(columns)
         summed = [name for axis in axes for name in axis if name != "level"]
         wide = [x for x in ([x for x in summed if x != "birth"], summed) if len(x) > 1]
         found = []
         for group in (axes, *([axis] for axis in wide if axis not in axes)):
-            # Each column is judged on the same rows, as a total of totals shows only there.
-            new = [each for axis in group for each in self._along(axis, spared)]
+            # All columns are tested on the same rows, because a grand total can be found only among
+            # them.
+            new = [each for axis in group for each in self._totals_along(axis, spared)]
             for is_total, has_value, name, is_exact in new:
-                self._is_left &= ~is_total
+                self._is_kept &= ~is_total
                 found.append((has_value, name))
                 yield Total(is_total[self._series], name, is_exact)
-        margins = [name for has_value, name in found if (has_value & self._is_left).any()]
+        margins = [name for has_value, name in found if (has_value & self._is_kept).any()]
         if len(margins) > 1:
             raise KcorError(
                 f"{self._source} counts the same people in the rows where {margins[0]} and in "
@@ -100,11 +102,11 @@ class Overlaps:
         pairs = zip(axis, codes, strict=True)
         return [self._keys[name].label(code) if code >= 0 else "" for name, code in pairs]
 
-    def _along(
+    def _totals_along(
         self, axis: Sequence[str], spared: Collection[str]
     ) -> Iterator[tuple[Mask, Mask, str, bool]]:
         (value, examples), context = self._numbered(axis), self._context(axis)
-        is_shared = self._is_left & (np.bincount(context, self._is_left)[context] > 1)
+        is_shared = self._is_kept & (np.bincount(context, self._is_kept)[context] > 1)
         if not is_shared.any():
             return
         order = np.lexsort((-self._start * is_shared, context))
@@ -120,11 +122,11 @@ class Overlaps:
             rest = is_shared & ~own & (np.bincount(context, own)[context] > 0)
             titles = (self._keys[name].title for name in axis)
             name = " and ".join(f"{a} is '{b}'" for a, b in zip(titles, labels, strict=True))
-            is_exact = self._judge(own, rest, context, name, is_word and not is_level)
+            is_exact = self._is_sum_of(own, rest, context, name, is_word and not is_level)
             if is_exact or (is_exact is not None and not is_level):
                 yield own, value == number, name, is_exact
 
-    def _judge(
+    def _is_sum_of(
         self, own: Mask, rest: Mask, context: Codes, name: str, is_word: bool
     ) -> bool | None:
         """True if `own` is the sum of `rest`, False if nearly, and None if it is no total."""
@@ -133,17 +135,19 @@ class Overlaps:
             return None
         ratio = parts.sum() / whole.sum()
         times = max(round(ratio), 1)
-        if abs(ratio - times) <= (_CLOSE if times == 1 else 1e-9):
+        if abs(ratio - times) <= (_SUM_TOLERANCE if times == 1 else 1e-9):
             sums = _Sums(*self._cells(own, rest, context), self._at_risk, self._deaths)
-            is_exact = sums.add_up(times) and (is_word or sums.is_telling)
-            if is_exact and times > 1 and sums.is_telling:
+            is_exact = sums.add_up(times) and (is_word or sums.is_informative)
+            if is_exact and times > 1 and sums.is_informative:
                 raise KcorError(
                     f"{self._source}: the other rows add up to {times} times those where {name}, "
-                    "so they hold subtotals. Export the table with its finest rows alone."
+                    "so they hold subtotals. Export the table with its most detailed rows only."
                 )
             if times == 1 and is_exact:
                 return True
-            if times == 1 and (sums.move_as_one or (is_word and np.array_equal(whole, parts))):
+            if times == 1 and (
+                sums.deaths_agree_closely or (is_word and np.array_equal(whole, parts))
+            ):
                 return False
         if is_word and (whole >= parts).all():
             raise KcorError(
@@ -153,7 +157,8 @@ class Overlaps:
         if is_word:
             self.warnings.append(
                 f"{self._source}: the rows where {name} are not the sum of the others, so they "
-                "count as people of their own. If they are totals, export the table without them."
+                "are counted as separate people. If they are totals, export the table without "
+                "them."
             )
         return None
 
@@ -164,9 +169,12 @@ class Overlaps:
         return cells, own[self._series], rest[self._series]
 
     def doubt_copies(self, column: str, *, is_stratum: bool, may_refuse: bool) -> None:
-        """Parts of a population differ in size. Replicates of it start with the same people."""
+        """Warn or refuse if the column's values start with the same number of people.
+
+        Parts of a population differ in size, so such values are probably replicates of it.
+        """
         (value, examples), context = self._numbered([column]), self._context([column])
-        present = self._is_left & (self._start > 0)
+        present = self._is_kept & (self._start > 0)
         copies = np.bincount(context, present)
         mean = np.bincount(context, self._start * present) / np.maximum(copies, 1)
         compared = present & (copies[context] > 1)
@@ -206,23 +214,23 @@ class _Sums:
         expected = at_risk * risk[cells]
         used = rest & (expected > 0)
         self._cells = np.count_nonzero(risk)
-        # How far the parts' death rates differ, with 1 for chance.
+        # The dispersion of the parts' death rates. It is about 1 if they differ by chance only.
         misfit = ((deaths - expected)[used] ** 2 / expected[used]).sum()
-        self._variety = misfit / max(used.sum() - self._cells, 1)
+        self._dispersion = misfit / max(used.sum() - self._cells, 1)
 
     def add_up(self, times: int) -> bool:
         return np.allclose(times * self._whole, self._parts, rtol=1e-9, atol=1e-9)
 
     @property
-    def is_telling(self) -> bool:
-        """A copy, or parts with one death rate, may add up in a table that was made by formula."""
-        return bool(self._cells >= 3 and self._variety > 1e-9)
+    def is_informative(self) -> bool:
+        """Whether an exact sum shows a total. It does not if all parts have one death rate."""
+        return bool(self._cells >= 3 and self._dispersion > 1e-9)
 
     @property
-    def move_as_one(self) -> bool:
-        """Whether the deaths agree far better than those of different people can."""
+    def deaths_agree_closely(self) -> bool:
+        """Whether the weekly deaths agree too closely to come from different people."""
         whole, parts = self._whole[1], self._parts[1]
-        if self._cells < 20 or whole.sum() < 100 or self._variety < 0.3:
+        if self._cells < 20 or whole.sum() < 100 or self._dispersion < 0.3:
             return False
         residuals = whole - parts * whole.sum() / parts.sum()
         return bool((residuals**2).sum() < 0.15 * (whole + parts).sum())
