@@ -2,19 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from ..analysis.cohorts import gather
 from ..analysis.comparators import Side, compare
 from ..analysis.engine import neutralized
-from ..analysis.plan import Plan
+from ..analysis.plan import Plan, make_plan, require_quiet_weeks
 from ..analysis.quick_summary import QuickSummary, analyze_each_under
+from ..analysis.tables import summary_of
 from ..cohorts.table import CohortTable, Floats
+from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR
 from ..results.columns import SELECTION, WIDE
 from ..settings import Settings
-from .scenarios.draw import draw_table
+from .scenarios.draw import draw_table, draw_tables, expected_alive
 from .scenarios.hazards import true_curves
 from .scenarios.scenario import Scenario
 
@@ -44,17 +48,62 @@ def run_trials(
 ) -> Iterator[Trial]:
     """The seed and the scenario alone fix the data, so that settings meet the same data sets."""
     table = draw_table(scenario, data_sets, [*seed, 0])
-    resampling = int(np.random.SeedSequence([*seed, 1]).generate_state(1, np.uint64)[0])
+    (resampling,) = _resampling_seeds(seed, 1)
     seeded = [settings.replace(seed=resampling, jobs=1) for settings in variants]
     for analysed in analyze_each_under(table, seeded):
         yield _trial(table, scenario, analysed)
 
 
+def trial_rows(
+    scenario: Scenario, settings: Settings, data_sets: int, seed: list[int]
+) -> pl.DataFrame:
+    """A row for each data set. Where the scenario has strata, it is that of `pooled`."""
+    if not scenario.strata:
+        return run_trial(scenario, settings, data_sets, seed).rows
+    if settings.comparators:
+        raise KcorError("`pooled` has no comparators. Drop `comparators`, or `strata`.")
+    tables, pooled = draw_tables(scenario, data_sets, [*seed, 0]), []
+    for table, resampling in zip(tables, _resampling_seeds(seed, data_sets), strict=True):
+        (enrollment,) = table.enrollments
+        plan = make_plan(settings.replace(seed=resampling, jobs=1), enrollment)
+        require_quiet_weeks([plan])
+        pooled.append(summary_of(gather(enrollment, settings), plan).tail(1))
+    summary = pl.concat(pooled).cast({pl.Categorical: pl.String})
+    unknown = np.full(data_sets, np.nan)
+    own = {"drift": unknown, "ratio_at_true_theta": unknown}
+    return _rows(summary, plan, _pooled_truth(scenario, plan), own)
+
+
+def _resampling_seeds(seed: list[int], count: int) -> list[int]:
+    return np.random.SeedSequence([*seed, 1]).generate_state(count, np.uint64).tolist()
+
+
+def _pooled_truth(scenario: Scenario, plan: Plan) -> Floats:
+    """The strata's true curves, pooled by their expected deaths in the weeks that weigh them."""
+    weights, curves = [], []
+    for stratum, count in scenario.strata:
+        deaths = -np.diff(expected_alive(stratum, 0) + expected_alive(stratum, 1))
+        weights.append(count * deaths[plan.pooling_weeks].sum())
+        curves.append(true_curves(stratum, plan.skip, plan.anchor))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.exp(np.einsum("s,sct->ct", weights, np.log(curves)) / sum(weights))
+
+
 def _trial(table: CohortTable, scenario: Scenario, analysed: QuickSummary) -> Trial:
     plan, settings = analysed.plan, analysed.plan.settings
-    true_ratio, true_kcor = true_curves(scenario, plan.skip, plan.anchor)
-    summary = analysed.summary
-    selection = [*SELECTION, "depends_on_selection"] if settings.selection else []
+    truth = np.array(true_curves(scenario, plan.skip, plan.anchor))
+    own = {
+        "drift": _drift(analysed.kcor, plan),
+        "ratio_at_true_theta": _ratio_at_true_theta(analysed, scenario),
+        **(_comparators(table, analysed) if settings.comparators else {}),
+    }
+    return Trial(_rows(analysed.summary, plan, truth, own), plan, analysed.kcor, truth[1])
+
+
+def _rows(summary: pl.DataFrame, plan: Plan, truth: Floats, own: dict[str, Any]) -> pl.DataFrame:
+    """`truth` is [ratio|kcor, t], and `own` are the columns that only a trial has."""
+    true_ratio, true_kcor = truth
+    selection = [*SELECTION, "depends_on_selection"] if plan.settings.selection else []
     columns = {
         **{name: summary[name] for name in _ESTIMATES},
         **{
@@ -64,12 +113,10 @@ def _trial(table: CohortTable, scenario: Scenario, analysed: QuickSummary) -> Tr
         },
         "true_kcor": np.full(len(summary), true_kcor[plan.report]),
         "true_ratio": np.full(len(summary), true_ratio[plan.report]),
-        "drift": _drift(analysed.kcor, plan),
-        "ratio_at_true_theta": _ratio_at_true_theta(analysed, scenario),
-        **(_comparators(table, analysed) if settings.comparators else {}),
+        **own,
         **{name: summary[name] for name in ("dispersion", *WIDE, *selection)},
     }
-    return Trial(pl.DataFrame(columns).fill_nan(None), plan, analysed.kcor, true_kcor)
+    return pl.DataFrame(columns).fill_nan(None)
 
 
 def _drift(kcor: Floats, plan: Plan) -> Floats:

@@ -208,8 +208,10 @@ def test_simulate_repeats_for_a_seed_and_feeds_analyze(name):
     assert (deaths[0] != deaths[2]).any()
     settings = parse_scenario(name).settings(replicates=0, diagnostics=False, method="mle")
     summary = kcor_fast.analyze(first, settings).summary
-    assert summary.select("stratum", "numerator", "denominator").rows() == [("all", "1", "0")]
-    assert summary["kcor"][0] > 0.5
+    strata = [*map(str, range(len(deaths[0]))), "all", "pooled"] if len(deaths[0]) > 1 else ["all"]
+    assert summary["stratum"].to_list() == strata
+    assert summary.select("numerator", "denominator").unique().rows() == [("1", "0")]
+    assert summary["kcor"][-1] > 0.5
 
 
 def test_dotted_keys_change_a_copy_of_the_base():

@@ -1,6 +1,6 @@
 """Drawing weekly counts from an arm's exact survival curve, at a cost that ignores its size."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...cohorts.table import CohortTable, Counts, Enrollment, Floats, Stratum
 from ...settings import Settings
 from .frailty import Frailty, Loads, support
-from .hazards import cumulative_loads, sorted_by_illness
+from .hazards import censored_risks, cumulative_loads, sorted_by_illness
 from .scenario import Scenario, ScenarioData, parse_scenario
 
 LEVELS = ("0", "1")
@@ -32,32 +32,41 @@ def simulate(scenario: ScenarioData, *, seed: int = 0) -> CohortTable:
         >>> kcor.analyze(table, settings).summary.select("numerator", "denominator").rows()
         [('1', '0')]
     """
-    return draw_table(parse_scenario(scenario), 1, Settings(seed=seed).seed)
+    return next(draw_tables(parse_scenario(scenario), 1, Settings(seed=seed).seed))
+
+
+def draw_tables(
+    scenario: Scenario, data_sets: int, seed: int | Sequence[int]
+) -> Iterator[CohortTable]:
+    """Independent data sets, each a table of its own with the scenario's strata, 0, 1, ..."""
+    rng = np.random.default_rng(seed)
+    for _ in range(data_sets):
+        shocks = _weekly_shocks(scenario, 1, rng)
+        parts = [_both_arms(*each, shocks, rng) for each in scenario.strata or [(scenario, 1)]]
+        alive, exits = map(np.concatenate, zip(*parts, strict=True))
+        yield table_of(alive, scenario.enroll, exits)
 
 
 def draw_table(scenario: Scenario, data_sets: int, seed: int | Sequence[int]) -> CohortTable:
     """Independent data sets as the strata of one table, labelled 0, 1, ... if there are several."""
+    assert not scenario.strata, "draw_tables draws a scenario that has strata of its own"
     rng = np.random.default_rng(seed)
-    arms = [
-        _drawn_arm(scenario, level, data_sets, shocks, rng)
-        if scenario.noise
-        else np.tile(expected_alive(scenario, level), (data_sets, 1))
-        for level, shocks in enumerate(_weekly_shocks(scenario, data_sets, rng))
-    ]
-    return table_of(np.stack(arms, axis=1), scenario.enroll)
+    alive, exits = _both_arms(scenario, data_sets, _weekly_shocks(scenario, data_sets, rng), rng)
+    return table_of(alive, scenario.enroll, exits)
 
 
-def table_of(alive: Floats, enroll: int | None = None) -> CohortTable:
-    """The table of those alive [data set, level, t] before each week and after the last."""
+def table_of(alive: Floats, enroll: int | None = None, exits: Floats | None = None) -> CohortTable:
+    """The table of those at risk [stratum, level, t] before each week and after the last."""
     at_risk = np.ascontiguousarray(alive[..., :-1])
-    counts = Counts(at_risk, at_risk - alive[..., 1:], np.zeros_like(at_risk))
+    exits = np.zeros_like(at_risk) if exits is None else exits
+    counts = Counts(at_risk, np.maximum(at_risk - alive[..., 1:] - exits, 0), exits)
     strata = [Stratum(groups=(str(index),)) for index in range(len(alive))]
     labelled = tuple(strata) if len(strata) > 1 else (Stratum(),)
     return CohortTable((Enrollment(enroll, labelled, LEVELS, counts),))
 
 
 def expected_alive(scenario: Scenario, level: int) -> Floats:
-    """The expected size of an arm before each week and after the last."""
+    """The expected size of an arm before each week and after the last, if nobody leaves."""
     arm = scenario.arms[level]
     shared, weights = np.ones(1), np.ones(1)
     if arm.frailty.group_variance:
@@ -75,10 +84,41 @@ def draw_alive(
     """Those alive [..., t], from `people` [...] who face the weekly `risks` [..., t]."""
     alive = [people]
     for risk in np.moveaxis(risks, -1, 0):
-        if overdispersion > 1:
-            risk = _scattered(risk, alive[-1], overdispersion, rng)
-        alive.append(alive[-1] - rng.binomial(alive[-1], risk))
+        alive.append(_survivors(alive[-1], risk, overdispersion, rng))
     return np.stack(alive, axis=-1, dtype=np.float64)
+
+
+def _survivors(
+    people: NDArray[np.int64], risk: Floats, overdispersion: float, rng: np.random.Generator
+) -> NDArray[np.int64]:
+    if overdispersion > 1:
+        risk = _scattered(risk, people, overdispersion, rng)
+    return people - rng.binomial(people, risk)
+
+
+def _both_arms(
+    scenario: Scenario, copies: int, shocks: list[Floats | None], rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The `alive` and `exits` of `table_of`, with a stratum for each copy."""
+    alive = np.empty((copies, len(LEVELS), scenario.weeks + 1))
+    exits = np.empty((copies, len(LEVELS), scenario.weeks))
+    for level, own in enumerate(shocks):
+        alive[:, level], exits[:, level] = (
+            _drawn_arm(scenario, level, copies, own, rng)
+            if scenario.noise
+            else _expected_arm(scenario, level)
+        )
+    return alive, exits
+
+
+def _expected_arm(scenario: Scenario, level: int) -> tuple[Floats, Floats | float]:
+    alive, censoring = expected_alive(scenario, level), scenario.arms[level].censoring
+    if censoring is None:
+        return alive, 0.0
+    with np.errstate(divide="ignore"):
+        dying, leaving = censored_risks(np.log(alive / alive[0]), censoring)
+    at_risk = alive[0] * np.append(1, (1 - dying) * (1 - leaving)).cumprod()
+    return at_risk, at_risk[:-1] * (1 - dying) * leaving
 
 
 def _weekly_shocks(
@@ -96,7 +136,8 @@ def _weekly_shocks(
 
 def _drawn_arm(
     scenario: Scenario, level: int, data_sets: int, shocks: Floats | None, rng: np.random.Generator
-) -> Floats:
+) -> tuple[Floats, Floats | float]:
+    """Those at risk, and those who leave."""
     arm = scenario.arms[level]
     groups, variance = arm.frailty.groups, arm.frailty.group_variance
     shared = rng.gamma(1 / variance, variance, (data_sets, groups)) if variance else np.ones(1)
@@ -107,10 +148,17 @@ def _drawn_arm(
             for power, load in loads.items()
         }
     log_survival = sorted_by_illness(arm.frailty.log_survival(loads), scenario, level)
-    risks = -np.expm1(np.minimum(np.diff(log_survival), 0))
     sizes = (arm.people + np.arange(groups)) // groups
     people = np.tile(sizes, (data_sets, 1))
-    return draw_alive(people, risks, scenario.overdispersion, rng).sum(axis=1)
+    if arm.censoring is None:
+        risks = -np.expm1(np.minimum(np.diff(log_survival), 0))
+        return draw_alive(people, risks, scenario.overdispersion, rng).sum(axis=1), 0.0
+    alive, exits = [people], []
+    for dying, leaving in np.moveaxis(np.array(censored_risks(log_survival, arm.censoring)), -1, 0):
+        survivors = _survivors(alive[-1], dying, scenario.overdispersion, rng)
+        exits.append(rng.binomial(survivors, leaving))
+        alive.append(survivors - exits[-1])
+    return np.sum(alive, axis=2, dtype=float).T, np.sum(exits, axis=2, dtype=float).T
 
 
 def _multiplied(loads: Loads, shared: Floats) -> Loads:

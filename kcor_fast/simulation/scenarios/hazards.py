@@ -7,7 +7,7 @@ import numpy as np
 from ...cohorts.table import Floats
 from ...core.weeks import WEEKS_A_YEAR
 from .frailty import Loads
-from .scenario import Episode, Scenario
+from .scenario import Censoring, Episode, Illness, Scenario
 
 TREATED = 1
 
@@ -32,11 +32,7 @@ def sorted_by_illness(log_survival: Floats, scenario: Scenario, level: int) -> F
     """
     if (illness := scenario.illness) is None:
         return log_survival
-    from scipy.special import gammaincc
-
-    weeks_ahead = np.arange(scenario.weeks) + 0.5
-    was_ill = illness.share * gammaincc(illness.shape, illness.shape * weeks_ahead / illness.weeks)
-    untreated = (1 - illness.treated) * was_ill
+    untreated = _held_back(illness, scenario.weeks)
     control, treated = (arm.people for arm in scenario.arms)
     weight = 1 - untreated if level == TREATED else 1 + untreated * treated / control
     survival = np.exp(log_survival)
@@ -45,11 +41,43 @@ def sorted_by_illness(log_survival: Floats, scenario: Scenario, level: int) -> F
     return np.log(np.maximum(alive / alive[..., :1], np.finfo(float).tiny))
 
 
+def censored_risks(log_survival: Floats, censoring: Censoring) -> tuple[Floats, Floats]:
+    """Weekly risks [..., t]: of death among those at risk, and of leaving among the survivors.
+
+    Nobody's week of death changes. It only makes them more or less likely to leave before it.
+    """
+    survival = np.exp(np.minimum.accumulate(log_survival, axis=-1))
+    dying, weeks = -np.diff(survival), log_survival.shape[-1] - 1
+    held_back = _held_back(censoring.illness, weeks) if censoring.illness else np.zeros(weeks)
+    due = censoring.share / (censoring.last - censoring.first + 1)
+    leaving, gone_before_death = np.zeros_like(dying), np.zeros(weeks)
+    for t in range(max(censoring.first, 0), min(censoring.last + 1, weeks)):
+        by_week_of_death = due * (1 - held_back[: weeks - t - 1])
+        gone_before_death[t + 1 :] += by_week_of_death
+        leaving[..., t] = (dying[..., t + 1 :] * by_week_of_death).sum(-1) + due * survival[..., -1]
+    dying *= np.maximum(1 - gone_before_death, 0)
+    at_risk = 1 - (dying + leaving).cumsum(axis=-1) + dying + leaving
+    tiny = np.finfo(float).eps
+    return (
+        np.clip(dying / np.maximum(at_risk, tiny), 0, 1),
+        np.clip(leaving / np.maximum(at_risk - dying, tiny), 0, 1),
+    )
+
+
+def _held_back(illness: Illness, weeks: int) -> Floats:
+    """By the weeks that are left to them, the share of people whom illness keeps from a dose."""
+    from scipy.special import gammaincc
+
+    weeks_ahead = np.arange(weeks) + 0.5
+    was_ill = illness.share * gammaincc(illness.shape, illness.shape * weeks_ahead / illness.weeks)
+    return (1 - illness.treated) * was_ill
+
+
 def true_curves(scenario: Scenario, skip: int, anchor: range) -> tuple[Floats, Floats]:
     """The true `ratio` and `kcor` by week t, NaN in the skipped weeks.
 
     They compare the arms' cumulative hazards as they would be if nobody were depleted. Shared
-    waves and effects count. Selection, illness, shocks and a wave in one arm do not.
+    waves and effects count. Selection, illness, censoring, shocks and one arm's waves do not.
     """
     control, treated = (
         arm.frailty.mean * _baseline(scenario, level, scenario.waves)[skip:].cumsum()

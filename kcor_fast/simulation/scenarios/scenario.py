@@ -1,7 +1,7 @@
 """A scenario: two arms whose hazards are known. Users write it as plain data, checked here."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...core import limits
@@ -59,6 +59,19 @@ class Illness:
 
 
 @dataclass(frozen=True)
+class Censoring:
+    """That `share` of an arm is due to leave, each in a week from `first` to `last`.
+
+    With an `illness`, whoever is ill in that week leaves `treated` times as often as the well.
+    """
+
+    first: int
+    last: int
+    share: float
+    illness: Illness | None
+
+
+@dataclass(frozen=True)
 class Shocks:
     """Standard deviations of the log of a weekly multiplier: one for both arms, and each arm's."""
 
@@ -74,11 +87,15 @@ class Arm:
     k: float
     frailty: Frailty
     waves: tuple[Episode, ...]
+    censoring: Censoring | None
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """`arms` are the control (level 0) and the treated (level 1), on whom the `effects` act."""
+    """`arms` are the control (level 0) and the treated (level 1), on whom the `effects` act.
+
+    Where there are `strata`, the people are in those: each is a scenario, and how many have it.
+    """
 
     weeks: int
     enroll: int | None
@@ -92,6 +109,13 @@ class Scenario:
     noise: bool
     overdispersion: float
     quiet_windows: tuple[str, ...]
+    strata: tuple[tuple["Scenario", int], ...] = ()
+
+    @property
+    def has_effect(self) -> bool:
+        if self.strata:
+            return any(stratum.has_effect for stratum, _ in self.strata)
+        return any(effect.factor != 1 for effect in self.effects)
 
     def settings(self, **changes: Any) -> Settings:
         """Settings that know this scenario's quiet windows and slope, with any changes.
@@ -117,11 +141,14 @@ _SCENARIO: Fields = {
     "effects": ((), as_list),
     "selection": (None, v.optional(unchecked)),
     "illness": (None, v.optional(unchecked)),
+    "censoring": (None, v.optional(unchecked)),
     "shocks": (None, v.optional(unchecked)),
     "noise": (True, v.flag),
     "overdispersion": (1.0, v.number(1, 1000)),
     "quiet_windows": (("20:80",), v.several(v.span)),
+    "strata": ((), as_list),
 }
+_SAME_IN_ALL_STRATA = ("base", "weeks", "enroll", "shocks", "noise", "quiet_windows", "strata")
 _EFFECT: Fields = {
     "weeks": (REQUIRED, v.span),
     "factor": (REQUIRED, v.number(0, 1000)),
@@ -139,6 +166,11 @@ _ILLNESS: Fields = {
     "shape": (0.5, v.number(0.1, 1000)),
     "treated": (0.2, v.number(0, 1)),
 }
+_CENSORING: Fields = {
+    "weeks": (REQUIRED, v.span),
+    "share": (REQUIRED, v.number(0, 1)),
+    "illness": (None, v.optional(unchecked)),
+}
 _SHOCKS: Fields = dict.fromkeys(("shared", "own"), (0.0, v.number(0, 1)))
 _DISTORTIONS: dict[str, tuple[type, Fields]] = {
     "selection": (Selection, _SELECTION),
@@ -146,44 +178,72 @@ _DISTORTIONS: dict[str, tuple[type, Fields]] = {
     "shocks": (Shocks, _SHOCKS),
 }
 _MAX_EPISODES = 100
+_MAX_STRATA = 10_000
 
 
 def parse_scenario(given: ScenarioData) -> Scenario:
     """The scenario that a built-in name or a mapping describes. docs/sweeps.md lists the keys."""
-    values = read_fields(_expanded(given), _SCENARIO, "scenario")
+    changes = {"base": given} if isinstance(given, str) else as_mapping(given, "scenario")
+    name = converted(changes.pop("base", None), v.optional(v.choice(*SCENARIOS)), "scenario")
+    content = _changed(SCENARIOS[name] if name else {}, changes, "scenario")
+    scenario = _two_arms(content, "scenario")
+    strata = tuple(
+        _stratum(content, item, f"scenario.strata.{index}")
+        for index, item in enumerate(as_list(content.get("strata")))
+    )
+    most = min(_MAX_STRATA, limits.MAX_COHORT_WEEKS // (len(scenario.arms) * scenario.weeks))
+    if strata and not 2 <= (total := sum(count for _, count in strata)) <= most:
+        raise KcorError(f"scenario.strata: give 2 to {most:,} strata or none, not {total:,}.")
+    return replace(scenario, strata=strata)
+
+
+def _stratum(content: dict[str, Any], given: Any, place: str) -> tuple[Scenario, int]:
+    """The scenario with a stratum's changes, and its count. A number alone is the count."""
+    changes = as_mapping(given, place) if isinstance(given, Mapping) else {"count": given}
+    count = converted(changes.pop("count", 1), v.whole(1, _MAX_STRATA), f"{place}.count")
+    for path in changes:
+        if (key := path.partition(".")[0]) in _SAME_IN_ALL_STRATA:
+            raise KcorError(f"{place}: all strata share `{key}`. Set it in the scenario itself.")
+    return _two_arms(_changed(content, changes, place), place), count
+
+
+def _two_arms(content: dict[str, Any], place: str) -> Scenario:
+    values = read_fields(content, _SCENARIO, place)
+    del values["strata"]
     calendar = _Calendar(values["enroll"], values["weeks"])
     arm_fields: Fields = {
         "people": (values.pop("people"), _PEOPLE),
         "k": (values.pop("k"), _HAZARD),
-        "frailty": (parse_frailty(values.pop("frailty"), "scenario.frailty"), unchecked),
+        "frailty": (parse_frailty(values.pop("frailty"), f"{place}.frailty"), unchecked),
         "waves": ((), as_list),
+        "censoring": (
+            calendar.censoring(values.pop("censoring"), f"{place}.censoring"),
+            v.optional(unchecked),
+        ),
     }
     arms = [
-        _arm(values.pop(name), arm_fields, calendar, f"scenario.{name}")
+        _arm(values.pop(name), arm_fields, calendar, f"{place}.{name}")
         for name in ("control", "treated")
     ]
-    values["waves"] = calendar.episodes(values["waves"], _WAVE, "scenario.waves")
-    values["effects"] = calendar.episodes(values["effects"], _EFFECT, "scenario.effects")
+    values["waves"] = calendar.episodes(values["waves"], _WAVE, f"{place}.waves")
+    values["effects"] = calendar.episodes(values["effects"], _EFFECT, f"{place}.effects")
     for name, (kind, fields) in _DISTORTIONS.items():
         if values[name] is not None:
-            values[name] = kind(**read_fields(values[name], fields, f"scenario.{name}"))
+            values[name] = kind(**read_fields(values[name], fields, f"{place}.{name}"))
     if (selection := values["selection"]) and selection.uptake * (1 - selection.depth) > 1:
         raise KcorError(
-            "scenario.selection: at this depth the treated would have more than all of the "
+            f"{place}.selection: at this depth the treated would have more than all of the "
             "deaths. Bring the depth nearer to 0, or lower the uptake."
         )
     return Scenario(arms=tuple(arms), **values)
 
 
-def _expanded(given: ScenarioData) -> dict[str, Any]:
-    """The mapping with its `base` and its dotted keys written out."""
-    changes = {"base": given} if isinstance(given, str) else as_mapping(given, "scenario")
-    name = converted(changes.pop("base", None), v.optional(v.choice(*SCENARIOS)), "scenario")
-    content = SCENARIOS[name] if name else {}
+def _changed(content: dict[str, Any], changes: dict[str, Any], place: str) -> dict[str, Any]:
+    """A copy with the changes, whose keys may have dots."""
     for path in sorted(changes, key=lambda path: path.count(".")):
         if path.count(".") > 4 or path.partition(".")[0].isdecimal():
-            raise KcorError(f"scenario: unknown key '{path}'. Choose from: {', '.join(_SCENARIO)}.")
-        content = with_path(content, path, changes[path], "scenario")
+            raise KcorError(f"{place}: unknown key '{path}'. Choose from: {', '.join(_SCENARIO)}.")
+        content = with_path(content, path, changes[path], place)
     return content
 
 
@@ -207,6 +267,15 @@ class _Calendar:
                 )
         return tuple(episodes)
 
+    def censoring(self, given: Any, key_path: str) -> Censoring | None:
+        if given is None or isinstance(given, Censoring):
+            return given
+        values = read_fields(given, _CENSORING, key_path)
+        first, last = converted(values.pop("weeks"), self._span, f"{key_path}.weeks")
+        if (illness := values.pop("illness")) is not None:
+            illness = Illness(**read_fields(illness, _ILLNESS, f"{key_path}.illness"))
+        return Censoring(first, last, values["share"], illness)
+
     def _span(self, text: str) -> tuple[int, int]:
         moments = parse_span(text)
         if moments[0].on_calendar and self.enroll is None:
@@ -225,4 +294,5 @@ def _arm(given: Any, fields: Fields, calendar: _Calendar, key_path: str) -> Arm:
     if not isinstance(values["frailty"], Frailty):
         values["frailty"] = parse_frailty(values["frailty"], f"{key_path}.frailty")
     values["waves"] = calendar.episodes(values["waves"], _WAVE, f"{key_path}.waves")
+    values["censoring"] = calendar.censoring(values["censoring"], f"{key_path}.censoring")
     return Arm(**values)

@@ -40,7 +40,7 @@ _SET_ELSEWHERE = {
     "end": "Set `weeks` in the scenario",
     **dict.fromkeys(("preset", "config"), "Write the settings out in the grid"),
     **dict.fromkeys(("pairs", "enrollment_pairs"), "Level 1 is always compared with level 0"),
-    **dict.fromkeys(("birth_years", "band", "by", "where"), "A scenario has no strata"),
+    **dict.fromkeys(("birth_years", "band", "by", "where"), "Put `strata` in the scenario"),
 }
 
 
@@ -58,7 +58,7 @@ class Cell(NamedTuple):
 
     @property
     def has_effect(self) -> bool:
-        return any(effect.factor != 1 for effect in parse_scenario(self.scenario).effects)
+        return parse_scenario(self.scenario).has_effect
 
 
 @dataclass(frozen=True)

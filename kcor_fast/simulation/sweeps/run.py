@@ -114,12 +114,12 @@ def _run(
 
 def _run_block(task: _Task) -> pl.DataFrame | str:
     """The block's rows, or why there are none."""
-    from ..trials import run_trial
+    from ..trials import trial_rows
 
     number, block = task.block
     seed = [task.seed, int(digest(task.cell.scenario), 16), block]
     try:
-        rows = run_trial(*task.cell.parse(), task.repetitions, seed).rows
+        rows = trial_rows(*task.cell.parse(), task.repetitions, seed)
     except KcorError as error:
         return str(error)
     except Exception as error:  # one cell must not cost the others their results
