@@ -12,23 +12,29 @@ from kcor_kernels.status import MIN_FIRST_RUN_WEEKS
 from ...cohorts.bands import select
 from ...cohorts.table import CohortTable, Enrollment, Floats
 from ...core.errors import KcorError
-from ...core.weeks import WEEKS_A_YEAR, Moment
+from ...core.weeks import Moment
 from ...inputs import read
-from ...inputs.count_warnings import first_incomplete_week
 from ...results.result import NamedTables
 from ...settings import Settings
 from ...settings.model import require_settings, with_searched_windows
 from ...settings.values import AUTO
+from ..calm_level import (
+    SHORTEST,
+    STANDARD_ERRORS,
+    TOLERANCE,
+    Mask,
+    Mortality,
+    barred_weeks,
+    find_waves,
+    summed,
+)
 from ..plan import weeks_of
 from ..record import record
-from .usual_mortality import STANDARD_ERRORS, TOLERANCE, Mask, Mortality, fit_calm_level
 
 PROPOSED, GIVEN = "proposed", "given"
 QUIET, NOT_QUIET, UNCLEAR, UNCHECKED = "quiet", "not quiet", "unclear", "unchecked"
 
-_SHORTEST = 6
-# Deaths go missing for a while before they collapse, and a wave's first and last weeks are faint.
-_TAIL_MARGIN = 13
+# A wave's first and last weeks are faint.
 _WAVE_MARGIN = 1
 # A window is unclear if it could hide an excess of this size, and so is the whole search if a wave
 # of this size and length could pass for noise.
@@ -120,16 +126,14 @@ def windows(source: Any, settings: Settings | None = None) -> Windows:
     line = _timeline(select(table, settings).enrollments)
     barred = _barred(line, settings)
     usable = ~np.any(list(barred.values()), axis=0)
-    if usable.sum() < _SHORTEST or not line.deaths[usable].any():
+    waves = find_waves(line.at_risk, line.deaths, barred, settings.gamma, line.has_counts)
+    if waves is None:
         raise KcorError(
             "Too little to look at: outside the skipped weeks, the wave and any late reports "
-            f"there are {usable.sum()} weeks, and {_SHORTEST} weeks with some deaths are needed. "
+            f"there are {usable.sum()} weeks, and {SHORTEST} weeks with some deaths are needed. "
             "Check --end, --wave and the column of deaths."
         )
-    gamma = settings.gamma / WEEKS_A_YEAR
-    mortality, disturbed = fit_calm_level(
-        line.at_risk, line.deaths, usable, barred["declared wave"], gamma, line.has_counts
-    )
+    mortality, disturbed, _ = waves
     near = np.convolve(disturbed, np.ones(2 * _WAVE_MARGIN + 1), "same") > 0
     found = list(_candidates(line, usable & ~near, settings))
     proposed = sorted(
@@ -171,31 +175,13 @@ def _timeline(enrollments: Sequence[Enrollment]) -> _Timeline:
     starts = [(each.week or 0) - (ordered[0].week or 0) for each in ordered]
     series = np.zeros((2, max(t + each.weeks for t, each in zip(starts, ordered, strict=True))))
     for start, each in reversed(list(zip(starts, ordered, strict=True))):
-        if each.counts:
-            own = [each.counts.at_risk.sum(axis=(0, 1)), each.counts.deaths.sum(axis=(0, 1))]
-        else:
-            assert each.hazards is not None
-            known = np.isfinite(each.hazards).sum(axis=(0, 1))
-            own = [known > 0, np.nansum(each.hazards, axis=(0, 1)) / np.maximum(known, 1)]
-        series[:, start : start + each.weeks] = own
+        series[:, start : start + each.weeks] = summed(each)
     return _Timeline(ordered, starts, *series)
 
 
 def _barred(line: _Timeline, settings: Settings) -> dict[str, Mask]:
-    """The weeks that cannot be quiet whatever their deaths, by cause."""
-    weeks = len(line.deaths)
-    # The test for a collapse counts deaths, so hazards take the place of a large cohort's.
-    people = 1 if line.has_counts else 1e6
-    collapse = first_incomplete_week(people * line.at_risk, people * line.deaths)
-    tail = range(0) if collapse is None else range(collapse - _TAIL_MARGIN, weeks)
-    return {
-        "skipped": line.mask(range(settings.skip)),
-        "nobody at risk": line.at_risk <= 0,
-        "declared wave": line.mask(
-            *(line.places(settings.wave, "--wave") if settings.wave else [])
-        ),
-        "late reports": line.mask(tail),
-    }
+    declared = line.mask(*(line.places(settings.wave, "--wave") if settings.wave else []))
+    return barred_weeks(line.at_risk, line.deaths, declared, settings.skip, line.has_counts)
 
 
 def _candidates(line: _Timeline, calm: Mask, settings: Settings) -> Iterator[range]:
@@ -207,7 +193,7 @@ def _candidates(line: _Timeline, calm: Mask, settings: Settings) -> Iterator[ran
             if first < stop < first + MIN_FIRST_RUN_WEEKS:
                 stop = first
         enough = not line.has_counts or line.deaths[start:stop].sum() >= settings.min_quiet_deaths
-        if stop - start >= _SHORTEST and enough:
+        if stop - start >= SHORTEST and enough:
             yield range(start, stop)
 
 
@@ -275,7 +261,7 @@ def _warnings(
             "pass for quiet. Compare the windows with the mortality of a larger population."
         )
     if not found:
-        yield f"No {_SHORTEST} consecutive weeks are calm and have enough deaths."
+        yield f"No {SHORTEST} consecutive weeks are calm and have enough deaths."
         return
     for start, each in zip(line.starts, line.enrollments, strict=True):
         if not (line.mask(*found) & line.mask(range(start + skip, start + each.weeks))).any():

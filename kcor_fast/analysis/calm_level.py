@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...cohorts.formulas import poisson_deviance
-from ...cohorts.table import Floats
+from ..cohorts.formulas import poisson_deviance
+from ..cohorts.table import Enrollment, Floats
+from ..core.weeks import WEEKS_A_YEAR
+from ..settings import Settings
 
 Mask = NDArray[np.bool_]
 
@@ -23,6 +25,10 @@ _LONGEST_STRETCH = 26
 _LONGEST_SHOULDER = 6
 _FLOOR_QUANTILE, _FLOOR_ERRORS = 0.1, 1.28
 _PASSES = 3
+# The shortest window that is proposed, and so the fewest weeks that can be searched.
+SHORTEST = 6
+# Deaths go missing for a while before they collapse.
+_TAIL_MARGIN = 13
 
 
 class Stretch(NamedTuple):
@@ -59,8 +65,11 @@ class Mortality:
 
     def disturbed(
         self, among: Mask, waves: Mask, errors: float = STANDARD_ERRORS, least_dip: float = 0.0
-    ) -> Mask:
-        """The weeks of `among` in a wave or a dip, or on the shoulder of one of the `waves`."""
+    ) -> tuple[Mask, Mask]:
+        """The weeks of `among` in a wave or a dip, and those in a wave.
+
+        Shoulders count as part of a wave, and so do those of the `waves` that are known.
+        """
         calm, waves = among.copy(), waves.copy()
         starts, stops, excess, z = self._stretches
         clear = np.where(excess > 0, z > errors, (z > STANDARD_ERRORS) & (-excess > least_dip))
@@ -70,7 +79,7 @@ class Mortality:
         before, after = np.maximum(starts - 1, 0), np.minimum(stops, len(waves) - 1)
         while found := self._clearest(calm, faint & (waves[before] | waves[after])):
             calm[found.weeks], waves[found.weeks] = False, True
-        return among & ~calm
+        return among & ~calm, among & ~calm & waves
 
     def _clearest(self, among: Mask, chosen: Mask) -> Stretch | None:
         starts, stops, excess, z = self._stretches
@@ -95,14 +104,80 @@ class Mortality:
         return starts, stops, deaths / expected - 1, z
 
 
-def fit_calm_level(
-    at_risk: Floats, deaths: Floats, usable: Mask, waves: Mask, gamma: float, has_counts: bool
-) -> tuple[Mortality, Mask]:
-    """The calm level k·exp(γt − θH), fitted to the usable weeks that are not disturbed; and those.
+class Waves(NamedTuple):
+    """The search finds the `disturbed` weeks, and the `weeks` among them in a wave."""
+
+    mortality: Mortality
+    disturbed: Mask
+    weeks: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class WaveSearch:
+    """The blind search in one enrollment, made when it is first needed.
+
+    It looks at all strata together, or with `each_stratum` at each one as a data set of its own.
+    """
+
+    enrollment: Enrollment
+    settings: Settings
+    declared: range
+    each_stratum: bool = False
+
+    @cached_property
+    def found(self) -> list[Waves | None]:
+        count = len(self.enrollment.strata)
+        parts = [slice(i, i + 1) for i in range(count)] if self.each_stratum else [slice(None)]
+        return [self._search(*summed(self.enrollment, strata)) for strata in parts]
+
+    @np.errstate(all="ignore")
+    def _search(self, at_risk: Floats, deaths: Floats) -> Waves | None:
+        has_counts = self.enrollment.counts is not None
+        declared = np.isin(np.arange(len(deaths)), self.declared)
+        barred = barred_weeks(at_risk, deaths, declared, self.settings.skip, has_counts)
+        return find_waves(at_risk, deaths, barred, self.settings.gamma, has_counts)
+
+
+def summed(enrollment: Enrollment, strata: slice = slice(None)) -> tuple[Floats, Floats]:
+    """The weekly risk set and deaths of all cohorts. Hazards count as deaths of one person."""
+    if counts := enrollment.counts:
+        return counts.at_risk[strata].sum(axis=(0, 1)), counts.deaths[strata].sum(axis=(0, 1))
+    assert enrollment.hazards is not None
+    hazards = enrollment.hazards[strata]
+    known = np.isfinite(hazards).sum(axis=(0, 1))
+    return 1.0 * (known > 0), np.nansum(hazards, axis=(0, 1)) / np.maximum(known, 1)
+
+
+def barred_weeks(
+    at_risk: Floats, deaths: Floats, declared: Mask, skip: int, has_counts: bool
+) -> dict[str, Mask]:
+    """The weeks that cannot be quiet whatever their deaths, by cause."""
+    from ..inputs.count_warnings import first_incomplete_week  # simulations need no readers
+
+    t = np.arange(len(deaths))
+    # The test for a collapse counts deaths, so hazards take the place of a large cohort's.
+    people = 1 if has_counts else 1e6
+    collapse = first_incomplete_week(people * at_risk, people * deaths)
+    return {
+        "skipped": t < skip,
+        "nobody at risk": at_risk <= 0,
+        "declared wave": declared,
+        "late reports": t >= (np.inf if collapse is None else collapse - _TAIL_MARGIN),
+    }
+
+
+def find_waves(
+    at_risk: Floats, deaths: Floats, barred: dict[str, Mask], yearly_gamma: float, has_counts: bool
+) -> Waves | None:
+    """Fit the calm level k·exp(γt − θH) to the weeks that are neither barred nor disturbed.
 
     That is the hazard of a cohort with gamma frailty, whatever waves came before. θ is free in
-    sign here, so it also takes up a slope other than `gamma` a week.
+    sign here, so it also takes up a slope other than γ. None if there is too little to look at.
     """
+    usable, waves = ~np.any(list(barred.values()), axis=0), barred["declared wave"]
+    if usable.sum() < SHORTEST or not deaths[usable].any():
+        return None
+    gamma = yearly_gamma / WEEKS_A_YEAR
     rates = np.divide(deaths, at_risk, out=np.zeros_like(deaths), where=at_risk > 0)
     cumulative = np.cumsum(rates) - rates
     depletion = (cumulative - cumulative[usable].mean()) / max(np.ptp(cumulative[usable]), 1e-300)
@@ -115,12 +190,12 @@ def fit_calm_level(
     for _ in range(_PASSES):
         trial = Mortality(deaths, expected, dispersion)
         # Waves only add deaths, so doubtful excesses stay out of the fit, and mild dips stay in.
-        suspect = trial.disturbed(usable, waves, _SUSPECT_ERRORS, least_dip=_GAP_IN_DATA)
+        suspect, _ = trial.disturbed(usable, waves, _SUSPECT_ERRORS, least_dip=_GAP_IN_DATA)
         calm = usable & ~suspect
         if deaths[calm].any():
             expected = _poisson_fit(deaths, exposure, depletion, calm)
     mortality = Mortality(deaths, expected, dispersion)
-    return mortality, mortality.disturbed(usable, waves)
+    return Waves(mortality, *mortality.disturbed(usable, waves))
 
 
 def _dispersion(deaths: Floats, at_risk: Floats, usable: Mask) -> float:
