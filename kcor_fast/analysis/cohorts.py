@@ -11,6 +11,7 @@ from kcor_kernels.jit import Floats, Ints
 from ..cohorts.table import ALL, POOLED, Counts, Enrollment, Stratum
 from ..core.errors import KcorError
 from ..settings import Settings
+from .input_intervals import first_weeks_with_kcor
 from .plan import Plan
 
 
@@ -68,6 +69,13 @@ class Cohorts:
     def pooling_shares(self, plan: Plan) -> Floats:
         deaths = self.early_deaths(plan)
         return deaths / np.maximum(deaths.sum(axis=0), 1e-300)
+
+    def too_coarse(self, plan: Plan, weeks: Ints) -> np.ndarray | None:
+        """[week, contrast]: where the input's intervals cannot tell a week from the anchor."""
+        if (lengths := self.counts.interval_lengths) is None or not plan.anchor:
+            return None
+        first = first_weeks_with_kcor(lengths, plan.anchor, plan.report)
+        return weeks[:, None] < first[self.sides].max(axis=0)
 
     def pieces(self, strata: int) -> Iterator["Cohorts"]:
         """Runs of at most that many strata."""

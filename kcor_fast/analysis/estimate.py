@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kcor_kernels import status
+from kcor_kernels.contrasts import KCOR
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES, aligned_empty, from_lanes, to_lanes
 
@@ -134,7 +135,10 @@ class Estimate:
         """[RATIO|KCOR, week, contrast], for weeks that include the anchor's."""
         logs = self.log_neutralized(weeks, row)
         sides = (np.take(logs, side, axis=1) for side in self.cohorts.sides)
-        return log_contrasts(*sides, plan=self.plan, weeks=weeks)
+        curves = log_contrasts(*sides, plan=self.plan, weeks=weeks)
+        if (too_coarse := self.cohorts.too_coarse(self.plan, weeks)) is not None:
+            curves[KCOR, too_coarse] = np.nan
+        return curves
 
     def log_reported(self, row: int = status.THETA) -> Floats:
         """[RATIO|KCOR, contrast] in the reporting week."""

@@ -6,6 +6,8 @@ import numpy as np
 
 from kcor_kernels.jit import Floats, Ints
 
+_MONTH_OVERHANG = 4
+
 
 class InputIntervals:
     """Which interval of the input each week [row, week] lies in, numbered from 0 in each row."""
@@ -41,3 +43,17 @@ class InputIntervals:
         weeks = self.totals(np.ones(values.shape)).astype(np.int64)
         middle = np.minimum(weeks.cumsum(axis=1) - (weeks + 1) // 2, values.shape[1] - 1)
         return np.take_along_axis(values, middle, axis=1) * (weeks > 0)
+
+
+def first_weeks_with_kcor(lengths: Floats, anchor: range, report: int) -> Ints:
+    """For each cohort's `lengths` [cohort, t], the first week that can be told from the anchor.
+
+    The interval that holds the anchor's last week may run on beyond it. Its hazard is constant, so
+    kcor stays at 1 there, with a narrow interval, whatever happened. A week gets a kcor if that
+    overhang is at most half of the weeks since the anchor. An overhang of up to a month is let
+    pass, unless it is too long for the reporting week.
+    """
+    numbers = InputIntervals(lengths).numbers
+    overhang = (numbers[:, anchor.stop :] == numbers[:, [anchor[-1]]]).sum(axis=1)
+    first = np.where(overhang > 0, anchor[-1] + 2 * overhang, 0)
+    return np.where((overhang > _MONTH_OVERHANG) | (first > report), first, 0)

@@ -1,5 +1,6 @@
 """The settings worked out for one enrollment: every week as t, every default decided."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from ..settings import Settings
 from ..settings.methods import LIKELIHOOD, Method
 from ..settings.model import method_of, require_windows
 from ..settings.values import AUTO
+from .calm_level import WaveSearch
 
 POOLING_WEEKS = 4
 
@@ -33,7 +35,8 @@ _JOINT_MIN_WEEKS = 8
 class Plan:
     """`windows` and `wave` may reach outside follow-up; what is derived from them is cut to it.
 
-    `k_source` is None for the methods that have no such choice.
+    `k_source` is None for the methods that have no such choice. `wave_search` serves the check of
+    the anchor, and is None if that is not to search.
     """
 
     settings: Settings
@@ -48,6 +51,7 @@ class Plan:
     min_deaths: float
     wave_alpha: float | None = None
     test_sign: bool = True
+    wave_search: WaveSearch | None = None
 
     def without_wave_correction(self) -> "Plan":
         return replace(self, wave_factor=1.0, wave_alpha=None)
@@ -160,6 +164,11 @@ class Plan:
         return range(start, start + length) if start + length <= self.weeks else range(0)
 
     @property
+    def to_anchor_end(self) -> range:
+        """The weeks whose deaths the anchor rests on."""
+        return range(self.skip, self.anchor.stop)
+
+    @property
     def accumulated(self) -> Ints:
         return np.arange(self.skip, self.weeks)
 
@@ -224,7 +233,15 @@ def make_plan(settings: Settings, enrollment: Enrollment) -> Plan:
         k_source=_k_source(settings, runs),
         report=_report_week(settings, enrollment),
         min_deaths=float(settings.min_quiet_deaths if enrollment.counts else 0),
+        wave_search=None
+        if settings.anchor_search is False
+        else WaveSearch(enrollment, settings, wave),
     )
+
+
+def fewest_replicates(confidence: float) -> int:
+    """With fewer, even the extreme replicates lie inside the confidence interval."""
+    return math.ceil(2 / (1 - confidence) - 1 - 1e-9)
 
 
 def likelihood_plan(plan: Plan, **changes: Any) -> Plan:

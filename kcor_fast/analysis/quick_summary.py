@@ -1,7 +1,7 @@
 """Results in the reporting week alone, for the many runs of a simulation or a sensitivity grid."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -67,12 +67,18 @@ def analyze_each(table: CohortTable, settings: Settings) -> QuickSummary:
 def analyze_each_under(table: CohortTable, variants: Sequence[Settings]) -> Iterator[QuickSummary]:
     """`analyze_each` under settings that agree in the pairs and in the wave's cohort."""
     (enrollment,) = table.enrollments
-    plans = [make_plan(settings, enrollment) for settings in variants]
+    plans = [_for_data_sets(make_plan(settings, enrollment)) for settings in variants]
     for plan in plans:
         require_quiet_weeks([plan])
     cohorts = gather(enrollment, variants[0], derive=False)
     with np.errstate(all="ignore"):
         return map(partial(summarize, cohorts), plans, reported_intervals(cohorts, plans))
+
+
+def _for_data_sets(plan: Plan) -> Plan:
+    """The search for a wave costs ten times a data set's analysis, so it must be asked for."""
+    search = plan.wave_search if plan.settings.anchor_search else None
+    return replace(plan, wave_search=search and replace(search, each_stratum=True))
 
 
 def summarize(cohorts: Cohorts, plan: Plan, limits: Intervals | None = None) -> QuickSummary:

@@ -11,6 +11,7 @@ from ..settings import Settings
 from ..settings.model import as_recorded
 from .causes import causes_in
 from .cohorts import Cohorts
+from .diagnostics.anchor import quiet_skip
 from .plan import Plan
 
 _LAST_FLAGGED_BIRTH_YEAR = 1969
@@ -56,6 +57,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         "k_source": plan.k_source,
         "anchor": span(plan.anchor),
         "report_t": plan.report,
+        "quiet_skip": quiet_skip(plan),
     }
 
 

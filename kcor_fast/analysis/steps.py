@@ -57,7 +57,7 @@ def analyze_cohorts(
         readings = other_readings(fitted, summary_only=summary_only)
         pieces.append(Piece(fitted, findings, readings))
     contrasts = contrasts_of(pieces, limits, weeks)
-    if not cohorts.pooled:
+    if not (cohorts.pooled and cohorts.pairs):
         return Analysis(cohorts, plan, weeks, pieces, contrasts, [])
     shares = cohorts.pooling_shares(plan)
     pooled = pool(contrasts, shares, limits, plan)

@@ -7,7 +7,7 @@ from ..core.weeks import Moment
 from ..settings import Settings
 from ..settings.model import lost_preset_wave, was_given
 from .cohorts import Cohorts
-from .plan import Plan
+from .plan import Plan, fewest_replicates
 
 
 def unapplied(
@@ -23,6 +23,8 @@ def unapplied(
         if any(asked.since(plan.enrollment) >= plan.weeks for plan in plans):
             yield f"Follow-up ends before the reporting week {asked}, so its last week is reported."
     cohorts = planned[0][0]
+    if cohorts.has_counts and (too_few := too_few_replicates(settings)):
+        yield too_few
     if not cohorts.has_counts and settings.hazard != usual.hazard:
         yield "The input holds hazards, not counts, so --hazard has no effect."
     chosen = settings.pairs or settings.enrollment_pairs or settings.reference
@@ -33,6 +35,16 @@ def unapplied(
         )
     if table.read_with and settings.birth_years not in (None, table.read_with.birth_years):
         yield "Birth years were cut after reading, so the count of rows used is too high."
+
+
+def too_few_replicates(settings: Settings) -> str | None:
+    fewest = fewest_replicates(settings.confidence)
+    if settings.interval == "delta" or not 0 < settings.replicates < fewest:
+        return None
+    return (
+        f"No confidence intervals are given: {100 * settings.confidence:g}% intervals need "
+        f"at least {fewest:,} replicates, and --replicates is {settings.replicates:,}."
+    )
 
 
 def _of_the_wave(settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]) -> Iterator[str]:

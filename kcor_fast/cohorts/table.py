@@ -43,7 +43,8 @@ class Counts:
     `at_risk` is counted at the start of a week. `exits` are those whom the input reports as
     leaving alive at its end. `spread` is set by `with_intervals`, in a form that can be summed and
     cut like the counts. `causes` are the parts of `deaths`, by label, where all deaths are counted
-    and the input gives their causes.
+    and the input gives their causes. With own index dates, `outlasting` is the part of `exits` that
+    the end of the data censors.
     """
 
     at_risk: Floats
@@ -51,6 +52,12 @@ class Counts:
     exits: Floats
     spread: Floats | None = None
     causes: Mapping[str, Floats] = field(default_factory=dict, kw_only=True)
+    outlasting: Floats | None = field(default=None, kw_only=True)
+
+    @property
+    def censored_early(self) -> Floats:
+        """The exits that are not due to the end of the data."""
+        return self.exits if self.outlasting is None else self.exits - self.outlasting
 
     @property
     def arrays(self) -> dict[str, Floats]:
@@ -60,7 +67,8 @@ class Counts:
         spread = None if self.spread is None else change(self.spread)
         causes = {cause: change(deaths) for cause, deaths in self.causes.items()}
         at_risk, deaths, exits = map(change, self.arrays.values())
-        return Counts(at_risk, deaths, exits, spread, causes=causes)
+        outlasting = None if self.outlasting is None else change(self.outlasting)
+        return Counts(at_risk, deaths, exits, spread, causes=causes, outlasting=outlasting)
 
     def with_causes(self, causes: Mapping[str, Floats]) -> "Counts":
         """With these parts of the deaths, and the rest as one more cause, unless they overlap."""

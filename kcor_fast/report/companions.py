@@ -31,7 +31,7 @@ def companion(run: dict[str, Any], folder: Path, command: str) -> Companion:
 
 
 def difference(run: dict[str, Any], other: dict[str, Any]) -> str | None:
-    """How two records differ in input or settings, in words. None if they do not."""
+    """What keeps two records from being about the same analysis, in words."""
     ours, theirs = run["settings"], dict(other["settings"])
     # `control --flat` adds its enrollments to those that were asked for.
     flat = other.get("controls", {}).get("flat", [])

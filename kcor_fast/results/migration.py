@@ -28,7 +28,7 @@ _LATER_KEYS: Record = {
     "people": {},
     "causes_in_input": [],
 }
-_LATER_ENROLLMENT_KEYS: Record = {"wave_alpha": None}
+_LATER_ENROLLMENT_KEYS: Record = {"wave_alpha": None, "quiet_skip": None}
 
 # An earlier release acted as the default of a later setting does, except for these.
 _NOT_FILLED_IN = ("jobs", "selection")

@@ -71,6 +71,7 @@ class Keys(TypedDict, total=False):
     seed: int
     jobs: int | None
     diagnostics: bool
+    anchor_search: bool | None
     selection: bool
     comparators: bool
     causes: bool

@@ -125,6 +125,7 @@ class Settings:
     seed: int = _setting(0, v.whole(0, 2**64 - 1))
     jobs: int | None = _setting(None, v.optional(v.whole(1, limits.MAX_JOBS)))
     diagnostics: bool = _setting(True, v.flag)
+    anchor_search: bool | None = _setting(None, v.nullable(v.flag))
     selection: bool = _setting(True, v.flag)
     comparators: bool = _setting(False, v.flag)
     causes: bool = _setting(False, v.flag)

@@ -147,7 +147,7 @@ def test_calendar_weeks_need_a_calendar():
 
 def test_an_enrollment_without_quiet_weeks_does_not_stop_the_others():
     table = CohortTable(registry().enrollments + registry(enroll="2022-06").enrollments)
-    result = analyze(table, settings(quiet_windows="2021-26:2021-36", replicates=20))
+    result = analyze(table, settings(quiet_windows="2021-26:2021-36", replicates=40))
     assert set(result.fits.filter(enrollment="2022-06")["reason"]) == {"FEW_QUIET_WEEKS"}
     assert "2022-06 has no quiet week" in result.run["warnings"][0]
 
@@ -165,7 +165,7 @@ def test_any_counts_give_a_whole_result(seed, method, weeks, people, risk):
     for _ in range(weeks):
         alive.append(alive[-1] - rng.binomial(alive[-1], risk * rng.random((2, 2))))
     chosen = settings(
-        method=method, quiet_windows=["0:10", "20:30"], replicates=20, comparators=True
+        method=method, quiet_windows=["0:10", "20:30"], replicates=40, comparators=True
     )
     result = analyze(table_of(np.stack(alive, axis=-1)), chosen)
     assert result.fits["theta"].is_between(0, 100).all()

@@ -96,7 +96,7 @@ def test_every_enforced_check_can_fail():
             ]
         ),
     ]
-    assert set().union(*map(failed, cases)) >= set(THRESHOLDS)
+    assert set().union(*map(failed, cases)) >= set(THRESHOLDS) - {"censoring"}  # it has its own
     assert not failed(distorted(slice(0), 1))
 
 

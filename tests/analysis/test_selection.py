@@ -124,6 +124,6 @@ def test_the_setting_turns_it_off_and_changes_nothing_else():
     on, off = (analyze(registry(), settings(selection=x, replicates=50)) for x in (True, False))
     own = pl.selectors.contains("selection")
     assert off.selection is None
-    assert off.summary.select(own).null_count().row(0) == (4,) * 6
+    assert set(off.summary.select(own).null_count().row(0)) == {4}
     assert on.summary.drop(own).equals(off.summary.drop(own))
     assert not on.summary["depends_on_selection"].any()

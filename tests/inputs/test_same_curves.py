@@ -9,7 +9,7 @@ from kcor_fast.inputs.export.aggregation import aggregate_to_file
 from kcor_fast.simulation.synthetic.registry import synthetic_registry
 
 SETTINGS = Settings(
-    preset="czech", enroll="2021-24", birth_years="1930:1959", replicates=20, diagnostics=False
+    preset="czech", enroll="2021-24", birth_years="1930:1959", replicates=40, diagnostics=False
 )
 
 

@@ -24,7 +24,7 @@ from kcor_fast.runtime.workers import running
 from tests.cohorts import registry
 from tests.simulation.test_sweeps import local_cluster
 
-SHARED = {"enroll": "2021-24", "quiet_windows": ["2:12", "50:69"], "replicates": 32}
+SHARED = {"enroll": "2021-24", "quiet_windows": ["2:12", "50:69"], "replicates": 40}
 QUICK = {**SHARED, "diagnostics": False, "selection": False}
 
 

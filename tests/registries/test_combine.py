@@ -197,7 +197,7 @@ def test_the_page_links_each_report_and_keeps_names_text(sites, tmp_path):
 
 def test_a_wave_exponent_in_one_registry_is_remarked(tmp_path, caplog):
     plain = saved(tmp_path / "plain", registry(1))
-    alpha = {"wave": "17:40", "wave_alpha": 1.2, "interval": "bootstrap", "replicates": 20}
+    alpha = {"wave": "17:40", "wave_alpha": 1.2, "interval": "bootstrap", "replicates": 40}
     combine([plain, saved(tmp_path / "alpha", registry(2), **alpha)])
     assert "plain has none, alpha has an exponent." in caplog.text
 

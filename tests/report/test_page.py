@@ -59,7 +59,8 @@ def test_the_answer_has_both_readings_and_the_price_of_the_second(saved):
     faded = ratio_text(row["selection_kcor"], row["selection_lower"], row["selection_upper"])
     page = page_of(saved("ordinary"))
     top = words(section(page, "The answer"))
-    assert f"1 against 0: KCOR {wide}; if selection fades {faded}; {row['verdict']}." in top
+    without = f"{ratio_text(row['kcor_without_wave'])} without the wave correction"
+    assert f"KCOR {wide}; {without}; if selection fades {faded}; {row['verdict']}." in top
     assert "erases a real, lasting effect" in top and "band for the whole curve" in top
     assert plain not in page
 

@@ -71,8 +71,8 @@ def test_warnings_and_notes_stay_whole_and_the_answer_makes_room(count, capsys):
     before = "".join(capsys.readouterr())
     text = before + printed(result, capsys)
     assert fits_the_screen(text, 38) and "1 against 0: KCOR" in text
-    assert all(problem.name in text for problem, _ in main_problems(views(result)))
-    assert all(warning in " ".join(text.split()) for warning in warnings)
+    problems = [problem.name for problem, _ in main_problems(views(result))]
+    assert all(words in " ".join(text.split()) for words in [*problems, *warnings])
 
 
 def test_logged_warnings_and_long_folders_are_wrapped(capsys):
@@ -152,7 +152,7 @@ def test_an_absurdly_wide_estimate_is_shown_as_undetermined(capsys):
     result = result_of("ordinary")
     summary = result.summary.with_columns(selection_lower=7.7e-5, selection_upper=821.7)
     wide = Result({**tables_of(result), "summary": summary}, result.run)
-    text = printed(wide, capsys)
+    text = " ".join(printed(wide, capsys).split())
     assert "if selection fades undetermined;" in text and "100-fold" in text and "821" not in text
     assert "undetermined" in wide._repr_html_() and "821.7" not in wide._repr_html_()
     assert (

@@ -183,7 +183,7 @@ def test_labels_and_a_reference_give_the_same_variants():
 
 def test_bins_do_not_make_noisy_data_look_calm():
     table = simulate({"base": "registry-null", "weeks": 400, "overdispersion": 4})
-    settings = SETTINGS.replace(quiet_windows=["2:14", "45:70"], diagnostics=True, replicates=32)
+    settings = SETTINGS.replace(quiet_windows=["2:14", "45:70"], diagnostics=True, replicates=40)
     bins = sensitivity(table, settings).variants.filter(analysis="bins")
     stretch = (bins["wide_upper"] / bins["wide_lower"]).log() / (
         bins["upper"] / bins["lower"]

@@ -58,7 +58,7 @@ def test_each_estimator_recovers_theta_on_its_own_model_only():
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_study_measures_and_draws_what_it_declares(name):
     study = STUDIES[name]
-    result = run(name, 4, methods=("mle",), replicates=8)
+    result = run(name, 4, methods=("mle",), replicates=64)
     assert result.table["case"].to_list() == [case.name for case in study.cases]
     assert result.published["ours"].drop_nulls().len() == len(study.published)
     assert all(all(row) for table in measure_tables(result) for row in table.rows)

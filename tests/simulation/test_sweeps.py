@@ -21,7 +21,7 @@ from kcor_fast.simulation.sweeps.grid import digest, read_grid
 
 GRID = {
     "scenario": {"base": "gamma-null", "weeks": 60},
-    "settings": {"replicates": 20, "diagnostics": False},
+    "settings": {"replicates": 40, "diagnostics": False},
     "vary": {"scenario.people": [20_000, 50_000], "settings.method": ["v7.5", "mle"]},
     "repetitions": 130,
     "seed": 3,
@@ -91,7 +91,7 @@ def test_results_depend_on_neither_workers_nor_other_cells(expected):
 def test_the_summary_holds_the_means_of_the_rows(tmp_path):
     grid = {
         "scenario": "positive",
-        "settings": {"replicates": 20, "comparators": True},
+        "settings": {"replicates": 40, "comparators": True},
         "repetitions": 60,
     }
     rows = sweep(grid, tmp_path, jobs=1)

@@ -30,7 +30,8 @@ def log_kcor_by_factor(estimate: Estimate, is_wanted: bool = True) -> Floats:
         logs[:, corrected] = refitted.reshape(len(weeks), len(corrected), -1)
     sides = (logs[:, side].reshape(len(weeks), -1) for side in cohorts.sides)
     reported = log_contrasts(*sides, plan=plan, weeks=weeks)[KCOR, plan.report_row(weeks)]
-    return reported.reshape(-1, len(FACTORS)).T
+    has_value = ~np.isnan(estimate.log_reported()[KCOR])
+    return np.where(has_value, reported.reshape(-1, len(FACTORS)).T, np.nan)
 
 
 def factor_at_one(logs: Floats) -> Floats:

@@ -10,6 +10,8 @@ from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ..cohorts import Cohorts
 from ..estimate import Estimate
 from ..influence import Influence
+from .anchor import anchor_deaths, anchor_quiet
+from .censoring import censoring
 from .check import Check
 from .fits import fit_checks, fit_status
 from .pairs import drift, has_value, pair_guides, shared_shocks, theta_precision
@@ -61,7 +63,10 @@ def diagnose(estimate: Estimate, *, verdict_only: bool = False) -> Findings:
     if not plan.settings.diagnostics:
         essential = [fit_status(estimate)], [has_value(estimate)]
         return Findings(cohorts, *essential, "the diagnostics were switched off")
-    of_cohorts, of_contrasts = fit_checks(estimate), [has_value(estimate)]
+    of_cohorts = [*fit_checks(estimate), anchor_deaths(estimate)]
+    of_contrasts = [has_value(estimate), anchor_quiet(estimate)]
+    if cohorts.has_counts:
+        of_contrasts.append(censoring(estimate))
     if not plan.runs:
         return Findings(cohorts, of_cohorts, of_contrasts)
     influence = Influence(estimate)

@@ -9,7 +9,7 @@ import numpy as np
 from kcor_kernels.jit import Floats
 
 # name: (size that matters, standard errors that noise does not reach). Set by the simulations
-# in docs/diagnostics.md; sizes are relative changes of a hazard, or of kcor.
+# in docs/calibration.md; sizes are relative changes of a hazard, or of kcor.
 THRESHOLDS = {
     "cumulative_fit": (0.10, 3.0),
     "linearity": (0.10, 3.5),
@@ -23,6 +23,7 @@ THRESHOLDS = {
     "longer_skip": (0.05, 3.5),
     "drift": (0.10, 3.5),
     "shared_shocks": (0.50, 5.0),
+    "censoring": (0.05, 3.0),
 }
 
 

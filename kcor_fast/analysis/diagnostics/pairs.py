@@ -16,12 +16,17 @@ _WAVE_SIZE = 0.1
 _MIN_WAVE_WEEKS = 8
 # At this standard error of log kcor, θ alone spans a factor e either way.
 _MOST_THETA_NOISE = 0.5
+_NO_DEATHS = "deaths are missing in the anchor weeks, or follow-up ends early"
+_TOO_COARSE = "the input's intervals are too long to tell the anchor from the reporting week"
 
 
 def has_value(estimate: Estimate) -> Check:
     missing = ~np.isfinite(estimate.log_reported()[KCOR])
-    wording = "kcor has no value: deaths are missing in the anchor weeks, or follow-up ends early"
-    return Check("kcor_defined", 1.0 * missing, 0, missing, True, wording)
+    plan, notes = estimate.plan, np.array([None, _NO_DEATHS])[missing.astype(int)]
+    if (too_coarse := estimate.cohorts.too_coarse(plan, np.array([plan.report]))) is not None:
+        notes[too_coarse[0]] = _TOO_COARSE
+    wording = "kcor has no value: {note}"
+    return Check("kcor_defined", 1.0 * missing, 0, missing, True, wording, notes=notes.tolist())
 
 
 def theta_precision(influence: Influence) -> Check:

@@ -52,14 +52,15 @@ class Refitter:
         made = [each for each in perturbations if each.plan]
         sizes, z = np.empty((2, len(made), len(self.log_kcor)))
         for row, perturbation in enumerate(made):
-            sizes[row], z[row] = self._change(perturbation)
+            sizes[row], z[row] = self.change(perturbation)
         caveats = "; ".join(f"{each.label}: {each.caveat}" for each in perturbations if each.caveat)
         check = gravest_departure(
             name, sizes, z, [each.label for each in made] or ["not run"], wording
         )
         return replace(check, caveats=caveats or None)
 
-    def _change(self, perturbation: Perturbation) -> tuple[Floats, Floats]:
+    def change(self, perturbation: Perturbation) -> tuple[Floats, Floats]:
+        """For each contrast, the relative change of kcor, and that in standard errors."""
         assert perturbation.plan
         # A reset is a jump that noise alone sets off, so refits follow the raw θ through it.
         refit = self.base.refit(replace(perturbation.plan, test_sign=False, min_deaths=0.0))

@@ -22,7 +22,7 @@ _LEAST_IDENTIFIED = 0.5
 
 def mix_checks(cohorts: Cohorts, plan: Plan, identified_weight: Floats) -> list[Check]:
     """For each pair. `identified_weight` is the share of its pooled contrast that is identified."""
-    if not plan.settings.diagnostics:
+    if not (plan.settings.diagnostics and cohorts.pairs):
         return []
     kcor = _kcor_of_the_mix(cohorts, plan) if cohorts.pooled > 1 else np.ones(len(cohorts.pairs))
     moved, weight = np.abs(kcor - 1), np.nan_to_num(identified_weight)

@@ -28,7 +28,7 @@ def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
 
 def reported_intervals(cohorts: Cohorts, plans: Sequence[Plan]) -> list[Intervals]:
     """`intervals` in each plan's key weeks. Plans with the same replicates draw them once."""
-    draws = {(x.settings.seed, x.settings.replicates, x.settings.hazard) for x in plans}
+    draws = {(x.seed, x.replicates, x.hazard, x.confidence) for x in (p.settings for p in plans)}
     if len(draws) == 1 and all(_resamples(cohorts, plan) for plan in plans):
         return bootstrap(cohorts, [(plan, plan.key_weeks) for plan in plans])
     return [intervals(cohorts, plan, plan.key_weeks) for plan in plans]

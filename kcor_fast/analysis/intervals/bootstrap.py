@@ -24,7 +24,7 @@ from ...runtime.threads import run_in_threads, worker_count
 from ..cohorts import Cohorts
 from ..engine import Pool, corrected_cumulative, fit_lanes, transform
 from ..lanes import Lanes
-from ..plan import Plan
+from ..plan import Plan, fewest_replicates
 from .draws import Draws
 from .limits import Intervals
 
@@ -58,12 +58,13 @@ class _Outcome(NamedTuple):
 def bootstrap(cohorts: Cohorts, asked: Sequence[tuple[Plan, Ints]]) -> list[Intervals]:
     """Each plan's percentile intervals in its weeks, which hold the anchor and the reporting week.
 
-    The plans meet the same replicates, so they must agree in seed, replicates and hazard.
+    The plans meet the same replicates, so they must agree in seed, replicates, hazard and
+    confidence.
     """
     cohorts, first = cohorts.compared(), asked[0][0]
     asked = [(plan.with_tolerance(plan.method.replicate_tolerance), weeks) for plan, weeks in asked]
     early_totals = [cohorts.early_deaths(plan).sum(axis=0).clip(min=1) for plan, _ in asked]
-    batches = _batches(first.settings.replicates)
+    batches = _batches(first)
     pieces = list(cohorts.pieces(_strata_in_a_task(cohorts, first, batches)))
     draws_of = lru_cache(_KEPT_DRAWS * (len(batches) > 1))(partial(Draws, seed=first.settings.seed))
 
@@ -83,8 +84,10 @@ def bootstrap(cohorts: Cohorts, asked: Sequence[tuple[Plan, Ints]]) -> list[Inte
     return [total.intervals() for total in totals]
 
 
-def _batches(replicates: int) -> list[range]:
-    count = -(-replicates // MAX_BATCH)
+def _batches(plan: Plan) -> list[range]:
+    """At a high confidence they are longer than usual, so that each reaches the tails."""
+    replicates, fewest = plan.settings.replicates, fewest_replicates(plan.settings.confidence)
+    count = max(min(-(-replicates // MAX_BATCH), replicates // (2 * fewest)), 1)
     return [range(*ends) for ends in pairwise(replicates * i // count for i in range(count + 1))]
 
 
@@ -139,6 +142,7 @@ class _Replicates:
         self.early_total, self.anchor = early_total, plan.anchor_rows(weeks)
         self.least_early = _LEAST_EARLY_DEATHS * (cohorts.early_deaths(plan) > 0)
         self.wave_factors = cohorts.wave_factors(plan.wave_factor)
+        self.too_coarse = cohorts.too_coarse(plan, weeks)
         width, levels, pairs = _width(batch), len(cohorts.levels), len(cohorts.pairs)
         held = levels * max(_cohorts_at_once(batch, plan) // levels, 1)
         self.logs = aligned_empty((held, len(weeks), width), np.float32)
@@ -176,6 +180,8 @@ class _Replicates:
             stratum, pair = divmod(rows.start + index, pairs)
             level = np.zeros(_width(self.batch))
             contrast(self.logs[a], self.logs[b], self.anchor, level, self.curves)
+            if self.too_coarse is not None:
+                self.curves[KCOR, self.too_coarse[:, rows.start + index]] = np.nan
             if stratum < cohorts.pooled:
                 early = np.maximum(self.early[a] + self.early[b], self.least_early[stratum, pair])
                 outcome.pools[pair].add(self.curves, early / self.early_total[pair])
@@ -240,9 +246,10 @@ class _Totals:
 
     def intervals(self) -> Intervals:
         defined = self.sums[:, DEFINED]
-        with np.errstate(invalid="ignore"):
-            limits = self.sums[:, :DEFINED] / defined[:, None]
-            band = self.sums[:, DEVIATION, KCOR] / defined[:, KCOR]
+        fewest = fewest_replicates(self.plan.settings.confidence) * len(_batches(self.plan))
+        enough = np.where(defined >= fewest, defined, np.nan)
+        limits = self.sums[:, :DEFINED] / enough[:, None]
+        band = self.sums[:, DEVIATION, KCOR] / enough[:, KCOR]
         band[:, : self.anchor[1]] = np.nan
         missing = self.plan.settings.replicates - defined[:, KCOR, self.plan.report_row(self.weeks)]
         return Intervals(np.moveaxis(limits, 0, 2), band, missing, self.resets)

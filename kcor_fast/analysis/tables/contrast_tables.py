@@ -5,7 +5,7 @@ import polars as pl
 
 from kcor_kernels.contrasts import KCOR, RATIO
 
-from ...results.columns import STRATUM_PAIR, as_declared
+from ...results.columns import SELECTION, STRATUM_PAIR, WIDE, as_declared
 from ..assumptions.selection import Selection
 from ..assumptions.selection_search import DEPTHS, HALF_LIVES
 from ..assumptions.wave_factor import factor_at_one
@@ -32,9 +32,10 @@ def summary_table(analysis: Analysis) -> pl.DataFrame:
         wave_factor_at_one=factor_at_one(contrasts.by_wave_factor),
     )
     summary = rows.hstack(added.drop("enrollment")).with_columns(
-        depends_on_wave=_opposite_sides("kcor", "kcor_without_wave"),
+        depends_on_wave=_depends_on_wave(),
         depends_on_anchor=_opposite_sides("kcor", "ratio"),
-        depends_on_selection=_side_of_one("selection") != _side_of_one("wide"),
+        depends_on_selection=_side_of_one(*map(pl.col, SELECTION[1:3]))
+        != _side_of_one(*map(pl.col, WIDE)),
     )
     return as_declared("summary", summary)
 
@@ -43,9 +44,16 @@ def _opposite_sides(first: str, second: str) -> pl.Expr:
     return (pl.col(first) - 1) * (pl.col(second) - 1) < 0
 
 
-def _side_of_one(interval: str) -> pl.Expr:
+def _side_of_one(lower: pl.Expr, upper: pl.Expr) -> pl.Expr:
     """−1, 0 or 1 for an interval that lies below, across or above 1."""
-    return (pl.col(f"{interval}_lower") > 1).cast(int) - (pl.col(f"{interval}_upper") < 1).cast(int)
+    return (lower > 1).cast(int) - (upper < 1).cast(int)
+
+
+def _depends_on_wave() -> pl.Expr:
+    """Without the correction, the interval is taken to have the same width in log."""
+    limits, shift = [pl.col(name) for name in WIDE], pl.col("kcor_without_wave") / pl.col("kcor")
+    intervals_differ = _side_of_one(*limits) != _side_of_one(*(each * shift for each in limits))
+    return _opposite_sides("kcor", "kcor_without_wave") | intervals_differ.fill_null(False)
 
 
 @np.errstate(all="ignore")

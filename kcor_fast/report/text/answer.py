@@ -84,6 +84,8 @@ def selection_text(row: Record) -> str:
 
 def finding(row: Record, pair_name: str) -> str:
     parts = ["KCOR has no value" if row["kcor"] is None else f"KCOR {kcor_text(row)}"]
+    if row["kcor_without_wave"] not in (None, row["kcor"]):
+        parts.append(f"{ratio_text(row['kcor_without_wave'])} without the wave correction")
     if row["selection_kcor"] is not None:
         parts.append(f"{IF_SELECTION_FADES} {selection_text(row)}")
     return f"{pair_name}: {'; '.join(parts)}; {row['verdict']}."
@@ -218,6 +220,11 @@ class NextStep(NamedTuple):
 
 def next_step(views: Sequence[View], problems: Sequence[tuple[Problem, int]]) -> NextStep:
     common = [problem for problem, _ in problems]
+    for view in views:
+        if skip := view.described["quiet_skip"]:
+            enrollment = {"enroll": f"{view.enrollment}"} if len(views) > 1 else {}
+            purpose = f"a quiet anchor. It gives up any real effect in the first {skip} weeks"
+            return NextStep(purpose, "run", {**enrollment, "skip": f"{skip}"})
     if NOT_FITTED in common and any(view.has("cross_check") for view in views):
         return NextStep(
             "the method mle, which can fit the frailty where this method failed",

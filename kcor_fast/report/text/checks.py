@@ -18,7 +18,9 @@ NOT_FITTED = Problem("frailty not fitted", "the frailty variance θ has no usabl
 DRIFT = Problem("cohorts drift apart", "their hazard ratio changes even in the quiet weeks")
 _WINDOWS = Problem("depends on windows", "other quiet windows give another result")
 _ANCHOR = Problem("unstable anchor", "the ratio was still changing in the anchor weeks")
-_FEW = Problem("too few deaths", "KCOR or the frailty variance θ cannot be estimated")
+_WAVE_AT_ANCHOR = Problem("anchor in a wave", "the weeks that set KCOR to 1 are not quiet")
+_CENSORING = Problem("unequal censoring", "one cohort loses more people to censoring")
+_FEW = Problem("too few deaths", "the anchor or the frailty variance θ cannot be estimated")
 _RISK_SETS = Problem("faulty risk sets", "the numbers at risk do not match deaths and censoring")
 _WAVES = Problem("waves do not align", "the cohorts' waves come at different times")
 _MIX = Problem("different age mix", "the mix of ages or other strata alone moves “all”")
@@ -55,9 +57,33 @@ CHECKS = {
     "kcor_defined": CheckText(
         "KCOR has a value",
         _FEW,
-        "Nobody died in the anchor weeks, or follow-up ends early. Merge strata.",
+        "Nobody died in the anchor weeks, follow-up ends early, or the input's rows span too many "
+        "weeks. Use wider strata.",
         _FIT,
         "",
+    ),
+    "anchor_deaths": CheckText(
+        "Deaths in the anchor",
+        _FEW,
+        "Too few people died up to the end of the anchor weeks, and the whole curve is divided by "
+        "that value. Use wider strata, or read “pooled”.",
+        _FIT,
+        ".3g",
+    ),
+    "anchor_quiet": CheckText(
+        "Quiet anchor",
+        _WAVE_AT_ANCHOR,
+        "The anchor lies in a wave. If one cohort is protected against it, all later weeks look "
+        "like harm to that cohort. A longer --skip avoids that, but drops any real early effect.",
+        _FIT,
+        "",
+    ),
+    "censoring": CheckText(
+        "Equal censoring",
+        _CENSORING,
+        "The cohorts are censored at different rates. If it is the healthy who leave, that alone "
+        "moves KCOR by about this much. Follow everyone to the end, whatever they take later.",
+        _CURVE,
     ),
     "theta_precision": CheckText(
         "θ precise",
