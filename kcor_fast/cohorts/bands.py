@@ -1,5 +1,6 @@
 """Cutting a table to what the settings ask for: enrollments, follow-up and birth bands."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,31 +11,64 @@ import numpy as np
 from ..core.errors import KcorError
 from ..core.weeks import Moment
 from ..settings import Settings
-from ..settings.model import is_non_covid
+from ..settings.model import enrolls_at_entry, is_non_covid
 from .table import CohortTable, Enrollment, Floats, LeftOut, Stratum
 
 _APPLIED_ON_READING = (
     *("by", "columns", "join", "sheet", "outcome", "first_events", "time_unit", "sum_repeats"),
     *("brands", "missing", "date_origin", "birth_years", "end", "where"),
+    *("event_codes", "dose_gap", "real_dates", "time_zone"),
 )
 
 
+# With own index dates, the first of a stratum's `groups` is its band of age, like 60-69.
+AGE_AT_ENTRY = "AgeAtEntry"
+_AGES = re.compile(r"(\d+)-(\d+)")
+
+
 def regroup(table: CohortTable, settings: Settings) -> CohortTable:
-    """The table with birth bands `settings.band` wide. A finer band goes where it starts."""
+    """The table with bands of births or ages `settings.band` wide.
+
+    A finer band goes where it starts.
+    """
     origin = settings.birth_years[0] if settings.birth_years else table.first_birth_year
     strata = {stratum for each in table.enrollments for stratum in each.strata}
-    targets = _truly_named({each: _banded(each, origin, settings) for each in strata})
+    if table.group_names[:1] == (AGE_AT_ENTRY,):
+        targets = _age_bands(strata, settings.band)
+    else:
+        targets = _truly_named({each: _banded(each, origin, settings) for each in strata})
     enrollments = tuple(
         _merged(each, [targets[stratum] for stratum in each.strata]) for each in table.enrollments
     )
     return replace(table, enrollments=enrollments, first_birth_year=origin)
 
 
+def _age_bands(strata: set[Stratum], years: int) -> dict[Stratum, Stratum | None]:
+    """Ages are banded as births are, from 0."""
+    targets: dict[Stratum, Stratum | None] = {each: each for each in strata}
+    aged = {
+        each: Stratum((int(match[1]), int(match[2])), each.groups[1:])
+        for each in strata
+        if not each.births and (match := _AGES.fullmatch(each.groups[0]))
+    }
+    settings = Settings(band=years)
+    banded = _truly_named({each: _banded(each, 0, settings) for each in aged.values()})
+    for source, own in aged.items():
+        if (target := banded[own]) and target.births:
+            targets[source] = age_stratum(target.births, target.groups)
+    return targets
+
+
+def age_stratum(ages: tuple[int, int], groups: Sequence[str]) -> Stratum:
+    return Stratum(None, (f"{ages[0]}-{ages[1]}", *groups))
+
+
 def select(table: CohortTable, settings: Settings) -> CohortTable:
     """The enrollments asked for, up to the end of follow-up, in the settings' birth bands."""
     settings = as_applied(table, settings)
+    end = None if _ended_on_reading(table, settings.end) else settings.end
     chosen = [
-        _until(each, settings.end)
+        _until(each, end)
         for each in table.enrollments
         if not settings.enroll or each.week is None or each.label in settings.enroll
     ]
@@ -47,6 +81,12 @@ def select(table: CohortTable, settings: Settings) -> CohortTable:
     return regroup(replace(table, enrollments=tuple(chosen)), settings)
 
 
+def _ended_on_reading(table: CohortTable, end: str | None) -> bool:
+    """With own index dates, only the records can be cut at a calendar week."""
+    read_with = table.read_with
+    return read_with is not None and enrolls_at_entry(read_with) and end == read_with.end
+
+
 def as_applied(table: CohortTable, settings: Settings) -> Settings:
     """The settings with what reading has already done to the table. Undoing that is an error."""
     if (read_with := table.read_with) is None:
@@ -54,11 +94,12 @@ def as_applied(table: CohortTable, settings: Settings) -> Settings:
     if not read_with.outcome and is_non_covid(table.provenance.outcome):
         read_with = read_with.replace(outcome=table.provenance.outcome)
     done = {}
-    for name in _APPLIED_ON_READING:
+    is_own = enrolls_at_entry(read_with)
+    for name in (*_APPLIED_ON_READING, "enroll") if is_own else _APPLIED_ON_READING:
         before, now = getattr(read_with, name), getattr(settings, name)
         if not now:
             done[name] = before
-        elif now != before and not _narrows(name, before, now):
+        elif now != before and not _narrows(name, before, now, is_own):
             raise KcorError(
                 f"The table was read with {name}={before!r}, so {name}={now!r} cannot be applied "
                 "to it. Read the input again with these settings."
@@ -66,7 +107,9 @@ def as_applied(table: CohortTable, settings: Settings) -> Settings:
     return settings.replace(**done)
 
 
-def _narrows(name: str, before: Any, now: Any) -> bool:
+def _narrows(name: str, before: Any, now: Any, at_entry: bool) -> bool:
+    if at_entry and (name == "birth_years" or (name == "end" and Moment.parse(now).on_calendar)):
+        return False
     if name == "birth_years":
         return not before or (before[0] <= now[0] and now[1] <= before[1])
     if name == "end" and before:

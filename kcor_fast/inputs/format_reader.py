@@ -19,6 +19,7 @@ from .cells.columns import Column
 from .cells.labels import Codebook, Codes, combinations, group_label
 from .files.source_table import SourceTable
 from .formats import Format
+from .where import Where
 
 Mask = NDArray[np.bool_]
 
@@ -36,6 +37,7 @@ class FormatReader(ABC):
         self.notes: list[str] = []
         self.outcome: str | None = None
         self.first_birth_year: int | None = None
+        self._where = Where(settings.where)
         self._births: Codebook[BirthYears] = Codebook()
         self._labels: Codebook[str] = Codebook()
         self._groups: Codebook[tuple[int, ...]] = Codebook()

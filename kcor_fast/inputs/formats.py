@@ -6,6 +6,7 @@ from functools import partial
 from ..cohorts.table import COVID, NON_COVID
 from ..core.errors import KcorError, suggest
 from ..settings import Settings
+from ..settings.values import Condition
 from .files.source_table import SourceTable, name_key
 from .files.sources import joined_tables
 from .records.proposal import propose_flags
@@ -108,7 +109,8 @@ def _named(settings: Settings) -> tuple[str, ...]:
 
 def known_names(settings: Settings) -> set[str]:
     names = [name for each in _FORMATS for name in (*each.required, *each.optional)]
-    return set(map(name_key, [*names, *settings.by, *_named(settings)]))
+    chosen_by = [Condition.parse(each).column for each in settings.where]
+    return set(map(name_key, [*names, *settings.by, *chosen_by, *_named(settings)]))
 
 
 def recognise(sheet: SourceTable, settings: Settings) -> Format | None:

@@ -14,6 +14,7 @@ from ...core import limits
 from ...core.errors import KcorError
 from ..cells.dates import ORIGIN
 from ..format_reader import sort_strata
+from ..where import UNCHOSEN
 from .enrollment import Cohorts, Stays
 from .grouping import dose_names
 from .membership import DIES, GONE, LATE, REINFECTION, UNBORN, stays_at_levels
@@ -37,6 +38,7 @@ class Counting:
     has_doses: bool
     has_causes: bool
     until_next_dose: bool
+    unchosen: int  # the people whom --where left out before they were grouped
 
     def enrollments(
         self, people: pl.DataFrame, last_weeks: Mapping[int, int]
@@ -53,7 +55,7 @@ class Counting:
         levels = sort_levels(members["level"].unique()) if group else _dose_levels(people)
         members, strata = self._with_strata(members, keys)
         all_members = Stays.of(members.with_columns(pl.col("level").cast(pl.Enum(levels))))
-        left_out = _LeftOut(people, others)
+        left_out = _LeftOut(people, others, self.unchosen)
         for week, last in last_weeks.items():
             if last < week or not len((own := all_members.at(week)).people):
                 continue
@@ -71,6 +73,12 @@ class Counting:
                 ),
                 left_out=left_out.at(week, int(own.people.sum())),
             )
+
+    def entries(self, people: pl.DataFrame, week: int) -> pl.DataFrame:
+        """The members of the enrollment, by `level` and `entry`."""
+        group = ["group"] if "group" in people.columns else []
+        stays = stays_at_levels(people.filter(_REASON.is_null()), [week], ["entry", *group])
+        return stays.with_columns(level=self._level(bool(group)))
 
     def _label(self, role: str) -> pl.Expr:
         return pl.lit(pl.Series(self.labels, dtype=pl.String)).gather(pl.col(role))
@@ -119,9 +127,10 @@ def _dose_levels(people: pl.DataFrame) -> tuple[str, ...]:
 class _LeftOut:
     """The people who are in no cohort. `stays` has the levels of those with a `reason`."""
 
-    def __init__(self, people: pl.DataFrame, stays: pl.DataFrame) -> None:
+    def __init__(self, people: pl.DataFrame, stays: pl.DataFrame, unchosen: int) -> None:
         persons = people.filter(pl.col("rows") > 0)
         self._totals = Counter(dict(persons.group_by("reason").agg(pl.sum("people")).iter_rows()))
+        self._totals[UNCHOSEN] += unchosen
         self._eligible = self._totals.pop(None, 0)
         self._late = persons.filter(_REASON.is_null(), pl.col("since") >= 0)
         kinds = stays.select("reason", "level").unique()

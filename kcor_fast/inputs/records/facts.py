@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -10,9 +11,10 @@ from kcor_kernels.records.lookup import Values
 from kcor_kernels.records.people import NEVER
 
 from ...core.errors import KcorError
-from ...core.weeks import monday_of, parse_week, week_of
+from ...core.weeks import monday_of, week_of
 from ...runtime.progress import Advance
 from ...settings import Settings
+from ...settings.model import calendar_enrollments
 from ..cells.births import UNKNOWN_BIRTH, BirthColumn, BirthYears
 from ..cells.columns import Column
 from ..cells.dates import ORIGIN, DateColumn
@@ -20,6 +22,7 @@ from ..cells.labels import UNKNOWN, Codebook, as_whole, group_label, is_missing,
 from ..cells.placeholders import is_declared_missing, stands_for_none
 from ..cells.spellings import without_times
 from ..files.source_table import Request, RowBlock, SourceTable
+from ..where import RowFilter
 from .note_rows import NoteRows
 from .roles import Roles, is_date, is_label
 
@@ -27,6 +30,9 @@ from .roles import Roles, is_date, is_label
 # dose and dose1...; a flag for event; 1 or 0 for of_covid, and for infection and brand1..., where 1
 # leaves the row out. `born` is the week of a birth after the first enrollment, and else 0.
 Facts = dict[str, Values]
+
+# With own index dates, an age is read as a birth before this year, until the entry is beside it.
+YEAR_OF_AGES = 2000
 
 NO, YES, BLANK = 0, 1, 2
 _FLAGS = {
@@ -40,7 +46,10 @@ _MANY_LABELS = 20_000
 
 
 class FactReader:
-    """Reads one table, whose blocks also hold the columns at `ids`. All tables share the codes."""
+    """Reads one table, whose blocks also hold the columns at `ids`. All tables share the codes.
+
+    Unless the filter `chooses_rows`, all are kept, with its matches as the facts where1, where2...
+    """
 
     def __init__(
         self,
@@ -50,8 +59,13 @@ class FactReader:
         settings: Settings,
         births: Codebook[BirthYears],
         labels: Codebook[str],
+        row_filter: RowFilter,
+        chooses_rows: bool = True,
     ) -> None:
         self.sheet = sheet
+        self.unchosen_rows = self.unchosen_people = 0
+        self._filter = row_filter
+        self._chooses_rows = chooses_rows
         self.dates: dict[str, DateColumn] = {}
         self.note_rows = NoteRows(roles, ids)
         self._ids = ids
@@ -61,7 +75,9 @@ class FactReader:
         self._labels = labels
         self.birth_column: BirthColumn | None = None
         self._born_weeks: Column | None = None
-        self._first_enrollment = monday_of(min(map(parse_week, settings.enroll)))
+        self._first_enrollment = min(
+            map(monday_of, calendar_enrollments(settings)), default=date.max
+        )
         self._rows = 0
         self._positions = {role: roles[role] for role in roles if role not in ("id", "coded_sex")}
         self._readers = {role: self._reader(role, at) for role, at in self._positions.items()}
@@ -74,13 +90,26 @@ class FactReader:
             if (is_label(role) and at != self.roles.get("coded_sex")) or role.startswith("brand")
         ]
         request = Request.of(
-            [*self._positions.values(), *self._ids, self.note_rows.column],
+            [*self._positions.values(), *self._ids, *self._filter.positions, self.note_rows.column],
             # In a file of nothing but dates, an empty row is someone alive and without a dose.
             keep_empty_rows=len(dates) == len(self.sheet.header),
             labelled=labels,
         )
         for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
-            yield block, self._facts(block)
+            if not self._chooses_rows:
+                matches = {f"where{k + 1}": x for k, x in self._filter.matches(block).items()}
+                yield block, self._facts(block) | matches
+            elif len(chosen := self._chosen(block)):
+                yield chosen, self._facts(chosen)
+
+    def _chosen(self, block: RowBlock) -> RowBlock:
+        if not self._filter.positions or (passes := self._filter.passes(block)).all():
+            return block
+        others = np.flatnonzero(~passes)
+        repeats = self._readers["infection"](block.take(others)) if "infection" in self.roles else 0
+        self.unchosen_rows += len(others)
+        self.unchosen_people += len(others) - int(np.sum(repeats))
+        return block.take(np.flatnonzero(passes))
 
     def _facts(self, block: RowBlock) -> Facts:
         if self._rows < 25 * _MANY_LABELS:
@@ -181,7 +210,8 @@ class FactReader:
 
 
 def year_of_ages(settings: Settings) -> int:
-    return monday_of(min(map(parse_week, settings.enroll))).isocalendar().year
+    weeks = calendar_enrollments(settings)
+    return monday_of(weeks[0]).isocalendar().year if weeks else YEAR_OF_AGES
 
 
 def _is_repeat(text: str) -> bool:

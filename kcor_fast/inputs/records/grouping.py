@@ -39,6 +39,7 @@ class DosePeriods:
     def __init__(self, cuts: Sequence[int]) -> None:
         weeks = np.unique(np.clip(cuts, 0, AFTER_FOLLOW_UP - 1))
         self.weeks = pl.Series(np.r_[NEVER, AFTER_FOLLOW_UP, AFTER_DEATH, weeks[0] - 1, weeks])
+        self._before_cuts = int(weeks[0]) - 1
         first = kernels.AFTER_DEATH + 1
         self._of_week = (first + weeks.searchsorted(np.arange(NEVER + 1), "right")).astype("u2")
         self._of_week[NEVER] = kernels.NO_DOSE
@@ -54,6 +55,10 @@ class DosePeriods:
         leaves = np.minimum(death, facts["exit"]) if "exit" in facts else death
         if not isinstance(end, int) or end < NEVER:
             leaves = np.minimum(leaves, end)
+        if "entry" in facts:
+            # Entries before the first cut are alike, unless they follow the exit.
+            entry = facts["entry"]
+            fields["entry"] = np.where(entry <= leaves, entry.clip(self._before_cuts), entry)
         marks = fields["marks"] = np.zeros_like(death)
         earlier = [np.full_like(death, NEVER_DAY), *doses]
         for k, days in enumerate(doses):

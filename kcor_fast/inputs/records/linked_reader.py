@@ -18,7 +18,7 @@ from ..cells.labels import UNKNOWN, Codebook
 from ..files.source_table import SourceTable
 from ..files.sources import joined_tables
 from ..formats import Format, RecordFormat, known_names, linked_layout
-from .checks import ReadTable
+from .checks.evidence import ReadTable, people_have
 from .facts import FactReader, Facts
 from .file_ends import FileEnd
 from .grouping import Groups, completed
@@ -71,7 +71,8 @@ class LinkedReader(RecordReader):
         if joined and file.stated is not None:
             self.warnings.append(f"{file.sidecar} sets no end, as its table is joined. Use --end.")
             file.stated = None
-        reader = FactReader(sheet, roles, [roles["id"]], self.settings, self._births, self._labels)
+        books, row_filter = (self._births, self._labels), self._where.filter(sheet, required=False)
+        reader = FactReader(sheet, roles, [roles["id"]], self.settings, *books, row_filter, joined)
         end = NEVER if file.stated is None else file.stated
         codes = [role for role in roles if role == "birth" or is_label(role)]
         table, outcomes, unnamed = LinkedTable(sheet.name, joined, end, codes), Groups(), 0
@@ -84,7 +85,7 @@ class LinkedReader(RecordReader):
             rows = pl.DataFrame({"id": ids, **{role: facts[role] for role in table.roles}})
             table.blocks.append(rows.filter(ids != NO_ID) if (ids == NO_ID).any() else rows)
             unnamed += len(rows) - len(table.blocks[-1])
-        if not table.blocks:
+        if not table.blocks and not reader.unchosen_rows:
             self.warnings.append(f"{sheet.name} has a header but no rows.")
         if unnamed:
             self.left_out["no ID"] += unnamed
@@ -102,6 +103,7 @@ class LinkedReader(RecordReader):
         all_roles = [*(x.columns.roles for x in self._tables), *(own for _, own in self._joined)]
         roles = {role for each in all_roles for role in each}
         require_roles(sheet, roles, layout, self.settings)
+        self._require_where_columns()
         self._describe_columns(self.name, layout, roles)
         for sheet, own in self._joined:
             self._keep(sheet, own, True, lambda share: None)
@@ -118,7 +120,27 @@ class LinkedReader(RecordReader):
                 self._report_conflicts(role, people)
         if repeats := merger.repeated_doses:
             self.notes.append(f"{repeats:,} rows repeat a dose's date, and add no dose.")
+        self._report_spells(merger)
         return super().enrollments()
+
+    def _require_where_columns(self) -> None:
+        """The population's files are one kind of table, and so are joined ones with equal roles."""
+        kinds = {frozenset[str](): [table.columns.sheet for table in self._tables]}
+        for sheet, roles in self._joined:
+            kinds.setdefault(frozenset(roles), []).append(sheet)
+        self._where.require_in_one_kind(list(kinds.values()))
+
+    def _report_spells(self, merger: Merger) -> None:
+        if merger.open_ends:
+            self.notes.append(
+                f"{people_have(merger.open_ends)} an exit in one row and an open end in another, "
+                "and so no exit. If there are gaps between their spells, add --column entry=NAME."
+            )
+        if merger.backward_spells:
+            self.warnings.append(
+                f"{merger.backward_spells:,} spells end before they start, and hold no time. "
+                "Check that entry and exit are the two ends of one spell."
+            )
 
     def _warn_about_dose_tables(self) -> None:
         for k, name in enumerate(self.settings.by, 1):
@@ -154,7 +176,7 @@ class LinkedReader(RecordReader):
         births = _Ranks(self._births, UNKNOWN_BIRTH, lambda band: band[0] > 0)
         labels = _Ranks(self._labels, UNKNOWN, lambda label: label != UNKNOWN)
         ranks = {x: labels if is_label(x) else births for x in roles if is_label(x) or x == "birth"}
-        merger, groups = Merger(self._linked, 0), Groups()
+        merger, groups = Merger(self._linked, 0, self._weeks), Groups()
         for rows in in_parts(self._linked, {x: ranks[x].of_codes for x in ranks}, keep_zeros):
             people, doses = merger.merge(rows)
             if len(doses) > MOST_DOSES:
@@ -166,6 +188,9 @@ class LinkedReader(RecordReader):
             facts = {name: people[name].to_numpy(writable=True) for name in names}
             facts |= {role: ranks[role].codes(facts[role]) for role in ranks}
             facts |= {f"dose{k}": days for k, days in enumerate(doses, 1)}
+            if matches := [name for name in roles if name.startswith("where")]:
+                passes = [self._where.passes(int(x[5:]) - 1, facts.pop(x)) for x in matches]
+                facts["unchosen"] = (~np.all(passes, axis=0)).astype(np.int32)
             groups.add(self._periods.fields(self._completed(facts, len(people)), facts["end"]))
         if merger.people:
             self._people.append(groups.frame())
@@ -186,6 +211,14 @@ class LinkedReader(RecordReader):
             )
 
     def _report_conflicts(self, role: str, people: int) -> None:
+        if role.startswith("where"):
+            column = self._where.conditions[int(role[5:]) - 1].column
+            self.warnings.append(
+                f"{people_have(people)} rows in {self.name} with and without a value that --where "
+                f"names for '{column}'. There it keeps or leaves out a person whole, by any such "
+                "row. To choose rows, give the people in one table, and the rows with --join."
+            )
+            return
         what = f"'{self.settings.by[int(role[2:]) - 1]}'" if role.startswith("by") else role
         if not is_label(role):
             rule = f"The {'latest' if role == 'exit' else 'earliest'} counts"

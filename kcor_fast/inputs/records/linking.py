@@ -1,7 +1,7 @@
 """Merging the rows that share an ID into one person, with polars."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from kcor_kernels.records.people import NEVER, NEVER_DAY, number_doses
 
 from .ids import ZERO_BITS
 from .roles import MOST_DOSES, is_label
+from .spells import by_spell, joined_spells
 
 # So many rows are merged at a time, which keeps the tables of polars small and in the cache.
 ROWS_A_PART = 500_000
@@ -21,6 +22,7 @@ UNKNOWN_RANK = (1 << 31) - 1
 _BLOCKS_AT_ONCE = 8
 _USUAL_DOSES = 8
 _ID = pl.col("id")
+_EXITS = ("exit in the population", "exit in the joined tables")
 
 
 @dataclass
@@ -32,6 +34,15 @@ class LinkedTable:
     end: int
     roles: list[str]
     blocks: list[pl.DataFrame] = field(default_factory=list)
+
+    @property
+    def has_open_ends(self) -> bool:
+        """Whether an empty exit says that the person stays. Beside a dose, it says nothing."""
+        return "exit" in self.roles and "dose" not in self.roles
+
+    @property
+    def has_spells(self) -> bool:
+        return self.has_open_ends and "entry" in self.roles
 
     @property
     def is_padded(self) -> bool:
@@ -70,22 +81,44 @@ def in_parts(
 class Merger:
     """Makes people of rows, and counts what it had to settle on the way."""
 
-    def __init__(self, tables: Sequence[LinkedTable], dose_gap: int) -> None:
+    def __init__(
+        self, tables: Sequence[LinkedTable], dose_gap: int, enrollments: Sequence[int]
+    ) -> None:
         self.people = 0
+        self.open_ends = 0  # people with an exit that an open end overrules
+        self.backward_spells = 0
         self.repeated_doses = 0
         self.conflicts: Counter[str] = Counter()  # people, by role
         self.stray_rows: Counter[int] = Counter()  # by table
         self.stray_ids: Counter[int] = Counter()
         self._tables = tables
         self._dose_gap = dose_gap
+        self._enrollments = enrollments
 
     def merge(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, Values]:
-        """A row for each person, and the days of the doses as [number, person]."""
+        """A row for each person and spell, and the days of the doses as [number, row]."""
+        if not any(table.has_spells for table in self._tables):
+            return self._people(rows)
+        is_spell, dates = self._is_from(lambda table: table.has_spells), pl.col("entry", "exit")
+        people, doses = self._people(rows.with_columns(pl.when(~is_spell).then(dates)))
+        spells = rows.filter(is_spell)
+        self.backward_spells += len(
+            spells.filter(pl.col("entry").is_between(pl.col("exit") + 1, NEVER - 1))
+        )
+        people = by_spell(people.with_row_index(), joined_spells(spells), self._enrollments)
+        return people, doses.take(people["index"].to_numpy(), axis=1)
+
+    def _is_from(self, is_meant: Callable[[LinkedTable], bool]) -> pl.Expr:
+        return pl.lit(pl.Series(map(is_meant, self._tables))).gather(pl.col("table"))
+
+    def _people(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, Values]:
         roles = [name for name in rows.columns if name not in ("id", "table", "dose")]
         ends = pl.Series([-1 if x.is_joined else x.end for x in self._tables], dtype=pl.Int32)
         merged = [each for role in roles for each in self._merged(role, "dose" in rows.columns)]
         if "dose" in rows.columns:
             merged.append(pl.col("dose").fill_null(NEVER_DAY))
+        if "exit" in roles:
+            rows = rows.with_columns(self._exits_by_side())
         people = (
             rows.with_columns(end=ends.gather(rows["table"]))
             .group_by("id")
@@ -98,19 +131,40 @@ class Merger:
                 self.stray_ids[table] += ids
             people = people.filter(~is_stray)
         self.people += len(people)
+        if "exit" in roles:
+            people = self._with_open_ends(people)
         for role in roles:
             if f"least {role}" in people.columns:
                 differs = people[f"least {role}"] < people[f"greatest {role}"]
                 self.conflicts[role] += int(differs.sum())
         return people.with_columns(map(self._settled, roles)), self._numbered_doses(people)
 
+    def _exits_by_side(self) -> Iterator[pl.Expr]:
+        is_stated = (pl.col("exit") < NEVER) | self._is_from(lambda table: table.has_open_ends)
+        is_joined = self._is_from(lambda table: table.is_joined)
+        for name, side in zip(_EXITS, (~is_joined, is_joined), strict=True):
+            yield pl.when(is_stated & side).then("exit").alias(name)
+
+    def _with_open_ends(self, people: pl.DataFrame) -> pl.DataFrame:
+        """An open end overrules the exits beside it, in the population or in the joined tables.
+
+        It does not overrule the other side's: a population's empty column is no news of anyone.
+        """
+        sides = (pl.when(pl.col(name) < NEVER).then(name) for name in _EXITS)
+        latest = pl.max_horizontal(sides).alias("greatest exit")
+        self.open_ends += len(people.filter(latest.is_null(), pl.col("least exit").is_not_null()))
+        return people.with_columns(latest)
+
     def _merged(self, role: str, has_doses: bool) -> Iterator[pl.Expr]:
         """What is taken from a person's rows for the role."""
         value = pl.col(role)
         if role == "infection":
             yield value.min()
-        elif role in ("of_covid", "born") or role.startswith(("brand", "where")):
+        elif role in ("of_covid", "born") or role.startswith("brand"):
             yield value.max()
+        elif role == "exit":
+            yield pl.when(value < NEVER).then(value).min().alias("least exit")
+            yield pl.col(_EXITS).max()
         else:
             is_known = value != _unknown(role)
             yield pl.when(is_known).then(value).min().alias(f"least {role}")
@@ -123,7 +177,7 @@ class Merger:
                 yield pl.when(counts).then(order * (1 << 32) + value).min().alias(role)
 
     def _settled(self, role: str) -> pl.Expr:
-        if role in ("infection", "of_covid", "born") or role.startswith(("brand", "where")):
+        if role in ("infection", "of_covid", "born") or role.startswith("brand"):
             return pl.col(role).fill_null(0)
         value = pl.col(f"{'greatest' if role == 'exit' else 'least'} {role}")
         if is_label(role) and any("dose" in table.roles for table in self._tables):

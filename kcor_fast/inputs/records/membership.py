@@ -10,16 +10,17 @@ from kcor_kernels.records.people import NEVER
 from ...settings import Settings
 from ...settings.model import is_non_covid
 from ..cells.births import BirthYears, why_left_out
+from ..where import UNCHOSEN
 from .grouping import AFTER_DEATH, AFTER_FOLLOW_UP, dose_names
 
 REINFECTION = "reinfection"
-UNCHOSEN = "not chosen by --where"
 GONE, UNBORN, LATE = (
     "died or left before enrollment",
     "born after enrollment",
     "entered after enrollment",
 )
 NO_ENTRY = "no entry date"
+NO_SPELL = NEVER - 1  # the entry of someone who has no row in a table of spells
 # How a follow-up ends. A death from the k-th cause is DIES + k.
 CENSORED, RECORDS_END, DIES = 0, 1, 2
 
@@ -39,12 +40,12 @@ def with_follow_up(
     by_birth = pl.Series([why_left_out(band, settings) for band in births], dtype=pl.String)
     dose_after_death = pl.col("dose1") == AFTER_DEATH if dose_names(people) else pl.lit(False)
     reasons = [
-        _if(pl.col("unchosen") == 1, UNCHOSEN),
-        _if(pl.col("infection") == 1, REINFECTION),
-        _if(dose_after_death, "dose after death"),
+        reason_if(pl.col("unchosen") == 1, UNCHOSEN),
+        reason_if(pl.col("infection") == 1, REINFECTION),
+        reason_if(dose_after_death, "dose after death"),
         pl.lit(by_birth).gather(pl.col("birth")),
-        _if(pl.col("brand") == 1, "brand"),
-        _if(entry == NEVER - 1, NO_ENTRY),
+        reason_if(pl.col("brand") == 1, "brand"),
+        reason_if(entry == NO_SPELL, NO_ENTRY),
     ]
     return people.with_columns(
         reason=pl.coalesce(reasons),
@@ -57,16 +58,16 @@ def with_follow_up(
     )
 
 
-def _if(condition: pl.Expr, reason: str) -> pl.Expr:
+def reason_if(condition: pl.Expr, reason: str) -> pl.Expr:
     return pl.when(condition).then(pl.lit(reason))
 
 
 def why_absent(week: int) -> pl.Expr:
     """The reason for a group that is not observed in the week."""
     return pl.coalesce(
-        _if(pl.col("leaves") < week, GONE),
-        _if(pl.col("born") > week, UNBORN),
-        _if(pl.col("since") >= week, LATE),
+        reason_if(pl.col("leaves") < week, GONE),
+        reason_if(pl.col("born") > week, UNBORN),
+        reason_if(pl.col("since") >= week, LATE),
     )
 
 

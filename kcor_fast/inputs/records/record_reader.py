@@ -1,23 +1,27 @@
 """From a row for each person to weekly counts, for all enrollments in one pass."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from math import gcd
 
 import numpy as np
 import polars as pl
 
 from kcor_kernels.records.people import NEVER
 
-from ...cohorts.table import Enrollment
+from ...cohorts.bands import AGE_AT_ENTRY, age_stratum
+from ...cohorts.table import Enrollment, Stratum
 from ...core.errors import KcorError
-from ...core.weeks import format_week, parse_week
+from ...core.weeks import Moment, format_week
 from ...runtime.progress import Advance
 from ...settings import Settings
-from ...settings.model import is_non_covid
-from ..cells.births import NO_BIRTH
+from ...settings.model import calendar_enrollments, is_non_covid
+from ..cells.births import NO_BIRTH, BirthGrid
 from ..cells.dates import ORIGIN
 from ..files.source_table import SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import Format, RecordFormat
+from ..where import UNCHOSEN
 from .checks import CHECKS, ReadTable, Records
 from .counting import Counting
 from .facts import FactReader, Facts, year_of_ages
@@ -25,27 +29,32 @@ from .file_ends import FileEnd
 from .grouping import DosePeriods, Groups, completed
 from .ids import RepeatedIds, id_columns
 from .membership import rows_left_out, with_follow_up
+from .own_entry import START, since_entry, unlike_entries, with_births_from_ages
 from .roles import find_roles, named_columns, require_roles
 
 
 class RecordReader(FormatReader):
-    """With `censor`, the weeks of the doses are kept, and give the counts until the next dose."""
+    """With `censor`, the weeks of the doses are kept, and give the counts until the next dose.
+
+    There are no `_weeks` of enrollment where each person is enrolled at their own entry.
+    """
 
     def __init__(self, settings: Settings, name: str, censor: bool) -> None:
         super().__init__(settings, name)
         if not settings.enroll:
             raise KcorError(
                 f"{name} has a row for each person, so the cohorts need an enrollment week. "
-                "Add --enroll, like --enroll 2021-24."
+                "Add --enroll, like --enroll 2021-24, or --enroll entry for own index dates."
             )
-        self._weeks = sorted(parse_week(week) - ORIGIN for week in settings.enroll)
+        self._weeks = [week - ORIGIN for week in calendar_enrollments(settings)]
         if outside := [week for week in self._weeks if not 0 <= week < NEVER]:
             week = format_week(outside[0] + ORIGIN)
             raise KcorError(f"Enrollment {week} is not in a registry's years. Fix it.")
         self._censor = censor
         self._has_doses = "group" not in named_columns(settings)
         ends = [self._last_week(week) + 1 for week in self._weeks]
-        self._periods = DosePeriods(range(NEVER) if censor else [*self._weeks, *ends])
+        keeps_weeks = censor or not self._weeks
+        self._periods = DosePeriods(range(NEVER) if keeps_weeks else [*self._weeks, *ends])
         self._tables: list[ReadTable] = []
         self._people: list[pl.DataFrame] = []
         self._repeats: dict[str, RepeatedIds] = {}
@@ -58,7 +67,10 @@ class RecordReader(FormatReader):
         file, groups = FileEnd.of(sheet), Groups()
         end = NEVER if file.stated is None else file.stated
         watched = {at: self._watch(sheet, at) for at in id_columns(sheet)}
-        reader = FactReader(sheet, roles, list(watched), self.settings, self._births, self._labels)
+        row_filter = self._where.filter(sheet)
+        reader = FactReader(
+            sheet, roles, list(watched), self.settings, self._births, self._labels, row_filter
+        )
         for block, facts in reader.blocks(advance):
             self.rows_read += len(block)
             groups.add(self._periods.fields(self._completed(facts, len(block)), end))
@@ -86,6 +98,7 @@ class RecordReader(FormatReader):
         columns, file = table.columns, table.end
         self.warnings += columns.note_rows.warnings
         self._pass_over(columns.note_rows.rows, "note, not a person")
+        self._pass_over(columns.unchosen_rows, UNCHOSEN)
         file.see(table.rows, columns.roles)
         file.latest = max((column.latest for column in columns.dates.values()), default=-1)
         self.notes += file.notes()
@@ -109,11 +122,13 @@ class RecordReader(FormatReader):
             )
         if self.settings.brands and "brand1" not in roles:
             self.warnings.append(f"{name} has no brand columns, so no brand is left out.")
-        if "age" in roles:
+        if not self._weeks and "birth" in roles:
+            self.notes.append("Age at entry is taken as the year of entry less the birth year.")
+        if "age" in roles and self._weeks:
             self.notes.append(
                 f"A birth year is taken as {year_of_ages(self.settings)} less the age."
             )
-        elif "birth" not in roles and not self.settings.by:
+        elif "birth" not in roles and "age" not in roles and not self.settings.by:
             self.notes.append("No column has the role birth or age, so all ages form one stratum.")
 
     def _last_week(self, enrollment: int) -> int:
@@ -121,27 +136,43 @@ class RecordReader(FormatReader):
         return NEVER if last_t is None else max(enrollment + last_t, -1)
 
     def enrollments(self) -> list[Enrollment]:
+        people = self._followed_people()
+        return self._in_calendar_weeks(people) if self._weeks else [self._at_own_entry(people)]
+
+    def _followed_people(self) -> pl.DataFrame:
+        self._where.refuse_unseen_values()
         if not self._people:
             raise self._nobody_left()
         people = completed(self._people, self._periods)
-        people = with_follow_up(people, self._births.values, self.settings)
-        self.left_out.update(rows_left_out(people, self._weeks))
-        latest = self._latest(people)
-        last_weeks = {week: min(self._last_week(week), latest) for week in self._weeks}
+        if not self._weeks and "age" in named_columns(self.settings):
+            people = with_births_from_ages(people, self._births)
+        return with_follow_up(people, self._births.values, self.settings)
+
+    def _check(self, people: pl.DataFrame, first_enrollment: int, followed_until: int) -> None:
         records = Records(
             self.settings,
             self._tables,
             people,
             self._births.values,
             self._repeats.values(),
-            self._weeks[0],
-            latest,
-            max((last for week, last in last_weeks.items() if last >= week), default=-1),
+            first_enrollment,
+            self._latest(people),
+            followed_until,
         )
         self.warnings += [warning for check in CHECKS for warning in check(records)]
+
+    def _in_calendar_weeks(self, people: pl.DataFrame) -> list[Enrollment]:
+        self.left_out.update(rows_left_out(people, self._weeks))
+        latest = self._latest(people)
+        last_weeks = {week: min(self._last_week(week), latest) for week in self._weeks}
+        until = max((last for week, last in last_weeks.items() if last >= week), default=-1)
+        self._check(people, self._weeks[0], until)
         if self.rows_read == self.left_out.total() and (people["end"] >= self._weeks[0]).all():
             raise self._nobody_left()
-        found = self._count(people, last_weeks)
+        grid = self._birth_grid(self._band_years())
+        bands = [grid.fine(band) if band[0] > 0 else None for band in self._births.values]
+        counting = self._counting(lambda birth, labels: self._stratum(bands[birth], labels))
+        found = list(counting.enrollments(people, last_weeks))
         cause = f"the dates end in {format_week(latest + ORIGIN)}" if latest >= 0 else "no dates"
         if self.settings.end:
             cause += f", and --end is {self.settings.end}"
@@ -149,19 +180,46 @@ class RecordReader(FormatReader):
         self._report_absent(absent, bool(found), cause)
         return found
 
-    def _count(self, people: pl.DataFrame, last_weeks: dict[int, int]) -> list[Enrollment]:
-        grid = self._birth_grid(self._band_years())
-        bands = [grid.fine(band) if band[0] > 0 else None for band in self._births.values]
-        counting = Counting(
+    def _at_own_entry(self, people: pl.DataFrame) -> Enrollment:
+        last_week, last_t = self._latest(people), NEVER
+        if self.settings.end and (end := Moment.parse(self.settings.end)).on_calendar:
+            last_week = min(last_week, end.since(ORIGIN))
+        elif self.settings.end:
+            last_t = end.since(None)
+        self._check(people, int(people["entry"].to_numpy().min()), last_week)
+        births = BirthGrid(self._births.values, self._band_years(), self.settings)
+        bands = [births.own(band) or band for band in self._births.values]
+        people, ages = since_entry(people, bands, last_week)
+        self.left_out.update(rows_left_out(people, [START]))
+        if self.rows_read == self.left_out.total():
+            raise self._nobody_left()
+        if any(ages):
+            self.group_names = (AGE_AT_ENTRY, *self.group_names)
+        counting = self._counting(lambda age, labels: self._age_stratum(ages[age], labels))
+        self.warnings += unlike_entries(counting.entries(people, START))
+        last = people.filter(pl.col("reason").is_null())["leaves"].to_numpy().max()
+        (enrollment,) = counting.enrollments(people, {START: min(int(last), START + last_t)})
+        return replace(enrollment, week=None)
+
+    def _age_stratum(self, ages: tuple[int, int] | None, labels: Sequence[int]) -> Stratum:
+        if ages is None:
+            return self._stratum(None, labels)
+        step = gcd(self.settings.band, 5)
+        first = ages[0] - ages[0] % step
+        fine = (first, first + step - 1) if ages[1] < first + step else ages
+        return age_stratum(fine, self._stratum(ages, labels).groups)
+
+    def _counting(self, stratum: Callable[[int, Sequence[int]], Stratum]) -> Counting:
+        return Counting(
             self.name,
             self._labels.values,
-            lambda birth, labels: self._stratum(bands[birth], labels),
+            stratum,
             self._check_size,
             has_doses=self._has_doses,
             has_causes=not is_non_covid(self.settings.outcome),
             until_next_dose=self._censor,
+            unchosen=sum(x.columns.unchosen_people for x in self._tables if not x.is_joined),
         )
-        return list(counting.enrollments(people, last_weeks))
 
     def _latest(self, people: pl.DataFrame) -> int:
         """The last week of the input."""

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from ...core.errors import KcorError
 from ...settings import Settings
-from ...settings.model import is_non_covid
+from ...settings.model import enrolls_at_entry, is_non_covid
 from ..files.source_table import SourceTable, name_key
 from ..formats import (
     CZECH,
@@ -20,8 +20,8 @@ from ..formats import (
     wants_non_covid,
 )
 
-# The positions of columns by role. To the roles of --column come covid_death, infection, brand1...,
-# by1... and where1..., each only where the settings use it; coded_sex, which marks one of the
+# The positions of columns by role. To the roles of --column come covid_death, infection, brand1...
+# and by1..., each only where the settings use it; coded_sex, which marks one of the
 # labels; and of_covid, which is the column of covid_death where it only gives a death's cause.
 Roles = dict[str, int]
 _Value = TypeVar("_Value")
@@ -53,6 +53,8 @@ def named_columns(settings: Settings) -> dict[str, str]:
     for one, other in (("birth", "age"), ("death", "event"), ("dose", first_dose)):
         if one in given and other in given:
             raise KcorError(f"--column names both {one} and {other}. Keep one of the two.")
+    if enrolls_at_entry(settings) and "entry" not in given:
+        raise KcorError("--enroll entry needs each person's index date. Add --column entry=NAME.")
     return {"id": "id"} | given if is_linked(settings) else given
 
 
@@ -62,7 +64,7 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
     roles = {
         role: position
         for role, name in given.items()
-        if (position := _find_named(sheet, name)) is not None
+        if (position := find_named(sheet, name)) is not None
     }
     # A named column beats the format's own for that role, and has no other role.
     taken = {position for role, position in roles.items() if role != "group"}
@@ -71,7 +73,7 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
             roles[role] = position
     for k, name in enumerate(settings.by, 1):
         is_sex = "coded_sex" in roles and name_key(name) in _SEX_NAMES
-        if (position := roles["coded_sex"] if is_sex else _find_named(sheet, name)) is not None:
+        if (position := roles["coded_sex"] if is_sex else find_named(sheet, name)) is not None:
             roles[f"by{k}"] = position
     if "event" in roles and "exit" not in roles:
         raise KcorError(
@@ -81,7 +83,7 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
     return roles
 
 
-def _find_named(sheet: SourceTable, name: str) -> int | None:
+def find_named(sheet: SourceTable, name: str) -> int | None:
     files = [PurePath(sheet.member.inside or sheet.member.path)] if sheet.member else []
     own = set(map(name_key, [sheet.title, *(x.name for x in files), *(x.stem for x in files)]))
     for table, column in column_choices(name):

@@ -12,6 +12,7 @@ from ...core.errors import KcorError
 from ...core.weeks import parse_week
 from ...runtime.progress import Advance
 from ...settings import Settings
+from ...settings.model import calendar_enrollments
 from ..cells.births import BirthColumn
 from ..cells.date_checks import check_weeks, refuse_month_starts
 from ..cells.dates import ORIGIN, DateColumn
@@ -20,6 +21,7 @@ from ..cells.numbers import SUPPRESSED_REMEDY, read_numbers
 from ..files.source_table import Request, RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import Format
+from ..where import UNCHOSEN
 from .causes import CAUSE_PREFIX, cause_columns
 from .footers import notes_at_end, sums_over_weeks
 
@@ -56,6 +58,8 @@ class GatheringReader(FormatReader):
         The first of `columns` holds the week or t.
         """
         optional = [sheet.find(SPREAD_WEEKS), *cause_columns(sheet).values()]
+        row_filter = self._where.filter(sheet)
+        optional += row_filter.positions
         request = Request.of([0, *columns, *labelled, *optional], labelled=labelled)
         blocks = []
         for block in sheet.blocks(request, advance):
@@ -68,7 +72,11 @@ class GatheringReader(FormatReader):
             return RowBlock(sheet, cells, np.zeros(0, np.int64))
         cells = pl.concat([block.cells for block in blocks], how="vertical_relaxed")
         whole = RowBlock(sheet, cells, np.concatenate([block.rows for block in blocks]))
-        return self._without_footer(whole, columns[0] or 0)
+        whole = self._without_footer(whole, columns[0] or 0)
+        if (passes := row_filter.passes(whole)).all():
+            return whole
+        self.left_out[UNCHOSEN] += int((~passes).sum())
+        return whole.take(np.flatnonzero(passes))
 
     def _without_footer(self, block: RowBlock, time_column: int) -> RowBlock:
         notes = range(len(block) - notes_at_end(block), len(block))
@@ -114,7 +122,7 @@ class GatheringReader(FormatReader):
         try:
             return np.full(len(block), parse_week(sheet.title))
         except ValueError:
-            weeks = list(map(parse_week, self.settings.enroll)) or [UNDATED]
+            weeks = calendar_enrollments(self.settings) or [UNDATED]
         if len(weeks) > 1:
             raise self._no_enrollment(sheet)
         return np.full(len(block), weeks[0])

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
+from ...cohorts.bands import AGE_AT_ENTRY
 from ...cohorts.table import COVID, Counts, Enrollment, Floats
 from ...core import limits
 from ...core.errors import KcorError, suggest
@@ -38,7 +39,7 @@ class _SummaryReader(WeeklyReader):
         t, cohort, outcome = (
             sheet.require(name, _NEEDED) for name in ("t", "cohort_id", "outcome")
         )
-        named = [sheet.require(name, "which --by names") for name in self.settings.by]
+        named = [sheet.require(name, "which --by names") for name in self._named_columns(sheet)]
         others = self._other_columns(sheet, layout, *named)
         values = {
             key: i for key, name in self.values.items() if (i := sheet.find(name)) is not None
@@ -61,6 +62,14 @@ class _SummaryReader(WeeklyReader):
             **dict(zip(values, numbers, strict=True)),
         }
         self._store(block, cohort, groups, keys, columns)
+
+    def _named_columns(self, sheet: SourceTable) -> tuple[str, ...]:
+        """Those of --by. Bands of age at entry stay strata beside them, as birth bands do."""
+        if not self.settings.by or sheet.find(AGE_AT_ENTRY) is None:
+            return self.settings.by
+        further = (name for name in self.settings.by if name_key(name) != name_key(AGE_AT_ENTRY))
+        self.group_names = (AGE_AT_ENTRY, *further)
+        return self.group_names
 
     def _choose_unit(self, sheet: SourceTable) -> None:
         unit = find_unit(sheet, self.settings.time_unit)
@@ -101,7 +110,7 @@ class _SummaryReader(WeeklyReader):
         sheet = block.sheet
         if named and self.can_sum:
             return named, others
-        names = (*self.settings.by, *(sheet.header[column] for column in others))
+        names = (*self._named_columns(sheet), *(sheet.header[column] for column in others))
         if not self._sheets:
             self.group_names = names
         elif sorted(map(name_key, names)) != sorted(map(name_key, self.group_names)):

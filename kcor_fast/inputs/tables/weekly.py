@@ -11,8 +11,8 @@ import polars as pl
 
 from ...cohorts.table import Counts, Enrollment, Floats, LeftOut, Stratum, sort_levels
 from ...core.errors import KcorError
-from ...core.weeks import format_week, parse_week
-from ...settings.model import is_non_covid
+from ...core.weeks import format_week
+from ...settings.model import calendar_enrollments, enrolls_at_entry, is_non_covid
 from ..cells.births import TOTAL, WORD, BirthGrid, BirthYears, spacing, why_left_out
 from ..cells.labels import Codes, combinations
 from ..cells.placeholders import missing_flag
@@ -55,6 +55,7 @@ class WeeklyReader(GatheringReader):
         """Leave out rows for the format's own reasons, and give those that `_build` needs."""
 
     def enrollments(self) -> list[Enrollment]:
+        self._where.refuse_unseen_values()
         rows = pl.concat(self._frames, how="diagonal").with_row_index("index")
         if rows.is_empty():
             raise self._nobody_left()
@@ -252,7 +253,12 @@ class WeeklyReader(GatheringReader):
         present = pl.Series(weeks).unique().sort().to_list()
         if UNDATED in present and len(present) > 1:
             raise KcorError(f"{self.name}: only some tables name their enrollment. Name it in all.")
-        asked = sorted(map(parse_week, self.settings.enroll)) or present
+        if enrolls_at_entry(self.settings) and present != [UNDATED]:
+            raise KcorError(
+                f"{self.name} holds counts of cohorts that were enrolled in calendar weeks. "
+                "--enroll entry needs a row for each person. Leave it out."
+            )
+        asked = calendar_enrollments(self.settings) or present
         usable = [
             week
             for week in asked
