@@ -7,11 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "kcor_fast"
 
 
 def test_the_import_contracts_catch_planted_imports(tmp_path):
+    pytest.importorskip("importlinter")
     for package in (PACKAGE, ROOT / "kernels" / "kcor_kernels"):
         shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pyc*"))
     (tmp_path / "kcor_fast/analysis/planted.py").write_text(
