@@ -7,11 +7,20 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from kcor_fast.core.errors import naming_flags
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 # A background job starts with Ctrl-C ignored, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def errors_as_written():
+    """Tests quote messages as they are written, with flags. test_keywords.py has Python's form."""
+    with naming_flags():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ..core.errors import KcorError
+from ..core.errors import KcorError, as_written, naming_flags
 from ..core.version import __version__
 from ..runtime import progress
 from ..runtime.threads import GC_THRESHOLD
@@ -87,10 +87,10 @@ def main() -> None:
         logging.getLogger(package).addHandler(_NOTICES)
         logging.getLogger(package).setLevel(logging.INFO)
     try:
-        with progress.shown_on(progress_bar):
+        with naming_flags(), progress.shown_on(progress_bar):
             app(prog_name="kcor")
     except KcorError as error:
-        say(f"Error: {error}")
+        say(f"Error: {as_written(error)}")
         sys.exit(2)
     finally:
         gc.freeze()

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ..core.errors import KcorError
+from ..core.errors import KcorError, as_written
 from ..core.version import __version__
 from ..inputs.files.companions import find_catalog, find_companion
 from ..inputs.files.partitions import files_of_table, partition_values
@@ -162,7 +162,7 @@ def _pending_task(entry: Entry, out: Path) -> _Task | _Failure | None:
         inputs, joined = (_files(x, entry.base, out) for x in (entry.inputs, entry.settings.join))
         contents = [list(map(_input_fingerprint, files)) for files in (inputs, joined)]
     except KcorError as error:
-        return _Failure(_NOT_OPENED, str(error))
+        return _Failure(_NOT_OPENED, as_written(error))
     except OSError as error:
         cause = f"{error.filename}: cannot read it ({error.strerror}). Check its permissions."
         return _Failure(_NOT_OPENED, cause)
@@ -201,7 +201,7 @@ def _input_fingerprint(path: Path) -> list[object]:
     try:
         companion, catalog = find_companion(path, None), find_catalog(path, None)
     except KcorError as error:  # the reader decides whether it matters
-        return [*parts, str(error)]
+        return [*parts, as_written(error)]
     return [*parts, companion and companion.content, catalog and digest_of(catalog.path)]
 
 
@@ -227,7 +227,7 @@ def _analyse(threads: int, task: _Task) -> dict[str, bytes] | _Failure:
         kind = _NOT_SAVED
         return _saved_files(result)
     except KcorError as error:
-        return _Failure(kind, str(error))
+        return _Failure(kind, as_written(error))
     except (Exception, pl.exceptions.PanicException) as error:  # the others must go on
         return _Failure(_UNEXPECTED, f"{type(error).__name__}: {error}")
 
@@ -256,7 +256,7 @@ def _save(task: _Task, files: dict[str, bytes], staged: Staged) -> _Failure | No
                 (own.path / name).write_bytes(content)
             stamp = _stamp(task.key, own.path, sorted(files))
     except KcorError as error:
-        return _Failure(_NOT_SAVED, str(error))
+        return _Failure(_NOT_SAVED, as_written(error))
     with staged.checkpoint(f"{_STAMPS}/{task.name}") as path:
         path.write_text(json.dumps(stamp), "utf-8")
     return None

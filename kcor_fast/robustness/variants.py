@@ -8,7 +8,7 @@ from ..analysis.plan import Plan, make_plan
 from ..analysis.plan_changes import Perturbation, change_skip, leave_out, move_edges
 from ..cohorts.bands import select
 from ..cohorts.table import CohortTable, Enrollment
-from ..core.errors import KcorError
+from ..core.errors import KcorError, as_written
 from ..settings import Settings
 from ..settings.methods import METHODS
 from ..settings.model import HAZARDS, method_of
@@ -186,7 +186,7 @@ def _methods(enrollment: Enrollment, settings: Settings) -> Variants:
         try:
             variant = Variant(analysis, label, enrollment, make_plan(changed, enrollment))
         except KcorError as error:
-            yield LeftOut(analysis, label, str(error).partition(". ")[0])
+            yield LeftOut(analysis, label, as_written(error).partition(". ")[0])
         else:
             yield variant
 
