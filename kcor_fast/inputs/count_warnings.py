@@ -18,10 +18,10 @@ def count_warnings(enrollments: Sequence[Enrollment]) -> Iterator[str]:
     for enrollment, counts in counted:
         yield from _broken_risk_sets(enrollment, counts)
     if counted:
-        yield from _collapse(*max(counted, key=lambda pair: pair[0].weeks))
+        yield from _late_reporting(*max(counted, key=lambda pair: pair[0].weeks))
 
 
-def _when(enrollment: Enrollment, t: int) -> str:
+def _week_name(enrollment: Enrollment, t: int) -> str:
     return str(t) if enrollment.week is None else format_week(enrollment.week + t)
 
 
@@ -31,7 +31,10 @@ def _similar_labels(enrollment: Enrollment) -> Iterator[str]:
         seen: dict[str, str] = {}
         for label in labels:
             if (other := seen.setdefault(plain(label).rstrip("."), label)) != label:
-                yield f"'{other}' and '{label}' count as two labels. If they are one, respell it."
+                yield (
+                    f"'{other}' and '{label}' count as two labels. If they are one, spell them "
+                    "alike."
+                )
                 break
 
 
@@ -46,24 +49,24 @@ def _broken_risk_sets(enrollment: Enrollment, counts: Counts) -> Iterator[str]:
             f"Risk sets{enrolled} change by more than deaths and exits, in "
             f"{np.count_nonzero(broken.any(axis=2)):,} of the cohorts. Stratum "
             f"{enrollment.strata[stratum].label}, level {enrollment.levels[level]} has "
-            f"{found[first]:.15g} people in week {_when(enrollment, int(t) + 1)}, where "
+            f"{found[first]:.15g} people in week {_week_name(enrollment, int(t) + 1)}, where "
             f"{expected[first]:.15g} were left. KCOR needs fixed cohorts."
         )
 
 
-def _collapse(enrollment: Enrollment, counts: Counts) -> Iterator[str]:
+def _late_reporting(enrollment: Enrollment, counts: Counts) -> Iterator[str]:
     deaths = counts.deaths.sum(axis=(0, 1))
     if not deaths.any():
         yield "Nobody dies during follow-up. Check the column of deaths, --enroll and --end."
     elif (t := first_incomplete_week(counts.at_risk.sum(axis=(0, 1)), deaths)) is not None:
         yield (
-            f"Deaths collapse from week {_when(enrollment, t)} on, as they do when reports come "
-            f"late. Consider --end {_when(enrollment, t - 1)}, or earlier."
+            f"Deaths collapse from week {_week_name(enrollment, t)} on, as they do when reports "
+            f"come late. Consider --end {_week_name(enrollment, t - 1)}, or earlier."
         )
 
 
 def first_incomplete_week(at_risk: Floats, deaths: Floats) -> int | None:
-    """Where a last stretch starts whose deaths are far under the year before's calm level."""
+    """The first week of a final period with far fewer deaths than the year before suggests."""
     if len(deaths) < 10:
         return None
     rates = np.divide(deaths, at_risk, out=np.zeros_like(deaths), where=at_risk > 0)
@@ -74,12 +77,13 @@ def first_incomplete_week(at_risk: Floats, deaths: Floats) -> int | None:
     calm = np.where(t >= 8, ranked[t, np.minimum(t, _BASELINE_WEEKS) // 4], 0)
     exposure, observed = (np.cumsum(values[::-1])[::-1] for values in (at_risk, deaths))
     expected = calm * exposure
-    # In a small cohort, the calm level is itself known from few deaths.
-    known_from = np.maximum(calm * at_risk * np.minimum(t, _BASELINE_WEEKS), 1)
-    noise = np.sqrt(expected + expected**2 / known_from / 4)
+    # In a small cohort the calm level is itself uncertain, since it is estimated from few deaths.
+    baseline_deaths = np.maximum(calm * at_risk * np.minimum(t, _BASELINE_WEEKS), 1)
+    noise = np.sqrt(expected + expected**2 / baseline_deaths / 4)
     is_collapse = (observed < 0.6 * expected) & (expected - observed > 4 * noise)
     if not is_collapse.any():
         return None
-    # The stretch starts where it lacks the most deaths, against one level for all weeks.
-    lacking = 0.8 * calm[np.argmax(is_collapse)] * exposure - observed
-    return int(np.argmax(np.where(t >= 8, lacking, -np.inf)))
+    # Choose the start that gives the largest deficit of deaths, with one expected rate for all
+    # weeks.
+    deficits = 0.8 * calm[np.argmax(is_collapse)] * exposure - observed
+    return int(np.argmax(np.where(t >= 8, deficits, -np.inf)))

@@ -1,4 +1,4 @@
-"""`read`: find the sheets in a source, hand each to the reader of its format, give the table."""
+"""`read`: find the sheets in a source, and pass each to the reader of its format."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -166,7 +166,7 @@ def _weight(source: Source) -> int:
 
 
 class _Share:
-    """A source's part of the progress bar, which its several sheets cannot overrun."""
+    """A source's part of the progress bar. Its sheets together cannot exceed that part."""
 
     def __init__(self, advance: progress.Advance, weight: int) -> None:
         self._advance = advance

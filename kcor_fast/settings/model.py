@@ -23,14 +23,15 @@ HAZARDS = ("log", "nelson-aalen", "midpoint")
 
 Pair = tuple[str, str]
 
-# Setting the key drops what an earlier layer gave for the value, which would otherwise win.
+# Setting a key clears the settings listed for it, if an earlier layer gave them. They would
+# otherwise override it.
 _SUPERSEDES = {
     "pairs": ("enrollment_pairs",),
     "wave_factor": ("wave_risk_ratio", "wave_alpha"),
     "wave_risk_ratio": ("wave_alpha",),
 }
 _WAVE_SIZES = {"wave_factor", "wave_risk_ratio", "wave_alpha"}
-# For these it matters whether the user gave the value, or a preset did.
+# For these settings it matters whether the user or a preset gave the value.
 _WEAKER_FROM_A_PRESET = ("birth_years", "wave_factor")
 
 
@@ -204,7 +205,9 @@ class Settings:
             # The correction is about the epidemic's deaths, which this outcome leaves out.
             own["wave"] = None if is_non_covid(self.outcome) else own["_preset_wave"]
         if v.AUTO in self.quiet_windows and len(self.quiet_windows) > 1:
-            raise KcorError("--quiet-window auto takes the place of other windows. Give it alone.")
+            raise KcorError(
+                "--quiet-window auto cannot be combined with other windows. Give it alone."
+            )
         if v.ENTRY in self.enroll and len(self.enroll) > 1:
             raise KcorError("--enroll entry takes the place of calendar weeks. Give it alone.")
         names = [name for _, name in self.columns]
@@ -217,7 +220,7 @@ class Settings:
             )
         if self.interval == "delta" and self.wave and self.wave_alpha:
             raise KcorError(
-                "The delta interval cannot carry --wave-alpha. Use --interval bootstrap."
+                "The delta interval does not support --wave-alpha. Use --interval bootstrap."
             )
         if self.baseline_trend and method_of(self).gompertz:
             raise KcorError("baseline_trend belongs to v6. Add --method v6, or set gamma instead.")
@@ -294,9 +297,9 @@ def from_record(record: Mapping[str, Any]) -> Settings:
 def require_windows(settings: Settings) -> None:
     if not settings.quiet_windows:
         raise KcorError(
-            "No quiet window is given, and none is guessed. Name weeks without epidemic waves, "
-            "like --quiet-window 2021-26:2021-36 (or 20:80, in weeks since enrollment), or let "
-            "--quiet-window auto search for them, blind to exposure. `kcor windows` ranks them."
+            "No quiet window is given. Name weeks without epidemic waves, like --quiet-window "
+            "2021-26:2021-36 (or 20:80, in weeks since enrollment), or let --quiet-window auto "
+            "search for them, blind to exposure. `kcor windows` ranks them."
         )
 
 

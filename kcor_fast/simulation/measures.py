@@ -1,4 +1,4 @@
-"""What many data sets say about an estimator, each measure with its Monte Carlo error."""
+"""Performance measures of an estimator over many data sets, with their Monte Carlo errors."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ TRUTH_IS_ONE = (pl.col("true_kcor") - 1).abs() < 1e-9
 
 
 def released_first(table: pl.DataFrame) -> pl.DataFrame:
-    """The columns that later releases added go last, whichever rows brought them."""
+    """Put the columns that later releases added last, so that older ones keep their places."""
     added = pl.selectors.matches("^(dispersion|wide_|selection_|depends_on_selection)")
     return table.select(~added, added)
 
@@ -134,6 +134,6 @@ def _root_mean_square(name: str, values: pl.Expr) -> list[pl.Expr]:
 
 
 def _spread(name: str, values: pl.Expr) -> list[pl.Expr]:
-    """The standard deviation. Its error assumes no normality, since resets make two clusters."""
+    """The standard deviation. Its error does not assume normality, which resets of θ break."""
     deviation = values.std()
     return _named(name, deviation, _standard_error((values - values.mean()).pow(2)) / 2 / deviation)

@@ -46,7 +46,7 @@ def run_trial(scenario: Scenario, settings: Settings, data_sets: int, seed: list
 def run_trials(
     scenario: Scenario, variants: Iterable[Settings], data_sets: int, seed: list[int]
 ) -> Iterator[Trial]:
-    """The seed and the scenario alone fix the data, so that settings meet the same data sets."""
+    """Analyse the same data sets with each of the settings. The seed and scenario fix them."""
     table = draw_table(scenario, data_sets, [*seed, 0])
     (resampling,) = _resampling_seeds(seed, 1)
     seeded = [settings.replace(seed=resampling, jobs=1) for settings in variants]

@@ -246,7 +246,7 @@ ALIASES = "\n".join(["a0: &a0 [x]", *(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]" 
         ("repetitions: 5\nvary: {settings.method: [mle, mlee]}", "value 2 of settings.method: "),
         ("repetitions: 5\nvary: {scenario: {people: [1, 2]}}", "scenario.people"),
         ("repetitions: 5\nsettings: {seed: 1}", "Put `seed` at the top"),
-        ("repetitions: 5\nsettings: {config: other.yaml}", "no place in a sweep"),
+        ("repetitions: 5\nsettings: {config: other.yaml}", "cannot be used in a sweep"),
         ("repetitions: 9000000\nvary: {scenario.k: [1, 2]}", "too many"),
         (ALIASES, "too large"),
     ],

@@ -1,4 +1,4 @@
-"""Drawing weekly counts from an arm's exact survival curve, at a cost that ignores its size."""
+"""Drawing weekly counts from an arm's exact survival curve. The cost is the same at any size."""
 
 from collections.abc import Iterator, Sequence
 
@@ -125,7 +125,7 @@ def _weekly_shocks(
     scenario: Scenario, data_sets: int, rng: np.random.Generator
 ) -> list[Floats | None]:
     """Each arm's multipliers [data set, 1, t], of mean 1."""
-    if scenario.shocks is None:  # no draw, so that stored sweeps keep their data
+    if scenario.shocks is None:  # draw nothing, so that stored sweeps can be reproduced
         return [None] * len(LEVELS)
     shared, *own = (
         rng.lognormal(-(sigma**2) / 2, sigma, (data_sets, 1, scenario.weeks))

@@ -1,4 +1,4 @@
-"""Frailty laws: how a multiplier z of the hazard is spread over an arm, and who then survives."""
+"""Frailty distributions ("laws") of the hazard's multiplier z, and the survival that they give."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -152,10 +152,13 @@ def parse_frailty(given: Any, key_path: str) -> Frailty:
         values["weights"] = values["weights"] or (1.0,) * len(values["values"])
         if len(values["weights"]) != len(values["values"]):
             raise KcorError(
-                f"{key_path}: values and weights differ in number. Give one weight each."
+                f"{key_path}: the numbers of values and weights differ. Give one weight for each "
+                "value."
             )
     frailty = Frailty() if name == "none" else Frailty(**values)
     with np.errstate(invalid="ignore"):
         if frailty.quantiles and not np.isfinite(support(frailty)[0]).all():
-            raise KcorError(f"{key_path}.quantiles: all frailties there are 0. Choose higher ones.")
+            raise KcorError(
+                f"{key_path}.quantiles: the frailty is 0 in this range. Choose higher quantiles."
+            )
     return frailty

@@ -1,4 +1,4 @@
-"""A scenario's hazards: those that people die by, and the truth that estimates are held against."""
+"""A scenario's hazards: those that generate the deaths, and the true curves."""
 
 from collections.abc import Iterable
 
@@ -26,9 +26,9 @@ def cumulative_loads(scenario: Scenario, level: int) -> Loads:
 
 
 def sorted_by_illness(log_survival: Floats, scenario: Scenario, level: int) -> Floats:
-    """An arm's log survival [..., t], given that the ill were kept from treatment.
+    """An arm's log survival [..., t], given that ill people are treated less often.
 
-    Nobody's week of death changes. It only makes them more or less likely to be in this arm.
+    Nobody's week of death changes. Illness only changes how likely a person is to be in this arm.
     """
     if (illness := scenario.illness) is None:
         return log_survival

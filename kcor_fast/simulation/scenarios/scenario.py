@@ -38,7 +38,7 @@ class Episode:
 
 @dataclass(frozen=True)
 class Selection:
-    """Deaths missing from the treated arm at first, and found in the control arm instead."""
+    """Fading selection: at first the treated arm has too few deaths, and the control too many."""
 
     half_life: float
     depth: float
@@ -47,9 +47,9 @@ class Selection:
 
 @dataclass(frozen=True)
 class Illness:
-    """That `share` of deaths ends an illness, whose length is gamma distributed with mean `weeks`.
+    """An illness precedes `share` of the deaths. Its length is gamma with the mean `weeks`.
 
-    Whoever is ill at enrollment is treated `treated` times as often as the well.
+    A person who is ill at enrollment is `treated` times as likely to be treated as a healthy one.
     """
 
     share: float

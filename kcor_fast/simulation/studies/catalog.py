@@ -1,4 +1,4 @@
-"""The studies. Published values are here to be compared with; nothing is fitted to them."""
+"""The studies. Published values are only for comparison; nothing is fitted to them."""
 
 from collections.abc import Iterable
 from itertools import product
@@ -11,7 +11,7 @@ from ..scenarios.builtin import REGISTRY_WAVES, arms
 from .study import Case, Published, Study
 
 
-def _on(base: str, **changes: Any) -> dict[str, Any]:
+def _based_on(base: str, **changes: Any) -> dict[str, Any]:
     return {"base": base, **changes}
 
 
@@ -31,7 +31,7 @@ def _published(
 
 
 def _joint(shape: str, factor: float, first: int, last: int) -> Case:
-    scenario = _on("joint", effects=_episode(f"{first}:{last}", factor, shape))
+    scenario = _based_on("joint", effects=_episode(f"{first}:{last}", factor, shape))
     name = f"{shape} ×{factor}, weeks {first}-{last}"
     return Case(name, scenario, {"report_week": last}, drawn=factor > 1 or shape == "step")
 
@@ -40,19 +40,19 @@ def _positive(suffix: str, *windows: str) -> list[Case]:
     return [
         Case(
             f"×{factor}{suffix}",
-            _on("positive", effects=_episode("20:80", factor)),
+            _based_on("positive", effects=_episode("20:80", factor)),
             _quiet(*windows),
         )
         for factor in (1.2, 0.8)
     ]
 
 
-_GAMMA_NULL = Case("gamma null", _on("gamma-null"))
-_LOGNORMAL = Case("lognormal", _on("lognormal-null"))
-_SPARSE = Case("sparse", _on("gamma-null", people=1000, k=0.0005))
+_GAMMA_NULL = Case("gamma null", _based_on("gamma-null"))
+_LOGNORMAL = Case("lognormal", _based_on("lognormal-null"))
+_SPARSE = Case("sparse", _based_on("gamma-null", people=1000, k=0.0005))
 _SHOCK = _episode("30:49", 2)
 _SHOCKED = {
-    "both arms ×2": _on("gamma-null", waves=_SHOCK),
+    "both arms ×2": _based_on("gamma-null", waves=_SHOCK),
     "one arm ×2": {"base": "gamma-null", "treated.waves": _SHOCK},
 }
 _EFFECT_IN_QUIET = _positive("", "20:80")
@@ -125,10 +125,12 @@ _MISSPECIFIED = [
 ]
 
 _TAILS = [
-    Case("no effect", _on("tail-sampling")),
+    Case("no effect", _based_on("tail-sampling")),
     *(
         Case(
-            f"×{factor}{suffix}", _on("tail-sampling", effects=_episode("20:80", factor)), settings
+            f"×{factor}{suffix}",
+            _based_on("tail-sampling", effects=_episode("20:80", factor)),
+            settings,
         )
         for suffix, settings in (("", {}), (", quiet after", _quiet("81:119")))
         for factor in (1.2, 0.8)
@@ -159,7 +161,7 @@ _COMPARATORS = Study(
 _COVERAGE_CASES = [_GAMMA_NULL, *_EFFECT_IN_QUIET, _LOGNORMAL, _SPARSE, *_EFFECT_BEFORE_QUIET]
 _COVERAGE = Study(
     "coverage",
-    "How often the 95% bootstrap interval holds the truth",
+    "How often the 95% bootstrap confidence interval covers the truth",
     _COVERAGE_CASES,
     _published(
         "Table 11", "coverage", _COVERAGE_CASES, (0.942, 0.938, 0.935, 0.893, 0.876, 0.938, 0.935)
@@ -203,7 +205,7 @@ _HALF_LIVES = {"4 days": 4 / 7, "1 week": 1, "2 weeks": 2, "4 weeks": 4, "10 wee
 _FADING = [
     Case(
         f"half-life {name}, skip {skip}",
-        _on("fading-selection", selection={"half_life": half_life}),
+        _based_on("fading-selection", selection={"half_life": half_life}),
         {"skip": skip},
         drawn=skip == 2,
     )
@@ -212,28 +214,30 @@ _FADING = [
 _PULSE = _episode("14:39", 1.5)
 _AS_FITTED = {"half_life": 8, "depth": 0.45, "uptake": 0.75}
 SELECTION_KINDS = {
-    "no selection": _on("uneven-null"),
-    "depth 0.45, half-life 8 weeks": _on("uneven-null", selection=_AS_FITTED),
-    "illness of widely varying length": _on("illness-selection"),
-    "illness of more even length": _on("illness-selection", illness={"shape": 2}),
-    "the treated start sicker": _on("uneven-null", selection={**_AS_FITTED, "depth": -0.15}),
-    "×1.5 in weeks 14-39": _on("uneven-null", effects=_PULSE),
-    "×1.5 in weeks 14-39, and illness": _on("illness-selection", effects=_PULSE),
-    "a real effect builds up, lasts": _on("uneven-null", effects=_episode("0:25", 1.3, "lasting")),
+    "no selection": _based_on("uneven-null"),
+    "depth 0.45, half-life 8 weeks": _based_on("uneven-null", selection=_AS_FITTED),
+    "illness of widely varying length": _based_on("illness-selection"),
+    "illness of more even length": _based_on("illness-selection", illness={"shape": 2}),
+    "the treated start sicker": _based_on("uneven-null", selection={**_AS_FITTED, "depth": -0.15}),
+    "×1.5 in weeks 14-39": _based_on("uneven-null", effects=_PULSE),
+    "×1.5 in weeks 14-39, and illness": _based_on("illness-selection", effects=_PULSE),
+    "a real effect builds up, lasts": _based_on(
+        "uneven-null", effects=_episode("0:25", 1.3, "lasting")
+    ),
 }
 _FADING_SELECTION = Study(
     "fading-selection",
-    "A healthy start that fades, and what the reading if selection fades mends and erases",
+    "A healthy start that fades: what the estimate if selection fades corrects and erases",
     [*_FADING, *(Case(name, each, {"report_week": 52}) for name, each in SELECTION_KINDS.items())],
     shown=("kcor", "excludes_1", "not_identified", "selection_kcor", "selection_coverage"),
     data_sets=50,
     report_week=151,
     selection=True,
     remark=(
-        "KCOR by mle, beside the reading if selection fades, which takes all "
-        "smooth, fading divergence for selection. The "
-        "last case has no selection, but a real effect that builds up to ×1.3 and lasts: the "
-        "reading erases it. The last eight cases have 600,000 treated and report week 52."
+        "KCOR by mle, beside the estimate if selection fades, which treats all smooth, fading "
+        "divergence as selection. The last case has no selection, but a real effect that builds "
+        "up to ×1.3 and lasts: that estimate erases it. The last eight cases have 600,000 "
+        "treated and report week 52."
     ),
 )
 
@@ -259,7 +263,7 @@ _STUDIES = (
     Study(
         "mixture-null",
         "No effect, two mixtures of five frailty classes",
-        [Case("mixtures", _on("mixture-null"))],
+        [Case("mixtures", _based_on("mixture-null"))],
         shown=("kcor", "spread", "drift", "coverage", "not_identified"),
     ),
     Study(
@@ -275,7 +279,7 @@ _STUDIES = (
     Study("misspecified", "No effect, and frailty that is not gamma", _MISSPECIFIED),
     Study(
         "tail-sampling",
-        "One arm from the tails of a frailty law, the other from its middle",
+        "One arm from the tails of a frailty distribution, the other from its middle",
         _TAILS,
         shown=_VERDICT_MEASURES,
     ),
@@ -309,7 +313,7 @@ _STUDIES = (
         [
             _SPARSE,
             *(
-                Case(f"{people:,} an arm", _on("gamma-null", people=people))
+                Case(f"{people:,} an arm", _based_on("gamma-null", people=people))
                 for people in (1000, 5000, 20_000, 100_000, 1_000_000)
             ),
         ],
@@ -321,9 +325,9 @@ _STUDIES = (
         "registry-null",
         "No effect, with the calendar, waves and quiet windows of a national registry",
         [
-            Case("200,000 an arm", _on("registry-null")),
-            Case("20,000 an arm", _on("registry-null", people=20_000)),
-            Case("200,000, overdispersed ×3", _on("registry-null", overdispersion=3)),
+            Case("200,000 an arm", _based_on("registry-null")),
+            Case("20,000 an arm", _based_on("registry-null", people=20_000)),
+            Case("200,000, overdispersed ×3", _based_on("registry-null", overdispersion=3)),
         ],
         shown=("bias", "rmse", "theta_reset", "coverage", "wide_coverage", "not_identified"),
         data_sets=200,
@@ -332,7 +336,7 @@ _STUDIES = (
     _FADING_SELECTION,
     Study(
         "wave-correction",
-        "No effect, and a wave correction that is or is not called for",
+        "No effect, with a wave correction that is needed in some cases and not in others",
         _WAVE_CASES,
         shown=_VERDICT_MEASURES,
         report_week=151,

@@ -1,4 +1,4 @@
-"""How well θ comes back over a grid of mortality and θ."""
+"""How well θ is recovered, over a grid of mortality and true θ."""
 
 from dataclasses import replace
 

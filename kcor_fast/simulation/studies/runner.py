@@ -1,4 +1,4 @@
-"""Running studies: a case is one task, whose data sets meet every method."""
+"""Running studies. Each case is one task, and every method analyses the same data sets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -64,7 +64,7 @@ class StudyResult:
             write_csv(self.published, folder / f"{self.study.name}-published.csv")
 
     def measured(self, measure: str) -> pl.DataFrame:
-        """case, method, value and error. A measure that no method changes comes once, as `any`."""
+        """The columns case, method, value and error. `any` marks a value that all methods share."""
         name = f"{measure}_se"
         error = pl.col(name) if name in self.table.columns else pl.lit(None, pl.Float64)
         rows = self.table.select("case", "method", value=measure, error=error)
@@ -115,7 +115,7 @@ def _run_case(task: _Task) -> list[tuple[pl.DataFrame, pl.DataFrame]]:
     study, case = task.study, task.case
     scenario, seed = parse_scenario(case.scenario), [task.seed, int(digest(case.scenario), 16)]
     usual = {"report_week": study.report_week, "replicates": study.replicates, **case.settings}
-    # What no method changes is worked out once, with the likelihood.
+    # Results that do not depend on the method are computed only once, with mle.
     once = {"comparators": study.comparators, "selection": study.selection}
     variants = [
         scenario.settings(**usual, method=method, **(once if method == LIKELIHOOD else {}))

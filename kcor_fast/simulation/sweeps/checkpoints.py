@@ -28,8 +28,8 @@ class Checkpoints:
         self._manifest = staged.folder / SWEEP.record
         self._grid = json.loads(json.dumps(asdict(grid)))
         self._digest = digest(self._grid)
-        self._claimed = self._manifest.exists()
-        if self._claimed:
+        self._has_manifest = self._manifest.exists()
+        if self._has_manifest:
             self._check_manifest()
 
     def load(self, block: BlockKey) -> pl.DataFrame | None:
@@ -40,11 +40,11 @@ class Checkpoints:
             return None
 
     def save(self, block: BlockKey, rows: pl.DataFrame) -> None:
-        if not self._claimed:
+        if not self._has_manifest:
             manifest = {"format": FORMAT, "version": __version__, "grid": self._grid}
             with self._staged.checkpoint(SWEEP.record) as path:
                 path.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
-            self._claimed = True
+            self._has_manifest = True
         with self._staged.checkpoint(self._name(block)) as path:
             write_parquet(rows, path)
 
@@ -73,7 +73,7 @@ class Checkpoints:
             )
         if version != __version__:
             logging.getLogger(__name__).warning(
-                "This sweep was begun by kcor-fast %s; what is left runs on %s.",
+                "This sweep was started by kcor-fast %s; the rest runs on %s.",
                 version,
                 __version__,
             )

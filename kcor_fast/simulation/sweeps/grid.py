@@ -45,14 +45,14 @@ _SET_ELSEWHERE = {
 
 
 class Cell(NamedTuple):
-    """Plain data, which a worker checks for itself."""
+    """One scenario with its settings, as plain data that a worker validates."""
 
     scenario: dict[str, Any]
     settings: dict[str, Any]
 
     def parse(self) -> tuple[Scenario, Settings]:
         for name in sorted(self.settings.keys() & _SET_ELSEWHERE.keys()):
-            raise KcorError(f"settings.{name} has no place in a sweep. {_SET_ELSEWHERE[name]}.")
+            raise KcorError(f"settings.{name} cannot be used in a sweep. {_SET_ELSEWHERE[name]}.")
         scenario = parse_scenario(self.scenario)
         return scenario, scenario.settings(**self.settings)
 
@@ -63,7 +63,7 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Values are kept as text, so that a file and a mapping that say the same are the same grid."""
+    """A grid, with its values as text, so that a YAML file and a mapping can be compared."""
 
     scenario: dict[str, Any]
     settings: dict[str, Any]
@@ -102,7 +102,7 @@ class Grid:
 
 
 def digest(content: Any) -> str:
-    """A name for plain data that ignores the order of keys. Seeds and checkpoints depend on it."""
+    """A hash of plain data that ignores the order of keys. Seeds and checkpoints depend on it."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -144,7 +144,8 @@ def _scenario_mapping(given: Any) -> dict[str, Any]:
 def _check_axis(key: str, options: list[Any]) -> None:
     if key.partition(".")[0] not in ("scenario", "settings"):
         raise KcorError(
-            f"vary: '{key}' names neither part of a cell. Write scenario.{key} or settings.{key}."
+            f"vary: '{key}' must start with scenario. or settings. Write scenario.{key} or "
+            f"settings.{key}."
         )
     if not options:
         raise KcorError(f"vary: '{key}' has no values. List some, like [1, 2], or remove it.")
@@ -177,7 +178,7 @@ def _check_values(grid: Grid) -> None:
 
 
 def _as_text(content: Any, budget: Iterator[int], depth: int) -> Any:
-    """Nested lists and mappings of text. The budget stops YAML aliases that multiply."""
+    """Nested lists and mappings of text. `budget` limits how far YAML aliases can expand."""
     if next(budget, None) is None or not depth:
         raise KcorError("the grid is too large or nested too deeply. Write it more simply.")
     if isinstance(content, Mapping):

@@ -122,7 +122,7 @@ def _run_block(task: _Task) -> pl.DataFrame | str:
         rows = trial_rows(*task.cell.parse(), task.repetitions, seed)
     except KcorError as error:
         return str(error)
-    except Exception as error:  # one cell must not cost the others their results
+    except Exception as error:  # an error in one cell must not stop the others
         return f"{type(error).__name__}: {error}"
     first = block * BLOCK_REPETITIONS
     repetitions = pl.Series("repetition", range(first, first + rows.height), pl.Int64)

@@ -70,7 +70,7 @@ class Effect:
             )
         except ValueError as error:
             raise KcorError(
-                f"--effect {text}: {error}. The whole is like 2=1.2@2021-40:2022-20."
+                f"--effect {text}: {error}. Write the effect like 2=1.2@2021-40:2022-20."
             ) from None
         if not effect.span:
             raise KcorError(f"--effect {text}: the registry runs from 2020-10 to 2024-41 only.")
@@ -104,7 +104,7 @@ def wave_factors() -> Floats:
 
 
 def baseline_hazard(level: int, effects: Sequence[Effect] = ()) -> Floats:
-    """A level's weekly hazard from FIRST_WEEK on, up to a constant: the truth that KCOR seeks."""
+    """A level's true weekly hazard without depletion, from FIRST_WEEK on, up to a constant."""
     hazard = np.exp(GOMPERTZ_SLOPE / WEEKS_A_YEAR * np.arange(WEEKS)) * wave_factors()
     for effect in effects:
         if effect.level == level:
@@ -142,7 +142,7 @@ def _draw_doses(level: Integers, age: Integers, random: np.random.Generator) -> 
     doses = np.full((2 + len(_BOOSTERS), count), WEEKS)
     gap = random.integers(3, 7, count)
     spread = random.random(count)
-    # The old were called first.
+    # Older people were invited first.
     head_start = (spread * np.clip((age - 20) / 3, 2, 18)).astype(np.int64)
     late = _ENROLLED_AT + (28 * spread**2).astype(np.int64)
     doses[0] = np.select(
