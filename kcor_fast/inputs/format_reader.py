@@ -1,4 +1,4 @@
-"""What the readers of all formats share: the account of rows, the strata and the follow-up."""
+"""What the readers of all formats share: counting rows left out, strata, and follow-up."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -25,7 +25,7 @@ Mask = NDArray[np.bool_]
 
 
 class FormatReader(ABC):
-    """Takes the sheets of one registry in turn, then gives their enrollments."""
+    """Reads the sheets of one registry one by one, and then returns their enrollments."""
 
     def __init__(self, settings: Settings, name: str) -> None:
         self.settings = settings

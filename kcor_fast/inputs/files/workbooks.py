@@ -165,7 +165,7 @@ class _Cells:
 
 
 def _interruptibly(load: Callable[[], Any]) -> Any:
-    """Ctrl-C waits for a compiled call to return, unless that runs in another thread."""
+    """Run compiled code in another thread, so that Ctrl-C need not wait for it to return."""
     result: Future[Any] = Future()
 
     def run() -> None:

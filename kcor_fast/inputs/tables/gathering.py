@@ -1,4 +1,4 @@
-"""From the cells of count tables to rows of codes and values, which know where they came from."""
+"""Reading the cells of count tables into rows of codes and values, with their row numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -90,7 +90,11 @@ class GatheringReader(FormatReader):
         if not places:
             return block
         self.left_out[reason] += len(places)
-        more = f" So are {len(places) - 1:,} more rows of that kind." if len(places) > 1 else ""
+        more = (
+            f" {len(places) - 1:,} more rows of that kind are left out too."
+            if len(places) > 1
+            else ""
+        )
         first = block.sheet.name_cell(int(block.rows[places[0]]))
         self.warnings.append(f"{first} looks like {kind}, and is left out.{more}")
         kept = np.delete(np.arange(len(block)), places)
@@ -174,7 +178,7 @@ class GatheringReader(FormatReader):
         return weeks
 
     def _cause_counts(self, block: RowBlock) -> dict[str, Floats]:
-        """Most analyses need no causes, so a column that cannot be read stops none of them."""
+        """Deaths by cause. Most analyses need none, so an unreadable column is no error."""
         columns = cause_columns(block.sheet)
         try:
             counts = read_numbers(block, [*columns.values()], self.settings.decimal, counts=True)
