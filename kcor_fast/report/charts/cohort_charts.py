@@ -10,8 +10,8 @@ from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Shade
 from ..figures.scales import Scale, finite, linear_scale, row_scale, whole_ticks
 from ..view import Columns, View
 
-_PER = 100_000
-# A cohort with less of a panel's deaths than this is mostly noise, and does not set its axis.
+_PER_PEOPLE = 100_000
+# A cohort with a smaller share of a panel's deaths is mostly noise, and does not set the axis.
 _LEAST_SHARE = 0.02
 
 _Cohorts = dict[str, Columns]
@@ -25,13 +25,14 @@ def hazards(view: View) -> Chart:
         t, hazard, lowered = cohort["t"], cohort["hazard"], cohort["corrected_hazard"]
         changed = np.where(np.isclose(lowered, hazard, atol=0), np.nan, lowered)
         return [
-            Line(t, _PER * hazard, colour, 0.6, opacity=0.75),
-            Line(t, _PER * changed, colour, 0.8, DASHED),
-            Line(t, _PER * cohort["fitted"], colour, 2.2),
+            Line(t, _PER_PEOPLE * hazard, colour, 0.6, opacity=0.75),
+            Line(t, _PER_PEOPLE * changed, colour, 0.8, DASHED),
+            Line(t, _PER_PEOPLE * cohort["fitted"], colour, 2.2),
         ]
 
     keys = [marks.line_key("observed", MUTED, 0.6), marks.line_key("fit", MUTED, 2.2)]
-    keys += [marks.line_key("wave-corrected", MUTED, 0.8, DASHED)] if corrected else []
+    if corrected:
+        keys.append(marks.line_key("wave-corrected", MUTED, 0.8, DASHED))
     caption = (
         "In the quiet windows the fit should run through the middle of the observed hazards. "
         "The axes may cut off a cohort that has few deaths."
@@ -54,7 +55,7 @@ def cumulative(view: View) -> Chart:
         marks.line_key("frailty-corrected", MUTED),
     ]
     caption = (
-        "The gap between a cohort's two lines is the frailty correction. At θ = 0 it has none."
+        "The gap between a cohort's two lines is the frailty correction. At θ = 0 there is none."
     )
     panels = _weekly_panels(view, view.hazards, lines, "cumulative hazard")
     keys = [*marks.cohort_keys(view), *keys, *marks.shade_keys(view)]
@@ -137,7 +138,7 @@ def theta(view: View) -> Chart:
     ]
     if any(fit["theta_se"] is not None for fit in view.fits.values()):
         keys.append(marks.line_key("± 1 standard error", INK, 1.1))
-    caption = "The frailty variance that was applied. A cohort at θ = 0 is left as observed."
+    caption = "The frailty variance that was applied. A cohort with θ = 0 is not corrected."
     return marks.chart(view, "theta", "θ by stratum and cohort", caption, keys, panels)
 
 

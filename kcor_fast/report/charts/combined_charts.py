@@ -39,7 +39,7 @@ def _forest_panel(
     rows = [*readings, *combined]
     y = row_scale([*(row["registry"] for row in readings), *(row["label"] for row in combined)])
     places = np.arange(len(rows), dtype=float)
-    own = places < len(readings)
+    is_registry = places < len(readings)
     passed = np.array([row.get("verdict") == IDENTIFIED for row in rows])
     filled = np.array([bool(row.get("stands_out")) for row in rows])
     kcor = _numbers(rows, "kcor")
@@ -49,19 +49,21 @@ def _forest_panel(
         along = gapped(*(each.clip(x.low, x.high) for each in ends))
         return Line(along, gapped(places[chosen], places[chosen]), colour, *style)
 
-    drawn: list[Mark] = [Shade(at - 0.5, at + 0.5, SET_APART, True) for at in places[own & ~passed]]
+    drawn: list[Mark] = [
+        Shade(at - 0.5, at + 0.5, SET_APART, True) for at in places[is_registry & ~passed]
+    ]
     drawn += [
         marks.upright_line(1, y),
         bars(passed, "", INK, 1.1),
-        bars(own & ~passed, "", MUTED, 1.1),
-        bars(~own, "prediction_", _COMBINED, 0.9, DASHED),
-        bars(~own, "", _COMBINED, 2.4),
+        bars(is_registry & ~passed, "", MUTED, 1.1),
+        bars(~is_registry, "prediction_", _COMBINED, 0.9, DASHED),
+        bars(~is_registry, "", _COMBINED, 2.4),
     ]
     for chosen, colour, size, hollow in (
         (passed, INK, 5.5, False),
-        (own & ~passed, MUTED, 5.5, True),
+        (is_registry & ~passed, MUTED, 5.5, True),
         (filled, _COMBINED, 7, False),
-        (~own & ~filled, _COMBINED, 7, True),
+        (~is_registry & ~filled, _COMBINED, 7, True),
     ):
         drawn.append(Dots(kcor[chosen], places[chosen], colour, size, hollow))
     remarks = [row["left_out"] or f"{row['weight']:.0%} of the weight" for row in readings]
@@ -83,16 +85,16 @@ def curves(title: str, lines: Sequence[Record], reported: int) -> Chart:
         marks.level_line(x, 1),
         marks.upright_line(reported, y),
     ]
-    is_crowd, keys = len(lines) > len(COLOURS), list[Key]()
+    are_many, keys = len(lines) > len(COLOURS), list[Key]()
     for number, each in enumerate(lines):
         dashes = SOLID if each["verdict"] == IDENTIFIED else DASHED
-        colour = (MUTED if dashes else INK) if is_crowd else COLOURS[(number + 1) % len(COLOURS)]
+        colour = (MUTED if dashes else INK) if are_many else COLOURS[(number + 1) % len(COLOURS)]
         kcor = marks.positive(each["kcor"])
         drawn.append(
-            Line(each["t"], kcor, colour, *((0.7, dashes, 0.5) if is_crowd else (1.4, dashes)))
+            Line(each["t"], kcor, colour, *((0.7, dashes, 0.5) if are_many else (1.4, dashes)))
         )
-        name = each["registry"] + f", {each['verdict']}" * bool(dashes)
-        keys.append(marks.line_key(each["verdict"] if is_crowd else name, colour, 1.4, dashes))
+        name = f"{each['registry']}, {each['verdict']}" if dashes else each["registry"]
+        keys.append(marks.line_key(each["verdict"] if are_many else name, colour, 1.4, dashes))
     return Chart(
         "curves", title, title, "", list(dict(keys).items()), [Panel("Curves", x, y, drawn)]
     )

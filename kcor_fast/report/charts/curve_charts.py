@@ -19,7 +19,8 @@ from .contrast_charts import file_name, pair_title, selection_estimates, verdict
 _BAND_OPACITY, _INTERVAL_OPACITY = 0.13, 0.2
 _MAIN_SIZE = 280, 112
 _SMOOTHED_WEEKS = 5
-# The numbers at risk stand at multiples of one of these, in about that many columns.
+# The numbers at risk are shown at multiples of one of these steps, in about `_MOST_COLUMNS`
+# columns.
 _STEPS = (1, 2, 4, 13, 26, *(years * WEEKS_A_YEAR for years in (1, 2, 5, 10, 20, 50)))
 _MOST_COLUMNS = 4
 
@@ -50,9 +51,9 @@ def leading_curves(view: View) -> Chart:
 def curves(view: View) -> list[Chart]:
     """A chart for each pair."""
     caption = (
-        "The confidence interval is for one week, chosen beforehand, and the band for all weeks at "
-        "once. A grey curve is not identified: do not read it as corrected. The axes differ, and "
-        "may cut off the first weeks and wide limits."
+        "The confidence interval applies to one week that was chosen beforehand. The confidence "
+        "band applies to all weeks at once. A grey curve is not identified: do not read it as "
+        "corrected. The axes differ, and may cut off the first weeks and wide limits."
     )
     charts = []
     for pair in view.pairs:
@@ -67,7 +68,7 @@ def curves(view: View) -> list[Chart]:
 
 
 def curve_in_colour(view: View, colour: str, label: str) -> tuple[Panel, list[Key]]:
-    """The first pair's main curve, for axes that it shares. Dashes, not grey, show its verdict."""
+    """The first pair's main curve in a given colour. It is dashed unless it is identified."""
     row = view.leading[0]
     curve, is_identified = _curve_of(view, row), row["verdict"] == IDENTIFIED
     line = Line(
@@ -130,7 +131,7 @@ def weekly_ratios(view: View, colour: str | None = None) -> Chart:
         panels.append(Panel(title, x, y, drawn, size=_MAIN_SIZE))
     colours = {colour or view.colours[numerator] for numerator, _ in view.pairs}
     keys = [
-        marks.line_key(f"hazard ratio over {_SMOOTHED_WEEKS} weeks", _common(colours), 1.4),
+        marks.line_key(f"hazard ratio over {_SMOOTHED_WEEKS} weeks", _legend_colour(colours), 1.4),
         marks.dot_key("in one week", MUTED, 1.8),
         *marks.shade_keys(view),
     ]
@@ -161,7 +162,7 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return marks.positive(numerator / marks.positive(denominator))
 
 
-def _common(colours: set[str]) -> str:
+def _legend_colour(colours: set[str]) -> str:
     """The colour for a legend's sample."""
     return min(colours) if len(colours) == 1 else INK
 
@@ -173,7 +174,7 @@ def _curve_of(view: View, row: Record) -> Columns:
 def _curve_keys(view: View, rows: list[Record], unanchored: bool = True) -> list[Key]:
     failed = [row["verdict"] == NOT_IDENTIFIED for row in rows]
     colours = {view.colours[x["numerator"]] for x in rows if x["verdict"] != NOT_IDENTIFIED}
-    colour = _common(colours or {MUTED})
+    colour = _legend_colour(colours or {MUTED})
     keys = [] if all(failed) else [marks.line_key("KCOR", colour, 1.6)]
     if any(failed):
         keys.append(marks.line_key("KCOR, not identified", MUTED, 1.6))
@@ -194,12 +195,13 @@ def _curve_panel(view: View, row: Record, unanchored: bool = True) -> Panel:
     t, kcor = curve["t"], marks.positive(curve["kcor"])
     ratio = marks.positive(curve["ratio"]) if unanchored else np.full(len(t), np.nan)
     # The weeks before the anchor are noisy, so they do not set the axis.
-    settled = t >= min((view.described["anchor"] or [0])[0], row["t"])
+    from_anchor_on = t >= min((view.described["anchor"] or [0])[0], row["t"])
     limits = [
-        curve[name][settled] for name in ("wide_lower", "wide_upper", "band_lower", "band_upper")
+        curve[name][from_anchor_on]
+        for name in ("wide_lower", "wide_upper", "band_lower", "band_upper")
     ]
     y = marks.ratio_axis(
-        finite(kcor[settled], ratio[settled]),
+        finite(kcor[from_anchor_on], ratio[from_anchor_on]),
         finite(*limits, selection_estimates([row])),
         "ratio" if unanchored else "KCOR",
     )

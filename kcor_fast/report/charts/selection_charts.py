@@ -23,9 +23,10 @@ def selection_maps(view: View) -> list[Chart]:
     """A chart for each pair."""
     caption = (
         "KCOR after removing selection of each depth and half-life. A depth of 0.4 means that "
-        "the first cohort starts with 40% too few deaths; below 0, the second does. The black "
-        "strokes span the tried points that fit the quiet weeks about as well as the best. "
-        "Colours between tried points are interpolated; white was not tried, or is impossible."
+        "the first cohort starts with 40% too few deaths; a negative depth means that the second "
+        "does. The black lines mark the values that fit the quiet weeks about as well as the "
+        "best fit. Colours are interpolated between the values that were tried. White areas were "
+        "not tried, or are impossible."
     )
     keys = [
         *marks.ratio_map_keys(),

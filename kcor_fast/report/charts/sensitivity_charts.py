@@ -15,8 +15,8 @@ from .contrast_charts import pair_title
 
 _PAIR = ("numerator", "denominator")
 _ACCENT, _RESET = COLOURS[2], COLOURS[3]
-# A reset θ can give any value, so it may widen an axis by this factor only.
-_ROOM = 2.0
+# A reset θ can give any value, so such values may widen an axis by this factor at most.
+_MAX_AXIS_STRETCH = 2.0
 
 
 def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
@@ -69,7 +69,8 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
             Dots(kcor[reset], at[reset], _RESET, hollow=True),
         ]
         title = ", ".join(spaced_cells(rows.row(0, named=True)))
-        panels.append(Panel(title, x, y, drawn, remarks=[THETA_RESET * bool(x) for x in reset]))
+        remarks = [THETA_RESET if was_reset else "" for was_reset in reset]
+        panels.append(Panel(title, x, y, drawn, remarks=remarks))
     keys = [
         marks.dot_key(IDENTIFIED, _ACCENT),
         marks.dot_key("not identified or unchecked", _ACCENT, hollow=True),
@@ -103,7 +104,7 @@ def _grid_panel(rows: pl.DataFrame) -> Panel:
             x, y = offsets.index(offset), weeks.index(length)
             values[x, y] = kcor
             text = f"{kcor:.2f}" if kcor < 10 else f"{kcor:.0f}" if kcor < 1000 else ">999"
-            words.append(Words(x, y, text + "*" * reset, INK))
+            words.append(Words(x, y, f"{text}*" if reset else text, INK))
     edges = (np.arange(len(each) + 1) - 0.5 for each in (offsets, weeks))
     moves = [f"{each:+d}".replace("-", "−") for each in offsets]
     return Panel(
@@ -114,9 +115,13 @@ def _grid_panel(rows: pl.DataFrame) -> Panel:
     )
 
 
-def _axis(rows: pl.DataFrame, held: list[str], cut: list[str]) -> Scale:
+def _axis(rows: pl.DataFrame, estimates: list[str], limits: list[str]) -> Scale:
     return marks.ratio_axis(
-        rows.select(held).to_numpy(), rows.select(cut).to_numpy(), "KCOR", 5, _ROOM
+        rows.select(estimates).to_numpy(),
+        rows.select(limits).to_numpy(),
+        "KCOR",
+        5,
+        _MAX_AXIS_STRETCH,
     )
 
 

@@ -77,9 +77,9 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
     for index, rows in enumerate(methods):
         x, y = points(rows, "value")
         y += 0.8 * (index - (len(methods) - 1) / 2) / len(methods)
-        colour, reach = _COLOURS[rows["method"][0]], 2 * unit * rows["error"].to_numpy()
-        marks += [bars(x - reach, x + reach, y, colour, 0.8), Dots(x, y, colour, 3.2)]
-        shown += [x] if measure in RATIOS | SHARES else [x, x - reach, x + reach]
+        colour, margin = _COLOURS[rows["method"][0]], 2 * unit * rows["error"].to_numpy()
+        marks += [bars(x - margin, x + margin, y, colour, 0.8), Dots(x, y, colour, 3.2)]
+        shown += [x] if measure in RATIOS | SHARES else [x, x - margin, x + margin]
     x, y = points(result.published.filter(measure=measure), "published")
     marks.insert(0, Dots(x, y, INK, 6, hollow=True))
     shown.append(x)
@@ -95,20 +95,21 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
 
 
 def _measure_scale(measure: str, values: np.ndarray) -> tuple[Scale, float]:
-    """The axis, and where a line guides the eye."""
+    """The axis, and the value at which a reference line is drawn."""
     if measure in RATIOS:
         return ratio_scale(values), 1
     if measure.endswith("_error"):
         ticks = ((_SMALLEST_ERROR, f"≤ {_SMALLEST_ERROR}"), (1, "1"), (100, "100"))
         return Scale(_SMALLEST_ERROR / 2, 2 * values.max(initial=100), ticks, log=True), np.nan
     is_share = measure in SHARES and measure != "drift"
-    return linear_scale([0, 100] if is_share else values), 95 * measure.endswith("coverage")
+    target = 95 if measure.endswith("coverage") else 0
+    return linear_scale([0, 100] if is_share else values), target
 
 
 def _curves(methods: list[pl.DataFrame]) -> Panel:
     t, quiet, truth = (methods[-1][name].to_numpy() for name in ("t", "quiet", "true_kcor"))
     marks: list[Mark] = [*shaded_weeks(t, quiet, QUIET_SHADE)]
-    # The first weeks are so noisy that they would flatten the rest, so they set no limit.
+    # The first weeks are very noisy, so they do not set the axis.
     shown = [truth[4:]]
     for rows in methods:
         method = rows["method"][0]

@@ -34,7 +34,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def save_with_matplotlib(chart: Chart, path: Path) -> None:
     layout = FileLayout(chart)
-    # The user's own matplotlib settings stay out, and missing letters were warned of already.
+    # Ignore the user's matplotlib settings. The warning about missing letters was already given.
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         if families_for(chart.words) != [OWN_FAMILY]:
@@ -100,7 +100,8 @@ class _Canvas:
         x, y = (x, y - align * width) if upright else (x - align * width, y)
         x, y, angle = x * self._scale, y * self._scale, 90 * upright
         if isinstance(self._renderer, RendererAgg):
-            # In pixels, filling a kept outline is ten times as fast as setting the text again.
+            # For a PNG, filling a cached outline is ten times as fast as typesetting the text
+            # again.
             place = Affine2D().scale(self._scale).rotate_deg(angle).translate(x, y)
             self._fill(outline, place, to_rgba(colour))
             return

@@ -1,4 +1,4 @@
-"""Writing charts as files, in several processes if there is enough to do."""
+"""Writing charts as files, in several processes if there are many."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -28,13 +28,13 @@ SMALL, BOLD, HEADING = Font(7.5), Font(8.5, "bold"), Font(11, "bold")
 
 
 def printable(text: str) -> str:
-    """Without the characters that break a line, turn its direction or steer a terminal."""
+    """The text without line breaks, direction marks and a terminal's control characters."""
     return _UNPRINTABLE.sub(" ", text)
 
 
 @lru_cache(4096)
 def width_of(text: str, font: Font = SMALL) -> float:
-    """In points."""
+    """The estimated width of the text, in points."""
     ems = sum(
         1.0 if unicodedata.east_asian_width(letter) in "WF" else _WIDTHS.get(letter, _USUAL_WIDTH)
         for letter in text
@@ -43,7 +43,7 @@ def width_of(text: str, font: Font = SMALL) -> float:
 
 
 def fitted(text: str, room: float, font: Font = SMALL) -> str:
-    """The text, less as much of its middle as it takes: both ends tell strata apart."""
+    """Shorten the text in its middle until it fits. Strata's names may differ at either end."""
     kept, shown = len(text) // 2, text
     while kept > 1 and (width := width_of(shown, font)) > room:
         kept = max(min(int(kept * room / width), kept - 1), 1)

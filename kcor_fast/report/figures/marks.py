@@ -72,7 +72,7 @@ def ratio_axis(
 
 
 def ratio_map(values: np.ndarray, x_edges: np.ndarray, y_edges: np.ndarray) -> list[Boxes]:
-    """Ratios [x, y] in their classes' colours. Like neighbours along y make one box."""
+    """Boxes that colour ratios [x, y] by class. Neighbours of one class along y are joined."""
     classes = np.where(values > 0, np.searchsorted(list(RATIO_CLASSES), values), -1)
     padded = np.pad(classes, ((0, 0), (1, 1)), constant_values=-2)
     columns, rows = (each.tolist() for each in np.nonzero(padded[:, 1:] != padded[:, :-1]))

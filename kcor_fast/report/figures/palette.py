@@ -34,7 +34,7 @@ RATIO_CLASSES = {
 def level_colours(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
     """A colour for each exposure level. A dose count has the same one in every report."""
     numerators = sort_levels(numerator for numerator, _ in pairs)
-    # The first colour is nearly the grey of a failed contrast, so it goes to a denominator.
+    # The first colour resembles the grey of a failed contrast, so a denominator gets it.
     ordered = [*sort_levels(x for _, x in pairs if x not in numerators), *numerators]
     counts = all(level in map(str, range(len(COLOURS))) for level in ordered)
     places = map(int, ordered) if counts else range(len(ordered))

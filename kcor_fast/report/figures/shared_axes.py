@@ -39,7 +39,7 @@ def layers_on(axes: Axes) -> list[Layer]:
 
 
 def common_panel(layers: Sequence[Layer]) -> Panel:
-    """Scales that hold every layer. Dates, shades and a title stay only if they are true of all."""
+    """Scales that hold every layer. Dates, shades and a title are kept if all layers agree."""
     panels = [layer.panel for layer in layers]
     shades = [x for x in panels[0].marks if isinstance(x, Shade)]
     if len(layers) == 1:

@@ -23,7 +23,7 @@ from .painter import (
 from .palette import INK
 from .panel import PANEL_WIDTH, Chart, Key, Line, Panel
 
-# Coordinates are whole quarters of a point, and relative, so most steps of a curve take one digit.
+# Coordinates are relative, in quarters of a point, so most steps of a curve need one digit.
 _UNITS = 4
 _ANCHORS = {0: "", 0.5: ' text-anchor="middle"', 1: ' text-anchor="end"'}
 

@@ -32,14 +32,14 @@ _METHOD = (
     "Cochran's Q. With few registries both intervals are wide, and I² is rough."
 )
 _FIGURES = (
-    "An interval that reaches the edge continues beyond it. A combined value is hollow unless all "
-    "of its weight is identified and it holds most of the registries. Curves start at each "
-    "registry's own enrollment, and the vertical line marks the reporting week."
+    "An interval that reaches the edge continues beyond it. A combined value is drawn filled "
+    "only if it includes most of the registries and all of them are identified. Curves start at "
+    "each registry's own enrollment, and the vertical line marks the reporting week."
 )
 
 
 def write_combined_page(path: Path, combination: Combination, folder: Path) -> None:
-    """Links lead from `folder`, where the page will be."""
+    """Write the page. Its links are relative to `folder`, where it will be saved."""
     combined = combination.combined
     failed = [f"{name} failed, and is left out: {x}." for name, x in combination.failed.items()]
     results: list[PageElement] = [

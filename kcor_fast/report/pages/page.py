@@ -86,7 +86,7 @@ class _Markup:
                 return self.section(block, level)
 
     def _picture(self, picture: Picture) -> str:
-        """One that the page already holds is referred to, and not repeated."""
+        """A picture's HTML. If the page already has the same picture, this refers to it."""
         opening, _, body = picture.svg.removesuffix("</svg>").partition(">")
         if name := self._drawn.get(body):
             body = f'<use href="#{name}"/>'

@@ -17,10 +17,11 @@ _HOW_TO_READ = Section(
     "How to read this page",
     [
         Paragraph(
-            "Every data set is simulated, so the truth is known: it comes from the scenario's own "
-            "hazards, never from an estimator. Marks are means over the data sets in the reporting "
-            "week, with two Monte Carlo standard errors on each side; tables give one after ±. "
-            f"Curves are medians, with bands for {DEFAULT_METHOD} and {LIKELIHOOD}."
+            "Every data set is simulated, so the truth is known: it comes from the scenario's "
+            "own hazards, never from an estimator. Dots are means over the data sets in the "
+            "reporting week, with two Monte Carlo standard errors on each side. In tables, one "
+            f"standard error follows ±. Curves are medians, with bands for {DEFAULT_METHOD} and "
+            f"{LIKELIHOOD}."
         ),
         Paragraph(
             "Most published values come from a single data set, so they carry sampling noise "

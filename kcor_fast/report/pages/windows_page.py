@@ -19,7 +19,7 @@ from ..text.blocks import PageElement, Paragraph, Section
 from ..text.checklist import input_names, warning_paragraphs
 from .page import write_page
 
-_PER = 100_000
+_PER_PEOPLE = 100_000
 _SIZE = 560, 190
 # Each shade's colour, its name in the legend, and the states of windows_weeks.csv that it covers.
 _SHADES = (
@@ -51,7 +51,7 @@ def weeks_chart(result: Windows) -> Chart:
     weeks = result.weeks
     t, rate, calm = (weeks[name].to_numpy() for name in ("t", "rate", "calm_level"))
     origin = parse_week(weeks["week"][0]) if weeks["week"][0] else None
-    y = linear_scale(_PER * finite(rate, calm), "deaths per 100,000 a week")
+    y = linear_scale(_PER_PEOPLE * finite(rate, calm), "deaths per 100,000 a week")
     drawn: list[Mark] = []
     keys: list[Key] = [
         marks.line_key("observed", INK, 1.0),
@@ -61,7 +61,10 @@ def weeks_chart(result: Windows) -> Chart:
         if shades := marks.shaded_weeks(t, weeks["state"].is_in(states).to_numpy(), colour):
             drawn += shades
             keys.append((name, Shade(0, 1, colour)))
-    drawn += [Line(t, _PER * calm, COLOURS[2], 1.3, DASHED), Line(t, _PER * rate, INK, 1.0)]
+    drawn += [
+        Line(t, _PER_PEOPLE * calm, COLOURS[2], 1.3, DASHED),
+        Line(t, _PER_PEOPLE * rate, INK, 1.0),
+    ]
     for name, bars in _given_windows(result.summary, origin):
         drawn.append(bars)
         keys.append(marks.line_key(name, bars.colour, bars.width))

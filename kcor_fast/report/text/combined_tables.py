@@ -33,7 +33,7 @@ def headline(rows: pl.DataFrame) -> pl.DataFrame:
 def with_support(rows: pl.DataFrame) -> list[Record]:
     """The rows, each with its `share` of the registries in words, and whether it `stands_out`.
 
-    A row stands out only if all its weight is identified and it speaks for most registries.
+    A row stands out only if it includes most registries, and all of its weight is identified.
     """
     count = pl.col("registries")
     total = count.filter(pl.col("scope") == EVERY).max().over(CONTRAST)

@@ -33,7 +33,7 @@ def first_strata(rows: pl.DataFrame, most: int = MOST_STRATA) -> pl.DataFrame:
 def cut_notice(rows: pl.DataFrame, file: str) -> Iterator[Paragraph]:
     if len(first_strata(rows)) < len(rows):
         yield Paragraph(
-            f"Only the first {MOST_STRATA} strata are shown. {file} has all.", "warning"
+            f"Only the first {MOST_STRATA} strata are shown. {file} has them all.", "warning"
         )
 
 

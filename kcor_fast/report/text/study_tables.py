@@ -82,7 +82,7 @@ def published_tables(result: "StudyResult") -> list[TextTable]:
 
 
 def measure_tables(result: "StudyResult") -> list[TextTable]:
-    """A table for each main measure, and one for those that no method changes."""
+    """A table for each main measure, and one for the measures that are the same by any method."""
     study = result.study
     tables = [measure_by_method(result, name) for name in study.shown if name not in METHOD_FREE]
     tables[0] = tables[0]._replace(title=f"{result.extent}. {tables[0].title}")
