@@ -33,7 +33,7 @@ class Stratum:
         return "/".join([*band, *self.groups]) or ALL
 
     def order(self) -> tuple[Any, ...]:
-        return self.births or (), [_label_order(group) for group in self.groups]
+        return self.births or (), [_band_order(group) for group in self.groups]
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +170,12 @@ class CohortTable:
 
 def sort_levels(levels: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(set(levels), key=_label_order))
+
+
+def _band_order(label: str) -> tuple[object, ...]:
+    """Bands of age like 90-99 and 100-109 go by their first number."""
+    first, _, last = label.partition("-")
+    return *_label_order(first if first.isdecimal() and last.isdecimal() else label), label
 
 
 def _label_order(label: str) -> tuple[bool, int, str]:

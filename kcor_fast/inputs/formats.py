@@ -43,10 +43,12 @@ CMR = Format(
         *("Dead_COVID", "DateDied", "cumDead_prev"),
     ),
 )
+# With own index dates, the part of n_admin_censored that the end of the data censors.
+END_OF_DATA = "n_end_of_data"
 OUTCOMES = Format(
     "outcome summary",
     ("t", "cohort_id", "n_at_risk", "outcome", "n_events"),
-    ("EnrollmentDate", "YearOfBirth", "n_admin_censored", "n_switched"),
+    ("EnrollmentDate", "YearOfBirth", "n_admin_censored", "n_switched", END_OF_DATA),
 )
 HAZARDS = Format("hazard summary", ("t", "cohort_id", "outcome", "hazard"), OUTCOMES.optional)
 

@@ -13,7 +13,7 @@ from ...settings import Settings
 from ..cells.births import BirthYears, spacing
 from ..cells.labels import Codes
 from ..files.source_table import name_key
-from ..formats import ALL_CAUSE, CMR, HAZARDS, OUTCOMES, Format
+from ..formats import ALL_CAUSE, CMR, END_OF_DATA, HAZARDS, OUTCOMES, Format
 from ..tables.causes import CAUSE_PREFIX, COVID_COLUMN
 from ..tables.gathering import SPREAD_WEEKS
 from .min_count import Row
@@ -24,7 +24,9 @@ _CAUSES = f"^{CAUSE_PREFIX}.*$"
 
 def count_rows(table: CohortTable, settings: Settings) -> pl.DataFrame:
     if table.enrollments[0].week is None:
-        raise KcorError("KCOR_CMR needs calendar weeks. Add --enroll, or use --layout outcomes.")
+        raise KcorError(
+            "KCOR_CMR needs calendar weeks. Give --enroll a week, or use --layout outcomes."
+        )
     strata = _stratum_columns(table, CMR)
     rows = _rows(table, strata, _count_arrays, settings)
     weeks = rows["week"].unique()
@@ -50,7 +52,7 @@ def count_rows(table: CohortTable, settings: Settings) -> pl.DataFrame:
 def outcome_rows(table: CohortTable, settings: Settings) -> pl.DataFrame:
     strata = _stratum_columns(table, OUTCOMES)
     rows = _with_whole_counts(_rows(table, strata, _count_arrays, settings))
-    further = *_spread_column(rows), *rows.select(_CAUSES).columns
+    further = *_spread_column(rows), *_further_counts(rows)
     names = _OUTCOME_NAMES | {name: name for name in further}
     return _summary(rows, strata, names, _outcome(table, settings))
 
@@ -101,7 +103,12 @@ def _count_arrays(enrollment: Enrollment) -> dict[str, Floats]:
     lengths = counts.interval_lengths
     spread = np.ones_like(counts.deaths) if lengths is None else np.maximum(lengths.round(6), 1)
     causes = {CAUSE_PREFIX + cause: deaths for cause, deaths in counts.causes.items()}
-    return {**counts.arrays, SPREAD_WEEKS: spread, **causes}
+    ended = {} if counts.outlasting is None else {END_OF_DATA: counts.outlasting}
+    return {**counts.arrays, SPREAD_WEEKS: spread, **causes, **ended}
+
+
+def _further_counts(rows: pl.DataFrame) -> list[str]:
+    return rows.select(f"^{END_OF_DATA}$", _CAUSES).columns
 
 
 def _spread_column(rows: pl.DataFrame) -> list[str]:
@@ -183,6 +190,6 @@ def _rows(
 
 
 def _with_whole_counts(rows: pl.DataFrame) -> pl.DataFrame:
-    counts = pl.col("at_risk", "deaths", "exits", *rows.select(_CAUSES).columns)
+    counts = pl.col("at_risk", "deaths", "exits", *_further_counts(rows))
     is_whole = rows.select(pl.all_horizontal(counts % 1 == 0).all()).item()
     return rows.with_columns(counts.cast(pl.Int64)) if is_whole else rows

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -38,6 +38,7 @@ class Counting:
     has_doses: bool
     has_causes: bool
     until_next_dose: bool
+    at_own_entry: bool
     unchosen: int  # the people whom --where left out before they were grouped
 
     def enrollments(
@@ -62,11 +63,12 @@ class Counting:
             cohorts = Cohorts(own, len(levels), week, last - week + 1)
             arrays = len(weeks) * (1 + len(causes) // 4)
             self.check_size(arrays * len(cohorts.strata) * len(levels), last - week + 1, 1)
+            outlasting = cohorts.outlasting() if self.at_own_entry else None
             yield Enrollment(
-                week + ORIGIN,
+                None if self.at_own_entry else week + ORIGIN,
                 tuple(strata[index] for index in cohorts.strata),
                 levels,
-                cohorts.counts(causes),
+                replace(cohorts.counts(causes), outlasting=outlasting),
                 later_dosed=cohorts.later_dosed() if self.has_doses else None,
                 until_next_dose=(
                     cohorts.until_next_dose() if self.until_next_dose and self.has_doses else None

@@ -51,6 +51,13 @@ class Cohorts:
     def counts(self, causes: Sequence[str] = ()) -> Counts:
         return self._risk_sets(self._members.leaves, self._members.ending, causes)
 
+    def outlasting(self) -> Floats:
+        """The part of the exits that the end of the records censors."""
+        t = self._members.leaves - self._week
+        rows = np.flatnonzero((self._members.ending == RECORDS_END) & (t < self._weeks - 1))
+        cells = self._cohort[rows] * self._weeks + t[rows]
+        return _sums(cells, self._members.people[rows], (*self._shape, self._weeks))
+
     def until_next_dose(self) -> Counts:
         """With people censored at their next dose. A death in that week still counts."""
         _, _, _, dose, leaves, ending, _ = self._members

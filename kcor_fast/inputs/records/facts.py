@@ -79,6 +79,7 @@ class FactReader:
             map(monday_of, calendar_enrollments(settings)), default=date.max
         )
         self._rows = 0
+        self._latest_chosen: int | None = None
         self._positions = {role: roles[role] for role in roles if role not in ("id", "coded_sex")}
         self._readers = {role: self._reader(role, at) for role, at in self._positions.items()}
 
@@ -97,10 +98,26 @@ class FactReader:
         )
         for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
             if not self._chooses_rows:
-                matches = {f"where{k + 1}": x for k, x in self._filter.matches(block).items()}
-                yield block, self._facts(block) | matches
+                yield block, self._with_matches(block, self._facts(block))
             elif len(chosen := self._chosen(block)):
                 yield chosen, self._facts(chosen)
+
+    @property
+    def latest(self) -> int:
+        """The week of the last date. The rows that --where does not choose say nothing of it."""
+        if self._latest_chosen is not None:
+            return self._latest_chosen
+        return max((column.latest for column in self.dates.values()), default=-1)
+
+    def _with_matches(self, block: RowBlock, facts: Facts) -> Facts:
+        if not self._filter.positions:
+            return facts
+        passes, latest = self._filter.passes(block), [self._latest_chosen or -1]
+        for role in self.dates:
+            weeks = facts[role] // 7 if role.startswith("dose") else facts[role]
+            latest.append(int(weeks.max(where=passes & (weeks < NEVER), initial=-1)))
+        self._latest_chosen = max(latest)
+        return facts | {f"where{k + 1}": x for k, x in self._filter.matches(block).items()}
 
     def _chosen(self, block: RowBlock) -> RowBlock:
         if not self._filter.positions or (passes := self._filter.passes(block)).all():

@@ -1,7 +1,6 @@
 """From a row for each person to weekly counts, for all enrollments in one pass."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from math import gcd
 
 import numpy as np
@@ -100,7 +99,7 @@ class RecordReader(FormatReader):
         self._pass_over(columns.note_rows.rows, "note, not a person")
         self._pass_over(columns.unchosen_rows, UNCHOSEN)
         file.see(table.rows, columns.roles)
-        file.latest = max((column.latest for column in columns.dates.values()), default=-1)
+        file.latest = columns.latest
         self.notes += file.notes()
         self._tables.append(table)
 
@@ -199,7 +198,7 @@ class RecordReader(FormatReader):
         self.warnings += unlike_entries(counting.entries(people, START))
         last = people.filter(pl.col("reason").is_null())["leaves"].to_numpy().max()
         (enrollment,) = counting.enrollments(people, {START: min(int(last), START + last_t)})
-        return replace(enrollment, week=None)
+        return enrollment
 
     def _age_stratum(self, ages: tuple[int, int] | None, labels: Sequence[int]) -> Stratum:
         if ages is None:
@@ -218,6 +217,7 @@ class RecordReader(FormatReader):
             has_doses=self._has_doses,
             has_causes=not is_non_covid(self.settings.outcome),
             until_next_dose=self._censor,
+            at_own_entry=not self._weeks,
             unchosen=sum(x.columns.unchosen_people for x in self._tables if not x.is_joined),
         )
 

@@ -1,6 +1,7 @@
 """Outcome and hazard summaries: what a registry releases in place of its records."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import ClassVar
 
@@ -18,7 +19,7 @@ from ..cells.labels import Codes, as_whole, level_label
 from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask, sum_rows
-from ..formats import ALL_CAUSE, Format
+from ..formats import ALL_CAUSE, END_OF_DATA, Format
 from .causes import fatal_outcomes, usual_name
 from .gathering import SPREAD_WEEKS
 from .stratifiers import describing_columns, is_precision
@@ -41,9 +42,8 @@ class _SummaryReader(WeeklyReader):
         )
         named = [sheet.require(name, "which --by names") for name in self._named_columns(sheet)]
         others = self._other_columns(sheet, layout, *named)
-        values = {
-            key: i for key, name in self.values.items() if (i := sheet.find(name)) is not None
-        }
+        names = {**self.values, "outlasting": END_OF_DATA}
+        values = {key: i for key, name in names.items() if (i := sheet.find(name)) is not None}
         labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth"), cohort, outcome]
         labelled = [cohort, outcome, *named, *others]
         block = self._whole(sheet, [t, *labels, *values.values()], labelled, advance)
@@ -218,6 +218,9 @@ class OutcomeReader(_SummaryReader):
         is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
         self._note_merged(series, series.position[:, : present.shape[1]][is_merged])
         weekly = self._marked(intervals.counts(given), series)
+        if "outlasting" in rows.columns and self._unit == WEEK and not is_merged.any():
+            ended = np.nan_to_num(series.values("outlasting"))[:, : present.shape[1]]
+            weekly = replace(weekly, outlasting=ended.clip(0, weekly.exits))
         strata, summed = self._cohorts(series, levels)
         return Enrollment(
             week, strata, levels, weekly.map(lambda x: summed(self._followed(x, week)))
