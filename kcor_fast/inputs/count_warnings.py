@@ -14,6 +14,9 @@ _BASELINE_WEEKS = 52
 
 def count_warnings(enrollments: Sequence[Enrollment]) -> Iterator[str]:
     yield from _similar_labels(enrollments[0])
+    for enrollment in enrollments:
+        if enrollment.hazards is not None:
+            yield from _gaps_in_hazards(enrollment, enrollment.hazards)
     counted = [(each, each.counts) for each in enrollments if each.counts]
     for enrollment, counts in counted:
         yield from _broken_risk_sets(enrollment, counts)
@@ -36,6 +39,21 @@ def _similar_labels(enrollment: Enrollment) -> Iterator[str]:
                     "alike."
                 )
                 break
+
+
+def _gaps_in_hazards(enrollment: Enrollment, hazards: Floats) -> Iterator[str]:
+    """A cohort's hazards may end early. Only a missing one with later ones after it is a gap."""
+    is_missing = np.isnan(hazards)
+    has_ended = np.logical_and.accumulate(is_missing[..., ::-1], axis=2)[..., ::-1]
+    if (gaps := is_missing & ~has_ended).any():
+        stratum, level, t = np.unravel_index(np.argmax(gaps), gaps.shape)
+        enrolled = f" of enrollment {enrollment.label}" if enrollment.label else ""
+        yield (
+            f"Hazards{enrolled} have gaps in {np.count_nonzero(gaps.any(axis=2)):,} of the "
+            f"cohorts. Stratum {enrollment.strata[stratum].label}, level "
+            f"{enrollment.levels[level]} has none in week {_week_name(enrollment, int(t))}. "
+            "A cohort's follow-up ends at its first gap. Fill it in, with 0 if nobody died."
+        )
 
 
 def _broken_risk_sets(enrollment: Enrollment, counts: Counts) -> Iterator[str]:

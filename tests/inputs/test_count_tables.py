@@ -119,6 +119,7 @@ def test_a_risk_set_that_grows_passes_with_a_warning(tmp_path):
         ("F,0,20", "F,,20", "row 4, column 'Dose'"),
         ("2020-53,1940,F,0,20,0,11990\n", "", "row 3: this cohort has no row for week 2020-53"),
         ("2021-01,1940,M,0,3,0,497\n", "", "row 7: this cohort has no row for week 2021-01"),
+        ("2020-53,1940,F", "2020-53,,F", "among the rows left out as unknown birth year (2)"),
         ("2020-52,1940,M,0,1,0,500\n", "", "no row for week 2020-52"),
         ("2020-53,1940,M", "2020-52,1940,M", "row 7 repeats the cohort and week of"),
         ("2021-01,1940,F", "2190-01,1940,F", "the limit is"),

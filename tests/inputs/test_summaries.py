@@ -82,6 +82,13 @@ def test_hazards_hold_until_the_next_row_and_are_otherwise_missing(read_text):
     np.testing.assert_array_equal(enrollment.hazards, [expected])
 
 
+def test_a_gap_in_the_hazards_gets_a_warning_but_an_early_end_does_not(read_text):
+    rows = "0,a,d,0.1\n1,a,d,0.1\n2,a,d,0.1\n0,b,d,0.1\n1,b,d,\n2,b,d,{}\n"
+    (warning,) = read_text(HAZARDS + rows.format(0.2)).provenance.warnings
+    assert "gaps in 1 of the cohorts" in warning and "level b has none in week 1" in warning
+    assert not read_text(HAZARDS + rows.format("")).provenance.warnings
+
+
 def test_a_cohort_absent_from_a_stratum_has_no_hazards(read_text):
     text = "sex," + HAZARDS + "F,0,a,d,0.1\nF,0,b,d,0.2\nM,0,a,d,0.3\n"
     hazards = read_text(text).enrollments[0].hazards
@@ -95,6 +102,7 @@ def test_a_cohort_absent_from_a_stratum_has_no_hazards(read_text):
         (OUTCOMES + "0,a,9,death,1,0\n", {"outcome": "daeth"}, "Did you mean 'death'"),
         (OUTCOMES + "0,a,9,x,1,0\n0,b,9,y,1,0\n", {"outcome": "x"}, "row 3: this cohort has no"),
         (OUTCOMES + "1,a,9,x,1,0\n", {}, "no row for t = 0"),
+        (OUTCOMES + "0,a,9,deth,1,0\n1,a,8,death,1,0\n", {}, "left out as other outcome (1)"),
         (OUTCOMES + "0,a,9,x,1,0\n0,a,9,x,1,0\n", {}, "row 3 repeats"),
         (OUTCOMES + "0,a,9,x,5,5\n", {}, "more deaths and exits (10) than people (9)"),
         (OUTCOMES + "0,a,9,x,<5,0\n", {}, "column 'n_events': '<5' is a suppressed count"),

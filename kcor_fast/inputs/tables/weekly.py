@@ -310,8 +310,15 @@ class WeeklyReader(GatheringReader):
             f"t = {t}" if series.week is None else f"week {format_week(series.week + t)} (t = {t})"
         )
         neighbour = series.position[number, t - 1] if t else series.examples[number]
+        # An empty or mistyped cell can have moved the row out of its cohort.
+        suspects = [
+            f"{reason} ({count:,})"
+            for reason in ("unknown birth year", "other outcome")
+            if (count := self.left_out.get(reason))
+        ]
+        hint = f" It may be among the rows left out as {' or '.join(suspects)}." if suspects else ""
         return KcorError(
-            f"{self._name_row(series.rows, neighbour)}: this cohort has no row for {when}. "
+            f"{self._name_row(series.rows, neighbour)}: this cohort has no row for {when}.{hint} "
             f"{remedy}."
         )
 
