@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from ...core.errors import KcorError
+from ...core.errors import KcorError, as_written
 from ...results.columns import WIDE
 from ...results.owners import SWEEP
 from ...results.saving import saving
@@ -121,7 +121,7 @@ def _run_block(task: _Task) -> pl.DataFrame | str:
     try:
         rows = trial_rows(*task.cell.parse(), task.repetitions, seed)
     except KcorError as error:
-        return str(error)
+        return as_written(error)
     except Exception as error:  # an error in one cell must not stop the others
         return f"{type(error).__name__}: {error}"
     first = block * BLOCK_REPETITIONS
