@@ -1,8 +1,17 @@
-"""Who was compared, and who was left out: the entry `people` of run.json."""
+"""Who was compared, for what, and who was left out: `people` and `outcome` in run.json."""
 
 from typing import Any
 
-from ..cohorts.table import Enrollment, sort_levels
+from ..cohorts.table import NON_COVID, CohortTable, Enrollment, sort_levels
+from ..settings import Settings
+from ..settings.model import is_non_covid
+
+
+def outcome_of(table: CohortTable, settings: Settings) -> str:
+    """What was counted as a death. The input names it, unless it is one of the usual two."""
+    return table.provenance.outcome or (
+        NON_COVID if is_non_covid(settings.outcome) else "all-cause"
+    )
 
 
 def people_of(enrollment: Enrollment) -> dict[str, Any] | None:

@@ -12,6 +12,7 @@ from ..settings.model import as_recorded
 from .causes import causes_in
 from .cohorts import Cohorts
 from .diagnostics.anchor import quiet_skip
+from .people import outcome_of
 from .plan import Plan
 
 _LAST_FLAGGED_BIRTH_YEAR = 1969
@@ -32,6 +33,7 @@ def record(
             "used": provenance.rows_used,
             "left_out": dict(provenance.left_out),
         },
+        "outcome": outcome_of(table, settings),
         "causes_in_input": causes_in(table),
         "notes": list(provenance.notes),
         "warnings": [*provenance.warnings, *warnings],

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from ..cohorts.bands import as_applied, select
+from ..cohorts.exclusions import one_sided_exclusions
 from ..cohorts.table import CohortTable, Enrollment
 from ..core.errors import KcorError
 from ..results.result import Result
@@ -95,4 +96,5 @@ def plan_enrollments(
         kept.append((enrollment, cohorts, plan))
     if not kept:
         raise KcorError(f"Nothing to compare. {' '.join(warnings)} Check --enroll and the doses.")
+    warnings += one_sided_exclusions([enrollment for enrollment, _, _ in kept])
     return kept, [*warnings, *unapplied(table, settings, [each[1:] for each in kept])]

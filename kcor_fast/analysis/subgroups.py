@@ -16,6 +16,7 @@ from .plan import Plan
 from .tables import summary_of
 
 _KEPT = [*PAIR, "week", "t", "deaths", "kcor", *WIDE, *SELECTION[:3], "verdict", "reasons"]
+_KEPT.append("depends_on_selection")
 
 
 @np.errstate(all="ignore")

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import polars as pl
 
+from ..cohorts.table import sort_levels
+from ..core.limits import MAX_CAUSES
 from ..report.figures.lettering import printable
-from ..report.text import answer, horizons
+from ..report.text import answer, causes, horizons, people, risks, subgroups
 from ..report.text import run_tables as tables
 from ..report.text.blocks import Row, Table, ratio_text
 from ..report.text.checks import main_problems, problem_lines
@@ -15,6 +17,7 @@ from ..report.text.rows import row_account
 from ..report.view import View, contrast_cells, pair_of, unabridged, views
 from ..results.result import Result, tables_of
 from .accounting import account_lines, warning_lines
+from .narrowing import narrowed_table
 from .printing import (
     WIDTH,
     line_width,
@@ -25,12 +28,15 @@ from .printing import (
     widest,
     wrapped,
 )
+from .splits import split_lines
 
 _MOST_LINES = 40
 # Kept free for the notices about compiling, and about the files removed and written.
 _NOTICE_LINES = 3
 _FEWEST_STRATA = 3
-_LONGEST_LABEL, _LONGEST_PAIR = 24, 57
+_LONGEST_PAIR = 57
+# The most causes, or values of a column, that are shown: as room gets short, fewer.
+_SPLIT_ROWS = (12, 6, 4, 2)
 
 
 def show_summary(
@@ -43,9 +49,11 @@ def show_summary(
         _show_everything(shown)
     step = answer.next_step(shown, main_problems(shown))
     command = [*wrapped(f"Next, try {step.purpose}:"), *command_for(step)]
+    command = [*wrapped(causes.mention(shown[0].run)), *command]
     closing = [*_verdicts(shown), *command]
     if len(shown) > 1:
-        show_lines(["", *_enrollments(shown), "", *closing])
+        splits = [] if verbose else _splits_by_enrollment(shown)
+        show_lines(["", *_enrollments(shown), *splits, "", *closing])
     elif verbose:
         show_lines(["", *_pairs(shown[0]), "", *closing])
     else:
@@ -69,28 +77,39 @@ def show_beside_truth(result: Result, truth: pl.DataFrame) -> None:
 def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]:
     """What fits under the count of rows and the warnings, which are never cut.
 
-    The strata are dropped first, then the explanations, the other horizons and the last pairs.
+    The smaller strata are dropped first, then the explanations of the problems, the other strata,
+    the other horizons, the causes and subgroups, and the last pairs.
     """
     run = view.run
     account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
     most_lines = _MOST_LINES * WIDTH // line_width()  # a narrow terminal gets no less to read
     room = most_lines - _NOTICE_LINES - len([*account, *warning_lines(run["warnings"])])
-    opening, closing = ["", *_pairs(view)], ["", *closing]
-    if (spare := room - len(opening) - len(closing)) >= 0:
-        strata = _strata(view, spare - 1)
-        return [*opening, *[""] * bool(strata), *strata, *closing]
-    closing = [*_verdicts([view], briefly=True), *command]
-    if len(lines := [*_pairs(view), *closing]) <= room:
+    pairs, splits = _pairs(view), split_lines(view, _SPLIT_ROWS[0])
+    opening, closing = ["", *pairs, *[""] * bool(splits), *splits], ["", *closing]
+    brief = [*_verdicts([view], briefly=True), *command]
+    for ending in (closing, ["", *brief]):
+        if strata := _strata(view, room - len(opening) - len(ending) - 1):
+            return [*opening, "", *strata, *ending]
+    if len(opening) + len(closing) <= room:
+        return [*opening, *closing]
+    closing = brief
+    if len(lines := [*pairs, *splits, *closing]) <= room:
         return lines
-    most = len(view.pairs)
+    pairs = _pairs(view, with_horizons=False)
+    for rows in _SPLIT_ROWS:
+        if len(lines := [*pairs, *split_lines(view, rows), *closing]) <= room:
+            return lines
+    most, closing = len(view.pairs), [*split_lines(view, 0), *closing]
     while len(lines := [*_pairs(view, most, with_horizons=False), *closing]) > room and most > 1:
         most -= 1
     return lines
 
 
 def _pairs(view: View, most: int | None = None, with_horizons: bool = True) -> list[str]:
-    lines = wrapped(answer.heading(view)) + _paragraphs(answer.assumptions([view]))
     rows = view.leading[:most]
+    levels = sort_levels(level for row in rows for level in pair_of(row))
+    lines = wrapped(answer.heading(view)) + wrapped(people.head_count(view, levels), rest="  ")
+    lines += _paragraphs(answer.assumptions([view]))
     for row in rows:
         name = shortened(view.pair_name(pair_of(row)), _LONGEST_PAIR)
         lines += wrapped(answer.finding(row, name), rest="  ")
@@ -117,13 +136,7 @@ def _strata(view: View, room: int) -> list[str]:
     if most < min(_FEWEST_STRATA, len(view.own_strata)):
         return []
     part = view.narrowed(most)
-    table = tables.strata_table(part)
-    rows = [Row([shortened(x.cells[0], _LONGEST_LABEL), *x.cells[1:]]) for x in table.rows]
-    header = [shortened(name, _LONGEST_LABEL) for name in table.header]
-    for columns in range(len(header), 1, -1):
-        lines = table_lines(Table(header[:columns], [Row(row.cells[:columns]) for row in rows]))
-        if widest(lines) <= WIDTH:
-            break
+    lines, columns = narrowed_table(tables.strata_table(part))
     title = "KCOR in each stratum, and whether it is identified:"
     if columns <= len(view.pairs) or part.omissions:
         title = "KCOR, and whether it is identified (--verbose shows every stratum and pair):"
@@ -142,13 +155,19 @@ def _depending_on_selection(view: View) -> list[str]:
 def _enrollments(shown: list[View]) -> list[str]:
     fullest = max(shown, key=lambda view: (view.strata_count, view.has("dropped_strata")))
     heading = (
-        f"Each enrollment at its reporting week, with {answer.scope(fullest)}. "
-        f"Method {shown[0].settings['method']}."
+        f"{people.outcome_name(fullest.run)}. Each enrollment at its reporting week, with "
+        f"{answer.scope(fullest)}. Method {shown[0].settings['method']}."
     )
     lines = wrapped(heading) + _paragraphs(answer.assumptions(shown))
     lines += ["", *table_lines(tables.enrollment_table(shown))]
     rows = [row for view in shown for row in view.leading]
     return lines + _paragraphs(answer.explanations(shown, rows))
+
+
+def _splits_by_enrollment(shown: list[View]) -> Iterator[str]:
+    for view in shown:
+        if lines := split_lines(view, _SPLIT_ROWS[0]):
+            yield from ("", f"Enrollment {view.enrollment}", *lines)
 
 
 def _verdicts(shown: list[View], briefly: bool = False) -> list[str]:
@@ -169,6 +188,16 @@ def _show_everything(shown: list[View]) -> None:
         show_table(tables.contrast_table(view), answer.heading(view))
         if horizons.horizons(view):
             show_table(horizons.horizon_table(view), horizons.ABOUT)
+        by_cause = causes.cause_table(causes.cause_rows(view, view.strata, MAX_CAUSES + 1))
+        wave = [causes.WITHOUT_WAVE] if causes.has_wave_correction(view) else []
+        if by_cause.rows:
+            show_table(by_cause, " ".join([causes.ABOUT, *wave, *causes.wave_deaths(view)]))
+        every = subgroups.subgroup_rows(view, len(view.strata))
+        show_table(subgroups.subgroup_table(every), subgroups.ABOUT)
+        if view.has("risk_numerator"):
+            show_table(risks.risk_table(view, view.contrasts.values()), risks.about_risks(view))
+        if view.has("deaths"):
+            show_table(people.cohort_table(view, view.strata), people.about_cohorts(view))
         show_table(tables.step_table(view, notes=False), tables.STEPS)
         show_table(tables.fit_table(view))
         if "comparators" in tables_of(view.result):

@@ -13,6 +13,7 @@ from .text.blocks import LIMITS, Bullets, Paragraph
 from .text.checklist import data_facts, setting_facts, without_folders
 from .view import View
 
+_UNCHANGED = ("diagnostics", "comparators", "causes", "subgroups")
 _HIDDEN = (
     f"{', '.join(BINOMIAL_LIMITS)} assume binomial deaths. Quote the wide limits, which are shown."
 )
@@ -45,7 +46,7 @@ def write_workbook(views: list[View], path: Path) -> None:
         ("dose_pairs", _joined(curves, verdicts, CONTRAST, "ratio_upper")),
         ("by_dose", tables["hazards"]),
         ("theta0_diagnostics", tables["fits"]),
-        *((name, tables[name]) for name in ("diagnostics", "comparators") if name in tables),
+        *((name, tables[name]) for name in _UNCHANGED if name in tables),
         ("about", _about(views)),
     ]
     write_xlsx(sheets, path, hidden={"summary": BINOMIAL_LIMITS, "dose_pairs": BINOMIAL_LIMITS})

@@ -25,6 +25,7 @@ _LATER_KEYS: Record = {
     "quiet_windows_searched": False,
     "dispersion_of": "cohort",
     "preset_wave": None,
+    "outcome": None,
     "people": {},
     "causes_in_input": [],
 }

@@ -202,7 +202,7 @@ class Result(StoredTables):
         Args:
             ax: matplotlib axes. Default: new ones.
             kind: kcor, weekly, forest, selection, fading, hazards, cumulative, residuals, theta,
-                steps, offsets or convergence.
+                steps, offsets, convergence, causes, subgroups or flow.
             enrollment: Like "2021-24". Default: the first.
             stratum: Default: `pooled`, or else `all`.
             pair: Like "2:0". Default: the first.

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ..analysis.causes import cause_table
 from ..analysis.cohorts import Cohorts
 from ..analysis.plan import Plan
 from ..analysis.record import describe, record
 from ..analysis.run import plan_enrollments
 from ..analysis.steps import analyze_cohorts
 from ..analysis.tables import curves_table, summary_table
-from ..cohorts.table import Enrollment
+from ..cohorts.table import COVID, Enrollment
 from ..core.errors import KcorError
 from ..inputs import read
+from ..inputs.tables.causes import usual_name
 from ..results.columns import CONTRAST, WIDE
 from ..results.result import NamedTables
 from ..runtime import progress
@@ -46,6 +48,11 @@ class Controls(NamedTables):
     def curves(self) -> pl.DataFrame:
         """kcor beside its expected value, in every week."""
         return self._table("curves")
+
+    @property
+    def causes(self) -> pl.DataFrame | None:
+        """The negative-control outcomes: each cause of death but COVID, if the input has any."""
+        return self._table("causes") if "causes" in self._tables else None
 
     @property
     def left_out(self) -> pl.DataFrame:
@@ -104,8 +111,8 @@ def control(
         inject_weeks: When it does, like "20:45". Default: the longest gap between quiet windows.
 
     Returns:
-        The tables `summary`, `curves` and `left_out`, as polars frames, with `.save(folder)`.
-        docs/controls.md describes their columns.
+        The tables `summary`, `curves`, `causes` and `left_out`, as polars frames, with
+        `.save(folder)`. docs/controls.md describes their columns.
 
     Example:
         >>> import kcor_fast as kcor
@@ -145,10 +152,22 @@ def run_controls(source: Any, settings: Settings, choices: Choices) -> Controls:
     summary, curves = map(pl.concat, zip(*parts, strict=True))
     plans = [plan for _, _, plan in planned]
     described = record(table, plans[0].settings, list(map(describe, plans)), notes)
-    return Controls(
-        {"summary": summary, "curves": curves, "left_out": left_out_table(left_out)},
-        {**described, "controls": asdict(choices)},
-    )
+    tables = {"summary": summary, "curves": curves, "left_out": left_out_table(left_out)}
+    if by_cause := [_other_causes(*each[1:]) for each in planned if _controlling_causes(each[1])]:
+        tables["causes"] = pl.concat(by_cause)
+    return Controls(tables, {**described, "controls": asdict(choices)})
+
+
+def _controlling_causes(cohorts: Cohorts) -> list[str]:
+    """The causes other than COVID. A lone cause is all deaths again, and controls nothing."""
+    causes = cohorts.counts.causes
+    return [cause for cause in causes if usual_name(cause) != COVID] if len(causes) > 1 else []
+
+
+def _other_causes(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    rows = cause_table(cohorts, plan).cast({pl.Categorical: pl.String})
+    others = rows.filter(pl.col("cause").is_in(_controlling_causes(cohorts)))
+    return others.drop("wave_deaths", "wave_removed")
 
 
 def _check_names(choices: Choices, enrollments: list[Enrollment]) -> None:

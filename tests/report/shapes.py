@@ -57,6 +57,30 @@ def _labelled():
     return replace(table, provenance=Provenance(("<i>.csv",), warnings=("<u>",))), settings()
 
 
+CAUSES = ("covid", LABELS[1], LABELS[4])
+
+
+def study_table():
+    """Three causes, a further column, and people who were left out."""
+    rng, table = np.random.default_rng(2), _drawn(4, 2)
+    counts = table.enrollments[0].counts
+    shares = np.array([[0.3, 0.6, 0.1], [0.1, 0.8, 0.1]])[:, None]
+    parts = np.moveaxis(rng.multinomial(counts.deaths.astype(int), shares), -1, 0).astype(float)
+    strata = (Stratum((year, year + 9), (x,)) for year in (1930, 1940) for x in LABELS[:2])
+    table = _changed(
+        table,
+        strata=tuple(strata),
+        counts=counts.with_causes(dict(zip(CAUSES, parts, strict=True))),
+        left_out={(LABELS[1], "0"): 49_000, (LABELS[1], "1"): 1, ("died before", None): 700},
+    )
+    return replace(table, group_names=("<b>",))
+
+
+def _study():
+    chosen = settings(method="mle", interval="delta", wave="17:40", causes=True)
+    return study_table(), chosen.replace(level_names={1: "treated"})
+
+
 def _tiny():
     """Empty cohorts, one without deaths and one that dies out."""
     alive = [[[3, 3, 3, 2, 2, 1, 0, 0], [2] * 8], [[0] * 8, [4, 4, 4, 3, 3, 3, 3, 2]]]
@@ -87,6 +111,7 @@ SHAPES = {
     ),
     "hazard summary": _hazard_summary,
     "labelled": _labelled,
+    "study": _study,
     "tiny": _tiny,
 }
 _LARGE = {"many strata": _many_strata, "seven enrollments": _seven_enrollments}

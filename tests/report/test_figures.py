@@ -155,7 +155,10 @@ def test_the_cohort_panels_show_the_tables_columns():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_plot_keeps_labels_as_text(kind):
-    axes = result_of("labelled").plot(new_axes(), kind=kind, stratum=LABELS[1])
+    if kind in ("causes", "subgroups", "flow"):
+        axes = result_of("study").plot(new_axes(), kind=kind)
+    else:
+        axes = result_of("labelled").plot(new_axes(), kind=kind, stratum=LABELS[1])
     svg = io.StringIO()
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         axes.figure.savefig(svg, format="svg")
@@ -175,6 +178,8 @@ def test_plot_reaches_a_stratum_that_the_page_leaves_out():
         ({"enrollment": "2021-25"}, "Did you mean '2021-24'"),
         ({"kind": "theta", "cohort": 9}, "no cohort '9'"),
         ({"kind": "forest", "label": "a"}, "for the kinds kcor and weekly"),
+        ({"kind": "causes"}, "needs a run with the setting causes"),
+        ({"kind": "subgroups"}, "needs strata with a further column"),
         ({"color": "reddish"}, "not a matplotlib colour"),
         ({"kind": "offsets"}, "nothing to draw for 'offsets' in stratum all with method mle"),
     ],

@@ -206,7 +206,7 @@ def check_in_browser(browser, folder):
     return tab
 
 
-@pytest.mark.parametrize("shape", ["ordinary", "labelled", "tiny"])
+@pytest.mark.parametrize("shape", ["ordinary", "labelled", "study", "tiny"])
 def test_the_page_works_offline_on_wide_and_narrow_screens(shape, saved, browser):
     check_in_browser(browser, saved(shape))
 

@@ -9,7 +9,7 @@ import typer
 
 from ...core.errors import KcorError
 from ...settings import Settings
-from ..accounting import show_rows
+from ..accounting import show_rows, show_warnings
 from ..options import Inputs, with_settings
 from ..printing import show_table
 from ..terminal import say
@@ -57,6 +57,7 @@ def aggregate(
       kcor aggregate city.csv --enroll 2021-44 --by age --out counts.csv \\
         --column death=died --column dose1=first --column dose2=second
     """
+    from ...cohorts.exclusions import one_sided_exclusions
     from ...inputs.export.aggregation import (
         aggregate_to_file,
         aggregate_with_min_count,
@@ -66,6 +67,7 @@ def aggregate(
     if min_count is None:
         table = aggregate_to_file(inputs, out, layout.value, settings)
         show_rows(table.provenance)
+        show_warnings(one_sided_exclusions(table.enrollments))
         _show_totals(level_totals(table))
     elif layout is Layout.OUTCOMES:
         masked = aggregate_with_min_count(inputs, out, min_count, settings)

@@ -81,6 +81,7 @@ def control(
 
 
 def _show(result: "Controls") -> None:
+    from ...report.text import control_tables
     from ...report.text.control_tables import ABOUT, OUTCOMES, control_table, tally
     from ...report.text.robustness_parts import (
         contrast_heading,
@@ -98,6 +99,11 @@ def _show(result: "Controls") -> None:
             # The age shift has many pairs, and its `all` mixes the exposure levels.
             shown = rows.filter(stratum=rows["stratum"][-1]) if name == "age shift" else rows
             show_table(control_table(headline(shown)), f"{contrast_heading(rows)}: {tally(rows)}")
+    if len(others := control_tables.other_causes(result)):
+        print(f"\n{control_tables.OTHER_CAUSES.upper()}")
+        show_text(control_tables.ABOUT_OTHER_CAUSES)
+    for rows in others.partition_by("enrollment"):
+        show_table(control_tables.other_cause_table(rows), f"{contrast_heading(rows)}:")
     show_table(left_out_table(result.left_out))
     print()
     show_text(OUTCOMES)

@@ -25,6 +25,8 @@ from ..text.answer import (
     is_identified_but_depends_on_selection,
 )
 from ..text.blocks import is_undetermined
+from ..text.causes import cause_rows, has_wave_correction
+from ..text.subgroups import subgroup_name, subgroup_rows
 from ..view import Pair, Record, View, pair_name, pair_of
 
 
@@ -61,8 +63,25 @@ def enrollments(views: Sequence[View]) -> Chart:
     )
 
 
+def causes(view: View) -> Chart:
+    """Those of the view's first stratum."""
+    keys, panels = _forest(view, cause_rows(view, view.strata[:1]), "cause")
+    without = ", without the wave correction" if has_wave_correction(view) else ""
+    title = f"Causes of death at {view.reporting_week}, {view.strata[0]}{without}"
+    return marks.chart(view, "causes", title, "The verdict is that of all deaths.", keys, panels)
+
+
+def subgroups(view: View) -> Chart:
+    rows = [row | {"name": subgroup_name(row)} for row in subgroup_rows(view)]
+    keys, panels = _forest(view, rows, "name")
+    title = f"Subgroups at {view.reporting_week}"
+    return marks.chart(view, "subgroups", title, "Each pools its own strata.", keys, panels)
+
+
 def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list[Panel]]:
     """A panel for each pair, which lists its rows by their column `label`."""
+    if not rows:
+        return [], []
     estimates = _values(rows, "kcor", "ratio")
     limits = finite(_values(rows, "wide_lower", "wide_upper"), selection_estimates(rows))
     x = marks.ratio_axis(estimates, limits, "KCOR", 5)
@@ -72,7 +91,8 @@ def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list
     ]
     if view.has("wide_lower"):
         keys.append(marks.line_key(view.interval_name, INK, 1.1))
-    keys.append(("unanchored ratio", Line(np.full(2, 0.5), np.array([0.1, 0.9]), INK, 0.8)))
+    if "ratio" in rows[0]:
+        keys.append(("unanchored ratio", Line(np.full(2, 0.5), np.array([0.1, 0.9]), INK, 0.8)))
     if len(finite(selection_estimates(rows))):
         keys.append(marks.dot_key(IF_SELECTION_FADES, OTHER_READING, 3.6))
     pairs = dict.fromkeys(map(pair_of, rows))
@@ -149,4 +169,4 @@ def steps(view: View) -> Chart:
 
 
 def _values(rows: list[Record], *names: str) -> np.ndarray:
-    return np.array([[row[name] for row in rows] for name in names], float)
+    return np.array([[row.get(name) for row in rows] for name in names], float)

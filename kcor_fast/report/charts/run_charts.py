@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from ..figures.panel import Chart
 from ..view import View
-from . import cohort_charts, contrast_charts, curve_charts, selection_charts
+from . import cohort_charts, contrast_charts, curve_charts, flow_chart, selection_charts
 
 KINDS: dict[str, Callable[[View], Chart | list[Chart]]] = {
     "forest": contrast_charts.forest,
@@ -19,6 +19,9 @@ KINDS: dict[str, Callable[[View], Chart | list[Chart]]] = {
     "steps": contrast_charts.steps,
     "offsets": cohort_charts.offsets,
     "convergence": cohort_charts.convergence,
+    "causes": contrast_charts.causes,
+    "subgroups": contrast_charts.subgroups,
+    "flow": flow_chart.flow,
 }
 
 

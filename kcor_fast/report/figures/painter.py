@@ -60,6 +60,8 @@ class Frame(NamedTuple):
 
 
 def frame_of(panel: Panel) -> Frame:
+    if panel.is_diagram:
+        return Frame(*panel.size, 0, 0, *panel.size)
     labels = min(max((width_of(name) for _, name in panel.y.ticks), default=0), _LONGEST_LABEL)
     left = round(max(labels, 22) + _GAP + (12 if panel.y.label else 2))
     right = round(max(map(width_of, panel.remarks), default=0) + 2 * _GAP)
@@ -159,6 +161,8 @@ class Painter:
         with self._surface.clipped((x.start, y.start, x.stop, y.stop)):
             for mark in panel.marks:
                 self._mark(mark, x, y)
+        if panel.is_diagram:
+            return
         self._axes(panel, x, y)
         note = width_of(panel.note) + 3 * _GAP if panel.note else _GAP
         # A long title starts further left before it loses its middle.

@@ -108,6 +108,11 @@ class Panel:
         """Its y axis runs downwards, and it grows with its rows."""
         return self.y.high < self.y.low
 
+    @property
+    def is_diagram(self) -> bool:
+        """It has words but no axes, and its marks fill its whole size."""
+        return not (self.x.ticks or self.y.ticks) and any(isinstance(x, Words) for x in self.marks)
+
 
 @dataclass(frozen=True, eq=False)
 class Chart:
@@ -126,6 +131,7 @@ class Chart:
         """All of its text that may come from the input."""
         labels = [name for panel in self.panels for _, name in panel.y.ticks]
         labels += [name for panel in self.panels if panel.footer for name, _ in panel.footer.rows]
+        labels += [x.text for panel in self.panels for x in panel.marks if isinstance(x, Words)]
         titles = [panel.title + panel.y.label for panel in self.panels]
         return "".join([self.heading, *titles, *labels, *(name for name, _ in self.keys)])
 

@@ -26,9 +26,14 @@ from .panel import Boxes, Chart, Dots, Footer, Key, Line, Mark, Panel, Ribbon, S
 from .scales import Scale
 from .shared_axes import Layer, common_keys, common_panel, common_text, footers, layers_on
 
-_OF_CONTRASTS = ("forest", "kcor", "weekly", "steps")
-_OF_ONE_PAIR = ("forest", "kcor", "weekly", "selection", "fading")
+_OF_CONTRASTS = ("forest", "kcor", "weekly", "steps", "causes", "subgroups", "flow")
+_OF_ONE_PAIR = ("forest", "kcor", "weekly", "selection", "fading", "causes", "subgroups")
 _OF_ALL_STRATA = ("forest", "theta")
+_NEEDS = {
+    "causes": "a run with the setting causes",
+    "subgroups": "strata with a further column, as from the setting by",
+    "flow": "a run of this release on counts or records",
+}
 _SHARING_AXES = ("kcor", "weekly")
 # For curves that have a label but no colour.
 _COLOUR_CYCLE = [COLOURS[place] for place in (2, 3, 4, 5, 1, 6, 7, 8, 9)]
@@ -100,6 +105,8 @@ def _chosen_view(
 def _chart(view: View, kind: str) -> Chart:
     if charts := charts_of(view, kind):
         return charts[0]
+    if kind in _NEEDS:
+        raise KcorError(f"There is nothing to draw for '{kind}', which needs {_NEEDS[kind]}.")
     raise KcorError(
         f"There is nothing to draw for '{kind}' in stratum {view.strata[0]} with method "
         f"{view.settings['method']}. .summary and .fits say why. Choose another stratum."
@@ -125,11 +132,14 @@ def _draw_last(axes: Axes, layers: list[Layer]) -> None:
     for mark in layer.panel.marks:
         if not isinstance(mark, Shade):
             layer.curves.add(artist := add_mark(axes, mark))
-            if mark is layer.keys[0][1]:  # so that the user's own legend finds it
+            if layer.keys and mark is layer.keys[0][1]:  # so that the user's legend finds it
                 artist.set_label(literal(layer.label))
     _label(axes, common, common_text([each.heading for each in layers]))
     layer.frame.update(_add_footers(axes, footers(layers)))
-    _add_legend(axes, common_keys(layers, common))
+    if layer.panel.is_diagram:
+        axes.set_axis_off()
+    else:
+        _add_legend(axes, common_keys(layers, common))
 
 
 def _add_legend(axes: Axes, keys: Sequence[Key]) -> None:
@@ -203,7 +213,8 @@ def add_mark(axes: Axes, mark: Mark) -> Any:
         corners = [[(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in mark.boxes]
         return axes.add_collection(PolyCollection(corners, color=mark.colour, lw=0.3, zorder=0))
     if isinstance(mark, Words):
-        return axes.text(mark.x, mark.y, mark.text, color=mark.colour, ha="center", va="center")
+        place: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "x-small"}
+        return axes.text(mark.x, mark.y, literal(mark.text), color=mark.colour, **place)
     return axes.plot(mark.x, mark.y, color=mark.colour, **_style(mark))[0]
 
 

@@ -55,3 +55,8 @@ def _controls(result: StoredTables, view: View) -> Iterator[PageElement]:
         if len(rows):
             table = control_tables.control_table(headline(rows))
             yield Folded(f"{title}: {control_tables.tally(rows)}", [Paragraph(about), table])
+    if len(rows := of_enrollment(control_tables.other_causes(result), view.enrollment)):
+        table = control_tables.other_cause_table(rows)
+        yield Folded(
+            control_tables.OTHER_CAUSES, [Paragraph(control_tables.ABOUT_OTHER_CAUSES), table]
+        )

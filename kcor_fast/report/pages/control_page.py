@@ -14,7 +14,9 @@ from ..figures.palette import COLOURS, INK, QUIET_SHADE
 from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Ribbon, Shade
 from ..figures.scales import finite, week_scale
 from ..figures.svg import gallery_of
+from ..text import control_tables
 from ..text.blocks import Folded, PageElement, Paragraph, Section
+from ..text.causes import MOST_CAUSES, cause_table
 from ..text.checklist import input_names
 from ..text.control_tables import ABOUT, OUTCOMES, control_table, overall, tally
 from ..text.robustness_parts import (
@@ -49,8 +51,21 @@ def write_control_page(folder: Path, result: StoredTables) -> None:
         for name, (title, about) in ABOUT.items()
         if name in summary["control"]
     ]
+    if len(others := control_tables.other_causes(result)):
+        sections.append(Section(control_tables.OTHER_CAUSES, list(_other_causes(others))))
     sections += closing_sections(result)
     write_page(folder / "control.html", "KCOR controls", input_names(run), sections)
+
+
+def _other_causes(others: pl.DataFrame) -> Iterator[PageElement]:
+    yield Paragraph(control_tables.ABOUT_OTHER_CAUSES)
+    if others["cause"].n_unique() == MOST_CAUSES:
+        yield Paragraph(f"At most {MOST_CAUSES} causes are shown. control_causes.csv has all.")
+    for rows in others.partition_by("enrollment"):
+        yield Paragraph(contrast_heading(rows), "strong")
+        yield control_tables.other_cause_table(rows)
+        yield from cut_notice(rows, "control_causes.csv")
+        yield Folded("Every stratum as numbers", [cause_table(first_strata(rows).to_dicts())])
 
 
 def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:

@@ -10,13 +10,13 @@ from ..charts.curve_charts import leading_curves
 from ..charts.run_charts import KINDS, charts_of
 from ..companions import Companion, companion
 from ..figures.svg import gallery_of
-from ..text import answer, horizons
+from ..text import answer, causes, horizons, people, subgroups
 from ..text import run_tables as tables
 from ..text.blocks import LIMITS, Bullets, Facts, Folded, PageElement, Paragraph, Section
 from ..text.checklist import checklist, data_facts, input_names, setting_facts, warning_paragraphs
 from ..text.checks import main_problems, problem_lines
 from ..view import View, pair_of, views
-from . import companion_sections
+from . import companion_sections, study_sections
 from .check_grid import KEY, Drawn, check_grid
 from .page import fragment, write_page
 
@@ -63,6 +63,14 @@ def notebook_html(result: Result) -> str:
     blocks += warning_paragraphs(shown[0].run)
     for view in shown:
         own: list[PageElement] = [*_cautions(view), tables.contrast_table(view, notes=False)]
+        if count := people.head_count(view, view.levels):
+            own.insert(0, Paragraph(count))
+        if rows := causes.cause_rows(view, view.strata[:1]):
+            if causes.has_wave_correction(view):
+                own.append(Paragraph(causes.WITHOUT_WAVE))
+            own.append(causes.cause_table(rows))
+        if rows := subgroups.subgroup_rows(view):
+            own.append(subgroups.subgroup_table(rows))
         blocks.append((Folded if len(shown) > 1 else Section)(answer.heading(view), own))
     return fragment(blocks)
 
@@ -90,6 +98,8 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
     if varied.result is None or step.command != "sensitivity":
         flags = "".join(f" --{name} {value}" for name, value in step.changes.items())
         others.append(f"Next, try {step.purpose}: “kcor {step.command}{flags}”.")
+    others.append(causes.mention(view.run))
+    by_cause = list(study_sections.cause_findings(view))
     findings = [
         f"{answer.finding(row, view.pair_name(pair_of(row)))} {answer.unpooled(view, row)}".strip()
         for row in view.leading
@@ -101,8 +111,9 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
                 f"What was found at {view.reporting_week}{answer.with_intervals(view)}",
                 [*findings, *answer.explanations([view], view.leading)],
             ),
+            *([("By cause of death", by_cause)] if by_cause else []),
             ("How far to trust it", " ".join(filter(None, trust))),
-            ("What would change it", [*changes, " ".join(others)]),
+            ("What would change it", [*changes, " ".join(others).strip()]),
         ]
     )
     yield from _cautions(view)
@@ -144,6 +155,7 @@ def _supporting_sections(
         yield Section("Over time", over_time)
     about = Paragraph(f"{forest.title}. {forest.caption}")
     yield Section("Strata", [about, gallery, numbers, *_folded(drawn, "kcor")])
+    yield from study_sections.sections(view, drawn)
 
     checks: list[PageElement] = [Paragraph(answer.tally([view]))]
     if problems := problem_lines(main_problems([view])):
@@ -158,7 +170,8 @@ def _supporting_sections(
         yield Section("If selection fades", [*texts, *_folded(drawn, *_OF_SELECTION)])
     yield from companion_sections.sections(varied, controls, view)
 
-    rest = [kind for kind in KINDS if kind not in ("forest", "kcor", "weekly", *_OF_SELECTION)]
+    above = ("forest", "kcor", "weekly", *_OF_SELECTION, *study_sections.KINDS)
+    rest = [kind for kind in KINDS if kind not in above]
     details = [*_folded(drawn, *rest), Folded("The fit of each cohort", [tables.fit_table(view)])]
     details.append(
         Folded(
@@ -171,7 +184,7 @@ def _supporting_sections(
         details.append(
             Folded(title, [Paragraph(tables.COMPARATORS), tables.comparator_table(view)])
         )
-    yield Section("Details", [*cut, *details])
+    yield Section("Details", [*study_sections.cohorts(view, drawn), *cut, *details])
 
 
 def _over_time(view: View, drawn: Drawn) -> Iterator[PageElement]:

@@ -12,6 +12,7 @@ from ...settings.methods import LIKELIHOOD
 from ..view import Record, View, pair_label
 from .blocks import WHAT_IS_UNDETERMINED, is_undetermined, ratio_text, sentence, share_text
 from .checks import DRIFT, NOT_FITTED, POOR_FIT, Problem
+from .people import head_count, outcome_name
 
 IF_SELECTION_FADES, DEPENDS_ON_SELECTION = "if selection fades", "depends on selection"
 SELECTION = (
@@ -65,10 +66,11 @@ def heading(view: View) -> str:
 def compared(view: View) -> str:
     fixed = f"in week {view.enrollment}" if view.enrollment else "at t = 0"
     anchor = view.described["anchor"]
+    counted = head_count(view, view.levels) or f"{outcome_name(view.run)}."
     return (
-        f"Deaths in cohorts that were fixed {fixed} ({scope(view)}). KCOR is the ratio of two "
-        "cohorts' cumulative hazards, corrected for the depletion of the frail (method "
-        f"{view.settings['method']}) and set to 1 in "
+        f"{counted} The cohorts were fixed {fixed} ({scope(view)}). KCOR is the "
+        "ratio of two cohorts' cumulative hazards, corrected for the depletion of the frail "
+        f"(method {view.settings['method']}) and set to 1 in "
         f"{view.name_span(anchor) if anchor else 'the anchor weeks'}. Above 1, the first cohort's "
         "mortality has risen relative to the second's since then; below 1, it has fallen."
     )
@@ -102,7 +104,12 @@ def explanations(views: Sequence[View], rows: Sequence[Record]) -> Iterator[str]
 
 def is_identified_but_depends_on_selection(row: Record) -> bool:
     """Small cohorts pass every check for lack of power, so their verdict needs this caveat."""
-    return row["verdict"] == IDENTIFIED and bool(row["depends_on_selection"])
+    return row["verdict"] == IDENTIFIED and bool(row.get("depends_on_selection"))
+
+
+def qualified_verdict(row: Record) -> str:
+    caveat = f", but {DEPENDS_ON_SELECTION}" if is_identified_but_depends_on_selection(row) else ""
+    return row["verdict"] + caveat
 
 
 def unpooled(view: View, row: Record) -> str:

@@ -8,6 +8,7 @@ from ...settings.methods import METHODS
 from ..view import Record, View
 from .answer import span_text, wave_assumption
 from .blocks import Facts, Paragraph
+from .people import outcome_name
 from .rows import row_account
 
 _MOST_INPUTS = 5
@@ -46,7 +47,12 @@ def input_facts(run: Record) -> list[tuple[str, str]]:
     windows = ", ".join(map(span_text, settings["quiet_windows"]))
     if run["quiet_windows_searched"]:
         windows += " (from a search blind to exposure)"
-    return [*facts, ("Method", settings["method"]), ("Quiet windows", windows)]
+    return [
+        *facts,
+        ("Outcome", outcome_name(run)),
+        ("Method", settings["method"]),
+        ("Quiet windows", windows),
+    ]
 
 
 def data_facts(views: list[View]) -> list[tuple[str, str]]:

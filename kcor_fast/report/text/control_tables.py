@@ -2,9 +2,11 @@
 
 import polars as pl
 
+from ...results.result import StoredTables, table_of, tables_of
 from ..view import Record
 from .answer import kcor_text
 from .blocks import Row, Table, ratio_text
+from .causes import cause_table, commonest
 from .robustness_parts import spaced_cells, verdict_text
 
 FLAT = "flat"
@@ -43,6 +45,13 @@ ABOUT = {
         "The smaller cohort hardly moves the sum. This check has no pass or failure.",
     ),
 }
+OTHER_CAUSES = "Negative-control outcome"
+ABOUT_OTHER_CAUSES = (
+    "Your own pairs, for each cause of death other than COVID, without a wave correction. If the "
+    "exposure cannot affect a cause, its KCOR should be 1, and any departure shows bias. If it "
+    "can, a departure may be an effect. The data cannot say which, and causes are often miscoded, "
+    "so this check has no pass or failure."
+)
 OUTCOMES = (
     "A control fails if, in any week after the anchor, KCOR differs from its expected value by "
     "over 5% and over 3 standard errors. It passes if it does not fail, and its confidence "
@@ -67,6 +76,18 @@ def control_table(rows: pl.DataFrame) -> Table:
         for row in rows.to_dicts()
     ]
     return Table(["stratum", "pair", "expected", "KCOR", "outcome", "verdict"], cells, range(2, 4))
+
+
+def other_causes(result: StoredTables) -> pl.DataFrame:
+    """The rows of the commonest negative-control outcomes. Empty if the input had none."""
+    if "causes" not in tables_of(result):
+        return pl.DataFrame(schema={"enrollment": pl.String})
+    return commonest(table_of(result, "causes"))
+
+
+def other_cause_table(rows: pl.DataFrame) -> Table:
+    """The main results: those of `pooled`, or else of the only stratum."""
+    return cause_table(rows.filter(stratum=rows["stratum"][-1]).to_dicts())
 
 
 def outcome_counts(rows: pl.DataFrame) -> str:

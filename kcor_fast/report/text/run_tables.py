@@ -9,12 +9,11 @@ from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED
 from ...settings.methods import LIKELIHOOD
 from ..view import Record, View, contrast_cells, pair_label, unabridged
 from .answer import (
-    DEPENDS_ON_SELECTION,
     IF_SELECTION_FADES,
     dependence,
     dependencies,
-    is_identified_but_depends_on_selection,
     kcor_text,
+    qualified_verdict,
     selection_text,
 )
 from .blocks import Row, Table, Tone, number_text, ratio_text, sentence
@@ -44,26 +43,26 @@ def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -
         verdict = row["verdict"]
         if not notes and key in problems:
             verdict += f": {problems[key][0].name}"
-        elif not notes and is_identified_but_depends_on_selection(row):
-            verdict += f", but {DEPENDS_ON_SELECTION}"
+        elif not notes:
+            verdict = qualified_verdict(row)
         cells = [*contrast_cells(row), *(text(row) for text in estimates.values()), verdict]
         rows.append(Row(cells, _tone(row), _note(row) if notes else None))
     return Table(["stratum", "pair", *estimates, "verdict"], rows, range(2, 2 + len(estimates)))
 
 
+def kcor_and_verdict(row: Record) -> str:
+    """Like `1.08 [1.03, 1.13] yes`, under a title that asks whether it is identified."""
+    value = ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"], decimals=2)
+    return f"{value} {_IS_IDENTIFIED.get(row['verdict'], row['verdict'])}"
+
+
 def strata_table(view: View) -> Table:
     """A row for each stratum: each pair's KCOR and whether it is identified, then a problem."""
-    problems = problems_by_contrast(view)
-
-    def cell(row: Record) -> str:
-        value = ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"], decimals=2)
-        return f"{value} {_IS_IDENTIFIED.get(row['verdict'], row['verdict'])}"
-
-    rows = []
+    problems, rows = problems_by_contrast(view), []
     for stratum in view.strata[1:]:
         keys = [(stratum, *pair) for pair in view.pairs]
         first = next((problems[key][0].name for key in keys if key in problems), "")
-        rows.append(Row([stratum, *(cell(view.contrasts[key]) for key in keys), first]))
+        rows.append(Row([stratum, *(kcor_and_verdict(view.contrasts[key]) for key in keys), first]))
     last = "first failed check" if problems else ""
     return Table(["stratum", *map(":".join, view.pairs), last], rows)
 

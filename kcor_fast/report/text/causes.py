@@ -1,0 +1,107 @@
+"""KCOR by cause of death, for the pages and the terminal."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import polars as pl
+
+from ...cohorts.table import ALL, COVID
+from ...core.errors import listed
+from ...core.verdict import IDENTIFIED
+from ..view import Record, View, contrast_cells, pair_of
+from .answer import IF_SELECTION_FADES, kcor_text, selection_text
+from .blocks import Row, Table, ratio_text
+
+ABOUT = (
+    "Every cause depletes a cohort, so the frailty, the anchor and the verdict are those of all "
+    "deaths. This assumes that the cohorts' constant difference is the same for each cause. Causes "
+    "are often miscoded, so no row is proof of an effect, or of its absence."
+)
+WITHOUT_WAVE = (
+    "No wave correction is applied here, because the split by cause measures what that correction "
+    "assumes. So the cause “all” can differ from the main result."
+)
+MOST_CAUSES = 12
+_MOST_MENTIONED = 2
+
+
+def mention(run: Record) -> str:
+    """For a run that could have been split by cause. Otherwise empty."""
+    causes = run["causes_in_input"]
+    if run["settings"]["causes"] or len(causes) < 2:
+        return ""
+    names = listed(causes, _MOST_MENTIONED)
+    return f"The input has causes of death ({names}): --causes gives KCOR for each."
+
+
+def has_wave_correction(view: View) -> bool:
+    return view.has_wave_factor or view.described["wave_alpha"] is not None
+
+
+def commonest(rows: pl.DataFrame, most: int = MOST_CAUSES) -> pl.DataFrame:
+    """The rows of `all`, and of that many causes with most deaths."""
+    deaths = (pl.col("deaths_numerator") + pl.col("deaths_denominator")).sum()
+    totals = (
+        rows.filter(pl.col("cause") != ALL).group_by("cause", maintain_order=True).agg(n=deaths)
+    )
+    kept = totals.sort("n", descending=True, maintain_order=True)["cause"].head(most).to_list()
+    return rows.filter(pl.col("cause").is_in([ALL, *kept]))
+
+
+def cause_rows(view: View, strata: Sequence[str], most: int = MOST_CAUSES) -> list[Record]:
+    """Empty unless the run was split by cause."""
+    if (table := view.table("causes")).is_empty():
+        return []
+    rows = commonest(table, most).filter(pl.col("stratum").is_in(strata)).to_dicts()
+    shown = (row for row in rows if pair_of(row) in view.pairs)
+    return sorted(shown, key=lambda row: strata.index(row["stratum"]))
+
+
+def omitted_causes(view: View, most: int = MOST_CAUSES) -> str:
+    count = view.table("causes")["cause"].n_unique() - 1
+    return f"The {most} commonest of {count} causes; causes.csv has all." if count > most else ""
+
+
+def cause_table(rows: Iterable[Record]) -> Table:
+    cells = [
+        Row(
+            [
+                *contrast_cells(row),
+                row["cause"],
+                f"{row['deaths_numerator']:,.0f}:{row['deaths_denominator']:,.0f}",
+                kcor_text(row),
+                selection_text(row),
+                row["verdict"],
+            ],
+            "plain" if row["verdict"] == IDENTIFIED else "warning",
+        )
+        for row in rows
+    ]
+    header = ["stratum", "pair", "cause", "deaths", "KCOR", IF_SELECTION_FADES, "verdict"]
+    return Table(header, cells, range(3, 6))
+
+
+def both_estimates(row: Record) -> str:
+    """Like `0.36 [0.34, 0.38] (0.28)`, with the estimate if selection fades in parentheses."""
+    kcor, faded = (
+        ratio_text(row[value], row[f"{limits}_lower"], row[f"{limits}_upper"], decimals=2)
+        for value, limits in (("kcor", "wide"), ("selection_kcor", "selection"))
+    )
+    return kcor if row["selection_kcor"] is None else f"{kcor} ({faded.partition(' ')[0]})"
+
+
+def wave_deaths(view: View) -> Iterator[str]:
+    """What the wave factor takes from the corrected cohort, beside its recorded COVID deaths."""
+    # The readers are slow to import, and only a run with causes needs them here.
+    from ...inputs.tables.causes import usual_name
+
+    rows = view.table("causes").filter(stratum=view.strata[0]).drop_nulls("wave_deaths")
+    deaths = dict(rows.select("cause", "wave_deaths").rows())
+    if not deaths:
+        return
+    removed = rows["wave_removed"].drop_nulls()[0]
+    covid = [count for cause, count in deaths.items() if usual_name(cause) == COVID]
+    recorded = f", where {sum(covid):,.0f} are recorded as COVID deaths" if covid else ""
+    yield (
+        f"The wave factor removes {removed:,.0f} of the {deaths[ALL]:,.0f} "
+        f"deaths of {view.cohort_name(view.settings['wave_cohort'])} in the wave{recorded}."
+    )

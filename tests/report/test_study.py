@@ -1,0 +1,222 @@
+"""People, risks, causes and subgroups, as the page, the terminal and the controls show them."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+from kcor_fast import Result, analyze, control
+from kcor_fast.cli.commands.control import _show as show_controls
+from kcor_fast.cohorts.exclusions import one_sided_exclusions
+from kcor_fast.cohorts.table import Provenance, Stratum
+from kcor_fast.report.charts.run_charts import KINDS
+from kcor_fast.report.figures.panel import Dots, Words
+from kcor_fast.report.pages.control_page import write_control_page
+from kcor_fast.report.text.blocks import ratio_text
+from kcor_fast.report.view import views
+from kcor_fast.results.result import tables_of
+from tests.cohorts import registry, settings, survivors, table_of
+from tests.report.shapes import CAUSES, LABELS, result_of, study_table
+from tests.report.test_page import cells, page_of, section, words
+from tests.report.test_terminal import fits_the_screen, printed
+
+QUICK = {"method": "mle", "interval": "delta", "selection": False, "diagnostics": False}
+COUNTS = study_table().enrollments[0].counts
+
+
+def table_rows(markup):
+    return [cells(row) for row in re.findall("(?s)<tbody.*?</tbody>", markup)]
+
+
+def flat(text):
+    return " ".join(text.split())
+
+
+def estimates(row):
+    limits = ("kcor", "wide"), ("selection_kcor", "selection")
+    return [ratio_text(row[x], row[f"{y}_lower"], row[f"{y}_upper"]) for x, y in limits]
+
+
+def test_the_answer_gives_people_and_deaths_up_to_the_reporting_week(saved, capsys):
+    deaths, people = COUNTS.deaths[..., 2:53].sum(axis=(0, 2)), COUNTS.at_risk[..., 0].sum(axis=0)
+    expected = (
+        f"Deaths from all causes, 2021-26 to 2022-24: {deaths[0]:,.0f} of {people[0]:,.0f} people "
+        f"(cohort 0); {deaths[1]:,.0f} of {people[1]:,.0f} (treated)."
+    )
+    assert expected in words(section(page_of(saved("study")), "The answer"))
+    assert expected in flat(printed(result_of("study"), capsys))
+    assert expected in words(result_of("study")._repr_html_())
+
+
+@pytest.mark.parametrize(
+    ("in_input", "asked", "name"),
+    [
+        (None, "non-covid", "Non-COVID deaths,"),
+        ("non-covid", None, "Non-COVID deaths,"),
+        ("stroke", None, "Events of the outcome “stroke”,"),
+        (None, "ACM", "Deaths from all causes,"),
+    ],
+)
+def test_the_answer_names_the_outcome(in_input, asked, name, capsys):
+    table = replace(registry(), provenance=Provenance(outcome=in_input))
+    assert name in printed(analyze(table, settings(outcome=asked, **QUICK)), capsys)
+
+
+def test_an_older_folder_is_not_said_to_count_all_causes(capsys):
+    text = printed(Result.load(Path(__file__).parents[1] / "stored" / "2" / "result"), capsys)
+    assert "Deaths, " in text and "all causes" not in text
+
+
+def test_the_details_open_with_the_cohorts(saved):
+    first, second = table_rows(section(page_of(saved("study")), "Details"))[:2]
+    deaths = COUNTS.deaths[:, 1].sum()
+    years = (COUNTS.at_risk[:, 1].sum() - deaths / 2) * 7 / 365.25
+    assert first[:2] == ["all", "0"]
+    assert second[1:5] == ["treated", "98,000", f"{deaths:,.0f}", "0"]
+    shown = [float(cell.replace(",", "")) for cell in second[5:7]]
+    assert shown == pytest.approx([years, 1000 * deaths / years], rel=1e-3)
+
+
+def test_the_flow_diagram_accounts_for_everyone():
+    (panel,) = KINDS["flow"](views(result_of("study"))[0]).panels
+    said = [mark.text for mark in panel.marks if isinstance(mark, Words)]
+    assert said[:6] == [
+        "245,701 people in the input",
+        "49,701 left out",
+        f"49,001: {LABELS[1]}",
+        "(49,000 at level 0; 1 at level 1)",
+        "700: died before",
+        "196,000 enrolled in 2021-24",
+    ]
+    assert said.count("98,000 people") == 2
+    assert said[-1] == f"{COUNTS.at_risk[:, 1, -1].sum():,.0f} in the last week"
+    assert not KINDS["flow"](views(result_of("hazard summary"))[0]).panels
+
+
+def test_levels_that_no_pair_uses_share_a_box():
+    alive = [[survivors(people, 0.002, 2) for people in (1e5, 1e5, 10, 20)]]
+    (view,) = views(analyze(table_of(alive), settings(pairs="1:0", **QUICK)))
+    said = [x.text for x in KINDS["flow"](view).panels[0].marks if isinstance(x, Words)]
+    assert said[0] == "200,030 enrolled at t = 0"
+    assert said[-3:] == ["other levels", "(2, 3)", "30 people"]
+
+
+@pytest.mark.parametrize(
+    ("lost", "warning"),
+    [
+        ((49_000, 1), "49,001 people (20% of the living, all but one at level 0) left out: why."),
+        ((0, 11_000), "11,000 people (5% of the living, all at level 1)"),
+        ((40_000, 5_000), "40,000 at level 0"),
+        ((9_000, 0), None),
+        ((40_000, 30_000), None),
+    ],
+)
+def test_only_a_large_and_one_sided_exclusion_gets_a_warning(lost, warning):
+    left_out = {("why", "0"): lost[0], ("why", "1"): lost[1], ("dead", None): 1e6}
+    enrollment = replace(study_table().enrollments[0], left_out=left_out)
+    assert [warning in each for each in one_sided_exclusions([enrollment])] == [True] * bool(
+        warning
+    )
+    assert len(one_sided_exclusions([enrollment] * 3)) == bool(warning)
+
+
+def test_the_run_warns_of_the_exclusion():
+    assert any("20% of the living" in each for each in result_of("study").run["warnings"])
+
+
+def test_a_risk_difference_stands_with_its_verdict_and_both_estimates(saved, tmp_path):
+    result = result_of("study")
+    row = result.summary.filter(stratum="pooled").row(0, named=True)
+    shown = table_rows(section(page_of(saved("study")), "Absolute risks"))[0]
+    text = " ".join(shown[2:6]).replace("−", "-")
+    numbers = [float(x.replace(",", "")) for x in re.findall(r"-?\d[\d,.]*", text)]
+    names = [name for name in result.summary.columns if "risk" in name]
+    assert numbers == pytest.approx([1e5 * row[name] for name in names], abs=0.5)
+    assert shown[6].startswith(row["verdict"])
+
+    alone = result.summary.with_columns(selection_risk_difference=None)
+    Result({**tables_of(result), "summary": alone}, result.run).save(tmp_path, report=True)
+    without = table_rows(section(page_of(tmp_path), "Absolute risks"))[0]
+    assert without[2:6] == [*shown[2:4], "–", "–"]
+
+
+def test_the_page_and_the_figure_have_each_cause(saved):
+    pooled = result_of("study").causes.filter(stratum="pooled")
+    part = section(page_of(saved("study")), "Causes of death")
+    for shown, row in zip(table_rows(part)[:4], pooled.to_dicts(), strict=True):
+        assert [shown[2], *shown[4:]] == [row["cause"], *estimates(row), row["verdict"]]
+    (panel,) = KINDS["causes"](views(result_of("study"))[0]).panels
+    drawn = np.concatenate([x.x for x in panel.marks if isinstance(x, Dots)])
+    assert sorted(drawn) == sorted([*pooled["kcor"], *pooled["selection_kcor"]])
+    assert "<h2>Causes" not in page_of(saved("ordinary"))
+
+
+def test_the_deaths_that_the_wave_factor_removes_stand_beside_the_covid_deaths(saved, capsys):
+    deaths, covid = (x[:, 0, 17:41].sum() for x in (COUNTS.deaths, COUNTS.causes["covid"]))
+    expected = (
+        f"removes {deaths * (1 - 1 / 1.27):,.0f} of the {deaths:,.0f} deaths of cohort 0 in the "
+        f"wave, where {covid:,.0f} are recorded as COVID deaths."
+    )
+    assert expected in flat(printed(result_of("study"), capsys))
+    assert expected in words(section(page_of(saved("study")), "The answer"))
+    plain = printed(analyze(study_table(), settings(causes=True, **QUICK)), capsys)
+    assert "by cause of death:" in plain and "wave" not in plain
+
+
+def test_a_run_mentions_causes_that_it_did_not_use(capsys):
+    mention = "--causes gives KCOR for each"
+    assert mention in flat(printed(analyze(study_table(), settings(**QUICK)), capsys))
+    assert mention not in flat(printed(result_of("study"), capsys))
+    assert mention not in flat(printed(result_of("ordinary"), capsys))
+
+
+def test_subgroups_are_on_the_page_and_in_the_terminal(saved, capsys):
+    rows = result_of("study").subgroups.to_dicts()
+    shown = table_rows(section(page_of(saved("study")), "Subgroups"))
+    assert [x[2:4] for x in shown] == list(map(estimates, rows))
+    relative = [rows[1][f"relative{end}"] for end in ("", "_lower", "_upper")]
+    assert shown[1][0] == f"<b> {rows[1]['value']}" and shown[1][4] == ratio_text(*relative)
+    assert ratio_text(*relative, decimals=2) in printed(result_of("study"), capsys)
+    assert not re.search("<(b|i)>", page_of(saved("study")))
+
+
+@pytest.mark.parametrize("warnings", [0, 10, 20])
+def test_many_causes_and_subgroups_fit_one_screen(warnings, capsys):
+    table = registry(strata=16)
+    counts = table.enrollments[0].counts
+    split = counts.with_causes({f"cause {n}": counts.deaths * n / 465 for n in range(1, 31)})
+    strata = tuple(Stratum(groups=(f"region {n}",)) for n in range(16))
+    one = replace(table.enrollments[0], counts=split, strata=strata)
+    table = replace(table, enrollments=(one,), group_names=("place",))
+    result = analyze(table, settings(causes=True, **QUICK))
+    result = Result(tables_of(result), result.run | {"warnings": ["A warning."] * warnings})
+    text = printed(result, capsys)
+    assert fits_the_screen(text, 37 - warnings)
+    if warnings == 20:
+        assert "The report and --verbose show the causes and subgroups." in text
+    else:
+        assert "cause 30" in text and "commonest of 30 causes" in text and "place region 0" in text
+    assert len(set(re.findall(r"cause \d+", printed(result, capsys, verbose=True)))) == 30
+
+
+def test_the_controls_show_the_other_causes_as_a_run_gives_them(tmp_path, capsys):
+    result = result_of("study")
+    controls = control(study_table(), result.settings.replace(causes=False))
+    others = result.causes.filter(pl.col("cause").is_in(CAUSES[1:]))
+    assert controls.causes.equals(others.drop("wave_deaths", "wave_removed"))
+
+    controls.save(tmp_path)
+    write_control_page(tmp_path, controls)
+    result.save(tmp_path, report=True)
+    show_controls(controls)
+    pages = ((tmp_path / name).read_text("utf-8") for name in ("control.html", "report.html"))
+    parts = [words(page.split("Negative-control outcome")[-1]) for page in pages]
+    for text in (*parts, capsys.readouterr().out):
+        assert all(x in text for x in estimates(others.row(-1, named=True)))
+
+
+def test_without_causes_there_is_no_such_control():
+    assert control(registry(), settings(**QUICK)).causes is None
