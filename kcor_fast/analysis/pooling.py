@@ -1,5 +1,7 @@
 """The pooled contrasts: for each pair, the weighted geometric mean over its strata."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,13 @@ from ..core.errors import listed
 from ..core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
 from ..results.columns import PAIR, SELECTION
 from .assumptions.correction_steps import STEPS
+from .cohorts import Cohorts
 from .contrasts import Contrasts
 from .engine import pooled_logs
 from .frames import contrast_keys, frame, text
 from .intervals.limits import Intervals
 from .plan import Plan
+from .sparse_strata import NO_GROUP, Groups
 
 # The share of its weight that must be identified for a pooled contrast to be.
 POOLED_SHARE = 0.95
@@ -33,6 +37,48 @@ def pool(strata: Contrasts, shares: Floats, limits: Intervals, plan: Plan) -> Co
         np.full((len(plan.quiet), pairs), np.nan),
         limits.of(slice(-pairs, None)),
     )
+
+
+def pool_groups(of_groups: Contrasts, groups: Groups, limits: Intervals, plan: Plan) -> Contrasts:
+    """One pair's pooled contrast from its groups, described in terms of the strata.
+
+    The groups have no rows in the summary, so the reasons name the heaviest one that fails.
+    """
+    shares = groups.cohorts.pooling_shares(plan)
+    pooled, own, strata = pool(of_groups, shares, limits, plan), of_groups.rows, groups.strata
+    reasons = pooled.rows["reasons"].item()
+    failing = shares[:, 0] * (own["verdict"] == NOT_IDENTIFIED).to_numpy()
+    if pooled.rows["verdict"].item() == NOT_IDENTIFIED and failing.any():
+        heaviest = int(failing.argmax())
+        reasons += f"; in the group {groups.names[heaviest]}, {own['reasons'][heaviest]}"
+    labels, group = np.array(strata.stratum_labels[: strata.pooled]), groups.of_stratum
+    has_value = (group != NO_GROUP) & (own["kcor"].to_numpy() > 0)[group]
+    is_shared = has_value & (np.bincount(group + 1)[group + 1] > 1)
+    summed = strata.sides[:, groups.pair - len(strata.pairs)]  # the cohorts of `all`
+    rows = pooled.rows.with_columns(
+        reasons=text([reasons]),
+        deaths=strata.counts.deaths[summed, plan.skip : plan.report + 1].sum(),
+        dropped_strata=text([listed(list(labels[~has_value]), _NAMED_STRATA) or None]),
+        merged_strata=text([listed(list(labels[is_shared]), _NAMED_STRATA) or None]),
+    )
+    return replace(pooled, rows=rows)
+
+
+def with_replaced(pooled: Contrasts, by_pair: Mapping[int, Contrasts]) -> Contrasts:
+    if not by_pair:
+        return pooled
+    return Contrasts.joined([by_pair.get(i, pooled[i : i + 1]) for i in range(len(pooled))])
+
+
+def pool_weights(cohorts: Cohorts, plan: Plan, merged: Sequence[Groups]) -> pl.DataFrame:
+    """`pool_weight` and `pool_group` for the contrasts of the pooled strata."""
+    weights = cohorts.pooling_shares(plan)
+    names = np.full(weights.shape, None, object)
+    for groups in merged:
+        weights[:, groups.pair] = groups.stratum_weights(plan)
+        names[:, groups.pair] = np.array([*groups.names, None])[groups.of_stratum]
+    columns = {"pool_weight": weights.ravel(), "pool_group": text(names.ravel().tolist())}
+    return pl.DataFrame(columns)
 
 
 def _rows(strata: pl.DataFrame, shares: Floats, plan: Plan) -> pl.DataFrame:

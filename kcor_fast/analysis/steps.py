@@ -1,12 +1,12 @@
 """The method's steps in their order, for the cohorts of one enrollment."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from kcor_kernels.jit import Floats, Ints
+from kcor_kernels.jit import Ints
 
 from ..runtime import progress
 from .assumptions import other_readings
@@ -19,10 +19,20 @@ from .estimate import estimate
 from .intervals import intervals
 from .intervals.limits import Intervals
 from .plan import Plan
-from .pooling import pool
+from .pooling import pool, pool_groups, pool_weights, with_replaced
+from .sparse_strata import Groups, sparse_groups
 
 # Strata are fitted and checked a piece at a time, so that many of them fit in memory.
 _PIECE_COHORT_WEEKS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Merged:
+    """The analysis of one pair's groups of sparse strata, and the pooled contrast that it gives."""
+
+    groups: Groups
+    pieces: list[Piece]
+    pooled: Contrasts
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +47,8 @@ class Analysis:
     weeks: Ints
     pieces: list[Piece]
     contrasts: Contrasts
-    mix_checks: list[Check]
+    mix_checks: Sequence[Check] = ()
+    merged: Sequence[Merged] = ()
 
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
@@ -50,20 +61,37 @@ def analyze_cohorts(
     """
     weeks = plan.key_weeks if summary_only else plan.accumulated
     limits = limits or intervals(cohorts, plan, weeks)
+    pieces = _fitted_and_checked(cohorts, plan, summary_only)
+    contrasts = contrasts_of(pieces, limits, weeks)
+    if not (cohorts.pooled and cohorts.pairs):
+        return Analysis(cohorts, plan, weeks, pieces, contrasts)
+    merged = [analyze_groups(each, plan, summary_only) for each in sparse_groups(cohorts, plan)]
+    pooled = pool(contrasts, cohorts.pooling_shares(plan), limits, plan)
+    pooled = with_replaced(pooled, {each.groups.pair: each.pooled for each in merged})
+    of_all = mix_checks(cohorts, plan, pooled.rows["identified_weight"].to_numpy())
+    weights = pool_weights(cohorts, plan, [each.groups for each in merged])
+    contrasts = Contrasts.joined([_completed(contrasts, weights, of_all), pooled])
+    return Analysis(cohorts, plan, weeks, pieces, contrasts, of_all, merged)
+
+
+@np.errstate(all="ignore")
+def analyze_groups(groups: Groups, plan: Plan, summary_only: bool) -> Merged:
+    """Groups are resampled, fitted, checked and pooled as strata are."""
+    weeks = plan.key_weeks if summary_only else plan.accumulated
+    limits = intervals(groups.cohorts, plan, weeks)
+    pieces = _fitted_and_checked(groups.cohorts, plan, summary_only)
+    pooled = pool_groups(contrasts_of(pieces, limits, weeks), groups, limits, plan)
+    return Merged(groups, pieces, pooled)
+
+
+def _fitted_and_checked(cohorts: Cohorts, plan: Plan, summary_only: bool) -> list[Piece]:
     pieces = []
     for strata in [cohorts] if summary_only else _in_pieces(cohorts, plan):
         fitted = estimate(strata, plan)
         findings = diagnose(fitted, verdict_only=summary_only)
         readings = other_readings(fitted, summary_only=summary_only)
         pieces.append(Piece(fitted, findings, readings))
-    contrasts = contrasts_of(pieces, limits, weeks)
-    if not (cohorts.pooled and cohorts.pairs):
-        return Analysis(cohorts, plan, weeks, pieces, contrasts, [])
-    shares = cohorts.pooling_shares(plan)
-    pooled = pool(contrasts, shares, limits, plan)
-    of_all = mix_checks(cohorts, plan, pooled.rows["identified_weight"].to_numpy())
-    contrasts = Contrasts.joined([_weighted(contrasts, shares, of_all), pooled])
-    return Analysis(cohorts, plan, weeks, pieces, contrasts, of_all)
+    return pieces
 
 
 def _in_pieces(cohorts: Cohorts, plan: Plan) -> Iterator[Cohorts]:
@@ -74,9 +102,8 @@ def _in_pieces(cohorts: Cohorts, plan: Plan) -> Iterator[Cohorts]:
             advance(len(piece.strata))
 
 
-def _weighted(contrasts: Contrasts, shares: Floats, of_all: list[Check]) -> Contrasts:
+def _completed(contrasts: Contrasts, weights: pl.DataFrame, of_all: list[Check]) -> Contrasts:
     """The strata get their weights in `pooled`, and `all` the failures of its own checks."""
-    strata, summed = contrasts.rows[: shares.size], contrasts.rows[shares.size :]
-    strata = strata.with_columns(pool_weight=pl.Series(shares.ravel()))
-    rows = pl.concat([strata, with_failures(summed, of_all)], how="diagonal")
+    strata, summed = contrasts.rows[: len(weights)], contrasts.rows[len(weights) :]
+    rows = pl.concat([strata.hstack(weights), with_failures(summed, of_all)], how="diagonal")
     return replace(contrasts, rows=rows)

@@ -69,6 +69,7 @@ COLUMNS = {
         **_flags("depends_on_selection"),
         **_numbers("wave_factor_at_one"),
         **_numbers("risk_numerator", "risk_denominator", *RISK_DIFFERENCES),
+        **_text("pool_group", "merged_strata"),
     },
     "curves": {
         **_ESTIMATES,

@@ -12,8 +12,9 @@ from kcor_kernels.contrasts import KCOR
 
 from ..analysis.cohorts import Cohorts, gather
 from ..analysis.engine import log_contrasts
-from ..analysis.estimate import estimate
+from ..analysis.estimate import Estimate, estimate
 from ..analysis.plan import Plan, likelihood_plan, weeks_of
+from ..analysis.sparse_strata import Groups
 from ..cohorts.bands import map_weekly
 from ..cohorts.table import Counts, Enrollment, Floats, Stratum
 from .contrast_values import with_pooled
@@ -103,13 +104,17 @@ def positive(
 
     # The true curve uses θ from the likelihood fit of the whole cohort, whichever method is tested.
     whole = _of_level(enrollment, level)
-    truth = estimate(_pair_of_halves(enrollment, plan, "copy", whole, whole), likelihood_plan(plan))
-    theta, baseline = truth.theta[::2][: len(enrollment.strata)], truth.neutralized[::2]
-    changed, unchanged = (
-        np.log(multiplied(baseline, multiplier).T.copy()),
-        np.log(baseline.T.copy()),
-    )
-    logs = log_contrasts(changed, unchanged, plan=plan, weeks=np.arange(plan.weeks))
+    copies = _pair_of_halves(enrollment, plan, "copy", whole, whole)
+    truth = estimate(copies, likelihood_plan(plan))
+    theta = truth.theta[::2][: len(enrollment.strata)]
+
+    def true_logs(fitted: Estimate) -> Floats:
+        baseline = fitted.neutralized[::2]
+        sides = (np.log(each.T) for each in (multiplied(baseline, multiplier), baseline))
+        return log_contrasts(*sides, plan=plan, weeks=np.arange(plan.weeks))
+
+    def of_groups(groups: Groups) -> Floats:
+        return true_logs(estimate(replace(groups, strata=copies).cohorts, truth.plan))
 
     first, second = split(whole, generator(plan.settings.seed, enrollment.week))
     injected = inject(second, theta, multiplier, plan.skip)
@@ -120,7 +125,8 @@ def positive(
         "they start before the anchor ends" if weeks.start < plan.anchor.stop else None,
         rounding_caveat(whole),
     )
-    return Setup(POSITIVE, cohorts, plan, np.exp(with_pooled(logs, cohorts, plan)[KCOR].T), note)
+    expected = with_pooled(true_logs(truth), cohorts, plan, of_groups)[KCOR]
+    return Setup(POSITIVE, cohorts, plan, np.exp(expected.T), note)
 
 
 def mirror(

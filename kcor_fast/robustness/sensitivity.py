@@ -16,8 +16,9 @@ from ..analysis.plan import Plan
 from ..analysis.quick_summary import summarize
 from ..analysis.record import describe, record
 from ..analysis.run import plan_enrollments
+from ..analysis.sparse_strata import Groups
 from ..cohorts.formulas import widened
-from ..cohorts.table import POOLED, Enrollment
+from ..cohorts.table import POOLED, Enrollment, Floats
 from ..core.verdict import IDENTIFIED
 from ..inputs import read_with_censoring
 from ..results.columns import CONTRAST, WIDE
@@ -199,11 +200,15 @@ def _thinning_spread(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.
     whole = gather(enrollment, plan.settings)
     # A small sample may lose a level, which would change the default pairs.
     fixed = plan.settings.replace(pairs=whole.pair_labels)
+
+    def of_groups(groups: Groups) -> Floats:
+        return estimate(groups.cohorts, plan).log_reported()
+
     values, resets = [], []
     for draw in range(THINNING_DRAWS):
         cohorts = gather(thinned(enrollment, fraction, plan.settings.seed, draw), fixed)
         fitted = estimate(cohorts, plan)
-        values.append(with_pooled(fitted.log_reported()[:, None], cohorts, plan)[KCOR, 0])
+        values.append(with_pooled(fitted.log_reported(), cohorts, plan, of_groups)[KCOR])
         resets.append((fitted.code > status.FIRST_WINDOW)[cohorts.sides].any(axis=0))
     logs = np.where(np.isfinite(values), values, np.nan)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no value in any draw

@@ -4,10 +4,11 @@ import numpy as np
 import polars as pl
 
 from ..cohorts import Cohorts
-from ..contrasts import Piece
+from ..contrasts import Contrasts, Piece
 from ..plan import Plan
 from ..risks import with_risks
-from ..steps import Analysis, analyze_cohorts
+from ..sparse_strata import sparse_groups
+from ..steps import Analysis, analyze_cohorts, analyze_groups
 from .cohort_tables import cohort_tables
 from .contrast_tables import comparators_table, curves_table, selection_table, summary_table
 from .diagnostics import diagnostics_table
@@ -35,6 +36,15 @@ def summary_of(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
     """The summary of an analysis whose other tables are not needed."""
     is_small = len(cohorts) * plan.weeks <= _QUICK_COHORT_WEEKS
     return summary_table(analyze_cohorts(cohorts, plan, summary_only=is_small))
+
+
+def pooled_summary(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    """The pooled rows of that summary. Where all pairs have groups, the strata are not analysed."""
+    groups = sparse_groups(cohorts, plan)
+    if len(groups) < len(cohorts.pairs):
+        return summary_of(cohorts, plan).tail(len(cohorts.pairs))
+    pooled = [analyze_groups(each, plan, summary_only=True).pooled for each in groups]
+    return summary_table(Analysis(cohorts, plan, plan.key_weeks, [], Contrasts.joined(pooled)))
 
 
 def _of_piece(piece: Piece) -> Tables:

@@ -19,6 +19,9 @@ def diagnostics_table(analysis: Analysis, fits: pl.DataFrame) -> pl.DataFrame:
     parts = [_of_findings(piece.findings, plan) for piece in analysis.pieces]
     if analysis.mix_checks:
         parts.append(_rows(analysis.mix_checks, [ALL], _pair_names(cohorts), "pair", plan))
+    for merged in analysis.merged:
+        pair = pl.lit(_pair_names(cohorts)[merged.groups.pair], pl.Categorical)
+        parts += [_of_findings(x.findings, plan).with_columns(pair=pair) for x in merged.pieces]
     births = {each.label: each.births[0] for each in cohorts.strata if each.births}
     if births and plan.settings.diagnostics:
         parts.append(_theta_by_age(fits, births, plan))
@@ -37,7 +40,7 @@ def _of_findings(findings: Findings, plan: Plan) -> pl.DataFrame:
 
 
 def _rows(
-    checks: list[Check], strata: Sequence[str], names: Sequence[str], column: str, plan: Plan
+    checks: Sequence[Check], strata: Sequence[str], names: Sequence[str], column: str, plan: Plan
 ) -> pl.DataFrame:
     """`names` are the levels or the pairs, as `column` says."""
     keys = cohort_keys(strata, names, len(checks))
@@ -58,7 +61,7 @@ def _theta_by_age(fits: pl.DataFrame, births: dict[str, int], plan: Plan) -> pl.
     return frame(plan, stratum=blank, cohort=levels["cohort"], pair=blank, **_columns([check]))
 
 
-def _columns(checks: list[Check]) -> dict[str, object]:
+def _columns(checks: Sequence[Check]) -> dict[str, object]:
     rows = len(checks[0].value)
     unknown = np.full(rows, np.nan)
     which = np.tile(np.arange(len(checks)), rows)

@@ -7,6 +7,7 @@ from ...cohorts.table import POOLED
 from ..figures.panel import Chart
 from ..text.blocks import Bullets, Cell, Gallery, Grid, PageElement, Paragraph
 from ..text.checks import CHECKS, about, failure_text
+from ..text.merged_strata import ABOUT, group_lines
 from ..view import Record, View
 
 # The charts of each kind, with their pictures.
@@ -39,9 +40,15 @@ def check_grid(view: View, drawn: Drawn) -> Grid | None:
         figures = _figures(what.figures, rows, view, drawn)
         return Cell("✗", f"{stratum} fails “{what.title}” ({check})", [*detail, *figures])
 
-    strata = (stratum for stratum in view.strata if stratum != POOLED)
+    strata = [*(stratum for stratum in view.strata if stratum != POOLED), *group_lines(view)]
     rows = [(stratum, [cell(stratum, check) for check in checks]) for stratum in strata]
     return Grid(["stratum", *(about(check).title for check in checks)], rows)
+
+
+def merged_groups(view: View) -> list[PageElement]:
+    """What the grid's last rows stand for, if sparse strata were merged."""
+    lines = list(group_lines(view).values())
+    return [Paragraph(ABOUT), Bullets(lines)] if lines else []
 
 
 def _figures(
@@ -49,6 +56,8 @@ def _figures(
 ) -> Iterator[PageElement]:
     """The panels about the failing cohorts and pairs, from the first kind that has any."""
     stratum, names = failed[0]["stratum"], {row["pair"] for row in failed}
+    if stratum not in view.strata:  # a group of merged strata has no figures
+        return
     pairs = [pair for pair in view.pairs if ":".join(pair) in names]
     subjects = {(stratum,), *pairs, *((stratum, *pair) for pair in pairs)}
     for kind in kinds:

@@ -17,7 +17,7 @@ from ..text.checklist import checklist, data_facts, input_names, setting_facts, 
 from ..text.checks import main_problems, problem_lines
 from ..view import View, pair_of, views
 from . import companion_sections, study_sections
-from .check_grid import KEY, Drawn, check_grid
+from .check_grid import KEY, Drawn, check_grid, merged_groups
 from .page import fragment, write_page
 
 _CHECKS = (
@@ -162,7 +162,7 @@ def _supporting_sections(
         checks.append(Paragraph("The most common problems, and how many contrasts have them:"))
         checks.append(Bullets(problems))
     if grid := check_grid(view, drawn):
-        checks += [Paragraph(KEY, "muted"), grid]
+        checks += [Paragraph(KEY, "muted"), grid, *merged_groups(view)]
     yield Section("Checks", checks)
 
     if view.has("selection_kcor"):

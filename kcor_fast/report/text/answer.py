@@ -12,6 +12,7 @@ from ...settings.methods import LIKELIHOOD
 from ..view import Record, View, pair_label
 from .blocks import WHAT_IS_UNDETERMINED, is_undetermined, ratio_text, sentence, share_text
 from .checks import DRIFT, NOT_FITTED, POOR_FIT, Problem
+from .merged_strata import merged_sentence
 from .people import head_count, outcome_name
 
 IF_SELECTION_FADES, DEPENDS_ON_SELECTION = "if selection fades", "depends on selection"
@@ -113,12 +114,17 @@ def qualified_verdict(row: Record) -> str:
 
 
 def unpooled(view: View, row: Record) -> str:
-    """The strata that a pooled value lacks, as a sentence. Empty if it lacks none."""
+    """The strata that a pooled value merges or lacks, as sentences. Empty if there are none."""
+    return f"{merged_sentence(view, row)} {_dropped(view, row)}".strip()
+
+
+def _dropped(view: View, row: Record) -> str:
     if not row["dropped_strata"] or row["kcor"] is None:
         return ""
     if len(which := row["dropped_strata"]) > _LONGEST_LIST:
         own = view.summary.filter(numerator=row["numerator"], denominator=row["denominator"])
-        lacking = own.filter(~own["stratum"].is_in([ALL, POOLED]))["kcor"].fill_null(0) <= 0
+        own = own.filter(~own["stratum"].is_in([ALL, POOLED]))
+        lacking = (own["kcor"].fill_null(0) <= 0) & own["pool_group"].is_null()
         which = f"{lacking.sum():,} of the {len(lacking):,} strata"
     return f"Left out of the pooled result, as they have no KCOR: {which}."
 

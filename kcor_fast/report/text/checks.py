@@ -174,7 +174,7 @@ def about(check: str) -> CheckText:
 
 def failure_text(row: Record) -> str:
     """One failed row of diagnostics.csv."""
-    who = f"Cohort {row['cohort']}" if row["pair"] is None else f"Pair {row['pair']}"
+    who = f"Cohort {row['cohort']}" if row["cohort"] is not None else f"Pair {row['pair']}"
     style = about(row["check"]).style
     if not style:
         return f"{who}: {row['note'] or 'fails'}."
@@ -190,15 +190,20 @@ def problems_by_contrast(view: View) -> dict[tuple[str, ...], list[Problem]]:
     problems: dict[tuple[str, ...], list[Problem]] = defaultdict(list)
     for row in sorted(view.failures, key=lambda row: order.get(row["check"], len(order))):
         for pair in view.pairs:
-            if row["cohort"] in pair or row["pair"] == ":".join(pair):
+            if row["pair"] == ":".join(pair) or (row["pair"] is None and row["cohort"] in pair):
                 problems[row["stratum"], *pair].append(about(row["check"]).problem)
     return {contrast: list(dict.fromkeys(own)) for contrast, own in problems.items()}
 
 
 def main_problems(views: list[View], most: int = 3) -> list[tuple[Problem, int]]:
     """The most common problems, each with the number of contrasts that have it."""
-    every = (own for view in views for own in problems_by_contrast(view).values())
-    return Counter(problem for own in every for problem in own).most_common(most)
+    counts: Counter[Problem] = Counter()
+    for view in views:
+        groups = set(view.summary["pool_group"].unique())  # they are no contrasts of the summary
+        for (stratum, *_), problems in problems_by_contrast(view).items():
+            if stratum not in groups:
+                counts.update(problems)
+    return counts.most_common(most)
 
 
 def problem_lines(problems: list[tuple[Problem, int]]) -> list[str]:
