@@ -13,7 +13,7 @@ from ..cohorts.table import Stratum, sort_levels
 from ..results.columns import PAIR, SELECTION, WIDE
 from .cohorts import Cohorts
 from .plan import Plan
-from .tables import summary_of
+from .tables import pooled_summary
 
 _KEPT = [*PAIR, "week", "t", "deaths", "kcor", *WIDE, *SELECTION[:3], "verdict", "reasons"]
 _KEPT.append("depends_on_selection")
@@ -57,7 +57,7 @@ def _pooled(strata: list[int], summary: pl.DataFrame, cohorts: Cohorts, plan: Pl
         later_dosed=None,
         pooled=len(strata),
     )
-    return summary_of(subgroup, plan).tail(pairs).select("enrollment", *_KEPT)
+    return pooled_summary(subgroup, plan).select("enrollment", *_KEPT)
 
 
 def _relative(rows: pl.DataFrame, pairs: int) -> list[pl.Series]:

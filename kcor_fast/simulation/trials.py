@@ -12,7 +12,7 @@ from ..analysis.comparators import Side, compare
 from ..analysis.engine import neutralized
 from ..analysis.plan import Plan, make_plan, require_quiet_weeks
 from ..analysis.quick_summary import QuickSummary, analyze_each_under
-from ..analysis.tables import summary_of
+from ..analysis.tables import pooled_summary
 from ..cohorts.table import CohortTable, Floats
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR
@@ -62,12 +62,13 @@ def trial_rows(
         return run_trial(scenario, settings, data_sets, seed).rows
     if settings.comparators:
         raise KcorError("`pooled` has no comparators. Drop `comparators`, or `strata`.")
+    settings = settings.replace(anchor_search=bool(settings.anchor_search))  # only if asked for
     tables, pooled = draw_tables(scenario, data_sets, [*seed, 0]), []
     for table, resampling in zip(tables, _resampling_seeds(seed, data_sets), strict=True):
         (enrollment,) = table.enrollments
         plan = make_plan(settings.replace(seed=resampling, jobs=1), enrollment)
         require_quiet_weeks([plan])
-        pooled.append(summary_of(gather(enrollment, settings), plan).tail(1))
+        pooled.append(pooled_summary(gather(enrollment, settings), plan))
     summary = pl.concat(pooled).cast({pl.Categorical: pl.String})
     unknown = np.full(data_sets, np.nan)
     own = {"drift": unknown, "ratio_at_true_theta": unknown}
