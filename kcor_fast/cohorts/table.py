@@ -71,7 +71,7 @@ class Counts:
         return Counts(at_risk, deaths, exits, spread, causes=causes, outlasting=outlasting)
 
     def with_causes(self, causes: Mapping[str, Floats]) -> "Counts":
-        """With these parts of the deaths, and the rest as one more cause, unless they overlap."""
+        """The counts with these causes. Unless they overlap, other deaths become one more cause."""
         rest = self.deaths - sum(causes.values())
         rounding = 1e-9 * (1 + self.deaths)
         if causes and (rest > rounding).any() and (rest > -rounding).all():
@@ -86,7 +86,7 @@ class Counts:
 
     @property
     def interval_lengths(self) -> Floats | None:
-        """Those lengths, or None for weekly data. A sum follows the cohorts with the deaths."""
+        """Each week's interval length, or None for weekly data. Sums are weighted by deaths."""
         if self.spread is None:
             return None
         return np.divide(
@@ -131,7 +131,7 @@ class Enrollment:
 class Provenance:
     """Where the counts came from. `rows_read` is `rows_used` plus all of `left_out`.
 
-    `notes` say how the input was read, and are no cause for doubt. `outcome` is the one that the
+    `notes` say how the input was read, and are not warnings. `outcome` is the outcome that the
     input itself names.
     """
 

@@ -39,7 +39,7 @@ class Where:
         return {number: at for number, at in enumerate(found) if at is not None}
 
     def require_in_one_kind(self, kinds: Sequence[Sequence[SourceTable]]) -> None:
-        """Each column is in all tables of some kind. One that lacks it would go unfiltered."""
+        """Require each column in all tables of one kind, so that none stays unfiltered."""
         for number, (column, _, _) in enumerate(self.conditions):
             has_it = {sheet: number in self._positions(sheet) for kind in kinds for sheet in kind}
             holders = [kind for kind in kinds if any(map(has_it.get, kind))]
@@ -74,7 +74,7 @@ class Where:
         return (matches == LISTED) != self.conditions[number].excludes
 
     def refuse_unseen_values(self) -> None:
-        """A misspelt value would choose nobody, or leave nobody out."""
+        """Refuse a value that no row has. It is probably misspelt."""
         for number, (condition, seen) in enumerate(zip(self.conditions, self._seen, strict=True)):
             keys = set(map(_key, seen))
             for value in condition.values:

@@ -100,7 +100,7 @@ class View:
         return sort_levels(level for pair in self.pairs for level in pair)
 
     def narrowed(self, most_strata: int) -> "View":
-        """With `pooled`, `all` and no more than that many of the largest other strata."""
+        """A view with `pooled`, `all`, and at most `most_strata` of the largest other strata."""
         part = replace(self, strata=_strata(self.summary, min(most_strata, len(self.own_strata))))
         # These are looked up by stratum, so the wider view's cached ones can be shared.
         vars(part).update({x: vars(self)[x] for x in ("curves", "hazards") if x in vars(self)})

@@ -113,7 +113,7 @@ def test_the_checklist_counts_the_checks_that_were_made(saved):
     text = words(page_of(saved("ordinary")))
     assert f"Fit status: {statuses.sum()} of {len(statuses)} cohorts passed" in text
     assert "2021-26 to 2021-36, 2022-22 to 2022-25" in text
-    assert "longer skips: not made" in words(page_of(saved("hazard summary")))
+    assert "longer skips: not run" in words(page_of(saved("hazard summary")))
 
 
 def test_the_checklist_leaves_out_cohorts_that_no_pair_uses(tmp_path):

@@ -36,7 +36,7 @@ def control(
     ] = None,
     flat: Annotated[
         list[str] | None,
-        typer.Option(metavar="WEEK", help="An enrollment whose curves should be flat. Repeats."),
+        typer.Option(metavar="WEEK", help="An enrollment whose curves should be flat. Repeatable."),
     ] = None,
     mirror: Annotated[
         str | None,

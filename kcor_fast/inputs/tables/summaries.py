@@ -49,7 +49,7 @@ class _SummaryReader(WeeklyReader):
         block = self._whole(sheet, [t, *labels, *values.values()], labelled, advance)
         self._choose_unit(sheet)
         fixed = [each for each in (*labels, *named) if each is not None]
-        groups, keys = self._stratifiers(block, named, self._only_keys(block, t, fixed, others))
+        groups, keys = self._stratifiers(block, named, self._key_columns(block, t, fixed, others))
 
         numbers = read_numbers(
             block, list(values.values()), self.settings.decimal, counts=self.can_sum
@@ -93,14 +93,18 @@ class _SummaryReader(WeeklyReader):
             )
         return t
 
-    def _only_keys(self, block: RowBlock, t: int, fixed: list[int], others: list[int]) -> list[int]:
+    def _key_columns(
+        self, block: RowBlock, t: int, fixed: list[int], others: list[int]
+    ) -> list[int]:
         """Those of `others` that tell cohorts apart."""
         header = block.sheet.header
         unused = [] if self.can_sum else [i for i in others if is_precision(header[i])]
         unused += describing_columns(block, t, fixed, [i for i in others if i not in unused])
         if unused:
             names = ", ".join(f"'{header[i]}'" for i in sorted(unused))
-            self.notes.append(f"These columns make no strata, unless --by names them: {names}.")
+            self.notes.append(
+                f"These columns are not used as strata, unless --by names them: {names}."
+            )
         return [i for i in others if i not in unused]
 
     def _stratifiers(
@@ -129,7 +133,8 @@ class _SummaryReader(WeeklyReader):
             self.notes.append(
                 "--outcome ignores depletion by other causes; --causes allows for it."
             )
-        # Other outcomes and later weeks still tell who left, and where an interval ends.
+        # Rows of other outcomes and later weeks still show who was censored, and where intervals
+        # end.
         needed = rows.filter(kept.copy())
         if not self._sums_outcomes:
             self._leave_out(kept, rows["outcome"].to_numpy() != self._outcome, "other outcome")
@@ -165,7 +170,8 @@ class _SummaryReader(WeeklyReader):
         chosen = self._of_outcome(rows)
         starts = np.unique(chosen["t"].to_numpy())
         steps = np.unique(np.diff(starts))
-        # Nothing follows the last row to end its interval. Only equal intervals tell its length.
+        # The last interval's length is not stated. It is known only if all intervals are equally
+        # long.
         last_length = int(steps[0]) if len(steps) == 1 else 1
         return self._series(chosen, week, int(starts[-1]) + last_length)
 
@@ -180,7 +186,7 @@ class _SummaryReader(WeeklyReader):
             )
         return Intervals(present, self._unit)
 
-    def _followed(self, values: Floats, week: int | None) -> Floats:
+    def _within_follow_up(self, values: Floats, week: int | None) -> Floats:
         last_t = self._last_t(week)
         return values if last_t is None else values[:, : last_t + 1]
 
@@ -210,10 +216,10 @@ class OutcomeReader(_SummaryReader):
         if self._sums_outcomes:
             given = self._all_deaths(outcomes, series, rows["outcome"].n_unique())
         else:
-            given = self._with_leavers(rows, series)
+            given = self._with_censoring(rows, series)
             del outcomes[self._labels.values[self._outcome]]
         given = self._with_causes(given, series, fatal_outcomes(given, outcomes))
-        present, given = _until_closed(present, given)
+        present, given = _without_closing_rows(present, given)
         intervals = self._intervals(present)
         is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
         self._note_merged(series, series.position[:, : present.shape[1]][is_merged])
@@ -223,7 +229,7 @@ class OutcomeReader(_SummaryReader):
             weekly = replace(weekly, outlasting=ended.clip(0, weekly.exits))
         strata, summed = self._cohorts(series, levels)
         return Enrollment(
-            week, strata, levels, weekly.map(lambda x: summed(self._followed(x, week)))
+            week, strata, levels, weekly.map(lambda x: summed(self._within_follow_up(x, week)))
         )
 
     def _outcomes_like(self, series: Series, rows: pl.DataFrame) -> dict[str, Counts]:
@@ -253,8 +259,8 @@ class OutcomeReader(_SummaryReader):
             )
         return Counts(first.at_risk, deaths, first.exits)
 
-    def _with_leavers(self, rows: pl.DataFrame, series: Series) -> Counts:
-        """The rows' counts [series, t], with the exits and risk sets that their outcome implies."""
+    def _with_censoring(self, rows: pl.DataFrame, series: Series) -> Counts:
+        """The counts [series, t], with the censoring and risk sets that the outcome implies."""
         given = Counts(*map(series.values, self.values))
         starts = np.flatnonzero(series.position >= 0)
         at_risk, events, exits = (each.ravel()[starts] for each in given.arrays.values())
@@ -264,7 +270,7 @@ class OutcomeReader(_SummaryReader):
         readings = [
             np.add.reduceat(x.ravel(), starts) for x in self._competing_events(rows, series)
         ]
-        # A wider outcome's events also explain the risk sets of one that is not fatal.
+        # The risk sets of a non-fatal outcome can also be explained by an outcome that includes it.
         fitting = (
             others
             for others in readings[: 2 if self.settings.first_events else None]
@@ -274,7 +280,7 @@ class OutcomeReader(_SummaryReader):
             exits = np.minimum(exits + np.maximum(others, 0), at_risk - events)
             if self.settings.first_events and events[goes_on].any():
                 self.warnings.append(
-                    "The events leave n_at_risk already, so first_events changes nothing."
+                    "n_at_risk already falls by the events, so first_events changes nothing."
                 )
         elif self.settings.first_events:
             exits = np.where(goes_on, np.maximum(fall, 0), exits)
@@ -299,20 +305,23 @@ class OutcomeReader(_SummaryReader):
                 f"{self._name_row(series.rows, series.position[wrong][0])}: the events so far "
                 "outnumber the people, so they are not first events. Leave first_events off."
             )
-        # Someone who leaves after an event is taken out twice. This is how many would, by chance.
+        # A person who is censored after an event is subtracted twice. This is their expected
+        # number.
         twice = np.zeros_like(at_risk)
         twice[present] = exits * earlier[present] / np.maximum(given.at_risk[present], 1)
         if (np.cumsum(twice, axis=1) - twice > 0.02 * at_risk)[at_risk > 0].any():
             self.warnings.append(
-                "With first_events, people who leave after their event are subtracted twice. So "
-                "many leave here that late risk sets may be over 2% too small. Consider --end."
+                "With first_events, people who are censored after their event are subtracted "
+                "twice. So many are censored here that late risk sets may be over 2% too small. "
+                "Consider --end."
             )
         return at_risk[present]
 
     def _competing_events(self, rows: pl.DataFrame, series: Series) -> list[Floats]:
-        """Readings of who else left [series, t]: nobody, the other outcomes, or a wider one's rest.
+        """The possible counts [series, t] of competing events.
 
-        The file does not say whether its outcomes overlap, but its risk sets do.
+        They are none, the sum of the other outcomes, or the rest of an outcome that includes this
+        one. The file does not say whether its outcomes overlap, but its risk sets show it.
         """
         shape = series.position.shape
         numbers, examples = self._series_numbers(rows)
@@ -345,22 +354,22 @@ class HazardReader(_SummaryReader):
         series = self._chosen_series(rows, week)
         present = series.position >= 0
         intervals = self._intervals(present)
-        # A row holds until the next. After a cohort's last row there is no value, unless the
-        # table ends there.
+        # A row's hazard applies until the next row. After a cohort's last row there is no value,
+        # unless the table ends there.
         start = intervals.start
         holds = (start < start[:, -1:]) | present | (start == start.max())
         positions = intervals.held(series.position)
         self._note_merged(series, np.unique(positions[holds & ~present & (positions >= 0)]))
         hazards = np.where(holds, intervals.held(series.values("hazard", np.nan)), np.nan)
-        hazards = self._followed(intervals.hazards(hazards), week)
+        hazards = self._within_follow_up(intervals.hazards(hazards), week)
 
         strata, summed = self._cohorts(series, levels, BirthGrid.own)
         hazards = np.where(summed(np.ones_like(hazards)) == 1, summed(hazards), np.nan)
         return Enrollment(week, strata, levels, hazards=hazards)
 
 
-def _until_closed(present: Mask, given: Counts) -> tuple[Mask, Counts]:
-    """End each series that has nobody left, and the table at rows that only close it."""
+def _without_closing_rows(present: Mask, given: Counts) -> tuple[Mask, Counts]:
+    """End each series when nobody is at risk, and drop final rows that only mark the end."""
     steps = present.shape[1]
     series = np.arange(len(present))
     last = steps - 1 - np.argmax(present[:, ::-1], axis=1)
@@ -375,6 +384,6 @@ def _until_closed(present: Mask, given: Counts) -> tuple[Mask, Counts]:
     before = end - 1 - np.argmax(present[:, end - 1 :: -1], axis=1)
     if not given.at_risk[series, before].any():
         return present, given
-    # Those who are censored as the table closes were followed to its end.
+    # People who are censored at the end of the table have complete follow-up.
     given.exits[series, before] = 0
     return present[:, :end], given.map(lambda counts: counts[:, :end])

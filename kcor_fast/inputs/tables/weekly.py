@@ -130,7 +130,7 @@ class WeeklyReader(GatheringReader):
         return counts.with_causes(causes)
 
     def _unpad_doses(self, codes: list[int]) -> None:
-        """Beside level 00, 01 is one dose. Elsewhere it is a code, and keeps its zero."""
+        """If there is a level 00, read 01 as one dose. Otherwise 01 is a code, and stays."""
         labels = self._labels.values
         if any(re.fullmatch("00+", labels[code]) for code in codes):
             for code in codes:
@@ -152,7 +152,7 @@ class WeeklyReader(GatheringReader):
         return {"birth": Key(self._titles["birth"], birth), **keys}
 
     def _leave_out_birth_totals(self, rows: pl.DataFrame, kept: Mask) -> None:
-        """Before --birth-years takes away their parts."""
+        """Leave out totals over birth years, before --birth-years removes their parts."""
         if not self.can_sum:
             found = rows
         else:
@@ -244,7 +244,7 @@ class WeeklyReader(GatheringReader):
             self.warnings.append(f"{found}, so the strata all and pooled count them several times.")
 
     def _marked(self, counts: Counts, series: Series) -> Counts:
-        """With the intervals that an earlier `kcor aggregate` recorded."""
+        """The counts with the interval lengths that an earlier `kcor aggregate` recorded."""
         if counts.spread is not None or (series.rows["spread"] == 1).all():
             return counts
         return counts.with_intervals(series.values("spread", 1.0)[:, : counts.deaths.shape[1]])

@@ -36,7 +36,7 @@ def pair_title(pair: Pair, level_names: Mapping[str, str]) -> str:
 
 
 def file_name(view: View, kind: str, pair: Pair) -> str:
-    """Only small numbers go into it: other labels may be unsafe, or differ only in case."""
+    """A figure's file name. Levels appear in it only if they are small numbers, which are safe."""
     if all(level.isascii() and level.isdecimal() and len(level) < 9 for level in pair):
         return f"{kind}_{'_'.join(pair)}"
     return f"{kind}_pair{view.pairs.index(pair) + 1}"

@@ -1,7 +1,8 @@
 """Laying out panels and legends, and drawing them on any surface.
 
-Nearly all the time of an ordinary small figure goes into building axes, ticks and text layout. A
-panel's ticks are already known, so a surface is asked for paths and words and no more.
+A plotting library spends most of its time on axes, ticks and text layout. A panel's ticks are
+already known, so a surface only has to draw paths and text.
+
 Lengths are in points, and y runs upwards.
 """
 
@@ -145,7 +146,7 @@ class _Axis:
     def positions(self, values: np.ndarray) -> np.ndarray:
         if self._log:
             values = np.log(np.maximum(values, 1e-300))
-        # What lies far outside is drawn nearer, since renderers choke on huge coordinates.
+        # Points far outside the panel are clipped, since renderers fail on huge coordinates.
         return np.minimum(np.maximum(self._shift + self._slope * values, -2000), 20000)
 
 
@@ -165,7 +166,7 @@ class Painter:
             return
         self._axes(panel, x, y)
         note = width_of(panel.note) + 3 * _GAP if panel.note else _GAP
-        # A long title starts further left before it loses its middle.
+        # A long title is first moved to the left, and only then shortened.
         start = max(min(frame.left, frame.width - note - width_of(panel.title, BOLD)), 2)
         title = fitted(panel.title, frame.width - start - note + 0.01, BOLD)
         self.text(start, frame.top + _GAP, title, BOLD)
@@ -272,7 +273,7 @@ class Painter:
 def _outlines(
     x: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Around each stretch in which both limits are known."""
+    """The outline of each stretch in which both limits are known."""
     known = np.concatenate([[False], ~np.isnan(lower + upper), [False]])
     for start, stop in np.flatnonzero(known[1:] != known[:-1]).reshape(-1, 2).tolist():
         kept = _thinned(start, stop)

@@ -116,7 +116,7 @@ class Panel:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """Panels that share a legend. `name` is safe in a file name; `heading` tops that file."""
+    """Panels that share a legend. `name` is their file's name, and `heading` its first line."""
 
     name: str
     title: str

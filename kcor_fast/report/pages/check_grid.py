@@ -14,7 +14,7 @@ from ..view import Record, View
 Drawn = Mapping[str, Sequence[tuple[Chart, Gallery]]]
 
 KEY = (
-    "✓ passed. – not made. ✗ failed for a cohort or a pair: click it for the detail and the "
+    "✓ passed. – not run. ✗ failed for a cohort or a pair: click it for the detail and the "
     "figure. One failure makes a contrast not identified."
 )
 

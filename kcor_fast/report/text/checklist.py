@@ -107,7 +107,7 @@ def checklist(views: list[View], checks: dict[str, Record], controls: str, varie
         rows = [checks[name] for name in names if name in checks]
         passed, failed = (sum(row[key] for row in rows) for key in ("passed", "failed"))
         return (
-            f"{passed:,} of {passed + failed:,} {things} passed" if passed + failed else "not made"
+            f"{passed:,} of {passed + failed:,} {things} passed" if passed + failed else "not run"
         )
 
     enrollment = (

@@ -172,7 +172,7 @@ def fit_table(view: View) -> Table:
 
 
 def check_counts(views: Sequence[View]) -> dict[str, Record]:
-    """For each check, how often it passed, failed and was not made in the compared cohorts."""
+    """For each check, how often it passed, failed and was not run in the compared cohorts."""
     diagnostics = pl.concat(unabridged(view).diagnostics for view in views)
     passed = pl.col("passed")
     counts = diagnostics.group_by("check", maintain_order=True).agg(
@@ -197,7 +197,7 @@ def check_table(counts: dict[str, Record]) -> Table:
         )
         for row in sorted(judged, key=lambda row: not row["enforced"])
     ]
-    return Table(["check", "failed", "passed", "not made", "role"], rows, (1, 2, 3))
+    return Table(["check", "failed", "passed", "not run", "role"], rows, (1, 2, 3))
 
 
 def comparator_table(view: View) -> Table:

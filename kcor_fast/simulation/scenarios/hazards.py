@@ -42,9 +42,9 @@ def sorted_by_illness(log_survival: Floats, scenario: Scenario, level: int) -> F
 
 
 def censored_risks(log_survival: Floats, censoring: Censoring) -> tuple[Floats, Floats]:
-    """Weekly risks [..., t]: of death among those at risk, and of leaving among the survivors.
+    """Weekly risks [..., t]: of death among those at risk, and of censoring among survivors.
 
-    Nobody's week of death changes. It only makes them more or less likely to leave before it.
+    Nobody's week of death changes. An illness only makes censoring before it less likely.
     """
     survival = np.exp(np.minimum.accumulate(log_survival, axis=-1))
     dying, weeks = -np.diff(survival), log_survival.shape[-1] - 1
@@ -65,7 +65,7 @@ def censored_risks(log_survival: Floats, censoring: Censoring) -> tuple[Floats, 
 
 
 def _held_back(illness: Illness, weeks: int) -> Floats:
-    """By the weeks that are left to them, the share of people whom illness keeps from a dose."""
+    """The share of people who miss a dose through illness, by their weeks left to live."""
     from scipy.special import gammaincc
 
     weeks_ahead = np.arange(weeks) + 0.5

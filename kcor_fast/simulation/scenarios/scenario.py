@@ -60,9 +60,10 @@ class Illness:
 
 @dataclass(frozen=True)
 class Censoring:
-    """That `share` of an arm is due to leave, each in a week from `first` to `last`.
+    """That `share` of an arm is censored, each person in a week from `first` to `last`.
 
-    With an `illness`, whoever is ill in that week leaves `treated` times as often as the well.
+    With an `illness`, a person who is ill in that week is `treated` times as likely to be censored
+    as a healthy one.
     """
 
     first: int
