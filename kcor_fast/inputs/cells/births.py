@@ -1,6 +1,7 @@
 """Birth years: reading them, choosing those asked for, and laying them on a grid of bands."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
 from datetime import date
@@ -15,9 +16,16 @@ from ...core.errors import KcorError
 from ...settings import Settings
 from ...settings.model import was_given
 from ..files.source_table import RowBlock
-from .columns import Column, cell_texts
+from .columns import cell_texts
 from .labels import UNKNOWN, Codebook, as_whole, is_missing, plain
-from .placeholders import SMALLEST_PILE, Frequencies, missing_flag, stands_for_none
+from .placeholders import (
+    SMALLEST_PILE,
+    Frequencies,
+    is_declared_real,
+    missing_flag,
+    real_flag,
+    stands_for_none,
+)
 from .spellings import (
     bare,
     counted_day,
@@ -25,8 +33,8 @@ from .spellings import (
     iso_day,
     spelled_day,
     spelled_month,
-    without_times,
 )
+from .time_stamps import DayColumn
 
 BirthYears = tuple[int, int]
 
@@ -56,12 +64,10 @@ class BirthColumn:
         self._position = position
         self._settings = settings
         self._codebook = codebook
-        self._name = ""
+        self.name = ""
         self._takes_words = words
         self.word = ""
-        self._column = (
-            None if position is None else Column(position, self._code, denoise=without_times)
-        )
+        self._column = None if position is None else DayColumn(position, self._code, settings)
         self._origin: str | None = None
         self._is_origin_settled = settings.date_origin is None
         self._frequencies = Frequencies(len(_YEARS) ** 2)  # a code for any band
@@ -72,12 +78,16 @@ class BirthColumn:
     def read(self, block: RowBlock) -> Values:
         if self._column is None or self._position is None:
             return np.full(len(block), self._codebook.code(NO_BIRTH), np.int32)
-        self._name = f"{block.sheet.name}, column '{block.sheet.header[self._position]}'"
-        if not self._is_origin_settled:
+        self.name = f"{block.sheet.name}, column '{block.sheet.header[self._position]}'"
+        if not self._is_origin_settled and block.dtype(self._position) != pl.Datetime:
             self._settle_origin(block[self._position])
         codes = self._column.read(block)
         self._frequencies.add(codes)
         return codes
+
+    @property
+    def clocks(self) -> Counter[int]:
+        return self._column.clocks if self._column else Counter()
 
     def earliest_day(self, cell: str) -> date | None:
         """The first day on which someone with this cell, which has been read, can be born."""
@@ -177,7 +187,7 @@ class BirthColumn:
         """For records, after the last block: refuse a pile of a placeholder, and give warnings."""
         if len(self._negatives) > _MOST_TOTAL_CODES:
             raise KcorError(
-                f"{self._name} has negative numbers like {min(self._negatives)}, which are no "
+                f"{self.name} has negative numbers like {min(self._negatives)}, which are no "
                 "birth years. If they count days, name day 0 with --date-origin."
             )
         bands = {code: self._codebook.values[code] for code in self._texts}
@@ -188,8 +198,13 @@ class BirthColumn:
             if count < SMALLEST_PILE or why_left_out((year, year), self._settings):
                 continue
             text, others = self._texts[codes[year]], {**counts, year: 0}
-            pile = f"{self._name} has {self._frequencies.describe(count)} in {year}, like '{text}'"
-            remedy = f"If that stands for an unknown birth, add {missing_flag(text)}"
+            if is_declared_real(text, self._settings):
+                continue
+            pile = f"{self.name} has {self._frequencies.describe(count)} in {year}, like '{text}'"
+            remedy = (
+                f"If that stands for an unknown birth, add {missing_flag(text)}; "
+                f"if it is real, add {real_flag(text)}"
+            )
             # 1899-12-30 is a placeholder too, and no sign that 1900 is real.
             near = sum(
                 n for other, n in others.items() if abs(other - year) <= 10 and other != 1899
@@ -202,7 +217,7 @@ class BirthColumn:
                 warnings.append(f"{pile}, far more than in any other year. {remedy}.")
         if self._declared_birthday:
             warnings.append(
-                f"{self._name}: --missing also covers the birth '{self._declared_birthday}', "
+                f"{self.name}: --missing also covers the birth '{self._declared_birthday}', "
                 "so those people are left out as of unknown birth year."
             )
         return warnings

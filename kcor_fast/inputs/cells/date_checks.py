@@ -4,30 +4,36 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.errors import KcorError
 from ...core.weeks import WEEKS_A_YEAR
-from .dates import FIRST_DAY, MANGLED, MONTHS_REMEDY, DateColumn, Form
-from .placeholders import EPOCHS, SMALLEST_PILE, missing_flag
+from .dates import FIRST_DAY, MANGLED, MONTHS_REMEDY, PARTIAL_REMEDY, DateColumn, Form
+from .placeholders import EPOCHS, SMALLEST_PILE, missing_flag, real_flag
 
 # How many years from the bulk of the dates make a pile isolated.
 _FAR, _FAR_AT_NEW_YEAR = 5, 2
 # No single week counts for more than this in the bulk, so that a pile cannot be the bulk.
 _WEEK_CAP = 20
 # So many distinct weeks, all in the first 12 of their years, are no chance.
-_TELLING = 6
+_BEYOND_CHANCE = 6
 
 
-def check_dates(columns: Collection[DateColumn]) -> list[str]:
+def check_dates(
+    columns: Collection[DateColumn], may_pile_up: Collection[DateColumn] = ()
+) -> list[str]:
     """Refuse what would be misread in the dates of one table of records. Gives warnings."""
     for column in columns:
         _refuse_year_first(column)
-    _refuse_piles(columns)
-    warnings = check_weeks(columns)
+    of_events = [column for column in columns if column not in may_pile_up]
+    _refuse_distant_piles(of_events)
     for column in columns:
-        warnings += [*_doubt_pile(column), *_doubt_one_day_a_month(column)]
+        _refuse_months_among_days(column)
+    warnings = check_weeks(columns)
+    for column in of_events:
+        warnings += [*_warn_of_placeholder(column), *_warn_of_one_day_a_month(column)]
     return warnings
 
 
@@ -35,7 +41,7 @@ def check_weeks(columns: Collection[DateColumn]) -> list[str]:
     """Refuse months that were taken for weeks, and the reverse. Gives warnings."""
     refuse_month_starts(columns)
     beside_weeks = any(column.seen[Form.WEEK] for column in columns)
-    return [each for column in columns for each in _doubt_months(column, beside_weeks)]
+    return [each for column in columns for each in _warn_of_months(column, beside_weeks)]
 
 
 def refuse_month_starts(columns: Collection[DateColumn]) -> None:
@@ -59,7 +65,7 @@ def _refuse_month_start(column: DateColumn, has_weeks: bool) -> None:
         )
 
 
-def _doubt_months(column: DateColumn, beside_weeks: bool) -> Iterator[str]:
+def _warn_of_months(column: DateColumn, beside_weeks: bool) -> Iterator[str]:
     texts = sorted(column.seen[Form.WEEK_OR_MONTH].values())
     if not texts or column.seen[Form.WEEK] or column.order == "year-week":
         return
@@ -67,20 +73,30 @@ def _doubt_months(column: DateColumn, beside_weeks: bool) -> Iterator[str]:
     found = f"{column.name} runs from '{texts[0]}' to '{texts[-1]}' and never passes 12"
     remedy = f"{MONTHS_REMEDY}. If they are weeks, add --date-order year-week."
     # Beside columns of weeks, a column of few cells may stay under 13 by chance.
-    if has_years and (len(texts) >= _TELLING or not beside_weeks):
+    if has_years and (len(texts) >= _BEYOND_CHANCE or not beside_weeks):
         raise KcorError(f"{found}, so it holds months, not weeks. {remedy}")
-    fewest = 1 if not beside_weeks else _TELLING // 2 if has_years else _TELLING
+    fewest = 1 if not beside_weeks else _BEYOND_CHANCE // 2 if has_years else _BEYOND_CHANCE
     if len(texts) >= fewest and "week" not in column.title.lower():
         yield f"{found}. It is read as weeks, which is wrong if these are months. {remedy}"
 
 
-def _doubt_one_day_a_month(column: DateColumn) -> Iterator[str]:
-    days = _days(column)
+def _warn_of_one_day_a_month(column: DateColumn) -> Iterator[str]:
+    days = column.texts
     numbers = {day.day for day in days}
-    if len(days) >= _TELLING and len(numbers) == 1 and column.order != "year-week":
+    if len(days) >= _BEYOND_CHANCE and len(numbers) == 1 and column.order != "year-week":
         yield (
             f"{column.name}: every date is day {numbers.pop()} of its month, so the weeks are not "
             f"known, and most have no events. {MONTHS_REMEDY}."
+        )
+
+
+def _refuse_months_among_days(column: DateColumn) -> None:
+    """Clinical data write a date whose day is unknown as 2021-06, which also spells a week."""
+    months, days = column.seen[Form.WEEK_OR_MONTH], column.seen[Form.OTHER_DAY]
+    if 0 < len(months) < len(days) and not column.seen[Form.WEEK] and column.order != "year-week":
+        raise KcorError(
+            f"{column.name}: '{months[min(months)]}' stands among days, so it seems to give only "
+            f"the month. {PARTIAL_REMEDY}. If it is a week, write it like 2021-W06."
         )
 
 
@@ -89,13 +105,9 @@ def _refuse_year_first(column: DateColumn) -> None:
     years = {day.year for day in column.without_century}
     if len(years) >= 10 and len(years) > 2 * len({day.day for day in column.without_century}):
         raise KcorError(
-            f"{column.name}: dates like '{_days(column)[min(column.without_century)]}' seem to "
+            f"{column.name}: dates like '{column.texts[min(column.without_century)]}' seem to "
             "start with a year of two digits. Write them with four, like 2021-06-14."
         )
-
-
-def _days(column: DateColumn) -> dict[date, str]:
-    return {day: text for seen in column.seen.values() for day, text in seen.items()}
 
 
 def _week(day: date) -> int:
@@ -103,10 +115,19 @@ def _week(day: date) -> int:
 
 
 def _weekly_counts(column: DateColumn) -> dict[int, int]:
-    return {week: column.by_week.of(week) for week in set(map(_week, _days(column)))}
+    return {week: column.by_week.of(week) for week in set(map(_week, column.texts))}
 
 
-def _refuse_piles(columns: Collection[DateColumn]) -> None:
+class Pile(NamedTuple):
+    """Many cells of one week, counted from ORIGIN, that lie `years` from most of the dates."""
+
+    column: DateColumn
+    week: int
+    text: str
+    years: float
+
+
+def distant_piles(columns: Collection[DateColumn]) -> Iterator[Pile]:
     counts = sum((Counter(_weekly_counts(column)) for column in columns), Counter[int]())
     epochs = set(map(_week, EPOCHS))
     weeks = np.array(sorted(counts), np.intp)
@@ -120,30 +141,43 @@ def _refuse_piles(columns: Collection[DateColumn]) -> None:
         first, last = weeks[np.searchsorted(others.cumsum() / others.sum(), [0.1, 0.9])]
         years = max(first - week, week - last) / WEEKS_A_YEAR
         for column in columns if years > _FAR_AT_NEW_YEAR else ():
-            days = {day: text for day, text in _days(column).items() if _week(day) == week}
+            days = {
+                day: text
+                for day, text in column.texts.items()
+                if _week(day) == week and not column.is_declared_real(text)
+            }
             at_new_year = [day for day in days if (day.month, day.day) in ((1, 1), (12, 31))]
             if at_new_year or (days and years > _FAR and (len(days) == 1 or week in epochs)):
-                text = days[min(at_new_year or days)]
-                raise KcorError(
-                    f"{column.name}: '{text}' fills "
-                    f"{column.by_week.describe(column.by_week.of(week))}, and lies {years:.0f} "
-                    "years from the bulk of the dates. If it stands for no date, add "
-                    f"{missing_flag(text)}; if not, correct it."
-                )
+                yield Pile(column, week, days[min(at_new_year or days)], years)
 
 
-def _doubt_pile(column: DateColumn) -> Iterator[str]:
+def _refuse_distant_piles(columns: Collection[DateColumn]) -> None:
+    for column, week, text, years in distant_piles(columns):
+        raise KcorError(
+            f"{column.name}: '{text}' fills {column.by_week.describe(column.by_week.of(week))}, "
+            f"and lies {years:.0f} years from most of the dates. If it stands for no date, add "
+            f"{missing_flag(text)}; if it is real, add {real_flag(text)}."
+        )
+
+
+def _warn_of_placeholder(column: DateColumn) -> Iterator[str]:
     """A pile among real dates is a real day, unless it is spelled as placeholders are."""
     counts = Counter(_weekly_counts(column))
-    if len(counts) < _TELLING:
+    if len(counts) < _BEYOND_CHANCE:
         return
     (week, most), (_, second) = counts.most_common(2)
     is_early = all(other > week + 8 for other in counts if other != week)
-    for day, text in _days(column).items():
+    for day, text in column.texts.items():
         is_code = re.fullmatch(r"(?:0|-1|-?9+)(?:\.0)?", text)
         is_round = is_code or (is_early and (day.month, day.day) == (1, 1))
-        if _week(day) == week and is_round and most > 5 * second:
+        if (
+            _week(day) == week
+            and is_round
+            and most > 5 * second
+            and not column.is_declared_real(text)
+        ):
             yield (
                 f"{column.name}: '{text}' fills {column.by_week.describe(most)}, and is read as "
-                f"{day}. If it stands for no date, add {missing_flag(text)}."
+                f"{day}. If it stands for no date, add {missing_flag(text)}; "
+                f"if it is real, add {real_flag(text)}."
             )

@@ -13,18 +13,18 @@ from kcor_kernels.records.people import NEVER, NEVER_DAY
 from ...core.weeks import monday_of, parse_week, week_of
 from ...settings import Settings
 from ..files.source_table import RowBlock
-from .columns import Column
-from .placeholders import Frequencies, missing_flag, stands_for_none
+from .placeholders import Frequencies, is_declared_real, missing_flag, stands_for_none
 from .spellings import (
     EXCEL_ORIGIN,
     bare,
     counted_day,
     day_count,
     iso_day,
+    known_part,
     spelled_day,
     spelled_month,
-    without_times,
 )
+from .time_stamps import DayColumn
 
 # Weeks count from ORIGIN here, so that they take few bits of a person's key.
 FIRST_YEAR, LAST_YEAR = 1900, 2199
@@ -34,6 +34,10 @@ ORIGIN = week_of(FIRST_DAY)
 MANGLED = "If a spreadsheet turned weeks like 2021-06 into months, add --date-order year-week"
 MONTHS_REMEDY = (
     "Give days or ISO weeks, or count by month in an outcome summary, with --time-unit month"
+)
+PARTIAL_REMEDY = (
+    "Find the day, or write one that is likely, such as the 15th. "
+    "Do not empty the cell, since the event would then be lost"
 )
 
 _WEEK = re.compile(r"\d{4}(?:[-_ ]w?|w)\d{1,2}")
@@ -52,7 +56,8 @@ class Form(IntEnum):
 class DateColumn:
     """Weeks since ORIGIN or NEVER, or with `days`, days since FIRST_DAY or NEVER_DAY.
 
-    It keeps what `check_dates` needs: `seen` has a text for each day of each form.
+    It keeps what the checks need. `seen` has a text for each day of each form. `by_order` has the
+    days that are written as numbers in the order dmy or mdy.
     """
 
     def __init__(
@@ -60,8 +65,10 @@ class DateColumn:
     ) -> None:
         self.name = self.title = ""
         self.latest = -1
+        self.has_empty_cells = False
         self.order = settings.date_order
         self.seen: defaultdict[Form, dict[date, str]] = defaultdict(dict)
+        self.by_order: defaultdict[str, dict[date, str]] = defaultdict(dict)
         self.without_century: set[date] = set()
         self.by_week = Frequencies(NEVER + 1)
         self._position = position
@@ -69,7 +76,8 @@ class DateColumn:
         self._required = required
         self._day_zero = EXCEL_ORIGIN
         self._days_a_unit = 1 if days else 7
-        self._column = Column(position, self._value, denoise=without_times)
+        self._column = DayColumn(position, self._value, settings)
+        self.clocks = self._column.clocks
 
     def read(self, block: RowBlock) -> NDArray[Any]:
         self.title = block.sheet.header[self._position]
@@ -79,10 +87,19 @@ class DateColumn:
         self.by_week.add(values, 7 // self._days_a_unit)
         return values
 
+    @property
+    def texts(self) -> dict[date, str]:
+        """A text for each day that the column has."""
+        return {day: text for seen in self.seen.values() for day, text in seen.items()}
+
+    def is_declared_real(self, text: str) -> bool:
+        return is_declared_real(text, self._settings)
+
     def _value(self, text: str) -> int:
         if stands_for_none(text, self._settings, self._settings.date_origin):
             if self._required:
                 raise ValueError("names no week. Fill it in")
+            self.has_empty_cells = True
             return NEVER_DAY // self._days_a_unit
         day, form = self._parse(text)
         self.seen[form].setdefault(day, text)
@@ -110,6 +127,8 @@ class DateColumn:
         days, origin = day_count(text), self._settings.date_origin
         if days is not None and (day := counted_day(days, origin, self._day_zero)):
             return day
+        if not self._required and (part := known_part(text)):
+            raise ValueError(f"gives only the {part}, and the week is needed. {PARTIAL_REMEDY}")
         if text in _FLAGS:
             if_none += (
                 ". If the column flags deaths, give it as --column event=NAME, "
@@ -121,6 +140,8 @@ class DateColumn:
                 f"--date-order year-week; if not, write days like 2021-06-14. {if_none}"
             )
         if days is not None:
+            if FIRST_YEAR < days < LAST_YEAR and not self._required:
+                if_none = f"If it is a year, the week is needed. {PARTIAL_REMEDY}"
             raise ValueError(
                 "is a number, not a date. If it counts days, name day 0 with --date-origin: "
                 f"1960-01-01 for SAS and Stata, 1970-01-01 for R. {if_none}"
@@ -142,8 +163,15 @@ class DateColumn:
         try:
             day = spelled.as_date()
         except ValueError:
+            if spelled.order and spelled.day <= 12 < spelled.month <= 31:
+                raise ValueError(
+                    f"is not a date that exists in the order {spelled.order}. If all dates have "
+                    "the other order, set --date-order; if they differ, export them like 2021-06-14"
+                ) from None
             read_as = f" (with --date-order {self.order})" if self.order in ("dmy", "mdy") else ""
             raise ValueError(f"is not a date that exists{read_as}. Correct it. {if_none}") from None
+        if spelled.order:
+            self.by_order[spelled.order].setdefault(day, cell)
         if not spelled.has_century:
             self.without_century.add(day)
         return day

@@ -38,9 +38,18 @@ def stands_for_none(text: str, settings: Settings, origin: str | None) -> bool:
 
 def is_declared_missing(text: str, settings: Settings, origin: str | None = None) -> bool:
     """Whether --missing names the cell: as the same text, the same number or the same day."""
-    if not settings.missing:
+    return _is_among(text, settings.missing, settings, origin)
+
+
+def is_declared_real(text: str, settings: Settings) -> bool:
+    """Whether --real-date names the cell."""
+    return _is_among(text, settings.real_dates, settings, settings.date_origin)
+
+
+def _is_among(text: str, named: tuple[str, ...], settings: Settings, origin: str | None) -> bool:
+    if not named:
         return False
-    texts, days = _declared(settings.missing, settings.date_order, settings.date_origin)
+    texts, days = _declared(named, settings.date_order, settings.date_origin)
     text = bare(text)
     return _without_format(text) in texts or any(
         (one.month, one.day) == (other.month, other.day)
@@ -52,9 +61,9 @@ def is_declared_missing(text: str, settings: Settings, origin: str | None = None
 
 @lru_cache(maxsize=8)
 def _declared(
-    missing: tuple[str, ...], order: str | None, origin: str | None
+    named: tuple[str, ...], order: str | None, origin: str | None
 ) -> tuple[set[str], list[Spelled]]:
-    texts = [bare(each) for each in missing]
+    texts = [bare(each) for each in named]
     days = [day for text in texts for day in _readings(text, order, origin)]
     return set(map(_without_format, texts)), days
 
@@ -78,7 +87,15 @@ def _readings(text: str, order: str | None, origin: str | None) -> list[Spelled]
 
 
 def missing_flag(text: str) -> str:
-    return f"--missing{'=' if text.startswith('-') else ' '}{shlex.quote(text[:60])}"
+    return _flag("--missing", text)
+
+
+def real_flag(text: str) -> str:
+    return _flag("--real-date", text)
+
+
+def _flag(name: str, text: str) -> str:
+    return f"{name}{'=' if text.startswith('-') else ' '}{shlex.quote(text[:60])}"
 
 
 class Frequencies:
@@ -97,6 +114,9 @@ class Frequencies:
     def of(self, code: int) -> int:
         """For a code that is known to occur, so at least 1."""
         return max(int(self._counts[code]), 1)
+
+    def lower(self, code: int, count: int) -> None:
+        self._counts[code] = min(self._counts[code], count)
 
     def describe(self, count: int) -> str:
         more = " or more" if self._rows > _COUNTED_IN_FULL else ""

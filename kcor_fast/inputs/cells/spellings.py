@@ -31,6 +31,17 @@ _MONTHS_ALONE = [
         r"(?P<m>0?[1-9]|1[0-2])[-/.](?P<y>\d{4})",
     )
 ]
+_BLANK = r"(?:00?|99|xx|unk?|uk|nk|\?\?|--?)"
+_PARTIAL_DAYS = [
+    re.compile(pattern.replace("YEAR", r"(?P<y>(?:19|20)\d\d)").replace("BLANK", _BLANK))
+    for pattern in (
+        r"YEAR[-/.](?P<m>\d\d?|BLANK)[-/.]BLANK",
+        r"YEAR(?P<m>\d\d)(?:00|99|xx)",
+        r"BLANK[-/. ]?(?P<m>[a-z]{3,9}|BLANK)[-/. ]?YEAR",
+        r"BLANK[-/.](?P<m>\d\d?)[-/.]YEAR",
+        r"(?P<m>\d\d?)[-/.]BLANK[-/.]YEAR",
+    )
+]
 _CLOCK = r"\d{1,2}:\d\d[\d:.,]* ?(?:[AaPp][Mm])? ?(?:[Zz]|UTC|utc|[+-][\d:]+)?$"
 # The T of 09OCT21:00:00 starts no time of day.
 _TIME = re.compile(rf"(?<![a-z])[t :]+{_CLOCK}")
@@ -48,6 +59,7 @@ class Spelled(NamedTuple):
     month: int
     day: int
     has_century: bool = True
+    order: str = ""  # dmy or mdy, where day and month are both numbers before the year
 
     def as_date(self) -> date:
         # The rule of POSIX, which does not depend on today's date.
@@ -102,9 +114,20 @@ def spelled_day(text: str, order: str | None) -> Spelled | None:
     parts = match.groupdict()
     if "a" in parts:
         day, month = _day_and_month(int(parts["a"]), int(parts["b"]), parts["mark"], order)
+        written = "" if day == month else "dmy" if day == int(parts["a"]) else "mdy"
     else:
-        day, month = int(parts["d"]), _month(parts)
-    return Spelled(int(parts["y"]), month, day, len(parts["y"]) == 4)
+        day, month, written = int(parts["d"]), _month(parts), ""
+    return Spelled(int(parts["y"]), month, day, len(parts["y"]) == 4, written)
+
+
+def known_part(text: str) -> str | None:
+    """'month' or 'year' for a date of which only so much is known, like 2021-06-00 or UNJUN2021."""
+    for pattern in _PARTIAL_DAYS:
+        if (match := pattern.fullmatch(text.removesuffix(".0"))) and int(match["y"]) > 1904:
+            month = match.groupdict().get("m") or ""
+            is_known = month[:3] in _MONTHS or (month.isdecimal() and 1 <= int(month) <= 12)
+            return "month" if is_known else "year"
+    return None
 
 
 def spelled_month(text: str) -> Spelled | None:

@@ -39,7 +39,7 @@ def is_readable(dtype: Any) -> bool:
     return not dtype.is_nested() and dtype not in (pl.Object, pl.Duration)
 
 
-def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any) -> pl.Expr:
+def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any, keep_times: bool) -> pl.Expr:
     """The column `name` of `frame` in a type that the readers take. It must be readable."""
     cell = pl.col(name)
     if isinstance(dtype, pl.BaseExtension):
@@ -50,7 +50,7 @@ def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any) -> pl.Expr:
     if isinstance(dtype, pl.Datetime):
         if far := FARTHEST_DAYS * _TICKS_A_DAY.get(dtype.time_unit, 0):
             cell = cell.to_physical().clip(-far, far).cast(dtype)
-        return cell.dt.date()
+        return cell if keep_times else cell.dt.date()
     if dtype == pl.Date:
         return cell.to_physical().clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Date)
     if dtype == pl.Binary:

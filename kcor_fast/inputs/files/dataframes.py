@@ -63,7 +63,8 @@ class FrameTable(SourceTable):
                 advance(share)
 
     def _decode(self, request: Request) -> Generator[tuple[RowBlock, float], None, None]:
-        wanted, start = self._columns(request.columns).select(map(self._plain, request.columns)), 0
+        plain = [self._plain(column, column in request.timed) for column in request.columns]
+        wanted, start = self._columns(request.columns).select(plain), 0
         height = wanted.select(pl.len()).collect().item()
         for cells in self._batches(wanted, height):
             if cells.height:
@@ -86,14 +87,17 @@ class FrameTable(SourceTable):
     def _load(self, start: int, size: int, columns: Sequence[int]) -> pl.DataFrame:
         return self._columns(columns).slice(start, size).collect()
 
-    def _plain(self, column: int) -> pl.Expr:
+    def can_read(self, column: int) -> bool:
+        return is_readable(self._schema.dtypes()[column])
+
+    def _plain(self, column: int, keep_times: bool) -> pl.Expr:
         dtype = self._schema.dtypes()[column]
         if not is_readable(dtype):
             raise KcorError(
                 f"{self.name}, column '{self.header[column]}': values of type {dtype} cannot be "
                 "read. Convert them to text, numbers or dates."
             )
-        return plain_cells(self._columns([column]), str(column), dtype)
+        return plain_cells(self._columns([column]), str(column), dtype, keep_times)
 
 
 class ArrowStream(FrameTable):
@@ -154,7 +158,9 @@ def _from_pandas(column: Any) -> pl.Series:
     if column.dtype.kind in "iu" and not column.hasnans:
         return pl.Series(column.to_numpy(dtype=f"{column.dtype.kind}8"))
     if column.dtype.kind == "f":
-        return pl.Series(column.to_numpy(dtype=float, na_value=float("nan")), nan_to_null=True)
+        # Singles stay singles, so that a rounded ID can be told.
+        dtype = "f4" if str(column.dtype).lower() == "float32" else "f8"
+        return pl.Series(column.to_numpy(dtype=dtype, na_value=float("nan")), nan_to_null=True)
     codes, values = column.factorize()
     # A missing value has the code -1, and so takes the last text.
     return pl.Series([*map(str, values), None], dtype=pl.String).gather(codes)

@@ -60,11 +60,13 @@ class Request:
     """The columns that a reader needs, by position.
 
     Where a file has value labels, the `labelled` columns give them, and the others their codes.
+    Where it has time stamps as a type, the `timed` columns keep them, and the others give dates.
     """
 
     columns: tuple[int, ...]
     keep_empty_rows: bool = False
     labelled: tuple[int, ...] = ()
+    timed: tuple[int, ...] = ()
 
     @classmethod
     def of(
@@ -72,8 +74,9 @@ class Request:
         columns: Iterable[int | None],
         keep_empty_rows: bool = False,
         labelled: Iterable[int | None] = (),
+        timed: Iterable[int | None] = (),
     ) -> "Request":
-        return cls(_positions(columns), keep_empty_rows, _positions(labelled))
+        return cls(_positions(columns), keep_empty_rows, _positions(labelled), _positions(timed))
 
 
 def _positions(columns: Iterable[int | None]) -> tuple[int, ...]:
@@ -107,6 +110,10 @@ class SourceTable(ABC):
     @abstractmethod
     def blocks(self, request: Request, advance: Advance) -> Iterator["RowBlock"]:
         """The rows under the header. `advance` is told each further share of the sheet."""
+
+    def can_read(self, column: int) -> bool:
+        """Whether `blocks` would give the column, and not refuse it."""
+        return True
 
     def value_labels(self, column: int) -> dict[str, str]:
         """What a statistics package says that the column's codes stand for."""
@@ -241,6 +248,8 @@ class RowBlock:
 
     def error(self, index: int | np.integer, column: int, cause: str) -> KcorError:
         cells = self.take(slice(index, index + 1))[column]
+        if cells.dtype == pl.Datetime:
+            cells = cells.dt.date()
         # NumPy can write dates that are too far for Python.
         is_date = cells.dtype == pl.Date and not cells.has_nulls()
         value = cells.to_numpy()[0] if is_date else cells.item()

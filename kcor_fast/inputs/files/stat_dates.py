@@ -22,6 +22,15 @@ def dates_from(origin: str, per_day: int) -> Decode:
     ).cast(pl.Date)
 
 
+def time_stamps_from(origin: str, per_second: int) -> Decode:
+    """Reads a number that counts from `origin`, in units of which a second has `per_second`."""
+    start = pl.lit(origin).str.to_datetime(time_unit="ms").to_physical()
+    far = FARTHEST_DAYS * _SECONDS_A_DAY
+    return lambda number: (
+        (number // per_second).clip(-far, far).cast(pl.Int64) * 1000 + start
+    ).cast(pl.Datetime("ms"))
+
+
 def periods_from(first_year: int, form: str, names: Sequence[object]) -> Decode:
     """Reads a count of the parts of a year as text. `form` places `{year}` and `{part}`."""
 
@@ -73,17 +82,21 @@ _SAS_WIDTH = r"\d*\.?\d*$"
 
 SAS_FORMATS = {
     f"({_SAS_DATE}){_SAS_WIDTH}": dates_from("1960-01-01", 1),
-    f"({_SAS_TIME_STAMP}){_SAS_WIDTH}": dates_from("1960-01-01", _SECONDS_A_DAY),
+    f"({_SAS_TIME_STAMP}){_SAS_WIDTH}": time_stamps_from("1960-01-01", 1),
 }
 STATA_FORMATS = {
     "%-?t?d": dates_from("1960-01-01", 1),
-    "%-?tc": dates_from("1960-01-01", 1000 * _SECONDS_A_DAY),
+    "%-?tc": time_stamps_from("1960-01-01", 1000),
     "%-?tw": stata_weeks,
     "%-?tm": periods_from(1960, "{part} {year}", MONTHS),
     "%-?tq": periods_from(1960, "{year}q{part}", range(1, 5)),
     "%-?th": periods_from(1960, "{year}h{part}", range(1, 3)),
 }
-SPSS_FORMATS = {"[AEJS]?DATE|YMDHMS|QYR|MOYR": spss_days, "WKYR": spss_weeks}
+SPSS_FORMATS = {
+    "DATETIME|YMDHMS": time_stamps_from("1582-10-14", 1),
+    "[AEJS]?DATE|QYR|MOYR": spss_days,
+    "WKYR": spss_weeks,
+}
 
 
 def decoder_of(display_format: str, formats: Mapping[str, Decode]) -> Decode | None:

@@ -106,6 +106,11 @@ class StatTable(SourceTable):
                 break
             empty = self._empty_rows(cells, load, request)
             cells = cells.with_columns(self._decoded(*each, request) for each in decoders.items())
+            cells = cells.with_columns(
+                each.dt.date()
+                for each in cells
+                if each.dtype == pl.Datetime and int(each.name) not in request.timed
+            )
             for column in (column for column, decode in decoders.items() if decode in weekly):
                 years[column] |= stat_dates.years_of(cells[str(column)])
             yield self._block(cells, start + 1, empty, request)
@@ -156,6 +161,8 @@ class StatTable(SourceTable):
 
     def _dtype(self, column: int) -> type[pl.DataType]:
         stored = self._meta.readstat_variable_types[self._names[column]]
+        if stored == "float":  # as a single, an ID shows that it may have been rounded
+            return pl.Float32
         return pl.String if stored == "string" else pl.Int64 if "int" in stored else pl.Float64
 
     def _display_format(self, name: str) -> str:

@@ -1,6 +1,5 @@
 """From the cells of a table of records to what they say about people, as arrays by role."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date
 
@@ -15,33 +14,30 @@ from ...core.weeks import monday_of, week_of
 from ...runtime.progress import Advance
 from ...settings import Settings
 from ...settings.model import calendar_enrollments
-from ..cells.births import UNKNOWN_BIRTH, BirthColumn, BirthYears
+from ..cells.ages import AgeColumn
+from ..cells.births import BirthColumn, BirthYears
 from ..cells.columns import Column
 from ..cells.dates import ORIGIN, DateColumn
-from ..cells.labels import UNKNOWN, Codebook, as_whole, group_label, is_missing, plain
-from ..cells.placeholders import is_declared_missing, stands_for_none
+from ..cells.flags import YES, EventColumn
+from ..cells.labels import UNKNOWN, Codebook, as_whole, group_label, is_missing
+from ..cells.placeholders import stands_for_none
 from ..cells.spellings import without_times
+from ..cells.time_stamps import DayColumn
 from ..files.source_table import Request, RowBlock, SourceTable
 from ..where import RowFilter
+from .hints import find_hints
 from .note_rows import NoteRows
 from .roles import Roles, is_date, is_label
 
 # Codes for birth, group, cause and by1...; weeks for death, entry, exit and covid_death; days for
 # dose and dose1...; a flag for event; 1 or 0 for of_covid, and for infection and brand1..., where 1
 # leaves the row out. `born` is the week of a birth after the first enrollment, and else 0.
+# Facts that start with `hint` are for the checks alone.
 Facts = dict[str, Values]
 
 # With own index dates, an age is read as a birth before this year, until the entry is beside it.
 YEAR_OF_AGES = 2000
 
-NO, YES, BLANK = 0, 1, 2
-_FLAGS = {
-    **dict.fromkeys(("0", "no", "n", "false", "f", "alive", "censored"), NO),
-    **dict.fromkeys(("1", "yes", "y", "true", "t", "dead", "died", "death", "deceased"), YES),
-}
-_AGE = re.compile(r"(\d{1,3})(?:[.,]\d*| ?- ?(\d{1,3}))?")
-_EXPONENT = re.compile(r"\d[.,]\d*e[+-]\d\d?")
-_OLDEST_AGE = 150
 _MANY_LABELS = 20_000
 
 
@@ -74,7 +70,10 @@ class FactReader:
         self._births = births
         self._labels = labels
         self.birth_column: BirthColumn | None = None
-        self._born_weeks: Column | None = None
+        self.age_column: AgeColumn | None = None
+        self.event_column: EventColumn | None = None
+        self.hints = find_hints(sheet, roles, settings)
+        self._born_weeks: DayColumn | None = None
         self._first_enrollment = min(
             map(monday_of, calendar_enrollments(settings)), default=date.max
         )
@@ -82,6 +81,7 @@ class FactReader:
         self._latest_chosen: int | None = None
         self._positions = {role: roles[role] for role in roles if role not in ("id", "coded_sex")}
         self._readers = {role: self._reader(role, at) for role, at in self._positions.items()}
+        self._readers |= {hint.fact: hint.read for hint in self.hints}
 
     def blocks(self, advance: Advance) -> Iterator[tuple[RowBlock, Facts]]:
         dates = {at for role, at in self._positions.items() if is_date(role)}
@@ -90,11 +90,13 @@ class FactReader:
             for role, at in self._positions.items()
             if (is_label(role) and at != self.roles.get("coded_sex")) or role.startswith("brand")
         ]
+        others = [*self._filter.positions, *(hint.position for hint in self.hints)]
         request = Request.of(
-            [*self._positions.values(), *self._ids, *self._filter.positions, self.note_rows.column],
+            [*self._positions.values(), *self._ids, *others, self.note_rows.column],
             # In a file of nothing but dates, an empty row is someone alive and without a dose.
             keep_empty_rows=len(dates) == len(self.sheet.header),
             labelled=labels,
+            timed={*dates, self.roles.get("birth")} - {*labels, *others},
         )
         for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
             if not self._chooses_rows:
@@ -155,7 +157,7 @@ class FactReader:
             return week_of(day) - ORIGIN if day and day > self._first_enrollment else 0
 
         if self._born_weeks is None:
-            self._born_weeks = Column(self.roles["birth"], week, denoise=without_times)
+            self._born_weeks = DayColumn(self.roles["birth"], week, self._settings)
         return self._born_weeks.read(block)
 
     def _refuse_labels_of_single_people(self, block: RowBlock) -> None:
@@ -178,10 +180,12 @@ class FactReader:
             self.birth_column = BirthColumn(position, self._settings, self._births)
             return self.birth_column.read
         if role == "age":
-            return Column(position, lambda text: self._births.code(self._born(text))).read
+            year = year_of_ages(self._settings)
+            self.age_column = AgeColumn(position, self._settings, self._births, year)
+            return self.age_column.read
         if role == "event":
-            meanings = self.sheet.value_labels(position)
-            return Column(position, lambda text: self._flag(text, meanings)).read
+            self.event_column = EventColumn(self.sheet, position, self._settings)
+            return self.event_column.read
         if is_label(role):
             label = _sex if position == self.roles.get("coded_sex") else group_label
             return Column(position, lambda text: self._labels.code(label(text))).read
@@ -189,37 +193,8 @@ class FactReader:
             return Column(position, self._is_dated, denoise=without_times).read
         return Column(position, _is_repeat if role == "infection" else self._is_other).read
 
-    def _is_missing(self, text: str) -> bool:
-        return is_missing(text) or is_declared_missing(text, self._settings)
-
     def _is_dated(self, text: str) -> bool:
         return not stands_for_none(text, self._settings, self._settings.date_origin)
-
-    def _born(self, age: str) -> BirthYears:
-        if self._is_missing(age) or plain(age) == UNKNOWN or as_whole(age) == -1:
-            return UNKNOWN_BIRTH
-        if _EXPONENT.fullmatch(age := plain(age)):
-            age = f"{float(age.replace(',', '.')):f}"
-        match = _AGE.fullmatch(age)
-        if not match or not int(match[1]) <= int(match[2] or match[1]) <= _OLDEST_AGE:
-            raise ValueError(
-                "is not an age in years, like 71 or 70-79. If it stands for an unknown age, name "
-                "it with --missing; for labels like 90+, give the column to --by instead"
-            )
-        year = year_of_ages(self._settings)
-        return year - int(match[2] or match[1]), year - int(match[1])
-
-    def _flag(self, text: str, meanings: dict[str, str]) -> int:
-        if self._is_missing(text):
-            return BLANK
-        code = text if (number := as_whole(text)) is None else str(number)
-        flag = _FLAGS.get(plain(meanings.get(code, "")), _FLAGS.get(plain(code)))
-        if flag is None:
-            raise ValueError(
-                "is not a flag for death. Write 1 or 0, yes or no, true or false; "
-                "if the column holds dates, give it as --column death=NAME"
-            )
-        return flag
 
     def _is_other(self, brand: str) -> bool:
         allowed = (each.casefold() for each in self._settings.brands)

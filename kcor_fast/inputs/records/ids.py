@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kcor_kernels.records.lookup import Values
 
-from ..cells.labels import Codes, is_missing
+from ..cells.labels import Codes, is_missing, plain
 from ..files.scanning import ScannedBlock, scanned_keys
 from ..files.source_table import RowBlock, SourceTable, name_key
 
@@ -20,6 +20,7 @@ NO_ID = -1
 # A key's lowest bits count the leading zeros, and the others are those of the ID without them.
 ZERO_BITS = 5
 _LARGEST = (1 << 62 - ZERO_BITS) - 1
+_EXACT_IN_SINGLES = 1 << 24
 _SAMPLE = 1 << 16
 # An odd multiplier gives each whole number a hash of its own.
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)
@@ -27,13 +28,16 @@ _SCATTER = np.uint64(0x9E3779B97F4A7C15)
 _PERSON = (
     "p|pat|patient|person|persona?l?|subj|subject|usubj|participant|individual|indiv|resident"
     "|citizen|member|study|record|row|case|unique|national|nhs|anon|pseudo|hashed|u|uu|gu|e"
+    "|lex|client|child|enrol|enrollee|bene|beneficiary|insured|respondent|resp|pers|ind|pt"
     "|pacienta?|paciente|paziente|patienten|personen|personne|persona|osoby|osoba"
 )
+_NO_ID_WORDS = ("unknown", "unk", "missing", "?")
 _ID_NAME = re.compile(
     rf"(?:{_PERSON})*(?:id|identifi(?:er|ant|cador|cativo|kator))(?:{_PERSON}|no|nr|number|hash)?"
     r"|(?:patient|person|subject|participant|individual|resident|citizen|nhs|cpr)(?:en)?"
     r"(?:no|nr|num|number|nummer|key|code|hash)?|(?:case|record|serial)(?:no|nr|number)"
     r"|mrn|ssn|pnr|lopnr|pseudonym|rodnecislo|pesel|bsn|hetu|dni|cpf|codicefiscale"
+    r"|(?:pat|pers|subj|pt)(?:no|nr|num|key)|lopenr|fnr|seqn|upn|chi(?:no|number)|nhi"
 )
 
 
@@ -49,7 +53,7 @@ def read_keys(block: RowBlock, position: int) -> Keys:
     cells = block[position]
     if cells.dtype.is_float():
         cells = cells.fill_nan(None)
-        exact = 2**24 if cells.dtype == pl.Float32 else 2**53
+        exact = _EXACT_IN_SINGLES if _were_singles(cells) else 2**53
         _refuse_rounded(block, position, cells.abs() > exact)
         if (cells == cells.floor()).all():
             cells = cells.cast(pl.Int64)
@@ -62,6 +66,15 @@ def read_keys(block: RowBlock, position: int) -> Keys:
             if values.min(initial=0) >= 0 and values.max(initial=0) <= _LARGEST:
                 return values << ZERO_BITS | _leading_zeros(cells)
     return _text_keys(block, position, cells.cast(pl.String).str.strip_chars())
+
+
+def _were_singles(cells: pl.Series) -> bool:
+    """Whether the numbers have, or once had, only the seven digits of a 4-byte float."""
+    if cells.dtype == pl.Float32:
+        return True
+    large = cells.filter(cells > _EXACT_IN_SINGLES).head(1000).unique()
+    are_round = (large % 10 == 0).all()
+    return len(large) >= 30 and not are_round and (large.cast(pl.Float32) == large).all()
 
 
 def _plain_numbers(block: RowBlock, position: int, texts: pl.Series) -> pl.Series:
@@ -108,9 +121,13 @@ def _is_missing(cells: pl.Series) -> NDArray[np.bool_]:
     if cells.dtype == pl.String:
         short = cells.filter(cells.str.len_bytes() < 8)
         words = short.filter(~short.str.contains(r"\d")).unique()
-        if marks := [word for word in words if is_missing(word.strip())]:
+        if marks := [word for word in words if _stands_for_no_id(word.strip())]:
             missing |= cells.is_in(marks)
     return missing.to_numpy()
+
+
+def _stands_for_no_id(word: str) -> bool:
+    return is_missing(word) or plain(word) in _NO_ID_WORDS
 
 
 def _hashes(block: RowBlock, position: int) -> NDArray[np.uint64]:

@@ -19,6 +19,7 @@ from ..files.source_table import SourceTable
 from ..files.sources import joined_tables
 from ..formats import Format, RecordFormat, known_names, linked_layout
 from .checks.evidence import ReadTable, people_have
+from .checks.linked_tables import Table, check_tables
 from .facts import FactReader, Facts
 from .file_ends import FileEnd
 from .grouping import Groups, completed
@@ -111,6 +112,10 @@ class LinkedReader(RecordReader):
             self.notes += sheet.notes
             self._pass_over(sheet.empty_rows, "empty row")
         self._warn_about_dose_tables()
+        tables = [
+            Table(x.columns, rows) for x, rows in zip(self._tables, self._linked, strict=True)
+        ]
+        self.warnings += check_tables(tables, self.settings)
         rows = [sum(map(len, table.blocks)) for table in self._linked]
         merger = self._group_people(self._keeps_leading_zeros())
         self._account_for_strays(merger, rows)
@@ -176,7 +181,7 @@ class LinkedReader(RecordReader):
         births = _Ranks(self._births, UNKNOWN_BIRTH, lambda band: band[0] > 0)
         labels = _Ranks(self._labels, UNKNOWN, lambda label: label != UNKNOWN)
         ranks = {x: labels if is_label(x) else births for x in roles if is_label(x) or x == "birth"}
-        merger, groups = Merger(self._linked, 0, self._weeks), Groups()
+        merger, groups = Merger(self._linked, self.settings.dose_gap or 0, self._weeks), Groups()
         for rows in in_parts(self._linked, {x: ranks[x].of_codes for x in ranks}, keep_zeros):
             people, doses = merger.merge(rows)
             if len(doses) > MOST_DOSES:

@@ -160,7 +160,7 @@ class Merger:
         value = pl.col(role)
         if role == "infection":
             yield value.min()
-        elif role in ("of_covid", "born") or role.startswith("brand"):
+        elif _takes_highest(role):
             yield value.max()
         elif role == "exit":
             yield pl.when(value < NEVER).then(value).min().alias("least exit")
@@ -177,7 +177,7 @@ class Merger:
                 yield pl.when(counts).then(order * (1 << 32) + value).min().alias(role)
 
     def _settled(self, role: str) -> pl.Expr:
-        if role in ("infection", "of_covid", "born") or role.startswith("brand"):
+        if role == "infection" or _takes_highest(role):
             return pl.col(role).fill_null(0)
         value = pl.col(f"{'greatest' if role == 'exit' else 'least'} {role}")
         if is_label(role) and any("dose" in table.roles for table in self._tables):
@@ -195,6 +195,10 @@ class Merger:
             number_doses(days.copy(), counts, self._dose_gap, doses)
         self.repeated_doses += int((days < NEVER_DAY).sum() - (doses < NEVER_DAY).sum())
         return doses[:most]
+
+
+def _takes_highest(role: str) -> bool:
+    return role in ("of_covid", "born") or role.startswith(("brand", "hint"))
 
 
 def _unknown(role: str) -> int:

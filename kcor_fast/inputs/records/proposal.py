@@ -21,10 +21,19 @@ _DATE = (
     r"|\d\d?[-/. ]*(?:\d\d?|[a-z]{3})[-/. ]*\d{2,4}.*"
 )
 _FLAG = r"[01](?:\.0)?|yes|no|y|n|true|false|dead|alive|censored"
-_BIRTH = r"birth|born|\b[dy]ob\b|\bbyear|naroz|geburt|naiss|nacim|nasc|fodsel|geboorte"
-_DEATH = r"death|died|dead|deceas|\bdod\b|dth|umrti|\btod|sterbe|deces|defunc|muerte|obito|overl"
-_EXIT = r"exit|censor|\bend|\bstop|\blast|left|leave|emigr|follow|\bfu\b|until"
-_DOSE = r"dos[ei]|va[cx]|jab|shot|inject|immuni|booster|given|admin|davka|impf|\bv ?\d|ockov"
+BIRTH_NAME = r"birth|born|\b[dy]ob\b|\bbyear|naroz|geburt|naiss|nacim|nasc|fodsel|geboorte"
+DEATH_NAME = (
+    r"death|died|dead|deceas|\bdod\b|dth|umrti|\btod|sterbe|deces|defunc|muerte|obito|overl"
+)
+EXIT_NAME = r"exit|censor|\bend|\bstop|\blast|left|leave|emigr|follow|\bfu\b|until"
+DOSE_NAME = r"dos[ei]|va[cx]|jab|shot|inject|immuni|booster|given|admin|davka|impf|\bv ?\d|ockov"
+DOSE_NAME += r"|drug exposure|prescri|dispens"
+_DRUG = r"drug concept|\batc|\bcvx"
+_NO_DATE = r"\bunit|\bvalue|\bid\b|\bsource"
+ENTRY_NAME = (
+    r"start|begin|entry|entered|\bindex|baseline|\bfrom\b|immigr|arriv|enrol|inclu[sd]|recruit"
+    r"|regist(?:ered|ration)|\breg date|randomi|\b(?:rand|trts)dt|\bcrd\b|zuzug|eintritt|invandr"
+)
 _BRAND = r"brand|pharma|maker|manuf|product|type|code|kod|\blot|batch"
 _GROUP = r"group|\barm\b|expos|treat|drug|smok|cohort"
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
@@ -34,6 +43,7 @@ class _Sample(NamedTuple):
     name: str
     words: str
     values: list[str]
+    table: int
 
     def is_named(self, pattern: str) -> bool:
         return bool(re.search(pattern, self.words))
@@ -46,6 +56,18 @@ class _Sample(NamedTuple):
         return not self.values or (self.holds(_DATE) and not self.holds(r"\d{1,4}(?:\.0)?"))
 
     @property
+    def has_dates(self) -> bool:
+        return bool(self.values) and self.holds_dates
+
+    @property
+    def varies(self) -> bool:
+        return len(set(self.values)) > 1
+
+    def repeats_one_of(self, others: Sequence["_Sample"]) -> bool:
+        """OMOP has a `start_datetime` beside each `start_date`."""
+        return any(self.words == f"{each.words}time" and each.values for each in others)
+
+    @property
     def dose_number(self) -> int:
         digits = re.findall(r"\d+", self.words)
         words = [k for k, word in enumerate(_ORDINALS, 1) if word in self.words]
@@ -55,7 +77,7 @@ class _Sample(NamedTuple):
 def propose_flags(sheet: SourceTable, joined: Sequence[SourceTable]) -> str:
     """Empty where nothing points to deaths or doses. A role that is left open says NAME."""
     tables = [sheet, *joined]
-    free = [sample for table in tables for sample in _samples(table)]
+    free = [sample for number, table in enumerate(tables) for sample in _samples(table, number)]
     roles: dict[str, str] = {}
 
     def assign(role: str, fits: Callable[[_Sample], bool]) -> None:
@@ -67,9 +89,9 @@ def propose_flags(sheet: SourceTable, joined: Sequence[SourceTable]) -> str:
 
     id_names = {table.header[at] for table in tables for at in id_columns(table)}
     ids = [each for each in free if each.name in id_names]
-    free = [each for each in free if each not in ids]
+    free = [each for each in free if each.name not in id_names]
     years = r"(?:18|19|20)\d\d(?:\.0| ?- ?\d{4})?"
-    assign("birth", lambda x: x.is_named(_BIRTH) and (x.holds(years) or x.holds_dates))
+    assign("birth", lambda x: x.is_named(BIRTH_NAME) and (x.holds(years) or x.holds_dates))
     assign("birth", lambda x: x.holds(r"19\d\d(?:\.0|-\d{4}|-\d\d-\d\d)?") and len(x.values) > 0)
     if "birth" not in roles:
         assign("age", lambda x: x.is_named(r"\bage\b") and x.holds(r"\d{1,3}(?:[.,]\d+)?"))
@@ -77,19 +99,39 @@ def propose_flags(sheet: SourceTable, joined: Sequence[SourceTable]) -> str:
             "by",
             lambda x: "age" not in roles and x.is_named(r"\bage") and x.holds(r".?\d{1,3}\D.*"),
         )
-    assign("death", lambda x: x.is_named(_DEATH) and x.holds_dates and not x.is_named(_EXIT))
-    assign("exit", lambda x: x.is_named(_EXIT) and x.holds_dates and not x.is_named(_DOSE))
+    assign(
+        "death", lambda x: x.is_named(DEATH_NAME) and x.holds_dates and not x.is_named(EXIT_NAME)
+    )
+    # The end of a prescription is no end of follow-up.
+    dose_tables = {x.table for x in free if x.table and x.is_named(DOSE_NAME) and x.holds_dates}
+    ends = [x for x in free if x.table in dose_tables and x.is_named(EXIT_NAME)]
+    free = [x for x in free if x not in ends]
+    assign("exit", lambda x: x.is_named(EXIT_NAME) and x.holds_dates and not x.is_named(DOSE_NAME))
+    if "exit" in roles:
+        assign(
+            "entry", lambda x: x.is_named(ENTRY_NAME) and x.has_dates and not x.is_named(DOSE_NAME)
+        )
     if "exit" in roles and "death" not in roles:
-        assign("event", lambda x: x.is_named(f"{_DEATH}|event|status|outcome") and x.holds(_FLAG))
+        assign(
+            "event", lambda x: x.is_named(f"{DEATH_NAME}|event|status|outcome") and x.holds(_FLAG)
+        )
 
-    dates = [each for each in free if each.holds_dates and (each.values or each.is_named(_DOSE))]
-    dates = [each for each in dates if not each.is_named(_BRAND)]
-    doses = [each for each in dates if each.is_named(_DOSE) or each.dose_number]
+    dates = [
+        each for each in free if each.holds_dates and (each.values or each.is_named(DOSE_NAME))
+    ]
+    dates = [each for each in dates if not each.is_named(f"{_BRAND}|{_NO_DATE}")]
+    dates = [each for each in dates if not each.repeats_one_of(dates)]
+    doses = [each for each in dates if each.is_named(DOSE_NAME) or each.dose_number]
     repeated = next((each for each in ids if len(set(each.values)) < len(each.values)), None)
     if joined:
+        if len(filled := [each for each in doses if each.values]) == 1:
+            doses = filled
         roles = {"id": ",".join(dict.fromkeys(each.name for each in ids)) or "NAME", **roles}
-    if repeated and len(doses or dates) == 1:
-        roles = {"id": repeated.name, **roles, "dose": (doses or dates)[0].name}
+    if (repeated or (dose_tables and doses)) and len(doses or dates) == 1:
+        dose = (doses or dates)[0]
+        roles = {"id": repeated.name if repeated else "NAME", **roles, "dose": dose.name}
+        # Such a table mostly holds all drugs, and each would count as a dose.
+        assign("where", lambda x: x.table == dose.table and x.is_named(_DRUG) and x.varies)
     else:
         # Of two columns for one dose, the later is kept: days come after weeks.
         by_number = {x.dose_number or -k: x for k, x in enumerate(doses, 1)}
@@ -105,14 +147,16 @@ def propose_flags(sheet: SourceTable, joined: Sequence[SourceTable]) -> str:
         roles["death"] = "NAME"
     if not {"dose", "dose1", "group"} & roles.keys():
         roles["dose1"] = "NAME"
-    return shlex.join(
-        word
-        for role, name in roles.items()
-        for word in (("--by", name) if role == "by" else ("--column", f"{role}={name}"))
-    )
+    return shlex.join(word for role, name in roles.items() for word in _flag(role, name))
 
 
-def _samples(sheet: SourceTable) -> list[_Sample]:
+def _flag(role: str, name: str) -> tuple[str, str]:
+    if role == "where":
+        return "--where", f"{name}=CODES"
+    return ("--by", name) if role == "by" else ("--column", f"{role}={name}")
+
+
+def _samples(sheet: SourceTable, table: int) -> list[_Sample]:
     if sheet.header_is_data:
         return []
     named = [at for at, name in enumerate(sheet.header[:_MOST_COLUMNS]) if name]
@@ -124,11 +168,17 @@ def _samples(sheet: SourceTable) -> list[_Sample]:
     for at in named:
         cells = block[at].drop_nulls().head(_SAMPLE_ROWS).cast(pl.String) if block else pl.Series()
         values = [plain(text.strip()) for text in cells if not is_missing(text.strip())]
-        samples.append(_Sample(sheet.header[at], _words(sheet.header[at]), values))
+        samples.append(_Sample(sheet.header[at], column_words(sheet.header[at]), values, table))
     return samples
 
 
-def _words(name: str) -> str:
+def name_pattern(role: str) -> str:
+    """What the words of a column's name match if it seems to have this role."""
+    patterns = {"birth": BIRTH_NAME, "death": DEATH_NAME, "entry": ENTRY_NAME, "exit": EXIT_NAME}
+    return DOSE_NAME if role.startswith("dose") else patterns.get(role, rf"\b{role}")
+
+
+def column_words(name: str) -> str:
     """`DateOfDeath` and `date_of_death` as "date of death"."""
     letters = "".join(
         x for x in unicodedata.normalize("NFKD", name) if not unicodedata.combining(x)

@@ -47,6 +47,30 @@ def place_dose(
 
 
 @kernel
+def merge_doses(doses: Values, gap: int) -> int:
+    """In doses[number, person], a day within `gap` days of the dose before is that same dose.
+
+    The earlier of the two days is kept, and later doses move down. Gives how many were merged.
+    """
+    merged = 0
+    for person in range(doses.shape[1]):
+        shift, last = 0, -1
+        for number in range(len(doses)):
+            day = doses[number, person]
+            if day == NEVER_DAY:
+                continue
+            doses[number, person] = NEVER_DAY
+            if last >= 0 and abs(day - doses[last, person]) <= gap:
+                doses[last, person] = min(day, doses[last, person])
+                shift += 1
+            else:
+                last = number - shift
+                doses[last, person] = day
+        merged += shift
+    return merged
+
+
+@kernel
 def pack(values: Values, shift: int, keys: Keys) -> int:
     """Put the values, which are not negative, into the keys. Gives every bit that any has set."""
     seen = np.int32(0)

@@ -6,8 +6,11 @@ import polars as pl
 
 from kcor_kernels.records.people import NEVER
 
+from ....core.errors import KcorError
 from ....settings.model import is_non_covid
-from ..facts import BLANK, NO
+from ...cells.flags import BLANK, NO, code_of
+from ...files.source_table import name_key
+from ..hints import DEAD
 from .evidence import Records, count_in, people_have
 
 _SHORTLY = 4  # weeks
@@ -57,4 +60,38 @@ def no_survivors(records: Records) -> Iterator[str]:
             f"{share} {people:,} people have a date of death. If the column is the end "
             "of follow-up, give it as --column exit=NAME, with --column event=NAME for deaths. "
             "A register of deaths alone lacks the survivors that cohorts need."
+        )
+
+
+def unseen_event_codes(records: Records) -> Iterator[str]:
+    columns = [x.columns.event_column for x in records.tables if x.columns.event_column]
+    seen = {code for column in columns for code in column.seen}
+    codes = records.settings.event_codes
+    if not (unseen := [code for code in codes if code_of(code) not in seen]):
+        return
+    if not columns:
+        raise KcorError("--event-codes needs the column of the codes. Add --column event=NAME.")
+    found = ", ".join(sorted(seen)[:10])
+    text = f"{columns[0].name} never has '{unseen[0]}', which --event-codes names. It has: {found}."
+    if len(unseen) == len(codes):
+        raise KcorError(text)
+    yield text
+
+
+def unclear_vital_status(records: Records) -> Iterator[str]:
+    for table in records.tables:
+        column = table.columns.event_column
+        is_unclear = column and column.seen == {"0", "1"} and not records.settings.event_codes
+        if column and is_unclear and "vital" in name_key(column.title):
+            yield (
+                f"{column.name}: 1 is read as a death, but many cancer registries write 0 for dead "
+                "and 1 for alive. Say which it is with --event-codes 1 or --event-codes 0."
+            )
+
+
+def deaths_without_a_date(records: Records) -> Iterator[str]:
+    for hint, count in records.marked(DEAD, _DEATH == NEVER):
+        yield (
+            f"{people_have(count)} no date of death, although {hint.name} marks them as dead. "
+            "They count as alive. Give each a date, even one that is only likely."
         )

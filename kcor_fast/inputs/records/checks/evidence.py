@@ -1,14 +1,16 @@
 """What the checks can see of the records."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
 from ....settings import Settings
 from ...cells.births import BirthYears
+from ...cells.dates import DateColumn
 from ..facts import FactReader
 from ..file_ends import FileEnd
+from ..hints import MARKED, Hint
 from ..ids import RepeatedIds
 
 
@@ -42,6 +44,18 @@ class Records:
     first_enrollment: int
     latest: int
     followed_until: int
+
+    @property
+    def date_columns(self) -> list[DateColumn]:
+        return [column for table in self.tables for column in table.columns.dates.values()]
+
+    def marked(self, kind: str, *conditions: pl.Expr) -> Iterator[tuple[Hint, int]]:
+        """The columns without a role that mark people who meet the conditions, and how many."""
+        hints = [hint for table in self.tables for hint in table.columns.hints]
+        for hint in {each.fact: each for each in reversed(hints) if each.kind == kind}.values():
+            is_telling = hint.is_telling and hint.fact in self.people.columns
+            if is_telling and (count := self.count(pl.col(hint.fact) == MARKED, *conditions)):
+                yield hint, count
 
     def count(self, *conditions: pl.Expr) -> int:
         """The people who meet all conditions."""

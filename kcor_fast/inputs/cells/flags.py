@@ -1,0 +1,88 @@
+"""Columns that say whether a follow-up ends in death."""
+
+import re
+
+from kcor_kernels.records.lookup import Values
+
+from ...settings import Settings
+from ..files.source_table import RowBlock, SourceTable, name_key
+from .columns import Column
+from .labels import as_whole, is_missing, plain
+from .placeholders import is_declared_missing
+
+NO, YES, BLANK = 0, 1, 2
+
+# What these mean depends on the question that the column answers.
+ANSWERS = {
+    **dict.fromkeys(("0", "no", "n", "false", "f"), NO),
+    **dict.fromkeys(("1", "yes", "y", "true", "t"), YES),
+}
+STATES = {
+    **dict.fromkeys(("alive", "living", "survived", "survivor", "censored"), NO),
+    **dict.fromkeys(("dead", "died", "death", "deceased"), YES),
+}
+_ASKS_FOR_SURVIVAL = re.compile(
+    r"cnsr|cens(?!us)|alive|living|surviv(?!al)|not(dead|died|deceased)"
+)
+_REMEDY = "Name the values that mean death with --event-codes"
+
+
+def code_of(text: str) -> str:
+    """The same for 2 and 2.0, and for Dead and dead."""
+    return plain(text).strip() if (number := as_whole(text)) is None else str(number)
+
+
+class EventColumn:
+    """Gives NO, YES or BLANK. `seen` has the codes that occur, and their value labels."""
+
+    def __init__(self, sheet: SourceTable, position: int, settings: Settings) -> None:
+        self.seen: set[str] = set()
+        self.title = sheet.header[position]
+        self.name = f"{sheet.name}, column '{self.title}'"
+        self._settings = settings
+        self._deaths = set(map(code_of, settings.event_codes))
+        self._labels = {code_of(x): label for x, label in sheet.value_labels(position).items()}
+        self._may_be_reversed = bool(_ASKS_FOR_SURVIVAL.search(name_key(self.title)))
+        self._column = Column(position, self._flag)
+
+    def read(self, block: RowBlock) -> Values:
+        return self._column.read(block)
+
+    def _flag(self, text: str) -> int:
+        code = code_of(text)
+        label = code_of(self._labels.get(code, ""))
+        if not self._deaths & {code, label} and (
+            is_missing(text) or is_declared_missing(text, self._settings)
+        ):
+            return BLANK
+        self.seen |= {code, label} - {""}
+        if self._deaths:
+            return YES if self._deaths & {code, label} else NO
+        return self._usual_meaning(code, label)
+
+    def _usual_meaning(self, code: str, label: str) -> int:
+        word = label or code
+        if word in STATES:
+            return STATES[word]
+        if label and word not in ANSWERS:
+            raise ValueError(
+                f"has the label '{self._labels[code]}', which is not known to mean dead or alive. "
+                f"{_REMEDY}"
+            )
+        if word not in ANSWERS:
+            raise ValueError(
+                f"is not a flag for death, like 1 or 0, yes or no. {_REMEDY}, like "
+                "--event-codes 2. If the column holds dates, give it as --column death=NAME"
+            )
+        if self._may_be_reversed:
+            raise ValueError(
+                f"may mean dead or alive, since the column's name speaks of survivors. {_REMEDY}, "
+                "like --event-codes 0"
+            )
+        if not label and not self._labels_agree_with_codes():
+            raise ValueError(f"has no value label, though other codes have one. {_REMEDY}")
+        return ANSWERS[word]
+
+    def _labels_agree_with_codes(self) -> bool:
+        meanings = {x: (STATES | ANSWERS).get(code_of(label)) for x, label in self._labels.items()}
+        return all(each in (None, ANSWERS.get(code)) for code, each in meanings.items())

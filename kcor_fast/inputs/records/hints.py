@@ -1,0 +1,140 @@
+"""Columns without a role whose names say that they bear on the cohorts. Only the checks use them.
+
+Each gives a fact whose name starts with `hint`. Of a person's rows, the highest value counts.
+"""
+
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from datetime import date
+
+import numpy as np
+
+from kcor_kernels.records.lookup import Values
+
+from ...core.weeks import parse_week, week_of
+from ...settings import Settings
+from ...settings.model import calendar_enrollments
+from ..cells.columns import Column
+from ..cells.flags import ANSWERS, NO, STATES, YES, code_of
+from ..cells.placeholders import stands_for_none
+from ..cells.spellings import bare, counted_day, day_count, spelled_day, without_times
+from ..files.source_table import RowBlock, SourceTable, name_key
+from .proposal import DEATH_NAME, DOSE_NAME, ENTRY_NAME, column_words
+from .roles import Roles
+
+DEAD, DOSED, START = "dead", "dosed", "start"
+# The value of a row that is marked as dead or dosed, or that starts after the first enrollment.
+MARKED = 1
+_STARTS_IN_TIME = 2
+
+_FLAG = "(?:is|has|was|ever|patient)?(?:{})(?:flag|fl|ind|indicator|yn|status|boolean)?"
+_ASKS_DEAD = re.compile(_FLAG.format("dead|died|death|deceased|dth|mort|verstorben|fallecido"))
+_ASKS_ALIVE = re.compile(_FLAG.format("alive|living"))
+_ASKS_DOSED = re.compile(_FLAG.format("vaccinated|vaxx?ed|vax|vacc?|immuni[sz]ed|geimpft"))
+_STATUS = re.compile(r"(?:vital|life|survival|patient)?(?:status|outcome)")
+_EVENT_NAME = f"{DEATH_NAME}|{DOSE_NAME}"
+_MOST_COLUMNS = 6
+# After so many texts that are no dates, a column is taken to hold something else.
+_MOST_OTHER_TEXTS = 50
+
+
+class _OtherContentError(Exception):
+    pass
+
+
+class Hint:
+    """`is_telling` turns false when the cells show that the column is not what its name says."""
+
+    def __init__(
+        self, sheet: SourceTable, position: int, kind: str, parse: Callable[[str], int]
+    ) -> None:
+        self.position = position
+        self.kind = kind
+        self.title = sheet.header[position]
+        self.name = f"{sheet.name}, column '{self.title}'"
+        self.fact = f"hint {kind} {name_key(self.title)}"
+        self.is_telling = True
+        self._column = Column(position, parse, denoise=without_times)
+
+    def read(self, block: RowBlock) -> Values:
+        if self.is_telling:
+            with suppress(_OtherContentError):
+                return self._column.read(block)
+        self.is_telling = False
+        return np.zeros(len(block), np.int32)
+
+
+def find_hints(sheet: SourceTable, roles: Roles, settings: Settings) -> list[Hint]:
+    named = dict(settings.columns)
+    # In a table of doses or of deaths, a start is that of a treatment or of the paperwork.
+    is_of_events = roles.keys() & {"dose", "death"} and not roles.keys() & {"birth", "age", "exit"}
+    may_start = "entry" not in named and not (is_of_events and settings.join)
+
+    def hints() -> Iterator[Hint]:
+        for at, title in enumerate(sheet.header):
+            key, words = name_key(title), column_words(title)
+            if at in roles.values() or not sheet.can_read(at):
+                continue
+            if _ASKS_DOSED.fullmatch(key):
+                yield Hint(sheet, at, DOSED, _marks(sheet, at, YES, ("vaccinated",)))
+            elif any(each.fullmatch(key) for each in (_ASKS_DEAD, _ASKS_ALIVE, _STATUS)):
+                answer = YES if _ASKS_DEAD.fullmatch(key) else NO
+                dead = [word for word, state in STATES.items() if state == YES]
+                parse = _marks(sheet, at, None if _STATUS.fullmatch(key) else answer, dead)
+                if "event" not in named:
+                    yield Hint(sheet, at, DEAD, parse)
+            elif may_start and re.search(ENTRY_NAME, words) and not re.search(_EVENT_NAME, words):
+                yield Hint(sheet, at, START, _Starts(words, settings))
+
+    return list(hints())[:_MOST_COLUMNS]
+
+
+def _marks(
+    sheet: SourceTable, position: int, answer: int | None, words: Collection[str]
+) -> Callable[[str], int]:
+    """A cell is marked by one of the `words`, or by the `answer` to the column's name."""
+    labels = {code_of(code): label for code, label in sheet.value_labels(position).items()}
+    others: set[str] = set()
+
+    def parse(text: str) -> int:
+        word = code_of(labels.get(code_of(text), text))
+        others.add(word)
+        # Beside 2, the code 1 may be yes or no.
+        if (word == "2" and answer is not None) or len(others) > _MOST_OTHER_TEXTS:
+            raise _OtherContentError
+        return word in words or (answer is not None and ANSWERS.get(word) == answer)
+
+    return parse
+
+
+class _Starts:
+    """Nothing here is refused. An unclear date is read as the earliest that it can be."""
+
+    def __init__(self, words: str, settings: Settings) -> None:
+        self._words = words
+        self._settings = settings
+        self._enrollment = min(calendar_enrollments(settings), default=week_of(date.max))
+        self._other_texts = 0  # less the dates
+
+    def __call__(self, text: str) -> int:
+        if stands_for_none(text, self._settings, self._settings.date_origin):
+            return 0
+        week = min(self._weeks(bare(text)), default=None)
+        self._other_texts += 1 if week is None else -1
+        if self._other_texts > _MOST_OTHER_TEXTS:
+            raise _OtherContentError
+        return 0 if week is None else MARKED if week > self._enrollment else _STARTS_IN_TIME
+
+    def _weeks(self, text: str) -> Iterator[int]:
+        origin, order = self._settings.date_origin, self._settings.date_order
+        if (number := day_count(text)) is None:
+            for each in [order] if order else ["dmy", "mdy"]:
+                with suppress(ValueError):
+                    spelled = spelled_day(text, each)
+                    yield week_of(spelled.as_date()) if spelled else parse_week(text)
+        elif "year" in self._words:
+            if 1900 <= number < 2200:
+                yield week_of(date(number, 1, 1))
+        elif (origin or "date" in self._words) and (day := counted_day(number, origin)):
+            yield week_of(day)
