@@ -7,7 +7,7 @@ _LONGEST_LABEL = 24
 
 
 def narrowed_table(table: Table) -> tuple[list[str], int]:
-    """Its lines, with as many columns as fit, and the number of those."""
+    """The table's lines with as many columns as fit, and that number of columns."""
     rows = [[shortened(x.cells[0], _LONGEST_LABEL), *x.cells[1:]] for x in table.rows]
     header = [shortened(name, _LONGEST_LABEL) for name in table.header]
     for columns in range(len(header), 1, -1):

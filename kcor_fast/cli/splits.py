@@ -15,7 +15,7 @@ _MORE_PAIRS = "--verbose shows every pair."
 
 
 def split_lines(view: View, most: int) -> list[str]:
-    """With at most that many causes, and values of a column. At 0, only where to find them."""
+    """Show at most `most` causes and subgroups. With 0, say only where to find them."""
     blocks = {"causes": _causes(view, max(most, 1)), "subgroups": _subgroups(view, max(most, 1))}
     lines = {name: list(block) for name, block in blocks.items()}
     if most:

@@ -35,7 +35,7 @@ _MOST_LINES = 40
 _NOTICE_LINES = 3
 _FEWEST_STRATA = 3
 _LONGEST_PAIR = 57
-# The most causes, or values of a column, that are shown: as room gets short, fewer.
+# How many causes or subgroups are shown. A later number is used if the earlier does not fit.
 _SPLIT_ROWS = (12, 6, 4, 2)
 
 
@@ -85,7 +85,8 @@ def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]
     most_lines = _MOST_LINES * WIDTH // line_width()  # a narrow terminal gets no less to read
     room = most_lines - _NOTICE_LINES - len([*account, *warning_lines(run["warnings"])])
     pairs, splits = _pairs(view), split_lines(view, _SPLIT_ROWS[0])
-    opening, closing = ["", *pairs, *[""] * bool(splits), *splits], ["", *closing]
+    opening = ["", *pairs, "", *splits] if splits else ["", *pairs]
+    closing = ["", *closing]
     brief = [*_verdicts([view], briefly=True), *command]
     for ending in (closing, ["", *brief]):
         if strata := _strata(view, room - len(opening) - len(ending) - 1):

@@ -64,7 +64,7 @@ def enrollments(views: Sequence[View]) -> Chart:
 
 
 def causes(view: View) -> Chart:
-    """Those of the view's first stratum."""
+    """A forest plot of the causes of death, in the view's first stratum."""
     keys, panels = _forest(view, cause_rows(view, view.strata[:1]), "cause")
     without = ", without the wave correction" if has_wave_correction(view) else ""
     title = f"Causes of death at {view.reporting_week}, {view.strata[0]}{without}"
@@ -75,7 +75,7 @@ def subgroups(view: View) -> Chart:
     rows = [row | {"name": subgroup_name(row)} for row in subgroup_rows(view)]
     keys, panels = _forest(view, rows, "name")
     title = f"Subgroups at {view.reporting_week}"
-    return marks.chart(view, "subgroups", title, "Each pools its own strata.", keys, panels)
+    return marks.chart(view, "subgroups", title, "Each subgroup pools its strata.", keys, panels)
 
 
 def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list[Panel]]:

@@ -1,4 +1,4 @@
-"""The flow diagram: from the input's people, past those left out, to each cohort's follow-up."""
+"""The flow diagram: the people in the input, those left out, and each cohort's follow-up."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -23,7 +23,7 @@ _CAPTION = "People, not rows of the input. Each cohort's counts cover the whole 
 
 
 def flow(view: View) -> Chart:
-    """It has no panel for a hazard summary, or for a result of an earlier release."""
+    """The diagram. It is empty for a hazard summary, or for a result of an earlier release."""
     people = view.run["people"].get(view.enrollment or "")
     panels = [_panel(view, people)] if people else []
     return marks.chart(view, "flow", "Who was compared", _CAPTION, [], panels)

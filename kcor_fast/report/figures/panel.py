@@ -110,7 +110,7 @@ class Panel:
 
     @property
     def is_diagram(self) -> bool:
-        """It has words but no axes, and its marks fill its whole size."""
+        """Whether it is a diagram: text and marks that fill the panel, without axes."""
         return not (self.x.ticks or self.y.ticks) and any(isinstance(x, Words) for x in self.marks)
 
 

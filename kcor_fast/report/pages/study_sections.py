@@ -24,7 +24,7 @@ def cause_findings(view: View) -> Iterator[str]:
         yield f"{view.pair_name(pair)}: {values}; {own[0]['verdict']}."
     notes = [
         f"In parentheses: {answer.IF_SELECTION_FADES}." if view.has("selection_kcor") else "",
-        "These values take no wave correction." if causes.has_wave_correction(view) else "",
+        "These values are not wave-corrected." if causes.has_wave_correction(view) else "",
         *causes.wave_deaths(view),
         causes.omitted_causes(view, _MOST_CAUSES_IN_THE_ANSWER),
     ]

@@ -25,7 +25,7 @@ _MOST_MENTIONED = 2
 
 
 def mention(run: Record) -> str:
-    """For a run that could have been split by cause. Otherwise empty."""
+    """A hint to use --causes. It is empty unless the run could have been split by cause."""
     causes = run["causes_in_input"]
     if run["settings"]["causes"] or len(causes) < 2:
         return ""

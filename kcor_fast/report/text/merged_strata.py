@@ -1,4 +1,4 @@
-"""Which sparse strata were merged for a pooled result, and how their groups fared."""
+"""Which sparse strata were merged for a pooled result, and which groups failed a check."""
 
 from collections import defaultdict
 

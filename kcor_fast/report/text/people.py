@@ -21,7 +21,7 @@ def outcome_name(run: Record) -> str:
 
 
 def events_name(run: Record) -> str:
-    """The same in one word, for tables."""
+    """The outcome in one word, for tables."""
     return "events" if outcome_name(run).startswith("Events") else "deaths"
 
 

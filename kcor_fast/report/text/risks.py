@@ -16,7 +16,7 @@ def about_risks(view: View) -> str:
         f"Per {_PEOPLE:,} people, {counted_weeks(view)}. The risks are as observed; in “pooled” "
         "both are standardised to the first cohort's people. The difference is the first cohort's "
         "risk, minus its risk if KCOR were 1, and not the gap between the two risks. It is KCOR on "
-        "another scale, and no count of lives saved or lost. It is shown only together with its "
+        "another scale, not a count of lives saved or lost. It is shown only together with its "
         f"estimate {IF_SELECTION_FADES}."
     )
 
