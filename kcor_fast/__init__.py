@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .registries.combine import combine
     from .results.result import Result
     from .robustness.control import control
+    from .robustness.doses import doses
     from .robustness.sensitivity import sensitivity
     from .settings import Settings
     from .simulation.scenarios.draw import simulate
@@ -33,6 +34,7 @@ _HOMES = {
     "batch": "registries.batch",
     "combine": "registries.combine",
     "control": "robustness.control",
+    "doses": "robustness.doses",
     "read": "inputs",
     "sensitivity": "robustness.sensitivity",
     "simulate": "simulation.scenarios.draw",
@@ -50,6 +52,7 @@ __all__ = [
     "batch",
     "combine",
     "control",
+    "doses",
     "read",
     "sensitivity",
     "simulate",

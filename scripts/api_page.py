@@ -7,7 +7,10 @@ from pathlib import Path
 import kcor_fast
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
-ORDER = ["Settings", "read", "analyze", "Result", "windows", "sensitivity", "control", "batch"]
+ORDER = [
+    *("Settings", "read", "analyze", "Result"),
+    *("windows", "sensitivity", "control", "doses", "batch"),
+]
 INTRODUCTION = """# Python API
 
 These names are public, and keep working in later releases. Everything else may change. The page

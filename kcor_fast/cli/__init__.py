@@ -18,6 +18,7 @@ from .commands.batch import batch
 from .commands.combine import combine
 from .commands.control import control
 from .commands.demo import demo
+from .commands.doses import doses
 from .commands.report import report
 from .commands.run import run
 from .commands.sensitivity import sensitivity
@@ -59,7 +60,7 @@ def _kcor(
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Start here": [demo, run],
-    "Question the result": [windows, sensitivity, control],
+    "Question the result": [windows, sensitivity, control, doses],
     "Redraw and share": [report, aggregate],
     "Several registries": [batch, combine],
     "Study the method": [synth, simulate, sweep],

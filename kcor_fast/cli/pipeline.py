@@ -46,7 +46,7 @@ def read_show_save(
 
 
 def refresh_run_page(folder: Path, inputs: Sequence[str]) -> None:
-    """Write a run's page again, so that it includes new sensitivity results and controls."""
+    """Write a run's page again, so that it includes the results that are new beside it."""
     if not ((folder / PAGE).exists() and (folder / RUN.record).exists()):
         return
     try:

@@ -31,16 +31,25 @@ def regroup(table: CohortTable, settings: Settings) -> CohortTable:
 
     A finer band goes where it starts.
     """
-    origin = settings.birth_years[0] if settings.birth_years else table.first_birth_year
-    strata = {stratum for each in table.enrollments for stratum in each.strata}
-    if table.group_names[:1] == (AGE_AT_ENTRY,):
-        targets = _age_bands(strata, settings.band)
-    else:
-        targets = _truly_named({each: _banded(each, origin, settings) for each in strata})
+    targets = bands_of({x for each in table.enrollments for x in each.strata}, table, settings)
     enrollments = tuple(
         _merged(each, [targets[stratum] for stratum in each.strata]) for each in table.enrollments
     )
-    return replace(table, enrollments=enrollments, first_birth_year=origin)
+    return replace(table, enrollments=enrollments, first_birth_year=_first_year(table, settings))
+
+
+def bands_of(
+    strata: set[Stratum], table: CohortTable, settings: Settings
+) -> dict[Stratum, Stratum | None]:
+    """The band that each of the table's strata goes into, or None if it is outside the years."""
+    if table.group_names[:1] == (AGE_AT_ENTRY,):
+        return _age_bands(strata, settings.band)
+    origin = _first_year(table, settings)
+    return _truly_named({each: _banded(each, origin, settings) for each in strata})
+
+
+def _first_year(table: CohortTable, settings: Settings) -> int | None:
+    return settings.birth_years[0] if settings.birth_years else table.first_birth_year
 
 
 def _age_bands(strata: set[Stratum], years: int) -> dict[Stratum, Stratum | None]:

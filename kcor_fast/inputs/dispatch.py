@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ..cohorts.histories import TableWithHistories
 from ..cohorts.table import CohortTable, Provenance
 from ..core.errors import KcorError
 from ..runtime import progress
@@ -61,7 +62,25 @@ def read_with_censoring(source: Any, settings: Settings) -> CohortTable:
     return read_sources(source, settings, censor=True)
 
 
+def read_with_histories(source: Any, settings: Settings) -> TableWithHistories:
+    """As `read_with_censoring`, for records only, and with the weeks of each person's doses."""
+    if isinstance(source, CohortTable):
+        raise KcorError(
+            "A CohortTable holds weekly counts, and no dates of doses. "
+            "Give the records themselves, as a path or a frame."
+        )
+    table, reader = _read(source, settings, censor=True, needs_records=True)
+    assert isinstance(reader, RecordReader) and reader.follow_up
+    return TableWithHistories(**vars(table), histories=reader.follow_up.histories())
+
+
 def read_sources(given: Any, settings: Settings, censor: bool = False) -> CohortTable:
+    return _read(given, settings, censor)[0]
+
+
+def _read(
+    given: Any, settings: Settings, censor: bool, needs_records: bool = False
+) -> tuple[CohortTable, FormatReader]:
     sources = list_sources(given)
     name = sources[0].name + (f" and {len(sources) - 1} more" if sources[1:] else "")
     reader: FormatReader | None = None
@@ -72,6 +91,11 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Cohort
         for source, contents in zip(sources, files, strict=True):
             share = _Share(advance, _weight(source))
             for sheet, layout in _tables(source, settings, contents):
+                if needs_records and layout in _TABLE_READERS:
+                    raise KcorError(
+                        f"{sheet.name} holds weekly values of cohorts ({layout.name}), and no "
+                        "dates of doses. Give the records from which it was made."
+                    )
                 if reader is None:
                     first_name, format_name = sheet.name, layout.name
                     reader = _new_reader(layout, settings, name, censor)
@@ -102,9 +126,10 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Cohort
         notes=tuple(dict.fromkeys([*notes, *reader.notes])),
         outcome=reader.outcome,
     )
-    return CohortTable(
+    table = CohortTable(
         tuple(enrollments), provenance, reader.first_birth_year, settings, reader.group_names
     )
+    return table, reader
 
 
 def _new_reader(

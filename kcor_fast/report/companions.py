@@ -1,13 +1,16 @@
-"""The results of `sensitivity` and `control` that share a folder with a run."""
+"""The results of `sensitivity`, `control` and `doses` that share a folder with a run."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..core.errors import KcorError
+from ..results.owners import DOSES
 from ..results.result import StoredTables, load_beside
 
 # These add to a run's output, and change none of the numbers that the other commands give.
 _IRRELEVANT_SETTINGS = {"causes", "comparators", "level_names", "selection"}
+# `doses` fits nothing. The digests of the counts stand for the settings that only reading uses.
+_SETTINGS_OF_DOSES = ("enroll", "end", "birth_years", "band", "by", "where", "outcome")
 
 
 class Companion(NamedTuple):
@@ -25,9 +28,20 @@ def companion(run: dict[str, Any], folder: Path, command: str) -> Companion:
         return Companion(None, f"Those in the folder cannot be read. {remedy}")
     if found is None:
         return Companion(None, f"Not run. {remedy}")
-    if other := difference(run, found.run):
+    theirs = _comparable_doses(found.run, run) if command == DOSES.command else found.run
+    if other := difference(run, theirs):
         return Companion(None, f"Those in the folder are for {other}, and not shown. {remedy}")
     return Companion(found)
+
+
+def _comparable_doses(doses: dict[str, Any], run: dict[str, Any]) -> dict[str, Any]:
+    """A run may also be made from the counts that `kcor aggregate` wrote of the same records."""
+    ours, theirs = run["settings"], {name: doses["settings"][name] for name in _SETTINGS_OF_DOSES}
+    if "digests" in run and run["digests"].items() <= doses["aggregate_digests"].items():
+        # What the run leaves open has been applied to those counts.
+        theirs = {name: value if ours[name] else ours[name] for name, value in theirs.items()}
+        return doses | {"settings": theirs, "digests": doses["aggregate_digests"]}
+    return doses | {"settings": theirs}
 
 
 def difference(run: dict[str, Any], other: dict[str, Any]) -> str | None:

@@ -65,8 +65,11 @@ def migrated_run(stored: Tables) -> Tables:
 
 
 def migrated_companion(stored: Tables) -> Tables:
-    """The tables of `sensitivity`, `control` or `windows`."""
-    return {name: _with_wide_limits(x) if "lower" in x else x for name, x in stored.items()}
+    """The tables of `sensitivity`, `control`, `windows` or `doses`. Only contrasts are widened."""
+    return {
+        name: _with_wide_limits(x) if "lower" in x and "dose" not in x else x
+        for name, x in stored.items()
+    }
 
 
 def comparable_summary(tables: Tables, record: Record) -> pl.DataFrame:

@@ -43,6 +43,7 @@ DEMO = Output("demo", RUN.record, (*RUN.always, "truth.csv"), (*RUN.sometimes, "
 SENSITIVITY = _prefixed("sensitivity", "sensitivity", "variants", "ranges")
 CONTROL = _prefixed("control", "control", "summary", "curves")
 WINDOWS = _prefixed("windows", "windows", "summary", "weeks")
+DOSES = _prefixed("doses", "doses", "since", "spans", "crossover")
 SWEEP = Output("sweep", "sweep.json", ("results.parquet", "summary.csv", "failures.csv"))
 SIMULATE = Output("simulate", "")
 COMBINE = Output(
@@ -50,7 +51,7 @@ COMBINE = Output(
 )
 
 OUTPUTS = {
-    each.command: each for each in (RUN, DEMO, SENSITIVITY, CONTROL, WINDOWS, SWEEP, COMBINE)
+    each.command: each for each in (RUN, DEMO, SENSITIVITY, CONTROL, WINDOWS, DOSES, SWEEP, COMBINE)
 }
 
 _STUDY_ENDINGS = ("-detail.csv", "-published.csv", ".csv", ".png")
@@ -115,7 +116,7 @@ def _inferred_owners(folder: Path, known: dict[str, Owner]) -> Iterator[tuple[st
     candidates = (
         (SWEEP, run) if _first_bytes(folder / "summary.csv").startswith(b"cell,") else (run, SWEEP)
     )
-    for output in (*candidates, SENSITIVITY, CONTROL, WINDOWS, COMBINE):
+    for output in (*candidates, SENSITIVITY, CONTROL, WINDOWS, DOSES, COMBINE):
         if output.record in known:
             continue
         record = _read_json(folder / output.record)

@@ -48,13 +48,12 @@ class Counting:
         weeks = list(last_weeks)
         people = people.filter(_REASON.ne_missing(REINFECTION))
         people, causes = self._with_causes(people)
-        keys = ["birth", *numbered({name: name for name in people.columns}, "by")]
         group = ["group"] if "group" in people.columns else []
-        stays = stays_at_levels(people, weeks, ["reason", *keys, *group, "ending"])
+        stays = stays_at_levels(people, weeks, ["reason", *_stratum_keys(people), *group, "ending"])
         stays = stays.with_columns(level=self._level(bool(group)))
         members, others = stays.filter(_REASON.is_null()), stays.filter(_REASON.is_not_null())
         levels = sort_levels(members["level"].unique()) if group else _dose_levels(people)
-        members, strata = self._with_strata(members, keys)
+        members, strata = self.with_strata(members)
         all_members = Stays.of(members.with_columns(pl.col("level").cast(pl.Enum(levels))))
         left_out = _LeftOut(people, others, self.unchosen)
         for week, last in last_weeks.items():
@@ -92,9 +91,9 @@ class Counting:
         # Without a dose, the label of one would come from the future.
         return pl.when(doses == "0").then(doses).otherwise(doses + "/" + self._label("group"))
 
-    def _with_strata(
-        self, members: pl.DataFrame, keys: Sequence[str]
-    ) -> tuple[pl.DataFrame, tuple[Stratum, ...]]:
+    def with_strata(self, members: pl.DataFrame) -> tuple[pl.DataFrame, tuple[Stratum, ...]]:
+        """Adds each row's `stratum`, as its place among the strata that are returned."""
+        keys = _stratum_keys(members)
         distinct = members.select(keys).unique()
         self.check_size(len(distinct), 1, 5)
         strata, places = sort_strata([self.stratum(x[0], x[1:]) for x in distinct.iter_rows()])
@@ -119,6 +118,10 @@ class Counting:
             )
         number = cause.replace_strict(causes, range(len(causes)), default=len(causes))
         return people.with_columns(pl.col("ending") + dies * number), causes
+
+
+def _stratum_keys(people: pl.DataFrame) -> list[str]:
+    return ["birth", *numbered({name: name for name in people.columns}, "by")]
 
 
 def _dose_levels(people: pl.DataFrame) -> tuple[str, ...]:

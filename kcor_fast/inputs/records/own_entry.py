@@ -70,7 +70,7 @@ def since_entry(
         ),
         is_unborn=pl.Series(first > year for year, (first, _) in bands),
     )
-    people = people.join(pairs, on=["birth", "year"])
+    people = people.join(pairs, on=["birth", "year"], maintain_order="left")
     reason = pl.coalesce(
         "reason",
         reason_if(_ENTRY == NEVER, NO_ENTRY),

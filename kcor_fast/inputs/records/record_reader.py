@@ -26,6 +26,7 @@ from .counting import Counting
 from .facts import FactReader, Facts, year_of_ages
 from .file_ends import FileEnd
 from .grouping import DosePeriods, Groups, completed
+from .histories import FollowUp
 from .ids import RepeatedIds, id_columns
 from .membership import rows_left_out, with_follow_up
 from .own_entry import START, since_entry, unlike_entries, with_births_from_ages
@@ -56,6 +57,7 @@ class RecordReader(FormatReader):
         self._periods = DosePeriods(range(NEVER) if keeps_weeks else [*self._weeks, *ends])
         self._tables: list[ReadTable] = []
         self._people: list[pl.DataFrame] = []
+        self.follow_up: FollowUp | None = None  # set by `enrollments`
         self._repeats: dict[str, RepeatedIds] = {}
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
@@ -171,6 +173,7 @@ class RecordReader(FormatReader):
         grid = self._birth_grid(self._band_years())
         bands = [grid.fine(band) if band[0] > 0 else None for band in self._births.values]
         counting = self._counting(lambda birth, labels: self._stratum(bands[birth], labels))
+        self.follow_up = FollowUp(people, counting, until, births=self._births.values)
         found = list(counting.enrollments(people, last_weeks))
         cause = f"the dates end in {format_week(latest + ORIGIN)}" if latest >= 0 else "no dates"
         if self.settings.end:
@@ -188,13 +191,16 @@ class RecordReader(FormatReader):
         self._check(people, int(people["entry"].to_numpy().min()), last_week)
         births = BirthGrid(self._births.values, self._band_years(), self.settings)
         bands = [births.own(band) or band for band in self._births.values]
-        people, ages = since_entry(people, bands, last_week)
+        on_calendar = people
+        people, ages = since_entry(on_calendar, bands, last_week)
         self.left_out.update(rows_left_out(people, [START]))
         if self.rows_read == self.left_out.total():
             raise self._nobody_left()
         if any(ages):
             self.group_names = (AGE_AT_ENTRY, *self.group_names)
         counting = self._counting(lambda age, labels: self._age_stratum(ages[age], labels))
+        on_calendar = on_calendar.with_columns(people["reason"], people["birth"])
+        self.follow_up = FollowUp(on_calendar, counting, last_week, last_t)
         self.warnings += unlike_entries(counting.entries(people, START))
         last = people.filter(pl.col("reason").is_null())["leaves"].to_numpy().max()
         (enrollment,) = counting.enrollments(people, {START: min(int(last), START + last_t)})

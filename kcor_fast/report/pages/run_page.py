@@ -18,6 +18,7 @@ from ..text.checks import main_problems, problem_lines
 from ..view import View, pair_of, views
 from . import companion_sections, study_sections
 from .check_grid import KEY, Drawn, check_grid, merged_groups
+from .doses_page import dose_sections
 from .page import fragment, write_page
 
 _CHECKS = (
@@ -51,7 +52,7 @@ def write_run_page(path: Path, shown: list[View], folder: Path) -> None:
         ]
         each = [_enrollment(view, view is not first, *beside) for view in shown]
         sections.append(Section("Each enrollment", each))
-    sections += [_data(shown, *beside), LIMITS]
+    sections += [*dose_sections(shown, folder), _data(shown, *beside), LIMITS]
     write_page(path, "KCOR report", input_names(run), sections)
 
 
