@@ -34,7 +34,9 @@ def fit(lanes: Lanes, plan: Plan, out: Fit) -> None:
 
 def derivatives(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
     by_k, by_theta = np.zeros((2, *linear.shape.shape))
-    k, before = linear.k, linear.before
+    # Under a longer skip, k is the hazard in a later week, and depletion counts from there.
+    k = linear.k
+    before, load_before = (x - x[:, [plan.skip]] for x in (linear.before, linear.load_before))
     if plan.k_source == "anchor":
         by_k[:, plan.k_weeks] = 1 / (len(plan.k_weeks) * k * plan.baseline[0, plan.k_weeks])
     else:
@@ -43,7 +45,7 @@ def derivatives(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
         by_k[:, first] = least_squares_weights(model, -model * before[:, first])[0]
     weeks = plan.fit_weeks
     model = k * linear.shape[:, weeks]
-    weight = model * linear.load_before[:, weeks]
+    weight = model * load_before[:, weeks]
     by_theta[:, weeks] = by_k[:, weeks] * row_sums(weight * model) - weight
     by_theta[:, weeks] /= row_sums(weight * model * before[:, weeks])
     return by_k, linear.with_past(by_theta, plan)
