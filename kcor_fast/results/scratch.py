@@ -15,7 +15,7 @@ def scratch_in(folder: Path, key: str) -> Iterator[Path]:
     scratch = folder / f"{_PREFIX}{key}"
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     lock = None
-    with interrupts.unwinding():
+    with interrupts.exit_on_termination():
         try:
             lock = locks.acquire(scratch, wait=True)
             locks.empty(scratch)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cohorts.table import Counts, Enrollment, spread_interval
-from .sampling import leavers
+from .sampling import censored_counts
 
 
 def binned(enrollment: Enrollment, weeks: int, start: int) -> Enrollment:
@@ -28,6 +28,6 @@ def binned(enrollment: Enrollment, weeks: int, start: int) -> Enrollment:
         total = np.minimum(dead.sum(axis=-1), alive[..., 0])
         at_risk[..., at], deaths[..., at] = spread_interval(alive[..., 0], total, dead.shape[-1])
         lengths[..., at] = np.maximum(lengths[..., at], dead.shape[-1])
-    exits = np.maximum(leavers(Counts(at_risk, deaths, given.exits)), 0)
+    exits = np.maximum(censored_counts(Counts(at_risk, deaths, given.exits)), 0)
     exits[..., -1] = 0
     return replace(enrollment, counts=Counts(at_risk, deaths, exits).with_intervals(lengths))

@@ -5,7 +5,7 @@ import numpy as np
 from ..analysis.engine import neutralized
 from ..cohorts.formulas import depleted, weekly_hazard
 from ..cohorts.table import Counts, Floats
-from .sampling import leavers
+from .sampling import censored_counts
 
 _MAX_CUMULATIVE_HAZARD = 1e260
 
@@ -19,7 +19,7 @@ def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Coun
     survivors = counts.at_risk - counts.deaths
     dies_out = (counts.at_risk > 0) & (survivors <= 0)
     censoring_rate = np.divide(
-        leavers(counts), survivors, out=np.zeros_like(survivors), where=survivors > 0
+        censored_counts(counts), survivors, out=np.zeros_like(survivors), where=survivors > 0
     )
 
     hazard = np.nan_to_num(weekly_hazard(counts.at_risk, counts.deaths))

@@ -12,12 +12,12 @@ PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
 
 # A control fails if it departs from the truth by this factor and by this many standard errors. A
 # confidence interval uses about two, but here every week of the curve is tested.
-MATTERS = 1.05
+FAILING_FACTOR = 1.05
 STANDARD_ERRORS = 3.0
 # With fewer deaths by the anchor's end, the bootstrap understates the noise, so no control fails.
 LEAST_DEATHS = 10
 # To pass, the confidence interval in the reporting week must lie within this factor of the truth.
-PRECISE = 1.25
+PASSING_FACTOR = 1.25
 
 _COLUMNS = [
     "enrollment", "stratum", "numerator", "denominator", "week", "t", "expected", "kcor", "lower",
@@ -34,7 +34,7 @@ def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataF
     longer_side = pl.max_horizontal((upper / kcor).log(), (kcor / lower).log())
     standard_error = longer_side / NormalDist().inv_cdf((1 + setup.plan.settings.confidence) / 2)
     departure = (kcor / expected).log().abs()
-    size, z = departure / pl.lit(MATTERS).log(), departure / standard_error / STANDARD_ERRORS
+    size, z = departure / pl.lit(FAILING_FACTOR).log(), departure / standard_error / STANDARD_ERRORS
 
     nearest_failure = (
         curves.filter(pl.col("t") >= setup.plan.anchor.stop)
@@ -49,7 +49,7 @@ def judge(setup: Setup, summary: pl.DataFrame, curves: pl.DataFrame) -> pl.DataF
         )
     )
     reported = curves.filter(pl.col("t") == setup.plan.report).select(*CONTRAST, "expected")
-    agrees = (lower > expected / PRECISE) & (upper < expected * PRECISE)
+    agrees = (lower > expected / PASSING_FACTOR) & (upper < expected * PASSING_FACTOR)
     agrees &= expected.is_between(lower, upper) | (size <= 1)
     if setup.control == POSITIVE:
         agrees &= pl.when(expected > 1).then(lower > 1).otherwise(upper < 1)

@@ -19,7 +19,7 @@ def generator(seed: int, enrollment: int | None, *purpose: int) -> np.random.Gen
 def why_no_sample(counts: Counts | None) -> str | None:
     if counts is None:
         return NO_COUNTS
-    if (leavers(counts) < -_ROUNDING * (1 + counts.at_risk)).any():
+    if (censored_counts(counts) < -_ROUNDING * (1 + counts.at_risk)).any():
         return "people join the risk sets, so they cannot be followed one by one"
     return None
 
@@ -29,7 +29,7 @@ def rounding_caveat(counts: Counts) -> str | None:
     return "fractional counts were rounded to whole people" if fractional else None
 
 
-def leavers(counts: Counts) -> Floats:
+def censored_counts(counts: Counts) -> Floats:
     """The people censored at the end of each week. All survivors are censored in the last."""
     left = counts.at_risk - counts.deaths
     left[..., :-1] -= counts.at_risk[..., 1:]
@@ -50,7 +50,7 @@ def split(counts: Counts, rng: np.random.Generator) -> tuple[Counts, Counts]:
 
 def _cells(counts: Counts) -> Cells:
     """Whole numbers of people [..., t, deaths|censored]. Rounding keeps the total."""
-    cells = np.stack([counts.deaths, np.maximum(leavers(counts), 0)], axis=-1)
+    cells = np.stack([counts.deaths, np.maximum(censored_counts(counts), 0)], axis=-1)
     gone = np.rint(cells.reshape(*cells.shape[:-2], -1).cumsum(axis=-1)).astype(np.int64)
     return np.diff(gone, prepend=0).reshape(cells.shape)
 

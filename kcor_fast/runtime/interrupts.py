@@ -30,7 +30,7 @@ def deferred() -> Iterator[None]:
             signal.raise_signal(number)
 
 
-def unwinding() -> AbstractContextManager[None]:
+def exit_on_termination() -> AbstractContextManager[None]:
     """Turn termination signals into SystemExit, so that `finally` blocks can clean up."""
 
     def raise_exit(number: int, frame: Any) -> None:

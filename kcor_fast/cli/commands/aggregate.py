@@ -16,7 +16,7 @@ from ..terminal import say
 
 if TYPE_CHECKING:
     from ...cohorts.table import Provenance
-    from ...inputs.export.aggregation import LevelTotal, Masked
+    from ...inputs.export.aggregation import LevelTotal, MergedExport
 
 
 class Layout(StrEnum):
@@ -70,10 +70,10 @@ def aggregate(
         show_warnings(one_sided_exclusions(table.enrollments))
         _show_totals(level_totals(table))
     elif layout is Layout.OUTCOMES:
-        masked = aggregate_with_min_count(inputs, out, min_count, settings)
-        _show_without_counts(masked.exact.provenance)
-        _show_left_out(masked.left_out, min_count)
-        _show_moves(masked, settings)
+        written = aggregate_with_min_count(inputs, out, min_count, settings)
+        _show_without_counts(written.exact.provenance)
+        _show_left_out(written.left_out, min_count)
+        _show_moves(written, settings)
     else:
         raise KcorError("Only an outcome summary can merge weeks. Add --layout outcomes.")
     print(f"\nWrote {out}")
@@ -103,12 +103,12 @@ def _show_left_out(cohorts: list[str], least: int) -> None:
         print("\n".join(f"  {name}" for name in cohorts))
 
 
-def _show_moves(masked: "Masked", settings: Settings) -> None:
+def _show_moves(written: "MergedExport", settings: Settings) -> None:
     from ...report.text.blocks import Row, Table
     from ...robustness.merging import moves
 
     try:
-        rows = moves(masked.exact, masked.merged, settings).rows()
+        rows = moves(written.exact, written.merged, settings).rows()
     except KcorError as error:
         say(f"Warning: the change in the results cannot be shown. {error}")
         return

@@ -20,7 +20,7 @@ from .layouts import LAYOUTS, merged_rows
 from .min_count import merge_weeks
 
 
-class Masked(NamedTuple):
+class MergedExport(NamedTuple):
     """The exact table, the table that the merged file gives, and the cohorts left out."""
 
     exact: CohortTable
@@ -43,7 +43,9 @@ def aggregate_to_file(source: Any, out: Path, layout: str, settings: Settings) -
     return table
 
 
-def aggregate_with_min_count(source: Any, out: Path, min_count: int, settings: Settings) -> Masked:
+def aggregate_with_min_count(
+    source: Any, out: Path, min_count: int, settings: Settings
+) -> MergedExport:
     """Write an outcome summary in which no count lies between 1 and `min_count` - 1."""
     with _aggregating(source, out, settings) as (table, scratch):
         merged = merge_weeks(table, min_count, settings)
@@ -52,7 +54,7 @@ def aggregate_with_min_count(source: Any, out: Path, min_count: int, settings: S
         as_written = Settings(
             by=table.group_names, band=settings.band, birth_years=settings.birth_years
         )
-        return Masked(table, read(rows, as_written), merged.left_out)
+        return MergedExport(table, read(rows, as_written), merged.left_out)
 
 
 @contextmanager

@@ -29,16 +29,16 @@ _MAY_BE_FLAWED = r'''[<:]f[\s/>]|"e"'''
 Place = tuple[int, int]
 
 
-class Flaws(NamedTuple):
+class UnreadableCells(NamedTuple):
     """Cells that fastexcel reports as empty, by column and row from 0."""
 
     errors: dict[Place, str]
     unsaved_formulas: dict[int, list[int]]
 
 
-def survey(xml: IO[bytes], name: str) -> Flaws:
+def inspect_sheet(xml: IO[bytes], name: str) -> UnreadableCells:
     """Find the sheet's unreadable cells, and refuse it if its real size is too large."""
-    flaws = Flaws({}, {})
+    found = UnreadableCells({}, {})
     columns = rows = filled = 0
     for data in _whole_rows(xml):
         text = pl.Series([data.replace(b"'", b'"').decode(errors="replace")])
@@ -57,18 +57,18 @@ def survey(xml: IO[bytes], name: str) -> Flaws:
                 rows = max(rows, int(number[:18])) if number else rows + 1
         if text.str.contains(_MAY_BE_FLAWED).item():
             for attributes, text in _ERROR.findall(data):
-                flaws.errors[_place(attributes, name)] = text.decode(errors="replace")
+                found.errors[_place(attributes, name)] = text.decode(errors="replace")
             for attributes, _ in _UNSAVED.findall(data):
                 if not _SAVED_AS_EMPTY_TEXT.search(attributes):
                     column, row = _place(attributes, name)
-                    flaws.unsaved_formulas.setdefault(column, []).append(row)
+                    found.unsaved_formulas.setdefault(column, []).append(row)
     most = min(max(limits.MAX_SPARSE_SHEET_CELLS, 50 * filled), limits.MAX_SHEET_CELLS)
     if columns * rows > most:
         raise KcorError(
             f"{name} reaches to row {rows:,} and column {columns:,}, past the limit of {most:,} "
             f"cells for a sheet with {filled:,} filled. Delete stray cells, or save it as CSV."
         )
-    return flaws
+    return found
 
 
 def _whole_rows(xml: IO[bytes]) -> Iterator[bytes]:

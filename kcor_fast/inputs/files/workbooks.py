@@ -19,7 +19,7 @@ from ...core.errors import KcorError
 from ...runtime.progress import Advance
 from .archives import Member, file_errors
 from .contents import Contents
-from .sheet_xml import Flaws, survey
+from .sheet_xml import UnreadableCells, inspect_sheet
 from .source_table import (
     HEADER_SEARCH_ROWS,
     Request,
@@ -60,8 +60,8 @@ def worksheets(member: Member, known: Collection[str], contents: Contents) -> It
         titles = _titles_to_read(member, parts, contents)
         for title in titles:
             with archive.open(parts[title].path) as xml:
-                flaws = survey(xml, _sheet_name(member, title))
-            cells = _Cells(book, title, flaws)
+                unreadable = inspect_sheet(xml, _sheet_name(member, title))
+            cells = _Cells(book, title, unreadable)
             if not cells.texts.height:
                 contents.skip(_sheet_name(member, title), "empty")
                 continue
@@ -130,17 +130,21 @@ def _sheet_parts(archive: zipfile.ZipFile, index: ElementTree.Element) -> dict[s
 class _Cells:
     """A worksheet from its first row, as `texts` whose columns are named by their position."""
 
-    def __init__(self, book: fastexcel.ExcelReader, title: str, flaws: Flaws) -> None:
+    def __init__(
+        self, book: fastexcel.ExcelReader, title: str, unreadable: UnreadableCells
+    ) -> None:
         self.title = title
         self._load = partial(book.load_sheet, title, header_row=None)
         sheet = _interruptibly(partial(self._load, skip_rows=0, dtypes="string"))
         self._places = [column.absolute_index for column in sheet.selected_columns]
         columns = []
         for place, cells in zip(self._places, sheet.to_polars(), strict=True):
-            wrong = {row: text for (column, row), text in flaws.errors.items() if column == place}
+            wrong = {
+                row: text for (column, row), text in unreadable.errors.items() if column == place
+            }
             columns.append(cells.scatter(list(wrong), list(wrong.values())) if wrong else cells)
         self.texts = pl.DataFrame({str(i): cells for i, cells in enumerate(columns)})
-        self._unsaved = flaws.unsaved_formulas
+        self._unsaved = unreadable.unsaved_formulas
 
     def unsaved_rows(self, column: int | None = None) -> list[int]:
         """The rows, from 1, with a formula that has no saved value, in one column or in any."""

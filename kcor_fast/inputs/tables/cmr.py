@@ -36,7 +36,7 @@ class CmrReader(WeeklyReader):
             counts["covid"] = sheet.require(COVID_COLUMN, f"which --outcome {NON_COVID} needs")
         labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth")]
         columns = [week, dose, *labels, *counts.values()]
-        block = self._whole(sheet, columns, [*groups, *keys, *others, outcome], advance)
+        block = self._read_all_rows(sheet, columns, [*groups, *keys, *others, outcome], advance)
 
         enrollment = self._enrollment_weeks(block)
         if UNDATED in enrollment[:1]:
@@ -91,7 +91,7 @@ class CmrReader(WeeklyReader):
         if missing.any():
             raise self._missing_row(series, missing, "Add the row, or check --enroll and --end")
         strata, summed = self._cohorts(series, levels)
-        counts = self._marked(self._with_causes(counts, series), series)
+        counts = self._with_recorded_intervals(self._with_causes(counts, series), series)
         return Enrollment(week, strata, levels, counts.map(summed))
 
     def _with_further_keys(self, rows: pl.DataFrame) -> pl.DataFrame:

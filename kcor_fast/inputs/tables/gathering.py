@@ -46,7 +46,7 @@ class GatheringReader(FormatReader):
         self._titles: dict[str, str] = {}
         self._birth_word = ""
 
-    def _whole(
+    def _read_all_rows(
         self,
         sheet: SourceTable,
         columns: Sequence[int | None],

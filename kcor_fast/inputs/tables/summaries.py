@@ -46,7 +46,7 @@ class _SummaryReader(WeeklyReader):
         values = {key: i for key, name in names.items() if (i := sheet.find(name)) is not None}
         labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth"), cohort, outcome]
         labelled = [cohort, outcome, *named, *others]
-        block = self._whole(sheet, [t, *labels, *values.values()], labelled, advance)
+        block = self._read_all_rows(sheet, [t, *labels, *values.values()], labelled, advance)
         self._choose_unit(sheet)
         fixed = [each for each in (*labels, *named) if each is not None]
         groups, keys = self._stratifiers(block, named, self._key_columns(block, t, fixed, others))
@@ -223,7 +223,7 @@ class OutcomeReader(_SummaryReader):
         intervals = self._intervals(present)
         is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
         self._note_merged(series, series.position[:, : present.shape[1]][is_merged])
-        weekly = self._marked(intervals.counts(given), series)
+        weekly = self._with_recorded_intervals(intervals.counts(given), series)
         if "outlasting" in rows.columns and self._unit == WEEK and not is_merged.any():
             ended = np.nan_to_num(series.values("outlasting"))[:, : present.shape[1]]
             weekly = replace(weekly, outlasting=ended.clip(0, weekly.exits))

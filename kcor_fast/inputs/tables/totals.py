@@ -168,7 +168,7 @@ class Overlaps:
             cells = np.unique(cells, return_inverse=True)[1]
         return cells, own[self._series], rest[self._series]
 
-    def doubt_copies(self, column: str, *, is_stratum: bool, may_refuse: bool) -> None:
+    def check_for_replicates(self, column: str, *, is_stratum: bool, may_refuse: bool) -> None:
         """Warn or refuse if the column's values start with the same number of people.
 
         Parts of a population differ in size, so such values are probably replicates of it.

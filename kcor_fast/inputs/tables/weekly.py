@@ -213,7 +213,7 @@ class WeeklyReader(GatheringReader):
         named = {"key:sex", "key:dcci", *(f"by:{name_key(name)}" for name in self.settings.by)}
         for name in keys:
             if ":" in name and name not in named:
-                overlaps.doubt_copies(
+                overlaps.check_for_replicates(
                     name,
                     is_stratum=name.startswith("by:"),
                     may_refuse=not self.settings.sum_repeats,
@@ -243,7 +243,7 @@ class WeeklyReader(GatheringReader):
                 )
             self.warnings.append(f"{found}, so the strata all and pooled count them several times.")
 
-    def _marked(self, counts: Counts, series: Series) -> Counts:
+    def _with_recorded_intervals(self, counts: Counts, series: Series) -> Counts:
         """The counts with the interval lengths that an earlier `kcor aggregate` recorded."""
         if counts.spread is not None or (series.rows["spread"] == 1).all():
             return counts

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...cohorts.table import CohortTable, Counts, Enrollment, Floats, Stratum
 from ...settings import Settings
 from .frailty import Frailty, Loads, support
-from .hazards import censored_risks, cumulative_loads, sorted_by_illness
+from .hazards import censored_risks, cumulative_loads, selected_by_illness
 from .scenario import Scenario, ScenarioData, parse_scenario
 
 LEVELS = ("0", "1")
@@ -73,7 +73,7 @@ def expected_alive(scenario: Scenario, level: int) -> Floats:
         shared, weights = support(Frailty(variance=arm.frailty.group_variance))
     loads = _multiplied(cumulative_loads(scenario, level), shared)
     surviving = weights @ np.exp(
-        sorted_by_illness(arm.frailty.log_survival(loads), scenario, level)
+        selected_by_illness(arm.frailty.log_survival(loads), scenario, level)
     )
     return arm.people * np.minimum.accumulate(surviving / surviving[0])
 
@@ -147,7 +147,7 @@ def _drawn_arm(
             power: np.insert(np.diff(load) * shocks, 0, 0.0, axis=-1).cumsum(axis=-1)
             for power, load in loads.items()
         }
-    log_survival = sorted_by_illness(arm.frailty.log_survival(loads), scenario, level)
+    log_survival = selected_by_illness(arm.frailty.log_survival(loads), scenario, level)
     sizes = (arm.people + np.arange(groups)) // groups
     people = np.tile(sizes, (data_sets, 1))
     if arm.censoring is None:

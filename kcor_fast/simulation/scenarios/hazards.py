@@ -25,7 +25,7 @@ def cumulative_loads(scenario: Scenario, level: int) -> Loads:
     return {power: np.append(0.0, values.cumsum()) for power, values in weekly.items()}
 
 
-def sorted_by_illness(log_survival: Floats, scenario: Scenario, level: int) -> Floats:
+def selected_by_illness(log_survival: Floats, scenario: Scenario, level: int) -> Floats:
     """An arm's log survival [..., t], given that ill people are treated less often.
 
     Nobody's week of death changes. Illness only changes how likely a person is to be in this arm.
