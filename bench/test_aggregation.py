@@ -122,6 +122,15 @@ def test_gzip_against_plain_text(benchmark, record, saved_as, tmp_path):
     record(f"{WORK}, from gzip, whole process", *times, "plain CSV")
 
 
+def test_doses_against_aggregate(benchmark, record, registry_file, tmp_path):
+    counts = tmp_path / "counts.csv"
+    doses = partial(kcor, "doses", registry_file, "--preset", "czech", "--out", tmp_path / "out")
+    times = in_turns(benchmark, doses, partial(kcor, *aggregate(counts, registry_file)))
+    crossover = pl.read_csv(tmp_path / "out" / "doses_crossover.csv", infer_schema_length=None)
+    assert crossover.filter(stratum="all")["at_risk"].sum() == pl.read_csv(counts)["Alive"].sum()
+    record("`kcor doses` on 12.6 million CSV records, with its page", *times, "`kcor aggregate`")
+
+
 def test_against_pandas(benchmark, record, registry_file):
     baseline, counts = timed(aggregate_with_pandas, registry_file)
     table = benchmark.pedantic(read, (registry_file, SETTINGS), rounds=1)

@@ -109,3 +109,14 @@ def test_counts_are_refused_and_nothing_is_written(records, tmp_path):
     with pytest.raises(KcorError, match=r"counts\.csv holds weekly values.*no dates of doses"):
         invoke("doses", tmp_path / "counts.csv", "--preset", "czech", "--out", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("enroll", ["2021-02", "entry"])
+def test_three_people_without_strata_or_deaths_since_a_dose_give_a_page(tmp_path, enroll):
+    rows = "entered,died,first\n2020-50,2021-05,\n2020-51,,2021-01\n2020-52,,2021-09\n"
+    roles = [f"--column={each}" for each in ("entry=entered", "death=died", "dose1=first")]
+    flags = ["--enroll", enroll, *roles, "--figures", "svg", "--out", tmp_path]
+    output = invoke("doses", save(tmp_path / "three.csv", rows), *flags)
+    assert re.search(r"(?m)^3 to 4 +–$", output)
+    assert pl.read_csv(tmp_path / "doses_since.csv")["stratum"].unique().to_list() == ["all"]
+    assert "dose 1: 0 deaths" in (tmp_path / "doses.html").read_text("utf-8")

@@ -67,7 +67,7 @@ def _show(result: "Doses") -> None:
     about = [text.about_since(settings), text.WHO_COUNTS, *text.omission(spans, every, "dose")]
     show_table(text.span_table(spans), " ".join(about))
     print()
-    show_text(text.how_to_read(settings["skip"]))
+    show_text(f"{text.how_to_read(settings['skip'])} {text.DASH}")
 
     first = enrollments[0]["enrollment"]
     every = of_enrollment(result.crossover, first).filter(stratum=ALL)

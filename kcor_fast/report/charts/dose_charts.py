@@ -12,20 +12,20 @@ from ..figures import marks
 from ..figures.palette import COLOURS, MUTED, SET_APART
 from ..figures.panel import Chart, Dots, Key, Line, Mark, Panel, Ribbon, Shade
 from ..figures.scales import Scale, linear_scale, week_scale
+from ..text.dose_tables import is_informative
 from ..view import Record, interval_header
 
 _COLOUR = COLOURS[2]
 _TICKS = (0, 2, 4, 8, 16, 26, 52, 104, 156, 260, 520, 1040, 2080)
 _MOST_TICKS = 14
-# With fewer expected deaths a ratio is mostly noise. Such a week is not drawn, and such a span
-# does not set the axis.
-_WEEK_DEATHS, _SPAN_DEATHS = 10, 5
+# With fewer expected deaths a week's ratio is mostly noise, and so is a share of fewer people.
+_WEEK_DEATHS = _FEWEST_PEOPLE = 10
 
 
 def since_chart(since: pl.DataFrame, spans: pl.DataFrame, settings: Record) -> Chart:
     """A panel for each dose of `spans`, which has one stratum. They share their axes."""
     skip, x = settings["skip"], _root_scale(int(spans["last_week"].to_numpy().max()))
-    solid = spans.filter(pl.col("expected") >= _SPAN_DEATHS)
+    solid = spans.filter(pl.col("expected") >= 1, pl.col("first_week") > 0)
     limits = marks.positive(solid.select("lower", "upper").to_numpy())
     y = marks.ratio_axis([*solid["ratio"], 0.5, 2], limits, "observed / expected")
     is_drawn = (pl.col("expected") >= _WEEK_DEATHS) & (pl.col("deaths") > 0)
@@ -50,7 +50,8 @@ def since_chart(since: pl.DataFrame, spans: pl.DataFrame, settings: Record) -> C
     title = "Observed over expected deaths since each dose"
     caption = (
         f"A single week is drawn if it has deaths, and {_WEEK_DEATHS} or more are expected. "
-        "A span without deaths has only its interval, which may lie below the axis."
+        "A span without deaths has only its interval. Week 0, and spans in which less than one "
+        "death is expected, may lie outside the axis."
     )
     return Chart("doses_since", title, title, caption, keys, panels)
 
@@ -71,7 +72,7 @@ def _root_scale(last: int) -> Scale:
 
 
 def _steps(spans: pl.DataFrame, y: Scale) -> list[Mark]:
-    known = spans.drop_nulls("ratio")
+    known = spans.filter(is_informative())
     edges = _root(known.select("first_week", pl.col("last_week") + 1).to_numpy())
     ratio, lower, upper = known.select("ratio", "lower", "upper").to_numpy().T
     bands = np.column_stack([lower, upper]).clip(y.low, y.high)
@@ -85,12 +86,13 @@ def _steps(spans: pl.DataFrame, y: Scale) -> list[Mark]:
 def crossover_chart(crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record) -> Chart:
     """A panel for each enrollment and stratum, with a line for each cohort."""
     y, panels = linear_scale([100], "took a later dose, %"), []
+    is_drawn = pl.col("at_risk") >= _FEWEST_PEOPLE
     for own in crossover.partition_by("enrollment", "stratum"):
         enrollment, stratum, week = own.select("enrollment", "stratum", "week").row(0)
         x = week_scale(parse_week(week) if week else None, int(own["t"].to_numpy().max()) + 1)
         lines = [
             Line(each["t"].to_numpy(), 100 * each["share"].to_numpy(), colours[each["cohort"][0]])
-            for each in own.partition_by("cohort")
+            for each in own.filter(is_drawn).partition_by("cohort")
         ]
         panels.append(
             Panel(f"enrollment {enrollment}" if week and stratum == ALL else stratum, x, y, lines)
@@ -98,7 +100,8 @@ def crossover_chart(crossover: pl.DataFrame, colours: Mapping[str, str], setting
     names = dict(settings["level_names"])
     keys = [
         marks.line_key(names.get(level, f"cohort {level}"), colours[level], 2.5)
-        for level in sort_levels(crossover["cohort"].unique())
+        for level in sort_levels(crossover.filter(is_drawn)["cohort"].unique())
     ]
     title = "Crossover to a later dose"
-    return Chart("doses_crossover", title, title, "", keys, panels)
+    caption = f"A cohort is drawn while {_FEWEST_PEOPLE} or more of its people are at risk."
+    return Chart("doses_crossover", title, title, caption, keys, panels)

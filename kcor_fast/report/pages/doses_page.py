@@ -41,12 +41,7 @@ def write_doses_extras(folder: Path, result: StoredTables, page: bool, figures: 
     if not page:
         return
     by_time = [*warning_paragraphs(run), *_since(result, settings), *_since_by_stratum(result)]
-    by_cohort: list[PageElement] = [
-        Paragraph(text.CROSSOVER),
-        *_omitted(crossover, every, "cohort"),
-    ]
-    by_cohort.append(gallery_of(crossover_chart(crossover.filter(stratum=ALL), colours, settings)))
-    by_cohort += [_enrollment(x, colours, settings) for x in crossover.partition_by("enrollment")]
+    by_cohort = [*_omitted(crossover, every, "cohort"), *_crossover(crossover, colours, settings)]
     facts = Facts([fact for fact in input_facts(run) if fact[0] not in _NOT_SHOWN])
     data: list[PageElement] = [facts, Folded("All settings", [Facts(setting_facts(settings))])]
     sections = [
@@ -73,11 +68,7 @@ def dose_sections(shown: Sequence[View], folder: Path) -> list[Section]:
         of_enrollment(whole, view.enrollment).filter(pl.col("cohort").is_in(view.levels))
         for view in shown
     ]
-    by_cohort: list[PageElement] = [
-        Paragraph(text.CROSSOVER),
-        gallery_of(crossover_chart(pl.concat(compared), shown[0].colours, settings)),
-        *(_enrollment(each, shown[0].colours, settings) for each in compared if len(each)),
-    ]
+    by_cohort = list(_crossover(pl.concat(compared), shown[0].colours, settings))
     by_time = [*warning_paragraphs(result.run | own), *_since(result, settings)]
     return [Section("Doses", [Section(_SINCE, by_time), Section(_CROSSOVER, by_cohort)])]
 
@@ -98,7 +89,7 @@ def _since(result: StoredTables, settings: Record) -> Iterator[PageElement]:
     yield from _omitted(spans, every, "dose")
     yield gallery_of(chart)
     yield Paragraph(f"{text.WHO_COUNTS} {chart.caption}", "muted")
-    yield Folded("The ratios as numbers", [text.span_table(spans)])
+    yield Folded("The ratios as numbers", [text.span_table(spans), Paragraph(text.DASH, "muted")])
 
 
 def _since_by_stratum(result: StoredTables) -> Iterator[PageElement]:
@@ -108,6 +99,14 @@ def _since_by_stratum(result: StoredTables) -> Iterator[PageElement]:
     for own in first_strata(spans).partition_by("stratum"):
         chart = since_chart(since, own, settings)
         yield Folded(f"Stratum {own['stratum'][0]}", [gallery_of(chart), text.span_table(own)])
+
+
+def _crossover(
+    crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record
+) -> Iterator[PageElement]:
+    chart = crossover_chart(crossover.filter(stratum=ALL), colours, settings)
+    yield from (Paragraph(text.CROSSOVER), gallery_of(chart), Paragraph(chart.caption, "muted"))
+    yield from (_enrollment(x, colours, settings) for x in crossover.partition_by("enrollment"))
 
 
 def _enrollment(crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record) -> Folded:

@@ -18,6 +18,7 @@ WHO_COUNTS = (
     "Everyone with the dose counts, whatever they take later, and also before enrollment. "
     "Week 0 is the week of the dose, and is only partly at risk."
 )
+DASH = "A dash means that nobody died and less than one death was expected."
 _HORIZONS = (4, WEEKS_A_YEAR // 4, WEEKS_A_YEAR // 2, WEEKS_A_YEAR, 2 * WEEKS_A_YEAR)
 
 
@@ -53,21 +54,24 @@ def omission(shown: pl.DataFrame, whole: pl.DataFrame, key: str) -> list[str]:
     return [f"Shown here: the {some} largest of {every:,} {key}s. The CSV tables have them all."]
 
 
+def is_informative() -> pl.Expr:
+    """Without a death, and with less than one expected, the interval says next to nothing."""
+    return (pl.col("deaths") > 0) | (pl.col("expected") >= 1)
+
+
 def span_table(spans: pl.DataFrame) -> Table:
     """One stratum's spans, with a column for each dose."""
     doses = spans["dose"].unique(maintain_order=True).to_list()
     rows = []
     for own in spans.sort("first_week").partition_by("first_week"):
         first, last = own["first_week"][0], own["last_week"].max()
-        texts = {row["dose"]: _ratio(row) for row in own.to_dicts()}
+        texts = {row["dose"]: _ratio(row) for row in own.filter(is_informative()).to_dicts()}
         name = str(first) if first == last else f"{first} to {last!s}"
         rows.append(Row([name, *(texts.get(dose, "–") for dose in doses)]))
     return Table(["weeks since", *(f"dose {x}" for x in doses)], rows, range(1, len(doses) + 1))
 
 
 def _ratio(row: Record) -> str:
-    if row["ratio"] is None:
-        return "–"
     # `ratio_text` would call a lower limit of 0 undetermined, but no deaths can say a lot.
     ratio, lower, upper = (ratio_text(row[x], decimals=2) for x in ("ratio", "lower", "upper"))
     return f"{ratio} [{lower}, {upper}]"
