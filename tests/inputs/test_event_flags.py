@@ -17,6 +17,7 @@ from .registers import (
     LONG,
     LONG_ROWS,
     PEOPLE,
+    WIDE,
     changed,
     counts,
     saved,
@@ -105,7 +106,13 @@ def test_value_labels_count_only_if_all_are_understood(tmp_path, dead, labels, i
 
 @pytest.mark.parametrize(
     ("name", "dead", "alive"),
-    [("deceased", 1, 0), ("DTHFL", "Y", None), ("alive", False, True), ("status", "Dead", "Moved")],
+    [
+        ("cause of death", "I21.9", "none"),
+        ("deceased", 1, 0),
+        ("DTHFL", "Y", None),
+        ("alive", False, True),
+        ("status", "Dead", "Moved"),
+    ],
 )
 def test_the_dead_without_a_date_are_counted(tmp_path, name, dead, alive):
     people = PEOPLE.with_columns(with_status(dead, alive, name)[name])
@@ -139,6 +146,13 @@ def test_rows_of_events_without_a_date_are_counted(tmp_path, are_joined):
     text = warned(files[0], LONG, join=files[1:]) if are_joined else warned(files, LONG)
     assert f"'died' has no date in {UNDATED} of {len(DEATHS)} rows" in text
     assert f"'given' has no date in {doses['given'].null_count()} of {len(DOSES)} rows" in text
+
+
+def test_a_row_of_several_doses_without_any_date(tmp_path):
+    doses = PEOPLE.select("id", "d1", "d2").drop_nulls("d1")
+    join = saved(tmp_path, doses=changed(doses, EVERY_FIFTH, d1=None, d2=None))
+    text = warned(PEOPLE.drop("d1", "d2"), WIDE | {"id": "id"}, join=join)
+    assert f"has no date in {len(doses.filter(EVERY_FIFTH))} of" in text
 
 
 def test_a_joined_table_may_list_those_without_the_event(tmp_path):

@@ -65,6 +65,21 @@ def test_a_renamed_column_in_the_same_peoples_next_file(tmp_path):
         counts(saved(tmp_path, early=LONG_ROWS.filter(is_early), late=late), LONG)
 
 
+def test_a_column_of_dates_under_an_unknown_name(tmp_path):
+    deaths = [DEATHS.filter(IS_NORTH), DEATHS.filter(~IS_NORTH).rename({"died": "when"})]
+    with pytest.raises(KcorError, match="--column death=died,when"):
+        counts([BIRTHS, DOSES, *deaths], LONG)
+    doses, is_early = DOSES.with_columns(brand=1), pl.col("given") < date(2021, 5, 1)
+    late = doses.filter(~is_early).rename({"given": "when"})
+    join = saved(tmp_path, a=doses.filter(is_early), b=late, deaths=DEATHS)
+    assert "--column dose=given,when" in warned(BIRTHS, LONG | {"group": "brand"}, join=join)
+
+
+def test_a_population_without_rows(tmp_path):
+    with pytest.raises(KcorError, match="has a header but no rows"):
+        counts(BIRTHS.clear(), LONG, join=saved(tmp_path, doses=DOSES, deaths=DEATHS))
+
+
 def test_a_column_that_one_joined_file_lacks(tmp_path):
     events = PEOPLE.drop("born")
     join = saved(tmp_path, a=events.filter(IS_NORTH), b=events.filter(~IS_NORTH).drop("died"))
@@ -81,6 +96,12 @@ def test_files_may_differ_in_columns_for_a_good_reason(tmp_path):
         (BY_ID, [PEOPLE.filter(is_undosed).drop("d1", "d2"), PEOPLE.filter(~is_undosed)]),
     ):
         assert_same(counts(frames, columns), counts(PEOPLE))
+        has_other_people = not set(frames[0]["id"]) & set(frames[1]["id"])
+        assert ("has no column" in warned(frames, columns)) == has_other_people
+
+
+def test_none_of_the_dead_need_have_had_a_dose():
+    assert not warned([BIRTHS, DOSES.join(DEATHS, on="id", how="anti"), DEATHS], LONG)
 
 
 def test_a_misnamed_column_in_one_krf_file():
@@ -117,6 +138,21 @@ def test_more_names_of_ids(name):
     assert f"9 rows repeat an earlier row's '{name}'" in warned(
         pl.concat([PEOPLE, PEOPLE.head(9)]).rename({"id": name})
     )
+
+
+@pytest.mark.parametrize("days", [0, 1])
+def test_a_dose_recorded_twice_in_a_wide_table(days):
+    again = pl.col("d1") + pl.duration(days=days)
+    people = changed(
+        PEOPLE.with_columns(d3=pl.lit(None, pl.Date)), EVERY_FIFTH, d2=again, d3=pl.col("d2")
+    )
+    count, columns = PEOPLE.filter(EVERY_FIFTH)["d1"].count(), WIDE | {"dose3": "d3"}
+    for own in (columns, columns | {"id": "id"}):
+        assert f"{count} people have two doses whose dates" in warned(people, own)
+        table = counts(people, own, dose_gap=days)
+        assert_same(table, counts(PEOPLE))
+        assert not table.provenance.warnings
+        assert f"{count} records repeat a dose" in "".join(table.provenance.notes)
 
 
 def test_a_dose_recorded_twice_in_a_long_table():
@@ -200,6 +236,7 @@ def test_an_open_band_of_ages_is_as_wide_as_the_others(top):
         closed = people.with_columns(age=ages)
         table = counts(changed(closed, pl.col("age").str.starts_with("9"), age=top), columns)
         assert_same(table, counts(closed, columns))
+        assert f"'{top}' is read as 90" in "".join(table.provenance.notes)
 
 
 def test_the_columns_proposed_for_omop_tables_give_the_right_counts(tmp_path):

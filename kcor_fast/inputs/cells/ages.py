@@ -1,6 +1,7 @@
 """Ages in years: single ones, bands like 70-79, and open bands like 90+."""
 
 import re
+from collections.abc import Iterator
 
 from kcor_kernels.records.lookup import Values
 
@@ -27,13 +28,13 @@ class AgeColumn:
     """Each row's code in `births`, for ages in the given `year`.
 
     An open band is as wide as the oldest closed one in the first rows, so 90+ among single years is
-    90, and beside 80-89 it is 90-99. `open_bands` has the ages that each is read as.
+    90, and beside 80-89 it is 90-99.
     """
 
     def __init__(
         self, position: int, settings: Settings, births: Codebook[BirthYears], year: int
     ) -> None:
-        self.open_bands: dict[str, tuple[int, int]] = {}
+        self._open_bands: dict[str, tuple[int, int]] = {}
         self._position = position
         self._settings = settings
         self._year = year
@@ -44,6 +45,11 @@ class AgeColumn:
         if self._first_rows is None:
             self._first_rows = block.take(slice(_SAMPLE))
         return self._column.read(block)
+
+    def notes(self) -> Iterator[str]:
+        for cell, (first, last) in self._open_bands.items():
+            ages = first if first == last else f"{first}-{last}"
+            yield f"The age '{cell}' is read as {ages}, so its stratum also holds all older people."
 
     def _born(self, cell: str) -> BirthYears:
         is_unknown = is_missing(cell) or plain(cell) == UNKNOWN or as_whole(cell) == -1
@@ -68,8 +74,8 @@ class AgeColumn:
         assert self._first_rows is not None
         others = map(_closed_band, cell_texts(self._first_rows[self._position].unique()))
         low, high = max(filter(None, others), default=(0, 0))
-        self.open_bands[cell] = first, first + high - low
-        return self.open_bands[cell]
+        self._open_bands[cell] = first, first + high - low
+        return self._open_bands[cell]
 
 
 def _closed_band(cell: str) -> tuple[int, int] | None:

@@ -33,6 +33,10 @@ _ASKS_DEAD = re.compile(_FLAG.format("dead|died|death|deceased|dth|mort|verstorb
 _ASKS_ALIVE = re.compile(_FLAG.format("alive|living"))
 _ASKS_DOSED = re.compile(_FLAG.format("vaccinated|vaxx?ed|vax|vacc?|immuni[sz]ed|geimpft"))
 _STATUS = re.compile(r"(?:vital|life|survival|patient)?(?:status|outcome)")
+_CAUSE = re.compile(
+    r"(?:underlying)?(?:causeofdeath|deathcause)(?:code|icd\d*)?|underlyingcause|ucod"
+)
+_ICD_CODE = re.compile(r"[A-Za-z]\d\d")
 _EVENT_NAME = f"{DEATH_NAME}|{DOSE_NAME}"
 _MOST_COLUMNS = 6
 # After so many texts that are no dates, a column is taken to hold something else.
@@ -70,13 +74,17 @@ def find_hints(sheet: SourceTable, roles: Roles, settings: Settings) -> list[Hin
     # In a table of doses or of deaths, a start is that of a treatment or of the paperwork.
     is_of_events = roles.keys() & {"dose", "death"} and not roles.keys() & {"birth", "age", "exit"}
     may_start = "entry" not in named and not (is_of_events and settings.join)
+    # Cohorts by a label are mostly of patients, who are followed from their diagnosis.
+    starts = f"{ENTRY_NAME}|diagnos" if "group" in named else ENTRY_NAME
 
     def hints() -> Iterator[Hint]:
         for at, title in enumerate(sheet.header):
             key, words = name_key(title), column_words(title)
-            if at in roles.values() or not sheet.can_read(at):
+            if (at in roles.values() and at != roles.get("cause")) or not sheet.can_read(at):
                 continue
-            if _ASKS_DOSED.fullmatch(key):
+            if at == roles.get("cause") or _CAUSE.fullmatch(key):
+                yield Hint(sheet, at, DEAD, lambda text: bool(_ICD_CODE.match(text)))
+            elif _ASKS_DOSED.fullmatch(key):
                 yield Hint(sheet, at, DOSED, _marks(sheet, at, YES, ("vaccinated",)))
             elif any(each.fullmatch(key) for each in (_ASKS_DEAD, _ASKS_ALIVE, _STATUS)):
                 answer = YES if _ASKS_DEAD.fullmatch(key) else NO
@@ -84,7 +92,7 @@ def find_hints(sheet: SourceTable, roles: Roles, settings: Settings) -> list[Hin
                 parse = _marks(sheet, at, None if _STATUS.fullmatch(key) else answer, dead)
                 if "event" not in named:
                     yield Hint(sheet, at, DEAD, parse)
-            elif may_start and re.search(ENTRY_NAME, words) and not re.search(_EVENT_NAME, words):
+            elif may_start and re.search(starts, words) and not re.search(_EVENT_NAME, words):
                 yield Hint(sheet, at, START, _Starts(words, settings))
 
     return list(hints())[:_MOST_COLUMNS]

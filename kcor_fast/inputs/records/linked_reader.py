@@ -19,7 +19,7 @@ from ..files.source_table import SourceTable
 from ..files.sources import joined_tables
 from ..formats import Format, RecordFormat, known_names, linked_layout
 from .checks.evidence import ReadTable, people_have
-from .checks.linked_tables import Table, check_tables
+from .checks.linked_tables import check_tables
 from .facts import FactReader, Facts
 from .file_ends import FileEnd
 from .grouping import Groups, completed
@@ -101,6 +101,8 @@ class LinkedReader(RecordReader):
     def enrollments(self) -> list[Enrollment]:
         assert self._first is not None
         sheet, layout = self._first
+        if not self.rows_read:
+            raise self._nobody_left()
         all_roles = [*(x.columns.roles for x in self._tables), *(own for _, own in self._joined)]
         roles = {role for each in all_roles for role in each}
         require_roles(sheet, roles, layout, self.settings)
@@ -112,10 +114,8 @@ class LinkedReader(RecordReader):
             self.notes += sheet.notes
             self._pass_over(sheet.empty_rows, "empty row")
         self._warn_about_dose_tables()
-        tables = [
-            Table(x.columns, rows) for x, rows in zip(self._tables, self._linked, strict=True)
-        ]
-        self.warnings += check_tables(tables, self.settings)
+        readers = [table.columns for table in self._tables]
+        self.warnings += check_tables(readers, self._linked, self.settings)
         rows = [sum(map(len, table.blocks)) for table in self._linked]
         merger = self._group_people(self._keeps_leading_zeros())
         self._account_for_strays(merger, rows)
@@ -123,8 +123,7 @@ class LinkedReader(RecordReader):
         for role, people in merger.conflicts.items():
             if people:
                 self._report_conflicts(role, people)
-        if repeats := merger.repeated_doses:
-            self.notes.append(f"{repeats:,} rows repeat a dose's date, and add no dose.")
+        self._repeated_doses += merger.repeated_doses
         self._report_spells(merger)
         return super().enrollments()
 

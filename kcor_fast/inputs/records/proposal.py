@@ -159,7 +159,9 @@ def _flag(role: str, name: str) -> tuple[str, str]:
 def _samples(sheet: SourceTable, table: int) -> list[_Sample]:
     if sheet.header_is_data:
         return []
-    named = [at for at, name in enumerate(sheet.header[:_MOST_COLUMNS]) if name]
+    named = [
+        at for at, name in enumerate(sheet.header[:_MOST_COLUMNS]) if name and sheet.can_read(at)
+    ]
     try:
         block = next(iter(sheet.blocks(Request.of(named), lambda share: None)), None)
     except KcorError:
@@ -170,6 +172,11 @@ def _samples(sheet: SourceTable, table: int) -> list[_Sample]:
         values = [plain(text.strip()) for text in cells if not is_missing(text.strip())]
         samples.append(_Sample(sheet.header[at], column_words(sheet.header[at]), values, table))
     return samples
+
+
+def columns_of_dates(sheet: SourceTable) -> set[str]:
+    """The names of the columns that have dates in their first rows."""
+    return {sample.name for sample in _samples(sheet, 0) if sample.has_dates}
 
 
 def name_pattern(role: str) -> str:

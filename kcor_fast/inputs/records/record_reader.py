@@ -6,7 +6,7 @@ from math import gcd
 import numpy as np
 import polars as pl
 
-from kcor_kernels.records.people import NEVER
+from kcor_kernels.records.people import NEVER, merge_doses
 
 from ...cohorts.bands import AGE_AT_ENTRY, age_stratum
 from ...cohorts.table import Enrollment, Stratum
@@ -30,7 +30,7 @@ from .histories import FollowUp
 from .ids import RepeatedIds, id_columns
 from .membership import rows_left_out, with_follow_up
 from .own_entry import START, since_entry, unlike_entries, with_births_from_ages
-from .roles import find_roles, named_columns, require_roles
+from .roles import find_roles, named_columns, numbered, require_roles
 
 
 class RecordReader(FormatReader):
@@ -58,6 +58,7 @@ class RecordReader(FormatReader):
         self._tables: list[ReadTable] = []
         self._people: list[pl.DataFrame] = []
         self.follow_up: FollowUp | None = None  # set by `enrollments`
+        self._repeated_doses = 0
         self._repeats: dict[str, RepeatedIds] = {}
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
@@ -92,6 +93,10 @@ class RecordReader(FormatReader):
             facts["birth"] = np.full(people, self._births.code(NO_BIRTH), np.int32)
         if "death" not in facts:
             facts["death"] = np.full(people, NEVER, np.int32)
+        if self.settings.dose_gap is not None and "dose2" in facts:
+            doses = np.stack(numbered(facts, "dose"))
+            self._repeated_doses += merge_doses(doses, self.settings.dose_gap)
+            facts |= {f"dose{k}": days for k, days in enumerate(doses, 1)}
         return facts
 
     def _close(self, table: ReadTable) -> None:
@@ -103,6 +108,8 @@ class RecordReader(FormatReader):
         file.see(table.rows, columns.roles)
         file.latest = columns.latest
         self.notes += file.notes()
+        if columns.age_column:
+            self.notes += columns.age_column.notes()
         self._tables.append(table)
 
     def _pass_over(self, rows: int, reason: str) -> None:
@@ -144,6 +151,8 @@ class RecordReader(FormatReader):
         self._where.refuse_unseen_values()
         if not self._people:
             raise self._nobody_left()
+        if repeats := self._repeated_doses:
+            self.notes.append(f"{repeats:,} records repeat a dose's date, and add no dose.")
         people = completed(self._people, self._periods)
         if not self._weeks and "age" in named_columns(self.settings):
             people = with_births_from_ages(people, self._births)

@@ -29,7 +29,7 @@ def missing_flags(records: Records) -> Iterator[str]:
             sheet = table.columns.sheet
             yield (
                 f"{sheet.name}: the flag '{sheet.header[table.columns.roles['event']]}' is "
-                f"missing in {blank:,} rows with an exit, which count as alive."
+                f"missing in {blank:,} of the rows with an exit. They count as alive."
             )
 
 

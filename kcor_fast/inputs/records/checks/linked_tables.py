@@ -6,7 +6,10 @@ They look at single rows only after the tables' columns have given a reason to.
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from string import digits
 
 import polars as pl
 
@@ -19,33 +22,37 @@ from ...files.source_table import name_key
 from ..facts import FactReader
 from ..ids import ZERO_BITS
 from ..linking import LinkedTable
-from ..proposal import column_words, name_pattern
+from ..proposal import column_words, columns_of_dates, name_pattern
 from ..roles import is_date, named_columns
 
 # Tables are of different people if they share under this part of the smaller one's IDs.
 _FEW_SHARED = 0.1
 # A table that lists this share of the people has empty rows for those without the event.
 _EVERYONE = {"death": 0.9, "dose": 0.99, "dose1": 0.99}
-_WITHOUT = {
-    "death": "count as alive",
-    "event": "count as alive",
-    "dose": "have no doses",
-    "dose1": "have no doses",
-    "birth": "be left out",
-    "age": "be left out",
-}
+_SAMPLED_ROWS = 500_000
+_LATER_DOSE = re.compile(r"dose(?!1$)\d+")
+_CONTENT = {"death": "deaths", "event": "deaths", "dose": "doses", "birth": "births", "age": "ages"}
 
 
-class Table(NamedTuple):
+@dataclass(eq=False)
+class _Table:
+    """Its `sample` has about one ID in `step`, and the same IDs as that of any other table."""
+
     columns: FactReader
     rows: LinkedTable
+    step: int
+
+    @cached_property
+    def sample(self) -> pl.Series:
+        is_drawn = (pl.col("id") // (1 << ZERO_BITS)).hash() % self.step == 0
+        return self.ids(is_drawn).unique()
 
     @property
     def roles(self) -> set[str]:
         return self.columns.roles.keys() - {"id", "coded_sex", "of_covid", "infection"}
 
     def ids(self, *conditions: pl.Expr) -> pl.Series:
-        blocks = (each.filter(*conditions) if conditions else each for each in self.rows.blocks)
+        blocks = (each.filter(*conditions) for each in self.rows.blocks)
         return pl.concat([block["id"] for block in blocks]) // (1 << ZERO_BITS)
 
     def has_empty_cells(self, role: str) -> bool:
@@ -53,26 +60,29 @@ class Table(NamedTuple):
         return column is None or column.has_empty_cells
 
 
-def _distinct_ids(tables: Iterable[Table]) -> pl.Series:
-    return pl.concat([table.ids() for table in tables]).unique()
+def _sampled_ids(tables: Iterable[_Table]) -> pl.Series:
+    return pl.concat([table.sample for table in tables]).unique()
 
 
 def _is_empty(role: str) -> pl.Expr:
     return pl.col(role) == (NEVER_DAY if role.startswith("dose") else NEVER)
 
 
-def check_tables(tables: Sequence[Table], settings: Settings) -> list[str]:
+def check_tables(
+    readers: Sequence[FactReader], linked: Sequence[LinkedTable], settings: Settings
+) -> list[str]:
     """Refuses what would be misread, and gives warnings."""
+    step = sum(len(block) for rows in linked for block in rows.blocks) // _SAMPLED_ROWS + 1
+    tables = [_Table(*pair, step) for pair in zip(readers, linked, strict=True)]
     tables = [table for table in tables if any(map(len, table.rows.blocks))]
-    _refuse_missing_columns(tables, settings)
     _count_piles_by_person(tables)
-    return list(_undated_events(tables))
+    return [*_missing_columns(tables, settings), *_undated_events(tables)]
 
 
-def _refuse_missing_columns(tables: Sequence[Table], settings: Settings) -> None:
-    """A table need not have every role, but one that is like another must have the same."""
-    named = named_columns(settings) | {f"by{k}": x for k, x in enumerate(settings.by, 1)}
-    needed = {*named, "birth", "death", "dose1"}
+def _missing_columns(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
+    """A table need not have every role, but one that is like another should have the same."""
+    by = (f"by{k}" for k in range(1, len(settings.by) + 1))
+    needed = {*named_columns(settings), *by, "birth", "death", "dose1"}
     for table in tables:
         alike = [
             other
@@ -80,72 +90,74 @@ def _refuse_missing_columns(tables: Sequence[Table], settings: Settings) -> None
             if other.rows.is_joined == table.rows.is_joined
             and (other.roles & table.roles or not table.rows.is_joined)
         ]
-        for role in sorted(needed & {x for other in alike for x in other.roles} - table.roles):
-            holders = [other for other in alike if role in other.roles]
-            if _is_renamed(table, holders[0], role) or _needs_column(table, holders, role, tables):
-                raise _missing_column(table, holders[0], role)
+        lacking = sorted(needed & {role for other in alike for role in other.roles} - table.roles)
+        warnings = [_judge_missing_column(table, role, alike, tables) for role in lacking]
+        yield from islice(filter(None, warnings), 1)
 
 
-def _own_columns(table: Table, other: Table) -> list[str]:
-    """The table's columns without a role that the other table lacks."""
-    others, used = set(map(name_key, other.columns.sheet.header)), table.columns.roles.values()
-    header = enumerate(table.columns.sheet.header)
-    return [name for at, name in header if name and at not in used and name_key(name) not in others]
+def _judge_missing_column(
+    table: _Table, role: str, alike: Sequence[_Table], tables: Sequence[_Table]
+) -> str | None:
+    """Refuses, gives a warning, or gives None where another table fills the gap."""
+    holders = [other for other in alike if role in other.roles]
+    # A table of deaths is no faulty table of doses, even if it has hardly any of their people.
+    is_other_kind = all(table.columns.dates.keys() - other.roles for other in holders)
+    if is_other_kind and not _has_other_people(table, [x for x in tables if x is not table]):
+        return None
+    others = [other for other in tables if role in other.roles and other not in alike]
+    is_uncovered = all(_has_other_people(table, each) for each in (holders, others) if each)
+    new_name = _new_name(table, holders[0], role)
+    if not (is_uncovered or new_name):
+        return None
+    # Survivors may have a file of their own beside one in which all have died. So too for doses.
+    has_doses = any(each.startswith("dose") for each in table.roles)
+    first = "dose1" if _LATER_DOSE.fullmatch(role) and not has_doses else role
+    is_mixed = any(first in each.roles and each.has_empty_cells(first) for each in holders)
+    has_fitting_name = new_name and re.search(name_pattern(role), column_words(new_name))
+    text = _missing_column_text(table, holders[0], role, new_name)
+    if has_fitting_name or (is_uncovered and (is_mixed or new_name)):
+        raise KcorError(text)
+    return text
 
 
-def _namesake(table: Table, holder: Table, role: str) -> str | None:
-    flags = {hint.title for hint in table.columns.hints if hint.is_telling}
-    own = [name for name in _own_columns(table, holder) if name not in flags]
-    return next((x for x in own if re.search(name_pattern(role), column_words(x))), None)
+def _new_name(table: _Table, holder: _Table, role: str) -> str | None:
+    """A column of dates that stands in for the role's, in a header that is otherwise the same."""
+    sheet, other = table.columns.sheet, holder.columns.sheet
+    if not is_date(role) or table.roles - holder.roles or len(sheet.header) != len(other.header):
+        return None
+    shared = {
+        *map(name_key, other.header),
+        *(name_key(sheet.header[at]) for at in table.columns.roles.values()),
+    }
+    own = [name for name in sheet.header if name_key(name) not in shared]
+    if len(own) != len(holder.roles - table.roles):
+        return None
+    dated = columns_of_dates(sheet).intersection(own)
+    fitting = (name for name in dated if re.search(name_pattern(role), column_words(name)))
+    return min(fitting, default=min(dated, default=None))
 
 
-def _is_renamed(table: Table, holder: Table, role: str) -> bool:
-    """Whether the two headers are the same but for this column, which seems to mean the same."""
-    return (
-        is_date(role)
-        and table.roles == holder.roles - {role} != set()
-        and len(table.columns.sheet.header) == len(holder.columns.sheet.header)
-        and _own_columns(table, holder) == [_namesake(table, holder, role)]
-    )
-
-
-def _has_other_people(table: Table, holders: Sequence[Table]) -> bool:
-    own, others = _distinct_ids([table]), _distinct_ids(holders)
+def _has_other_people(table: _Table, holders: Sequence[_Table]) -> bool:
+    own, others = _sampled_ids([table]), _sampled_ids(holders)
     return bool(own.is_in(others.implode()).sum() < _FEW_SHARED * min(len(own), len(others)))
 
 
-def _needs_column(
-    table: Table, holders: Sequence[Table], role: str, tables: Sequence[Table]
-) -> bool:
-    """A file of survivors may stand beside one of the dead, and another table may fill the gap."""
-    has_doses = any(each.startswith("dose") for each in table.roles)
-    first = "dose1" if re.fullmatch(r"dose\d+", role) and not has_doses else role
-    has_gaps = any(first in each.roles and each.has_empty_cells(first) for each in holders)
-    if not (has_gaps or _namesake(table, holders[0], role)):
-        return False
-    rest = [x for x in tables if role in x.roles and x.rows.is_joined != table.rows.is_joined]
-    return all(_has_other_people(table, each) for each in (holders, rest) if each)
-
-
-def _missing_column(table: Table, holder: Table, role: str) -> KcorError:
+def _missing_column_text(table: _Table, holder: _Table, role: str, new_name: str | None) -> str:
     name = holder.columns.sheet.header[holder.columns.roles[role]]
-    both = f"{name},{_namesake(table, holder, role) or 'OTHER'}"
-    flag = (
-        f"--by {shlex.quote(both)}"
-        if role[:2] == "by"
-        else f"--column {shlex.quote(f'{role}={both}')}"
-    )
-    return KcorError(
-        f"{table.rows.name} has no column '{name}', which {holder.rows.name} has. Its people "
-        f"would {_WITHOUT.get(role, 'have no value for it')}. If the column has another name "
-        f"there, give both, like {flag}. If it does not apply to them, add it as an empty column."
+    both = f"{name},{new_name or 'OTHER'}"
+    flag = ("--by", both) if role.startswith("by") else ("--column", f"{role}={both}")
+    return (
+        f"{table.rows.name} has no column '{name}', which {holder.rows.name} has, so it gives no "
+        f"{_CONTENT.get(role.rstrip(digits), 'values for it')}. If the column has another name "
+        f"there, give both, like {shlex.join(flag)}. If it does not apply there, add it as an "
+        "empty column."
     )
 
 
-def _undated_events(tables: Sequence[Table]) -> Iterator[str]:
+def _undated_events(tables: Sequence[_Table]) -> Iterator[str]:
     """In a table of deaths or doses, a row without a date is still an event."""
     for table in tables:
-        role, *others = table.columns.dates or [""]
+        role, *others = [x for x in table.columns.dates if not _LATER_DOSE.fullmatch(x)] or [""]
         if others or role not in _EVERYONE or not table.has_empty_cells(role):
             continue
         if count := _undated_rows(table, role, tables):
@@ -157,14 +169,14 @@ def _undated_events(tables: Sequence[Table]) -> Iterator[str]:
             )
 
 
-def _undated_rows(table: Table, role: str, tables: Sequence[Table]) -> int:
+def _undated_rows(table: _Table, role: str, tables: Sequence[_Table]) -> int:
     holders = [each for each in tables if role in each.roles]
     population = [each for each in tables if not each.rows.is_joined]
     if not table.rows.is_joined and table.roles & {"birth", "age"}:
         return 0
-    undated = table.ids(_is_empty(role))
+    undated = table.ids(*map(_is_empty, table.columns.dates))
     if any(role not in each.roles for each in population):
-        listed, people = len(_distinct_ids(holders)), len(_distinct_ids(population))
+        listed, people = len(_sampled_ids(holders)), len(_sampled_ids(population))
         if listed < _EVERYONE[role] * people:
             return len(undated)
     # Everyone has a row. An empty one is a dose only beside others of the same person.
@@ -172,7 +184,7 @@ def _undated_rows(table: Table, role: str, tables: Sequence[Table]) -> int:
     return int(undated.is_in(dated.implode()).sum()) if role == "dose" else 0
 
 
-def _count_piles_by_person(tables: Sequence[Table]) -> None:
+def _count_piles_by_person(tables: Sequence[_Table]) -> None:
     """One person's rows of one day, such as three products, are no sign of a placeholder."""
     owners = {
         x: (table, role)
