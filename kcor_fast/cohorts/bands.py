@@ -45,7 +45,7 @@ def bands_of(
     if table.group_names[:1] == (AGE_AT_ENTRY,):
         return _age_bands(strata, settings.band)
     origin = _first_year(table, settings)
-    return _truly_named({each: _banded(each, origin, settings) for each in strata})
+    return _named_by_actual_years({each: _banded(each, origin, settings) for each in strata})
 
 
 def _first_year(table: CohortTable, settings: Settings) -> int | None:
@@ -61,7 +61,7 @@ def _age_bands(strata: set[Stratum], years: int) -> dict[Stratum, Stratum | None
         if not each.births and (match := _AGES.fullmatch(each.groups[0]))
     }
     settings = Settings(band=years)
-    banded = _truly_named({each: _banded(each, 0, settings) for each in aged.values()})
+    banded = _named_by_actual_years({each: _banded(each, 0, settings) for each in aged.values()})
     for source, own in aged.items():
         if (target := banded[own]) and target.births:
             targets[source] = age_stratum(target.births, target.groups)
@@ -97,7 +97,7 @@ def _ended_on_reading(table: CohortTable, end: str | None) -> bool:
 
 
 def as_applied(table: CohortTable, settings: Settings) -> Settings:
-    """The settings with what reading has already done to the table. Undoing that is an error."""
+    """The settings, completed with those that the table was read with. A conflict is an error."""
     if (read_with := table.read_with) is None:
         return settings
     if not read_with.outcome and is_non_covid(table.provenance.outcome):
@@ -187,8 +187,8 @@ def _banded(stratum: Stratum, origin: int | None, settings: Settings) -> Stratum
     return Stratum((first, min(first + settings.band - 1, highest)), stratum.groups)
 
 
-def _truly_named(targets: dict[Stratum, Stratum | None]) -> dict[Stratum, Stratum | None]:
-    """Where the bands cut through the table's own, name each by the years that it really holds."""
+def _named_by_actual_years(targets: dict[Stratum, Stratum | None]) -> dict[Stratum, Stratum | None]:
+    """If the new bands cut through the table's bands, name each by the years that it holds."""
     years: dict[tuple[int, int], list[int]] = {}
     for source, target in targets.items():
         if source.births and target and target.births:

@@ -45,7 +45,7 @@ def _comparable_doses(doses: dict[str, Any], run: dict[str, Any]) -> dict[str, A
 
 
 def difference(run: dict[str, Any], other: dict[str, Any]) -> str | None:
-    """What keeps two records from being about the same analysis, in words."""
+    """How two records differ in input or settings, in words. None if they do not."""
     ours, theirs = run["settings"], dict(other["settings"])
     # `control --flat` adds its enrollments to those that were asked for.
     flat = other.get("controls", {}).get("flat", [])

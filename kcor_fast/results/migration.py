@@ -31,7 +31,8 @@ _LATER_KEYS: Record = {
 }
 _LATER_ENROLLMENT_KEYS: Record = {"wave_alpha": None, "quiet_skip": None}
 
-# An earlier release acted as the default of a later setting does, except for these.
+# A setting that an older folder lacks gets its default, which is how that release behaved. These
+# are the exceptions.
 _NOT_FILLED_IN = ("jobs", "selection")
 
 

@@ -30,7 +30,8 @@ from .pass_or_fail import judge
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
 from .variants import with_settings
 
-# Registries hold a few people with doses that were not on offer yet. They are no new dose's cohort.
+# Registries record a few people with a dose that was not yet offered. The mirror check ignores
+# levels with a smaller share of the people than this.
 _LEAST_MIRRORED_SHARE = 0.01
 
 
@@ -83,7 +84,7 @@ class Choices:
         return cls(**given)
 
     def widen(self, settings: Settings) -> Settings:
-        """The settings with the enrollments that `flat` names."""
+        """The settings, with the enrollments that `flat` names added to `enroll`."""
         if not settings.enroll:
             return settings
         return settings.replace(enroll=(*settings.enroll, *self.flat))
@@ -103,12 +104,14 @@ def control(
 
     Args:
         source: A `CohortTable`, or anything that `read` takes.
-        settings: The analysis to put on trial.
+        settings: The settings of the analysis to test.
         level: The exposure level to split at random. Default: the one with most deaths.
         flat: Enrollments, like "2021-24", whose curves should stay at 1.
-        mirror: The level of a new dose. Default: the highest compared with 1% of the people.
-        inject_factor: What the positive control multiplies one half's hazard by.
-        inject_weeks: When it does, like "20:45". Default: the longest gap between quiet windows.
+        mirror: The level of a new dose. Default: the highest compared level that holds at least
+            1% of the people.
+        inject_factor: The factor by which the positive control multiplies one half's hazard.
+        inject_weeks: The weeks in which that factor applies, like "20:45". Default: the longest
+            gap between quiet windows.
 
     Returns:
         The tables `summary`, `curves`, `causes` and `left_out`, as polars frames, with
@@ -191,11 +194,13 @@ def _setups(
     plan = with_settings(plan, selection=False)  # no table here has that reading
     by_level = cohorts.counts.map(lambda x: x.reshape(len(cohorts.strata), -1, plan.weeks).sum(0))
     shares = by_level.at_risk[:, 0] / by_level.at_risk[:, 0].sum()
-    filled = {x: share for x, share in zip(cohorts.levels, shares, strict=True) if share > 0}
-    yield from age_shift(enrollment, list(filled), plan)
+    share_of_level = {
+        x: share for x, share in zip(cohorts.levels, shares, strict=True) if share > 0
+    }
+    yield from age_shift(enrollment, list(share_of_level), plan)
 
     level = choices.level or cohorts.levels[by_level.deaths.sum(axis=1).argmax()]
-    if level in filled:
+    if level in share_of_level:
         yield random_split(enrollment, level, plan)
         yield positive(enrollment, level, plan, choices.inject_factor, choices.inject_weeks)
     else:
@@ -209,8 +214,12 @@ def _setups(
         yield LeftOut(FLAT, None, "no enrollment is named with --flat")
 
     compared = cohorts.compared().levels
-    sizeable = [x for x in compared if filled.get(x, 0) >= _LEAST_MIRRORED_SHARE] or compared
-    yield mirror(enrollment, list(filled), choices.mirror or sizeable[-1], cohorts.reference, plan)
+    sizeable = [
+        x for x in compared if share_of_level.get(x, 0) >= _LEAST_MIRRORED_SHARE
+    ] or compared
+    yield mirror(
+        enrollment, list(share_of_level), choices.mirror or sizeable[-1], cohorts.reference, plan
+    )
 
 
 def _judged_tables(setup: Setup) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -101,7 +101,7 @@ class FrameTable(SourceTable):
 
 
 class ArrowStream(FrameTable):
-    """A stream has no index, so polars loads the columns that are asked for whole."""
+    """An Arrow stream has no index, so polars loads the whole of each wanted column."""
 
     def __init__(self, member: Member) -> None:
         self._path = member.plain_file

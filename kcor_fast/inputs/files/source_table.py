@@ -1,4 +1,4 @@
-"""A table of cells, whatever file or frame it comes from, read one block of rows at a time."""
+"""A table of cells from any file or data frame, read one block of rows at a time."""
 
 import re
 import unicodedata
@@ -121,13 +121,13 @@ class SourceTable(ABC):
 
     @property
     def header_is_data(self) -> bool:
-        """Whether the header may be someone's row, which no message should quote."""
+        """Whether the header may be a person's record, which no message should quote."""
         return not self.names_are_stored and looks_like_data(self.header)
 
     def no_header(self) -> KcorError:
         return KcorError(
-            f"{self.name} has no header: where the columns' names belong, it has dates or numbers. "
-            "Add a first row that names the columns."
+            f"{self.name} has no header: its first row has dates or numbers in place of column "
+            "names. Add a first row that names the columns."
         )
 
     def companion(self, loosely: bool = False) -> Companion | None:
@@ -169,7 +169,7 @@ class SourceTable(ABC):
             return None
         empty = empty_rows(cells)
         others = [column for column in range(len(self.header)) if str(column) not in cells.columns]
-        # The first column is mostly an ID, which settles it.
+        # The first column is usually an ID, which shows at once that a row is not empty.
         for columns in (others[:1], others[1:4], others[4:]):
             if columns and empty.any():
                 empty &= empty_rows(load(columns))
@@ -237,9 +237,9 @@ class RowBlock:
         return self[column].dtype
 
     def keys(self, column: int) -> tuple[Keys, Rows | None]:
-        """Numbers that are equal where a column's cells are, and the rows that they are of.
+        """A number for each filled cell, equal for equal cells, and the rows of those cells.
 
-        The rows that are not named are empty. None names all rows.
+        The other rows are empty. The rows are None if every row has a number.
         """
         return keys_of(self[column])
 

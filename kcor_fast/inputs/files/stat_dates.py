@@ -116,7 +116,7 @@ def years_of(weeks: pl.Series) -> set[int]:
 
 
 def unfilled_iso_weeks(years: Collection[int]) -> list[str]:
-    """The ISO weeks 53 between these years. No week that is counted from 1 January matches them."""
+    """The ISO weeks 53 between these years, which weeks counted from 1 January never match."""
     return [
         f"{year}-53"
         for year in sorted(years)

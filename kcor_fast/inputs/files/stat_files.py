@@ -36,7 +36,7 @@ class Package(NamedTuple):
     magic: bytes
     reader: str
     date_formats: Mapping[str, Decode]
-    # Whether it has missing codes such as .a, which stand apart from all numbers.
+    # Whether the format has missing codes such as .a, which are not numbers.
     has_tags: bool = False
     # How to cut a file in which pyreadstat cannot jump to a row.
     pieces: Callable[[bytes, BinaryIO, Any, int], Iterator[Piece]] | None = None
@@ -154,7 +154,7 @@ class StatTable(SourceTable):
             pl.Series(str(column), values.pop(name), self._dtype(column), strict=False)
             for name, column in names.items()
         )
-        # pyreadstat takes blank rows at the end of a piece for padding.
+        # pyreadstat mistakes blank rows at the end of a piece for padding.
         if chunk.piece and (blank := chunk.piece.rows - cells.height) > 0:
             return pl.concat([cells, cells.clear(blank)])
         return cells
