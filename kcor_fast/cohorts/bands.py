@@ -29,7 +29,7 @@ _AGES = re.compile(r"(\d+)-(\d+)")
 def regroup(table: CohortTable, settings: Settings) -> CohortTable:
     """The table with bands of births or ages `settings.band` wide.
 
-    A finer band goes where it starts.
+    A narrower band is added to the new band that holds its first year.
     """
     targets = bands_of({x for each in table.enrollments for x in each.strata}, table, settings)
     enrollments = tuple(

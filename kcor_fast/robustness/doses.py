@@ -35,7 +35,7 @@ class Doses(NamedTables):
 
     @property
     def spans(self) -> pl.DataFrame:
-        """The same in spans of weeks."""
+        """Observed over expected deaths in spans of weeks since each dose."""
         return self._table("spans")
 
     @property
@@ -85,7 +85,7 @@ def doses_of(table: CohortTable, settings: Settings) -> Doses:
     }
     described = [{"enrollment": x.label, "weeks": x.weeks} for x in in_bands.enrollments]
     of_counts = {"aggregate_digests": record(in_bands, settings, [], [])["digests"]}
-    return Doses(tables, record(table, settings, described, list(_doubts(histories))) | of_counts)
+    return Doses(tables, record(table, settings, described, list(_warnings(histories))) | of_counts)
 
 
 def _in_bands(table: TableWithHistories, settings: Settings) -> Histories:
@@ -132,7 +132,7 @@ def _crossover(enrollment: Enrollment) -> pl.DataFrame:
     )
 
 
-def _doubts(histories: Histories) -> Iterator[str]:
+def _warnings(histories: Histories) -> Iterator[str]:
     first_dose = np.minimum.reduce(histories.doses)
     waits = (histories.first < first_dose) & (first_dose <= histories.last)
     if histories.people[waits].sum() >= _NEARLY_ALL * histories.people.sum():

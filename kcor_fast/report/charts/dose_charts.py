@@ -18,7 +18,7 @@ from ..view import Record, interval_header
 _COLOUR = COLOURS[2]
 _TICKS = (0, 2, 4, 8, 16, 26, 52, 104, 156, 260, 520, 1040, 2080)
 _MOST_TICKS = 14
-# With fewer expected deaths a week's ratio is mostly noise, and so is a share of fewer people.
+# With fewer expected deaths a week's ratio is mostly noise. So is a share of fewer people.
 _WEEK_DEATHS = _FEWEST_PEOPLE = 10
 
 

@@ -72,7 +72,7 @@ def span_table(spans: pl.DataFrame) -> Table:
 
 
 def _ratio(row: Record) -> str:
-    # `ratio_text` would call a lower limit of 0 undetermined, but no deaths can say a lot.
+    # `ratio_text` would call a lower limit of 0 undetermined, but zero deaths can be informative.
     ratio, lower, upper = (ratio_text(row[x], decimals=2) for x in ("ratio", "lower", "upper"))
     return f"{ratio} [{lower}, {upper}]"
 
