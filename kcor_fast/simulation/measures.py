@@ -60,7 +60,12 @@ def summarize(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
             *_share("selection_excludes_1", ~_inside(pl.lit(1.0), "selection_")),
             *_share("depends_on_selection", pl.col("depends_on_selection")),
         ]
-    return rows.group_by(*by, maintain_order=True).agg(measures).fill_nan(None)
+    # polars adds in another order if it knows that the key is sorted, and a table that was read
+    # from a checkpoint has lost that mark. A key that is sorted here gives the same last digits.
+    first_row = pl.col("first_row")
+    in_order = rows.with_row_index("first_row").with_columns(first_row.min().over(by))
+    groups = in_order.sort(first_row, maintain_order=True).group_by(first_row, maintain_order=True)
+    return groups.agg(pl.first(*by), *measures).drop(first_row).fill_nan(None)
 
 
 def summarize_power(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:

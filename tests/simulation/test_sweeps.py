@@ -150,6 +150,14 @@ def test_a_stopped_sweep_resumes_with_identical_results(tmp_path, expected_long,
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
+def test_a_resumed_sweep_writes_the_same_summary_to_the_last_digit(tmp_path):
+    sweep(GRID, tmp_path, jobs=1)
+    fresh = (tmp_path / "summary.csv").read_bytes()
+    finished_blocks(tmp_path)[-1].unlink()
+    sweep(GRID, tmp_path, jobs=1)
+    assert (tmp_path / "summary.csv").read_bytes() == fresh
+
+
 def test_damaged_checkpoints_are_computed_again(tmp_path, expected):
     sweep(GRID, tmp_path / "a [b]", jobs=1)
     first, second, *_ = finished_blocks(tmp_path / "a [b]")
