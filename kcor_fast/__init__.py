@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .core.version import __version__
 
 if TYPE_CHECKING:
-    from .analysis.quiet_windows.search import windows
+    from .analysis.quiet_windows import windows
     from .analysis.run import analyze
     from .cohorts.table import CohortTable
     from .core.errors import KcorError
@@ -39,7 +39,7 @@ _HOMES = {
     "sensitivity": "robustness.sensitivity",
     "simulate": "simulation.scenarios.draw",
     "sweep": "simulation.sweeps.run",
-    "windows": "analysis.quiet_windows.search",
+    "windows": "analysis.quiet_windows",
 }
 
 __all__ = [

@@ -27,7 +27,7 @@ _FLOOR_QUANTILE, _FLOOR_ERRORS = 0.1, 1.28
 _PASSES = 3
 # The shortest window that is proposed, and so the fewest weeks that can be searched.
 SHORTEST = 6
-# Deaths go missing for a while before they collapse.
+# Where late reports end the data, deaths are already too few for some weeks before that.
 _TAIL_MARGIN = 13
 
 

@@ -15,9 +15,9 @@ from kcor_kernels.lanes import LANES
 
 from ..cohorts.table import ALL, CohortTable
 from ..core.errors import KcorError
-from ..results.columns import SELECTION, WIDE
+from ..results.columns import SELECTION, STRATUM_PAIR, WIDE
 from ..settings import Settings
-from .assumptions.selection import _multipliers
+from .assumptions.selection import selection_factors
 from .assumptions.selection_search import DEPTHS, GRID, HALF_LIVES
 from .cohorts import Cohorts
 from .engine import fit_lanes, neutralized
@@ -26,7 +26,7 @@ from .frames import frame, text
 from .plan import Plan, likelihood_plan
 from .tables import summary_of
 
-_KEYS = ("stratum", "numerator", "denominator", "week", "t")
+_KEYS = (*STRATUM_PAIR, "week", "t")
 _ESTIMATES = ["kcor", *WIDE], SELECTION[:3]
 _PIECE_COHORT_WEEKS = 100_000
 
@@ -121,7 +121,7 @@ def _if_selection_fades(fitted: Estimate, depth: Floats, half_life: Floats) -> F
         places = [np.abs(grid - values[known, None]).argmin(axis=1) for grid, values in grids]
         points = np.ravel_multi_index(places, GRID)[:, None].repeat(LANES, axis=1)
         sides = cohorts.sides[:, known]
-        multiplier, _ = _multipliers(cohorts.counts.deaths[sides], points, plan.skip)
+        multiplier, _ = selection_factors(cohorts.counts.deaths[sides], points, plan.skip)
         lanes = replace(fitted.repeated(sides.ravel()), multiplier=multiplier)
         theta = fit_lanes(lanes, np.ones((sides.size, LANES)), plan).values[status.THETA]
         inverted = neutralized(lanes.cumulative[..., 0], theta[:, 0])

@@ -11,8 +11,9 @@ from kcor_kernels.contrasts import KCOR
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES, aligned_empty, from_lanes, to_lanes
 
+from ..cohorts.formulas import mean_pearson_statistic
+from ..cohorts.table import Counts
 from .cohorts import Cohorts
-from .dispersion import pair_dispersion
 from .engine import (
     corrected_cumulative,
     fit_lanes,
@@ -21,6 +22,7 @@ from .engine import (
     neutralized,
     transform,
 )
+from .input_intervals import InputIntervals
 from .lanes import Fit, Lanes
 from .plan import Plan
 
@@ -39,8 +41,8 @@ class Estimate:
         if plan == self.plan:
             return self
         given = self.lanes
-        room = aligned_empty((3, *given.raw.shape))
-        return _fitted(self.cohorts, plan, Lanes(given.at_risk, given.deaths, given.raw, *room))
+        scratch = aligned_empty((3, *given.raw.shape))
+        return _fitted(self.cohorts, plan, Lanes(given.at_risk, given.deaths, given.raw, *scratch))
 
     def repeated(self, cohorts: Ints) -> Lanes:
         """A block for each of these cohorts, with its counts and raw hazards in every lane."""
@@ -167,3 +169,20 @@ def estimate(cohorts: Cohorts, plan: Plan) -> Estimate:
 def _fitted(cohorts: Cohorts, plan: Plan, lanes: Lanes) -> Estimate:
     factors = to_lanes(cohorts.wave_factors(plan.wave_factor))
     return Estimate(cohorts, plan, lanes, fit_lanes(lanes, factors, plan))
+
+
+def pair_dispersion(counts: Counts, sides: Ints, skip: int) -> Floats:
+    """φ of the pairs `sides` [2, contrast]: how much more than binomial their deaths vary.
+
+    Shocks that both cohorts share cancel in it. It is NaN if there are too few deaths.
+    """
+    first, second = counts.deaths[sides, skip:]
+    if (lengths := counts.interval_lengths) is not None and first.size:
+        intervals = InputIntervals.of_pairs(lengths, sides, slice(skip, None))
+        own, other = map(intervals.middles, lengths[sides, skip:])
+        # A week at a month's edge blends two months, so the middle week is used.
+        first, second = (
+            np.where(np.isclose(own, other), own * intervals.middles(x), intervals.totals(x))
+            for x in (first, second)
+        )
+    return mean_pearson_statistic(first, second)

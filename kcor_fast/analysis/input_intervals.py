@@ -1,4 +1,4 @@
-"""Weeks that were spread from a month or a merged row are one piece of evidence, not several."""
+"""Weeks that were spread from one month or one merged row count as one observation."""
 
 from typing import Any
 
@@ -50,8 +50,8 @@ def first_weeks_with_kcor(lengths: Floats, anchor: range, report: int) -> Ints:
 
     The interval that holds the anchor's last week may run on beyond it. Its hazard is constant, so
     kcor stays at 1 there, with a narrow interval, whatever happened. A week gets a kcor if that
-    overhang is at most half of the weeks since the anchor. An overhang of up to a month is let
-    pass, unless it is too long for the reporting week.
+    overhang is at most half of the weeks since the anchor. An overhang of up to a month is
+    allowed, unless it is too long for the reporting week.
     """
     numbers = InputIntervals(lengths).numbers
     overhang = (numbers[:, anchor.stop :] == numbers[:, [anchor[-1]]]).sum(axis=1)

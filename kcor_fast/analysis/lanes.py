@@ -13,7 +13,7 @@ TRACED_PASSES = 12
 
 @dataclass(frozen=True, eq=False)
 class Lanes:
-    """Weekly arrays [block, t, LANES]: the counts, and room for what the kernels make of them.
+    """Weekly arrays [block, t, LANES]: the counts, and the outputs of the kernels.
 
     `multiplier` holds known factors of the hazard, or has no blocks.
     """

@@ -36,7 +36,7 @@ class Plan:
     """`windows` and `wave` may reach outside follow-up; what is derived from them is cut to it.
 
     `k_source` is None for the methods that have no such choice. `wave_search` serves the check of
-    the anchor, and is None if that is not to search.
+    the anchor, and is None if the search is switched off.
     """
 
     settings: Settings
@@ -56,9 +56,9 @@ class Plan:
     def without_wave_correction(self) -> "Plan":
         return replace(self, wave_factor=1.0, wave_alpha=None)
 
-    def with_tolerance(self, enough: float) -> "Plan":
-        """The same plan, with fits that are no finer than that."""
-        tolerance = max(self.settings.tolerance, enough)
+    def with_tolerance(self, tolerance: float) -> "Plan":
+        """The same plan, with a convergence tolerance of at least `tolerance`."""
+        tolerance = max(self.settings.tolerance, tolerance)
         return replace(self, settings=self.settings.replace(tolerance=tolerance))
 
     @property
@@ -84,7 +84,7 @@ class Plan:
         return FitRules(
             theta_max=settings.theta_max,
             max_rmse=settings.bad_fit_threshold,
-            least_telling_k=settings.gamma / settings.theta_max,
+            smallest_informative_k=settings.gamma / settings.theta_max,
             count_empty_weeks=self.method.counts_empty_weeks_in_rmse,
             keep_at_bound=self.method.keeps_theta_at_bound,
             keep_first_window=settings.negative_offset == "first-window",

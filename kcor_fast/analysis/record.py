@@ -1,4 +1,4 @@
-"""The content of run.json: what was read, and what the settings came to."""
+"""The content of run.json: what was read, who was compared, and the settings as applied."""
 
 import hashlib
 from typing import Any
@@ -6,13 +6,12 @@ from typing import Any
 import polars as pl
 
 from ..cohorts.bands import as_applied
-from ..cohorts.table import CohortTable, Enrollment
+from ..cohorts.table import NON_COVID, CohortTable, Enrollment, sort_levels
 from ..settings import Settings
-from ..settings.model import as_recorded
+from ..settings.model import as_recorded, is_non_covid
 from .causes import causes_in
 from .cohorts import Cohorts
 from .diagnostics.anchor import quiet_skip
-from .people import outcome_of
 from .plan import Plan
 
 _LAST_FLAGGED_BIRTH_YEAR = 1969
@@ -43,7 +42,7 @@ def record(
 
 
 def describe(plan: Plan) -> dict[str, Any]:
-    """What the settings came to for one enrollment. Ranges are [first t, last t]."""
+    """The settings as applied to one enrollment. Ranges are [first t, last t]."""
 
     def span(weeks: range) -> list[int] | None:
         return [weeks[0], weeks[-1]] if weeks else None
@@ -88,3 +87,36 @@ def quality_flag(cohorts: Cohorts, fits: pl.DataFrame, plan: Plan) -> dict[str, 
         "quality_flag": bool(detail),
         "quality_flag_detail": detail,
     }
+
+
+def outcome_of(table: CohortTable, settings: Settings) -> str:
+    """What was counted as a death. The input names it, unless it is one of the usual two."""
+    return table.provenance.outcome or (
+        NON_COVID if is_non_covid(settings.outcome) else "all-cause"
+    )
+
+
+def people_of(enrollment: Enrollment) -> dict[str, Any] | None:
+    """The members by level, and those left out by reason. A hazard summary counts nobody."""
+    if enrollment.counts is None:
+        return None
+    members = zip(enrollment.levels, enrollment.counts.at_risk[..., 0].sum(axis=0), strict=True)
+    by_reason: dict[str, dict[str | None, float]] = {}
+    for (reason, level), people in enrollment.left_out.items():
+        by_reason.setdefault(reason, {})[level] = people
+    return {
+        "enrolled": {level: _count(people) for level, people in members if people},
+        "left_out": {reason: _excluded(by_reason[reason]) for reason in sorted(by_reason)},
+    }
+
+
+def _excluded(people: dict[str | None, float]) -> dict[str, Any]:
+    known = sort_levels(level for level in people if level is not None)
+    return {
+        "people": _count(sum(people.values())),
+        "by_level": {level: _count(people[level]) for level in known},
+    }
+
+
+def _count(people: float) -> float:
+    return int(people) if people == int(people) else float(people)

@@ -16,10 +16,9 @@ from ..settings import Settings
 from .causes import cause_table, require_causes
 from .cohorts import Cohorts, gather
 from .intervals.bootstrap import MAX_BATCH
-from .people import people_of
 from .plan import Plan, make_plan, require_quiet_weeks
-from .quiet_windows.search import with_proposed_windows
-from .record import describe, quality_flag, record
+from .quiet_windows import with_proposed_windows
+from .record import describe, people_of, quality_flag, record
 from .steps import analyze_cohorts
 from .subgroups import subgroup_table
 from .tables import Tables, output_tables
@@ -47,7 +46,7 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
     planned, warnings = plan_enrollments(table, settings)
     if settings.causes:
         require_causes(table, as_applied(table, settings))
-    # Unless replicates are many, half of the time is Python, beside which only kernels can run.
+    # With few replicates half of the time is spent in Python, so two enrollments can overlap.
     workers = worker_count(settings.jobs)
     at_once = min(workers, len(planned), 2 if settings.replicates <= MAX_BATCH else 1)
     tasks = [partial(_tables, *each[1:], table.group_names, workers // at_once) for each in planned]

@@ -53,7 +53,7 @@ def warn_of_separate_searches(registries: Sequence[Registry]) -> Iterator[str]:
 
 def _proposed_for_sum(registries: Sequence[Registry], searched: Registry) -> tuple[str, ...]:
     """Search the summed deaths, in the weeks that all registries cover."""
-    from ..analysis.quiet_windows.search import windows
+    from ..analysis.quiet_windows import windows
 
     counted = [each.weekly_totals for each in registries if len(each.weekly_totals)]
     if len(counted) < 2:

@@ -20,7 +20,7 @@ LEAST_DEATHS = 10
 PASSING_FACTOR = 1.25
 
 _COLUMNS = [
-    "enrollment", "stratum", "numerator", "denominator", "week", "t", "expected", "kcor", "lower",
+    *CONTRAST, "week", "t", "expected", "kcor", "lower",
     "upper", "outcome", "worst_week", "worst_t", "worst_expected", "worst_kcor", "verdict",
     "reasons", "uncorrected", "dispersion", "note", *WIDE,
 ]  # fmt: skip

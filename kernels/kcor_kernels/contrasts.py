@@ -81,7 +81,7 @@ def contrast(
             ratio = numerator[row, r] - denominator[row, r]
             ratio = ratio if ratio < _INFINITY else _NAN
             level[r] += exp(np.float64(ratio) - (numerator[last, r] - denominator[last, r]))
-    # The last row holds the anchor until its own turn comes.
+    # The last row of the output holds the anchor, and is overwritten last.
     held = out[KCOR, rows - 1]
     for r in range(columns):
         held[r] = (
@@ -104,7 +104,7 @@ def contrast(
 def add_to_pool(curves: Any, weight: Any, sums: Any, absent: Any) -> None:
     """Add one stratum to the weighted mean of logs, sums/(Σ weight − absent), where it has a value.
 
-    `weight` is [column], and the rest [row, column]. Any have whole weights, and int32 sums.
+    `weight` is [column], and the rest [row, column]. Replicates have int32 sums.
     Most of `absent` is never touched, and so costs no memory.
     """
     for row in range(len(curves)):

@@ -18,7 +18,7 @@ FEW_DEATHS = 8
 NO_ANCHOR_DEATHS = 9
 FEW_WEEKS = 10
 EMPTY = 11
-# The codes are in order of gravity. Up to these, θ is applied, and a fit was tried.
+# The codes are in order of severity. These are the last with θ applied, and with a fit tried.
 LAST_APPLIED, LAST_TRIED = FIRST_WINDOW, NOT_CONVERGED
 
 STATUS_AND_REASON = (
@@ -47,7 +47,7 @@ class FitRules(NamedTuple):
     theta_max: float
     max_rmse: float
     # Under this k, a θ at its maximum means that depletion cannot show beside the Gompertz slope.
-    least_telling_k: float
+    smallest_informative_k: float
     count_empty_weeks: bool  # in the relative RMSE
     keep_at_bound: bool
     keep_first_window: bool  # after a negative offset
@@ -131,7 +131,7 @@ def judge(
                 if not rmse <= rules.max_rmse:
                     verdict = BAD_FIT
                 elif theta >= 0.999 * theta_max and not keep_at_bound:
-                    flat = fit[K, block, lane] < rules.least_telling_k
+                    flat = fit[K, block, lane] < rules.smallest_informative_k
                     verdict = GOMPERTZ_UNIDENTIFIABLE if flat else DEGENERATE
                 elif theta >= 0.999 * theta_max and verdict == OK:
                     verdict = AT_BOUND

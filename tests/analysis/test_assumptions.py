@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency
 
 from kcor_fast import KcorError, Settings, analyze, windows
 from kcor_fast.analysis.assumptions.wave_factor import FACTORS, factor_at_one
-from kcor_fast.analysis.dispersion import pair_dispersion
+from kcor_fast.analysis.estimate import pair_dispersion
 from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.cohorts.table import Counts, Provenance, spread_interval
 from tests.cohorts import registry, settings, survivors, table_of, waves
@@ -152,9 +152,10 @@ def test_all_fails_where_the_mix_of_ages_alone_moves_it(old_share, passes):
 
 
 def test_all_needs_identified_strata_under_it():
-    rng = np.random.default_rng(0)
-    alive = [[survivors(500, 1e-3, 0, rng=rng) for _ in "ab"] for _ in range(27)]
-    summed = analyze(table_of(alive), settings(method="mle", band=1)).summary.filter(stratum="all")
+    """The strata depart from the model in opposite directions, which cancels in their sum."""
+    shifts = (np.where(np.arange(150) < 110, 1, factor) for factor in (0.7, 1.3))
+    alive = [[survivors(1e6, 1e-3, 0, x) for x in (np.ones(150), shift)] for shift in shifts]
+    summed = analyze(table_of(alive), settings(method="mle")).summary.filter(stratum="all")
     assert summed["status_numerator"][0] == summed["status_denominator"][0] == "OK"
     assert summed["verdict"][0] == "not identified"
     assert "it sums strata of which only" in summed["reasons"][0]

@@ -143,7 +143,8 @@ def test_the_pooled_verdict_gives_its_identified_weight():
     tiny = [
         survivors(people, 1e-3, 1, np.where(np.arange(150) < 14, 1, 0)) for people in (2000, 2000)
     ]
-    for other, verdict in ((tiny, "identified"), ([clean[0], tiny[0]], "not identified")):
+    unsound = [clean[0], survivors(2e6, 1e-3, 0.5, waves() * np.linspace(1, 2, 150))]
+    for other, verdict in ((tiny, "identified"), (unsound, "not identified")):
         summary = analyze(table_of([clean, other]), settings(method="mle")).summary
         pooled = summary.row(-1, named=True)
         assert pooled["identified_weight"] == pytest.approx(summary["pool_weight"][0])

@@ -85,7 +85,7 @@ def test_the_errors_of_theta_are_their_spread(by_mle):
     np.testing.assert_allclose(theta_error(by_mle).reshape(-1, 2).mean(axis=0), spread, rtol=0.1)
 
 
-def test_the_gravest_departure_of_every_check_stays_within_its_noise(by_mle):
+def test_the_worst_departure_of_every_check_stays_within_its_noise(by_mle):
     """The fit absorbs most of `cumulative_fit`, and `shared_shocks` counts one direction only."""
     findings = diagnose(by_mle)
     tested = [x for x in findings.of_cohorts + findings.of_contrasts if x.z is not None]

@@ -1,4 +1,4 @@
-"""What a result rests on: each correction, the size of the wave factor, and fading selection."""
+"""kcor under other assumptions: without a correction, at other wave factors, if selection fades."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Beside each result: the steps that lead to it from the raw ratio, and what `mle` finds."""
+"""The steps from the raw ratio to kcor, and the cross-check by `mle`."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,7 @@
 """What kcor would be if a pair's smooth, fading divergence in the quiet weeks were all selection.
 
 Selection of depth D takes q = D·2^(−t/half-life) of one cohort's hazard, and the other cohort gets
-those deaths. Each lane divides the hazards by the factors of one such point, and fits what is left.
+those deaths. Each lane takes one depth and half-life, removes that selection, and fits again.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from ..plan import likelihood_plan
 from .selection_search import DEPTHS, GRID, HALF_LIVES, NO_SELECTION, first_points, next_points
 
 _BALANCED_WEEKS = 8
-# This moves a misfit by far less than the allowance for noise.
+# Convergence tolerance of the fits. Its effect on a misfit is far below sampling noise.
 _TOLERANCE = 1e-3
 # Lane-weeks searched at a time.
 _SEARCH_SIZE = 640_000
@@ -33,7 +33,7 @@ class Selection:
     """`misfit` and `logs` of kcor are [contrast, half-life, depth], and NaN where not tried.
 
     `hazard_ratio` [contrast, quiet week] is what the best point expects. `noise` is half the log
-    width of the likelihood's wide interval, and `allowance` the misfit that noise can add.
+    width of `mle`'s confidence interval, and `allowance` the misfit that noise can add.
     """
 
     misfit: Floats
@@ -96,7 +96,7 @@ def _search(plain: Estimate, contrasts: Ints, found: Selection) -> None:
     while len(contrasts):
         misfit, log_kcor, ratio = try_points(plain, contrasts, points)
         misfits[contrasts[:, None], points], logs[contrasts[:, None], points] = misfit, log_kcor
-        for grid in (found.misfit, found.logs):  # without selection, the half-life is idle
+        for grid in (found.misfit, found.logs):  # at depth 0, all half-lives are alike
             grid[contrasts, 1:, NO_SELECTION] = grid[contrasts, :1, NO_SELECTION]
         better = misfit.min(axis=1) < least
         found.hazard_ratio[contrasts[better]] = ratio[better, :, misfit.argmin(axis=1)[better]]
@@ -114,7 +114,7 @@ def try_points(plain: Estimate, contrasts: Ints, points: Ints) -> tuple[Floats, 
     """
     cohorts, plan = plain.cohorts, plain.plan.with_tolerance(_TOLERANCE)
     sides, quiet, weeks = cohorts.sides[:, contrasts], plan.quiet, plan.key_weeks
-    multiplier, possible = _multipliers(cohorts.counts.deaths[sides], points, plan.skip)
+    multiplier, possible = selection_factors(cohorts.counts.deaths[sides], points, plan.skip)
     lanes = replace(plain.repeated(sides.ravel()), multiplier=multiplier)
     factors = cohorts.wave_factors(plan.wave_factor)[sides].repeat(LANES).reshape(-1, LANES)
     fit = fit_lanes(lanes, factors, plan)
@@ -148,7 +148,7 @@ def try_points(plain: Estimate, contrasts: Ints, points: Ints) -> tuple[Floats, 
     )
 
 
-def _multipliers(deaths: Floats, points: Ints, skip: int) -> tuple[Floats, np.ndarray]:
+def selection_factors(deaths: Floats, points: Ints, skip: int) -> tuple[Floats, np.ndarray]:
     """The hazards' factors [side·contrast, t, lane] for `deaths` [side, contrast, t].
 
     The second value says which points are possible: the other cohort must have the deaths to spare.

@@ -53,7 +53,7 @@ def next_points(misfit: Floats, logs: Floats, allowance: Floats) -> tuple[Ints, 
     highest = np.where(compatible, logs, -np.inf).max(axis=(1, 2), keepdims=True)
     is_inner = (lowest < logs) & (logs < highest)
 
-    # The nearest tried point on either side. Beyond the grid lies a stand-in for none.
+    # The nearest tried point on either side. If there is none, the index is outside the grid.
     left = np.maximum.accumulate(np.where(tried, _COLUMNS, -1), axis=2)
     right = np.minimum.accumulate(np.where(tried, _COLUMNS, len(DEPTHS))[..., ::-1], axis=2)[
         ..., ::-1

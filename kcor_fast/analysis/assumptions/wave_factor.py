@@ -12,7 +12,7 @@ from ..engine import fit_lanes, log_contrasts, log_neutralized
 from ..estimate import Estimate
 
 FACTORS = np.geomspace(1, 3, 2 * LANES)
-# A step of log kcor that is this much longer than those beside it is the jump of a reset.
+# If a step of log kcor is this many times its neighbours, a θ was reset there.
 _JUMP = 1.5
 
 

@@ -105,6 +105,6 @@ def with_failures(rows: pl.DataFrame, checks: list[Check]) -> pl.DataFrame:
 def _failures(checks: list[Check], row: int) -> list[str]:
     failed = [each for each in checks if each.enforced and each.failed[row]]
     if failed and failed[0].name == "fit_status":
-        # The residuals of a fit that was thrown away add nothing.
+        # If the fit failed, the checks of its residuals add nothing.
         failed = [each for each in failed if each.z is None]
     return [each.wording.format(value=each.value[row], note=each.note(row)) for each in failed]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimate import Estimate
 from ..methods.linear_model import row_sums, sums_from
-from .check import Check, gravest_departure
+from .check import Check, worst_departure
 
 _WORDING = "the cohorts are censored unequally, which could move kcor by {value:.0%}"
 
@@ -36,4 +36,4 @@ def censoring(estimate: Estimate) -> Check:
             variance += (by_week**2 * greenwood[side, :-1]).sum(axis=1)
         gap = np.abs(logs[0] - logs[1])
         size, z = -np.expm1(-gap), gap / np.maximum(np.sqrt(variance), 1e-9)
-    return gravest_departure("censoring", size[None], z[None], ["after the anchor"], _WORDING)
+    return worst_departure("censoring", size[None], z[None], ["after the anchor"], _WORDING)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kcor_kernels.jit import Floats
 
-# name: (size that matters, standard errors that noise does not reach). Set by the simulations
+# name: (size, standard errors). A departure fails if it is over both. Set by the simulations
 # in docs/calibration.md; sizes are relative changes of a hazard, or of kcor.
 THRESHOLDS = {
     "cumulative_fit": (0.10, 3.0),
@@ -52,11 +52,11 @@ class Check:
 
 
 def guide(name: str, value: Floats, most: float, note: str) -> Check:
-    """One of the papers' fixed thresholds: reported, but blind to sample size, so not enforced."""
+    """One of the papers' fixed thresholds: not enforced, since it ignores sample size."""
     return Check(name, value, most, value > most, notes=note)
 
 
-def gravest_departure(
+def worst_departure(
     name: str, sizes: Floats, z: Floats, notes: Sequence[str], wording: str
 ) -> Check:
     """The departure, among several [departure, row], that comes nearest to failing.

@@ -1,4 +1,4 @@
-"""Checks that hold a contrast's two cohorts against each other."""
+"""Checks that compare the two cohorts of a contrast."""
 
 import numpy as np
 
@@ -8,13 +8,13 @@ from kcor_kernels.jit import Floats
 from ...core.weeks import WEEKS_A_YEAR
 from ..estimate import Estimate
 from ..influence import Influence
-from .check import Check, gravest_departure, guide
+from .check import Check, guide, worst_departure
 from .residuals import Residuals
 
 # A cohort shows waves when its hazard swings by this much, and by twice its noise, between windows.
 _WAVE_SIZE = 0.1
 _MIN_WAVE_WEEKS = 8
-# At this standard error of log kcor, θ alone spans a factor e either way.
+# At this standard error, θ alone gives kcor a confidence interval from about 1/e to e.
 _MOST_THETA_NOISE = 0.5
 _NO_DEATHS = "deaths are missing in the anchor weeks, or follow-up ends early"
 _TOO_COARSE = "the input's intervals are too long to tell the anchor from the reporting week"
@@ -60,7 +60,7 @@ def pair_guides(estimate: Estimate) -> list[Check]:
 def drift(residuals: Residuals) -> Check:
     """Whether the ratio of weekly neutralized hazards changes in the quiet weeks.
 
-    That is what makes kcor drift there. kcor itself also moves while it forgets an earlier wave.
+    kcor itself is no test of that: it is cumulative, so it keeps moving after an earlier wave.
     """
     estimate = residuals.influence.estimate
     numerator, denominator = estimate.cohorts.sides
@@ -70,7 +70,7 @@ def drift(residuals: Residuals) -> Check:
     gap = size[:, numerator] - size[:, denominator]
     z = gap / np.sqrt(estimate.pair_variance(variance))
     notes = [f"over {note}" for note in trends.notes] + [f"in {note}" for note in levels.notes]
-    return gravest_departure(
+    return worst_departure(
         "drift", gap, z, notes, "the cohorts' hazards drift apart by {value:.0%} {note}"
     )
 
@@ -87,7 +87,7 @@ def shared_shocks(residuals: Residuals) -> Check:
     wording = "the cohorts' waves do not line up in {note}"
     if len(weeks) < _MIN_WAVE_WEEKS:
         none: Floats = np.empty((0, len(a)))
-        return gravest_departure(
+        return worst_departure(
             "shared_shocks", none, none, ["too few weeks between the windows"], wording
         )
     model = estimate.k[:, None] * influence.shape[:, weeks]
@@ -102,4 +102,4 @@ def shared_shocks(residuals: Residuals) -> Check:
     lacking = np.maximum(aligned - (excess[a] * excess[b]).mean(axis=1), 0)
     z = lacking / np.sqrt(total.prod(axis=0) / (1 / lengths).sum(axis=1)[sides].min(axis=0))
     notes = ["the weeks between the windows"]
-    return gravest_departure("shared_shocks", (lacking / aligned)[None], z[None], notes, wording)
+    return worst_departure("shared_shocks", (lacking / aligned)[None], z[None], notes, wording)

@@ -10,7 +10,7 @@ from kcor_kernels.jit import Floats
 from ...cohorts.formulas import depleted, poisson_deviance
 from ..influence import Influence
 from ..input_intervals import InputIntervals
-from .check import Check, gravest_departure, guide
+from .check import Check, guide, worst_departure
 
 _BLOCK_WEEKS = 4
 _FEWEST_INTERVALS = 3
@@ -129,7 +129,7 @@ class Residuals:
         influence, quiet = self.influence, self.plan.quiet
         by_k, by_theta = influence.of_fit(self.plan)
         everywhere = influence.variance
-        # The fit's own noise moves the model: by_k lifts it, by_theta tilts it.
+        # The noise of the fit moves the model too: k changes its level, and θ its slope.
         lift, tilt = weights @ self.model.T, weights @ (self.model * influence.before[:, quiet]).T
         plain = weights**2 @ self.noise.T
         carried = (
@@ -139,14 +139,14 @@ class Residuals:
             - 2 * lift * (weights @ (by_k[:, quiet] * self.noise).T)
             + 2 * tilt * (weights @ (by_theta[:, quiet] * self.noise).T)
         )
-        # At θ = 0 the fit absorbs less than the linear theory says, so never credit it.
+        # A fit at θ = 0 absorbs less noise than the linear theory says, so none is subtracted.
         variance = plain + np.fmax(carried, 0)
         unit = scale / (np.abs(weights) @ self.model.T)
         return Departures(weights @ self.error.T * unit, variance * unit**2, notes)
 
     def _test(self, name: str, departures: Departures, wording: str) -> Check:
         z = departures.size / np.sqrt(departures.variance * self.dispersion)
-        return gravest_departure(name, departures.size, z, departures.notes, wording)
+        return worst_departure(name, departures.size, z, departures.notes, wording)
 
     def _resolution(self) -> list[Check]:
         """Spread weeks are smooth by construction, and would pass every other check."""
@@ -174,7 +174,7 @@ class Residuals:
         z = np.sqrt(np.abs(poisson_deviance(seen, expected)) / self.dispersion)
         notes = [self.plan.name_weeks(span) for span in spans]
         wording = "deaths in {note} are {value:.0%} off the fit"
-        return gravest_departure("residual_outliers", seen / expected - 1, z, notes, wording)
+        return worst_departure("residual_outliers", seen / expected - 1, z, notes, wording)
 
     def _serial(self) -> list[Check]:
         """Runs and lag-1 autocorrelation. Their size is that of the slow part of the residuals."""
@@ -193,14 +193,14 @@ class Residuals:
         size = np.sqrt(np.maximum(lagged(relative), 0))[None]
         notes, slow = ["the quiet weeks"], "(slow swings of {value:.0%})"
         return [
-            gravest_departure(
+            worst_departure(
                 "residual_runs",
                 size,
                 z(np.sign(self.pearson)),
                 notes,
                 f"the residuals come in runs {slow}",
             ),
-            gravest_departure(
+            worst_departure(
                 "residual_autocorrelation",
                 size,
                 z(self.pearson),

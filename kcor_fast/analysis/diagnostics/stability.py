@@ -10,7 +10,7 @@ from kcor_kernels.jit import Floats
 
 from ..influence import Influence
 from ..plan_changes import Perturbation, change_skip, half_windows, leave_out, move_edges
-from .check import Check, gravest_departure, guide
+from .check import Check, guide, worst_departure
 
 _EDGE_WEEKS = 4
 _LONGEST_SKIP = 8
@@ -54,7 +54,7 @@ class Refitter:
         for row, perturbation in enumerate(made):
             sizes[row], z[row] = self.change(perturbation)
         caveats = "; ".join(f"{each.label}: {each.caveat}" for each in perturbations if each.caveat)
-        check = gravest_departure(
+        check = worst_departure(
             name, sizes, z, [each.label for each in made] or ["not run"], wording
         )
         return replace(check, caveats=caveats or None)
@@ -62,7 +62,7 @@ class Refitter:
     def change(self, perturbation: Perturbation) -> tuple[Floats, Floats]:
         """For each contrast, the relative change of kcor, and that in standard errors."""
         assert perturbation.plan
-        # A reset is a jump that noise alone sets off, so refits follow the raw θ through it.
+        # Noise alone can reset θ to 0, which makes kcor jump. So refits use the raw θ.
         refit = self.base.refit(replace(perturbation.plan, test_sign=False, min_deaths=0.0))
         change = refit.log_reported(status.THETA_RAW)[KCOR] - self.log_kcor
         variance = ((self.influence.of_kcor(refit) - self.derivative) ** 2 * self.noise).sum(axis=1)

@@ -31,7 +31,7 @@ from .limits import Intervals
 # More replicates than this run as equal batches, whose limits are averaged. Memory then stays flat.
 MAX_BATCH = 1024
 # Sizes in lane-weeks. One call of the kernels should fit the processor's cache, and hide Python's
-# overhead. A task should be long enough to repay its fresh memory, and short enough for Ctrl-C.
+# overhead. A task should be long beside the cost of its memory, and short enough for Ctrl-C.
 _CALL_SIZE = 160_000
 _TASK_SIZE = 12_000_000
 # Later batches draw from the same tables, which are kept for this many tasks.

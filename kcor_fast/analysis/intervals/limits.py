@@ -50,7 +50,7 @@ class Intervals:
     def columns(self, ratio: Floats, kcor: Floats, dispersion: Floats) -> dict[str, Floats]:
         """The limits of values [contrast, week].
 
-        There are none without a value, nor around 0: no replicate has deaths where none were.
+        There are none if the value is missing or 0: resampling no deaths gives no deaths.
         """
         dispersion = dispersion[:, None]
         binomial = np.where(kcor > 0, self.binomial[:, KCOR], np.nan)

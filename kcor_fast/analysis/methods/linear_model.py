@@ -31,7 +31,7 @@ class LinearModel:
         self.load_slope = (self.load - self.cumulative) / positive
 
     def with_past(self, direct: Floats, plan: Plan) -> Floats:
-        """Add what a week does through H⁻, by lowering the model in all later weeks."""
+        """Add a week's indirect effect: it raises H⁻, which lowers the model in all later weeks."""
         later = sums_from(direct * self.shape)[:, plan.skip + 1 :]
         direct[:, plan.skip : -1] += later * (self.k * self.theta)
         return direct

@@ -1,4 +1,4 @@
-"""The output tables of an analysis. They only lay out what was found."""
+"""The output tables of an analysis. They only lay out its results."""
 
 import numpy as np
 import polars as pl

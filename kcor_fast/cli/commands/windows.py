@@ -10,7 +10,7 @@ from ..options import Figures, Inputs, NoReport, with_settings
 from ..printing import show_table
 
 if TYPE_CHECKING:
-    from ...analysis.quiet_windows.search import Windows
+    from ...analysis.quiet_windows import Windows
 
 
 @with_settings
@@ -31,7 +31,7 @@ def windows(
       kcor windows people.csv --enroll 2021-24 --out out
       kcor windows cohorts.xlsx --wave 2021-41:2022-12 --quiet-window 2022-17:2022-24
     """
-    from ...analysis.quiet_windows.search import windows as search
+    from ...analysis.quiet_windows import windows as search
     from ...results.owners import WINDOWS
     from ..pipeline import read_show_save
 

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from ...core.verdict import IDENTIFIED
+from ...results.columns import PAIR, STRATUM_PAIR
 from ..figures import marks
 from ..figures.palette import COLOURS, INK, MUTED, SET_APART
 from ..figures.panel import DASHED, Chart, Dots, Line, Mark, Panel, Shade, Words
@@ -13,7 +14,6 @@ from ..text.run_tables import THETA_RESET
 from ..view import Record
 from .contrast_charts import pair_title
 
-_PAIR = ("numerator", "denominator")
 _ACCENT, _RESET = COLOURS[2], COLOURS[3]
 # A reset θ can give any value, so such values may widen an axis by this factor at most.
 _MAX_AXIS_STRETCH = 2.0
@@ -24,7 +24,7 @@ def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
         ranges, ["kcor", "lowest_without_reset", "highest_without_reset"], ["lowest", "highest"]
     )
     panels = []
-    for rows in ranges.partition_by(_PAIR):
+    for rows in ranges.partition_by(PAIR):
         y, at = row_scale(rows["stratum"].to_list()), np.arange(len(rows), dtype=float)
         passed = (rows["verdict"] == IDENTIFIED).to_numpy()
         kcor = rows["kcor"].to_numpy()
@@ -36,7 +36,7 @@ def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
             Dots(kcor[passed], at[passed], INK, 5),
             Dots(kcor[~passed], at[~passed], INK, 5, hollow=True),
         ]
-        title = pair_title(rows.select(_PAIR).row(0), dict(settings["level_names"]))
+        title = pair_title(rows.select(PAIR).row(0), dict(settings["level_names"]))
         panels.append(Panel(title, x, y, drawn, remarks=rows["verdict"].to_list()))
     keys = [
         marks.dot_key("as given, identified", INK, 5),
@@ -52,7 +52,7 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
     variants = variants.filter(pl.col("in_range"), pl.col("start_offset").is_null())
     x = _axis(variants, ["kcor"], ["wide_lower", "wide_upper"])
     panels = []
-    for rows in variants.partition_by("stratum", *_PAIR):
+    for rows in variants.partition_by(STRATUM_PAIR):
         y, at = row_scale(rows["variant"].to_list()), np.arange(len(rows), dtype=float)
         kcor, reset = rows["kcor"].to_numpy(), rows["uncorrected"].to_numpy()
         passed = (rows["verdict"] == IDENTIFIED).to_numpy()
@@ -83,7 +83,7 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
 def grid_chart(variants: pl.DataFrame) -> Chart:
     """KCOR over the anchor's length and the windows' starts, for each contrast."""
     grid = variants.filter(pl.col("start_offset").is_not_null())
-    panels = [_grid_panel(rows) for rows in grid.partition_by("stratum", *_PAIR)]
+    panels = [_grid_panel(rows) for rows in grid.partition_by(STRATUM_PAIR)]
     caption = (
         "KCOR by the length of the anchor and by where the quiet windows start. A star marks a "
         f"{THETA_RESET}, and an empty cell has no value. Offsets that were left out are listed at "

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ...analysis.quiet_windows.search import GIVEN, PROPOSED, QUIET, Windows
+from ...analysis.quiet_windows import GIVEN, PROPOSED, QUIET, Windows
 from ...core.weeks import parse_span, parse_week
 from ..figures import marks
 from ..figures.drawing import save_charts

@@ -3,6 +3,7 @@
 import polars as pl
 
 from ...core.verdict import IDENTIFIED
+from ...results.columns import STRATUM_PAIR
 from ..view import Record
 from .answer import kcor_text
 from .blocks import Row, Table, ratio_text
@@ -52,9 +53,7 @@ def range_table(ranges: pl.DataFrame) -> Table:
 def analysis_table(variants: pl.DataFrame) -> Table:
     """The range within each kind of variant, with a column for each of a few contrasts."""
     kcor = pl.col("kcor")
-    spans = variants.filter("in_range").group_by(
-        "analysis", "stratum", "numerator", "denominator", maintain_order=True
-    )
+    spans = variants.filter("in_range").group_by("analysis", *STRATUM_PAIR, maintain_order=True)
     cells: dict[str, dict[str, str]] = {}
     for row in spans.agg(low=kcor.min(), high=kcor.max(), reset=pl.any("uncorrected")).to_dicts():
         text = range_text(row["low"], row["high"]) + ("*" if row["reset"] else " ")
@@ -92,7 +91,7 @@ def thinning_table(thinning: pl.DataFrame) -> Table:
     fractions = [f"{each:.0%}" for each in thinning["fraction"].unique(maintain_order=True)]
     rows = [
         Row([*spaced_cells(own.row(0, named=True)), *map(_scatter, own.to_dicts())])
-        for own in thinning.partition_by("stratum", "numerator", "denominator")
+        for own in thinning.partition_by(*STRATUM_PAIR)
     ]
     return Table(["stratum", "pair", *fractions], rows, range(2, 2 + len(fractions)))
 

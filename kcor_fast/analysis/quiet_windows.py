@@ -9,16 +9,16 @@ import polars as pl
 
 from kcor_kernels.status import MIN_FIRST_RUN_WEEKS
 
-from ...cohorts.bands import select
-from ...cohorts.table import CohortTable, Enrollment, Floats
-from ...core.errors import KcorError
-from ...core.weeks import Moment
-from ...inputs import read
-from ...results.result import NamedTables
-from ...settings import Settings
-from ...settings.model import require_settings, with_searched_windows
-from ...settings.values import AUTO
-from ..calm_level import (
+from ..cohorts.bands import select
+from ..cohorts.table import CohortTable, Enrollment, Floats
+from ..core.errors import KcorError
+from ..core.weeks import Moment
+from ..inputs import read
+from ..results.result import NamedTables
+from ..settings import Settings
+from ..settings.model import require_settings, with_searched_windows
+from ..settings.values import AUTO
+from .calm_level import (
     SHORTEST,
     STANDARD_ERRORS,
     TOLERANCE,
@@ -28,8 +28,8 @@ from ..calm_level import (
     find_waves,
     summed,
 )
-from ..plan import weeks_of
-from ..record import record
+from .plan import weeks_of
+from .record import record
 
 PROPOSED, GIVEN = "proposed", "given"
 QUIET, NOT_QUIET, UNCLEAR, UNCHECKED = "quiet", "not quiet", "unclear", "unchecked"

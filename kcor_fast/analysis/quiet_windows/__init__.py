@@ -1,1 +1,0 @@
-"""The search for quiet windows, blind to exposure and to any result."""
