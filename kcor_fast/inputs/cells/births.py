@@ -1,4 +1,4 @@
-"""Birth years: reading them, choosing those asked for, and laying them on a grid of bands."""
+"""Reading birth years, choosing those that were asked for, and grouping them into bands."""
 
 import re
 from collections import Counter
@@ -41,17 +41,17 @@ BirthYears = tuple[int, int]
 NO_BIRTH: BirthYears = (0, 0)  # the input has no such column
 UNKNOWN_BIRTH: BirthYears = (-1, -1)
 TOTAL: BirthYears = (-2, -2)
-WORD: BirthYears = (-3, -3)  # in a table, a total if the arithmetic shows it
+WORD: BirthYears = (-3, -3)  # a word in a count table, which is a total if the sums show that
 
 _YEARS = range(1800, 2201)
-_OLDEST_YEAR = 1901  # up to here, a pile of births is a placeholder
+_OLDEST_YEAR = 1901  # many births in one year up to this one are a placeholder
 _MOST_TOTAL_CODES = 5
 # The first of January in any spelling, and the numbers that stand in for it.
 _ROUND = re.compile(r"^(?:\d{4}\D?)?0?1\D?0?1(?:\D\d+)?$|^0?1\W?jan|^(?:0|99)(?:\.0)?$")
 
 
 class BirthColumn:
-    """Each row's code in `codebook`. Without a position, that of NO_BIRTH."""
+    """Gives each row's code in `codebook`. Without a position, every row has that of NO_BIRTH."""
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class BirthColumn:
         self.word = ""
         self._column = None if position is None else DayColumn(position, self._code, settings)
         self._origin: str | None = None
-        self._is_origin_settled = settings.date_origin is None
+        self._is_origin_decided = settings.date_origin is None
         self._frequencies = Frequencies(len(_YEARS) ** 2)  # a code for any band
         self._texts: dict[int, str] = {}  # by code, the text that is most like a placeholder
         self._negatives: set[str] = set()
@@ -79,8 +79,8 @@ class BirthColumn:
         if self._column is None or self._position is None:
             return np.full(len(block), self._codebook.code(NO_BIRTH), np.int32)
         self.name = f"{block.sheet.name}, column '{block.sheet.header[self._position]}'"
-        if not self._is_origin_settled and block.dtype(self._position) != pl.Datetime:
-            self._settle_origin(block[self._position])
+        if not self._is_origin_decided and block.dtype(self._position) != pl.Datetime:
+            self._decide_if_day_counts(block[self._position])
         codes = self._column.read(block)
         self._frequencies.add(codes)
         return codes
@@ -90,7 +90,7 @@ class BirthColumn:
         return self._column.clocks if self._column else Counter()
 
     def earliest_day(self, cell: str) -> date | None:
-        """The first day on which someone with this cell, which has been read, can be born."""
+        """The earliest day of birth that a cell can mean. The cell must have been read before."""
         first, last = self._codebook.values[self._code(cell)]
         if first <= 0:
             return None
@@ -105,14 +105,14 @@ class BirthColumn:
                     readings.append(date(first, spelled.month, spelled.day))
         return min(readings, default=new_year)
 
-    def _settle_origin(self, cells: pl.Series) -> None:
-        """Beside day counts, births may be day counts too, or years."""
+    def _decide_if_day_counts(self, cells: pl.Series) -> None:
+        """Where the other dates are day counts, births may be day counts too, or years."""
         texts = cell_texts(cells.drop_nulls().unique(maintain_order=True).head(1000))
         counts = (day_count(bare(x)) for x in texts if not stands_for_none(x, self._settings, None))
         if numbers := [each for each in counts if each is not None]:
             are_years = 2 * sum(each in _YEARS for each in numbers) >= len(numbers)
             self._origin = None if are_years else self._settings.date_origin
-            self._is_origin_settled = True
+            self._is_origin_decided = True
 
     def _code(self, text: str) -> int:
         if stands_for_none(text, self._settings, self._origin) or plain(text) == UNKNOWN:
@@ -177,14 +177,14 @@ class BirthColumn:
         # A preset's years were not chosen with this file in mind.
         if not asked or not was_given(self._settings, "birth_years") or asked[1] - asked[0] > 99:
             raise ValueError(
-                "is not a birth year with a century. Settle that with --birth-years, over 100 "
-                "years at most, like 1920:2009. If it is an age, use --column age=NAME"
+                "is not a birth year with a century. Give --birth-years with a range of at most "
+                "100 years, like 1920:2009. If it is an age, use --column age=NAME"
             )
         found = asked[0] + (year - asked[0]) % 100
         return found - 100 if found > max(asked[1], date.today().year) else found
 
     def check(self) -> list[str]:
-        """For records, after the last block: refuse a pile of a placeholder, and give warnings."""
+        """Refuses a placeholder among the births, and gives warnings. Call it after reading."""
         if len(self._negatives) > _MOST_TOTAL_CODES:
             raise KcorError(
                 f"{self.name} has negative numbers like {min(self._negatives)}, which are no "
@@ -242,7 +242,7 @@ def spacing(bands: Collection[BirthYears], settings: Settings) -> int:
 
 
 class BirthGrid:
-    """Fine bands for the births of an input, where a lone year starts a band of `width` years."""
+    """Narrow bands for an input's births. A single year stands for a band of `width` years."""
 
     def __init__(self, bands: Collection[BirthYears], width: int, settings: Settings) -> None:
         self._settings = settings
@@ -281,7 +281,7 @@ class BirthGrid:
             if is_split and last >= origin and first <= final:
                 return [
                     f"The birth bands asked for cut through the input's own, such as {first}-"
-                    f"{last}. Each goes whole where its first year falls. Choose --band and "
-                    "--birth-years to fit them."
+                    f"{last}. Each is counted whole in the band of its first year. Choose --band "
+                    "and --birth-years to fit them."
                 ]
         return []

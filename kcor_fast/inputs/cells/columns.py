@@ -66,7 +66,7 @@ class Column:
         self._parse = parse
         self._dtype = dtype
         self._denoise = denoise
-        self._is_noisy = False
+        self._is_denoised = False
         self._known = _KnownCells()
         # Cells of another type have other keys. A series also keeps its categories alive.
         self._kind = pl.Series(dtype=pl.Null)
@@ -75,7 +75,7 @@ class Column:
         dtype = block.dtype(self._position)
         if dtype != self._kind.dtype or self._known.count > _MOST_REMEMBERED:
             self._kind, self._known = block.take(slice(0, 1))[self._position], _KnownCells()
-        if self._is_noisy and self._denoise and dtype == pl.String:
+        if self._is_denoised and self._denoise and dtype == pl.String:
             keys, rows = keys_of(self._denoise(block[self._position]))
         else:
             keys, rows = block.keys(self._position)
@@ -84,7 +84,7 @@ class Column:
             missed = np.flatnonzero(values == UNSEEN)
             firsts = missed[pl.Series(keys[missed]).arg_unique().to_numpy()]
             examples = block.take(firsts if rows is None else rows[firsts])
-            if self._turns_out_noisy(examples):
+            if self._needs_denoising(examples):
                 return self.read(block)
             self._known.add(keys[firsts], self._parsed(examples))
             values[missed] = self._known.get(keys[missed])[0]
@@ -100,12 +100,12 @@ class Column:
             first = block[self._position].is_null().arg_max() or 0
             raise block.error(first, self._position, str(error)) from None
 
-    def _turns_out_noisy(self, examples: RowBlock) -> bool:
-        if self._is_noisy or not self._denoise or len(examples) <= _MANY_TEXTS:
+    def _needs_denoising(self, examples: RowBlock) -> bool:
+        if self._is_denoised or not self._denoise or len(examples) <= _MANY_TEXTS:
             return False
         texts = examples[self._position]
-        self._is_noisy = texts.dtype == pl.String and bool((self._denoise(texts) != texts).any())
-        return self._is_noisy
+        self._is_denoised = texts.dtype == pl.String and bool((self._denoise(texts) != texts).any())
+        return self._is_denoised
 
     def _parsed(self, examples: RowBlock) -> Values:
         values = np.empty(len(examples), np.int32)
@@ -118,7 +118,7 @@ class Column:
 
 
 def cell_texts(cells: pl.Series) -> list[str]:
-    """Cells as a parser gets them."""
+    """The cells as trimmed texts, with '' for an empty one."""
     if cells.dtype == pl.Date:
         return ["" if days is None else _day_text(days) for days in cells.to_physical()]
     return ["" if cell is None else trimmed(str(cell)) for cell in cells.to_list()]

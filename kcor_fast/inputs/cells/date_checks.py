@@ -1,4 +1,7 @@
-"""What only whole columns of dates can show: placeholders, and months that look like weeks."""
+"""Checks of whole columns of dates, for placeholders and for months that look like weeks.
+
+A pile is a date that fills many more cells than the dates around it.
+"""
 
 import re
 from collections import Counter
@@ -10,14 +13,14 @@ import numpy as np
 
 from ...core.errors import KcorError
 from ...core.weeks import WEEKS_A_YEAR
-from .dates import FIRST_DAY, MANGLED, MONTHS_REMEDY, PARTIAL_REMEDY, DateColumn, Form
+from .dates import FIRST_DAY, MONTHS_REMEDY, PARTIAL_REMEDY, SPREADSHEET_REMEDY, DateColumn, Form
 from .placeholders import EPOCHS, SMALLEST_PILE, missing_flag, real_flag
 
-# How many years from the bulk of the dates make a pile isolated.
-_FAR, _FAR_AT_NEW_YEAR = 5, 2
-# No single week counts for more than this in the bulk, so that a pile cannot be the bulk.
+# A pile is suspect if it lies so many years from most of the dates.
+_FAR_YEARS, _FAR_YEARS_AT_NEW_YEAR = 5, 2
+# In finding where most dates lie, a week counts as this many at most, so that no pile decides it.
 _WEEK_CAP = 20
-# So many distinct weeks, all in the first 12 of their years, are no chance.
+# So many distinct weeks, all in the first 12 of their years, are too many for chance.
 _BEYOND_CHANCE = 6
 
 
@@ -60,8 +63,8 @@ def _refuse_month_start(column: DateColumn, has_weeks: bool) -> None:
         )
     if text and not column.order and has_weeks and not column.seen[Form.OTHER_DAY]:
         raise KcorError(
-            f"{column.name}: '{text}' is the first of a month, in a table of weeks. {MANGLED}; "
-            "if it is a real date, add --date-order dmy or mdy."
+            f"{column.name}: '{text}' is the first of a month, in a table of weeks. "
+            f"{SPREADSHEET_REMEDY}; if it is a real date, add --date-order dmy or mdy."
         )
 
 
@@ -140,14 +143,14 @@ def distant_piles(columns: Collection[DateColumn]) -> Iterator[Pile]:
             continue
         first, last = weeks[np.searchsorted(others.cumsum() / others.sum(), [0.1, 0.9])]
         years = max(first - week, week - last) / WEEKS_A_YEAR
-        for column in columns if years > _FAR_AT_NEW_YEAR else ():
+        for column in columns if years > _FAR_YEARS_AT_NEW_YEAR else ():
             days = {
                 day: text
                 for day, text in column.texts.items()
                 if _week(day) == week and not column.is_declared_real(text)
             }
             at_new_year = [day for day in days if (day.month, day.day) in ((1, 1), (12, 31))]
-            if at_new_year or (days and years > _FAR and (len(days) == 1 or week in epochs)):
+            if at_new_year or (days and years > _FAR_YEARS and (len(days) == 1 or week in epochs)):
                 yield Pile(column, week, days[min(at_new_year or days)], years)
 
 

@@ -31,7 +31,9 @@ FIRST_YEAR, LAST_YEAR = 1900, 2199
 FIRST_DAY = date(FIRST_YEAR, 1, 1)  # a Monday
 ORIGIN = week_of(FIRST_DAY)
 
-MANGLED = "If a spreadsheet turned weeks like 2021-06 into months, add --date-order year-week"
+SPREADSHEET_REMEDY = (
+    "If a spreadsheet turned weeks like 2021-06 into months, add --date-order year-week"
+)
 MONTHS_REMEDY = (
     "Give days or ISO weeks, or count by month in an outcome summary, with --time-unit month"
 )
@@ -54,7 +56,7 @@ class Form(IntEnum):
 
 
 class DateColumn:
-    """Weeks since ORIGIN or NEVER, or with `days`, days since FIRST_DAY or NEVER_DAY.
+    """Gives weeks since ORIGIN, or NEVER. With `days`, it gives days since FIRST_DAY, or NEVER_DAY.
 
     It keeps what the checks need. `seen` has a text for each day of each form. `by_order` has the
     days that are written as numbers in the order dmy or mdy.
@@ -98,7 +100,7 @@ class DateColumn:
     def _value(self, text: str) -> int:
         if stands_for_none(text, self._settings, self._settings.date_origin):
             if self._required:
-                raise ValueError("names no week. Fill it in")
+                raise ValueError("gives no week. Fill it in")
             self.has_empty_cells = True
             return NEVER_DAY // self._days_a_unit
         day, form = self._parse(text)
@@ -155,7 +157,9 @@ class DateColumn:
                 return first + timedelta(3)
         spelled = spelled_day(text, self.order)
         if spelled is None and (spelled := spelled_month(text)) and self.order != "year-week":
-            raise ValueError(f"is a month, not a week or a day. {MONTHS_REMEDY}. {MANGLED}")
+            raise ValueError(
+                f"is a month, not a week or a day. {MONTHS_REMEDY}. {SPREADSHEET_REMEDY}"
+            )
         if spelled is None:
             raise ValueError(
                 f"is not a week or a date. Write it like 2021-24 or 2021-06-14. {if_none}"

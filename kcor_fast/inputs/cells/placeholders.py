@@ -1,4 +1,4 @@
-"""Cells that look like a date, but stand for none."""
+"""Placeholders: cells that look like a date, but mean that there is none."""
 
 import re
 import shlex
@@ -12,7 +12,7 @@ from ...settings import Settings
 from .labels import as_whole, is_missing
 from .spellings import EXCEL_ORIGIN, Spelled, bare, counted_day, day_count, spelled_day
 
-# What day 0 or 1 is to spreadsheets, SAS, Stata, R and databases; and 1960 without its century.
+# Day 0 or 1 of spreadsheets, SAS, Stata, R and databases. 2060 is how a two-digit 1960 is read.
 EPOCHS = (
     *(date(1900, 1, 1), date(1901, 1, 1), date(1904, 1, 1)),
     *(date(1960, 1, 1), date(1970, 1, 1), date(2060, 1, 1)),
@@ -112,10 +112,11 @@ class Frequencies:
         np.add.at(self._counts, seen // divisor if divisor > 1 else seen, 1)
 
     def of(self, code: int) -> int:
-        """For a code that is known to occur, so at least 1."""
+        """The count of a code that occurs. It is at least 1, even if the sample missed the code."""
         return max(int(self._counts[code]), 1)
 
     def lower(self, code: int, count: int) -> None:
+        """Correct a count that has the same person several times."""
         self._counts[code] = min(self._counts[code], count)
 
     def describe(self, count: int) -> str:

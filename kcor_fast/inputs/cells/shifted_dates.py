@@ -11,7 +11,7 @@ from .dates import FIRST_DAY, DateColumn
 _NOON, _DAY = 12 * 60, 24 * 60  # minutes
 _FEWEST_STAMPS = 3
 _NEARLY_ALL = 0.9
-# So many distinct days, all up to the 12th of their months, are no chance.
+# So many distinct days, all up to the 12th of their months, are too many for chance.
 _BEYOND_CHANCE = 8
 # How much better dates must fit their column when swapped, as a log-likelihood ratio.
 _EVIDENCE, _EVIDENCE_A_DATE = 10, 0.15

@@ -73,13 +73,14 @@ def bare(text: str) -> str:
 
 
 def without_times(cells: pl.Series) -> pl.Series:
-    """Texts that are equal only where the cells' bare texts are. polars cannot look behind."""
+    """The texts without their times of day, so that few of them are distinct."""
+    # The patterns of polars cannot look behind, to tell the T of OCT from that of a time.
     has_october = cells.str.contains_any(["ct", "CT", "cT", "Ct"]).any()
     return cells.str.replace(f"[{'' if has_october else 'Tt'} :]+{_CLOCK}", "")
 
 
 def iso_day(text: str) -> date | None:
-    """The short way for the most common spelling."""
+    """A fast path for the most common spelling, 2021-06-14."""
     try:
         return date.fromisoformat(text) if _ISO_DAY.fullmatch(text) else None
     except ValueError:
@@ -95,7 +96,7 @@ def day_count(text: str) -> int | None:
 
 
 def counted_day(days: int, origin: str | None, excel_origin: date = EXCEL_ORIGIN) -> date | None:
-    """The day of a day count, or None if it needs an origin. Beyond the calendar, its end."""
+    """The day that a count of days means, or None if that needs an origin."""
     if origin is None and days not in _EXCEL_DAYS and days < (date(9999, 1, 1) - EXCEL_ORIGIN).days:
         return None
     try:

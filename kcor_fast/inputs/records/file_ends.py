@@ -13,8 +13,8 @@ from ...settings import values
 from ..cells.dates import ORIGIN
 from ..files.source_table import SourceTable
 
-# A stretch without dates is no chance where it should have held this many deaths.
-_TELLING_DEATHS = 7
+# Weeks without any date are suspect if this many deaths were expected in them.
+_EXPECTED_DEATHS = 7
 
 
 @dataclass
@@ -44,8 +44,8 @@ class FileEnd:
         stated = min(max(parse_week(end) - ORIGIN, -1), NEVER - 1) if end else None
         return cls(sheet.name, name, stated, years or 1)
 
-    def see(self, outcomes: pl.DataFrame, roles: Collection[str]) -> None:
-        """Take in the file's numbers of `people` by week of `death` and of `exit`."""
+    def summarize(self, outcomes: pl.DataFrame, roles: Collection[str]) -> None:
+        """Summarize the file's numbers of `people` by week of `death` and of `exit`."""
         dead = outcomes.filter(pl.col("death") < NEVER)
         self.deaths = int(dead["people"].sum())
         self.first_death = int(dead["death"].to_numpy().min(initial=NEVER))
@@ -58,17 +58,17 @@ class FileEnd:
         if self.band_years > 1:
             yield f"By {self.sidecar}, a birth year starts a band of {self.band_years} years."
 
-    def falls_short_of(self, week: int) -> bool:
+    def ends_well_before(self, week: int) -> bool:
         gap = week - self.latest
         rate = self.deaths / max(self.latest - self.first_death + 1, 1)
-        is_telling = gap > WEEKS_A_YEAR / 2 or (gap > 1 and gap * rate >= _TELLING_DEATHS)
-        return self.latest >= 0 and self.anyone_stays and is_telling
+        is_suspect = gap > WEEKS_A_YEAR / 2 or (gap > 1 and gap * rate >= _EXPECTED_DEATHS)
+        return self.latest >= 0 and self.anyone_stays and is_suspect
 
 
 def end_warnings(files: Sequence[FileEnd], followed_until: int) -> Iterator[str]:
     for file in files:
         until = followed_until if file.stated is None else min(file.stated, followed_until)
-        if not file.falls_short_of(until):
+        if not file.ends_well_before(until):
             continue
         last = _week(file.latest)
         if file.stated is not None:

@@ -20,8 +20,8 @@ from .roles import numbered
 AFTER_FOLLOW_UP, AFTER_DEATH = NEVER - 2, NEVER - 1
 
 _KEYS_AT_ONCE = 2_000_000
-# These facts are no fields as they stand.
-_FOLDED = ("dose", "brand", "covid_death")
+# These facts are turned into other fields, and are not packed as they are.
+_CONVERTED = ("dose", "brand", "covid_death")
 # What the groups hold where the input has no such column.
 _WITHOUT_COLUMN = {
     **dict.fromkeys(("death", "exit", "entry", "end"), NEVER),
@@ -47,7 +47,7 @@ class DosePeriods:
     def fields(self, facts: Facts, end: Values | int) -> Facts:
         """What to group people by: the facts, with periods for doses, and marks for their order."""
         doses, death = numbered(facts, "dose"), facts["death"]
-        fields = {role: each for role, each in facts.items() if not role.startswith(_FOLDED)}
+        fields = {role: each for role, each in facts.items() if not role.startswith(_CONVERTED)}
         if brands := [each for role, each in facts.items() if role.startswith("brand")]:
             fields["brand"] = np.maximum.reduce(brands)
         if "covid_death" in facts:

@@ -1,4 +1,4 @@
-"""Columns without a role whose names say that they bear on the cohorts. Only the checks use them.
+"""Columns without a role whose names say that they matter. Only the checks use them.
 
 Each gives a fact whose name starts with `hint`. Of a person's rows, the highest value counts.
 """
@@ -48,7 +48,7 @@ class _OtherContentError(Exception):
 
 
 class Hint:
-    """`is_telling` turns false when the cells show that the column is not what its name says."""
+    """`is_usable` turns false if the cells show that the column is not what its name says."""
 
     def __init__(
         self, sheet: SourceTable, position: int, kind: str, parse: Callable[[str], int]
@@ -58,14 +58,14 @@ class Hint:
         self.title = sheet.header[position]
         self.name = f"{sheet.name}, column '{self.title}'"
         self.fact = f"hint {kind} {name_key(self.title)}"
-        self.is_telling = True
+        self.is_usable = True
         self._column = Column(position, parse, denoise=without_times)
 
     def read(self, block: RowBlock) -> Values:
-        if self.is_telling:
+        if self.is_usable:
             with suppress(_OtherContentError):
                 return self._column.read(block)
-        self.is_telling = False
+        self.is_usable = False
         return np.zeros(len(block), np.int32)
 
 

@@ -1,4 +1,4 @@
-"""IDs of people: keys that link tables, and a watch for repeats where a row should be a person."""
+"""IDs of people: the keys that link tables, and a check for IDs that should not repeat."""
 
 import re
 import shlex
@@ -196,7 +196,7 @@ class RepeatedIds:
         # Files that each number their people from 1 share IDs, but not births.
         if 2 * np.sum(across & (births[repeats] == births[repeats - 1])) <= across.sum():
             repeats = repeats[~across]
-        # An ID in very many rows is a placeholder, and stands for no others.
+        # An ID in very many rows is a placeholder, so its rows are not scaled up from the sample.
         usual = int(np.unique(hashes[repeats], return_counts=True)[1].clip(max=10).sum())
         if total := max((usual << self._halvings) + len(repeats) - usual, sum(self._adjacent)):
             found = {*np.unique(tables[repeats]).tolist(), *np.flatnonzero(self._adjacent).tolist()}

@@ -65,9 +65,9 @@ class LinkedReader(RecordReader):
         roles = find_roles(sheet, layout, self.settings)
         self._require_id(sheet, roles)
         self._first = self._first or (sheet, layout)
-        self._keep(sheet, roles, False, advance)
+        self._read_table(sheet, roles, False, advance)
 
-    def _keep(self, sheet: SourceTable, roles: Roles, joined: bool, advance: Advance) -> None:
+    def _read_table(self, sheet: SourceTable, roles: Roles, joined: bool, advance: Advance) -> None:
         file = FileEnd.of(sheet)
         if joined and file.stated is not None:
             self.warnings.append(f"{file.sidecar} sets no end, as its table is joined. Use --end.")
@@ -76,7 +76,7 @@ class LinkedReader(RecordReader):
         reader = FactReader(sheet, roles, [roles["id"]], self.settings, *books, row_filter, joined)
         end = NEVER if file.stated is None else file.stated
         codes = [role for role in roles if role == "birth" or is_label(role)]
-        table, outcomes, unnamed = LinkedTable(sheet.name, joined, end, codes), Groups(), 0
+        table, outcomes, without_id = LinkedTable(sheet.name, joined, end, codes), Groups(), 0
         for block, facts in reader.blocks(advance):
             self.rows_read += len(block)
             own: Facts = {role: facts[role] for role in ("death", "exit", "event") if role in facts}
@@ -85,12 +85,12 @@ class LinkedReader(RecordReader):
             ids = read_keys(block, roles["id"])
             rows = pl.DataFrame({"id": ids, **{role: facts[role] for role in table.roles}})
             table.blocks.append(rows.filter(ids != NO_ID) if (ids == NO_ID).any() else rows)
-            unnamed += len(rows) - len(table.blocks[-1])
+            without_id += len(rows) - len(table.blocks[-1])
         if not table.blocks and not reader.unchosen_rows:
             self.warnings.append(f"{sheet.name} has a header but no rows.")
-        if unnamed:
-            self.left_out["no ID"] += unnamed
-            self.warnings.append(f"{sheet.name}: {unnamed:,} rows have no ID, and are left out.")
+        if without_id:
+            self.left_out["no ID"] += without_id
+            self.warnings.append(f"{sheet.name}: {without_id:,} rows have no ID, and are left out.")
         self._linked.append(table)
         self._close(ReadTable(reader, file, completed([outcomes.frame()]), joined))
         file.anyone_stays &= "death" in table.roles
@@ -109,16 +109,16 @@ class LinkedReader(RecordReader):
         self._require_where_columns()
         self._describe_columns(self.name, layout, roles)
         for sheet, own in self._joined:
-            self._keep(sheet, own, True, lambda share: None)
+            self._read_table(sheet, own, True, lambda share: None)
             self.warnings += sheet.warnings
             self.notes += sheet.notes
-            self._pass_over(sheet.empty_rows, "empty row")
+            self._count_skipped(sheet.empty_rows, "empty row")
         self._warn_about_dose_tables()
         readers = [table.columns for table in self._tables]
         self.warnings += check_tables(readers, self._linked, self.settings)
         rows = [sum(map(len, table.blocks)) for table in self._linked]
         merger = self._group_people(self._keeps_leading_zeros())
-        self._account_for_strays(merger, rows)
+        self._report_unmatched_rows(merger, rows)
         self.notes.append(f"The rows were linked by ID into {merger.people:,} people.")
         for role, people in merger.conflicts.items():
             if people:
@@ -200,18 +200,19 @@ class LinkedReader(RecordReader):
             self._people.append(groups.frame())
         return merger
 
-    def _account_for_strays(self, merger: Merger, rows: Sequence[int]) -> None:
-        for number, strays in sorted(merger.stray_rows.items()):
+    def _report_unmatched_rows(self, merger: Merger, rows: Sequence[int]) -> None:
+        for number, unmatched in sorted(merger.unmatched_rows.items()):
             name = self._linked[number].name
-            if strays == rows[number] and merger.people:
+            if unmatched == rows[number] and merger.people:
                 raise KcorError(
                     f"No ID of {name} is in {self.name}. Check that --column id= names the "
                     "same kind of ID in both, spelled alike."
                 )
-            self.left_out["ID without a match"] += strays
+            self.left_out["ID without a match"] += unmatched
             self.warnings.append(
-                f"{name}: {strays:,} of {rows[number]:,} rows, with {merger.stray_ids[number]:,} "
-                f"IDs, have no match in {self.name}, and are left out."
+                f"{name}: {unmatched:,} of {rows[number]:,} rows, with "
+                f"{merger.unmatched_ids[number]:,} IDs, have no match in {self.name}, and are "
+                "left out."
             )
 
     def _report_conflicts(self, role: str, people: int) -> None:
@@ -240,7 +241,7 @@ class LinkedReader(RecordReader):
 
 
 class _Ranks:
-    """The order of a codebook's values, so that the least of a person's does not depend on rows."""
+    """Ranks a codebook's values, so that a person's lowest does not depend on the rows' order."""
 
     def __init__(self, book: Codebook[Any], unknown: Any, is_known: Callable[[Any], bool]) -> None:
         known = list(map(book.code, sorted(filter(is_known, book.values))))

@@ -79,7 +79,7 @@ def in_parts(
 
 
 class Merger:
-    """Makes people of rows, and counts what it had to settle on the way."""
+    """Merges rows into people, and counts the conflicts and unmatched rows that it finds."""
 
     def __init__(
         self, tables: Sequence[LinkedTable], dose_gap: int, enrollments: Sequence[int]
@@ -89,8 +89,8 @@ class Merger:
         self.backward_spells = 0
         self.repeated_doses = 0
         self.conflicts: Counter[str] = Counter()  # people, by role
-        self.stray_rows: Counter[int] = Counter()  # by table
-        self.stray_ids: Counter[int] = Counter()
+        self.unmatched_rows: Counter[int] = Counter()  # by table
+        self.unmatched_ids: Counter[int] = Counter()
         self._tables = tables
         self._dose_gap = dose_gap
         self._enrollments = enrollments
@@ -124,12 +124,14 @@ class Merger:
             .group_by("id")
             .agg(*merged, pl.max("end"), rows=pl.len().cast(pl.Int32))
         )
-        if (is_stray := people["end"] < 0).any():
-            strays = rows.join(people.filter(is_stray), on="id", how="semi").group_by("table")
-            for table, count, ids in strays.agg(pl.len(), _ID.n_unique()).iter_rows():
-                self.stray_rows[table] += count
-                self.stray_ids[table] += ids
-            people = people.filter(~is_stray)
+        if (is_unmatched := people["end"] < 0).any():
+            unmatched = rows.join(people.filter(is_unmatched), on="id", how="semi").group_by(
+                "table"
+            )
+            for table, count, ids in unmatched.agg(pl.len(), _ID.n_unique()).iter_rows():
+                self.unmatched_rows[table] += count
+                self.unmatched_ids[table] += ids
+            people = people.filter(~is_unmatched)
         self.people += len(people)
         if "exit" in roles:
             people = self._with_open_ends(people)
@@ -148,7 +150,7 @@ class Merger:
     def _with_open_ends(self, people: pl.DataFrame) -> pl.DataFrame:
         """An open end overrules the exits beside it, in the population or in the joined tables.
 
-        It does not overrule the other side's: a population's empty column is no news of anyone.
+        It does not overrule the other side's: an empty column of the population says nothing.
         """
         sides = (pl.when(pl.col(name) < NEVER).then(name) for name in _EXITS)
         latest = pl.max_horizontal(sides).alias("greatest exit")

@@ -1,4 +1,4 @@
-"""Who is in a cohort, at which level, and why the others are in none. All of it on groups."""
+"""Which groups of people are in a cohort, at which level, and why the others are in none."""
 
 from collections.abc import Sequence
 

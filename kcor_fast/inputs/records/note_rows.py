@@ -1,4 +1,4 @@
-"""Rows that would count as living people: "(240 rows affected)", or units under the header."""
+"""Rows of notes, like "(240 rows affected)" or units, which would otherwise count as people."""
 
 import re
 from collections import deque
@@ -29,7 +29,7 @@ _CODE = re.compile(r"[^\s\d]*\d\S*")
 
 
 class NoteRows:
-    """Rows at a table's edges whose first cell is unlike the others, and that date no person."""
+    """Finds first and last rows that have no dates, and whose first cell is unlike the others."""
 
     def __init__(self, roles: Roles, ids: Sequence[int]) -> None:
         self.rows = 0
@@ -92,20 +92,20 @@ class NoteRows:
         )
 
     def _notes_at_end(self, cells: pl.DataFrame, most: int) -> int:
-        if not (rows := self._doubtful_end(cells, min(most, cells.height - 1))):
+        if not (rows := self._possible_notes(cells, min(most, cells.height - 1))):
             return 0
         texts = cells["0"].head(-len(rows))
         others = {text.strip()[:200] for text in texts if text} - {""}
         for index, row in enumerate(rows):
             text = row["0"].strip()[:200]
             has_id = any(_CODE.fullmatch(row[str(at)]) for at in self._ids if at)
-            # A dash is no person's ID where it stands for the unit of one.
+            # In a row of units, a dash under the ID is a unit, and not a missing ID.
             is_empty = not text if most == 1 else is_missing(text)
             if not (has_id or is_empty or text in others) and self._is_note(text, others):
                 return len(rows) - index
         return 0
 
-    def _doubtful_end(self, cells: pl.DataFrame, most: int) -> list[dict[str, str]]:
+    def _possible_notes(self, cells: pl.DataFrame, most: int) -> list[dict[str, str]]:
         """The last rows that may be notes, as texts."""
         if cells.schema.get("0") != pl.String:
             return []

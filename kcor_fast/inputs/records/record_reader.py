@@ -49,7 +49,7 @@ class RecordReader(FormatReader):
         self._weeks = [week - ORIGIN for week in calendar_enrollments(settings)]
         if outside := [week for week in self._weeks if not 0 <= week < NEVER]:
             week = format_week(outside[0] + ORIGIN)
-            raise KcorError(f"Enrollment {week} is not in a registry's years. Fix it.")
+            raise KcorError(f"Enrollment {week} is not in a registry's years. Correct --enroll.")
         self._censor = censor
         self._has_doses = "group" not in named_columns(settings)
         ends = [self._last_week(week) + 1 for week in self._weeks]
@@ -68,21 +68,21 @@ class RecordReader(FormatReader):
         self._describe_columns(sheet.name, layout, roles)
         file, groups = FileEnd.of(sheet), Groups()
         end = NEVER if file.stated is None else file.stated
-        watched = {at: self._watch(sheet, at) for at in id_columns(sheet)}
+        id_checks = {at: self._repeats_in(sheet, at) for at in id_columns(sheet)}
         row_filter = self._where.filter(sheet)
         reader = FactReader(
-            sheet, roles, list(watched), self.settings, self._births, self._labels, row_filter
+            sheet, roles, list(id_checks), self.settings, self._births, self._labels, row_filter
         )
         for block, facts in reader.blocks(advance):
             self.rows_read += len(block)
             groups.add(self._periods.fields(self._completed(facts, len(block)), end))
-            for position, repeats in watched.items():
+            for position, repeats in id_checks.items():
                 repeats.add(block, position, facts["birth"], facts.get("infection"))
         if not (people := groups.frame()).is_empty():
             self._people.append(people.with_columns(end=pl.lit(end, pl.Int32)))
         self._close(ReadTable(reader, file, completed([people])))
 
-    def _watch(self, sheet: SourceTable, position: int) -> RepeatedIds:
+    def _repeats_in(self, sheet: SourceTable, position: int) -> RepeatedIds:
         name = sheet.header[position]
         repeats = self._repeats.setdefault(name_key(name), RepeatedIds(name))
         repeats.start(sheet)
@@ -100,19 +100,19 @@ class RecordReader(FormatReader):
         return facts
 
     def _close(self, table: ReadTable) -> None:
-        """Take over what a table that has been read has to say."""
+        """Collect the warnings, notes and skipped rows of a table that has been read."""
         columns, file = table.columns, table.end
         self.warnings += columns.note_rows.warnings
-        self._pass_over(columns.note_rows.rows, "note, not a person")
-        self._pass_over(columns.unchosen_rows, UNCHOSEN)
-        file.see(table.rows, columns.roles)
+        self._count_skipped(columns.note_rows.rows, "note, not a person")
+        self._count_skipped(columns.unchosen_rows, UNCHOSEN)
+        file.summarize(table.rows, columns.roles)
         file.latest = columns.latest
         self.notes += file.notes()
         if columns.age_column:
             self.notes += columns.age_column.notes()
         self._tables.append(table)
 
-    def _pass_over(self, rows: int, reason: str) -> None:
+    def _count_skipped(self, rows: int, reason: str) -> None:
         if rows:
             self.rows_read += rows
             self.left_out[reason] += rows

@@ -29,7 +29,7 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     doses.skipped_doses,
     doses.empty_dose_column,
     doses.doses_without_a_date,
-    deaths.deaths_behind_exits,
+    deaths.deaths_just_after_censoring,
     deaths.no_survivors,
     births.too_old,
     births.born_after_the_records,

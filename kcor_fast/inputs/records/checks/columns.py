@@ -51,7 +51,7 @@ def misnamed_columns(records: Records) -> Iterator[str]:
     """In the format KRF, a file of survivors or of people without doses may lack those columns."""
     for table in () if is_linked(records.settings) else records.tables:
         sheet, roles = table.columns.sheet, table.columns.roles
-        used = {*roles.values(), *(x.position for x in table.columns.hints if x.is_telling)}
+        used = {*roles.values(), *(x.position for x in table.columns.hints if x.is_usable)}
         unused = [name for at, name in enumerate(sheet.header) if at not in used]
         for role, fate in (("death", "count as alive"), ("dose1", "are at level 0")):
             names = [x for x in unused if re.search(name_pattern(role), column_words(x))]

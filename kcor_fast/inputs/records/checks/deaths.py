@@ -44,7 +44,7 @@ def covid_deaths_on_reinfections(records: Records) -> Iterator[str]:
         )
 
 
-def deaths_behind_exits(records: Records) -> Iterator[str]:
+def deaths_just_after_censoring(records: Records) -> Iterator[str]:
     if count := records.count(_DEATH < NEVER, (_DEATH - _EXIT).is_between(1, _SHORTLY)):
         yield (
             f"{people_have(count)} an exit up to {_SHORTLY} weeks before their death, "

@@ -53,8 +53,8 @@ class Records:
         """The columns without a role that mark people who meet the conditions, and how many."""
         hints = [hint for table in self.tables for hint in table.columns.hints]
         for hint in {each.fact: each for each in reversed(hints) if each.kind == kind}.values():
-            is_telling = hint.is_telling and hint.fact in self.people.columns
-            if is_telling and (count := self.count(pl.col(hint.fact) == MARKED, *conditions)):
+            is_usable = hint.is_usable and hint.fact in self.people.columns
+            if is_usable and (count := self.count(pl.col(hint.fact) == MARKED, *conditions)):
                 yield hint, count
 
     def count(self, *conditions: pl.Expr) -> int:

@@ -18,8 +18,8 @@ from .evidence import Records, people_have
 _RECENT_DEATHS = 20
 # Deaths are reported some weeks late. Where that matters, the counts show them collapse.
 _SHORTEST_GAP = 10
-# Deaths after such a stretch are strays if they are at most this share of all.
-_STRAY_SHARE = 0.1
+# Up to this share of all deaths may come after the stretch, since those may be mistyped too.
+_LATER_SHARE = 0.1
 
 
 def unnamed_entries(records: Records) -> Iterator[str]:
@@ -49,7 +49,7 @@ def _weeks_without_deaths(records: Records) -> Iterator[str]:
     weeks, total = np.flatnonzero(deaths), deaths.cumsum()
     for last, resumes in zip(weeks, [*weeks[1:], until + 1], strict=False):
         gap, later = resumes - last - 1, total[-1] - total[last]
-        if gap < _SHORTEST_GAP or later > _STRAY_SHARE * total[-1]:
+        if gap < _SHORTEST_GAP or later > _LATER_SHARE * total[-1]:
             continue
         if resumes <= records.first_enrollment:
             continue
