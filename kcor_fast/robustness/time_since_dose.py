@@ -56,7 +56,9 @@ def counts_since(histories: Histories) -> Floats:
         dose = histories.doses[k][rows].astype(np.int64) - start
         begins, ends = np.maximum(first[rows], dose), last[rows]
         counts[:2, k] = risk_sets(rows, begins - dose, ends - dose)
-        add_expected(stratum[rows], dose, begins, ends, histories.people[rows], rates, counts[2, k])
+        cell, people = stratum[rows] * shape[1] + dose, histories.people[rows]
+        changes = np.zeros(shape[1] + 1)
+        add_expected(cell.argsort(), cell, begins, ends, people, rates, changes, counts[2, k])
     return counts
 
 

@@ -227,12 +227,23 @@ def test_the_weeks_since_a_dose_do_not_depend_on_the_enrollment():
     assert several.crossover["enrollment"].unique().sort().to_list() == ["2021-02", "2021-20"]
 
 
+def test_the_order_of_the_rows_changes_no_digit():
+    rows = wide(some_people(12, 3000))
+    one, other = doses(rows, SETTINGS), doses(rows.reverse(), SETTINGS)
+    assert one.since.equals(other.since) and one.spans.equals(other.spans)
+
+
 def test_the_kernel_equals_a_plain_loop():
     random = np.random.default_rng(0)
     dose, first, last = np.sort(random.integers(0, 70, (3, 200)), axis=0)
-    stratum, people, rates = random.integers(0, 3, 200), random.random(200), random.random((3, 70))
+    stratum, people, rates = (
+        random.integers(0, 3, 200),
+        1.0 + np.arange(200),
+        random.random((3, 70)),
+    )
     found, expected = np.zeros((2, 3, 70))
-    add_expected(stratum, dose, first, last, people, rates, found)
+    cell = 70 * stratum + dose
+    add_expected(cell.argsort(), cell, first, last, people, rates, np.zeros(71), found)
     for s, taken, start, end, size in zip(stratum, dose, first, last, people, strict=True):
         for week in range(start, end + 1):
             expected[s, week - taken] += size * rates[s, week]

@@ -38,7 +38,7 @@ def records(tmp_path_factory):
 def assert_same_tables(result, expected):
     assert list(tables_of(result)) == ["since", "spans", "crossover"]
     for name, table in tables_of(expected).items():
-        assert_frame_equal(tables_of(result)[name], table, rel_tol=1e-12)
+        assert_frame_equal(tables_of(result)[name], table, check_exact=True)
 
 
 @pytest.mark.parametrize("kind", WRITERS)

@@ -15,7 +15,7 @@ CROSSOVER = (
     "cohort, so as a share grows, the cohort's level says less about its exposure."
 )
 WHO_COUNTS = (
-    "Everyone with the dose counts, whatever they take later, and also before enrollment. "
+    "Everyone with the dose counts, whatever they take later, and even if they are in no cohort. "
     "Week 0 is the week of the dose, and is only partly at risk."
 )
 DASH = "A dash means that nobody died and less than one death was expected."
