@@ -90,10 +90,10 @@ COLUMNS = {
 
 def as_declared(name: str, table: pl.DataFrame) -> pl.DataFrame:
     """The table with its declared columns in order. Those that it lacks are empty."""
-    columns, present = COLUMNS[name], set(table.columns)
-    if undeclared := present - columns.keys():
+    columns, present = COLUMNS[name], {each.name: each for each in table.get_columns()}
+    if undeclared := present.keys() - columns.keys():
         raise ValueError(f"Declare {sorted(undeclared)} for {name} in results/columns.py.")
     return pl.DataFrame(
-        table[column] if column in present else pl.Series(column, dtype=dtype).clear(len(table))
+        present[column] if column in present else pl.Series(column, [None] * len(table), dtype)
         for column, dtype in columns.items()
     )
