@@ -72,7 +72,7 @@ def scan(chunk: Chunk, separator: str, width: int, columns: tuple[int, ...]) -> 
     """Scan a chunk. Return None if the text is too irregular for the kernel."""
     starts, is_empty = np.empty(chunk.lines, np.uint32), np.empty(chunk.lines, np.bool_)
     keys = np.empty((len(columns), chunk.lines), np.uint64)
-    scratch, wanted = np.empty((2, kernels.SCRATCH), np.uint32), np.array(columns, np.int64)
+    scratch, wanted = np.empty((3, kernels.SCRATCH), np.uint32), np.array(columns, np.int64)
     rows = kernels.scan_rows(
         chunk.data, chunk.size, ord(separator), width, wanted, scratch, starts, is_empty, keys
     )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import Ints, helper, kernel
-from .bits import count_bits, lowest_bit, places_of, word_at
+from .bits import count_bits, list_bits, lowest_bit, places_of, word_at
 
 Bytes = NDArray[np.uint8]
 Keys = NDArray[np.uint64]
@@ -27,7 +27,9 @@ LINE_FEED, RETURN, QUOTE = 10, 13, 34
 _PIECE = 8192
 _NONE, _ONE, _TOP, _ALL = np.uint64(0), np.uint64(1), np.uint64(63), np.uint64(2**64 - 1)
 _ODD, _OTHER_ODD = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_FIRST_BYTES = np.array([256**count - 1 for count in range(9)], np.uint64)
+# For a cell of each length, the bits that it fills of its first word and of its second.
+_FIRST_BYTES = np.array([256 ** min(length, 8) - 1 for length in range(17)], np.uint64)
+_NEXT_BYTES = np.array([256 ** max(length - 8, 0) - 1 for length in range(17)], np.uint64)
 _MOST_DIGITS = 17
 # A cast to this spares an index the test for being negative.
 _at = np.uint32
@@ -98,13 +100,53 @@ def _mixed(word: np.uint64) -> np.uint64:
 
 
 @helper
-def _key(data: Bytes, start: int, length: int) -> np.uint64:
+def _long_key(data: Bytes, start: int, length: int) -> np.uint64:
     """A hash of the bytes. It is 0 for none, and no two cells of up to 8 bytes share one."""
-    key = word_at(data, start) & _FIRST_BYTES[_at(min(length, 8))]
-    while length > 8:
-        start, length = start + 8, length - 8
-        key = _mixed(key) ^ (word_at(data, start) & _FIRST_BYTES[_at(min(length, 8))])
+    key = _NONE
+    for offset in range((length - 1) // 8 * 8, -1, -8):
+        key = _mixed(key) ^ word_at(data, start + offset) & _FIRST_BYTES[min(length - offset, 8)]
     return key * _ODD
+
+
+@helper
+def _cell(
+    data: Bytes, places: Places, firsts: Places, row: int, column: int, has_returns: bool
+) -> tuple[int, int]:
+    """A cell's start and length. There is no branch, since cells are empty or quoted at random."""
+    cell, last = _signed(firsts[row]) + column, _signed(firsts[row + 1])
+    start = _signed(places[np.uint64(min(cell, last))])
+    end = _signed(places[np.uint64(min(cell + 1, last))]) - 1
+    if has_returns:
+        end -= _signed(data[np.uint64(max(end - 1, 0))] == RETURN)
+    is_quoted = _signed(data[np.uint64(start)] == QUOTE)
+    return start + is_quoted, max(end - start - 2 * is_quoted, 0)
+
+
+@helper
+def _fill_keys(
+    data: Bytes, places: Places, firsts: Places, column: int, has_returns: bool, keys: Keys
+) -> int:
+    """The keys of a column's cells, which are right up to 16 bytes. Gives the greatest length."""
+    longest = 0
+    for row in range(len(keys)):
+        start, length = _cell(data, places, firsts, row, column, has_returns)
+        longest, length = max(longest, length), np.uint64(min(length, 16))
+        second = word_at(data, start + 8) & _NEXT_BYTES[length]
+        keys[row] = (word_at(data, start) & _FIRST_BYTES[length] ^ _mixed(second)) * _ODD
+    return longest
+
+
+@helper
+def _fill_short_keys(
+    data: Bytes, places: Places, firsts: Places, column: int, has_returns: bool, keys: Keys
+) -> int:
+    """As `_fill_keys`, up to 8 bytes."""
+    longest = 0
+    for row in range(len(keys)):
+        start, length = _cell(data, places, firsts, row, column, has_returns)
+        longest = max(longest, length)
+        keys[row] = (word_at(data, start) & _FIRST_BYTES[np.uint64(min(length, 8))]) * _ODD
+    return longest
 
 
 @helper
@@ -132,14 +174,16 @@ def scan_rows(
     """Fill in each row's start, whether it is empty, and keys[column, row]. Gives the rows' number.
 
     The text must end in a line feed, and the arrays have a row for each line feed. `scratch` is
-    [2, SCRATCH]. The result is NOT_VOUCHED for a quote that neither opens nor closes a cell, a
+    [3, SCRATCH], and `columns` no longer than a row of it. The result is NOT_VOUCHED for a quote that neither opens nor closes a cell, a
     carriage return without a line feed, or a filled cell beyond `width`.
     """
     # A cell starts at the place before its own in `places`, and ends one byte short of its own.
-    places, firsts = scratch[0], scratch[1]
+    places, firsts, longest = scratch[0], scratch[1], scratch[2]
+    longest[: len(columns)] = 0
     places[0] = firsts[0] = 0
     count, rows, done = 1, 0, 0
-    quoted, closing, returns, may_open, faults, special = _NONE, _NONE, _NONE, _ALL, _NONE, _NONE
+    quoted, closing, returns, may_open, faults = _NONE, _NONE, _NONE, _ALL, _NONE
+    has_returns = False
     for at in range(0, size, 64):
         present = _present(at, size)
         feeds = places_of(data, at, LINE_FEED) & present
@@ -151,7 +195,8 @@ def scan_rows(
             faults |= quotes & quoted & ~_after(ends | quotes, may_open)
             faults |= _after(quotes & ~quoted, closing) & ~(ends | quotes | own_returns)
             faults |= _after(own_returns, returns) & ~feeds
-            closing, returns, special = quotes & ~quoted, own_returns, _ALL
+            closing, returns = quotes & ~quoted, own_returns
+            has_returns |= own_returns != 0
             feeds &= ~quoted
             ends &= ~quoted
         may_open = ends | quotes
@@ -160,13 +205,10 @@ def scan_rows(
             rows += 1
             firsts[_at(rows)] = count + count_bits(ends & (feeds - _ONE) & ~feeds)
             feeds &= feeds - _ONE
-        place = count
-        count += count_bits(ends)
-        while ends:
-            for step in range(8):
-                places[np.uint64(place + step)] = at + 1 + lowest_bit(ends)
-                ends &= ends - _ONE
-            place += 8
+        for step in range(0, 64, 8):
+            eight = ends >> np.uint64(step) & np.uint64(255)
+            list_bits(places, count, np.uint8(eight), _at(at + step + 1))
+            count += count_bits(eight)
 
         if count < _PIECE and at + 64 < size:
             continue
@@ -181,14 +223,16 @@ def scan_rows(
             if not _is_blank(data, beyond, end, separator):
                 return NOT_VOUCHED
         for index in range(len(columns)):
-            column, own_keys = columns[index], keys[index]
-            for row in range(rows):
-                cell, last = _signed(firsts[row]) + column, _signed(firsts[row + 1])
-                start = _signed(places[_at(min(cell, last))])
-                end = _signed(places[_at(min(cell + 1, last))]) - 1
-                if special:
-                    start, end = _bare(data, start, end)
-                own_keys[_at(done + row)] = _key(data, start, max(end - start, 0))
+            column, own = columns[index], keys[index, done : done + rows]
+            # The longest cell so far tells which of three ways, each slower than the last, will do.
+            if longest[index] <= 8:
+                longest[index] = _fill_short_keys(data, places, firsts, column, has_returns, own)
+            if 8 < longest[index] <= 16:
+                longest[index] = max(_fill_keys(data, places, firsts, column, has_returns, own), 9)
+            if longest[index] > 16:
+                for row in range(rows):
+                    start, length = _cell(data, places, firsts, row, column, has_returns)
+                    own[row] = _long_key(data, start, length)
         if rows:
             unfinished = _signed(firsts[rows])
             count -= unfinished
