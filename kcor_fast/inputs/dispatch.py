@@ -11,6 +11,7 @@ from ..runtime import progress
 from ..settings import Settings
 from . import formats
 from .count_warnings import count_warnings
+from .files.archives import unchanged
 from .files.contents import Contents
 from .files.source_table import SourceTable
 from .files.sources import Source, joined_sources, list_sources, nothing_to_read, sheets_in
@@ -81,7 +82,31 @@ def read_sources(given: Any, settings: Settings, censor: bool = False) -> Cohort
 def _read(
     given: Any, settings: Settings, censor: bool, needs_records: bool = False
 ) -> tuple[CohortTable, FormatReader]:
-    sources = list_sources(given)
+    sources, joined = list_sources(given), joined_sources(settings)
+    with unchanged(each.content for each in [*sources, *joined] if isinstance(each.content, Path)):
+        reader, format_name = _read_sheets(sources, settings, censor, needs_records)
+        enrollments = reader.enrollments()
+    warnings = [*reader.warnings, *_unused_settings(reader, settings), *count_warnings(enrollments)]
+    provenance = Provenance(
+        inputs=tuple(source.name for source in [*sources, *joined]),
+        format=format_name,
+        rows_read=reader.rows_read,
+        rows_used=reader.rows_read - reader.left_out.total(),
+        left_out=dict(sorted(reader.left_out.items())),
+        warnings=tuple(dict.fromkeys(warnings)),
+        notes=tuple(dict.fromkeys(reader.notes)),
+        outcome=reader.outcome,
+    )
+    table = CohortTable(
+        tuple(enrollments), provenance, reader.first_birth_year, settings, reader.group_names
+    )
+    return table, reader
+
+
+def _read_sheets(
+    sources: list[Source], settings: Settings, censor: bool, needs_records: bool
+) -> tuple[FormatReader, str]:
+    """The reader that has taken all sheets, and the name of their format."""
     name = sources[0].name + (f" and {len(sources) - 1} more" if sources[1:] else "")
     reader: FormatReader | None = None
     warnings: list[str] = []
@@ -113,23 +138,9 @@ def _read(
             warnings += contents.warnings
             notes += contents.notes
     assert reader is not None
-    warnings += _check_sheet_names(files, settings)
-    enrollments = reader.enrollments()
-    warnings += _unused_settings(reader, settings)
-    provenance = Provenance(
-        inputs=tuple(source.name for source in [*sources, *joined_sources(settings)]),
-        format=format_name,
-        rows_read=reader.rows_read,
-        rows_used=reader.rows_read - reader.left_out.total(),
-        left_out=dict(sorted(reader.left_out.items())),
-        warnings=tuple(dict.fromkeys([*warnings, *reader.warnings, *count_warnings(enrollments)])),
-        notes=tuple(dict.fromkeys([*notes, *reader.notes])),
-        outcome=reader.outcome,
-    )
-    table = CohortTable(
-        tuple(enrollments), provenance, reader.first_birth_year, settings, reader.group_names
-    )
-    return table, reader
+    reader.warnings[:0] = [*warnings, *_check_sheet_names(files, settings)]
+    reader.notes[:0] = notes
+    return reader, format_name
 
 
 def _new_reader(

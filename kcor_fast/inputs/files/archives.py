@@ -7,12 +7,13 @@ import lzma
 import os
 import re
 import shutil
+import sys
 import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -115,12 +116,46 @@ def file_errors(name: str) -> Iterator[None]:
         raise KcorError(f"{name} is damaged ({error}). Fetch or export it again.") from error
 
 
+class FileState:
+    """A file as it is now. One that is written meanwhile could be read in part, or as a mixture."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._state = self._now()
+
+    def _now(self) -> tuple[int, ...] | None:
+        with suppress(OSError):
+            state = self._path.stat()
+            return state.st_size, state.st_mtime_ns
+        return None
+
+    def require_unchanged(self) -> None:
+        if self._now() != self._state:
+            raise KcorError(
+                f"{self._path} changed while it was read. "
+                "Wait until it is written completely, or read a copy."
+            ) from None
+
+
+@contextmanager
+def unchanged(paths: Iterable[Path]) -> Iterator[None]:
+    """Refuse a file that changes meanwhile. That takes the place of any error that it caused."""
+    states = list(map(FileState, paths))
+    try:
+        yield
+    finally:
+        if not isinstance(sys.exception(), KeyboardInterrupt):
+            for state in states:
+                state.require_unchanged()
+
+
 class Member:
     """A file, or the file `inside` a zip archive."""
 
     def __init__(self, path: Path, inside: str | None = None) -> None:
         self.path = path
         self.inside = inside
+        self.state = FileState(path)
         self.name = f"{path}: {inside}" if inside else str(path)
         self._unpack: Callable[[BinaryIO], Any] | None = None
         stored = self._first_bytes()

@@ -77,15 +77,21 @@ class FrameTable(SourceTable):
         is_parquet = self.member is not None and self.member.magic.startswith(b"PAR1")
         if is_parquet or isinstance(self._frame, pl.DataFrame):
             step = _BLOCKS_A_SLICE * BLOCK_ROWS
-            slices = (wanted.slice(start, step).collect() for start in range(0, height, step))
+            slices = (self._collect(wanted.slice(start, step)) for start in range(0, height, step))
             return (cells for each in slices for cells in each.iter_slices(BLOCK_ROWS))
         return wanted.collect_batches(chunk_size=BLOCK_ROWS)
+
+    def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
+        # polars maps a file into memory, and can panic if it has changed since its index was read.
+        if self.member:
+            self.member.state.require_unchanged()
+        return query.collect()
 
     def _columns(self, columns: Sequence[int]) -> pl.LazyFrame:
         return self._frame.lazy().select(pl.nth(i).alias(str(i)) for i in columns)
 
     def _load(self, start: int, size: int, columns: Sequence[int]) -> pl.DataFrame:
-        return self._columns(columns).slice(start, size).collect()
+        return self._collect(self._columns(columns).slice(start, size))
 
     def can_read(self, column: int) -> bool:
         return is_readable(self._schema.dtypes()[column])

@@ -266,5 +266,12 @@ def keys_of(cells: pl.Series) -> tuple[Keys, Rows | None]:
     if cells.has_nulls():
         # polars filters much faster than it hashes a column with gaps.
         is_filled = cells.is_not_null()
-        cells, rows = cells.filter(is_filled), is_filled.arg_true().to_numpy()
+        rows = _row_numbers(len(cells)).filter(is_filled).to_numpy()
+        cells = cells.filter(is_filled)
     return cells.hash().to_numpy(writable=True), rows
+
+
+@lru_cache(maxsize=1)
+def _row_numbers(count: int) -> pl.Series:
+    """To filter these is several times quicker than `arg_true`."""
+    return pl.int_range(count, dtype=pl.UInt32, eager=True)
