@@ -130,6 +130,18 @@ def _stands_for_no_id(word: str) -> bool:
     return is_missing(word) or plain(word) in _NO_ID_WORDS
 
 
+def _with_an_id(block: RowBlock, position: int, rows: Codes) -> Codes:
+    if isinstance(block, ScannedBlock):
+        if (chosen := block.take(rows)).whole_numbers(position) is not None:
+            return rows
+        cells = chosen[position]
+    elif (cells := block[position]).dtype.is_integer() and not cells.has_nulls():
+        return rows
+    else:
+        cells = cells.gather(rows)
+    return rows[~_is_missing(cells if cells.dtype.is_numeric() else cells.cast(pl.String))]
+
+
 def _hashes(block: RowBlock, position: int) -> NDArray[np.uint64]:
     if isinstance(block, ScannedBlock):
         return block.keys(position)[0]
@@ -166,10 +178,7 @@ class RepeatedIds:
 
         def people(rows: Codes) -> Codes:
             rows = rows if skipped is None else rows[skipped[rows] == 0]
-            if not len(rows):
-                return rows
-            cells = block.take(rows)[position]
-            return rows[~_is_missing(cells if cells.dtype.is_numeric() else cells.cast(pl.String))]
+            return _with_an_id(block, position, rows) if len(rows) else rows
 
         after_own = people(np.flatnonzero(hashes[1:] == hashes[:-1]) + 1)
         self._adjacent[-1] += len(people(after_own - 1))
