@@ -73,7 +73,7 @@ HOT_LOOPS = {
     "profile.fit_profile": "vdivp[sd]",
     "likelihood.fit_likelihood": "vdivp[sd]",
     "contrasts.contrast": "vsubp[sd]",
-    "contrasts.add_to_pool": "(vpaddd|vaddpd)",
+    "contrasts.add_to_pool": r"(vpaddd|vaddpd|vfmadd\d+pd)",
     "percentiles.percentile_limits": "vpminud",
     "resample.draw": "vpmulld",
 }
