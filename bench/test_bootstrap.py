@@ -119,6 +119,13 @@ def test_fading_selection(benchmark, record, national):
     record(work, *in_turns(benchmark, full, bare, rounds=15), "without the selection reading")
 
 
+def test_causes(benchmark, record, national):
+    full, bare = (partial(analyze, national, NATIONAL.replace(causes=x)) for x in (True, False))
+    full()
+    work = "`analyze` of the national table by cause of death, one thread"
+    record(work, *in_turns(benchmark, full, bare, rounds=9), "without causes")
+
+
 def synthetic_run(replicates=1000, strata=10, weeks=150):
     rng = np.random.default_rng(0)
     alive = [
