@@ -3,16 +3,16 @@
 python -m bench.calibrate [TABLE...] rewrites the tables of docs/calibration.md.
 """
 
-import math
 import sys
+from functools import partial
 
 import numpy as np
 import polars as pl
 
+from bench import designs
 from bench.publish import DOCS, fill
 from kcor_fast.analysis.diagnostics.check import THRESHOLDS
 from kcor_fast.settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
-from kcor_fast.simulation.studies.catalog import SELECTION_KINDS
 from tests.analysis import by_cause
 from tests.simulation.known_truths import (
     AGE_MIXES,
@@ -21,60 +21,17 @@ from tests.simulation.known_truths import (
     NOISES,
     analysed,
     band_coverage,
+    cities_combined,
     holds,
     of_six_decades,
+    pooled_of,
     share,
-    sized,
     width_over_ideal,
 )
 
-DATA_SETS, FEWER, REGISTRIES = 1000, 400, 100
+DATA_SETS, FEWER, REGISTRIES, CITY_GROUPS = 1000, 400, 100, 200
 REPLICATES = 200
 EVERY_METHOD = list(dict.fromkeys([LIKELIHOOD, *METHODS]))
-
-
-def excess(weeks, factor=2, arm="treated", shape="step"):
-    return {f"{arm}.waves": [{"weeks": weeks, "factor": factor, "shape": shape}]}
-
-
-def fading(half_life, depth=0.75):
-    selection = {"half_life": half_life, "depth": depth, "uptake": 0.75}
-    return {"base": "uneven-null", "selection": selection}
-
-
-ILLNESS = {"base": "illness-selection"}
-LOGNORMAL = {"control.frailty": {"law": "lognormal", "sigma": math.sqrt(math.log(11))}}
-SELECTIONS = {
-    **SELECTION_KINDS,
-    "illness of 4 weeks": {**ILLNESS, "illness.weeks": 4},
-    "illness of 26 weeks": {**ILLNESS, "illness.weeks": 26},
-    "illness of exponential length": {**ILLNESS, "illness.shape": 1},
-    "illness of nearly fixed length": {**ILLNESS, "illness.shape": 20},
-    "illness, and both kinds of noise": {**ILLNESS, "shocks": {"shared": 0.1, "own": 0.05}},
-    "depth 0.75, half-life 4 days": fading(4 / 7),
-    "depth 0.75, half-life 1 week": fading(1),
-    "no selection, 24,000 treated": {"base": "uneven-null", **sized(24_000)},
-    "depth 0.45, half-life 8 weeks, 24,000 treated": {**fading(8, 0.45), **sized(24_000)},
-    "illness, 24,000 treated": {**ILLNESS, **sized(24_000)},
-    "depth 0.45, half-life 8 weeks, 9,000 treated": {**fading(8, 0.45), **sized(9_000)},
-    "no selection, lognormal frailty": {"base": "uneven-null", **LOGNORMAL},
-    "the arms are not the whole population": {"base": "fading-selection"},
-}
-DISTORTIONS = {
-    "Selection fades, half-life 10 weeks": fading(10),
-    "Selection fades, half-life 2 weeks": fading(2),
-    "Selection fades, half-life 1 week": fading(1),
-    "×2 in one arm, 4 weeks inside the long window": excess("2023-25:2023-28"),
-    "×2 in the other arm, all of a short window": excess("2022-22:2022-25", arm="control"),
-    "×2 in one arm, all of the first window": excess("2021-26:2021-36"),
-    "×2 in one arm, a single quiet week": excess("2023-25:2023-25", arm="control"),
-    "Selection fades, half-life 4 days": fading(4 / 7),
-    "Selection fades, half-life 8 weeks, 24,000 treated": {**fading(8, 0.45), **sized(24_000)},
-    "Lognormal frailty of variance 10 in one arm": LOGNORMAL,
-    "A smooth bump to ×1.1 over the anchor weeks": excess("2:13", 1.1, shape="bump"),
-    "×1.1 in one arm, all of the long window": excess("2023-19:2023-40", 1.1),
-    "×1.3 in one arm, between the windows": excess("2021-41:2022-12", 1.3),
-}
 MISLEADS = IS_IDENTIFIED & ~holds()
 
 
@@ -84,6 +41,60 @@ def percent(value):
 
 def percents(summary, *conditions):
     return [percent(share(summary, each)) for each in conditions]
+
+
+def design_rows(scenarios):
+    """The truth is the unanchored ratio, so an anchor that moves the curve counts as a miss."""
+    for name, design in scenarios.items():
+        scenario = {key: value for key, value in design.items() if key != "settings"}
+        settings = {"replicates": REPLICATES, "anchor_search": True, **design.get("settings", {})}
+        found = analysed(scenario, FEWER, selection=True, **settings)
+        usual = analysed(scenario, FEWER, method=DEFAULT_METHOD, **settings).summary
+        misleads = IS_IDENTIFIED & ~holds(value=pl.col("true_ratio"))
+        unflagged = misleads & ~FLAGGED & ~pl.col("depends_on_wave").fill_null(False)
+        yield [
+            name,
+            *percents(found.summary, misleads, unflagged, IS_IDENTIFIED),
+            *(f"{found.summary[column].median():.2f}" for column in ("true_ratio", "kcor")),
+            commonest_failure(found.findings),
+            *percents(usual, misleads),
+        ]
+
+
+def commonest_failure(findings):
+    """The enforced check that fails most often, if that is in 5% of the data sets."""
+    shares = {
+        check.name: np.reshape(check.failed, (FEWER, -1)).any(axis=1).mean()
+        for check in findings.of_cohorts + findings.of_contrasts
+        if check.enforced
+    }
+    name = max(shares, key=shares.get)
+    return f"`{name}` {100 * shares[name]:.0f}" if shares[name] >= 0.05 else ""
+
+
+def pooled_row(name, registries, design):
+    rows = pooled_of(design, registries, replicates=REPLICATES)
+    errors = (rows["kcor"] / rows["truth"]).log().drop_nulls()
+    bias = f"{100 * np.expm1(errors.mean()):+.1f} ± {100 * errors.std() / len(errors) ** 0.5:.1f}"
+    shares = percents(rows, MISLEADS, IS_IDENTIFIED, holds())
+    return [name, f"{rows['strata'][0]:,}", registries, *shares, bias]
+
+
+def pooled_rows():
+    return (pooled_row(name, *x) for name, cases in designs.STRATIFIED.items() for x in cases)
+
+
+def merged_count_rows(found=None):
+    """Of the estimates that remain: the birth bands, `pooled` and `all`."""
+    if found is None:
+        found = pl.concat(cities_combined(designs.CITIES, seed) for seed in range(CITY_GROUPS))
+    kind = pl.col("stratum").str.replace(r"^\d.*", "band")
+    for (name,), rows in found.group_by("registry", maintain_order=True):
+        cells = []
+        for each in ("band", "pooled", "all"):
+            left = rows.filter(kind == each, pl.col("wide_lower").is_not_null())
+            cells += [len(left), *percents(left, holds(value=1))]
+        yield [name, *cells]
 
 
 def interval_rows():
@@ -125,7 +136,7 @@ def null_rows():
 
 
 def selection_rows():
-    for name, scenario in SELECTIONS.items():
+    for name, scenario in designs.SELECTIONS.items():
         summary = analysed(scenario, FEWER, replicates=REPLICATES, selection=True).summary
         columns = ("truth", "kcor", "selection_kcor", "selection_lower", "selection_upper")
         medians = [f"{summary[column].median():.2f}" for column in columns]
@@ -145,7 +156,7 @@ def age_mix_rows():
 
 
 def distortion_rows():
-    for name, scenario in DISTORTIONS.items():
+    for name, scenario in designs.DISTORTIONS.items():
         first = analysed(scenario, FEWER, replicates=REPLICATES).summary
         others = [analysed({**scenario, "overdispersion": 3}, FEWER, replicates=0)]
         others += [analysed(scenario, FEWER, method=x, replicates=0) for x in EVERY_METHOD[1:]]
@@ -173,17 +184,26 @@ def cause_rows():
 
 
 def threshold_rows():
-    runs = [analysed({"overdispersion": each}, 2 * DATA_SETS, replicates=0) for each in (1, 3)]
-    found = [
-        {x.name: x for x in run.findings.of_cohorts + run.findings.of_contrasts} for run in runs
-    ]
+    def findings(scenario):
+        found = analysed(scenario, 2 * DATA_SETS, replicates=0).findings
+        return {check.name: check for check in found.of_cohorts + found.of_contrasts}
+
+    plain, censored = (
+        [findings({**scenario, "overdispersion": each}) for each in (1, 3)]
+        for scenario in ({}, designs.LEAVING_AT_RANDOM)
+    )
     for name, (size, z) in THRESHOLDS.items():
-        checks = [each[name] for each in found]
+        checks = [each[name] for each in (censored if name == "censoring" else plain)]
         flags = [*(check.z > z for check in checks), *(check.failed for check in checks)]
         yield [f"`{name}`", size, z, *(percent(np.mean(each)) for each in flags)]
 
 
 TABLES = {
+    "uncaught": partial(design_rows, designs.UNCAUGHT),
+    "caught": partial(design_rows, designs.CAUGHT),
+    "sound": partial(design_rows, designs.SOUND),
+    "pooled": pooled_rows,
+    "merged-counts": merged_count_rows,
     "intervals": interval_rows,
     "null": null_rows,
     "selection": selection_rows,

@@ -1,19 +1,29 @@
 """Data whose truth is known, and how the engine does on them: for tests and bench/calibrate.py."""
 
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
 
-from kcor_fast import CohortTable, analyze, read
+from kcor_fast import CohortTable, analyze, combine, read
+from kcor_fast.analysis.cohorts import gather
+from kcor_fast.analysis.plan import make_plan
 from kcor_fast.analysis.quick_summary import analyze_each
+from kcor_fast.analysis.tables import pooled_summary
 from kcor_fast.cohorts.table import Counts, Stratum
 from kcor_fast.core.verdict import IDENTIFIED
+from kcor_fast.inputs.export.layouts import merged_rows
+from kcor_fast.inputs.export.min_count import merge_weeks
 from kcor_fast.settings.methods import LIKELIHOOD
-from kcor_fast.simulation.scenarios.builtin import REGISTRY_WAVES
+from kcor_fast.simulation.scenarios.builtin import decades
 from kcor_fast.simulation.scenarios.draw import draw_alive, draw_table, expected_alive
 from kcor_fast.simulation.scenarios.hazards import true_curves
 from kcor_fast.simulation.scenarios.scenario import parse_scenario
+from kcor_fast.simulation.trials import trial_rows
+
+from .populations import SETTINGS, population
 
 # The thresholds of the checks were chosen on other seeds.
 SEED = 2024
@@ -41,8 +51,41 @@ def analysed(scenario, data_sets, monthly=False, **settings):
     settings = parsed.settings(**{"method": LIKELIHOOD, "jobs": 1, **settings})
     table = in_months(parsed, data_sets) if monthly else draw_table(parsed, data_sets, SEED)
     found = analyze_each(table, settings)
-    truth = true_curves(parsed, found.plan.skip, found.plan.anchor)[1][found.plan.report]
-    return replace(found, summary=found.summary.with_columns(truth=truth))
+    plan = found.plan
+    ratio, kcor = (each[plan.report] for each in true_curves(parsed, plan.skip, plan.anchor))
+    return replace(found, summary=found.summary.with_columns(truth=kcor, true_ratio=ratio))
+
+
+def pooled_of(design, registries, **settings):
+    """`pooled` in many registries, of a scenario with strata or of a (people, regions)."""
+    if isinstance(design, dict):
+        scenario = parse_scenario(design)
+        chosen = scenario.settings(method=LIKELIHOOD, **settings)
+        rows = trial_rows(scenario, chosen, registries, [SEED])
+        return rows.with_columns(truth="true_kcor", strata=sum(n for _, n in scenario.strata))
+    rows = []
+    for seed in range(registries):
+        (enrollment,) = population(*design, np.random.default_rng([SEED, seed])).enrollments
+        chosen = SETTINGS.replace(seed=seed, **settings)
+        rows.append(pooled_summary(gather(enrollment, chosen), make_plan(chosen, enrollment)))
+    return pl.concat(rows).with_columns(truth=1.0, strata=len(enrollment.strata))
+
+
+def cities_combined(sizes, seed):
+    """Each city's limits from its counts after `--min-count 10`, and then their combination's."""
+    rng, parts = np.random.default_rng([SEED, seed]), []
+    settings = SETTINGS.replace(replicates=200, seed=seed)
+    with TemporaryDirectory() as scratch:
+        for people in sizes:
+            table = population(people, 1, rng)
+            shared = merged_rows(table, merge_weeks(table, 10, settings).rows, settings)
+            result = analyze(read(shared, settings), settings)
+            result.save(Path(scratch, str(people)))
+            parts.append(result.summary.with_columns(registry=pl.lit(f"{people:,}")))
+        combined = combine(sorted(Path(scratch).iterdir())).filter(scope="every")
+    combined = combined.with_columns(registry=pl.lit("Combined"))
+    parts.append(combined.rename({"lower": "wide_lower", "upper": "wide_upper"}))
+    return pl.concat(parts, how="diagonal_relaxed")
 
 
 def in_months(scenario, data_sets):
@@ -63,18 +106,9 @@ def in_months(scenario, data_sets):
 
 def of_six_decades(mix, data_sets, **settings):
     """The summaries of `all` and `pooled`, where waves strike the old harder and nothing acts."""
+    ages = {"base": "unlike-ages", "strata": decades(*AGE_MIXES[mix], regions=1)}
     tables = []
-    for decade, (control, treated) in enumerate(zip(*AGE_MIXES[mix], strict=True)):
-        factor = 1.7 - 0.12 * decade
-        scenario = parse_scenario(
-            {
-                "base": "registry-null",
-                "k": 0.003 * np.exp(-0.85 * decade),
-                "control": {"people": int(control), "frailty": 1},
-                "treated": {"people": int(treated), "frailty": 1},
-                "waves": [{"weeks": weeks, "factor": factor} for weeks in REGISTRY_WAVES],
-            }
-        )
+    for decade, (scenario, _) in enumerate(parse_scenario(ages).strata):
         tables.append(draw_table(scenario, data_sets, [SEED, decade]).enrollments[0])
     strata = tuple(Stratum((year, year + 9)) for year in range(1930, 1990, 10))
     arrays = np.stack([list(each.counts.arrays.values()) for each in tables], axis=2)
