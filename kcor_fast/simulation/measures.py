@@ -65,7 +65,7 @@ def summarize(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     first_row = pl.col("first_row")
     in_order = rows.with_row_index("first_row").with_columns(first_row.min().over(by))
     groups = in_order.sort(first_row, maintain_order=True).group_by(first_row, maintain_order=True)
-    return groups.agg(pl.first(*by), *measures).drop(first_row).fill_nan(None)
+    return groups.agg(pl.first(*by), *measures).drop("first_row").fill_nan(None)
 
 
 def summarize_power(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:

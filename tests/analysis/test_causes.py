@@ -126,13 +126,13 @@ def test_where_sparse_strata_are_merged_the_shares_and_risks_come_from_the_strat
     result = analyze(table, chosen)
     pooled = result.summary.filter(stratum="pooled").row(0, named=True)
     assert pooled["merged_strata"]
-    by_cause = dict(result.causes.filter(stratum="pooled").select("cause", "kcor").rows())
-    assert by_cause["all"] == pytest.approx(pooled["kcor"])
+    kcors = dict(result.causes.filter(stratum="pooled").select("cause", "kcor").rows())
+    assert kcors["all"] == pytest.approx(pooled["kcor"])
 
     counts = table.enrollments[0].counts
     every, own = (x[..., 2:53].sum(axis=2).T for x in (counts.deaths, counts.causes["epidemic"]))
     above, below = (own * every[::-1] / every.sum(axis=0)).sum(axis=1)[::-1]
     # Shares of H0 differ a little from shares of deaths.
-    assert by_cause["epidemic"] == pytest.approx(pooled["kcor"] * above / below, rel=0.03)
+    assert kcors["epidemic"] == pytest.approx(pooled["kcor"] * above / below, rel=0.03)
     risks = result.summary.head(40)["risk_numerator"]
     assert pooled["risk_numerator"] == pytest.approx(risks.mean())

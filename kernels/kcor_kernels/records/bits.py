@@ -1,7 +1,7 @@
 """Bytes and bits, many at a time, each with a plain form for the JIT off.
 
-The code is plain LLVM, so it needs no particular processor. Under NUMBA_BOUNDSCHECK=1 loads and stores
-are checked as any index is.
+The code is plain LLVM, so it needs no particular processor. Under NUMBA_BOUNDSCHECK=1, loads and
+stores are checked as any index is.
 """
 
 from collections.abc import Callable

@@ -130,9 +130,9 @@ def _fill_keys(
     longest = 0
     for row in range(len(keys)):
         start, length = _cell(data, places, firsts, row, column, has_returns)
-        longest, length = max(longest, length), np.uint64(min(length, 16))
-        second = word_at(data, start + 8) & _NEXT_BYTES[length]
-        keys[row] = (word_at(data, start) & _FIRST_BYTES[length] ^ _mixed(second)) * _ODD
+        longest, kept = max(longest, length), np.uint64(min(length, 16))
+        second = word_at(data, start + 8) & _NEXT_BYTES[kept]
+        keys[row] = (word_at(data, start) & _FIRST_BYTES[kept] ^ _mixed(second)) * _ODD
     return longest
 
 
@@ -174,8 +174,9 @@ def scan_rows(
     """Fill in each row's start, whether it is empty, and keys[column, row]. Gives the rows' number.
 
     The text must end in a line feed, and the arrays have a row for each line feed. `scratch` is
-    [3, SCRATCH], and `columns` no longer than a row of it. The result is NOT_VOUCHED for a quote that neither opens nor closes a cell, a
-    carriage return without a line feed, or a filled cell beyond `width`.
+    [3, SCRATCH], and `columns` no longer than a row of it. The result is NOT_VOUCHED for a quote
+    that neither opens nor closes a cell, a carriage return without a line feed, or a filled cell
+    beyond `width`.
     """
     # A cell starts at the place before its own in `places`, and ends one byte short of its own.
     places, firsts, longest = scratch[0], scratch[1], scratch[2]
