@@ -272,7 +272,9 @@ def test_the_czech_sample_gives_the_references_counts(reference_dir):
     assert found == set(expected.rows())
 
 
-def test_the_toyokawa_records_agree_with_a_plain_loop(reference_dir):
+def test_the_toyokawa_records_agree_with_a_plain_loop(reference_dir, monkeypatch):
+    # Its ragged rows must not need the slow parser.
+    monkeypatch.delattr(delimited.TextTable, "_parse_with_csv_module")
     path = reference_dir / "data/toyokawa_records.csv.xz"
     doses = [f"date_dose{dose}" for dose in range(1, 10)]
     roles = {"death": "date_death"} | {name.removeprefix("date_"): name for name in doses}

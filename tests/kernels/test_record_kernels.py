@@ -18,7 +18,7 @@ import pytest
 from kcor_fast.inputs.files.scanning import Chunk, ScannedBlock, chunks_of, scan
 from kcor_kernels.records import people
 from kcor_kernels.records.bits import places_of
-from kcor_kernels.records.lookup import UNSEEN, look_up, remember
+from kcor_kernels.records.lookup import UNSEEN, look_up, remember, spread
 from kcor_kernels.records.people import NEVER, NEVER_DAY
 from kcor_kernels.records.scan import PADDING, SCRATCH
 
@@ -172,12 +172,21 @@ def test_the_lookup_is_a_dictionary():
     assert found.tolist() == [*values, *[UNSEEN] * 40]
 
 
+def test_values_are_spread_to_their_rows():
+    rows, values = np.uint32([5, 0, 2]), np.int32([7, -8, 9])
+    out, expected = np.empty(7, np.int32), np.full(7, 3)
+    spread(values, rows, 3, out)
+    expected[rows] = values
+    assert out.tolist() == expected.tolist()
+
+
 def test_a_doses_period_and_marks_are_those_of_a_plain_loop():
     draw = np.random.default_rng(0)
     days, earlier = np.where(draw.random((2, 900)) < 0.2, NEVER_DAY, draw.integers(0, 70, (2, 900)))
     dies = np.where(draw.random(900) < 0.5, NEVER, draw.integers(0, 10, 900))
     leaves = np.minimum(dies, draw.integers(0, 20, 900))
-    table = np.r_[np.arange(NEVER) // 3 + 3, people.NO_DOSE].astype(np.uint16)
+    uncounted = people.NO_DOSE, people.AFTER_FOLLOW_UP, people.AFTER_DEATH
+    table = np.r_[np.arange(NEVER) // 3 + 3, uncounted].astype(np.uint16)
     periods, marks = np.zeros((2, 900), np.int32)
     given = [each.astype(np.int32) for each in (days, earlier, leaves, dies)]
     people.place_dose(*given, table, periods, marks)

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike, NDArray
 
-from kcor_kernels.records.lookup import UNSEEN, Values, look_up, remember
+from kcor_kernels.records.lookup import UNSEEN, Values, look_up, remember, spread
 
 from ...results.tables import unprotect
 from ..files.source_table import Keys, RowBlock, keys_of
@@ -89,8 +89,8 @@ class Column:
             self._known.add(keys[firsts], self._parsed(examples))
             values[missed] = self._known.get(keys[missed])[0]
         if rows is not None:
-            found, values = values, np.full(len(block), self._empty_value(block), np.int32)
-            values[rows] = found
+            found, values = values, np.empty(len(block), np.int32)
+            spread(found, rows, int(self._empty_value(block)), values)
         return values.astype(self._dtype, copy=False)
 
     def _empty_value(self, block: RowBlock) -> int:

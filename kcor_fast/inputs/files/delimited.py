@@ -20,6 +20,7 @@ from ...runtime.progress import Advance
 from ...runtime.threads import worker_count
 from ...settings import Settings
 from .archives import Member
+from .buffers import Buffers
 from .encodings import LegacyDecoder, as_utf8, declared_encoding
 from .lines import with_line_feeds, without_padded_quotes
 from .read_ahead import read_ahead
@@ -103,8 +104,9 @@ class TextTable(SourceTable):
         self, pool: ThreadPoolExecutor, chunks: _Chunks, request: Request, advance: Advance
     ) -> _Pending:
         ahead: deque[tuple[Chunk, Future[Scan | None]]] = deque()
+        buffers = Buffers()
         for chunk, share in chunks:
-            ahead.append((chunk, pool.submit(self._scan, chunk, request)))
+            ahead.append((chunk, pool.submit(self._scan, chunk, request, buffers)))
             if len(ahead) > self._workers:
                 yield ahead.popleft()
             advance(share)
@@ -130,8 +132,8 @@ class TextTable(SourceTable):
         data, separator = bytes(chunk), self._layout.separator
         return without_padded_quotes(with_line_feeds(data, separator, len(self.header)), separator)
 
-    def _scan(self, chunk: Chunk, request: Request) -> Scan | None:
-        layout = self._layout.separator, len(self.header), request.columns
+    def _scan(self, chunk: Chunk, request: Request, buffers: Buffers) -> Scan | None:
+        layout = self._layout.separator, len(self.header), request.columns, buffers
         # In the code pages of East Asia, such a separator can be the second byte of a character.
         if self._layout.separator >= "@" and chunk.data[: chunk.size].max() > 127:
             chunk = Chunk.of(self._legacy.decode(bytes(chunk)).encode())

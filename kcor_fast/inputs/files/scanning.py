@@ -12,6 +12,7 @@ from kcor_kernels.records.scan import PADDING, Bytes, Places
 
 from ...core import limits
 from ...core.errors import KcorError
+from .buffers import Buffers
 from .source_table import Keys, RowBlock, Rows, SourceTable
 
 
@@ -34,9 +35,9 @@ class Chunk(NamedTuple):
 
 def chunks_of(stream: Any, size: int, name: str) -> Iterator[Chunk]:
     """About `size` bytes at a time. Where the quotes pair up, a chunk ends with a row."""
-    rest = np.zeros(0, np.uint8)
+    rest, buffers = np.zeros(0, np.uint8), Buffers()
     while True:
-        data = np.empty(len(rest) + size + PADDING, np.uint8)
+        data = buffers.empty((len(rest) + size + PADDING,), np.uint8)
         data[: len(rest)] = rest
         filled = len(rest) + stream.readinto(data[len(rest) : -PADDING].data)
         if filled == len(rest):
@@ -68,10 +69,16 @@ class Scan(NamedTuple):
     keys: dict[int, Keys]
 
 
-def scan(chunk: Chunk, separator: str, width: int, columns: tuple[int, ...]) -> Scan | None:
+def scan(
+    chunk: Chunk,
+    separator: str,
+    width: int,
+    columns: tuple[int, ...],
+    buffers: Buffers | None = None,
+) -> Scan | None:
     """Scan a chunk. Return None if the text is too irregular for the kernel."""
     starts, is_empty = np.empty(chunk.lines, np.uint32), np.empty(chunk.lines, np.bool_)
-    keys = np.empty((len(columns), chunk.lines), np.uint64)
+    keys = (buffers or np).empty((len(columns), chunk.lines), np.uint64)
     scratch, wanted = np.empty((3, kernels.SCRATCH), np.uint32), np.array(columns, np.int64)
     rows = kernels.scan_rows(
         chunk.data, chunk.size, ord(separator), width, wanted, scratch, starts, is_empty, keys

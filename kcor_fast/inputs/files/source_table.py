@@ -236,7 +236,7 @@ class RowBlock:
     def dtype(self, column: int) -> pl.DataType:
         return self[column].dtype
 
-    def keys(self, column: int) -> tuple[Keys, Rows | None]:
+    def keys(self, column: int) -> tuple[Keys, NDArray[np.uint32] | None]:
         """A number for each filled cell, equal for equal cells, and the rows of those cells.
 
         The other rows are empty. The rows are None if every row has a number.
@@ -261,12 +261,12 @@ class RowBlock:
         return KcorError(f"{self.sheet.name_cell(int(self.rows[index]), column)}: {cell} {cause}.")
 
 
-def keys_of(cells: pl.Series) -> tuple[Keys, Rows | None]:
+def keys_of(cells: pl.Series) -> tuple[Keys, NDArray[np.uint32] | None]:
     rows = None
     if cells.has_nulls():
         # polars filters much faster than it hashes a column with gaps.
         is_filled = cells.is_not_null()
-        rows = _row_numbers(len(cells)).filter(is_filled).to_numpy()
+        rows = _row_numbers(len(cells)).filter(is_filled).to_numpy(writable=True)
         cells = cells.filter(is_filled)
     return cells.hash().to_numpy(writable=True), rows
 

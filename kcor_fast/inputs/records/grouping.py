@@ -37,12 +37,13 @@ class DosePeriods:
     """
 
     def __init__(self, cuts: Sequence[int]) -> None:
-        weeks = np.unique(np.clip(cuts, 0, AFTER_FOLLOW_UP - 1))
+        weeks = np.flatnonzero(np.bincount(np.clip(cuts, 0, AFTER_FOLLOW_UP - 1)))
         self.weeks = pl.Series(np.r_[NEVER, AFTER_FOLLOW_UP, AFTER_DEATH, weeks[0] - 1, weeks])
         self._before_cuts = int(weeks[0]) - 1
         first = kernels.AFTER_DEATH + 1
-        self._of_week = (first + weeks.searchsorted(np.arange(NEVER + 1), "right")).astype("u2")
-        self._of_week[NEVER] = kernels.NO_DOSE
+        dated = first + weeks.searchsorted(np.arange(NEVER), "right")
+        uncounted = kernels.NO_DOSE, kernels.AFTER_FOLLOW_UP, kernels.AFTER_DEATH
+        self._of_week = np.r_[dated, uncounted].astype(np.uint16)
 
     def fields(self, facts: Facts, end: Values | int) -> Facts:
         """What to group people by: the facts, with periods for doses, and marks for their order."""

@@ -208,7 +208,7 @@ class RepeatedIds:
         # An ID in very many rows is a placeholder, so its rows are not scaled up from the sample.
         usual = int(np.unique(hashes[repeats], return_counts=True)[1].clip(max=10).sum())
         if total := max((usual << self._halvings) + len(repeats) - usual, sum(self._adjacent)):
-            found = {*np.unique(tables[repeats]).tolist(), *np.flatnonzero(self._adjacent).tolist()}
+            found = {*tables[repeats].tolist(), *np.flatnonzero(self._adjacent).tolist()}
             names = [self._names[each] for each in sorted(found)]
             count = f"{'about ' if self._halvings else ''}{total:,}"
             yield (

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..jit import helper, kernel
 from .bits import lowest_bit
-from .scan import Keys
+from .scan import Keys, Places
 
 Values = NDArray[np.int32]
 
@@ -43,3 +43,12 @@ def remember(keys: Keys, new: Values, known: Keys, values: Values) -> None:
     for index in range(len(keys)):
         slot = _slot(keys[index], known, values)
         known[slot], values[slot] = keys[index], new[index]
+
+
+@kernel
+def spread(values: Values, rows: Places, other: int, out: Values) -> None:
+    """out[rows] = values, and `other` elsewhere."""
+    for row in range(len(out)):
+        out[row] = other
+    for index in range(len(rows)):
+        out[rows[index]] = values[index]

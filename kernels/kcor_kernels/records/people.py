@@ -31,19 +31,20 @@ def place_dose(
     """Each person's period of one dose, and marks for how it lies to the dose before.
 
     `leaves` is the last week of each follow-up, and `dies` the week of death. `period_of_week` has
-    NEVER + 1 entries.
+    an entry for each week up to NEVER, and then those for AFTER_FOLLOW_UP and AFTER_DEATH.
     """
-    for row in range(len(days)):
-        week = min(np.uint32(np.uint32(days[row]) // np.uint32(7)), np.uint32(NEVER))
-        period, late = period_of_week[week], AFTER_DEATH if week > dies[row] else AFTER_FOLLOW_UP
-        periods[row] = late if (week > leaves[row]) & (week < NEVER) else period
+    # Every value is kept to 32 bits, and the table is read apart, so that this loop is vector code.
     for row in range(len(days)):
         day, before = np.uint32(days[row]), np.uint32(earlier[row])
-        are_dated = (day < NEVER_DAY) & (before < NEVER_DAY)
-        is_early = np.uint32(day // np.uint32(7)) < np.uint32(before // np.uint32(7))
+        week = np.int32(min(np.uint32(day // np.uint32(7)), np.uint32(NEVER)))
+        late = np.int32(NEVER + 1 + (week > dies[row]))
+        periods[row] = late if (week > leaves[row]) & (week < NEVER) else week
+        is_early = np.uint32(7 * week + 6) < before
         is_close = np.uint32(day - before) <= np.uint32(1)
-        found = DOSES_OUT_OF_ORDER * is_early | DOSES_A_DAY_APART * is_close
-        marks[row] |= found if are_dated else 0
+        found = np.int32(DOSES_OUT_OF_ORDER * is_early | DOSES_A_DAY_APART * is_close)
+        marks[row] |= found if (day < NEVER_DAY) & (before < NEVER_DAY) else np.int32(0)
+    for row in range(len(days)):
+        periods[row] = period_of_week[np.uint32(periods[row])]
 
 
 @kernel
