@@ -13,9 +13,9 @@ ORDER = [
 ]
 INTRODUCTION = """# Python API
 
-These names are public, and keep working in later releases. Everything else may change. The page
-is made from the docstrings by `python -m scripts.api_page`, and the tests run its examples in
-order, after:
+These names are public, and keep working in later releases. Everything else may change. Python's
+`help` explains each argument, as in `help(kcor.control)`. This page is made from the docstrings by
+`python -m scripts.api_page`, and the tests run its examples in order, after:
 
     >>> import kcor_fast as kcor
 """
@@ -31,13 +31,20 @@ def call(name, function):
     return f"`{name}{inspect.Signature(bare)}`"
 
 
+def linking_arguments(block):
+    """Only the arguments that point to a page of the manual. `help` has the others."""
+    return "".join(
+        f"`{name}`: {text}\n" for name, text in re.findall(r"(\S+): (.*docs/.*)", block[0])
+    )
+
+
 def prose(owner):
     text, _, example = inspect.getdoc(owner).partition("\n\nExample:\n")
     text = re.sub(r"\n {8}", " ", text)
-    text = re.sub(r"(?m)^ {4}(\*{0,2}\w+): ", r"- `\1`: ", text).replace("Args:\n", "")
+    text = re.sub(r"Args:\n(?: {4}.*\n?)+", linking_arguments, text)
     text = re.sub(r"docs/(\w+)\.md", r"[\1](\1.md)", text.replace("\n    ", " "))
     example = example.replace("    >>> import kcor_fast as kcor\n", "")
-    return [text, "Example:", example] if example else [text]
+    return [*re.split(r"\n{2,}", text.strip()), example]
 
 
 def section(name):
@@ -46,9 +53,9 @@ def section(name):
         return [f"## {name}", call(name, owner), *prose(owner)]
     parts = [f"## {name}", *prose(owner)]
     members = [(key, each) for key, each in inspect.getmembers(owner) if not key.startswith("_")]
-    tables = [f"| `{key}` | {each.__doc__} |" for key, each in members if type(each) is property]
-    if tables:
-        parts.append("\n".join(["| Attribute | |", "|---|---|", *tables]))
+    attributes = [f"`{key}`" for key, each in members if type(each) is property]
+    if attributes:
+        parts.append(f"Attributes: {', '.join(attributes)}.")
     for key, each in members:
         if inspect.isfunction(each) or inspect.ismethod(each):
             parts += [f"### {name}.{key}", call(key, each), *prose(each)]
