@@ -12,7 +12,7 @@ from isal import igzip
 
 from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python, timed
 from bench.peer import SAVE, SETTINGS, assert_same_counts
-from kcor_fast.core.weeks import parse_week
+from kcor_fast.core.weeks import format_week, parse_week
 from kcor_fast.inputs import read
 from kcor_fast.inputs.formats import CZECH
 
@@ -46,6 +46,19 @@ import sys
 import polars as pl
 scan = pl.scan_csv(sys.argv[1:], infer_schema=False).select(pl.col({COLUMNS}).null_count())
 scan.collect(engine="streaming")
+"""
+INFLATE = """
+import sys
+from isal import igzip
+buffer = bytearray(8 << 20)
+with igzip.open(sys.argv[1]) as file:
+    while file.readinto(buffer):
+        pass
+"""
+READ = """
+import sys
+import kcor_fast as kcor
+kcor.read(sys.argv[1], kcor.Settings(preset="czech"))
 """
 
 
@@ -104,7 +117,7 @@ def test_against_a_bare_scan(benchmark, record, registry_file):
     record(WORK, *in_turns(benchmark, ours, scan), "bare polars scan")
 
 
-@pytest.mark.parametrize(("form", "rounds"), [("CSV", 3), ("Parquet", 21)])
+@pytest.mark.parametrize(("form", "rounds"), [("CSV", 5), ("Parquet", 21)])
 def test_against_duckdb(benchmark, record, saved_as, tmp_path, form, rounds):
     path = saved_as(f".{form.lower()}")
     ours, theirs = tmp_path / "ours.parquet", tmp_path / "theirs.parquet"
@@ -117,9 +130,31 @@ def test_against_duckdb(benchmark, record, saved_as, tmp_path, form, rounds):
 def test_gzip_against_plain_text(benchmark, record, saved_as, tmp_path):
     packed, plain = tmp_path / "packed.csv", tmp_path / "plain.csv"
     runs = aggregate(packed, saved_as(".csv.gz")), aggregate(plain, saved_as(".csv"))
-    times = in_turns(benchmark, *(partial(kcor, *each) for each in runs), rounds=7)
+
+    def plain_and_inflating():
+        kcor(*runs[1])
+        python(INFLATE, saved_as(".csv.gz"))
+
+    ours, both = in_turns(benchmark, partial(kcor, *runs[0]), plain_and_inflating, rounds=7)
     assert packed.read_bytes() == plain.read_bytes()
-    record(f"{WORK}, from gzip, whole process", *times, "plain CSV")
+    record(f"{WORK}, from gzip, whole process", ours, both, "plain CSV plus inflating alone")
+
+
+def test_many_enrollments(benchmark, record, registry_file, tmp_path):
+    first = parse_week(SETTINGS.enroll[0])
+    weekly = [f"--enroll={format_week(first + week)}" for week in range(52)]
+    many, seven = tmp_path / "many.parquet", tmp_path / "seven.parquet"
+    runs = [*aggregate(many, registry_file), *weekly], aggregate(seven, registry_file)
+    times = in_turns(benchmark, *(partial(kcor, *each) for each in runs), rounds=7)
+    assert pl.read_parquet(many)["EnrollmentDate"].n_unique() == 52
+    work = "12.6 million CSV records to the cohorts of 52 enrollments, whole process"
+    record(work, *times, "seven enrollments")
+
+
+def test_the_library_against_the_command(benchmark, record, registry_file, tmp_path):
+    command = partial(kcor, *aggregate(tmp_path / "counts.parquet", registry_file))
+    times = in_turns(benchmark, partial(python, READ, registry_file), command, rounds=9)
+    record("A program that calls `read` on 12.6 million CSV records", *times, "`kcor aggregate`")
 
 
 def test_doses_against_aggregate(benchmark, record, registry_file, tmp_path):
@@ -146,16 +181,18 @@ def test_against_pandas(benchmark, record, registry_file):
 def test_memory_and_ten_times_the_rows(record, saved_as, tmp_path, form, rounds):
     # Ten links to the one file stand in for 14 GB, which few machines keep in their disk cache.
     path = saved_as(f".{form.lower()}")
-    links = [path.with_suffix(f".link{number}") for number in range(10)]
+    # Each lies in a partition of its own, or else it would be passed over as a copy.
+    folder = path.with_suffix(".links")
+    links = [folder / f"part={number}" / path.name for number in range(10)]
     once, tenfold = tmp_path / "once.parquet", tmp_path / "tenfold.parquet"
     try:
         for link in links:
+            link.parent.mkdir(parents=True)
             link.hardlink_to(path)
         runs = aggregate(once, path), aggregate(tenfold, *links)
         turns = [[timed(peak_megabytes, KCOR, *each) for each in runs] for _ in range(rounds)]
     finally:
-        for link in links:
-            link.unlink(missing_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)
     assert pl.read_parquet(tenfold)["Dead"].equals(10 * pl.read_parquet(once)["Dead"])
     (seconds, memory), (more_seconds, more_memory) = np.median(turns, axis=0)
     work, baseline = f"126 million records in ten {form} files", "12.6 million records"
