@@ -75,9 +75,9 @@ def test_several_codes_may_mean_death_and_each_must_occur():
 
 
 def test_a_vital_status_of_0_and_1_is_questioned():
-    people = with_status(0, 1, "vital_status")
+    people = with_status(1, 0, "vital_status")
     assert "--event-codes 0" in warned(people, FLAGGED | {"event": "vital_status"})
-    assert_right_deaths(people, "vital_status", event_codes=0)
+    assert_right_deaths(with_status(0, 1, "vital_status"), "vital_status", event_codes=0)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +110,8 @@ def test_value_labels_count_only_if_all_are_understood(tmp_path, dead, labels, i
         ("cause of death", "I21.9", "none"),
         ("deceased", 1, 0),
         ("DTHFL", "Y", None),
+        ("hospital_expire_flag", 1, 0),
+        ("all_cause_death", "yes", "no"),
         ("alive", False, True),
         ("status", "Dead", "Moved"),
     ],
@@ -175,3 +177,25 @@ def test_a_partial_date_is_never_advised_to_be_missing(cell, known):
     with pytest.raises(KcorError, match=f"(only the|is a) {known}") as caught:
         counts(changed(PEOPLE.cast({"died": pl.String}), pl.col("id") == 7, died=cell))
     assert "--missing" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["c", "survival", "active"])
+def test_a_flag_that_marks_survivors_shows_in_its_dates(name):
+    rows, columns = with_status(0, 1, name), {**FLAGGED, "event": name}
+    with pytest.raises(KcorError, match=f"{len(PEOPLE) - len(DEATHS)} of its .* week 2022-30"):
+        counts(rows, columns)
+    assert "seems to mark the survivors" in warned(rows, columns, event_codes=1)
+    assert_same(counts(rows, columns, event_codes=0), counts(with_status(1, 0), FLAGGED))
+
+
+def test_a_week_of_many_deaths_is_no_reversed_flag():
+    rows = changed(with_status(1, 0), EVERY_FIFTH, status=1, end=date(2022, 2, 2))
+    assert "survivors" not in warned(rows, FLAGGED)
+
+
+def test_a_dose_without_a_date_in_a_long_table():
+    twice = LONG_ROWS.filter(EVERY_FIFTH, pl.len().over("id") == 2).unique("id")
+    rows = pl.concat([LONG_ROWS, twice.with_columns(given=None, died=None)])
+    assert f"{len(twice)} of the people with a dose also have a row" in warned(rows, LONG)
+    with_a_row_for_everyone = pl.concat([PEOPLE.drop("d1", "d2"), DOSES], how="diagonal")
+    assert not warned(with_a_row_for_everyone, LONG)

@@ -1,6 +1,9 @@
 """Columns that one file lacks, IDs that merge people, doses recorded twice, and late starts."""
 
+import inspect
+import pkgutil
 import random
+import sys
 from datetime import date
 
 import numpy as np
@@ -8,6 +11,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import KcorError
+from kcor_fast.inputs.records import checks
 from kcor_kernels.records.people import NEVER_DAY, merge_doses
 
 from .helpers import assert_same, refusal
@@ -199,6 +203,8 @@ def test_a_column_of_doses_without_any_date():
         ("index_date", date(2020, 1, 5), date(2021, 11, 1)),
         ("RegistrationStart", "05/01/2020", "21/11/2021"),
         ("RANDDT", "2021-24", "2021-44"),
+        ("t0", "2021-24", "2021-44"),
+        ("moved_in", None, date(2021, 11, 1)),
         ("immigration_year", None, 2022),
     ],
 )
@@ -271,3 +277,45 @@ def test_the_columns_proposed_for_omop_tables_give_the_right_counts(tmp_path):
     columns = dict(each.split("=") for each in words[1:-2:2])
     assert columns["entry"] == "observation_period_start_date"
     assert_same(counts(person, columns, join=join, end="2022-20"), counts(PEOPLE, end="2022-20"))
+
+
+@pytest.mark.parametrize("name", ["died", "d2"])
+def test_a_column_that_one_of_two_overlapping_files_lacks(tmp_path, name):
+    files = saved(tmp_path, first=PEOPLE[:250], second=PEOPLE[150:].drop(name))
+    assert f"second.csv has no column '{name}'" in warned(files, {**WIDE, "id": "id"})
+
+
+def test_deaths_that_are_known_only_for_those_with_a_dose(tmp_path):
+    files = saved(tmp_path, everyone=BIRTHS, dosed=LONG_ROWS.drop_nulls("given"))
+    assert "everyone.csv has no column 'died'" in warned(files, LONG)
+
+
+def test_open_spells_in_a_table_of_doses_are_told():
+    moved = BIRTHS.select("id", until=pl.when(pl.col("id") % 4 == 0).then(date(2021, 9, 9)))
+    rows, columns = LONG_ROWS.join(moved, on="id"), {**LONG, "exit": "until"}
+    assert "open spell" not in warned(rows, columns)
+    rows = pl.concat([rows, rows.drop_nulls("until").with_columns(until=date(9999, 12, 31))])
+    assert "100 of the people have an exit in one row" in warned(rows, columns)
+
+
+def test_only_a_partition_with_many_deaths_can_end_early(tmp_path):
+    PEOPLE.with_columns(year=pl.col("born").dt.year()).write_parquet(
+        tmp_path / "years", partition_by="year"
+    )
+    assert not warned(tmp_path / "years")
+    late = (pl.col("id") % 2 == 0) & (pl.col("died") > date(2021, 10, 1))
+    towns = changed(PEOPLE, late, died=None).with_columns(town=pl.col("id") % 2)
+    towns.write_parquet(tmp_path / "towns", partition_by="town")
+    assert "town=0" in warned(tmp_path / "towns")
+
+
+def test_every_check_is_in_the_list():
+    modules = {sys.modules[check.__module__] for check in checks.CHECKS}
+    assert len(modules) == len(list(pkgutil.iter_modules(checks.__path__))) - 2
+    written = {
+        function
+        for module in modules
+        for name, function in inspect.getmembers(module, inspect.isfunction)
+        if function.__module__ == module.__name__ and not name.startswith("_")
+    }
+    assert written == set(checks.CHECKS)

@@ -22,7 +22,8 @@ STATES = {
     **dict.fromkeys(("dead", "died", "death", "deceased"), YES),
 }
 _ASKS_FOR_SURVIVAL = re.compile(
-    r"cnsr|cens(?!us)|alive|living|surviv(?!al)|not(dead|died|deceased)"
+    r"cnsr|cens(?!us)|alive|living|surviv(?!al)|not?(dead|died|deceased|death|event)|eventfree"
+    r"|zensiert|lebt|lebend|levend|vivant|^viv[oa]$"
 )
 _REMEDY = "Name the values that mean death with --event-codes"
 

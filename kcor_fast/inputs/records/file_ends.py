@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from math import log1p
+from pathlib import PurePath
 
 import polars as pl
 
@@ -11,6 +13,7 @@ from ...core.errors import KcorError
 from ...core.weeks import WEEKS_A_YEAR, format_week, parse_week
 from ...settings import values
 from ..cells.dates import ORIGIN
+from ..files.partitions import partition_values
 from ..files.source_table import SourceTable
 
 # Weeks without any date are suspect if this many deaths were expected in them.
@@ -30,11 +33,13 @@ class FileEnd:
     first_death: int = NEVER
     anyone_stays: bool = False
     has_births: bool = False
+    is_partition: bool = False
 
     @classmethod
     def of(cls, sheet: SourceTable) -> "FileEnd":
         if (companion := sheet.companion()) is None:
-            return cls(sheet.name)
+            path = PurePath(sheet.member.inside or sheet.member.path) if sheet.member else None
+            return cls(sheet.name, is_partition=bool(path and partition_values(path)))
         name, content = companion
         try:
             end = values.optional(values.week)(content.get(key := "observationEndDate"))
@@ -60,8 +65,13 @@ class FileEnd:
 
     def ends_well_before(self, week: int) -> bool:
         gap = week - self.latest
-        rate = self.deaths / max(self.latest - self.first_death + 1, 1)
-        is_suspect = gap > WEEKS_A_YEAR / 2 or (gap > 1 and gap * rate >= _EXPECTED_DEATHS)
+        span = max(self.latest - self.first_death + 1, 1)
+        if self.is_partition:
+            # A table has many partitions, and in some hardly anyone dies, so chance must not do it.
+            is_suspect = gap > 1 and (self.deaths - 1) * log1p(gap / span) >= 2 * _EXPECTED_DEATHS
+        else:
+            expected = gap * self.deaths / span
+            is_suspect = gap > WEEKS_A_YEAR / 2 or (gap > 1 and expected >= _EXPECTED_DEATHS)
         return self.latest >= 0 and self.anyone_stays and is_suspect
 
 

@@ -28,8 +28,13 @@ DEAD, DOSED, START = "dead", "dosed", "start"
 MARKED = 1
 _STARTS_IN_TIME = 2
 
-_FLAG = "(?:is|has|was|ever|patient)?(?:{})(?:flag|fl|ind|indicator|yn|status|boolean)?"
-_ASKS_DEAD = re.compile(_FLAG.format("dead|died|death|deceased|dth|mort|verstorben|fallecido"))
+_FLAG = (
+    "(?:is|has|was|ever|patient|any|allcause|hospital)?(?:{})"
+    "(?:any|allcause)?(?:flag|fl|ind|indicator|yn|status|boolean|event)?"
+)
+_ASKS_DEAD = re.compile(
+    _FLAG.format("dead|died|death|deceased|dth|mort|mortality|expired?|verstorben|fallecido")
+)
 _ASKS_ALIVE = re.compile(_FLAG.format("alive|living"))
 _ASKS_DOSED = re.compile(_FLAG.format("vaccinated|vaxx?ed|vax|vacc?|immuni[sz]ed|geimpft"))
 _STATUS = re.compile(r"(?:vital|life|survival|patient)?(?:status|outcome)")

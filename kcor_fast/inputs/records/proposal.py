@@ -33,6 +33,8 @@ _NO_DATE = r"\bunit|\bvalue|\bid\b|\bsource"
 ENTRY_NAME = (
     r"start|begin|entry|entered|\bindex|baseline|\bfrom\b|immigr|arriv|enrol|inclu[sd]|recruit"
     r"|regist(?:ered|ration)|\breg date|randomi|\b(?:rand|trts)dt|\bcrd\b|zuzug|eintritt|invandr"
+    r"|\bt(?:ime)? ?(?:0|zero)\b|\b(?:date|moved?) in\b|\bjoin|first seen|\beff(?:ective)? d"
+    r"|\bregdate|rfstdt|debut|\binicio|inizio|inflytt|indflyt"
 )
 _BRAND = r"brand|pharma|maker|manuf|product|type|code|kod|\blot|batch"
 _GROUP = r"group|\barm\b|expos|treat|drug|smok|cohort"

@@ -1,7 +1,8 @@
 """Checks of the records. Each gives warnings or refuses the input, and none changes a count.
 
 A check reads a column's distinct values or the groups of people, so it costs nothing for each
-person. To add one, write a function of `Records` and put it into `CHECKS`.
+person. To add one, write a function of `Records` and put it into `CHECKS`. The checks that need
+the IDs of linked tables have a list of their own, in `linked_tables`.
 """
 
 from collections.abc import Callable, Iterable
@@ -18,6 +19,7 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     births.placeholder_births,
     columns.misnamed_columns,
     deaths.unseen_event_codes,
+    deaths.reversed_flags,
     deaths.unclear_vital_status,
     deaths.missing_flags,
     deaths.deaths_without_a_date,

@@ -7,8 +7,10 @@ import polars as pl
 from kcor_kernels.records.people import NEVER
 
 from ....core.errors import KcorError
+from ....core.weeks import format_week
 from ....settings.model import is_non_covid
-from ...cells.flags import BLANK, NO, code_of
+from ...cells.dates import ORIGIN
+from ...cells.flags import BLANK, NO, YES, code_of
 from ...files.source_table import name_key
 from ..hints import DEAD
 from .evidence import Records, count_in, people_have
@@ -16,6 +18,8 @@ from .evidence import Records, count_in, people_have
 _SHORTLY = 4  # weeks
 _ENOUGH_PEOPLE = 20
 _NEARLY_ALL = 0.98
+# No real week holds this share of all deaths, and at least so many, with hardly anyone left alive.
+_PILED_SHARE, _PILED_DEATHS = 0.25, 10
 
 _DEATH, _EXIT = pl.col("death"), pl.col("exit")
 
@@ -87,6 +91,28 @@ def unclear_vital_status(records: Records) -> Iterator[str]:
                 f"{column.name}: 1 is read as a death, but many cancer registries write 0 for dead "
                 "and 1 for alive. Say which it is with --event-codes 1 or --event-codes 0."
             )
+
+
+def reversed_flags(records: Records) -> Iterator[str]:
+    """Survivors leave together when the study ends, and the dead do not, whatever a flag's name."""
+    for table in records.tables:
+        if not (column := table.columns.event_column):
+            continue
+        is_dead = pl.col("event") == YES
+        by_week = table.rows.filter(is_dead).group_by("exit").agg(pl.sum("people"))
+        if not (busiest := by_week.top_k(1, by=["people", "exit"]).rows()):
+            continue
+        (week, piled), dead = busiest[0], count_in(table.rows, is_dead)
+        others, staying = (count_in(table.rows, ~is_dead, x <= _EXIT) for x in (-1, week))
+        if piled < max(_PILED_DEATHS, _PILED_SHARE * dead) or 4 * staying * dead >= piled * others:
+            continue
+        text = (
+            f"{column.name} seems to mark the survivors: {piled:,} of its {dead:,} deaths fall in "
+            f"week {format_week(week + ORIGIN)}, when nearly everyone else has left."
+        )
+        if not records.settings.event_codes:
+            raise KcorError(f"{text} Name the values that mean death with --event-codes.")
+        yield f"{text} Check --event-codes."
 
 
 def deaths_without_a_date(records: Records) -> Iterator[str]:

@@ -5,7 +5,7 @@ They look at single rows only after the tables' columns have given a reason to.
 
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -29,6 +29,8 @@ from ..roles import is_date, named_columns
 _FEW_SHARED = 0.1
 # A table that lists this share of the people has empty rows for those without the event.
 _EVERYONE = {"death": 0.9, "dose": 0.99, "dose1": 0.99}
+# Two files overlap in part if each has this share of people whom the other lacks.
+_OWN_PEOPLE = 0.01
 _SAMPLED_ROWS = 500_000
 _LATER_DOSE = re.compile(r"dose(?!1$)\d+")
 _CONTENT = {"death": "deaths", "event": "deaths", "dose": "doses", "birth": "births", "age": "ages"}
@@ -44,8 +46,14 @@ class _Table:
 
     @cached_property
     def sample(self) -> pl.Series:
-        is_drawn = (pl.col("id") // (1 << ZERO_BITS)).hash() % self.step == 0
-        return self.ids(is_drawn).unique()
+        return self.sampled().unique()
+
+    def sampled(self, *conditions: pl.Expr) -> pl.Series:
+        """The ID of each of the sample's rows that meets the conditions."""
+        return self.ids((pl.col("id") // (1 << ZERO_BITS)).hash() % self.step == 0, *conditions)
+
+    def about(self, sampled: int) -> str:
+        return f"{'about ' if self.step > 1 else ''}{sampled * self.step:,}"
 
     @property
     def roles(self) -> set[str]:
@@ -76,7 +84,7 @@ def check_tables(
     tables = [_Table(*pair, step) for pair in zip(readers, linked, strict=True)]
     tables = [table for table in tables if any(map(len, table.rows.blocks))]
     _count_piles_by_person(tables)
-    return [*_missing_columns(tables, settings), *_undated_events(tables)]
+    return [warning for check in _CHECKS for warning in check(tables, settings)]
 
 
 def _missing_columns(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
@@ -107,7 +115,7 @@ def _judge_missing_column(
     others = [other for other in tables if role in other.roles and other not in alike]
     is_uncovered = all(_has_other_people(table, each) for each in (holders, others) if each)
     new_name = _new_name(table, holders[0], role)
-    if not (is_uncovered or new_name):
+    if not (is_uncovered or new_name or (not others and _overlaps_in_part(table, holders, role))):
         return None
     # Survivors may have a file of their own beside one in which all have died. So too for doses.
     has_doses = any(each.startswith("dose") for each in table.roles)
@@ -118,6 +126,18 @@ def _judge_missing_column(
     if has_fitting_name or (is_uncovered and (is_mixed or new_name)):
         raise KcorError(text)
     return text
+
+
+def _overlaps_in_part(table: _Table, holders: Sequence[_Table], role: str) -> bool:
+    """Whether files of one kind, such as two years' residents, each have people of their own."""
+    is_same_kind = (x.roles > table.roles and x.has_empty_cells(role) for x in holders)
+    if table.rows.is_joined or not any(is_same_kind):
+        return False
+    own, others = table.sample, _sampled_ids(holders)
+    shared = own.is_in(others.implode()).sum()
+    # A file with only some of the people, living and dead, leaves the deaths of the rest unknown.
+    larger = len(own) if role in ("death", "event") else min(len(own), len(others))
+    return bool(shared < (1 - _OWN_PEOPLE) * larger)
 
 
 def _new_name(table: _Table, holder: _Table, role: str) -> str | None:
@@ -154,7 +174,7 @@ def _missing_column_text(table: _Table, holder: _Table, role: str, new_name: str
     )
 
 
-def _undated_events(tables: Sequence[_Table]) -> Iterator[str]:
+def _undated_events(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
     """In a table of deaths or doses, a row without a date is still an event."""
     for table in tables:
         role, *others = [x for x in table.columns.dates if not _LATER_DOSE.fullmatch(x)] or [""]
@@ -182,6 +202,47 @@ def _undated_rows(table: _Table, role: str, tables: Sequence[_Table]) -> int:
     # Everyone has a row. An empty one is a dose only beside others of the same person.
     dated = table.ids(~_is_empty(role))
     return int(undated.is_in(dated.implode()).sum()) if role == "dose" else 0
+
+
+def _undated_doses_in_long_tables(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
+    """Someone with a dose needs no row without one, unless the table gives everyone such a row."""
+    for table in tables:
+        is_long = "dose" in table.roles and table.roles & {"birth", "age", "death"}
+        if not is_long or not table.has_empty_cells("dose"):
+            continue
+        if table.rows.is_joined and len(table.columns.dates) == 1:
+            continue  # `_undated_events` has counted its rows
+        dosed = table.sampled(~_is_empty("dose")).unique()
+        undated = table.sampled(*map(_is_empty, table.columns.dates)).unique()
+        if 0 < (count := int(undated.is_in(dosed.implode()).sum())) < len(dosed) / 2:
+            yield (
+                f"{table.columns.dates['dose'].name}: {table.about(count)} of the people with a "
+                "dose also have a row without a date, which counts as no dose. If it is one, give "
+                "it a date, even one that is only likely."
+            )
+
+
+def _open_ends_beside_doses(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
+    """An empty exit there may be an open spell, or a cell that only one of the rows fills."""
+    for table in tables:
+        if not {"dose", "exit"} <= table.roles or not table.has_empty_cells("exit"):
+            continue
+        is_open = _is_empty("exit")
+        ended, stays = (table.sampled(x).unique() for x in (~is_open, is_open))
+        if count := int(ended.is_in(stays.implode()).sum()):
+            yield (
+                f"{table.columns.dates['exit'].name}: {table.about(count)} of the people have an "
+                "exit in one row, and none in another. They are censored at that exit. If the "
+                "other row is an open spell, give the spells a table of their own, with --join."
+            )
+
+
+_CHECKS: tuple[Callable[[Sequence[_Table], Settings], Iterable[str]], ...] = (
+    _missing_columns,
+    _undated_events,
+    _undated_doses_in_long_tables,
+    _open_ends_beside_doses,
+)
 
 
 def _count_piles_by_person(tables: Sequence[_Table]) -> None:
