@@ -21,6 +21,7 @@ def errors_as_written():
     ("written", "reworded"),
     [
         ("Check --enroll and --birth-years.", "Check `enroll` and `birth_years`."),
+        ("If it is no date, add --missing never.", 'If it is no date, add missing="never".'),
         ("Add --enroll, like --enroll 2021-24.", 'Add `enroll`, like enroll="2021-24".'),
         ("--sheet chooses (--report-week)", "`sheet` chooses (`report_week`)"),
         ("--flat: no week", "`flat`: no week"),

@@ -17,7 +17,7 @@ _CHOICE = r"(?:auto|bootstrap|comma|day|delta|dmy|mdy|mle|month|none|point|week)
 
 _FLAG = rf"--(?!{_COMMAND_ONLY})[a-z][a-z-]*[a-z]\b"
 _WORD = r"""(?:(?:'[^'\n]*'|"'")+|(?!--)\S*[^\s.,;:)])"""
-_VALUE = rf"(?:=| (?={_CHOICE}|(?![a-z]+[.,;:)]*(?:\s|$)|\())){_WORD}"
+_VALUE = rf"(?:=|(?<=add --missing) | (?={_CHOICE}|(?![a-z]+[.,;:)]*(?:\s|$)|\())){_WORD}"
 _ADVICE = re.compile(
     r"(?<!\w)'[^'\n]*'(?!\w)|`[^`\n]*`"  # a user's text, or a whole command: both stay
     rf"|(?<![^\s(])(?P<flags>{_FLAG}{_VALUE}(?: {_FLAG}[ =]{_WORD})*)(?: or (?P<other>{_CHOICE}))?"

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import settings as limited
 from hypothesis import strategies as st
 
-from kcor_fast import Settings
+from kcor_fast import KcorError, Settings
 from kcor_fast.inputs import read, read_with_censoring
 from kcor_fast.inputs.records import linking
 
@@ -167,6 +167,13 @@ def test_leading_zeros_do_not_hide_a_match(linked):
 def test_an_id_is_matched_without_its_number_format(linked, spelled):
     members, _ = linked(PEOPLE + "1001,1940,\n", f"pid,given\n{spelled},2021-03-01\nx,\n")
     assert members == {"0": 2, "1": 1}
+
+
+def test_an_id_of_one_digit_with_an_exponent(linked):
+    members, _ = linked(PEOPLE, "pid,given\n7E+00,2021-03-01\n")
+    assert members == {"0": 1, "1": 1}
+    with pytest.raises(KcorError, match="lost its last digits"):
+        linked(PEOPLE, "pid,given\n7E+11,2021-03-01\n")
 
 
 def test_a_register_may_tell_007_from_7(linked):

@@ -79,8 +79,8 @@ def _were_singles(cells: pl.Series) -> bool:
 
 def _plain_numbers(block: RowBlock, position: int, texts: pl.Series) -> pl.Series:
     """IDs without the format that a spreadsheet gave them: 1001.0, 1,001 or 1.001E+03."""
-    parts = texts.str.extract_groups(r"^(\d)[.,](\d+)[eE]\+(\d\d?)$").struct.unnest()
-    whole, digits, power = parts["1"], parts["2"], parts["3"].cast(pl.Int64)
+    parts = texts.str.extract_groups(r"^(\d)(?:[.,](\d+))?[eE]\+(\d\d?)$").struct.unnest()
+    whole, digits, power = parts["1"], parts["2"].fill_null(""), parts["3"].cast(pl.Int64)
     _refuse_rounded(block, position, digits.str.len_bytes() < power)
     is_whole = (digits.str.strip_chars_end("0").str.len_bytes() <= power).fill_null(False)
     texts = (whole + digits.str.head(power)).zip_with(is_whole, texts)
@@ -92,7 +92,7 @@ def _plain_numbers(block: RowBlock, position: int, texts: pl.Series) -> pl.Serie
 def _text_keys(block: RowBlock, position: int, texts: pl.Series) -> Keys:
     if (texts.str.len_bytes() != texts.str.len_chars()).any():
         texts = texts.str.normalize("NFKC")
-    if texts.str.contains(r"^\d+[., '’]").any():
+    if texts.str.contains(r"^\d+(?:[., '’]|[eE]\+)").any():
         texts = _plain_numbers(block, position, texts)
     numbers = texts.cast(pl.Int64, strict=False).fill_null(-1).to_numpy()
     is_number = (numbers >= 0) & (numbers <= _LARGEST)
