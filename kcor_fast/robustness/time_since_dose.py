@@ -12,7 +12,7 @@ import polars as pl
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.records.since import add_expected
 
-from ..cohorts.histories import Histories
+from ..cohorts.histories import Histories, Weeks
 from ..core import limits
 from ..core.errors import KcorError
 
@@ -23,43 +23,55 @@ _COUNTS = ("at_risk", "deaths", "expected")
 
 def counts_since(histories: Histories) -> Floats:
     """[at_risk|deaths|expected, dose, stratum, weeks since]. There must be a dose in follow-up."""
-    taken = [np.flatnonzero(weeks <= histories.last) for weeks in histories.doses]
+    everyone = _stays(histories, histories.first)
+    dosed = [_stays(histories, weeks) for weeks in histories.doses]
     # No earlier week has a dosed person at risk, so none needs a rate.
-    start = min(
-        int(x[rows].min()) for x, rows in zip(histories.doses, taken, strict=True) if len(rows)
-    )
+    start = min(int(stays["dose"].to_numpy().min()) for stays in dosed if len(stays))
     shape = len(histories.strata), int(histories.last.max()) - start + 1
-    if len(taken) * prod(shape) > limits.MAX_COHORT_WEEKS:
+    if len(dosed) * prod(shape) > limits.MAX_COHORT_WEEKS:
         raise KcorError(
-            f"{len(taken)} doses in {shape[0]:,} strata over {shape[1]:,} weeks are too many. "
+            f"{len(dosed)} doses in {shape[0]:,} strata over {shape[1]:,} weeks are too many. "
             "Use a wider --band, or --by columns with fewer values, and check the earliest dose."
         )
-    stratum = histories.stratum.astype(np.int64)
-    first = np.maximum(histories.first.astype(np.int64) - start, 0)
-    last = histories.last.astype(np.int64) - start
-    dying = histories.people * histories.dies
 
-    def risk_sets(rows: Ints, begins: Ints, ends: Ints) -> tuple[Floats, Floats]:
-        """The people at risk and the deaths, [stratum, week]."""
-        row_starts, people = stratum[rows] * shape[1], histories.people[rows]
+    def since(stays: pl.DataFrame, week: int | pl.Expr, name: str) -> Ints:
+        weeks = (pl.col(name).cast(pl.Int64) - week).clip(0)
+        return stays.select(weeks).to_series().to_numpy(writable=True)
+
+    def risk_sets(stays: pl.DataFrame, zero: int | pl.Expr) -> tuple[Floats, Floats]:
+        """The people at risk and the deaths, [stratum, weeks since `zero`]."""
+        row_starts = stays["stratum"].to_numpy() * shape[1]
         entering, leaving, deaths = (
-            np.bincount(row_starts + weeks, weights, prod(shape)).reshape(shape)
-            for weeks, weights in ((begins, people), (ends, people), (ends, dying[rows]))
+            np.bincount(row_starts + since(stays, zero, weeks), stays[weights], prod(shape))
+            .astype(np.float64)
+            .reshape(shape)
+            for weeks, weights in (("first", "people"), ("last", "people"), ("last", "deaths"))
         )
-        return np.cumsum(entering - leaving, axis=1) + leaving, deaths.astype(np.float64)
+        return np.cumsum(entering - leaving, axis=1) + leaving, deaths
 
-    present = np.flatnonzero(last >= 0)
-    at_risk, deaths = risk_sets(present, first[present], last[present])
+    at_risk, deaths = risk_sets(everyone.filter(pl.col("last") >= start), start)
     rates = np.divide(deaths, at_risk, out=np.zeros(shape), where=at_risk > 0)
-    counts = np.zeros((len(_COUNTS), len(taken), *shape))
-    for k, rows in enumerate(taken):
-        dose = histories.doses[k][rows].astype(np.int64) - start
-        begins, ends = np.maximum(first[rows], dose), last[rows]
-        counts[:2, k] = risk_sets(rows, begins - dose, ends - dose)
-        cell, people = stratum[rows] * shape[1] + dose, histories.people[rows]
-        changes = np.zeros(shape[1] + 1)
-        add_expected(cell.argsort(), cell, begins, ends, people, rates, changes, counts[2, k])
+    counts = np.zeros((len(_COUNTS), len(dosed), *shape))
+    for k, stays in enumerate(dosed):
+        counts[:2, k] = risk_sets(stays, pl.col("dose"))
+        dose, first, last = (since(stays, start, name) for name in ("dose", "first", "last"))
+        cell = stays["stratum"].to_numpy() * shape[1] + dose
+        people, changes = stays["people"].to_numpy(writable=True), np.zeros(shape[1] + 1)
+        add_expected(cell.argsort(), cell, first, last, people, rates, changes, counts[2, k])
     return counts
+
+
+def _stays(histories: Histories, dose: Weeks) -> pl.DataFrame:
+    """The `people` and their `deaths`, by stratum, week of the dose and weeks at risk after it."""
+    names = ("stratum", "first", "last", "dies", "people")
+    groups = pl.LazyFrame({"dose": dose} | {name: getattr(histories, name) for name in names})
+    return (
+        groups.filter(pl.col("dose") <= pl.col("last"))
+        .group_by("stratum", "dose", "last", first=pl.max_horizontal("first", "dose"))
+        .agg(pl.sum("people"), deaths=(pl.col("people") * pl.col("dies")).sum())
+        .cast({"stratum": pl.Int64})
+        .collect()
+    )
 
 
 def since_table(counts: Floats, strata: Sequence[str], confidence: float) -> pl.DataFrame:

@@ -1,6 +1,5 @@
 """The groups of people, and what is counted from them beside the cohorts."""
 
-import tracemalloc
 from collections import Counter
 from datetime import timedelta
 
@@ -12,7 +11,7 @@ from kcor_fast import Settings
 from kcor_fast.inputs import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
 from kcor_fast.inputs.files.buffers import Buffers
-from kcor_fast.inputs.records import grouping
+from kcor_fast.inputs.records import enrollment, grouping
 
 from .helpers import (
     ENROLL,
@@ -63,12 +62,12 @@ def test_causes_of_death_split_the_deaths_and_survive_aggregation(tmp_path, link
         given |= {"join": [deaths], "columns": {**given["columns"], "id": "id"}}
     aggregate_to_file(rows, out := tmp_path / "counts.csv", "outcomes", Settings(**given))
     for table in (banded(rows, **given), read(out)):
-        (enrollment,) = table.enrollments
-        assert enrollment.counts.causes.keys() == set(causes)
-        for cause, counts in enrollment.counts.causes.items():
+        (found,) = table.enrollments
+        assert found.counts.causes.keys() == set(causes)
+        for cause, counts in found.counts.causes.items():
             own = [x for x, why in zip(people, causes, strict=True) if why == cause]
-            expected = count_by_loop(own, enrollment.week - START, LAST, decade)[1]
-            assert by_cell(enrollment, counts) == expected
+            expected = count_by_loop(own, found.week - START, LAST, decade)[1]
+            assert by_cell(found, counts) == expected
 
 
 def test_someone_born_after_the_enrollment_week_is_no_member():
@@ -83,20 +82,16 @@ def test_someone_born_after_the_enrollment_week_is_no_member():
         how="diagonal",
     ).drop("id")
     given = {"enroll": as_week(6), "columns": WIDE, "birth_years": "1920:2029"}
-    (enrollment,) = banded(rows, **given).enrollments
-    infants = [k for k, each in enumerate(enrollment.strata) if each.births[0] >= 2010]
-    assert enrollment.counts.at_risk[infants, :, 0].sum() == 20
-    assert enrollment.left_out["born after enrollment", None] == 10
+    (found,) = banded(rows, **given).enrollments
+    infants = [k for k, each in enumerate(found.strata) if each.births[0] >= 2010]
+    assert found.counts.at_risk[infants, :, 0].sum() == 20
+    assert found.left_out["born after enrollment", None] == 10
 
 
-def test_too_many_strata_are_refused_before_their_weeks_are_laid_out(tmp_path):
+def test_too_many_strata_are_refused_before_their_weeks_are_laid_out(tmp_path, monkeypatch):
     draw, size = np.random.default_rng(0), 400_000
     rows = frame(some_people(500)).drop("id")[draw.integers(0, 500, size)]
     rows = rows.with_columns(a=draw.integers(0, 1000, size), b=draw.integers(0, 200, size))
     rows.write_parquet(path := tmp_path / "people.parquet")
-    tracemalloc.start()
-    try:
-        assert "too many cohorts" in refusal(path, enroll=ENROLL, columns=WIDE, by=["a", "b"])
-        assert tracemalloc.get_traced_memory()[1] < 500e6
-    finally:
-        tracemalloc.stop()
+    monkeypatch.delattr(enrollment.Cohorts, "counts")
+    assert "too many cohorts" in refusal(path, enroll=ENROLL, columns=WIDE, by=["a", "b"])

@@ -115,6 +115,10 @@ class BirthColumn:
             self._is_origin_decided = True
 
     def _code(self, text: str) -> int:
+        # A registry has some 35,000 days of birth, so the usual spelling takes a short way.
+        day = None if self._settings.missing else iso_day(text)
+        if day and day.year in _YEARS:
+            return self._with_example((day.year, day.year), text)
         if stands_for_none(text, self._settings, self._origin) or plain(text) == UNKNOWN:
             if not is_missing(text) and self._is_birthday(text):
                 self._declared_birthday = text
@@ -125,6 +129,9 @@ class BirthColumn:
         band = self._parse(text)
         if band == TOTAL:
             self._negatives.add(text)
+        return self._with_example(band, text)
+
+    def _with_example(self, band: BirthYears, text: str) -> int:
         code = self._codebook.code(band)
         if code not in self._texts or _ROUND.search(bare(text)):
             self._texts[code] = text
@@ -146,13 +153,10 @@ class BirthColumn:
             if first < 0:
                 return UNKNOWN_BIRTH if first == -1 else TOTAL
         if not (first in _YEARS and last in _YEARS and first <= last):
-            counts_days = day_count(text) is not None and not self._origin
-            raise ValueError(
-                "is not a birth year. Write it like 1940, 1940-1944 or 1940-06-14. "
-                + "If it counts days, name day 0 with --date-origin (Excel: 1899-12-30). "
-                * counts_days
-                + f"If it stands for an unknown birth, add {missing_flag(cell)}"
-            )
+            cause = "is not a birth year. Write it like 1940, 1940-1944 or 1940-06-14."
+            if day_count(text) is not None and not self._origin:
+                cause += " If it counts days, name day 0 with --date-origin (Excel: 1899-12-30)."
+            raise ValueError(f"{cause} If it stands for an unknown birth, add {missing_flag(cell)}")
         return first, last
 
     def _year(self, text: str) -> int:

@@ -131,6 +131,8 @@ def _day_text(days: int) -> str:
 
 
 def trimmed(text: str) -> str:
+    if text.isascii() and text[:1].isalnum() and text[-1].isalnum():
+        return text
     if match := _PADDED_QUOTES.fullmatch(text):
         text = match[1].replace('""', '"')
     if text.startswith("'"):

@@ -101,23 +101,36 @@ class Groups:
         return pl.concat(self._unpacked, how="diagonal") if self._unpacked else pl.DataFrame()
 
     def _count(self) -> None:
-        if self._new:
-            keys = self._new[0].columns
-            new = pl.concat(self._new).lazy().group_by(keys).agg(people=pl.len().cast(pl.Int64))
-            both = pl.concat([new, *(each.lazy() for each in self._counted)])
-            total = both.group_by(keys).sum() if self._counted else new
-            self._new, self._counted = [], [total.collect(engine="streaming")]
+        if not self._new:
+            return
+        keys, (first, *further) = pl.concat(self._new).lazy(), self._new[0].columns
+        # polars groups by one key several times faster. Further keys are mostly 0, for no dose.
+        is_short = pl.all_horizontal(True, *(pl.col(name) == 0 for name in further))
+        people = pl.len().cast(pl.Int64).alias("people")
+        zeros = [pl.lit(0, pl.UInt64).alias(name) for name in further]
+        parts = [keys.filter(is_short).group_by(first).agg(people).select(first, *zeros, "people")]
+        if further:
+            parts.append(keys.filter(~is_short).group_by(first, *further).agg(people))
+        self._new = []
+        self._counted.append(pl.concat(parts).collect(engine="streaming"))
+        if sum(map(len, self._counted[1:])) > max(len(self._counted[0]), _KEYS_AT_ONCE):
+            self._merge()
+
+    def _merge(self) -> None:
+        if len(self._counted) > 1:
+            groups = pl.concat(self._counted).lazy().group_by(pl.exclude("people"))
+            self._counted = [groups.sum().collect(engine="streaming")]
 
     def _lay_out(self, widths: dict[str, int]) -> None:
         """Unpack what has been counted, and give each field its bits anew."""
         self._count()
+        self._merge()
         for groups in self._counted:
             fields = {
-                name: (groups[str(word)].to_numpy() >> shift) & ((1 << self._widths[name]) - 1)
+                name: (pl.col(str(word)) // 2**shift & 2 ** self._widths[name] - 1).cast(pl.Int32)
                 for name, (word, shift) in self._places.items()
             }
-            columns = {name: values.astype(np.int32) for name, values in fields.items()}
-            self._unpacked.append(pl.DataFrame({**columns, "people": groups["people"]}))
+            self._unpacked.append(groups.lazy().select("people", **fields).collect())
         self._counted, self._widths, self._places = [], widths, {}
         word = shift = 0
         for name, width in widths.items():
