@@ -27,7 +27,8 @@ import json, kcor_fast
 from tests.cohorts import registry, settings
 table = registry(people=3_000_000, strata=1)
 short = {"replicates": 8, "diagnostics": False, "end": "24", "quiet_windows": ["2:9", "20:22"]}
-runs = [settings(method=method, **short) for method in ("v7.5", "v6", "mle")]
+# So few replicates give limits only at a low confidence.
+runs = [settings(method=method, confidence=0.5, **short) for method in ("v7.5", "v6", "mle")]
 summaries = [kcor_fast.analyze(table, each).summary for each in runs]
 print(json.dumps([each.select("kcor", "lower", "upper").rows() for each in summaries]))
 """
