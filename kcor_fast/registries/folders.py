@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -22,6 +23,8 @@ from .summed_windows import weekly_totals
 # Two series of weekly deaths come from the same registry if they agree wherever both are known,
 # over at least this many weeks and deaths. Series are indexed by blocks of that many weeks.
 _SAME_WEEKS, _SAME_DEATHS = 13, 30
+# A warning may quote one person's date, and the combined files are meant to be shared.
+_QUOTED_DATE = re.compile(r"(?<!\w)(?<!column )(?<!sheet )'(?:\d|[^'\n]*\d{4})[^'\n]*'(?!\w)")
 
 
 def name_folders(folders: Sequence[Path]) -> dict[str, Path]:
@@ -41,6 +44,7 @@ def load_registries(folders: Mapping[str, Path]) -> tuple[list[Registry], list[t
     with progress.track("Combining", len(folders)) as advance:
         for name, folder in folders.items():
             tables, run = load_tables(folder, {"hazards", "curves"})
+            run["warnings"] = [_QUOTED_DATE.sub("'…'", each) for each in run["warnings"]]
             summary, hazards = comparable_summary(tables, run), tables["hazards"]
             if duplicate := seen.add(folder, hazards, summary):
                 duplicates.append((duplicate, folder))

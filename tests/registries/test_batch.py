@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import weakref
+from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -22,6 +23,7 @@ from kcor_fast.registries.batch import batch
 from kcor_fast.registries.study import read_study
 from kcor_fast.runtime.workers import running
 from tests.cohorts import registry
+from tests.inputs.registers import PEOPLE, WIDE, changed
 from tests.simulation.test_sweeps import local_cluster
 
 SHARED = {"enroll": "2021-24", "quiet_windows": ["2:12", "50:69"], "replicates": 40}
@@ -202,6 +204,18 @@ def test_the_shared_files_name_only_the_kind_of_a_fault(home):
         "lost": "its input could not be opened",
         "odd": "it could not be analysed with these settings",
     }
+
+
+def test_the_shared_files_quote_no_persons_date(home):
+    people = changed(PEOPLE, pl.col("id") == 1, died=date(2024, 3, 19))
+    people.write_csv(home / "people.csv")
+    own = {"enroll": "2021-24", "columns": WIDE, "quiet_windows": ["2:50"], "pairs": "2:0"}
+    study = {"settings": own, "registries": {"town": {"inputs": "people.csv"}}}
+    (home / "one.yaml").write_text(json.dumps(study))
+    batch(home / "one.yaml", home / "out", jobs=1)
+    assert "2024-03-19" in (home / "out" / "town" / "run.json").read_text("utf-8")
+    page = (home / "out" / "combined.html").read_text("utf-8")
+    assert "Nobody dies" in page and "2024-03-19" not in page
 
 
 def test_a_parquet_folder_is_an_input_and_its_partitions_are_part_of_it(home, analysed):
