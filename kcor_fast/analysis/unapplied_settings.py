@@ -22,6 +22,7 @@ def unapplied(
         asked = Moment.parse(settings.report_week)
         if any(asked.since(plan.enrollment) >= plan.weeks for plan in plans):
             yield f"Follow-up ends before the reporting week {asked}, so its last week is reported."
+    yield from _of_an_early_report(plans)
     cohorts = planned[0][0]
     if cohorts.has_counts and (too_few := too_few_replicates(settings)):
         yield too_few
@@ -45,6 +46,19 @@ def too_few_replicates(settings: Settings) -> str | None:
         f"No confidence intervals are given: {100 * settings.confidence:g}% intervals need "
         f"at least {fewest:,} replicates, and --replicates is {settings.replicates:,}."
     )
+
+
+def _of_an_early_report(plans: Sequence[Plan]) -> Iterator[str]:
+    """Within the anchor, kcor is near 1 with a narrow interval, whatever happened."""
+    for plan in plans:
+        if plan.report < plan.anchor.stop:
+            where = f" of enrollment {plan.name_week(0)}" if len(plans) > 1 else ""
+            remedy = "a later --report-week" if plan.anchor.stop < plan.weeks else "more follow-up"
+            yield (
+                f"The reporting week{where} is not after the anchor "
+                f"({plan.name_weeks(plan.anchor)}), in which KCOR is set to 1. Its KCOR says "
+                f"nothing about what happened later: that needs {remedy}."
+            )
 
 
 def _of_the_wave(settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]) -> Iterator[str]:

@@ -61,6 +61,31 @@ def test_an_anchor_in_a_wave_fails_and_the_suggested_skip_mends_it():
     assert mended.run["enrollments"][0]["quiet_skip"] is None
 
 
+@pytest.mark.parametrize("report_week", [None, "30"])
+def test_a_quiet_window_near_or_after_the_reporting_week_moves_that_week_too(report_week):
+    table = protected_in_an_early_wave(1)
+    chosen = settings(method="mle", quiet_windows=["50:70", "99:120"], report_week=report_week)
+    changes = next_step(views(analyze(table, chosen)), []).changes
+    assert changes == {"skip": "50", "report_week": "102"}
+    mended = analyze(table, chosen.replace(**changes))
+    assert check_of(mended, "anchor_quiet")["passed"][0] and not mended.run["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "remedy"),
+    [
+        ({"skip": 44}, None),
+        ({"skip": 45}, "a later --report-week"),
+        ({"skip": 60}, "a later --report-week"),
+        ({"end": "9", "quiet_windows": "2:9"}, "more follow-up"),
+    ],
+)
+def test_a_reporting_week_that_is_not_after_the_anchor_gets_a_warning(changes, remedy):
+    warnings = analyze(registry(), settings(selection=False, **changes)).run["warnings"]
+    remedies = [x.rpartition("needs ")[2] for x in warnings if "not after the anchor" in x]
+    assert remedies == ([f"{remedy}."] if remedy else [])
+
+
 def test_without_a_calendar_only_the_declared_wave_is_known():
     table, chosen = protected_in_an_early_wave(1, enroll=None), settings(quiet_windows="20:120")
     passed, caveats = check_of(analyze(table, chosen), "anchor_quiet")["passed", "caveats"].row(0)

@@ -50,14 +50,14 @@ def quiet_skip(plan: Plan) -> int | None:
     """Where `anchor_quiet` fails: a skip that reaches the next quiet window, and passes.
 
     It ends where the window starts, or a little earlier if another wave follows closely.
-    None if the anchor would then reach the reporting week.
+    None if no week of follow-up would be left after the anchor.
     """
     if not (plan.settings.diagnostics and _fails(plan)):
         return None
     length = len(plan.to_anchor_end)
     for skip in (t for run in plan.runs for t in range(run.start, run.start - length, -1)):
         tried = replace(plan, skip=skip)
-        if skip <= plan.skip or not 0 < tried.anchor.stop <= plan.report or _fails(tried):
+        if skip <= plan.skip or not 0 < tried.anchor.stop < plan.weeks or _fails(tried):
             continue
         # A run with that skip makes a search of its own, which may differ by a week.
         search, settings = plan.wave_search, plan.settings.replace(skip=skip)

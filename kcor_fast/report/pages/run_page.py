@@ -97,7 +97,7 @@ def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[Page
         others.append(companion_sections.ranges_text(varied, view))
     step = answer.next_step([view], problems)
     if varied.result is None or step.command != "sensitivity":
-        flags = "".join(f" --{name} {value}" for name, value in step.changes.items())
+        flags = "".join(f" --{x.replace('_', '-')} {value}" for x, value in step.changes.items())
         others.append(f"Next, try {step.purpose}: “kcor {step.command}{flags}”.")
     others.append(causes.mention(view.run))
     by_cause = list(study_sections.cause_findings(view))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ...cohorts.table import ALL, POOLED
 from ...core.errors import listed
 from ...core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
+from ...core.weeks import WEEKS_A_YEAR
 from ...settings.methods import LIKELIHOOD
 from ..view import Record, View, pair_label
 from .blocks import WHAT_IS_UNDETERMINED, is_undetermined, ratio_text, sentence, share_text
@@ -41,6 +42,7 @@ _OLDER_INTERVAL = (
     "own dispersion, so they are often too wide, and it has no confidence band. Run it again."
 )
 _MOST_FLAGGED, _LONGEST_LIST = 5, 25
+_WEEKS_AFTER_ANCHOR = 13
 _BIRTH_BAND, _WIDE_BAND = re.compile(r"\d{4}-\d{4}"), 30
 
 
@@ -231,13 +233,23 @@ class NextStep(NamedTuple):
     changes: dict[str, str]
 
 
+def _later_report(view: View, skip: int) -> dict[str, str]:
+    """KCOR is near 1 just after the anchor, so a long skip needs a later reporting week."""
+    described = view.described
+    anchor_end = described["anchor"][-1] + skip - view.settings["skip"]
+    later = min(skip + WEEKS_A_YEAR, described["weeks"] - 1)
+    is_too_early = described["report_t"] < min(anchor_end + _WEEKS_AFTER_ANCHOR, later)
+    return {"report_week": f"{later}"} if is_too_early else {}
+
+
 def next_step(views: Sequence[View], problems: Sequence[tuple[Problem, int]]) -> NextStep:
     common = [problem for problem, _ in problems]
     for view in views:
         if skip := view.described["quiet_skip"]:
             enrollment = {"enroll": f"{view.enrollment}"} if len(views) > 1 else {}
+            changes = {**enrollment, "skip": f"{skip}", **_later_report(view, skip)}
             purpose = f"a quiet anchor. It gives up any real effect in the first {skip} weeks"
-            return NextStep(purpose, "run", {**enrollment, "skip": f"{skip}"})
+            return NextStep(purpose, "run", changes)
     if NOT_FITTED in common and any(view.has("cross_check") for view in views):
         return NextStep(
             "the method mle, which can fit the frailty where this method failed",
