@@ -1,15 +1,21 @@
 """Causes of death and subgroups in the terminal: a row for each, and a column for each pair."""
 
+import textwrap
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from ..report.figures.lettering import printable
 from ..report.text import causes, subgroups
-from ..report.text.answer import IF_SELECTION_FADES
+from ..report.text.answer import (
+    DEPENDS_ON_SELECTION,
+    IF_SELECTION_FADES,
+    is_identified_but_depends_on_selection,
+)
 from ..report.text.blocks import Row, Table, ratio_text
 from ..report.text.run_tables import kcor_and_verdict
-from ..report.view import View, pair_of
+from ..report.view import View, pair_label, pair_of
 from .narrowing import narrowed_table
-from .printing import wrapped
+from .printing import WIDTH, widest, wrapped
 
 _MORE_PAIRS = "--verbose shows every pair."
 
@@ -56,6 +62,19 @@ def _subgroups(view: View, most: int) -> Iterator[str]:
     header = ["subgroup", *dict.fromkeys(":".join(pair_of(row)) for row in rows)]
     labelled = [(label, values) for (_, label), values in cells.items()]
     yield from _table(header, labelled, subgroups.omitted_subgroups(view, most))
+    flagged = filter(is_identified_but_depends_on_selection, rows)
+    yield from depending_on_selection(
+        f"{subgroups.subgroup_name(row)} {pair_label(row)}" for row in flagged
+    )
+
+
+def depending_on_selection(contrasts: Iterable[str]) -> list[str]:
+    """One line that names the contrasts, or none. A bare “yes” would overstate them."""
+    if not (names := ", ".join(contrasts)):
+        return []
+    text = printable(f"Identified, but {DEPENDS_ON_SELECTION}: {names}.")
+    room = WIDTH - (widest([text]) - len(text))
+    return [textwrap.shorten(text, max(room, WIDTH // 2), placeholder=" and more.")]
 
 
 def _table(header: list[str], rows: list[tuple[str, list[str]]], omitted: str) -> list[str]:

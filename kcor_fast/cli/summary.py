@@ -1,6 +1,5 @@
 """A run's result in the terminal: one screen of it, or everything."""
 
-import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -8,7 +7,6 @@ import polars as pl
 
 from ..cohorts.table import sort_levels
 from ..core.limits import MAX_CAUSES
-from ..report.figures.lettering import printable
 from ..report.text import answer, causes, horizons, people, risks, subgroups
 from ..report.text import run_tables as tables
 from ..report.text.blocks import Row, Table, ratio_text
@@ -28,7 +26,7 @@ from .printing import (
     widest,
     wrapped,
 )
-from .splits import split_lines
+from .splits import depending_on_selection, split_lines
 
 _MOST_LINES = 40
 # Kept free for the notices about compiling, and about the files removed and written.
@@ -53,7 +51,10 @@ def show_summary(
     closing = [*_verdicts(shown), *command]
     if len(shown) > 1:
         splits = [] if verbose else _splits_by_enrollment(shown)
-        show_lines(["", *_enrollments(shown), *splits, "", *closing])
+        opening = ["", *_enrollments(shown), *splits, ""]
+        if not verbose and len(opening) + len(closing) > _room(shown[0]):
+            closing = [*_verdicts(shown, briefly=True), *command]
+        show_lines([*opening, *closing])
     elif verbose:
         show_lines(["", *_pairs(shown[0]), "", *closing])
     else:
@@ -74,17 +75,21 @@ def show_beside_truth(result: Result, truth: pl.DataFrame) -> None:
     show_lines(["", observed, *wrapped(answer.SELECTION)])
 
 
+def _room(view: View) -> int:
+    """The lines that are left under the count of rows and the warnings, which are never cut."""
+    run = view.run
+    account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
+    most_lines = _MOST_LINES * WIDTH // line_width()  # a narrow terminal gets no less to read
+    return most_lines - _NOTICE_LINES - len([*account, *warning_lines(run["warnings"])])
+
+
 def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]:
-    """What fits under the count of rows and the warnings, which are never cut.
+    """What fits of one enrollment.
 
     The smaller strata are dropped first, then the explanations of the problems, the other strata,
     the other horizons, the causes and subgroups, and the last pairs.
     """
-    run = view.run
-    account = account_lines(row_account(run["input_format"], **run["rows"]), run["notes"])
-    most_lines = _MOST_LINES * WIDTH // line_width()  # a narrow terminal gets no less to read
-    room = most_lines - _NOTICE_LINES - len([*account, *warning_lines(run["warnings"])])
-    pairs, splits = _pairs(view), split_lines(view, _SPLIT_ROWS[0])
+    room, pairs, splits = _room(view), _pairs(view), split_lines(view, _SPLIT_ROWS[0])
     opening = ["", *pairs, "", *splits] if splits else ["", *pairs]
     closing = ["", *closing]
     brief = [*_verdicts([view], briefly=True), *command]
@@ -109,7 +114,8 @@ def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]
 def _pairs(view: View, most: int | None = None, with_horizons: bool = True) -> list[str]:
     rows = view.leading[:most]
     levels = sort_levels(level for row in rows for level in pair_of(row))
-    lines = wrapped(answer.heading(view)) + wrapped(people.head_count(view, levels), rest="  ")
+    counted = people.head_count(view, levels) or f"{people.outcome_name(view.run)}, as hazards."
+    lines = wrapped(answer.heading(view)) + wrapped(counted, rest="  ")
     lines += _paragraphs(answer.assumptions([view]))
     for row in rows:
         name = shortened(view.pair_name(pair_of(row)), _LONGEST_PAIR)
@@ -132,7 +138,8 @@ def _strata(view: View, room: int) -> list[str]:
         lines = table_lines(tables.contrast_table(others, notes=False, unanchored=False))
         if widest(lines) <= WIDTH:
             return lines
-    flagged = _depending_on_selection(others)
+    depending = filter(answer.is_identified_but_depends_on_selection, others.contrasts.values())
+    flagged = depending_on_selection(" ".join(contrast_cells(row)) for row in depending)
     most = room - 2 - len(flagged) - (len(others.strata) - len(view.own_strata))
     if most < min(_FEWEST_STRATA, len(view.own_strata)):
         return []
@@ -144,15 +151,6 @@ def _strata(view: View, room: int) -> list[str]:
     return [title, *lines, *flagged]
 
 
-def _depending_on_selection(view: View) -> list[str]:
-    rows = filter(answer.is_identified_but_depends_on_selection, view.contrasts.values())
-    if not (names := ", ".join(" ".join(contrast_cells(row)) for row in rows)):
-        return []
-    text = printable(f"Identified, but {answer.DEPENDS_ON_SELECTION}: {names}.")
-    room = WIDTH - (widest([text]) - len(text))
-    return [textwrap.shorten(text, max(room, WIDTH // 2), placeholder=" and more.")]
-
-
 def _enrollments(shown: list[View]) -> list[str]:
     fullest = max(shown, key=lambda view: (view.strata_count, view.has("dropped_strata")))
     heading = (
@@ -160,7 +158,16 @@ def _enrollments(shown: list[View]) -> list[str]:
         f"{answer.scope(fullest)}. Method {shown[0].settings['method']}."
     )
     lines = wrapped(heading) + _paragraphs(answer.assumptions(shown))
-    lines += ["", *table_lines(tables.enrollment_table(shown))]
+    # Each enrollment's line takes the place of the first column, for which there is no room.
+    table = tables.enrollment_table(shown)
+    cut = [replace(row, cells=row.cells[1:]) for row in table.rows]
+    header, *body = table_lines(Table(table.header[1:], cut, [x - 1 for x in table.numeric]))
+    lines += ["", header]
+    for view in shown:
+        lines += [*wrapped(people.enrollment_count(view)), *body[: len(view.leading)]]
+        del body[: len(view.leading)]
+    if tables.NO_WAVE in table.header:
+        lines += wrapped(tables.WHAT_IS_NO_WAVE)
     rows = [row for view in shown for row in view.leading]
     return lines + _paragraphs(answer.explanations(shown, rows))
 

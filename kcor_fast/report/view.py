@@ -242,7 +242,8 @@ def pair_of(row: Record) -> Pair:
 
 def pair_name(pair: Pair, level_names: Mapping[str, str]) -> str:
     """Like “2 against 0”, with any names that the levels were given."""
-    return " against ".join(level_names.get(level, level) for level in pair)
+    prefix = "cohort " if level_names.keys() & set(pair) else ""
+    return " against ".join(level_names.get(level, prefix + level) for level in pair)
 
 
 def pair_label(row: Record) -> str:

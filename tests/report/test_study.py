@@ -65,6 +65,42 @@ def test_the_answer_names_the_outcome(in_input, asked, name, capsys):
     assert name in printed(analyze(table, settings(outcome=asked, **QUICK)), capsys)
 
 
+def test_a_hazard_summary_names_its_outcome_too(capsys):
+    result = result_of("hazard summary")
+    result = Result(tables_of(result), result.run | {"outcome": "non-covid"})
+    assert "Non-COVID deaths, as hazards." in printed(result, capsys)
+
+
+def test_several_enrollments_give_people_deaths_and_kcor_without_the_wave(capsys, tmp_path):
+    table = registry()
+    (first,) = table.enrollments
+    table = replace(table, enrollments=tuple(replace(first, week=first.week + x) for x in range(4)))
+    result = analyze(table, settings(wave="17:40", **QUICK))
+    text = printed(result, capsys)
+    counted = f"{first.counts.deaths[..., 2:53].sum():,.0f} deaths among 800,000 people."
+    lines, pooled = text.splitlines(), result.summary.filter(stratum="pooled").row(3, named=True)
+    shown = lines[lines.index(f"Enrollment 2021-27, 2021-29 to 2022-27: {counted}") + 1]
+    values = [estimates(pooled)[0], ratio_text(pooled["kcor_without_wave"])]
+    assert flat(shown).startswith(f"1:0 {' '.join(values)} ") and fits_the_screen(text, 37)
+    result.save(tmp_path, report=True)
+    assert ["2021-27", "1:0", *values] in [row[:4] for row in table_rows(page_of(tmp_path))]
+    assert f"{values[1]} without the wave correction" in words(result._repr_html_())
+    assert "no wave" not in printed(analyze(table, settings(**QUICK)), capsys).lower()
+
+
+def test_a_level_without_a_name_is_called_a_cohort_beside_one_with_a_name(capsys):
+    assert "treated against cohort 0: KCOR" in printed(result_of("study"), capsys)
+
+
+def test_an_identified_subgroup_that_depends_on_selection_says_so(capsys):
+    result = result_of("study")
+    flagged = result.subgroups.with_columns(
+        verdict=pl.lit("identified"), depends_on_selection=pl.col("value") == LABELS[0]
+    )
+    text = printed(Result({**tables_of(result), "subgroups": flagged}, result.run), capsys)
+    assert f"Identified, but depends on selection: <b> {LABELS[0]} 1:0." in text
+
+
 def test_an_older_folder_is_not_said_to_count_all_causes(capsys):
     text = printed(Result.load(Path(__file__).parents[1] / "stored" / "2" / "result"), capsys)
     assert "Deaths, " in text and "all causes" not in text
@@ -83,13 +119,14 @@ def test_the_details_open_with_the_cohorts(saved):
 def test_the_flow_diagram_accounts_for_everyone():
     (panel,) = KINDS["flow"](views(result_of("study"))[0]).panels
     said = [mark.text for mark in panel.marks if isinstance(mark, Words)]
-    assert said[:6] == [
+    assert said[:7] == [
         "245,701 people in the input",
         "49,701 left out",
         f"49,001: {LABELS[1]}",
         "(49,000 at level 0; 1 at level 1)",
         "700: died before",
         "196,000 enrolled in 2021-24",
+        "(followed to 2024-17)",
     ]
     assert said.count("98,000 people") == 2
     assert said[-1] == f"{COUNTS.at_risk[:, 1, -1].sum():,.0f} in the last week"

@@ -32,7 +32,7 @@ from ..view import Pair, Record, View, pair_name, pair_of
 
 def pair_title(pair: Pair, level_names: Mapping[str, str]) -> str:
     name = pair_name(pair, level_names)
-    return name if pair[0] in level_names else f"cohort {name}"
+    return name if level_names.keys() & set(pair) else f"cohort {name}"
 
 
 def file_name(view: View, kind: str, pair: Pair) -> str:

@@ -61,7 +61,8 @@ def _panel(view: View, people: Record) -> Panel:
         link(spine, start, spine, y)
         link(spine, (top + bottom) / 2, left, (top + bottom) / 2)
     when = f"in {view.enrollment}" if view.enrollment else "at t = 0"
-    y = box(spine, y, [f"{enrolled:,.0f} enrolled {when}"])
+    last = view.name_week(view.described["weeks"] - 1)
+    y = box(spine, y, [f"{enrolled:,.0f} enrolled {when}", f"(followed to {last})"])
     link(spine, y, spine, y - _GAP)
     link(centres[0], y - _GAP, centres[-1], y - _GAP)
     for centre in centres:

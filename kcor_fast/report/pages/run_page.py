@@ -15,7 +15,7 @@ from ..text import run_tables as tables
 from ..text.blocks import LIMITS, Bullets, Facts, Folded, PageElement, Paragraph, Section
 from ..text.checklist import checklist, data_facts, input_names, setting_facts, warning_paragraphs
 from ..text.checks import main_problems, problem_lines
-from ..view import View, pair_of, views
+from ..view import View, pair_label, pair_of, views
 from . import companion_sections, study_sections
 from .check_grid import KEY, Drawn, check_grid, merged_groups
 from .doses_page import dose_sections
@@ -64,6 +64,8 @@ def notebook_html(result: Result) -> str:
     blocks += warning_paragraphs(shown[0].run)
     for view in shown:
         own: list[PageElement] = [*_cautions(view), tables.contrast_table(view, notes=False)]
+        if answer.wave_assumption([view]):  # the table lacks the values without the correction
+            own.insert(0, Bullets([answer.finding(x, pair_label(x)) for x in view.leading]))
         if count := people.head_count(view, view.levels):
             own.insert(0, Paragraph(count))
         if rows := causes.cause_rows(view, view.strata[:1]):
@@ -127,7 +129,9 @@ def _cautions(view: View) -> Iterator[Paragraph]:
 
 def _enrollments_compared(shown: list[View]) -> Section:
     chart = enrollments(shown)
-    numbers = Folded("As numbers", [tables.enrollment_table(shown)])
+    table = tables.enrollment_table(shown)
+    notes = [Paragraph(tables.WHAT_IS_NO_WAVE, "muted")] if tables.NO_WAVE in table.header else []
+    numbers = Folded("As numbers", [table, *notes])
     return Section(chart.title, [Paragraph(chart.caption), gallery_of(chart), numbers])
 
 

@@ -34,14 +34,27 @@ def head_count(view: View, levels: Sequence[str]) -> str:
     """Each level's people and their deaths up to the reporting week. Empty without counts."""
     if not view.has("deaths"):
         return ""
-    weeks = slice(view.settings["skip"], view.described["report_t"] + 1)
     parts: list[str] = []
     for level in levels:
-        counts = view.hazards[ALL, level]
-        deaths, people = counts["deaths"][weeks].sum(), counts["at_risk"][0]
+        deaths, people = _counted(view, level)
         unit = "" if parts else " people"
         parts.append(f"{deaths:,.0f} of {people:,.0f}{unit} ({view.cohort_name(level)})")
     return f"{outcome_name(view.run)}, {counted_weeks(view)}: {'; '.join(parts)}."
+
+
+def enrollment_count(view: View) -> str:
+    """The same for all compared levels together, in one line."""
+    start = f"Enrollment {view.enrollment}, {counted_weeks(view)}"
+    if not view.has("deaths"):
+        return f"{start}:"
+    deaths, people = map(sum, zip(*(_counted(view, level) for level in view.levels), strict=True))
+    return f"{start}: {deaths:,.0f} {events_name(view.run)} among {people:,.0f} people."
+
+
+def _counted(view: View, level: str) -> tuple[float, float]:
+    counts = view.hazards[ALL, level]
+    deaths = counts["deaths"][view.settings["skip"] : view.described["report_t"] + 1]
+    return deaths.sum(), counts["at_risk"][0]
 
 
 def about_cohorts(view: View) -> str:

@@ -15,11 +15,13 @@ from .answer import (
     kcor_text,
     qualified_verdict,
     selection_text,
+    wave_assumption,
 )
 from .blocks import Row, Table, Tone, number_text, ratio_text, sentence
 from .checks import problems_by_contrast
 
 THETA_RESET = "θ reset"
+NO_WAVE, WHAT_IS_NO_WAVE = "no wave", "“No wave” is KCOR without the wave correction."
 STEPS = (
     "The ratio of cumulative hazards as observed, and after each step up to KCOR. Then KCOR by the "
     "method mle, the depth and half-life of the selection that fits best, and the dispersion that "
@@ -68,7 +70,10 @@ def strata_table(view: View) -> Table:
 
 
 def enrollment_table(views: Sequence[View]) -> Table:
-    estimates = _estimates(views)
+    kcor, *others = _estimates(views).items()
+    is_corrected = wave_assumption(views) is not None
+    without = [(NO_WAVE, lambda row: ratio_text(row["kcor_without_wave"]))] if is_corrected else []
+    estimates: _Estimates = dict([kcor, *without, *others])
     rows = [
         Row(
             [

@@ -113,4 +113,4 @@ def _extremes(row: Record) -> str | None:
     if row["lowest"] is None:
         return None
     side = "; the range includes 1" if row["spans_one"] else ""
-    return f"lowest with {row['lowest_variant']}; highest with {row['highest_variant']}{side}"
+    return f"lowest: {row['lowest_variant']}; highest: {row['highest_variant']}{side}"
