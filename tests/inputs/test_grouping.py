@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import Settings
+from kcor_fast.core import limits
 from kcor_fast.inputs import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
 from kcor_fast.inputs.files.buffers import Buffers
@@ -89,9 +90,10 @@ def test_someone_born_after_the_enrollment_week_is_no_member():
 
 
 def test_too_many_strata_are_refused_before_their_weeks_are_laid_out(tmp_path, monkeypatch):
-    draw, size = np.random.default_rng(0), 400_000
+    draw, size = np.random.default_rng(0), 4_000
     rows = frame(some_people(500)).drop("id")[draw.integers(0, 500, size)]
-    rows = rows.with_columns(a=draw.integers(0, 1000, size), b=draw.integers(0, 200, size))
+    rows = rows.with_columns(a=draw.integers(0, 100, size), b=draw.integers(0, 20, size))
     rows.write_parquet(path := tmp_path / "people.parquet")
+    monkeypatch.setattr(limits, "MAX_COHORT_WEEKS", 500_000)
     monkeypatch.delattr(enrollment.Cohorts, "counts")
     assert "too many cohorts" in refusal(path, enroll=ENROLL, columns=WIDE, by=["a", "b"])

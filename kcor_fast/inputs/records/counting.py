@@ -95,9 +95,7 @@ class Counting:
         """Adds each row's `stratum`, as its place among the strata that are returned."""
         keys = _stratum_keys(members)
         distinct = members.select(keys).unique()
-        # Single years of birth will be merged into bands, and the other labels will not.
         self.check_size(len(distinct), 1, 5)
-        self.check_size(distinct.with_columns(birth=0).n_unique(), 1, 1)
         strata, places = sort_strata([self.stratum(x[0], x[1:]) for x in distinct.iter_rows()])
         return members.join(distinct.with_columns(stratum=places), on=keys), strata
 
