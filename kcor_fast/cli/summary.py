@@ -49,12 +49,10 @@ def show_summary(
     command = [*wrapped(f"Next, try {step.purpose}:"), *command_for(step)]
     command = [*wrapped(causes.mention(shown[0].run)), *command]
     closing = [*_verdicts(shown), *command]
-    if len(shown) > 1:
-        splits = [] if verbose else _splits_by_enrollment(shown)
-        opening = ["", *_enrollments(shown), *splits, ""]
-        if not verbose and len(opening) + len(closing) > _room(shown[0]):
-            closing = [*_verdicts(shown, briefly=True), *command]
-        show_lines([*opening, *closing])
+    if len(shown) > 1 and verbose:
+        show_lines(["", *_enrollments(shown), "", *closing])
+    elif len(shown) > 1:
+        show_lines(_screen_of_several(shown, closing, command))
     elif verbose:
         show_lines(["", *_pairs(shown[0]), "", *closing])
     else:
@@ -109,6 +107,16 @@ def _one_screen(view: View, closing: list[str], command: list[str]) -> list[str]
     while len(lines := [*_pairs(view, most, with_horizons=False), *closing]) > room and most > 1:
         most -= 1
     return lines
+
+
+def _screen_of_several(shown: list[View], closing: list[str], command: list[str]) -> list[str]:
+    """The problems' explanations make room first, then the causes and subgroups. No pair does."""
+    opening, room = ["", *_enrollments(shown)], _room(shown[0])
+    brief = [*_verdicts(shown, briefly=True), *command]
+    for rows, ending in [(_SPLIT_ROWS[0], closing), *((rows, brief) for rows in _SPLIT_ROWS)]:
+        if len(lines := [*opening, *_splits_by_enrollment(shown, rows), "", *ending]) <= room:
+            return lines
+    return [*opening, *split_lines(shown[0], 0), "", *brief]
 
 
 def _pairs(view: View, most: int | None = None, with_horizons: bool = True) -> list[str]:
@@ -172,9 +180,9 @@ def _enrollments(shown: list[View]) -> list[str]:
     return lines + _paragraphs(answer.explanations(shown, rows))
 
 
-def _splits_by_enrollment(shown: list[View]) -> Iterator[str]:
+def _splits_by_enrollment(shown: list[View], rows: int) -> Iterator[str]:
     for view in shown:
-        if lines := split_lines(view, _SPLIT_ROWS[0]):
+        if lines := split_lines(view, rows):
             yield from ("", f"Enrollment {view.enrollment}", *lines)
 
 

@@ -88,6 +88,19 @@ def test_several_enrollments_give_people_deaths_and_kcor_without_the_wave(capsys
     assert "no wave" not in printed(analyze(table, settings(**QUICK)), capsys).lower()
 
 
+@pytest.mark.parametrize("count", [2, 4])
+def test_causes_of_several_enrollments_are_shown_as_long_as_they_fit(count, capsys):
+    table = replace(study_table(), group_names=())
+    (first,) = table.enrollments
+    later = tuple(replace(first, week=first.week + x) for x in range(count))
+    result = analyze(replace(table, enrollments=later), settings(causes=True, **QUICK))
+    result = Result(tables_of(result), result.run | {"warnings": []})
+    text = printed(result, capsys)
+    assert fits_the_screen(text, 37)
+    assert text.count("KCOR by cause of death") == (2 if count == 2 else 0)
+    assert ("The report and --verbose show the causes." in text) == (count == 4)
+
+
 def test_a_level_without_a_name_is_called_a_cohort_beside_one_with_a_name(capsys):
     assert "treated against cohort 0: KCOR" in printed(result_of("study"), capsys)
 
