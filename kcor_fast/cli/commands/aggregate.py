@@ -126,7 +126,7 @@ def _format_change(move: float | None) -> str:
     """Format a change. A large one is not given exactly: it could reveal a small count."""
     if move is None:
         return "had no value"
-    return f"{move:+.1%}" if abs(move) <= 0.1 else "over 10%"
+    return f"{move:+z.1%}" if abs(move) <= 0.1 else "over 10%"
 
 
 def _show_totals(totals: "list[LevelTotal]") -> None:

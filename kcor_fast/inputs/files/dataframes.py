@@ -59,7 +59,8 @@ class FrameTable(SourceTable):
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
         with polars_errors(self.name), closing(read_ahead(self._decode(request))) as blocks:
             for block, share in blocks:
-                yield block
+                for start in range(0, len(block), BLOCK_ROWS):
+                    yield block.take(slice(start, start + BLOCK_ROWS))
                 advance(share)
 
     def _decode(self, request: Request) -> Generator[tuple[RowBlock, float], None, None]:
@@ -77,8 +78,7 @@ class FrameTable(SourceTable):
         is_parquet = self.member is not None and self.member.magic.startswith(b"PAR1")
         if is_parquet or isinstance(self._frame, pl.DataFrame):
             step = _BLOCKS_A_SLICE * BLOCK_ROWS
-            slices = (self._collect(wanted.slice(start, step)) for start in range(0, height, step))
-            return (cells for each in slices for cells in each.iter_slices(BLOCK_ROWS))
+            return (self._collect(wanted.slice(start, step)) for start in range(0, height, step))
         return wanted.collect_batches(chunk_size=BLOCK_ROWS)
 
     def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
