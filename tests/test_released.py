@@ -20,6 +20,7 @@ from kcor_fast.cli import app
 
 PINNED = Path(__file__).parent / "released.json"
 STORED = Path(__file__).parent / "stored" / "1"
+LATEST = STORED.with_name("3")
 
 
 def flags():
@@ -74,9 +75,18 @@ def outputs(out):
             ["aggregate", *given, "--layout", layout, "--out", out / f"{layout}.csv"]
             for layout in ("counts", "outcomes", "hazards")
         ),
+        [
+            "run",
+            LATEST / "counts.csv",
+            "--config",
+            LATEST / "settings.yaml",
+            "--out",
+            out / "split",
+        ],
         ["sweep", STORED / "grid.yaml", "--jobs", 1, "--out", out / "sweep"],
         ["simulate", "gamma-null", "--data-sets", 2, "--jobs", 1, "--no-report", "--out", out],
         ["synth", "--people", 100, "--out", out / "people.csv"],
+        ["doses", out / "people.csv", "--enroll", "2021-24", "--no-report", "--out", out / "doses"],
     ]
     for call in calls:
         done = CliRunner().invoke(app, list(map(str, call)), catch_exceptions=False)

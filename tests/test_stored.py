@@ -6,8 +6,10 @@ from pathlib import Path
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from typer.testing import CliRunner
 
 from kcor_fast import KcorError, Result, Settings, analyze, read, sweep
+from kcor_fast.cli import app
 
 VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
 
@@ -27,11 +29,11 @@ def test_counts_and_settings_give_the_stored_result(stored):
         assert set(table.columns) <= set(fresh._tables[name].columns)
 
 
-def test_verdicts_limits_and_the_reading_if_selection_fades_are_those_of_format_2():
-    folder = VERSIONS[1]
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda path: path.name)
+def test_verdicts_limits_and_the_reading_if_selection_fades_are_the_stored_ones(folder):
     settings, stored = Settings(config=folder / "settings.yaml"), Result.load(folder / "result")
     fresh = analyze(read(folder / "counts.csv", settings), settings)
-    for name in ("summary", "curves", "fits", "hazards", "selection", "comparators"):
+    for name in stored._tables.keys() - {"diagnostics"}:
         columns = pl.read_csv(folder / "result" / f"{name}.csv", n_rows=0).columns
         ours, theirs = (getattr(each, name).select(columns) for each in (fresh, stored))
         assert_frame_equal(ours, theirs, rel_tol=1e-5, abs_tol=1e-9)
@@ -50,14 +52,15 @@ def test_a_stored_result_is_migrated_to_the_present_columns_and_keys(stored):
     assert_frame_equal(reported.select("wide_upper"), result.summary.select("wide_upper"))
 
 
-def test_in_an_older_folder_the_wave_is_given_and_its_cohort_follows_the_reference(stored):
-    settings = Result.load(stored / "result").settings
+@pytest.mark.parametrize("folder", VERSIONS[:2], ids=lambda path: path.name)
+def test_in_an_older_folder_the_wave_is_given_and_its_cohort_follows_the_reference(folder):
+    settings = Result.load(folder / "result").settings
     assert settings.replace(reference="other").wave_cohort == "other"
     assert settings.replace(outcome="non-covid").wave == "2021-35:2021-37"
 
 
-def test_a_table_of_merged_weeks_keeps_its_people_and_deaths():
-    folder = VERSIONS[1]
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda path: path.name)
+def test_a_table_of_merged_weeks_keeps_its_people_and_deaths(folder):
     settings = Settings(config=folder / "settings.yaml")
     merged, exact = (read(folder / f"{name}.csv", settings) for name in ("merged", "counts"))
     ours, theirs = merged.enrollments[0].counts, exact.enrollments[0].counts
@@ -69,6 +72,13 @@ def test_a_table_of_merged_weeks_keeps_its_people_and_deaths():
 def test_a_stored_result_can_be_drawn(stored):
     Result.load(stored / "result").save(stored / "again", report=True, xlsx=True, jobs=1)
     assert "1930-1939" in (stored / "again" / "report.html").read_text("utf-8")
+
+
+def test_stored_causes_subgroups_and_doses_are_drawn_again(tmp_path):
+    folder = shutil.copytree(VERSIONS[2] / "result", tmp_path / "result")
+    assert CliRunner().invoke(app, ["report", str(folder)]).exit_code == 0
+    page = (folder / "report.html").read_text("utf-8")
+    assert [x for x in ("non-covid", "subgroup", "Crossover") if x not in page] == []
 
 
 def test_a_later_format_is_refused(stored):

@@ -239,3 +239,10 @@ def test_a_far_cell_that_has_only_a_format_is_harmless(tmp_path, clean):
 def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_WORKBOOK_BYTES", 1000)
     assert "unpacks to" in refusal(save(tmp_path / "a.xlsx", workbook({"people": ROWS})))
+
+
+def test_an_ods_workbook_is_named(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "people.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("content.xml", "<office:document-content/>")
+    assert "is an ods workbook. Save it as xlsx" in refusal(path)

@@ -24,6 +24,7 @@ from .stat_files import StatTable, package_of
 
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "is an old xls workbook, or has a password. Save it as plain xlsx",
+    rb"(?s)PK\x03\x04.{26}mimetypeapplication/vnd\.oasis": "is an ods workbook. Save it as xlsx",
     rb"(\xef\xbb\xbf)?version https://(git-lfs|hawser)": (
         "is a Git LFS pointer, not the data. Fetch the file with `git lfs pull`"
     ),

@@ -147,7 +147,9 @@ def dependencies(row: Record) -> dict[str, str]:
 def dependence(row: Record) -> str:
     """What the result's direction depends on, as sentences. Empty if nothing tried changes it."""
     phrases, at_one = list(dependencies(row).values()), row["wave_factor_at_one"]
-    sentences = [f"Its direction depends on: {', '.join(phrases)}."] if phrases else []
+    sentences = (
+        [f"Whether it is above or below 1 depends on: {', '.join(phrases)}."] if phrases else []
+    )
     if at_one and not row["depends_on_wave"]:
         sentences.append(f"A wave factor of {at_one:.2f} would bring it to 1.")
     return " ".join(sentences)
