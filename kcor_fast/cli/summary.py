@@ -128,7 +128,7 @@ def _pairs(view: View, most: int | None = None, with_horizons: bool = True) -> l
     for row in rows:
         name = shortened(view.pair_name(pair_of(row)), _LONGEST_PAIR)
         lines += wrapped(answer.finding(row, name), rest="  ")
-        caveats = f"{answer.dependence(row)} {answer.unpooled(view, row)}".strip()
+        caveats = f"{answer.dependence(row, briefly=True)} {answer.unpooled(view, row)}".strip()
         lines += wrapped(caveats, "  ", "  ")
         if with_horizons:
             lines += wrapped(horizons.horizon_line(view, row), "  ", "    ")

@@ -144,12 +144,11 @@ def dependencies(row: Record) -> dict[str, str]:
     return {name: phrase for name, phrase in phrases.items() if row[f"depends_on_{name}"]}
 
 
-def dependence(row: Record) -> str:
+def dependence(row: Record, briefly: bool = False) -> str:
     """What the result's direction depends on, as sentences. Empty if nothing tried changes it."""
     phrases, at_one = list(dependencies(row).values()), row["wave_factor_at_one"]
-    sentences = (
-        [f"Whether it is above or below 1 depends on: {', '.join(phrases)}."] if phrases else []
-    )
+    subject = "Its direction" if briefly else "Whether it is above or below 1"
+    sentences = [f"{subject} depends on: {', '.join(phrases)}."] if phrases else []
     if at_one and not row["depends_on_wave"]:
         sentences.append(f"A wave factor of {at_one:.2f} would bring it to 1.")
     return " ".join(sentences)
