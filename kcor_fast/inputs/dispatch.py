@@ -16,8 +16,6 @@ from .files.contents import Contents
 from .files.source_table import SourceTable
 from .files.sources import Source, joined_sources, list_sources, nothing_to_read, sheets_in
 from .format_reader import FormatReader
-from .records.linked_reader import LinkedReader
-from .records.record_reader import RecordReader
 from .tables.cmr import CmrReader
 from .tables.summaries import HazardReader, OutcomeReader
 
@@ -26,12 +24,12 @@ _TABLE_READERS: dict[formats.Format, Callable[[Settings, str], FormatReader]] = 
     formats.OUTCOMES: OutcomeReader,
     formats.HAZARDS: HazardReader,
 }
-# The settings that only some formats use, and the readers of those.
-_MEANT_FOR = (
-    ("records", RecordReader, ("columns", "brands", "join")),
-    ("summaries", (OutcomeReader, HazardReader), ("time_unit", "first_events")),
-    ("count tables", (CmrReader, OutcomeReader, HazardReader), ("sum_repeats",)),
-)
+# The settings that only some inputs use, by the name of those inputs.
+_MEANT_FOR = {
+    "records": ("columns", "brands", "join"),
+    "summaries": ("time_unit", "first_events"),
+    "count tables": ("sum_repeats",),
+}
 
 
 def read(source: Any, settings: Settings | None = None) -> CohortTable:
@@ -70,6 +68,8 @@ def read_with_histories(source: Any, settings: Settings) -> TableWithHistories:
             "A CohortTable holds weekly counts, and no dates of doses. "
             "Give the records themselves, as a path or a frame."
         )
+    from .records.record_reader import RecordReader
+
     table, reader = _read(source, settings, censor=True, needs_records=True)
     assert isinstance(reader, RecordReader) and reader.follow_up
     return TableWithHistories(**vars(table), histories=reader.follow_up.histories())
@@ -148,6 +148,10 @@ def _new_reader(
 ) -> FormatReader:
     if layout in _TABLE_READERS:
         return _TABLE_READERS[layout](settings, name)
+    # A run on counts is spared these imports.
+    from .records.linked_reader import LinkedReader
+    from .records.record_reader import RecordReader
+
     return (LinkedReader if formats.is_linked(settings) else RecordReader)(settings, name, censor)
 
 
@@ -178,11 +182,14 @@ def _tables(
 
 
 def _unused_settings(reader: FormatReader, settings: Settings) -> list[str]:
+    kinds = ["count tables"] if isinstance(reader, CmrReader) else ["records"]
+    if isinstance(reader, OutcomeReader | HazardReader):
+        kinds = ["count tables", "summaries"]
     return [
         f"The setting '{name}' is for {meant_for}, and changes nothing here."
-        for meant_for, readers, names in _MEANT_FOR
+        for meant_for, names in _MEANT_FOR.items()
         for name in names
-        if getattr(settings, name) and not isinstance(reader, readers)
+        if getattr(settings, name) and meant_for not in kinds
     ]
 
 

@@ -22,10 +22,12 @@ _QUICK_COHORT_WEEKS = 1_000_000
 @np.errstate(all="ignore")
 def output_tables(analysis: Analysis) -> Tables:
     """Each table by the name of its file."""
+    # The curves come first, because they need the most memory while they are made.
+    curves = curves_table(analysis)
     by_piece = [_of_piece(piece) for piece in analysis.pieces]
     joined = {name: pl.concat(each[name] for each in by_piece) for name in by_piece[0]}
     return {
-        "curves": curves_table(analysis),
+        "curves": curves,
         "summary": with_risks(summary_table(analysis), joined["fits"], analysis.cohorts),
         "diagnostics": diagnostics_table(analysis, joined["fits"]),
         **joined,

@@ -14,7 +14,7 @@ from .arrow_types import is_readable, plain_cells
 from .read_ahead import read_ahead
 from .source_table import Request, RowBlock, SourceTable, empty_rows
 
-BLOCK_ROWS = 250_000
+BLOCK_ROWS = 150_000
 # A row group on the border of two slices is unpacked twice.
 _BLOCKS_A_SLICE = 2
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"

@@ -145,8 +145,9 @@ class _LeftOut:
         self._stays = Stays.of(by_kind.with_columns(level=0, ending=0))
 
     def at(self, week: int, members: int) -> LeftOut:
-        present = self._stays.at(week)
-        counts = np.bincount(present.stratum, present.people, len(self._kinds)).tolist()
+        rows = self._stays.rows_at(week)
+        kinds, people = self._stays.stratum.take(rows), self._stays.people.take(rows)
+        counts = np.bincount(kinds, people, len(self._kinds)).tolist()
         found: dict[tuple[str, str | None], float] = dict(zip(self._kinds, counts, strict=True))
         for reason, total in self._totals.items():
             found[reason, None] = total - sum(n for (why, _), n in found.items() if why == reason)

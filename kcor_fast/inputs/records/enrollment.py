@@ -29,12 +29,15 @@ class Stays(NamedTuple):
     def of(cls, frame: pl.DataFrame) -> "Stays":
         return cls(*(frame[name].to_physical().to_numpy() for name in cls._fields))
 
-    def at(self, week: int) -> "Stays":
+    def rows_at(self, week: int) -> Integers:
         """Those that an enrollment in this week finds."""
-        rows = np.flatnonzero(
+        return np.flatnonzero(
             (self.first <= week) & (self.next_dose >= week) & (self.leaves >= week)
         )
-        return Stays(*(column[rows] for column in self))
+
+    def at(self, week: int) -> "Stays":
+        rows = self.rows_at(week)
+        return Stays(*(column.take(rows) for column in self))
 
 
 class Cohorts:

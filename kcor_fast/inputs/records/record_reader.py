@@ -154,6 +154,8 @@ class RecordReader(FormatReader):
         if repeats := self._repeated_doses:
             self.notes.append(f"{repeats:,} records repeat a dose's date, and add no dose.")
         people = completed(self._people, self._periods)
+        if len(self._people) > 1:  # files share most of their groups
+            people = people.lazy().group_by(pl.exclude("people")).sum().collect(engine="streaming")
         if not self._weeks and "age" in named_columns(self.settings):
             people = with_births_from_ages(people, self._births)
         return with_follow_up(people, self._births.values, self.settings)
