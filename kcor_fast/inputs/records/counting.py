@@ -53,6 +53,9 @@ class Counting:
         stays = stays.with_columns(level=self._level(bool(group)))
         members, others = stays.filter(_REASON.is_null()), stays.filter(_REASON.is_not_null())
         levels = sort_levels(members["level"].unique()) if group else _dose_levels(people)
+        # Naming each stratum is slow, so what the further labels alone make too large is refused.
+        labels = members.select(_stratum_keys(members)).with_columns(birth=0)
+        self.check_size(labels.n_unique() * len(levels), 1, 1)
         members, strata = self.with_strata(members)
         all_members = Stays.of(members.with_columns(pl.col("level").cast(pl.Enum(levels))))
         left_out = _LeftOut(people, others, self.unchosen)
