@@ -11,7 +11,7 @@ import polars as pl
 
 from bench import designs
 from bench.publish import DOCS, fill
-from kcor_fast.analysis.diagnostics.check import THRESHOLDS
+from kcor_fast.engine.cohort_checks import THRESHOLDS
 from kcor_fast.settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 from tests.analysis import by_cause
 from tests.simulation.known_truths import (

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from bench.publish import markdown_rows
-from kcor_fast.simulation.synthetic.registry import write_registry
+from kcor_fast.simulation.synthetic import write_registry
 from tests.conftest import reference_dir  # noqa: F401
 
 PEOPLE = 12_112_000  # with their reinfections, as many rows as the Czech file has

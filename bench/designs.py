@@ -2,8 +2,8 @@
 
 import math
 
-from kcor_fast.simulation.scenarios.builtin import REGISTRY_WAVES
-from kcor_fast.simulation.studies.catalog import SELECTION_KINDS
+from kcor_fast.simulation.catalog import SELECTION_KINDS
+from kcor_fast.simulation.scenarios import REGISTRY_WAVES
 from tests.simulation.known_truths import sized
 
 

@@ -57,8 +57,8 @@ def show_kernels(times, total):
 def main(arguments):
     with stage("imports"):
         from kcor_fast import Settings, analyze, read
-        from kcor_fast.analysis.intervals import intervals
         from kcor_fast.analysis.run import plan_enrollments
+        from kcor_fast.engine.intervals import intervals
     import numpy as np
 
     settings = Settings(**dict(each.split("=", 1) for each in arguments if "=" in each))

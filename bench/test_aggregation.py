@@ -13,7 +13,7 @@ from isal import igzip
 from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python, timed
 from bench.peer import SAVE, SETTINGS, assert_same_counts
 from kcor_fast.core.weeks import format_week, parse_week
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.formats import CZECH
 
 COLUMNS = [CZECH.infection, CZECH.birth, CZECH.death, *CZECH.doses]

@@ -5,7 +5,7 @@ import os
 import yaml
 
 from bench.measure import kcor, timed
-from kcor_fast.simulation.synthetic.registry import write_registry
+from kcor_fast.simulation.synthetic import write_registry
 
 # KCOR_BENCH_REGISTRIES=5 makes it a quick check.
 FEW = int(os.environ.get("KCOR_BENCH_REGISTRIES", 50))

@@ -7,8 +7,8 @@ import pytest
 
 from bench.measure import in_turns
 from kcor_fast import Settings, analyze, read
-from kcor_fast.analysis.intervals.bootstrap import bootstrap
 from kcor_fast.analysis.run import plan_enrollments
+from kcor_fast.engine.intervals import bootstrap
 from kcor_fast.runtime.threads import run_in_threads, worker_count
 from kcor_fast.settings.methods import METHODS
 from kcor_kernels.contrasts import neutralize

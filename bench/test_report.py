@@ -10,8 +10,8 @@ from matplotlib import pyplot
 from bench.measure import timed
 from kcor_fast import Settings, analyze, read
 from kcor_fast.report import write_extras
-from kcor_fast.report.charts.run_charts import every_chart
-from kcor_fast.report.figures.plot import add_mark, literal
+from kcor_fast.report.run.page import every_chart
+from kcor_fast.report.run.plot import add_mark, literal
 from kcor_fast.report.view import views
 
 

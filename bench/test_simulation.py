@@ -13,8 +13,8 @@ import yaml
 from bench.measure import in_turns, kcor, timed
 from kcor_fast.analysis.comparators import cox
 from kcor_fast.runtime.threads import worker_count
-from kcor_fast.simulation.studies.catalog import STUDIES
-from kcor_fast.simulation.sweeps.run import BLOCK_REPETITIONS
+from kcor_fast.simulation.catalog import STUDIES
+from kcor_fast.simulation.sweep import BLOCK_REPETITIONS
 from tests.simulation.test_comparators import as_rows, drawn
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "grid.yaml"

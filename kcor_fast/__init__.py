@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .analysis.run import analyze
     from .cohorts.table import CohortTable
     from .core.errors import KcorError
-    from .inputs import read
+    from .inputs.dispatch import read
     from .registries.batch import batch
     from .registries.combine import combine
     from .results.result import Result
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from .robustness.doses import doses
     from .robustness.sensitivity import sensitivity
     from .settings import Settings
-    from .simulation.scenarios.draw import simulate
-    from .simulation.sweeps.run import sweep
+    from .simulation.draw import simulate
+    from .simulation.sweep import sweep
 
 _HOMES = {
     "CohortTable": "cohorts.table",
@@ -36,10 +36,10 @@ _HOMES = {
     "combine": "registries.combine",
     "control": "robustness.control",
     "doses": "robustness.doses",
-    "read": "inputs",
+    "read": "inputs.dispatch",
     "sensitivity": "robustness.sensitivity",
-    "simulate": "simulation.scenarios.draw",
-    "sweep": "simulation.sweeps.run",
+    "simulate": "simulation.draw",
+    "sweep": "simulation.sweep",
     "windows": "analysis.quiet_windows",
 }
 

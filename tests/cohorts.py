@@ -3,11 +3,11 @@
 import numpy as np
 
 from kcor_fast import Settings
-from kcor_fast.analysis.cohorts import gather
-from kcor_fast.analysis.estimate import estimate
-from kcor_fast.analysis.plan import make_plan
 from kcor_fast.cohorts.table import CohortTable, Counts, Enrollment, Stratum
 from kcor_fast.core.weeks import parse_week
+from kcor_fast.engine.cohorts import gather
+from kcor_fast.engine.fit import estimate
+from kcor_fast.engine.plan import make_plan
 
 GAMMA = 0.085 / 52
 WINDOWS = ["2:12", "50:53", "99:120", "143:146"]

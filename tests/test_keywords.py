@@ -6,8 +6,7 @@ import pytest
 
 from kcor_fast import KcorError, Settings, batch, read
 from kcor_fast.cli.options import _PANELS
-from kcor_fast.core.errors import naming_flags
-from kcor_fast.core.keywords import keyword_of, with_keywords
+from kcor_fast.core.errors import keyword_of, naming_flags, with_keywords
 
 PEOPLE = "born,died,first dose\n1950,2021-09-01,\n1951,,2021-03-01\n"
 

@@ -19,10 +19,20 @@ from typer.testing import CliRunner
 
 from kcor_fast import KcorError, Result, Settings, analyze, read, windows
 from kcor_fast.cli import app
-from kcor_fast.results import tables
-from kcor_fast.results.owners import DEMO, LEDGER, OUTPUTS, RUN, SIMULATE, SWEEP, Output
+from kcor_fast.results import folder as tables
 from kcor_fast.results.result import load_beside, table_of
-from kcor_fast.results.saving import files_read, saving, staged_file
+from kcor_fast.results.saving import (
+    DEMO,
+    LEDGER,
+    OUTPUTS,
+    RUN,
+    SIMULATE,
+    SWEEP,
+    Output,
+    files_read,
+    saving,
+    staged_file,
+)
 
 STORED = Path(__file__).parent / "stored" / "1"
 GIVEN = [STORED / "counts.csv", "--config", STORED / "settings.yaml", "--replicates", 0]

@@ -20,6 +20,7 @@ def test_the_import_contracts_catch_planted_imports(tmp_path):
     (tmp_path / "kcor_fast/analysis/planted.py").write_text(
         "def late():\n    from .. import report\n    import pandas\n"
     )
+    (tmp_path / "kcor_fast/engine/planted.py").write_text("import polars\n")
     (tmp_path / "kcor_kernels/planted.py").write_text("import kcor_fast.core.weeks\n")
     lint = "from importlinter.cli import lint_imports_command as lint; lint()"
     done = subprocess.run(
@@ -34,6 +35,7 @@ def test_the_import_contracts_catch_planted_imports(tmp_path):
     assert set(re.findall(r"([\w.]+) -> ([\w.]+)", done.stdout)) == {
         ("kcor_fast.analysis.planted", "kcor_fast.report"),
         ("kcor_fast.analysis.planted", "pandas"),
+        ("kcor_fast.engine.planted", "polars"),
         ("kcor_kernels.planted", "kcor_fast.core.weeks"),
     }
 
@@ -45,6 +47,11 @@ def test_at_most_two_modules_lie_loose():
 def test_results_load_the_report_only_when_it_is_called_for():
     script = "import sys, kcor_fast.results.result; print(*sys.modules)"
     assert b"kcor_fast.report" not in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_the_analysis_loads_no_reader():
+    script = "import sys; from kcor_fast import analyze; print(*sys.modules)"
+    assert b"kcor_fast.inputs" not in subprocess.check_output([sys.executable, "-c", script])
 
 
 def test_only_results_read_their_private_attributes():

@@ -15,15 +15,13 @@ from kcor_kernels.lanes import LANES
 
 from ..cohorts.table import ALL, CohortTable
 from ..core.errors import KcorError
+from ..engine.cohorts import Cohorts
+from ..engine.fit import Estimate, estimate, fit_lanes, neutralized
+from ..engine.plan import Plan, likelihood_plan
+from ..engine.selection import DEPTHS, GRID, HALF_LIVES, selection_factors
 from ..results.columns import SELECTION, STRATUM_PAIR, WIDE
 from ..settings import Settings
-from .assumptions.selection import selection_factors
-from .assumptions.selection_search import DEPTHS, GRID, HALF_LIVES
-from .cohorts import Cohorts
-from .engine import fit_lanes, neutralized
-from .estimate import Estimate, estimate
-from .frames import frame, text
-from .plan import Plan, likelihood_plan
+from .contrasts import frame, text
 from .tables import summary_of
 
 _KEYS = (*STRATUM_PAIR, "week", "t")

@@ -9,18 +9,16 @@ import polars as pl
 
 from kcor_kernels.jit import Floats
 
-from ..cohorts.table import POOLED
+from ..cohorts.table import IDENTIFIED, NOT_IDENTIFIED, POOLED, UNCHECKED
 from ..core.errors import listed
-from ..core.verdict import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
+from ..engine.assumptions import STEPS
+from ..engine.cohorts import Cohorts
+from ..engine.fit import pooled_logs
+from ..engine.intervals import Intervals
+from ..engine.plan import Plan
+from ..engine.sparse_strata import NO_GROUP, Groups
 from ..results.columns import PAIR, SELECTION
-from .assumptions.correction_steps import STEPS
-from .cohorts import Cohorts
-from .contrasts import Contrasts
-from .engine import pooled_logs
-from .frames import contrast_keys, frame, text
-from .intervals.limits import Intervals
-from .plan import Plan
-from .sparse_strata import NO_GROUP, Groups
+from .contrasts import Contrasts, contrast_keys, frame, text
 
 # The share of its weight that must be identified for a pooled contrast to be.
 POOLED_SHARE = 0.95

@@ -11,13 +11,12 @@ from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
 from ..cohorts.table import CohortTable
+from ..engine.cohorts import Cohorts, gather
+from ..engine.fit import Estimate
+from ..engine.intervals import Intervals, intervals, reported_intervals
+from ..engine.plan import Plan, make_plan, require_quiet_weeks
+from ..engine.verdict import Findings
 from ..settings import Settings
-from .cohorts import Cohorts, gather
-from .diagnostics import Findings
-from .estimate import Estimate
-from .intervals import intervals, reported_intervals
-from .intervals.limits import Intervals
-from .plan import Plan, make_plan, require_quiet_weeks
 from .steps import analyze_cohorts
 from .tables import summary_table
 

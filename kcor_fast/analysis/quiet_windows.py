@@ -13,12 +13,7 @@ from ..cohorts.bands import select
 from ..cohorts.table import CohortTable, Enrollment, Floats
 from ..core.errors import KcorError
 from ..core.weeks import Moment
-from ..inputs import read
-from ..results.result import NamedTables
-from ..settings import Settings
-from ..settings.model import require_settings, with_searched_windows
-from ..settings.values import AUTO
-from .calm_level import (
+from ..engine.calm_level import (
     SHORTEST,
     STANDARD_ERRORS,
     TOLERANCE,
@@ -28,7 +23,11 @@ from .calm_level import (
     find_waves,
     summed,
 )
-from .plan import weeks_of
+from ..engine.plan import weeks_of
+from ..results.result import NamedTables
+from ..settings import Settings
+from ..settings.model import require_settings, with_searched_windows
+from ..settings.values import AUTO
 from .record import record
 
 PROPOSED, GIVEN = "proposed", "given"
@@ -120,6 +119,8 @@ def windows(source: Any, settings: Settings | None = None) -> Windows:
         >>> len(settings.quiet_windows)
         3
     """
+    from ..inputs.dispatch import read  # `analyze` needs this module, and no readers
+
     settings = Settings() if settings is None else settings
     require_settings(settings, "windows")
     table = read(source, settings)

@@ -5,8 +5,8 @@ import polars as pl
 
 from kcor_kernels.jit import Floats
 
+from ..engine.cohorts import Cohorts
 from ..results.columns import RISK_DIFFERENCES
-from .cohorts import Cohorts
 
 
 def with_risks(summary: pl.DataFrame, fits: pl.DataFrame, cohorts: Cohorts) -> pl.DataFrame:

@@ -10,19 +10,18 @@ from ..cohorts.bands import as_applied, select
 from ..cohorts.exclusions import one_sided_exclusions
 from ..cohorts.table import CohortTable, Enrollment
 from ..core.errors import KcorError
+from ..engine.cohorts import Cohorts, gather
+from ..engine.intervals import MAX_BATCH
+from ..engine.plan import Plan, make_plan, require_quiet_weeks
 from ..results.result import Result
 from ..runtime.threads import run_side_by_side, worker_count
 from ..settings import Settings
 from .causes import cause_table, require_causes
-from .cohorts import Cohorts, gather
-from .intervals.bootstrap import MAX_BATCH
-from .plan import Plan, make_plan, require_quiet_weeks
 from .quiet_windows import with_proposed_windows
-from .record import describe, people_of, quality_flag, record
+from .record import describe, people_of, quality_flag, record, unapplied
 from .steps import analyze_cohorts
 from .subgroups import subgroup_table
 from .tables import Tables, output_tables
-from .unapplied_settings import unapplied
 
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing

@@ -8,19 +8,19 @@ import polars as pl
 
 from kcor_kernels.jit import Ints
 
+from ..cohorts.table import NOT_IDENTIFIED
+from ..engine.assumptions import other_readings
+from ..engine.cohort_checks import Check
+from ..engine.cohorts import Cohorts
+from ..engine.fit import estimate
+from ..engine.intervals import Intervals, intervals
+from ..engine.pair_checks import mix_checks
+from ..engine.plan import Plan
+from ..engine.sparse_strata import Groups, sparse_groups
+from ..engine.verdict import diagnose, failure_texts
 from ..runtime import progress
-from .assumptions import other_readings
-from .cohorts import Cohorts
 from .contrasts import Contrasts, Piece, contrasts_of
-from .diagnostics import diagnose, with_failures
-from .diagnostics.check import Check
-from .diagnostics.strata_mix import mix_checks
-from .estimate import estimate
-from .intervals import intervals
-from .intervals.limits import Intervals
-from .plan import Plan
 from .pooling import pool, pool_groups, pool_weights, with_replaced
-from .sparse_strata import Groups, sparse_groups
 
 # Strata are fitted and checked a piece at a time, so that many of them fit in memory.
 _PIECE_COHORT_WEEKS = 100_000
@@ -105,5 +105,18 @@ def _in_pieces(cohorts: Cohorts, plan: Plan) -> Iterator[Cohorts]:
 def _completed(contrasts: Contrasts, weights: pl.DataFrame, of_all: list[Check]) -> Contrasts:
     """The strata get their weights in `pooled`, and `all` the failures of its own checks."""
     strata, summed = contrasts.rows[: len(weights)], contrasts.rows[len(weights) :]
-    rows = pl.concat([strata.hstack(weights), with_failures(summed, of_all)], how="diagonal")
+    rows = pl.concat([strata.hstack(weights), _with_failures(summed, of_all)], how="diagonal")
     return replace(contrasts, rows=rows)
+
+
+def _with_failures(rows: pl.DataFrame, checks: list[Check]) -> pl.DataFrame:
+    """Rows of the summary, with the verdicts and reasons that follow from further checks."""
+    texts = ["; ".join(failure_texts(checks, row)) or None for row in range(len(rows))]
+    if not any(texts):
+        return rows
+    added = pl.Series(texts, dtype=pl.String)
+    reasons = pl.concat_str("reasons", added, separator="; ", ignore_nulls=True)
+    return rows.with_columns(
+        verdict=pl.when(added.is_null()).then("verdict").otherwise(pl.lit(NOT_IDENTIFIED)),
+        reasons=reasons.replace("", None),
+    )

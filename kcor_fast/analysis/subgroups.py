@@ -10,9 +10,9 @@ import polars as pl
 from kcor_kernels.jit import Floats
 
 from ..cohorts.table import Stratum, sort_levels
+from ..engine.cohorts import Cohorts
+from ..engine.plan import Plan
 from ..results.columns import PAIR, SELECTION, WIDE
-from .cohorts import Cohorts
-from .plan import Plan
 from .tables import pooled_summary
 
 _KEPT = [*PAIR, "week", "t", "deaths", "kcor", *WIDE, *SELECTION[:3], "verdict", "reasons"]

@@ -13,20 +13,12 @@ from ..core.errors import KcorError, as_written, naming_flags
 from ..core.version import __version__
 from ..runtime import progress
 from ..runtime.threads import GC_THRESHOLD
-from .commands.aggregate import aggregate
-from .commands.batch import batch
-from .commands.combine import combine
-from .commands.control import control
-from .commands.demo import demo
-from .commands.doses import doses
-from .commands.report import report
-from .commands.run import run
-from .commands.sensitivity import sensitivity
-from .commands.simulate import simulate
-from .commands.sweep import sweep
-from .commands.synth import synth
-from .commands.windows import windows
+from .aggregate import aggregate
 from .help import Command, Group
+from .registries import batch, combine
+from .robustness import control, doses, sensitivity, windows
+from .run import demo, report, run
+from .simulation import simulate, sweep, synth
 from .terminal import ignore_output_errors, progress_bar, say, say_wrapped
 
 app = typer.Typer(

@@ -7,14 +7,12 @@ from typing import Any, TypeVar
 
 from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
-from ..inputs import read
+from ..inputs.dispatch import read
 from ..report import PAGE, write_extras
-from ..results.owners import RUN, Output, run_output
 from ..results.result import Result, StoredTables, write_tables
-from ..results.saving import files_read, saving
+from ..results.saving import RUN, Output, files_read, run_output, saving
 from ..settings import Settings
-from .accounting import show_rows, show_warnings
-from .terminal import say, show_written
+from .terminal import say, show_rows, show_warnings, show_written
 
 _Result = TypeVar("_Result", bound=StoredTables)
 

@@ -1,32 +1,126 @@
 """A run's result in the terminal: one screen of it, or everything."""
 
-from collections.abc import Callable, Iterator
+import textwrap
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import polars as pl
 
 from ..cohorts.table import sort_levels
 from ..core.limits import MAX_CAUSES
-from ..report.text import answer, causes, horizons, people, risks, subgroups
-from ..report.text import run_tables as tables
-from ..report.text.blocks import Row, Table, ratio_text
-from ..report.text.checks import main_problems, problem_lines
-from ..report.text.rows import row_account
-from ..report.view import View, contrast_cells, pair_of, unabridged, views
+from ..report.document import Row, Table, ratio_text
+from ..report.draw.lettering import printable
+from ..report.run import answer, people, splits, tables
+from ..report.run import splits as causes
+from ..report.run import splits as subgroups
+from ..report.run import tables as horizons
+from ..report.run import tables as risks
+from ..report.run.answer import (
+    DEPENDS_ON_SELECTION,
+    IF_SELECTION_FADES,
+    is_identified_but_depends_on_selection,
+)
+from ..report.run.checks import main_problems, problem_lines
+from ..report.run.people import row_account
+from ..report.run.tables import kcor_and_verdict
+from ..report.view import View, contrast_cells, pair_label, pair_of, unabridged, views
 from ..results.result import Result, tables_of
-from .accounting import account_lines, warning_lines
-from .narrowing import narrowed_table
-from .printing import (
+from .terminal import (
     WIDTH,
+    account_lines,
     line_width,
     shortened,
     show_lines,
     show_table,
     table_lines,
+    warning_lines,
     widest,
     wrapped,
 )
-from .splits import depending_on_selection, split_lines
+
+# A table with a column for each pair, cut to the width of the terminal.
+
+_LONGEST_LABEL = 24
+
+
+def narrowed_table(table: Table) -> tuple[list[str], int]:
+    """The table's lines with as many columns as fit, and that number of columns."""
+    rows = [[shortened(x.cells[0], _LONGEST_LABEL), *x.cells[1:]] for x in table.rows]
+    header = [shortened(name, _LONGEST_LABEL) for name in table.header]
+    for columns in range(len(header), 1, -1):
+        lines = table_lines(Table(header[:columns], [Row(cells[:columns]) for cells in rows]))
+        if widest(lines) <= WIDTH:
+            break
+    return lines, columns
+
+
+# Causes of death and subgroups in the terminal: a row for each, and a column for each pair.
+
+_MORE_PAIRS = "--verbose shows every pair."
+
+
+def split_lines(view: View, most: int) -> list[str]:
+    """Show at most `most` causes and subgroups. With 0, say only where to find them."""
+    blocks = {"causes": _causes(view, max(most, 1)), "subgroups": _subgroups(view, max(most, 1))}
+    lines = {name: list(block) for name, block in blocks.items()}
+    if most:
+        return [line for block in lines.values() for line in block]
+    names = " and ".join(name for name, block in lines.items() if block)
+    return wrapped(names and f"The report and --verbose show the {names}.")
+
+
+def _causes(view: View, most: int) -> Iterator[str]:
+    if not (rows := splits.cause_rows(view, view.strata[:1], most)):
+        return
+    cells: dict[str, list[str]] = defaultdict(list)
+    for row in rows:
+        cells[row["cause"]].append(splits.both_estimates(row))
+    # Without the wave correction, the verdict may differ from that of the main result.
+    verdicts = {pair_of(row): row["verdict"] for row in rows}
+    without = " without the wave correction" if splits.has_wave_correction(view) else ""
+    faded = f" (in parentheses, {IF_SELECTION_FADES})" if view.has("selection_kcor") else ""
+    header = ["cause", *(f"{':'.join(pair)}, {verdict}" for pair, verdict in verdicts.items())]
+    yield from wrapped(f"KCOR by cause of death{without}{faded}:")
+    yield from _table(header, list(cells.items()), splits.omitted_causes(view, most))
+    for text in splits.wave_deaths(view):
+        yield from wrapped(text)
+
+
+def _subgroups(view: View, most: int) -> Iterator[str]:
+    if not (rows := splits.subgroup_rows(view, most)):
+        return
+    cells: dict[tuple[str, str], list[str]] = defaultdict(list)
+    firsts: dict[str, str] = {}
+    for row in rows:
+        name, first = splits.subgroup_name(row), firsts.setdefault(row["by"], row["value"])
+        cells[name, name].append(kcor_and_verdict(row))
+        if row["value"] != first:
+            relative = row["relative"], row["relative_lower"], row["relative_upper"]
+            cells[name, f"  relative to {first}"].append(ratio_text(*relative, decimals=2))
+    yield from wrapped("Pooled KCOR in each subgroup, and whether it is identified:")
+    header = ["subgroup", *dict.fromkeys(":".join(pair_of(row)) for row in rows)]
+    labelled = [(label, values) for (_, label), values in cells.items()]
+    yield from _table(header, labelled, splits.omitted_subgroups(view, most))
+    flagged = filter(is_identified_but_depends_on_selection, rows)
+    yield from depending_on_selection(
+        f"{splits.subgroup_name(row)} {pair_label(row)}" for row in flagged
+    )
+
+
+def depending_on_selection(contrasts: Iterable[str]) -> list[str]:
+    """One line that names the contrasts, or none. A bare “yes” would overstate them."""
+    if not (names := ", ".join(contrasts)):
+        return []
+    text = printable(f"Identified, but {DEPENDS_ON_SELECTION}: {names}.")
+    room = WIDTH - (widest([text]) - len(text))
+    return [textwrap.shorten(text, max(room, WIDTH // 2), placeholder=" and more.")]
+
+
+def _table(header: list[str], rows: list[tuple[str, list[str]]], omitted: str) -> list[str]:
+    lines, columns = narrowed_table(Table(header, [Row([name, *cells]) for name, cells in rows]))
+    return [*lines, *wrapped(f"{omitted} {_MORE_PAIRS if columns < len(header) else ''}".strip())]
+
 
 _MOST_LINES = 40
 # Kept free for the notices about compiling, and about the files removed and written.
@@ -207,9 +301,9 @@ def _show_everything(shown: list[View]) -> None:
         by_cause = causes.cause_table(causes.cause_rows(view, view.strata, MAX_CAUSES + 1))
         wave = [causes.WITHOUT_WAVE] if causes.has_wave_correction(view) else []
         if by_cause.rows:
-            show_table(by_cause, " ".join([causes.ABOUT, *wave, *causes.wave_deaths(view)]))
+            show_table(by_cause, " ".join([causes.ABOUT_CAUSES, *wave, *causes.wave_deaths(view)]))
         every = subgroups.subgroup_rows(view, len(view.strata))
-        show_table(subgroups.subgroup_table(every), subgroups.ABOUT)
+        show_table(subgroups.subgroup_table(every), subgroups.ABOUT_SUBGROUPS)
         if view.has("risk_numerator"):
             show_table(risks.risk_table(view, view.contrasts.values()), risks.about_risks(view))
         if view.has("deaths"):

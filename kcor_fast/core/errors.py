@@ -1,5 +1,8 @@
 """The error that bad input raises, and helpers for writing its message."""
 
+import json
+import re
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -23,7 +26,7 @@ class KcorError(Exception):
     def __str__(self) -> str:
         if self._names_flags:
             return as_written(self)
-        from .keywords import with_keywords
+        pass
 
         return with_keywords(as_written(self))
 
@@ -56,3 +59,61 @@ def listed(names: Sequence[str], most: int) -> str:
     """The first names with commas between them, and a count of the rest."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+# Rewording a message for Python, in which `--end 2022-10` is written `end="2022-10"`.
+#
+# Messages are written once, with flags. A flag's keyword is its name with underscores.
+
+# Each of these flags adds one item to a keyword in the plural.
+_SINGULAR = ("column", "event-code", "level-name", "pair", "quiet-window", "real-date")
+_MAPPINGS = ("columns", "level_names")
+# Their commands have no function in Python.
+_COMMAND_ONLY = "effect|figures|layout|min-count"
+# Any other plain word after a flag belongs to the sentence.
+_CHOICE = r"(?:auto|bootstrap|comma|day|delta|dmy|mdy|mle|month|none|point|week)\b"
+
+_FLAG = rf"--(?!{_COMMAND_ONLY})[a-z][a-z-]*[a-z]\b"
+_WORD = r"""(?:(?:'[^'\n]*'|"'")+|(?!--)\S*[^\s.,;:)])"""
+_VALUE = rf"(?:=|(?<=add --missing) | (?={_CHOICE}|(?![a-z]+[.,;:)]*(?:\s|$)|\())){_WORD}"
+_ADVICE = re.compile(
+    r"(?<!\w)'[^'\n]*'(?!\w)|`[^`\n]*`"  # a user's text, or a whole command: both stay
+    rf"|(?<![^\s(])(?P<flags>{_FLAG}{_VALUE}(?: {_FLAG}[ =]{_WORD})*)(?: or (?P<other>{_CHOICE}))?"
+    rf"|(?<![^\s(])(?P<flag>{_FLAG})"
+)
+
+
+def with_keywords(message: str) -> str:
+    return _ADVICE.sub(_reworded, message)
+
+
+def keyword_of(flag: str) -> str:
+    name = flag.removeprefix("--")
+    return name.replace("-", "_") + ("s" if name in _SINGULAR else "")
+
+
+def _reworded(match: re.Match[str]) -> str:
+    if match["flag"]:
+        return f"`{keyword_of(match['flag'])}`"
+    if not match["flags"]:
+        return match[0]
+    given: dict[str, list[str]] = {}
+    for flag, word in re.findall(rf"({_FLAG})[ =]({_WORD})", match["flags"]):
+        keyword, value = keyword_of(flag), _unquoted(word)
+        if keyword == "set":
+            keyword, _, value = value.partition("=")
+        given.setdefault(keyword, []).append(value)
+    arguments = ", ".join(f"{name}={_literal(name, values)}" for name, values in given.items())
+    return f'{arguments} or "{match["other"]}"' if match["other"] else arguments
+
+
+def _unquoted(word: str) -> str:
+    return shlex.split(word)[0] if re.fullmatch(r"""(?:'[^']*'|"'")+""", word) else word
+
+
+def _literal(keyword: str, values: list[str]) -> str:
+    if keyword in _MAPPINGS:
+        return json.dumps(dict(each.partition("=")[::2] for each in values), ensure_ascii=False)
+    if values in (["true"], ["false"]):
+        return values[0].title()
+    return json.dumps(values if len(values) > 1 else values[0], ensure_ascii=False)

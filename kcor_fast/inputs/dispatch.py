@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..cohorts.histories import TableWithHistories
-from ..cohorts.table import CohortTable, Provenance
+from ..cohorts.table import CohortTable, Provenance, TableWithHistories
 from ..core.errors import KcorError
 from ..runtime import progress
 from ..settings import Settings
 from . import formats
-from .count_warnings import count_warnings
+from .checks.counts import count_warnings
 from .files.archives import unchanged
 from .files.contents import Contents
 from .files.source_table import SourceTable

@@ -15,8 +15,7 @@ from ..core.weeks import Moment, format_week
 from ..runtime.progress import Advance
 from ..settings import Settings
 from .cells.births import BirthGrid, BirthYears, why_left_out
-from .cells.columns import Column
-from .cells.labels import Codebook, Codes, combinations, group_label
+from .cells.columns import Codebook, Codes, Column, combinations, group_label
 from .files.source_table import SourceTable
 from .formats import Format
 from .where import Where

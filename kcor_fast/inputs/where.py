@@ -12,8 +12,7 @@ from kcor_kernels.records.people import NEVER
 from ..cohorts.table import sort_levels
 from ..core.errors import KcorError, suggest
 from ..settings.values import Condition
-from .cells.columns import Column
-from .cells.labels import UNKNOWN, group_label
+from .cells.columns import UNKNOWN, Column, group_label
 from .files.source_table import RowBlock, SourceTable
 from .records.roles import find_named
 

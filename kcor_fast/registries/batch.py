@@ -8,31 +8,117 @@ import glob
 import hashlib
 import json
 import logging
+import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from ..core.errors import KcorError, as_written
 from ..core.version import __version__
-from ..inputs.files.companions import find_catalog, find_companion
 from ..inputs.files.partitions import files_of_table, partition_values
-from ..results.combination import Combination
-from ..results.owners import COMBINE, LEDGER, RUN, digest_of, owners_in
-from ..results.result import Result
-from ..results.saving import Staged, expand, files_read, saving
+from ..inputs.files.source_table import find_catalog, find_companion
+from ..results.result import Combination, Result
+from ..results.saving import (
+    COMBINE,
+    LEDGER,
+    RUN,
+    Staged,
+    digest_of,
+    expand,
+    files_read,
+    owners_in,
+    saving,
+)
 from ..runtime import progress
 from ..runtime.temporary import temporary_folder
 from ..runtime.threads import run_in_threads, worker_count
 from ..runtime.workers import running
-from ..settings import Settings
-from .combine import AnyPath, combination_of, write_combination
-from .study import Entry, StudySource, read_study
+from ..settings import Settings, values
+from ..settings.fields import REQUIRED, as_mapping, read_fields, unchecked
+from ..settings.files import read_yaml
+from ..settings.model import require_windows
+from .combine import AnyPath, combination_of, require_one, write_combination
+
+# The study file of a batch: its registries, each with its inputs and settings.
+
+StudySource = str | PathLike[str] | Mapping[str, Any]
+
+_STUDY = {"settings": (None, unchecked), "registries": (REQUIRED, unchecked)}
+_REGISTRY = {"inputs": (REQUIRED, values.several(values.text)), "settings": (None, unchecked)}
+# Names that some operating system refuses for a folder, and the names of the combination's files.
+_BAD_NAME = re.compile(r'^$|^[. ]|[. ]$|[\x00-\x1f/\\:*?"<>|]|^combined(_registries)?\.', re.I)
+_LONGEST_NAME = 200
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One registry. `inputs` and `settings.join` are paths or globs, relative to `base`."""
+
+    name: str
+    base: Path
+    inputs: tuple[str, ...]
+    settings: Settings
+
+
+def read_study(source: StudySource) -> list[Entry]:
+    """Read and check a study, so that its errors are reported before any input is opened."""
+    if isinstance(source, Mapping):
+        return _parse(source, Path.cwd())
+    if not isinstance(source, str | PathLike):
+        raise KcorError(f"A study is a YAML file or a mapping, not {type(source).__name__}.")
+    content = read_yaml(Path(source))
+    try:
+        return _parse(content, Path(source).absolute().parent)
+    except KcorError as error:
+        raise KcorError(f"{source}: {error}") from None
+
+
+def _parse(content: Mapping[str, Any], base: Path) -> list[Entry]:
+    study = read_fields(content, _STUDY, "study")
+    shared = as_mapping(study["settings"], "settings")
+    entries: dict[str, Entry] = {}
+    for name, given in as_mapping(study["registries"], "registries").items():
+        place = f"registries.{name}"
+        if _BAD_NAME.search(name) or len(name.encode()) > _LONGEST_NAME:
+            raise KcorError(
+                f"{place}: {name!r} cannot be a folder's name. Choose a plain name, like north."
+            )
+        if twin := entries.get(name.casefold()):
+            raise KcorError(
+                f"{place}: on some disks this is the same folder as {twin.name}, since the names "
+                "differ only in upper and lower case. Rename it."
+            )
+        own = read_fields(given, _REGISTRY, place)
+        if not own["inputs"]:
+            raise KcorError(f"{place}.inputs is empty. Name its files, like [north.csv].")
+        changes = as_mapping(own["settings"], f"{place}.settings")
+        try:
+            settings = _settings(shared, changes, base)
+            require_windows(settings)
+        except KcorError as error:
+            raise KcorError(f"the settings of {place}: {error}") from None
+        entries[name.casefold()] = Entry(name, base, own["inputs"], settings)
+    if not entries:
+        raise KcorError("registries is empty. Add lines like `north: {inputs: [north.csv]}`.")
+    require_one("method", {each.name: each.settings.method for each in entries.values()})
+    return list(entries.values())
+
+
+def _settings(shared: dict[str, Any], own: dict[str, Any], base: Path) -> Settings:
+    """A registry's own settings override the shared ones, as a flag overrides --config."""
+    both = shared | own
+    if both.get("config") is not None:
+        both["config"] = base / Path(str(both["config"])).expanduser()
+    # Applied once more, so that `wave_factor`, say, also overrides a shared `wave_alpha`.
+    return Settings(**both).replace(**{x: own[x] for x in own.keys() - {"preset", "config"}})
+
 
 _STAMPS = ".kcor-batch"
 
@@ -216,7 +302,7 @@ def _stamp(key: str, folder: Path, names: Sequence[str]) -> dict[str, object]:
 def _analyse(threads: int, task: _Task) -> dict[str, bytes] | _Failure:
     """The files that `kcor run` would write, or why there are none."""
     from ..analysis.run import analyze
-    from ..inputs import read
+    from ..inputs.dispatch import read
 
     kind = _NOT_READ
     try:

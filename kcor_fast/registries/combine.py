@@ -1,36 +1,143 @@
 """`combine`: one random-effects estimate for each contrast that result folders share."""
 
 import logging
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy.special import stdtrit
 
-from ..core.errors import KcorError
-from ..core.verdict import IDENTIFIED
-from ..report.pages.combined_page import PAGE, write_combined_page
-from ..results.columns import CONTRAST
-from ..results.combination import (
+from ..cohorts.table import IDENTIFIED, Floats
+from ..core.errors import KcorError, listed
+from ..report.combine import PAGE, write_combined_page
+from ..results.columns import CONTRAST, PAIR, SELECTION, WIDE
+from ..results.folder import write_folder
+from ..results.result import (
     EVERY,
+    IF_SELECTION_FADES,
     ONLY_IDENTIFIED,
     SCOPES,
-    SELECTION,
     Combination,
     Registry,
 )
-from ..results.folder import write_folder
-from ..results.owners import COMBINE, owners_in
-from ..results.saving import Staged, saving
+from ..results.saving import COMBINE, Staged, owners_in, saving
 from ..settings import Settings
 from ..settings.fields import as_list
-from .folders import load_registries, name_folders
-from .meta_analysis import random_effects
-from .pairs import with_pairs_in_one_order
-from .summed_windows import warn_of_separate_searches
+from .folders import load_registries, name_folders, warn_of_separate_searches
+
+# Random-effects meta-analysis of independent estimates.
+
+_MOST_STEPS = 200
+
+
+class RandomEffects(NamedTuple):
+    """The mean, with the half widths of its two intervals. `weights` sum to 1."""
+
+    mean: float
+    half_width: float
+    tau2: float
+    i2: float
+    prediction_half_width: float
+    weights: Floats
+
+
+def random_effects(values: Floats, variances: Floats, confidence: float) -> RandomEffects:
+    """Combine two or more values. The prediction interval needs three, or it is NaN.
+
+    τ² is Paule and Mandel's. The interval is Hartung and Knapp's with its scale factor at least 1.
+    That factor is Q(τ²)/(n − 1), which this τ² makes 1 or, if it is 0, less: so it is always 1.
+    """
+    degrees_of_freedom, level = len(values) - 1, (1 + confidence) / 2
+
+    def fit(tau2: float) -> tuple[Floats, float, Floats]:
+        weights = 1 / (variances + tau2)
+        mean = weights @ values / weights.sum()
+        return weights, mean, (values - mean) ** 2
+
+    tau2 = 0.0
+    weights, mean, squares = fit(tau2)
+    cochran = float(weights @ squares)
+    # Q falls with τ² and is convex, so Newton's steps rise to the root without passing it.
+    for _ in range(_MOST_STEPS):
+        excess = weights @ squares - degrees_of_freedom
+        if excess <= 1e-12 * degrees_of_freedom:
+            break
+        tau2 += float(excess / (weights**2 @ squares))
+        weights, mean, squares = fit(tau2)
+    variance = 1 / weights.sum()
+    predicted = stdtrit(degrees_of_freedom - 1, level) if degrees_of_freedom > 1 else math.nan
+    return RandomEffects(
+        mean=mean,
+        half_width=stdtrit(degrees_of_freedom, level) * np.sqrt(variance),
+        tau2=tau2,
+        i2=1 - degrees_of_freedom / max(cochran, degrees_of_freedom),
+        prediction_half_width=predicted * np.sqrt(tau2 + variance),
+        weights=weights * variance,
+    )
+
+
+# Matching `2:0` with `0:2`, by inverting the ratios of registries with the rarer order.
+
+# The enrollment, or None where enrollments are not matched; the numerator; the denominator.
+_Pair = tuple[str | None, str, str]
+
+_MOST_NAMED = 10
+# Each column that a combination reads, and the one whose reciprocal it becomes.
+_RECIPROCAL_OF = {
+    **{name: name for name in ("kcor", SELECTION[0])},
+    **{x: y for limits in (WIDE, SELECTION[1:3]) for x, y in (limits, limits[::-1])},
+}
+
+
+def with_pairs_in_one_order(registries: Sequence[Registry]) -> tuple[list[Registry], list[str]]:
+    """The registries, and a warning for each pair that was inverted in some of them.
+
+    The order that most registries have is kept, or in a tie the one that comes first.
+    """
+    by_enrollment = any(len(each.run["enrollments"]) > 1 for each in registries)
+    enrollment = pl.col("enrollment") if by_enrollment else pl.lit(None, pl.String)
+    own_pairs: list[list[_Pair]] = [
+        each.summary.select(enrollment, *PAIR).unique(maintain_order=True).rows()
+        for each in registries
+    ]
+    counts = Counter(pair for pairs in own_pairs for pair in pairs)
+    rank = {pair: place for place, (pair, _) in enumerate(counts.most_common())}
+    aligned, inverted = [], defaultdict(list)
+    for registry, pairs in zip(registries, own_pairs, strict=True):
+        for pair in pairs:
+            week, numerator, denominator = pair
+            opposite = week, denominator, numerator
+            if opposite not in pairs and rank.get(opposite, len(rank)) < rank[pair]:
+                rows = enrollment.eq_missing(week) & (pl.col("numerator") == numerator)
+                rows &= pl.col("denominator") == denominator
+                summary, curves = (_inverted(x, rows) for x in (registry.summary, registry.curves))
+                registry = replace(registry, summary=summary, curves=curves)
+                inverted[numerator, denominator].append(registry.name)
+        aligned.append(registry)
+    return aligned, [
+        f"The pair {first}:{second} of {listed(list(dict.fromkeys(names)), _MOST_NAMED)} is "
+        f"inverted to {second}:{first}, to match the other registries."
+        for (first, second), names in inverted.items()
+    ]
+
+
+def _inverted(table: pl.DataFrame, rows: pl.Expr) -> pl.DataFrame:
+    changes = {
+        "numerator": pl.col("denominator"),
+        "denominator": pl.col("numerator"),
+        **{x: 1 / pl.col(y) for x, y in _RECIPROCAL_OF.items() if x in table.columns},
+    }
+    return table.with_columns(
+        pl.when(rows).then(value).otherwise(name).alias(name) for name, value in changes.items()
+    )
+
 
 AnyPath = str | PathLike[str]
 
@@ -44,7 +151,7 @@ _COLUMNS = {
 _ESTIMATE_COLUMNS = {
     EVERY: ("kcor", "wide_lower", "wide_upper"),
     ONLY_IDENTIFIED: ("kcor", "wide_lower", "wide_upper"),
-    SELECTION: ("selection_kcor", "selection_lower", "selection_upper"),
+    IF_SELECTION_FADES: ("selection_kcor", "selection_lower", "selection_upper"),
 }
 # These settings change what kcor means. A registry may have good reasons to differ, so they give a
 # warning and no error.

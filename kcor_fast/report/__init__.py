@@ -31,12 +31,12 @@ def write_extras(
 
     shown = views(result)
     if page:
-        from .pages.run_page import write_run_page
+        from .run.page import write_run_page
 
         write_run_page(scratch / PAGE, shown, folder)
     if figures:
-        from .charts.run_charts import every_chart
-        from .figures.drawing import save_charts
+        from .draw.files import save_charts
+        from .run.page import every_chart
 
         save_charts(every_chart(shown), scratch / FIGURES, figures, jobs)
     if xlsx:

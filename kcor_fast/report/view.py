@@ -8,12 +8,37 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ..cohorts.formulas import widened
 from ..cohorts.table import ALL, POOLED, sort_levels
 from ..core.weeks import format_week, parse_week
-from ..results.columns import PAIR, STRATUM_PAIR
+from ..results.columns import CONTRAST, PAIR, STRATUM_PAIR
 from ..results.result import Result, tables_of
-from .figures.palette import level_colours
-from .intervals import with_ratio_limits
+from .draw.panel import level_colours
+
+# The wide limits of the unanchored ratio, which the stored tables do not hold.
+
+BINOMIAL_LIMITS = ["lower", "upper", "ratio_lower", "ratio_upper"]
+
+
+def with_ratio_limits(table: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
+    """Add `ratio_wide_lower` and `ratio_wide_upper`, by the dispersions in the summary."""
+    known = table.select(CONTRAST).join(
+        summary.select(*CONTRAST, "dispersion"),
+        CONTRAST,
+        "left",
+        nulls_equal=True,
+        maintain_order="left",
+    )
+    ratio, dispersion = table["ratio"].to_numpy(), known["dispersion"].to_numpy()
+    return table.with_columns(
+        pl.Series(
+            f"ratio_wide_{side}",
+            widened(table[f"ratio_{side}"].to_numpy(), ratio, dispersion),
+            nan_to_null=True,
+        )
+        for side in ("lower", "upper")
+    )
+
 
 Pair = tuple[str, str]
 Record = dict[str, Any]

@@ -7,11 +7,10 @@ import polars as pl
 from ..results.columns import CONTRAST
 from ..results.result import tables_of
 from ..results.spreadsheet import write_xlsx
-from .intervals import BINOMIAL_LIMITS, with_ratio_limits
-from .text.answer import SELECTION_AT_LENGTH
-from .text.blocks import LIMITS, Bullets, Paragraph
-from .text.checklist import data_facts, setting_facts, without_folders
-from .view import View
+from .document import LIMITS, Bullets, Paragraph
+from .run.answer import SELECTION_AT_LENGTH
+from .run.checklist import data_facts, setting_facts, without_folders
+from .view import BINOMIAL_LIMITS, View, with_ratio_limits
 
 _UNCHANGED = ("diagnostics", "comparators", "causes", "subgroups")
 _HIDDEN = (

@@ -14,8 +14,7 @@ from ..settings import Settings
 from ..settings.model import from_record
 from .folder import read_folder, write_folder
 from .migration import migrated_companion, migrated_record, migrated_run
-from .owners import OUTPUTS, RUN, Output
-from .saving import saving
+from .saving import OUTPUTS, RUN, Output, saving
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -213,7 +212,7 @@ class Result(StoredTables):
         Example:
             >>> result.plot(kind="hazards").figure.savefig("hazards.png")
         """
-        from ..report.figures.plot import plot
+        from ..report.run.plot import plot
 
         return plot(self, ax, kind, enrollment, stratum, pair, cohort, color, label)
 
@@ -223,7 +222,7 @@ class Result(StoredTables):
         return f"<Result of {self._record['settings']['method']}; contrasts: {verdicts}>"
 
     def _repr_html_(self) -> str:
-        from ..report.pages.run_page import notebook_html
+        from ..report.run.page import notebook_html
 
         return notebook_html(self)
 
@@ -280,3 +279,44 @@ def load_beside(folder: Path, command: str) -> StoredTables | None:
 
 def _inputs(result: StoredTables) -> list[str]:
     return [*result._record["inputs"], *result._record["settings"]["join"]]
+
+
+# Several registries' results, combined. docs/registries.md describes the tables.
+
+EVERY, ONLY_IDENTIFIED, IF_SELECTION_FADES = SCOPES = ("every", "identified", "selection")
+
+
+@dataclass(frozen=True, eq=False)
+class Registry:
+    """The parts of one result folder that a combination needs.
+
+    The confidence intervals in `summary` are widened by the pair's dispersion, in every format.
+    """
+
+    name: str
+    folder: Path
+    run: dict[str, Any]
+    summary: pl.DataFrame
+    curves: pl.DataFrame
+    weekly_totals: pl.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The meta-analysis of several registries.
+
+    `readings` has each registry's estimate and weight for each row of `combined`, or the reason why
+    it was left out. `failed` gives the kind of error for each registry of a batch that has no
+    result. It may be shared, so it holds no path and no value from the input.
+    """
+
+    registries: Sequence[Registry]
+    combined: pl.DataFrame
+    readings: pl.DataFrame
+    confidence: float
+    warnings: Sequence[str]
+    failed: Mapping[str, str]
+
+    @property
+    def method(self) -> str:
+        return self.registries[0].run["settings"]["method"]

@@ -10,17 +10,23 @@ import numpy as np
 
 from kcor_kernels.contrasts import KCOR
 
-from ..analysis.cohorts import Cohorts, gather
-from ..analysis.engine import log_contrasts
-from ..analysis.estimate import Estimate, estimate
-from ..analysis.plan import Plan, likelihood_plan, weeks_of
-from ..analysis.sparse_strata import Groups
 from ..cohorts.bands import map_weekly
 from ..cohorts.table import Counts, Enrollment, Floats, Stratum
-from .contrast_values import with_pooled
-from .injection import inject, multiplied
-from .left_out import NO_COUNTS, LeftOut
-from .sampling import generator, rounding_caveat, split, why_no_sample
+from ..engine.cohorts import Cohorts, gather
+from ..engine.fit import Estimate, estimate, log_contrasts
+from ..engine.plan import Plan, likelihood_plan, weeks_of
+from ..engine.sparse_strata import Groups
+from .sampling import (
+    NO_COUNTS,
+    LeftOut,
+    generator,
+    inject,
+    multiplied,
+    rounding_caveat,
+    split,
+    why_no_sample,
+)
+from .variants import with_pooled
 
 AGE_SHIFT, SPLIT, FLAT, MIRROR, POSITIVE = "age shift", "random split", "flat", "mirror", "positive"
 AGE_GAPS = (10, 20)

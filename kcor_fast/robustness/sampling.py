@@ -1,10 +1,37 @@
-"""Random samples of the people in a count table. Each keeps their week of death or censoring."""
+"""Count tables made from a user's own: random samples, wider bins, and a known effect."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from ..cohorts.table import Counts, Floats
-from .left_out import NO_COUNTS
+from ..cohorts.formulas import depleted, weekly_hazard
+from ..cohorts.table import Counts, Enrollment, Floats, spread_interval
+from ..engine.fit import neutralized
+
+# The variants and controls that do not apply to an input, and why.
+
+NO_COUNTS = "the input has hazards, but no counts"
+
+
+class LeftOut(NamedTuple):
+    """A variant or a control that does not apply to the input."""
+
+    analysis: str
+    variant: str | None
+    reason: str
+
+
+def left_out_table(items: Iterable[tuple[str | None, LeftOut]]) -> pl.DataFrame:
+    """A table made from pairs of an enrollment's label and an item that was left out."""
+    schema = dict.fromkeys(["enrollment", *LeftOut._fields], pl.String)
+    return pl.DataFrame([(label, *item) for label, item in items], schema, orient="row")
+
+
+# Random samples of the people in a count table. Each keeps their week of death or censoring.
 
 Cells = NDArray[np.int64]
 
@@ -60,3 +87,68 @@ def _counts(cells: Cells, whole: Counts) -> Counts:
     at_risk = np.cumsum((deaths + exits)[..., ::-1], axis=-1)[..., ::-1].copy()
     exits[..., -1] = 0
     return Counts(at_risk, deaths, exits).with_intervals(whole.interval_lengths)
+
+
+# An enrollment as a registry would release it in bins of several weeks.
+
+
+def binned(enrollment: Enrollment, weeks: int, start: int) -> Enrollment:
+    """Merge the weeks into bins, and spread each bin's deaths over its weeks again.
+
+    The bins begin at t = `start`, so that none holds a skipped week. The last may be shorter.
+    """
+    bins = [slice(t, t + weeks) for t in range(start, enrollment.weeks, weeks)]
+    if enrollment.counts is None:
+        assert enrollment.hazards is not None
+        hazards = enrollment.hazards.copy()
+        for at in bins:
+            hazards[..., at] = hazards[..., at].mean(axis=-1, keepdims=True)
+        return replace(enrollment, hazards=hazards)
+    given = enrollment.counts
+    at_risk, deaths = given.at_risk.copy(), given.deaths.copy()
+    lengths = np.ones_like(deaths) if given.interval_lengths is None else given.interval_lengths
+    for at in bins:
+        alive, dead = given.at_risk[..., at], given.deaths[..., at]
+        total = np.minimum(dead.sum(axis=-1), alive[..., 0])
+        at_risk[..., at], deaths[..., at] = spread_interval(alive[..., 0], total, dead.shape[-1])
+        lengths[..., at] = np.maximum(lengths[..., at], dead.shape[-1])
+    exits = np.maximum(censored_counts(Counts(at_risk, deaths, given.exits)), 0)
+    exits[..., -1] = 0
+    return replace(enrollment, counts=Counts(at_risk, deaths, exits).with_intervals(lengths))
+
+
+# The positive control: multiply every member's hazard by a known factor.
+
+_MAX_CUMULATIVE_HAZARD = 1e260
+
+
+def inject(counts: Counts, theta: Floats, multiplier: Floats, skip: int) -> Counts:
+    """The counts [cohort, t] if each member's hazard were multiplied by `multiplier` [t].
+
+    Under gamma frailty of variance θ, counted from t = `skip`, extra deaths also deplete the frail
+    sooner: H0′ = Σ r·ΔH0, and H′ = log1p(θ·H0′)/θ. The rate of censoring does not change.
+    """
+    survivors = counts.at_risk - counts.deaths
+    dies_out = (counts.at_risk > 0) & (survivors <= 0)
+    censoring_rate = np.divide(
+        censored_counts(counts), survivors, out=np.zeros_like(survivors), where=survivors > 0
+    )
+
+    hazard = np.nan_to_num(weekly_hazard(counts.at_risk, counts.deaths))
+    baseline = np.minimum(
+        neutralized(hazard[:, skip:].cumsum(axis=1), theta), _MAX_CUMULATIVE_HAZARD
+    )
+    changed = depleted(multiplied(baseline, multiplier[skip:]), theta[:, None])
+    hazard[:, skip:] = np.diff(changed, prepend=0)
+    risk = np.where(dies_out, 1, -np.expm1(-hazard))
+
+    staying = np.cumprod((1 - risk) * (1 - censoring_rate), axis=1)[:, :-1]
+    at_risk = counts.at_risk[:, :1] * np.pad(staying, ((0, 0), (1, 0)), constant_values=1)
+    exits = at_risk * (1 - risk) * censoring_rate
+    exits[:, -1] = 0
+    return Counts(at_risk, at_risk * risk, exits).with_intervals(counts.interval_lengths)
+
+
+def multiplied(cumulative: Floats, multiplier: Floats) -> Floats:
+    """A cumulative hazard [cohort, t] with each week's increment multiplied."""
+    return np.cumsum(np.diff(cumulative, prepend=0) * multiplier, axis=1)

@@ -10,26 +10,32 @@ import polars as pl
 from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR
 
-from ..analysis.cohorts import Cohorts, gather
-from ..analysis.estimate import estimate
-from ..analysis.plan import Plan
 from ..analysis.quick_summary import summarize
 from ..analysis.record import describe, record
 from ..analysis.run import plan_enrollments
-from ..analysis.sparse_strata import Groups
 from ..cohorts.formulas import widened
-from ..cohorts.table import POOLED, Enrollment, Floats
-from ..core.verdict import IDENTIFIED
-from ..inputs import read_with_censoring
+from ..cohorts.table import IDENTIFIED, POOLED, Enrollment, Floats
+from ..engine.cohorts import Cohorts, gather
+from ..engine.fit import estimate
+from ..engine.plan import Plan
+from ..engine.sparse_strata import Groups
+from ..inputs.dispatch import read_with_censoring
 from ..results.columns import CONTRAST, WIDE
 from ..results.result import NamedTables
 from ..runtime import progress
 from ..settings import Settings
 from ..settings.model import require_settings
-from .contrast_values import contrast_deaths, with_pooled
-from .left_out import LeftOut, left_out_table
-from .sampling import why_no_sample
-from .variants import AS_GIVEN, FRACTIONS, Variant, thinned, variants, with_settings
+from .sampling import LeftOut, left_out_table, why_no_sample
+from .variants import (
+    AS_GIVEN,
+    FRACTIONS,
+    Variant,
+    contrast_deaths,
+    thinned,
+    variants,
+    with_pooled,
+    with_settings,
+)
 
 THINNING_DRAWS = 40
 

@@ -1,20 +1,49 @@
 """The variants of a sensitivity analysis: each differs from the given run in one thing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..analysis.plan import Plan, make_plan
-from ..analysis.plan_changes import Perturbation, change_skip, leave_out, move_edges
+import numpy as np
+
 from ..cohorts.bands import select
-from ..cohorts.table import CohortTable, Enrollment
+from ..cohorts.table import CohortTable, Enrollment, Floats
 from ..core.errors import KcorError, as_written
+from ..engine.cohorts import Cohorts
+from ..engine.fit import pooled_logs
+from ..engine.plan import Perturbation, Plan, change_skip, leave_out, make_plan, move_edges
+from ..engine.sparse_strata import Groups, sparse_groups
 from ..settings import Settings
 from ..settings.methods import METHODS
 from ..settings.model import HAZARDS, method_of
-from .bins import binned
-from .left_out import NO_COUNTS, LeftOut
-from .sampling import generator, rounding_caveat, thin, why_no_sample
+from .sampling import NO_COUNTS, LeftOut, binned, generator, rounding_caveat, thin, why_no_sample
+
+# Values by contrast, with the pooled contrasts last, as the summary table has them.
+
+
+def with_pooled(
+    logs: Floats, cohorts: Cohorts, plan: Plan, of_groups: Callable[[Groups], Floats]
+) -> Floats:
+    """Logs [..., contrast], followed by the pooled contrasts if there are any.
+
+    Where sparse strata are merged, `of_groups` gives the same logs for a pair's groups.
+    """
+    if not cohorts.pooled:
+        return logs
+    pooled = pooled_logs(logs, cohorts.pooling_shares(plan))
+    for groups in sparse_groups(cohorts, plan):
+        shares = groups.cohorts.pooling_shares(plan)
+        pooled[..., [groups.pair]] = pooled_logs(of_groups(groups), shares)
+    return np.concatenate([logs, pooled], axis=-1)
+
+
+def contrast_deaths(cohorts: Cohorts, weeks: slice) -> Floats:
+    """Deaths [numerator|denominator, contrast]. A pooled contrast has the deaths of `all`."""
+    deaths = cohorts.counts.deaths[:, weeks].sum(axis=1)[cohorts.sides]
+    if cohorts.pooled:
+        deaths = np.hstack([deaths, deaths[:, -len(cohorts.pairs) :]])
+    return deaths if cohorts.has_counts else deaths * np.nan
+
 
 AS_GIVEN, GRID, THINNING = "as given", "grid", "thinning"
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from ..core.verdict import IDENTIFIED, UNCHECKED
+from ..cohorts.table import IDENTIFIED, UNCHECKED
 
 TRUTH_IS_ONE = (pl.col("true_kcor") - 1).abs() < 1e-9
 

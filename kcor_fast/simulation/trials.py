@@ -1,26 +1,35 @@
 """A trial: many data sets of one scenario, each analysed and set beside the truth."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from ..analysis.cohorts import gather
+from kcor_kernels import status
+
 from ..analysis.comparators import Side, compare
-from ..analysis.engine import neutralized
-from ..analysis.plan import Plan, make_plan, require_quiet_weeks
-from ..analysis.quick_summary import QuickSummary, analyze_each_under
+from ..analysis.quick_summary import QuickSummary, analyze_each, analyze_each_under
 from ..analysis.tables import pooled_summary
 from ..cohorts.table import CohortTable, Floats
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR
+from ..engine.cohorts import gather
+from ..engine.fit import neutralized
+from ..engine.plan import Plan, make_plan, require_quiet_weeks
 from ..results.columns import SELECTION, WIDE
 from ..settings import Settings
-from .scenarios.draw import draw_table, draw_tables, expected_alive
-from .scenarios.hazards import true_curves
-from .scenarios.scenario import Scenario
+from .draw import (
+    cumulative_loads,
+    draw_alive,
+    draw_table,
+    draw_tables,
+    expected_alive,
+    table_of,
+    true_curves,
+)
+from .scenarios import Scenario
 
 _ESTIMATES = [
     "t", "kcor", "lower", "upper", "ratio", "ratio_lower", "ratio_upper", "raw_ratio", "verdict",
@@ -163,3 +172,37 @@ def _comparators(table: CohortTable, analysed: QuickSummary) -> dict[str, pl.Ser
         columns |= {name: rows["estimate"], f"{name}_p": rows["p_value"]}
     columns["rmst_neutralized"] = found.filter(comparator="rmst-neutralized")["estimate"]
     return columns
+
+
+# How well θ is recovered, over a grid of mortality and true θ.
+
+MORTALITIES = np.arange(1, 21) / 100
+THETAS = np.arange(1.0, 21.0)
+
+
+def recover_theta(scenario: Scenario, settings: Settings, seed: list[int]) -> pl.DataFrame:
+    """One cohort like the scenario's control arm for each yearly mortality and θ, and its fit."""
+    arm = scenario.arms[0]
+    scale = -np.log1p(-MORTALITIES)[:, None] / WEEKS_A_YEAR / arm.k
+    loads = {power: scale * load for power, load in cumulative_loads(scenario, 0).items()}
+    laws = (replace(arm.frailty, variance=theta) for theta in THETAS)
+    log_survival = np.concatenate([law.log_survival(loads) for law in laws])
+    if scenario.noise:
+        people, risks = np.full(len(log_survival), arm.people), -np.expm1(np.diff(log_survival))
+        alive = draw_alive(people, risks, scenario.overdispersion, np.random.default_rng(seed))
+    else:
+        alive = arm.people * np.exp(log_survival)
+    # Each cohort is fitted alone, so any two can stand in for the arms of a data set.
+    table = table_of(alive.reshape(-1, 2, scenario.weeks + 1), scenario.enroll)
+    fits = analyze_each(table, settings.replace(replicates=0, diagnostics=False, jobs=1)).cohorts
+    thetas = THETAS.repeat(len(MORTALITIES))
+    return pl.DataFrame(
+        {
+            "mortality": np.tile(MORTALITIES, len(THETAS)),
+            "true_theta": thetas,
+            "theta": fits.theta,
+            "error": fits.theta / thetas - 1,
+            "status": fits.statuses,
+            "uncorrected": fits.code > status.FIRST_WINDOW,
+        }
+    )

@@ -6,7 +6,7 @@ import pytest
 
 from kcor_fast import Settings, analyze, read
 from kcor_fast.analysis.run import plan_enrollments
-from tests.analysis.test_selection import assert_search_agrees_with_the_grid
+from tests.engine.test_selection import assert_search_agrees_with_the_grid
 
 PAIR = ["stratum", "numerator", "denominator"]
 

@@ -11,7 +11,7 @@ import pytest
 
 from kcor_fast import KcorError, Settings
 from kcor_fast.core.weeks import format_week, monday_of, parse_week
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 
 START = parse_week("2020-48")
 ENROLL = ["2021-02", "2021-14"]

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from kcor_fast import Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 
 WIDE = {"birth": "born", "death": "died", "dose1": "d1", "dose2": "d2"}
 LONG = {"id": "id", "birth": "born", "death": "died", "dose": "given"}

@@ -9,9 +9,9 @@ import pytest
 
 from kcor_fast import KcorError, Settings
 from kcor_fast.cohorts.bands import regroup
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
-from kcor_fast.simulation.synthetic.registry import synthetic_registry
+from kcor_fast.simulation.synthetic import synthetic_registry
 
 from .helpers import ENROLL, Person, assert_same, krf_rows, refusal, save, some_people
 

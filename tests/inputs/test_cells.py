@@ -8,10 +8,9 @@ import pytest
 
 from kcor_fast import KcorError, Settings
 from kcor_fast.inputs.cells.births import UNKNOWN_BIRTH, BirthColumn
-from kcor_fast.inputs.cells.columns import Column
-from kcor_fast.inputs.cells.date_checks import check_dates
+from kcor_fast.inputs.cells.columns import Codebook, Column
 from kcor_fast.inputs.cells.dates import DateColumn
-from kcor_fast.inputs.cells.labels import Codebook
+from kcor_fast.inputs.checks.dates import check_dates
 from kcor_fast.inputs.files.source_table import RowBlock, SourceTable
 from kcor_kernels.records.people import NEVER_DAY
 

@@ -20,7 +20,7 @@ import zstandard
 
 from kcor_fast import Settings
 from kcor_fast.core import limits
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.files.sources import joined_tables
 
 from .helpers import ENROLL, as_day, assert_same, csv_text, krf_rows, refusal, save, some_people

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 
 from .helpers import assert_same, counted, csv_text, refusal, save
 

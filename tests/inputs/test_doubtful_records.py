@@ -12,7 +12,7 @@ import pytest
 
 from kcor_fast import KcorError, Settings
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.inputs import read, read_with_censoring
+from kcor_fast.inputs.dispatch import read, read_with_censoring
 from kcor_fast.inputs.files import dataframes, delimited
 from kcor_fast.inputs.files.contents import Contents
 from kcor_fast.inputs.records import ids

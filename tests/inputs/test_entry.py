@@ -10,7 +10,7 @@ import pytest
 import kcor_fast as kcor
 from kcor_fast import KcorError, Settings
 from kcor_fast.cohorts.bands import regroup
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
 
 from .helpers import (

@@ -10,7 +10,7 @@ import pytest
 
 from kcor_fast import KcorError, Settings
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.files import delimited
 
 from .helpers import START, as_day, krf_rows, save, some_people

@@ -9,10 +9,10 @@ import pytest
 
 from kcor_fast import Settings
 from kcor_fast.core import limits
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
-from kcor_fast.inputs.files.buffers import Buffers
-from kcor_fast.inputs.records import enrollment, grouping
+from kcor_fast.inputs.files.scanning import Buffers
+from kcor_fast.inputs.records import counting, grouping
 
 from .helpers import (
     ENROLL,
@@ -95,5 +95,5 @@ def test_too_many_strata_are_refused_before_their_weeks_are_laid_out(tmp_path, m
     rows = rows.with_columns(a=draw.integers(0, 100, size), b=draw.integers(0, 20, size))
     rows.write_parquet(path := tmp_path / "people.parquet")
     monkeypatch.setattr(limits, "MAX_COHORT_WEEKS", 500_000)
-    monkeypatch.delattr(enrollment.Cohorts, "counts")
+    monkeypatch.delattr(counting.Cohorts, "counts")
     assert "too many cohorts" in refusal(path, enroll=ENROLL, columns=WIDE, by=["a", "b"])

@@ -1,9 +1,7 @@
 """Columns that one file lacks, IDs that merge people, doses recorded twice, and late starts."""
 
 import inspect
-import pkgutil
 import random
-import sys
 from datetime import date
 
 import numpy as np
@@ -11,7 +9,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import KcorError
-from kcor_fast.inputs.records import checks
+from kcor_fast.inputs.checks import records
 from kcor_kernels.records.people import NEVER_DAY, merge_doses
 
 from .helpers import assert_same, refusal
@@ -310,12 +308,9 @@ def test_only_a_partition_with_many_deaths_can_end_early(tmp_path):
 
 
 def test_every_check_is_in_the_list():
-    modules = {sys.modules[check.__module__] for check in checks.CHECKS}
-    assert len(modules) == len(list(pkgutil.iter_modules(checks.__path__))) - 2
     written = {
         function
-        for module in modules
-        for name, function in inspect.getmembers(module, inspect.isfunction)
-        if function.__module__ == module.__name__ and not name.startswith("_")
+        for name, function in inspect.getmembers(records, inspect.isfunction)
+        if function.__module__ == records.__name__ and not name.startswith("_")
     }
-    assert written == set(checks.CHECKS)
+    assert written == set(records.CHECKS)

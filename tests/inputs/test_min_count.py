@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import KcorError, Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.export.aggregation import aggregate_with_min_count
 from kcor_fast.robustness.merging import moves
 

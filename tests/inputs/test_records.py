@@ -16,10 +16,10 @@ from kcor_fast import Settings
 from kcor_fast.cohorts.bands import regroup
 from kcor_fast.core import limits
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.inputs import read, read_with_censoring
+from kcor_fast.inputs.dispatch import read, read_with_censoring
 from kcor_fast.inputs.files import delimited
 from kcor_fast.inputs.formats import CZECH, ENGLISH
-from kcor_fast.simulation.synthetic.registry import synthetic_registry
+from kcor_fast.simulation.synthetic import synthetic_registry
 
 from .helpers import (
     ENROLL,

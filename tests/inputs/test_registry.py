@@ -11,9 +11,9 @@ import pytest
 from kcor_fast import KcorError, Settings
 from kcor_fast.cohorts.bands import regroup
 from kcor_fast.core.weeks import parse_span, parse_week
-from kcor_fast.inputs import read
-from kcor_fast.simulation.synthetic import registry_model
-from kcor_fast.simulation.synthetic.registry import (
+from kcor_fast.inputs.dispatch import read
+from kcor_fast.simulation import synthetic
+from kcor_fast.simulation.synthetic import (
     ENROLLMENT,
     Effect,
     baseline_hazard,
@@ -44,10 +44,10 @@ def test_the_seed_decides_the_people():
 
 
 def test_waves_avoid_the_czech_quiet_windows():
-    factors = registry_model.wave_factors()
+    factors = synthetic.wave_factors()
     assert factors.max() > 1.5
     for window in Settings(preset="czech").quiet_windows:
-        first, last = (each.week - registry_model.FIRST_WEEK for each in parse_span(window))
+        first, last = (each.week - synthetic.FIRST_WEEK for each in parse_span(window))
         assert (factors[first : last + 1] == 1).all()
 
 
@@ -57,7 +57,7 @@ def test_cohorts_follow_gamma_frailty_with_the_stated_effect():
     (cohorts,) = regroup(
         read(synthetic_registry(800_000, 0, effects), settings), settings
     ).enrollments
-    start = parse_week(ENROLLMENT) - registry_model.FIRST_WEEK
+    start = parse_week(ENROLLMENT) - synthetic.FIRST_WEEK
 
     def misfit(level, variance, assumed):
         """Chi-square over six periods, with the baseline's constant taken from the last week."""
@@ -69,9 +69,9 @@ def test_cohorts_follow_gamma_frailty_with_the_stated_effect():
         return ((observed - expected) ** 2 / expected).sum()
 
     one_in_a_thousand = 20.5
-    for level, variance in enumerate(registry_model.FRAILTY_VARIANCE):
+    for level, variance in enumerate(synthetic.FRAILTY_VARIANCE):
         assert misfit(level, variance, effects) < one_in_a_thousand
-    assert misfit(2, registry_model.FRAILTY_VARIANCE[2], []) > one_in_a_thousand
+    assert misfit(2, synthetic.FRAILTY_VARIANCE[2], []) > one_in_a_thousand
     assert misfit(0, 0.01, effects) > one_in_a_thousand
 
 

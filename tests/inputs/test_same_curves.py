@@ -6,7 +6,7 @@ from polars.testing import assert_frame_equal
 
 from kcor_fast import Settings, analyze, read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
-from kcor_fast.simulation.synthetic.registry import synthetic_registry
+from kcor_fast.simulation.synthetic import synthetic_registry
 
 SETTINGS = Settings(
     preset="czech", enroll="2021-24", birth_years="1930:1959", replicates=40, diagnostics=False

@@ -18,7 +18,7 @@ import zstandard
 from kcor_fast import Settings
 from kcor_fast.core import limits
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.files import dataframes, delimited
 
 from .helpers import (
@@ -324,7 +324,7 @@ def test_a_header_with_a_nameless_column_beats_a_fuller_row(tmp_path):
 
 def test_reading_needs_neither_pandas_nor_the_analysis(tmp_path):
     code = (
-        "import sys; from kcor_fast import Settings; from kcor_fast.inputs import read;"
+        "import sys; from kcor_fast import Settings; from kcor_fast.inputs.dispatch import read;"
         "print(read(sys.argv[1], Settings(enroll='2021-02')).enrollments[0].week,"
         "{'pandas', 'pyarrow', 'kcor_fast.analysis'} & set(sys.modules))"
     )

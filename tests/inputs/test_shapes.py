@@ -11,7 +11,7 @@ from hypothesis import settings as limited
 from hypothesis import strategies as st
 
 from kcor_fast import KcorError, Settings
-from kcor_fast.inputs import read, read_with_censoring
+from kcor_fast.inputs.dispatch import read, read_with_censoring
 from kcor_fast.inputs.records import linking
 
 from .helpers import (

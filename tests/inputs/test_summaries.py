@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from kcor_fast import Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 
 from .helpers import refusal, save
 

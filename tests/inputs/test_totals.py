@@ -8,7 +8,7 @@ import pytest
 
 from kcor_fast import Settings
 from kcor_fast.core.weeks import format_week, parse_week
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 
 from .helpers import assert_same, refusal
 

@@ -6,7 +6,7 @@ import pyreadstat
 import pytest
 
 from kcor_fast import KcorError, Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
 
 from .helpers import ENROLL, as_week, assert_same, refusal, some_people

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kcor_fast.analysis.engine import Pool, log_contrasts, pooled_logs
+from kcor_fast.engine.fit import Pool, log_contrasts, pooled_logs
 from kcor_kernels.contrasts import contrast
 from kcor_kernels.lanes import LANES
 from kcor_kernels.percentiles import percentile_limits

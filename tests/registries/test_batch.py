@@ -19,8 +19,7 @@ from kcor_fast import KcorError, Result
 from kcor_fast.cli import app
 from kcor_fast.core.weeks import format_week, parse_week
 from kcor_fast.registries import batch as module
-from kcor_fast.registries.batch import batch
-from kcor_fast.registries.study import read_study
+from kcor_fast.registries.batch import batch, read_study
 from kcor_fast.runtime.workers import running
 from tests.cohorts import registry
 from tests.inputs.registers import PEOPLE, WIDE, changed

@@ -15,9 +15,8 @@ from statsmodels.stats.meta_analysis import combine_effects
 from kcor_fast import KcorError, Result, analyze
 from kcor_fast.cohorts.table import CohortTable
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.registries.combine import combine, combine_folders
-from kcor_fast.registries.meta_analysis import random_effects
-from kcor_fast.report.text.combined_tables import combined_table
+from kcor_fast.registries.combine import combine, combine_folders, random_effects
+from kcor_fast.report.combine import combined_table
 from tests.cohorts import registry, settings, survivors, table_of, waves
 
 STORED = Path(__file__).parents[1] / "stored" / "1" / "result"

@@ -15,15 +15,25 @@ from matplotlib.image import imread
 from kcor_fast import KcorError, Result, analyze
 from kcor_fast.core.weeks import monday_of, parse_week
 from kcor_fast.report import write_extras
-from kcor_fast.report.charts.curve_charts import leading_curves
-from kcor_fast.report.charts.run_charts import KINDS, every_chart
-from kcor_fast.report.figures import drawing
-from kcor_fast.report.figures.fonts import families_for
-from kcor_fast.report.figures.painter import FileLayout, frame_of
-from kcor_fast.report.figures.palette import RATIO_CLASSES, level_colours
-from kcor_fast.report.figures.panel import Boxes, Chart, Dots, Line, Panel
-from kcor_fast.report.figures.scales import Scale, linear_scale, ratio_scale, week_scale
-from kcor_fast.report.figures.svg import gallery_of
+from kcor_fast.report.draw import files as drawing
+from kcor_fast.report.draw.canvas import families_for
+from kcor_fast.report.draw.painter import FileLayout, frame_of
+from kcor_fast.report.draw.panel import (
+    RATIO_CLASSES,
+    Boxes,
+    Chart,
+    Dots,
+    Line,
+    Panel,
+    Scale,
+    level_colours,
+    linear_scale,
+    ratio_scale,
+    week_scale,
+)
+from kcor_fast.report.draw.svg import gallery_of
+from kcor_fast.report.run.curve_charts import leading_curves
+from kcor_fast.report.run.page import KINDS, every_chart
 from kcor_fast.report.view import views
 from kcor_fast.results.result import tables_of
 from tests.cohorts import registry, settings, survivors, table_of

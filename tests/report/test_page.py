@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from kcor_fast import Result, Settings, analyze, read
-from kcor_fast.report.text.blocks import ratio_text
-from kcor_fast.report.text.checks import CHECKS
+from kcor_fast.report.document import ratio_text
+from kcor_fast.report.run.checks import CHECKS
 from tests.cohorts import registry, settings, survivors, table_of
 from tests.report.shapes import LABELS, LEVELS, SHAPES, result_of
 

@@ -9,13 +9,13 @@ import polars as pl
 import pytest
 
 from kcor_fast import Result, analyze, control
-from kcor_fast.cli.commands.control import _show as show_controls
+from kcor_fast.cli.robustness import _show_control as show_controls
 from kcor_fast.cohorts.exclusions import one_sided_exclusions
 from kcor_fast.cohorts.table import Provenance, Stratum
-from kcor_fast.report.charts.run_charts import KINDS
-from kcor_fast.report.figures.panel import Dots, Words
-from kcor_fast.report.pages.control_page import write_control_page
-from kcor_fast.report.text.blocks import ratio_text
+from kcor_fast.report.control import write_control_page
+from kcor_fast.report.document import ratio_text
+from kcor_fast.report.draw.panel import Dots, Words
+from kcor_fast.report.run.page import KINDS
 from kcor_fast.report.view import views
 from kcor_fast.results.result import tables_of
 from tests.cohorts import registry, settings, survivors, table_of

@@ -14,14 +14,12 @@ from typer.testing import CliRunner
 
 from kcor_fast import Result, analyze, cli
 from kcor_fast.cli import app
-from kcor_fast.cli.accounting import show_rows
-from kcor_fast.cli.printing import shortened, table_lines
 from kcor_fast.cli.summary import show_summary
-from kcor_fast.cli.terminal import show_written
+from kcor_fast.cli.terminal import shortened, show_rows, show_written, table_lines
 from kcor_fast.cohorts.table import Provenance, Stratum
-from kcor_fast.report.charts.contrast_charts import forest
-from kcor_fast.report.text.blocks import Row, Table, ratio_text
-from kcor_fast.report.text.checks import CHECKS, main_problems
+from kcor_fast.report.document import Row, Table, ratio_text
+from kcor_fast.report.run.checks import CHECKS, main_problems
+from kcor_fast.report.run.contrast_charts import forest
 from kcor_fast.report.view import views
 from kcor_fast.results.result import tables_of
 from tests.cohorts import registry, settings, survivors, table_of

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from kcor_fast import control, simulate, windows
-from kcor_fast.simulation.scenarios.scenario import parse_scenario
+from kcor_fast.simulation.scenarios import parse_scenario
 
 DATA_SETS = 200
 

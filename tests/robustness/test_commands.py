@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 from kcor_fast import KcorError, control, sensitivity
 from kcor_fast.cli import app
-from kcor_fast.report.pages.control_page import write_control_page
-from kcor_fast.report.pages.sensitivity_page import write_sensitivity_page
+from kcor_fast.report.control import write_control_page
+from kcor_fast.report.sensitivity import write_sensitivity_page
 
 from .made_up import SETTINGS, during, hazard_summary, registry
 

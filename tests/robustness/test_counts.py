@@ -6,9 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kcor_fast.cohorts.table import Counts, Enrollment, Stratum
-from kcor_fast.robustness.bins import binned
-from kcor_fast.robustness.injection import inject
-from kcor_fast.robustness.sampling import rounding_caveat, split, thin, why_no_sample
+from kcor_fast.robustness.sampling import (
+    binned,
+    inject,
+    rounding_caveat,
+    split,
+    thin,
+    why_no_sample,
+)
 
 from .made_up import GROWTH, WEEKS, counts_of, during, frail, registry
 

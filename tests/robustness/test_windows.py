@@ -10,9 +10,8 @@ from kcor_fast import KcorError, Settings, analyze, simulate, windows
 from kcor_fast.cli import app
 from kcor_fast.cohorts.bands import map_weekly
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.report.figures.palette import QUIET_SHADE
-from kcor_fast.report.figures.panel import Line, Shade
-from kcor_fast.report.pages.windows_page import weeks_chart
+from kcor_fast.report.draw.panel import QUIET_SHADE, Line, Shade
+from kcor_fast.report.windows import weeks_chart
 
 from .calibrate import waves, window_errors
 from .made_up import WEEKS, during, hazard_summary, registry

@@ -8,19 +8,16 @@ import numpy as np
 import polars as pl
 
 from kcor_fast import CohortTable, analyze, combine, read
-from kcor_fast.analysis.cohorts import gather
-from kcor_fast.analysis.plan import make_plan
 from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.analysis.tables import pooled_summary
-from kcor_fast.cohorts.table import Counts, Stratum
-from kcor_fast.core.verdict import IDENTIFIED
+from kcor_fast.cohorts.table import IDENTIFIED, Counts, Stratum
+from kcor_fast.engine.cohorts import gather
+from kcor_fast.engine.plan import make_plan
 from kcor_fast.inputs.export.layouts import merged_rows
 from kcor_fast.inputs.export.min_count import merge_weeks
 from kcor_fast.settings.methods import LIKELIHOOD
-from kcor_fast.simulation.scenarios.builtin import decades
-from kcor_fast.simulation.scenarios.draw import draw_alive, draw_table, expected_alive
-from kcor_fast.simulation.scenarios.hazards import true_curves
-from kcor_fast.simulation.scenarios.scenario import parse_scenario
+from kcor_fast.simulation.draw import draw_alive, draw_table, expected_alive, true_curves
+from kcor_fast.simulation.scenarios import decades, parse_scenario
 from kcor_fast.simulation.trials import trial_rows
 
 from .populations import SETTINGS, population

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import sweep
-from kcor_fast.simulation.studies.catalog import SELECTION_KINDS
+from kcor_fast.simulation.catalog import SELECTION_KINDS
 
 from .known_truths import (
     FLAGGED,

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from kcor_fast.analysis.comparators import Side, compare
-from kcor_fast.simulation.scenarios.draw import draw_table
-from kcor_fast.simulation.scenarios.scenario import parse_scenario
+from kcor_fast.simulation.draw import draw_table
+from kcor_fast.simulation.scenarios import parse_scenario
 
 
 def drawn(scenario, data_sets=1, seed=1):

@@ -8,10 +8,8 @@ from scipy import integrate, stats
 
 import kcor_fast
 from kcor_fast import KcorError
-from kcor_fast.simulation.scenarios.builtin import SCENARIOS
-from kcor_fast.simulation.scenarios.draw import draw_table, expected_alive
-from kcor_fast.simulation.scenarios.hazards import cumulative_loads, true_curves
-from kcor_fast.simulation.scenarios.scenario import parse_scenario
+from kcor_fast.simulation.draw import cumulative_loads, draw_table, expected_alive, true_curves
+from kcor_fast.simulation.scenarios import SCENARIOS, parse_scenario
 
 
 def counts_of(scenario, data_sets=1, seed=0):

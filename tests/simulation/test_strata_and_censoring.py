@@ -8,8 +8,8 @@ from scipy import stats
 
 import kcor_fast
 from kcor_fast import KcorError
-from kcor_fast.simulation.scenarios.draw import draw_tables
-from kcor_fast.simulation.scenarios.scenario import parse_scenario
+from kcor_fast.simulation.draw import draw_tables
+from kcor_fast.simulation.scenarios import parse_scenario
 
 from .test_scenarios import counts_of
 

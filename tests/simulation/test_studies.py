@@ -6,13 +6,12 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from kcor_fast.report.charts.study_charts import study_chart
-from kcor_fast.report.figures.svg import gallery_of
-from kcor_fast.report.text.study_tables import measure_tables, published_tables
+from kcor_fast.report.draw.svg import gallery_of
+from kcor_fast.report.simulation import measure_tables, published_tables, study_chart
 from kcor_fast.settings.methods import METHODS
-from kcor_fast.simulation.scenarios.scenario import parse_scenario
-from kcor_fast.simulation.studies.catalog import STUDIES
-from kcor_fast.simulation.studies.runner import run_studies
+from kcor_fast.simulation.catalog import STUDIES
+from kcor_fast.simulation.scenarios import parse_scenario
+from kcor_fast.simulation.studies import run_studies
 from kcor_fast.simulation.trials import run_trial, run_trials
 
 

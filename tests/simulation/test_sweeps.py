@@ -17,7 +17,7 @@ from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, sweep
 from kcor_fast.simulation import trials
-from kcor_fast.simulation.sweeps.grid import digest, read_grid
+from kcor_fast.simulation.grid import digest, read_grid
 
 GRID = {
     "scenario": {"base": "gamma-null", "weeks": 60},

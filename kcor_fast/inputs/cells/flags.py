@@ -6,9 +6,8 @@ from kcor_kernels.records.lookup import Values
 
 from ...settings import Settings
 from ..files.source_table import RowBlock, SourceTable, name_key
-from .columns import Column
-from .labels import as_whole, is_missing, plain
-from .placeholders import is_declared_missing
+from .columns import Column, as_whole, is_missing, plain
+from .spellings import is_declared_missing
 
 NO, YES, BLANK = 0, 1, 2
 

@@ -8,8 +8,7 @@ import polars as pl
 
 from ...cohorts.table import Floats
 from ..files.source_table import RowBlock
-from .columns import Column
-from .labels import Codebook, is_missing, plain
+from .columns import Codebook, Column, is_missing, plain
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _FORMS = {

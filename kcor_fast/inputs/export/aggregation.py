@@ -10,8 +10,8 @@ import polars as pl
 from ...cohorts.bands import regroup
 from ...cohorts.table import CohortTable
 from ...core.errors import KcorError
+from ...results.folder import write_csv, write_parquet
 from ...results.saving import files_read, staged_file
-from ...results.tables import write_csv, write_parquet
 from ...settings import Settings
 from ..dispatch import read, read_sources
 from ..files.source_table import name_key

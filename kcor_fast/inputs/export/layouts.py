@@ -11,7 +11,7 @@ from ...core.errors import KcorError
 from ...core.weeks import format_week, monday_of
 from ...settings import Settings
 from ..cells.births import BirthYears, spacing
-from ..cells.labels import Codes
+from ..cells.columns import Codes
 from ..files.source_table import name_key
 from ..formats import ALL_CAUSE, CMR, END_OF_DATA, HAZARDS, OUTCOMES, Format
 from ..tables.causes import CAUSE_PREFIX, COVID_COLUMN

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable
 from pathlib import PurePosixPath
 
 from ...core.errors import listed
-from .companions import YAML_SUFFIXES
 from .partitions import partition_values
+from .source_table import YAML_SUFFIXES
 
 # Of one table in several formats, the first of these is read.
 _TABLE_SUFFIXES = (

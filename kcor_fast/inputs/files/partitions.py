@@ -9,9 +9,8 @@ from urllib.parse import unquote
 import polars as pl
 
 from ...core.errors import KcorError
-from .companions import YAML_SUFFIXES
 from .dataframes import polars_errors
-from .source_table import name_key
+from .source_table import YAML_SUFFIXES, name_key
 
 PARQUET_MAGIC = b"PAR1"
 

@@ -1,19 +1,44 @@
 """Delimited text as the scan kernel sees it: chunks of whole rows, and a key for each cell."""
 
+import weakref
+from collections import deque
 from collections.abc import Callable, Iterator
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from kcor_kernels.records import scan as kernels
 from kcor_kernels.records.scan import PADDING, Bytes, Places
 
 from ...core import limits
 from ...core.errors import KcorError
-from .buffers import Buffers
 from .source_table import Keys, RowBlock, Rows, SourceTable
+
+# Large arrays that are used again, since fresh memory costs as much as reading a file into it.
+
+
+class Buffers:
+    """Gives arrays as `np.empty` does. An array's memory comes back once no view of it is left."""
+
+    def __init__(self) -> None:
+        self._free: deque[memoryview] = deque()
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        size = prod(shape) * np.dtype(dtype).itemsize
+        try:
+            memory = self._free.pop()
+        except IndexError:
+            memory = memoryview(b"")
+        if len(memory) <= size:
+            # The next array may be a little larger.
+            memory = np.empty(size + size // 8 + 8, np.uint8).data
+        # Views of this array keep it alive, since it has no other array as its base.
+        array = np.frombuffer(memory, dtype, prod(shape))
+        weakref.finalize(array, self._free.append, memory)
+        return array.reshape(shape)
 
 
 class Chunk(NamedTuple):

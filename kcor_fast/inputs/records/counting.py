@@ -1,24 +1,139 @@
-"""From the groups of people to the cohorts of every enrollment."""
+"""From the groups of people to the cohorts of every enrollment, or to their histories."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from kcor_kernels.records.people import NEVER
 
-from ...cohorts.table import ALL, COVID, Enrollment, LeftOut, Stratum, sort_levels
+from ...cohorts.table import (
+    ALL,
+    COVID,
+    Counts,
+    Enrollment,
+    Floats,
+    Histories,
+    LeftOut,
+    Stratum,
+    sort_levels,
+)
 from ...core import limits
 from ...core.errors import KcorError
+from ...core.weeks import week_of
+from ..cells.births import BirthYears
 from ..cells.dates import ORIGIN
 from ..format_reader import sort_strata
 from ..where import UNCHOSEN
-from .enrollment import Cohorts, Stays
 from .grouping import dose_names
-from .membership import DIES, GONE, LATE, REINFECTION, UNBORN, stays_at_levels
+from .membership import (
+    CENSORED,
+    DIES,
+    GONE,
+    LATE,
+    RECORDS_END,
+    REINFECTION,
+    UNBORN,
+    stays_at_levels,
+)
 from .roles import numbered
+
+# From people's stays at each level to the weekly counts of one enrollment's cohorts.
+
+Integers = NDArray[np.integer]
+
+
+class Stays(NamedTuple):
+    """The columns of `stays_at_levels`, with a number for each stratum and level."""
+
+    stratum: Integers
+    level: Integers
+    first: Integers
+    next_dose: Integers
+    leaves: Integers
+    ending: Integers
+    people: Integers
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame) -> "Stays":
+        return cls(*(frame[name].to_physical().to_numpy() for name in cls._fields))
+
+    def rows_at(self, week: int) -> Integers:
+        """Those that an enrollment in this week finds."""
+        return np.flatnonzero(
+            (self.first <= week) & (self.next_dose >= week) & (self.leaves >= week)
+        )
+
+    def at(self, week: int) -> "Stays":
+        rows = self.rows_at(week)
+        return Stays(*(column.take(rows) for column in self))
+
+
+class Cohorts:
+    """The members of an enrollment in `week`, who are followed for so many `weeks`."""
+
+    def __init__(self, members: Stays, levels: int, week: int, weeks: int) -> None:
+        is_present = np.bincount(members.stratum) > 0
+        self.strata = np.flatnonzero(is_present)
+        self._members = members
+        self._shape = len(self.strata), levels
+        self._cohort = (np.cumsum(is_present) - 1)[members.stratum] * levels + members.level
+        self._week, self._weeks = week, weeks
+
+    def counts(self, causes: Sequence[str] = ()) -> Counts:
+        return self._risk_sets(self._members.leaves, self._members.ending, causes)
+
+    def outlasting(self) -> Floats:
+        """The part of the exits that the end of the records censors."""
+        t = self._members.leaves - self._week
+        rows = np.flatnonzero((self._members.ending == RECORDS_END) & (t < self._weeks - 1))
+        cells = self._cohort[rows] * self._weeks + t[rows]
+        return _sums(cells, self._members.people[rows], (*self._shape, self._weeks))
+
+    def until_next_dose(self) -> Counts:
+        """With people censored at their next dose. A death in that week still counts."""
+        _, _, _, dose, leaves, ending, _ = self._members
+        is_censored = (dose < leaves) | ((dose == leaves) & (ending < DIES))
+        ending = np.where(is_censored, CENSORED, np.minimum(ending, DIES))
+        return self._risk_sets(np.minimum(dose, leaves), ending, ())
+
+    def later_dosed(self) -> Floats:
+        last = np.minimum(self._members.leaves, self._week + self._weeks - 1)
+        return self._by_cohort(self._members.people * (self._members.next_dose <= last))
+
+    def _by_cohort(self, people: Integers) -> Floats:
+        return _sums(self._cohort, people, self._shape)
+
+    def _risk_sets(self, leaves: Integers, ending: Integers, causes: Sequence[str]) -> Counts:
+        t = leaves - self._week
+        # Where the records stop in the last week, so does the follow-up, and nobody is censored.
+        rows = np.flatnonzero(t < self._weeks - (ending == RECORDS_END))
+        # Those who are censored, the deaths from each cause, and all other deaths.
+        shape = len(causes) + 2, prod(self._shape), self._weeks
+        kind = np.maximum(ending[rows] - DIES + 1, 0)
+        cells = np.ravel_multi_index((kind, self._cohort[rows], t[rows]), shape)
+        exits, *parts = _sums(
+            cells, self._members.people[rows], (shape[0], *self._shape, self._weeks)
+        )
+        deaths = np.sum(parts, axis=0)
+        gone_before = np.cumsum(deaths + exits, axis=2) - deaths - exits
+        at_risk = self._by_cohort(self._members.people)[..., None] - gone_before
+        return Counts(at_risk, deaths, exits.copy()).with_causes(
+            dict(zip(causes, parts, strict=False))
+        )
+
+
+def _sums(cells: Integers, people: Integers, shape: Sequence[int]) -> Floats:
+    return np.bincount(cells, people, prod(shape)).astype(np.float64, copy=False).reshape(shape)
+
+
+# From the groups of people to the cohorts of every enrollment.
 
 _REASON = pl.col("reason")
 
@@ -159,3 +274,55 @@ class _LeftOut:
         found[LATE, None] = int(late["people"].sum()) - found[UNBORN, None]
         found[GONE, None] = self._eligible - members - int(late["people"].sum())
         return {key: float(found[key]) for key in sorted(found, key=str) if found[key]}
+
+
+# From the groups of people to their times at risk on the calendar, with their doses.
+
+_ENTRY, _LEAVES = pl.col("entry"), pl.col("leaves")
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """The groups of `with_follow_up`, with the exact weeks of their doses.
+
+    They are followed up to `last_week`, and for `last_t` weeks after an entry. `births` has the
+    years behind their codes, unless these have become ages at entry.
+    """
+
+    people: pl.DataFrame
+    counting: Counting
+    last_week: int
+    last_t: int = NEVER
+    births: Sequence[BirthYears] = ()
+
+    def histories(self) -> Histories:
+        if not self.counting.has_doses:
+            raise KcorError(
+                f"{self.counting.name} was read without dates of doses, since --column group sets "
+                "its cohorts. Name the dates too: --column dose1=NAME, or --column dose=NAME if "
+                "each dose has a row."
+            )
+        end = (_ENTRY + self.last_t).clip(upper_bound=self.last_week)
+        people = self.people.with_columns(
+            first=pl.max_horizontal(self._born(), pl.when(_ENTRY < NEVER).then(_ENTRY)),
+            last=pl.min_horizontal(_LEAVES, end),
+            dies=(pl.col("ending") >= DIES) & (end >= _LEAVES),
+        ).filter(pl.col("reason").is_null(), pl.col("first") <= pl.col("last"))
+        people, strata = self.counting.with_strata(people)
+        return Histories(
+            strata,
+            people["stratum"].to_numpy(),
+            people["first"].to_numpy(),
+            people["last"].to_numpy(),
+            people["dies"].to_numpy(),
+            people["people"].to_numpy().astype(np.float64),
+            tuple(people[name].to_numpy() for name in dose_names(people)),
+        )
+
+    def _born(self) -> pl.Expr:
+        """The groups know a birth's week only after the first enrollment, and else its year."""
+        if not self.births:
+            return pl.col("born")
+        new_years = [week_of(date(max(year, 1), 1, 1)) - ORIGIN for year, _ in self.births]
+        new_year = pl.lit(pl.Series(new_years, dtype=pl.Int32)).gather(pl.col("birth"))
+        return pl.max_horizontal("born", new_year)

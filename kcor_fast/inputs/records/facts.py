@@ -14,15 +14,11 @@ from ...core.weeks import monday_of, week_of
 from ...runtime.progress import Advance
 from ...settings import Settings
 from ...settings.model import calendar_enrollments
-from ..cells.ages import AgeColumn
-from ..cells.births import BirthColumn, BirthYears
-from ..cells.columns import Column
-from ..cells.dates import ORIGIN, DateColumn
+from ..cells.births import AgeColumn, BirthColumn, BirthYears
+from ..cells.columns import UNKNOWN, Codebook, Column, as_whole, group_label, is_missing
+from ..cells.dates import ORIGIN, DateColumn, DayColumn
 from ..cells.flags import YES, EventColumn
-from ..cells.labels import UNKNOWN, Codebook, as_whole, group_label, is_missing
-from ..cells.placeholders import stands_for_none
-from ..cells.spellings import without_times
-from ..cells.time_stamps import DayColumn
+from ..cells.spellings import stands_for_none, without_times
 from ..files.source_table import Request, RowBlock, SourceTable
 from ..where import RowFilter
 from .hints import find_hints

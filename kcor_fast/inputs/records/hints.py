@@ -17,8 +17,14 @@ from ...settings import Settings
 from ...settings.model import calendar_enrollments
 from ..cells.columns import Column
 from ..cells.flags import ANSWERS, NO, STATES, YES, code_of
-from ..cells.placeholders import stands_for_none
-from ..cells.spellings import bare, counted_day, day_count, spelled_day, without_times
+from ..cells.spellings import (
+    bare,
+    counted_day,
+    day_count,
+    spelled_day,
+    stands_for_none,
+    without_times,
+)
 from ..files.source_table import RowBlock, SourceTable, name_key
 from .proposal import DEATH_NAME, DOSE_NAME, ENTRY_NAME, column_words
 from .roles import Roles

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kcor_kernels.records.lookup import Values
 
-from ..cells.labels import Codes, is_missing, plain
+from ..cells.columns import Codes, is_missing, plain
 from ..files.scanning import ScannedBlock, scanned_keys
 from ..files.source_table import RowBlock, SourceTable, name_key
 

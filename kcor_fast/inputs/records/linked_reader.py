@@ -14,12 +14,12 @@ from ...core.errors import KcorError
 from ...runtime.progress import Advance
 from ...settings import Settings
 from ..cells.births import UNKNOWN_BIRTH
-from ..cells.labels import UNKNOWN, Codebook
+from ..cells.columns import UNKNOWN, Codebook
+from ..checks.linked_tables import check_tables
+from ..checks.records import ReadTable, people_have
 from ..files.source_table import SourceTable
 from ..files.sources import joined_tables
 from ..formats import Format, RecordFormat, known_names, linked_layout
-from .checks.evidence import ReadTable, people_have
-from .checks.linked_tables import check_tables
 from .facts import FactReader, Facts
 from .file_ends import FileEnd
 from .grouping import Groups, completed

@@ -7,7 +7,7 @@ from itertools import takewhile
 
 import polars as pl
 
-from ..cells.labels import is_missing
+from ..cells.columns import is_missing
 from ..files.source_table import RowBlock
 from .roles import Roles, is_date, is_label
 

@@ -14,8 +14,8 @@ from kcor_kernels.records.people import NEVER
 
 from ...core.weeks import format_week, monday_of
 from ..cells.births import BirthYears
+from ..cells.columns import Codebook
 from ..cells.dates import ORIGIN
-from ..cells.labels import Codebook
 from .facts import YEAR_OF_AGES
 from .grouping import AFTER_FOLLOW_UP, dose_names
 from .membership import DIES, NO_ENTRY, NO_SPELL, RECORDS_END, UNBORN, reason_if

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from ...core.errors import KcorError
-from ..cells.labels import is_missing, plain
+from ..cells.columns import is_missing, plain
 from ..files.source_table import Request, SourceTable
 from .ids import id_columns
 

@@ -17,16 +17,15 @@ from ...settings import Settings
 from ...settings.model import calendar_enrollments, is_non_covid
 from ..cells.births import NO_BIRTH, BirthGrid
 from ..cells.dates import ORIGIN
+from ..checks.records import CHECKS, ReadTable, Records
 from ..files.source_table import SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import Format, RecordFormat
 from ..where import UNCHOSEN
-from .checks import CHECKS, ReadTable, Records
-from .counting import Counting
+from .counting import Counting, FollowUp
 from .facts import FactReader, Facts, year_of_ages
 from .file_ends import FileEnd
 from .grouping import DosePeriods, Groups, completed
-from .histories import FollowUp
 from .ids import RepeatedIds, id_columns
 from .membership import rows_left_out, with_follow_up
 from .own_entry import START, since_entry, unlike_entries, with_births_from_ages

@@ -6,7 +6,7 @@ import polars as pl
 from ...cohorts.table import Counts, Enrollment
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
-from ..cells.labels import group_label
+from ..cells.columns import group_label
 from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask

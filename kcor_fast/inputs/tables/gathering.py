@@ -1,6 +1,7 @@
 """Reading the cells of count tables into rows of codes and values, with their row numbers."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,65 @@ from ...runtime.progress import Advance
 from ...settings import Settings
 from ...settings.model import calendar_enrollments
 from ..cells.births import BirthColumn
-from ..cells.date_checks import check_weeks, refuse_month_starts
+from ..cells.columns import Codes, is_missing, level_label
 from ..cells.dates import ORIGIN, DateColumn
-from ..cells.labels import Codes, level_label
 from ..cells.numbers import SUPPRESSED_REMEDY, read_numbers
+from ..checks.dates import check_weeks, refuse_month_starts
 from ..files.source_table import Request, RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import Format
 from ..where import UNCHOSEN
 from .causes import CAUSE_PREFIX, cause_columns
-from .footers import notes_at_end, sums_over_weeks
+from .totals import TOTAL_WORD
+
+# Rows of a count table that belong to no week: sums over all weeks, and notes at the end.
+
+_MOST_NOTES = 50
+_WORD = re.compile(r"[^\W\d]{2}")
+
+
+def notes_at_end(block: RowBlock) -> int:
+    """How many of the last rows have words in the table's first column, and nothing else."""
+    if block.cells.schema["0"] != pl.String:
+        return 0
+    count = 0
+    for row in reversed(block.cells.tail(_MOST_NOTES).to_dicts()):
+        first = row.pop("0") or ""
+        if not _WORD.search(first) or not all(map(_is_empty, row.values())):
+            break
+        count += 1
+    return count
+
+
+def sums_over_weeks(block: RowBlock, time_column: int) -> list[int]:
+    """The rows that hold sums over all weeks.
+
+    They name no week, or come last, and have a word like Total that no other row has. A total with
+    a row for each week is found from its counts instead, in totals.py.
+    """
+    if len(block) < 2:
+        return []
+    times = block[time_column].cast(pl.String).fill_null("")
+    undated = [text for text in times.unique() if _is_empty(text) or _is_total(text)]
+    is_candidate = times.is_in(undated).scatter(len(block) - 1, True)
+    return sorted(set(_rows_with_own_total_word(block.cells, is_candidate)))
+
+
+def _rows_with_own_total_word(cells: pl.DataFrame, is_candidate: pl.Series) -> Iterator[int]:
+    for column in cells.select(pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)):
+        for word in filter(_is_total, column.filter(is_candidate).drop_nulls().unique()):
+            has_word = column.eq_missing(word)
+            if not (has_word & ~is_candidate).any():
+                yield from has_word.arg_true()
+
+
+def _is_empty(cell: Any) -> bool:
+    return cell is None or is_missing(str(cell).strip())
+
+
+def _is_total(text: str) -> bool:
+    return bool(TOTAL_WORD.fullmatch(name_key(text)))
+
 
 # The column in which `kcor aggregate` keeps the length of the interval that a week was spread from.
 SPREAD_WEEKS = "SpreadWeeks"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...cohorts.table import Counts, Floats
 from ...core.errors import KcorError
-from ..cells.labels import Codes
+from ..cells.columns import Codes
 from ..files.source_table import SourceTable, name_key
 from ..format_reader import Mask
 

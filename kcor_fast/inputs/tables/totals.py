@@ -9,7 +9,7 @@ import polars as pl
 
 from ...cohorts.table import Floats
 from ...core.errors import KcorError
-from ..cells.labels import Codes, combinations
+from ..cells.columns import Codes, combinations
 from ..files.source_table import name_key
 from ..format_reader import Mask
 

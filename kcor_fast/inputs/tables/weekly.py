@@ -14,8 +14,8 @@ from ...core.errors import KcorError
 from ...core.weeks import format_week
 from ...settings.model import calendar_enrollments, enrolls_at_entry, is_non_covid
 from ..cells.births import TOTAL, WORD, BirthGrid, BirthYears, spacing, why_left_out
-from ..cells.labels import Codes, combinations
-from ..cells.placeholders import missing_flag
+from ..cells.columns import Codes, combinations
+from ..cells.spellings import missing_flag
 from ..files.source_table import name_key
 from ..format_reader import Mask, sort_strata, sum_rows
 from .causes import why_unusable

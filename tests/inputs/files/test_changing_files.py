@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.files import dataframes, delimited
 from kcor_fast.runtime import progress
 

@@ -15,7 +15,7 @@ import pytest
 import zstandard
 
 from kcor_fast import Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.files.source_table import Request
 
 from ..helpers import ENROLL, assert_same, refusal, save

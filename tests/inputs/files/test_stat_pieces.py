@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kcor_fast import KcorError
-from kcor_fast.inputs.files import stat_files, stat_pieces
+from kcor_fast.inputs.files import stat_files
+from kcor_fast.inputs.files import stat_files as stat_pieces
 from kcor_fast.inputs.files.source_table import Request
 from kcor_kernels.spss import expand_bytecode
 

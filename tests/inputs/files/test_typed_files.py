@@ -10,7 +10,7 @@ import pyreadstat
 import pytest
 
 from kcor_fast import Settings
-from kcor_fast.inputs import read
+from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.files import dataframes, stat_files
 from kcor_fast.inputs.files.source_table import Request
 from kcor_fast.inputs.files.sources import joined_tables

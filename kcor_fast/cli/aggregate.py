@@ -1,0 +1,142 @@
+"""`kcor aggregate`."""
+
+import re
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..core.errors import KcorError
+from ..settings import Settings
+from .options import Inputs, with_settings
+from .terminal import say, show_rows, show_table, show_warnings
+
+if TYPE_CHECKING:
+    from ..cohorts.table import Provenance
+    from ..inputs.export.aggregation import LevelTotal, MergedExport
+
+
+class Layout(StrEnum):
+    COUNTS = "counts"
+    OUTCOMES = "outcomes"
+    HAZARDS = "hazards"
+
+
+@with_settings
+def aggregate(
+    inputs: Inputs,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .parquet or .xlsx file.")],
+    settings: Settings,
+    layout: Annotated[
+        Layout,
+        typer.Option(
+            metavar="counts|outcomes|hazards",
+            help="A KCOR_CMR table, an outcome summary or a hazard summary.",
+        ),
+    ] = Layout.COUNTS,
+    min_count: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            help="With --layout outcomes: merge weeks until no count is from 1 to N - 1.",
+        ),
+    ] = None,
+) -> None:
+    """Write a registry's weekly cohort counts, which `kcor run` reads back.
+
+    \b
+    Examples:
+      kcor aggregate people.csv --preset czech --out counts.xlsx
+      kcor aggregate 'in/*.csv' --enroll 2021-24 --layout outcomes --out sum.csv
+      kcor aggregate people.csv --preset czech --enroll 2021-24 \\
+        --layout outcomes --min-count 10 --out shared.csv
+      kcor aggregate city.csv --enroll 2021-44 --by age --out counts.csv \\
+        --column death=died --column dose1=first --column dose2=second
+    """
+    from ..cohorts.exclusions import one_sided_exclusions
+    from ..inputs.export.aggregation import (
+        aggregate_to_file,
+        aggregate_with_min_count,
+        level_totals,
+    )
+
+    if min_count is None:
+        table = aggregate_to_file(inputs, out, layout.value, settings)
+        show_rows(table.provenance)
+        show_warnings(one_sided_exclusions(table.enrollments))
+        _show_totals(level_totals(table))
+    elif layout is Layout.OUTCOMES:
+        written = aggregate_with_min_count(inputs, out, min_count, settings)
+        _show_without_counts(written.exact.provenance)
+        _show_left_out(written.left_out, min_count)
+        _show_moves(written, settings)
+    else:
+        raise KcorError("Only an outcome summary can merge weeks. Add --layout outcomes.")
+    print(f"\nWrote {out}")
+    if settings.time_unit not in (None, "week") and layout is not Layout.COUNTS:
+        print("Its t counts weeks: read it without --time-unit.")
+
+
+def _show_without_counts(provenance: "Provenance") -> None:
+    """Print only the messages without numbers, since numbers could reveal small counts."""
+    harmless = "|".join([*map(re.escape, provenance.inputs), r"\b\d{4}-\d\d\b"])
+
+    def has_no_count(message: str) -> bool:
+        return not re.search(r"\d", re.sub(harmless, "", message))
+
+    for note in filter(has_no_count, provenance.notes):
+        print(note)
+    print("The numbers of rows could reveal small counts. Run without --min-count to see them.")
+    for warning in filter(has_no_count, provenance.warnings):
+        say(f"Warning: {warning}")
+    if not all(map(has_no_count, provenance.warnings)):
+        say("Warning: some warnings hold counts. Run without --min-count to see them.")
+
+
+def _show_left_out(cohorts: list[str], least: int) -> None:
+    if cohorts:
+        print(f"\nLeft out, because they have fewer than {least} people, deaths or survivors:")
+        print("\n".join(f"  {name}" for name in cohorts))
+
+
+def _show_moves(written: "MergedExport", settings: Settings) -> None:
+    from ..report.document import Row, Table
+    from ..robustness.merging import moves
+
+    try:
+        rows = moves(written.exact, written.merged, settings).rows()
+    except KcorError as error:
+        say(f"Warning: the change in the results cannot be shown. {error}")
+        return
+    cells = [
+        Row([stratum, f"{numerator}:{denominator}", f"{kcor:.3f}", _format_change(move)])
+        for stratum, numerator, denominator, kcor, move in rows
+        if kcor is not None
+    ]
+    show_table(Table(["stratum", "pair", "KCOR from the file", "changed by"], cells, (2, 3)))
+    if any(row[3] is None for row in rows):
+        print("The other contrasts have no value in the file.")
+
+
+def _format_change(move: float | None) -> str:
+    """Format a change. A large one is not given exactly: it could reveal a small count."""
+    if move is None:
+        return "had no value"
+    return f"{move:+z.1%}" if abs(move) <= 0.1 else "over 10%"
+
+
+def _show_totals(totals: "list[LevelTotal]") -> None:
+    from ..report.document import Row, Table
+
+    header = ["enrollment", "level", "people", "deaths"]
+    if totals and totals[0].later_dosed is not None:
+        header.append("took a later dose")
+    rows = []
+    for enrollment, level, people, deaths, later_dosed in totals:
+        share = [] if later_dosed is None else [f"{later_dosed / people:.1%}"]
+        rows.append(
+            Row([enrollment or "undated", level, f"{people:,.0f}", f"{deaths:,.0f}", *share])
+        )
+    show_table(Table(header, rows, range(2, len(header))))

@@ -1,0 +1,88 @@
+"""`kcor combine` and `kcor batch`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..core.errors import KcorError
+from .options import Jobs, OutFolder
+from .simulation import Scheduler
+from .terminal import say, show_table, show_text, show_warnings, show_written
+
+if TYPE_CHECKING:
+    from ..results.result import Combination
+
+# `kcor combine`.
+
+_MOST_ROWS, _MOST_WARNINGS = 60, 10
+
+
+def combine(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="FOLDER...", help="Folders that kcor run wrote.")
+    ],
+    out: OutFolder,
+) -> None:
+    """Combine the results of separate registries in a random-effects meta-analysis.
+
+    \b
+    Example:
+      kcor combine north south east --out together
+    """
+    from ..registries.combine import combine_folders
+
+    show_combination(combine_folders(folders, out), out)
+
+
+def show_combination(combination: "Combination", out: Path) -> None:
+    from ..report import combine as text
+    from ..results.saving import COMBINE
+
+    warnings = [
+        f"{each.name}: {x}" for each in combination.registries for x in each.run["warnings"]
+    ]
+    show_warnings(warnings[:_MOST_WARNINGS])
+    if len(warnings) > _MOST_WARNINGS:
+        say(f"combined.html has all {len(warnings):,} warnings.")
+    rows = text.headline(combination.combined).head(_MOST_ROWS)
+    about = f"{text.heading(combination)}. combined.csv has {len(combination.combined):,} rows."
+    show_table(text.combined_table(rows, combination.confidence), about)
+    print()
+    show_text(f"{text.SCOPES} {text.CAUTION}")
+    show_written(out, [*COMBINE.always, COMBINE.record, *COMBINE.sometimes])
+
+
+# `kcor batch`.
+
+
+def batch(
+    study: Annotated[
+        Path, typer.Argument(metavar="STUDY.yaml", help="The registries and their settings.")
+    ],
+    out: OutFolder,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Analyse many registries and combine them. Run it again to redo what failed or changed.
+
+    \b
+    A study:
+      settings: {method: mle, enroll: 2021-24, quiet_windows: [2021-26:2021-36]}
+      registries:
+        north: {inputs: north.csv}
+        south: {inputs: "south/*.parquet", settings: {end: 2024-10}}
+
+    \b
+    Examples:
+      kcor batch study.yaml --out out
+      kcor batch study.yaml --out out --scheduler tcp://127.0.0.1:8786
+    """
+    from ..registries.batch import run_batch
+
+    combination, faults = run_batch(study, out, jobs, scheduler)
+    if combination:
+        show_combination(combination, out)
+        print(f"Each registry's results are in {out / 'NAME'}.")
+    if faults:
+        raise KcorError("\n".join(faults))

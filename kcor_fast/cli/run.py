@@ -1,0 +1,183 @@
+"""`kcor run`, `kcor report` and `kcor demo`."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..settings import Settings
+from ..settings.model import require_windows
+from .options import Figures, Inputs, Jobs, NoReport, OutFolder, Xlsx, with_settings
+from .terminal import WIDTH, show_written, widest
+
+if TYPE_CHECKING:
+    from ..cohorts.table import CohortTable
+    from ..report.run.answer import NextStep
+    from ..results.result import Result
+
+# The command to try next, with the same input and settings, ready to paste.
+
+# More than this would push the result off the screen.
+_MOST_LINES = 4
+
+
+def command_for(step: "NextStep", context: Any) -> list[str]:
+    """The lines of the command for a next step. `context` is that of the running command."""
+    values = context.params | step.changes
+    if step.changes:  # another run must not replace this one
+        values["out"] = "-".join([str(values["out"]).rstrip("/\\"), *step.changes.values()])
+    command, lines = context.parent.command.commands[step.command], [f"  kcor {step.command}"]
+    for words in _arguments(command.params, values):
+        if widest([f"{lines[-1]} {words} \\"]) <= WIDTH:
+            lines[-1] += f" {words}"
+        else:
+            lines[-1:] = [f"{lines[-1]} \\", f"    {words}"]
+    if len(lines) <= _MOST_LINES and widest(lines) <= WIDTH and "".join(lines).isprintable():
+        return lines
+    changes = " ".join(_arguments(command.params, step.changes))
+    also = f" and {changes}, into another --out" if changes else ""
+    return [f"  kcor {step.command}, with the same input and flags{also}"]
+
+
+def _arguments(parameters: list[Any], values: dict[str, Any]) -> Iterator[str]:
+    for parameter in parameters:
+        value = values.get(parameter.name)
+        flag = [] if parameter.param_type_name == "argument" else parameter.opts[:1]
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if each is not None and each is not False:
+                yield shlex.join(flag if each is True else [*flag, str(each)])
+
+
+# `kcor run`.
+
+
+@with_settings
+def run(
+    context: typer.Context,
+    inputs: Inputs,
+    out: OutFolder,
+    settings: Settings,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Print every contrast, reason, step and fit.")
+    ] = False,
+    no_report: NoReport = False,
+    xlsx: Xlsx = False,
+    figures: Figures = None,
+    comparators: Annotated[
+        bool,
+        typer.Option("--comparators", help="Also fit Cox regression and restricted mean survival."),
+    ] = False,
+) -> None:
+    """Compute KCOR curves, confidence intervals and verdicts from records or counts.
+
+    \b
+    Examples:
+      kcor run cohorts.csv --enroll 2021-24 --method mle --quiet-window auto --out out
+      kcor run cohorts.csv.gz --preset czech --enroll 2021-24 --out out
+      kcor run people.csv --enroll 2021-24 --method mle --out out \\
+        --column birth=born --column death=died --column dose1=first \\
+        --quiet-window 2021-26:2021-36 --quiet-window 2023-19:2023-40
+    """
+    from ..report import write_extras
+    from ..results.saving import RUN
+    from .pipeline import read_show_save
+    from .summary import show_summary
+
+    require_windows(settings)
+    read_show_save(
+        RUN,
+        inputs,
+        settings.replace(comparators=True) if comparators else settings,
+        out,
+        analyse=_analyze,
+        show=lambda result: show_summary(result, lambda x: command_for(x, context), verbose),
+        extras=lambda scratch, result: write_extras(
+            result,
+            scratch,
+            folder=out,
+            page=not no_report,
+            xlsx=xlsx,
+            figures=figures,
+            jobs=settings.jobs,
+        ),
+    )
+
+
+def _analyze(table: "CohortTable", settings: Settings) -> "Result":
+    # The import is here so that the engine can load while the input is being read.
+    from ..analysis.run import analyze
+
+    return analyze(table, settings)
+
+
+# `kcor report`.
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that kcor run wrote.")],
+    xlsx: Xlsx = False,
+    figures: Figures = None,
+    jobs: Jobs = None,
+) -> None:
+    """Write report.html again from a result folder, without the registry.
+
+    \b
+    Examples:
+      kcor report out
+      kcor report out --xlsx --figures pdf
+    """
+    from ..report import FIGURES, write_extras
+    from ..results.result import Result
+    from ..results.saving import run_output, saving
+
+    def still_current(name: str) -> bool:
+        return not (figures and name.startswith(f"{FIGURES}/"))
+
+    with saving(folder, run_output(folder), (), still_current) as staged:
+        result = Result.load(folder)
+        write_extras(
+            result, staged.path, folder=folder, page=True, xlsx=xlsx, figures=figures, jobs=jobs
+        )
+    show_written(folder, staged.written)
+
+
+# `kcor demo`.
+
+
+def demo(
+    out: OutFolder = Path("kcor-demo"),
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")] = 0,
+    jobs: Jobs = None,
+    no_report: NoReport = False,
+) -> None:
+    """Analyse a synthetic registry, and show the estimates beside the known truth.
+
+    \b
+    Example:
+      kcor demo --out kcor-demo
+    """
+    from ..report import write_extras
+    from ..results.folder import write_csv
+    from ..results.result import write_tables
+    from ..results.saving import DEMO, saving
+    from ..simulation.demo import EFFECTS, PEOPLE, run_demo
+    from .summary import show_beside_truth
+
+    print(f"{PEOPLE:,} synthetic people. The frail take fewer doses. The effects are invented:")
+    for effect in EFFECTS:
+        print(f"  level {effect.level}: hazard × {effect.multiplier} in {effect.weeks}", flush=True)
+    with saving(out, DEMO) as staged:
+        result, truth = run_demo(seed, jobs)
+        write_tables(result, staged.path)
+        write_csv(truth, staged.path / "truth.csv")
+        show_beside_truth(result, truth)
+        if not no_report:
+            from ..report.run.curve_charts import draw_demo
+
+            draw_demo(result, truth, staged.path)
+            write_extras(
+                result, staged.path, folder=out, page=True, xlsx=False, figures=None, jobs=jobs
+            )
+    show_written(out, staged.written)

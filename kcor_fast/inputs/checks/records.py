@@ -1,0 +1,499 @@
+"""Checks of the records. Each gives warnings or refuses the input, and none changes a count.
+
+A check reads a column's distinct values or the groups of people, so it costs nothing for each
+person. To add one, write a function of `Records` and put it into `CHECKS`. The checks that need
+the IDs of linked tables have a list of their own, in `linked_tables`.
+"""
+
+import re
+import shlex
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, pairwise
+
+import numpy as np
+import polars as pl
+
+from kcor_kernels.records.people import DOSES_A_DAY_APART, DOSES_OUT_OF_ORDER, NEVER
+
+from ...core.errors import KcorError
+from ...core.weeks import WEEKS_A_YEAR, format_week, monday_of
+from ...settings import Settings
+from ...settings.model import enrolls_at_entry, is_non_covid
+from ..cells.births import BirthColumn, BirthYears
+from ..cells.dates import ORIGIN, DateColumn
+from ..cells.flags import BLANK, NO, YES, code_of
+from ..files.source_table import name_key
+from ..formats import is_linked
+from ..records.facts import FactReader
+from ..records.file_ends import FileEnd, end_warnings
+from ..records.grouping import dose_names
+from ..records.hints import DEAD, DOSED, MARKED, START, Hint
+from ..records.ids import RepeatedIds
+from ..records.membership import NO_SPELL, why_absent
+from ..records.proposal import column_words, name_pattern
+from .dates import (
+    check_dates,
+    refuse_half_converted,
+    warn_of_both_orders,
+    warn_of_midnight_in_utc,
+    warn_of_swapped_days,
+)
+
+# What the checks can see of the records.
+
+
+@dataclass(frozen=True)
+class ReadTable:
+    """A table that has been read. `columns` keeps the distinct values of its dates and births.
+
+    `rows` groups its rows, and counts them as `people`. In linked tables, only by the facts that
+    are about a row: `death`, `exit` and `event`.
+    """
+
+    columns: FactReader
+    end: FileEnd
+    rows: pl.DataFrame
+    is_joined: bool = False
+
+
+@dataclass(frozen=True)
+class Records:
+    """All that the checks see. Weeks count from ORIGIN.
+
+    `people` has the groups of `with_follow_up`, and `births` the years behind their codes.
+    `latest` is the input's last week, and `followed_until` the last of any follow-up.
+    """
+
+    settings: Settings
+    tables: Sequence[ReadTable]
+    people: pl.DataFrame
+    births: Sequence[BirthYears]
+    ids: Iterable[RepeatedIds]
+    first_enrollment: int
+    latest: int
+    followed_until: int
+
+    @property
+    def date_columns(self) -> list[DateColumn]:
+        return [column for table in self.tables for column in table.columns.dates.values()]
+
+    def marked(self, kind: str, *conditions: pl.Expr) -> Iterator[tuple[Hint, int]]:
+        """The columns without a role that mark people who meet the conditions, and how many."""
+        hints = [hint for table in self.tables for hint in table.columns.hints]
+        for hint in {each.fact: each for each in reversed(hints) if each.kind == kind}.values():
+            is_usable = hint.is_usable and hint.fact in self.people.columns
+            if is_usable and (count := self.count(pl.col(hint.fact) == MARKED, *conditions)):
+                yield hint, count
+
+    def count(self, *conditions: pl.Expr) -> int:
+        """The people who meet all conditions."""
+        return count_in(self.people, pl.col("rows") > 0, *conditions)
+
+
+def count_in(groups: pl.DataFrame, *conditions: pl.Expr) -> int:
+    return int(groups.select(pl.col("people").filter(*conditions).sum()).item())
+
+
+def people_have(count: int) -> str:
+    return "1 person has" if count == 1 else f"{count:,} people have"
+
+
+# Checks of whole columns of dates and IDs.
+
+_MOST_PLACEHOLDERS = 5
+
+
+def misread_dates(records: Records) -> Iterator[str]:
+    together = [records.tables] if is_linked(records.settings) else [[x] for x in records.tables]
+    for tables in together:
+        dates = [each for table in tables for each in table.columns.dates.items()]
+        # Many people enter on the day on which a register began, and that changes no cohort.
+        is_calendar = not enrolls_at_entry(records.settings)
+        entries = [column for role, column in dates if role == "entry" and is_calendar]
+        yield from check_dates([column for _, column in dates], may_pile_up=entries)
+
+
+def shifted_dates(records: Records) -> Iterator[str]:
+    for column in records.date_columns:
+        refuse_half_converted(column)
+        yield from list(warn_of_both_orders(column)) or warn_of_swapped_days(column)
+
+
+def midnights_in_utc(records: Records) -> Iterator[str]:
+    births = [x.columns.birth_column for x in records.tables if x.columns.birth_column]
+    columns: list[DateColumn | BirthColumn] = [*records.date_columns, *births]
+    warnings = (each for x in columns for each in warn_of_midnight_in_utc(x.name, x.clocks))
+    if not records.settings.time_zone:
+        yield from islice(warnings, 1)
+
+
+def misnamed_columns(records: Records) -> Iterator[str]:
+    """In the format KRF, a file of survivors or of people without doses may lack those columns."""
+    for table in () if is_linked(records.settings) else records.tables:
+        sheet, roles = table.columns.sheet, table.columns.roles
+        used = {*roles.values(), *(x.position for x in table.columns.hints if x.is_usable)}
+        unused = [name for at, name in enumerate(sheet.header) if at not in used]
+        for role, fate in (("death", "count as alive"), ("dose1", "are at level 0")):
+            names = [x for x in unused if re.search(name_pattern(role), column_words(x))]
+            is_elsewhere = any(role in other.columns.roles for other in records.tables)
+            if names and is_elsewhere and role not in roles:
+                yield (
+                    f"{sheet.name} has no column for {role}, so its people {fate}. "
+                    f"If '{names[0]}' is that column, name it as in the other files."
+                )
+
+
+def placeholder_ids(records: Records) -> Iterator[str]:
+    """People who share an ID such as 0 are merged into one, who then has very many rows."""
+    if not is_linked(records.settings):
+        return
+    ids_by_rows = records.people.filter(pl.col("rows") > 0).group_by("rows").agg(pl.sum("people"))
+    ranked = ids_by_rows.sort("rows", descending=True).rows()
+    ids = rows = 0
+    for (most, count), (fewer, _) in pairwise(ranked):
+        ids, rows = ids + count, rows + most * count
+        if ids > min(_MOST_PLACEHOLDERS, records.count() / 20):
+            return
+        if most >= 3 * fewer + 2:
+            yield (
+                f"{'1 ID has' if ids == 1 else f'{ids} IDs have'} {rows:,} rows, and no other has "
+                f"more than {fewer}. The rows of an ID count as one person. If it is a "
+                "placeholder like 0 or 99999, give each of these people an ID of their own."
+            )
+            return
+
+
+def repeated_ids(records: Records) -> Iterator[str]:
+    for column in records.ids:
+        yield from column.warnings()
+
+
+# Checks of births.
+
+_OLDEST = 115
+
+
+def placeholder_births(records: Records) -> Iterator[str]:
+    for table in records.tables:
+        if column := table.columns.birth_column:
+            yield from column.check()
+
+
+def too_old(records: Records) -> Iterator[str]:
+    year = monday_of(records.first_enrollment + ORIGIN).year - _OLDEST
+    codes = [code for code, (_, last) in enumerate(records.births) if 0 < last < year]
+    is_member = pl.coalesce("reason", why_absent(records.first_enrollment)).is_null()
+    if codes and (count := records.count(pl.col("birth").is_in(codes), is_member)):
+        yield (
+            f"{people_have(count)} a birth year before {year}, and would be over {_OLDEST} at "
+            "enrollment. Name a placeholder with --missing, or leave them out with --birth-years."
+        )
+
+
+def born_after_the_records(records: Records) -> Iterator[str]:
+    year = monday_of(records.latest + ORIGIN + 1).year
+    codes = [code for code, (first, _) in enumerate(records.births) if first > year]
+    is_present = pl.col("reason").is_null() & (pl.col("leaves") >= records.first_enrollment)
+    if codes and (count := records.count(pl.col("birth").is_in(codes), is_present)):
+        yield (
+            f"{people_have(count)} a birth year after {year}, when the records end. Check the "
+            "century, or leave them out with --birth-years."
+        )
+
+
+# Checks of the dates from which people are observed.
+
+_ENTRY, _IS_CHOSEN = pl.col("entry"), pl.col("unchosen") == 0
+
+
+def missing_entries(records: Records) -> Iterator[str]:
+    if count := records.count(_IS_CHOSEN, _ENTRY == NO_SPELL):
+        yield (
+            f"{people_have(count)} no row in the table of spells, and so no time in which they "
+            "are observed. They are left out. If they were there all along, give each a spell."
+        )
+    has_role = any("entry" in table.columns.roles for table in records.tables)
+    if has_role and (count := records.count(_IS_CHOSEN, _ENTRY == NEVER)):
+        fate = "left out" if enrolls_at_entry(records.settings) else "observed from the start"
+        yield f"{people_have(count)} no entry date. They are {fate}."
+
+
+def exits_before_entries(records: Records) -> Iterator[str]:
+    is_early = pl.min_horizontal("death", "exit") < _ENTRY
+    if count := records.count(_IS_CHOSEN, _ENTRY < NO_SPELL, is_early):
+        yield (
+            f"{people_have(count)} a death or an exit before their entry, and are in no cohort. "
+            "If they left and came back, give each spell a row, with --column id=NAME."
+        )
+
+
+# Checks of doses.
+
+# After a brand of one dose, some registers call the booster dose 3. That is 2% in the Czech one.
+_OFTEN_SKIPPED = 0.05
+# Every large register has a few doses that were recorded twice.
+_OFTEN_REPEATED = 0.001
+_FEWEST_PEOPLE = 3
+
+
+def _is_common(count: int, share: float, records: Records) -> bool:
+    """Whether so many people are over this share of those with a dose."""
+    is_dosed = pl.any_horizontal(pl.col(dose_names(records.people)) < NEVER)
+    return count >= _FEWEST_PEOPLE and count > share * records.count(is_dosed)
+
+
+def doses_out_of_order(records: Records) -> Iterator[str]:
+    if count := records.count(pl.col("marks") & DOSES_OUT_OF_ORDER > 0):
+        yield (
+            f"{people_have(count)} a dose dated before the one before it. Their "
+            "level is the highest dose before enrollment. Check the order of the columns."
+        )
+
+
+def doses_recorded_twice(records: Records) -> Iterator[str]:
+    count = records.count(pl.col("marks") & DOSES_A_DAY_APART > 0)
+    if _is_common(count, _OFTEN_REPEATED, records) and records.settings.dose_gap is None:
+        yield (
+            f"{people_have(count)} two doses whose dates are at most a day apart. If one dose "
+            "was recorded twice, add --dose-gap 1."
+        )
+
+
+def skipped_doses(records: Records) -> Iterator[str]:
+    has = [pl.col(name) < NEVER for name in dose_names(records.people)]
+    if len(has) < 2:
+        return
+    count = records.count(pl.any_horizontal(later & ~earlier for earlier, later in pairwise(has)))
+    if _is_common(count, _OFTEN_SKIPPED, records):
+        yield (
+            f"{people_have(count)} a dose without the one before it. Their level is still the "
+            "highest dose before enrollment. If earlier doses were not recorded, some people at "
+            "level 0 may have had one. Check the columns of the doses."
+        )
+
+
+def empty_dose_column(records: Records) -> Iterator[str]:
+    columns = [
+        column
+        for table in records.tables
+        for role, column in table.columns.dates.items()
+        if role.startswith("dose") and column.name
+    ]
+    if columns and all(column.latest < 0 for column in columns):
+        yield f"{columns[0].name} has no dates, so everyone is at level 0. Check that column."
+
+
+def doses_without_a_date(records: Records) -> Iterator[str]:
+    if undated := [pl.col(name) == NEVER for name in dose_names(records.people)]:
+        for hint, count in records.marked(DOSED, *undated):
+            yield (
+                f"{people_have(count)} no date of a dose, although {hint.name} marks them as "
+                "vaccinated. They are at level 0. Give each a date, or leave them out."
+            )
+
+
+# Checks of deaths and censoring.
+
+_SHORTLY = 4  # weeks
+_ENOUGH_PEOPLE = 20
+_NEARLY_ALL = 0.98
+# No real week holds this share of all deaths, and at least so many, with hardly anyone left alive.
+_PILED_SHARE, _PILED_DEATHS = 0.25, 10
+
+_DEATH, _EXIT = pl.col("death"), pl.col("exit")
+
+
+def missing_flags(records: Records) -> Iterator[str]:
+    for table in (each for each in records.tables if "event" in each.columns.roles):
+        alive, blank = (
+            count_in(table.rows, _EXIT < NEVER, pl.col("event") == x) for x in (NO, BLANK)
+        )
+        if alive and blank:
+            sheet = table.columns.sheet
+            yield (
+                f"{sheet.name}: the flag '{sheet.header[table.columns.roles['event']]}' is "
+                f"missing in {blank:,} of the rows with an exit. They count as alive."
+            )
+
+
+def covid_deaths_on_reinfections(records: Records) -> Iterator[str]:
+    if not (is_non_covid(records.settings.outcome) or records.settings.causes):
+        return
+    is_marked = (pl.col("of_covid") == 1) & (pl.col("infection") == 1)
+    if count := records.count(is_marked, _DEATH < NEVER, _DEATH <= _EXIT):
+        yield (
+            f"{count:,} COVID deaths are marked on reinfection rows. "
+            "These cannot be linked to the person's first row, so they count as other deaths."
+        )
+
+
+def deaths_just_after_censoring(records: Records) -> Iterator[str]:
+    if count := records.count(_DEATH < NEVER, (_DEATH - _EXIT).is_between(1, _SHORTLY)):
+        yield (
+            f"{people_have(count)} an exit up to {_SHORTLY} weeks before their death, "
+            "which is then not counted. If the death caused the exit, empty that exit."
+        )
+
+
+def no_survivors(records: Records) -> Iterator[str]:
+    dead, people = records.count(_DEATH < NEVER), records.count()
+    if people >= _ENOUGH_PEOPLE and dead >= _NEARLY_ALL * people:
+        share = "All" if dead == people else f"{dead:,} of"
+        yield (
+            f"{share} {people:,} people have a date of death. If the column is the end "
+            "of follow-up, give it as --column exit=NAME, with --column event=NAME for deaths. "
+            "A register of deaths alone lacks the survivors that cohorts need."
+        )
+
+
+def unseen_event_codes(records: Records) -> Iterator[str]:
+    columns = [x.columns.event_column for x in records.tables if x.columns.event_column]
+    seen = {code for column in columns for code in column.seen}
+    codes = records.settings.event_codes
+    if not (unseen := [code for code in codes if code_of(code) not in seen]):
+        return
+    if not columns:
+        raise KcorError("--event-codes needs the column of the codes. Add --column event=NAME.")
+    found = ", ".join(sorted(seen)[:10])
+    text = f"{columns[0].name} never has '{unseen[0]}', which --event-codes names. It has: {found}."
+    if len(unseen) == len(codes):
+        raise KcorError(text)
+    yield text
+
+
+def unclear_vital_status(records: Records) -> Iterator[str]:
+    for table in records.tables:
+        column = table.columns.event_column
+        is_unclear = column and column.seen == {"0", "1"} and not records.settings.event_codes
+        if column and is_unclear and "vital" in name_key(column.title):
+            yield (
+                f"{column.name}: 1 is read as a death, but many cancer registries write 0 for dead "
+                "and 1 for alive. Say which it is with --event-codes 1 or --event-codes 0."
+            )
+
+
+def reversed_flags(records: Records) -> Iterator[str]:
+    """Survivors leave together when the study ends, and the dead do not, whatever a flag's name."""
+    for table in records.tables:
+        if not (column := table.columns.event_column):
+            continue
+        is_dead = pl.col("event") == YES
+        by_week = table.rows.filter(is_dead).group_by("exit").agg(pl.sum("people"))
+        if not (busiest := by_week.top_k(1, by=["people", "exit"]).rows()):
+            continue
+        (week, piled), dead = busiest[0], count_in(table.rows, is_dead)
+        others, staying = (count_in(table.rows, ~is_dead, x <= _EXIT) for x in (-1, week))
+        if piled < max(_PILED_DEATHS, _PILED_SHARE * dead) or 4 * staying * dead >= piled * others:
+            continue
+        text = (
+            f"{column.name} seems to mark the survivors: {piled:,} of its {dead:,} deaths fall in "
+            f"week {format_week(week + ORIGIN)}, when nearly everyone else has left."
+        )
+        if not records.settings.event_codes:
+            raise KcorError(f"{text} Name the values that mean death with --event-codes.")
+        yield f"{text} Check --event-codes."
+
+
+def deaths_without_a_date(records: Records) -> Iterator[str]:
+    for hint, count in records.marked(DEAD, _DEATH == NEVER):
+        yield (
+            f"{people_have(count)} no date of death, although {hint.name} marks them as dead. "
+            "They count as alive. Give each a date, even one that is only likely."
+        )
+
+
+# Checks of when follow-up starts and ends.
+
+# The rate before a stretch without deaths is judged from so many deaths.
+_RECENT_DEATHS = 20
+# Deaths are reported some weeks late. Where that matters, the counts show them collapse.
+_SHORTEST_GAP = 10
+# Up to this share of all deaths may come after the stretch, since those may be mistyped too.
+_LATER_SHARE = 0.1
+
+
+def unnamed_entries(records: Records) -> Iterator[str]:
+    is_member = pl.coalesce("reason", why_absent(records.first_enrollment)).is_null()
+    for hint, count in records.marked(START, is_member):
+        yield (
+            f"{people_have(count)} a date after enrollment in {hint.name}, but all are at risk "
+            "from enrollment on. If they were observed only from that date, the time before it is "
+            f"immortal time. Add --column {shlex.quote(f'entry={hint.title}')} to leave them out, "
+            "and also --enroll entry to follow each person from their own date."
+        )
+
+
+def records_that_end_early(records: Records) -> Iterator[str]:
+    files = [table.end for table in records.tables]
+    yield from list(end_warnings(files, records.followed_until)) or _weeks_without_deaths(records)
+
+
+def _weeks_without_deaths(records: Records) -> Iterator[str]:
+    """One mistyped date of any column is enough to prolong the follow-up."""
+    until = records.followed_until
+    people = records.people.filter(pl.col("reason").is_null(), pl.col("leaves") >= 0)
+    leaves, counts = people["leaves"].to_numpy().clip(max=until + 1), people["people"].to_numpy()
+    dies = (people["death"] == people["leaves"]).to_numpy()
+    deaths = np.bincount(leaves, counts * dies, until + 2)[:-1]
+    at_risk = np.bincount(leaves, counts, until + 2)[::-1].cumsum()[::-1][:-1]
+    weeks, total = np.flatnonzero(deaths), deaths.cumsum()
+    for last, resumes in zip(weeks, [*weeks[1:], until + 1], strict=False):
+        gap, later = resumes - last - 1, total[-1] - total[last]
+        if gap < _SHORTEST_GAP or later > _LATER_SHARE * total[-1]:
+            continue
+        if resumes <= records.first_enrollment:
+            continue
+        first = total.searchsorted(max(total[last] - _RECENT_DEATHS, 0), "right")
+        before, within = at_risk[first : last + 1].sum(), at_risk[last + 1 : resumes].sum()
+        # The chance that all of these deaths precede the gap, if their rate had stayed the same.
+        chance = (before / (before + within)) ** (deaths[first : last + 1].sum() - 1)
+        if chance < (1e-4 if later else 0.02 if gap > WEEKS_A_YEAR / 2 else 1e-3):
+            yield (
+                f"Nobody dies in the {gap:,} weeks after {_week(last)}, but follow-up goes on "
+                f"until {_week(until)}. {_last_date(records)} If that is a mistake, or if later "
+                f"deaths are not recorded, give --end {_week(last)}."
+            )
+            return
+
+
+def _last_date(records: Records) -> str:
+    column = max(records.date_columns, key=lambda each: each.latest)
+    text, hint = column.texts[max(column.texts)], ""
+    if re.fullmatch(r"\d{4}\D*5[23]", text):
+        hint = ", as when days of early January are given their calendar year and ISO week"
+    return f"The last date is '{text}' in {column.name}{hint}."
+
+
+def _week(week: int | np.integer) -> str:
+    return format_week(int(week) + ORIGIN)
+
+
+CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
+    misread_dates,
+    shifted_dates,
+    midnights_in_utc,
+    placeholder_births,
+    misnamed_columns,
+    unseen_event_codes,
+    reversed_flags,
+    unclear_vital_status,
+    missing_flags,
+    deaths_without_a_date,
+    covid_deaths_on_reinfections,
+    repeated_ids,
+    placeholder_ids,
+    doses_out_of_order,
+    doses_recorded_twice,
+    skipped_doses,
+    empty_dose_column,
+    doses_without_a_date,
+    deaths_just_after_censoring,
+    no_survivors,
+    too_old,
+    born_after_the_records,
+    missing_entries,
+    exits_before_entries,
+    unnamed_entries,
+    records_that_end_early,
+)

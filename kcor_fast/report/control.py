@@ -1,0 +1,240 @@
+"""The report of the negative and positive controls."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from ..cohorts.table import IDENTIFIED
+from ..core.weeks import parse_week
+from ..results.columns import STRATUM_PAIR
+from ..results.result import StoredTables, table_of, tables_of
+from .document import Folded, PageElement, Paragraph, Row, Section, Table, ratio_text, write_page
+from .draw import marks
+from .draw.panel import (
+    COLOURS,
+    DASHED,
+    INK,
+    QUIET_SHADE,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Panel,
+    Ribbon,
+    Shade,
+    finite,
+    week_scale,
+)
+from .draw.svg import gallery_of
+from .robustness import (
+    closing_sections,
+    contrast_heading,
+    cut_notice,
+    first_strata,
+    headline,
+    of_enrollment,
+    spaced_cells,
+    verdict_text,
+)
+from .run.answer import kcor_text
+from .run.checklist import input_names
+from .run.splits import MOST_CAUSES, cause_table, commonest
+from .view import Record
+
+# The controls as tables of text, and what each can show, for their page and the terminal.
+
+FLAT = "flat"
+# control: (title, what a pass and a failure mean)
+ABOUT = {
+    "age shift": (
+        "Age shift",
+        "Birth bands 10 and 20 years apart, within one exposure level. A pass shows that a large "
+        "gap in baseline mortality alone does not move the curve. It says nothing about selection "
+        "into exposure. A failure may come from the method, or from waves that strike some ages "
+        "harder.",
+    ),
+    "random split": (
+        "Random split",
+        "Two random halves of one cohort, which differ by chance only. A failure means that the "
+        "estimate or its interval is unstable on these data. A pass says nothing about bias, "
+        "since both halves share it.",
+    ),
+    "positive": (
+        "Positive control",
+        "The same halves, with the hazard of one multiplied. A pass shows that an excess of this "
+        "size and timing would be seen at half the cohort's size. It does not show that an excess "
+        "seen elsewhere comes from the exposure.",
+    ),
+    FLAT: (
+        "Control enrollment",
+        "An enrollment whose curves you expect to stay at 1. A failure means that this expectation "
+        "or the method does not hold there, and cannot say which. A pass need not carry over to "
+        "another enrollment, where other people were selected.",
+    ),
+    "mirror": (
+        "Mirror check",
+        "Selection into a new dose only moves deaths between its cohort and the one it was drawn "
+        "from, so the two together do not change. Opposite curves with a flat sum suggest "
+        "selection. A sum that moves suggests an effect, or a change in the reference cohort. "
+        "The smaller cohort hardly moves the sum. This check has no pass or failure.",
+    ),
+}
+OTHER_CAUSES = "Negative-control outcome"
+ABOUT_OTHER_CAUSES = (
+    "Your own pairs, for each cause of death other than COVID, without a wave correction. If the "
+    "exposure cannot affect a cause, its KCOR should be 1, and any departure shows bias. If it "
+    "can, a departure may be an effect. The data cannot say which, and causes are often miscoded, "
+    "so this check has no pass or failure."
+)
+OUTCOMES = (
+    "A control fails if, in any week after the anchor, KCOR differs from its expected value by "
+    "over 5% and over 3 standard errors. It passes if it does not fail, and its confidence "
+    "interval is narrow and agrees with that value. Otherwise it is inconclusive. The verdict is "
+    "that of the usual checks."
+)
+
+
+def control_table(rows: pl.DataFrame) -> Table:
+    cells = [
+        Row(
+            [
+                *spaced_cells(row),
+                ratio_text(row["expected"]),
+                kcor_text(row),
+                row["outcome"] or "–",
+                verdict_text(row),
+            ],
+            "warning" if row["outcome"] == "failed" else "plain",
+            _departure(row) if row["outcome"] == "failed" else None,
+        )
+        for row in rows.to_dicts()
+    ]
+    return Table(["stratum", "pair", "expected", "KCOR", "outcome", "verdict"], cells, range(2, 4))
+
+
+def other_causes(result: StoredTables) -> pl.DataFrame:
+    """The rows of the commonest negative-control outcomes. Empty if the input had none."""
+    if "causes" not in tables_of(result):
+        return pl.DataFrame(schema={"enrollment": pl.String})
+    return commonest(table_of(result, "causes"))
+
+
+def other_cause_table(rows: pl.DataFrame) -> Table:
+    """The main results: those of `pooled`, or else of the only stratum."""
+    return cause_table(rows.filter(stratum=rows["stratum"][-1]).to_dicts())
+
+
+def outcome_counts(rows: pl.DataFrame) -> str:
+    counts = sorted(rows["outcome"].drop_nulls().value_counts().rows(), reverse=True)
+    return ", ".join(f"{count:,} {outcome}" for outcome, count in counts)
+
+
+def overall(summary: pl.DataFrame) -> str:
+    counts = outcome_counts(summary) or "none could be judged"
+    return f"Of the control contrasts, whose truth is known: {counts}."
+
+
+def tally(rows: pl.DataFrame) -> str:
+    """The note, and the outcomes of all strata."""
+    listed = outcome_counts(rows)
+    return f"{rows['note'][0]}." + (f" Over all strata: {listed}." if listed else "")
+
+
+def _departure(row: Record) -> str:
+    week = row["worst_week"] or f"t = {row['worst_t']}"
+    found, expected = ratio_text(row["worst_kcor"]), ratio_text(row["worst_expected"])
+    return f"KCOR is {found} at {week}, where {expected} is expected"
+
+
+# control.html.
+
+_COLOUR = COLOURS[2]
+_MOST_PANELS = 36
+_KEYS = [
+    marks.line_key("KCOR", _COLOUR, 1.6),
+    marks.ribbon_key("confidence interval", _COLOUR),
+    marks.line_key("expected", INK, 1.0, DASHED),
+    marks.dot_key("reporting week, identified", _COLOUR),
+    marks.dot_key("not identified or unchecked", _COLOUR, hollow=True),
+    ("quiet window", Shade(0, 1, QUIET_SHADE)),
+]
+
+
+def write_control_page(folder: Path, result: StoredTables) -> None:
+    run, summary = result.run, table_of(result, "summary")
+    sections = [Section("Outcomes", [Paragraph(overall(summary), "strong"), Paragraph(OUTCOMES)])]
+    sections += [
+        Section(title, [Paragraph(about), *_enrollments(result, name)])
+        for name, (title, about) in ABOUT.items()
+        if name in summary["control"]
+    ]
+    if len(others := other_causes(result)):
+        sections.append(Section(OTHER_CAUSES, list(_other_causes(others))))
+    sections += closing_sections(result)
+    write_page(folder / "control.html", "KCOR controls", input_names(run), sections)
+
+
+def _other_causes(others: pl.DataFrame) -> Iterator[PageElement]:
+    yield Paragraph(ABOUT_OTHER_CAUSES)
+    if others["cause"].n_unique() == MOST_CAUSES:
+        yield Paragraph(f"At most {MOST_CAUSES} causes are shown. control_causes.csv has all.")
+    for rows in others.partition_by("enrollment"):
+        yield Paragraph(contrast_heading(rows), "strong")
+        yield other_cause_table(rows)
+        yield from cut_notice(rows, "control_causes.csv")
+        yield Folded("Every stratum as numbers", [cause_table(first_strata(rows).to_dicts())])
+
+
+def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
+    enrollments = result.run["enrollments"]
+    for described in enrollments:
+        rows, curves = (
+            of_enrollment(table_of(result, name), described["enrollment"]).filter(control=control)
+            for name in ("summary", "curves")
+        )
+        if rows.is_empty():
+            continue
+        main = headline(rows)
+        by_contrast = curves.join(main, STRATUM_PAIR, "semi", maintain_order="left").partition_by(
+            STRATUM_PAIR, as_dict=True
+        )
+        panels = [
+            _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described)
+            for row in main.head(_MOST_PANELS).to_dicts()
+        ]
+        keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
+        chart = Chart(control, control, control, "", keys, panels)
+        blocks: list[PageElement] = [
+            gallery_of(chart),
+            *cut_notice(rows, "control_summary.csv"),
+            Folded("Every stratum as numbers", [control_table(first_strata(rows))]),
+        ]
+        yield Paragraph(f"{contrast_heading(rows)}: {tally(rows)}", "strong")
+        yield from [Folded("Curves and numbers", blocks)] if len(enrollments) > 1 else blocks
+
+
+def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
+    t, kcor, lower, upper, expected = (
+        curve[name].cast(pl.Float64).to_numpy()
+        for name in ("t", "kcor", "wide_lower", "wide_upper", "expected")
+    )
+    kcor = marks.positive(kcor)
+    x = week_scale(row["enrollment"] and parse_week(row["enrollment"]), described["weeks"])
+    settled = t >= (described["anchor"] or [0])[0]
+    reported = t == row["t"]
+    drawn: list[Mark] = [
+        *(
+            Shade(first - 0.5, last + 0.5, QUIET_SHADE)
+            for first, last in described["quiet_windows"]
+        ),
+        Ribbon(t, lower, upper, _COLOUR),
+        marks.level_line(x, 1),
+        Line(t, kcor, _COLOUR, 1.6),
+        Line(t, expected, INK, 1.0, DASHED),
+        Dots(t[reported], kcor[reported], _COLOUR, hollow=row["verdict"] != IDENTIFIED),
+    ]
+    stratum, pair = spaced_cells(row)
+    limits = finite(lower[settled], upper[settled])
+    y = marks.ratio_axis(finite(kcor[settled], expected), limits, f"KCOR, {stratum}")
+    return Panel(pair, x, y, drawn, row["outcome"] or row["verdict"])

@@ -1,0 +1,331 @@
+"""The report of `doses`: mortality by the time since each dose, and crossover."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from ..cohorts.table import ALL, sort_levels
+from ..core.weeks import WEEKS_A_YEAR, parse_week
+from ..results.result import StoredTables, table_of
+from ..results.saving import DOSES
+from ..settings.model import is_non_covid
+from .document import (
+    LIMITS,
+    Facts,
+    Folded,
+    PageElement,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+    number_text,
+    ratio_text,
+    write_page,
+)
+from .draw import marks
+from .draw.files import save_charts
+from .draw.panel import (
+    COLOURS,
+    MUTED,
+    SET_APART,
+    Chart,
+    Dots,
+    Key,
+    Line,
+    Mark,
+    Panel,
+    Ribbon,
+    Scale,
+    Shade,
+    level_colours,
+    linear_scale,
+    week_scale,
+)
+from .draw.svg import gallery_of
+from .robustness import companion, cut_notice, first_strata, of_enrollment
+from .run.checklist import input_facts, input_names, setting_facts, warning_paragraphs
+from .view import Record, View, interval_header
+
+# Time since a dose and crossover in words and tables, for the pages and the terminal.
+
+CROSSOVER = (
+    "Crossover: the share of those still at risk who have taken a later dose. They stay in their "
+    "cohort, so as a share grows, the cohort's level says less about its exposure."
+)
+WHO_COUNTS = (
+    "Everyone with the dose counts, whatever they take later, and even if they are in no cohort. "
+    "Week 0 is the week of the dose, and is only partly at risk."
+)
+DASH = "A dash means that nobody died and less than one death was expected."
+_HORIZONS = (4, WEEKS_A_YEAR // 4, WEEKS_A_YEAR // 2, WEEKS_A_YEAR, 2 * WEEKS_A_YEAR)
+
+
+def about_since(settings: Record) -> str:
+    deaths = "non-COVID deaths" if is_non_covid(settings["outcome"]) else "deaths"
+    return (
+        f"Observed over expected {deaths} by weeks since the dose, with "
+        f"{100 * settings['confidence']:g}% confidence intervals. Expected deaths apply the rate "
+        "of the whole stratum, dosed or not, in the same calendar week."
+    )
+
+
+def how_to_read(skip: int) -> str:
+    return (
+        "Read the shape, not the level: the ratio tends to 1 as the dosed become the whole "
+        f"stratum. The analysis (--skip {skip}) assumes that it is flat from week {skip}. A later "
+        "rise may be selection that fades or protection that wanes: the ratio cannot tell which."
+    )
+
+
+def largest(rows: pl.DataFrame, key: str, size: str, most: int) -> pl.DataFrame:
+    """The rows of that many doses or cohorts, with the largest sums of `size`."""
+    totals = rows.group_by(key, maintain_order=True).agg(pl.sum(size))
+    kept = totals.filter(pl.col(size).neg().rank("ordinal") <= most)
+    return rows.join(kept, key, "semi", maintain_order="left")
+
+
+def omission(shown: pl.DataFrame, whole: pl.DataFrame, key: str) -> list[str]:
+    """A sentence if `largest` has left out any."""
+    some, every = shown[key].n_unique(), whole[key].n_unique()
+    if some == every:
+        return []
+    return [f"Shown here: the {some} largest of {every:,} {key}s. The CSV tables have them all."]
+
+
+def is_informative() -> pl.Expr:
+    """Without a death, and with less than one expected, the interval says next to nothing."""
+    return (pl.col("deaths") > 0) | (pl.col("expected") >= 1)
+
+
+def span_table(spans: pl.DataFrame) -> Table:
+    """One stratum's spans, with a column for each dose."""
+    doses = spans["dose"].unique(maintain_order=True).to_list()
+    rows = []
+    for own in spans.sort("first_week").partition_by("first_week"):
+        first, last = own["first_week"][0], own["last_week"].max()
+        texts = {row["dose"]: _ratio(row) for row in own.filter(is_informative()).to_dicts()}
+        name = str(first) if first == last else f"{first} to {last!s}"
+        rows.append(Row([name, *(texts.get(dose, "–") for dose in doses)]))
+    return Table(["weeks since", *(f"dose {x}" for x in doses)], rows, range(1, len(doses) + 1))
+
+
+def _ratio(row: Record) -> str:
+    # `ratio_text` would call a lower limit of 0 undetermined, but zero deaths can be informative.
+    ratio, lower, upper = (ratio_text(row[x], decimals=2) for x in ("ratio", "lower", "upper"))
+    return f"{ratio} [{lower}, {upper}]"
+
+
+def crossover_table(crossover: pl.DataFrame, names: Mapping[str, str]) -> Table:
+    """One stratum's cohorts of one enrollment, with a column for each of a few weeks."""
+    last = int(crossover["t"].to_numpy().max(initial=0))
+    weeks = [*(t for t in _HORIZONS if t < last), last]
+    rows = []
+    for level in sort_levels(crossover["cohort"].unique()):
+        own = crossover.filter(cohort=level)
+        # Rounded down, so that 100% means all.
+        shares = dict(
+            own.select("t", 1000 * pl.col("later_dosed") // pl.col("at_risk") / 1000).rows()
+        )
+        texts = (number_text(shares.get(t), ".1%") for t in weeks)
+        rows.append(Row([names.get(level, level), f"{own['at_risk'][0]:,}", *texts]))
+    header = ["cohort", "people", *(f"{t} weeks" for t in weeks)]
+    return Table(header, rows, range(1, len(header)))
+
+
+# Charts of `doses`: observed over expected deaths since each dose, and crossover.
+
+_COLOUR = COLOURS[2]
+_TICKS = (0, 2, 4, 8, 16, 26, 52, 104, 156, 260, 520, 1040, 2080)
+_MOST_TICKS = 14
+# With fewer expected deaths a week's ratio is mostly noise. So is a share of fewer people.
+_WEEK_DEATHS = _FEWEST_PEOPLE = 10
+
+
+def since_chart(since: pl.DataFrame, spans: pl.DataFrame, settings: Record) -> Chart:
+    """A panel for each dose of `spans`, which has one stratum. They share their axes."""
+    skip, x = settings["skip"], _root_scale(int(spans["last_week"].to_numpy().max()))
+    solid = spans.filter(pl.col("expected") >= 1, pl.col("first_week") > 0)
+    limits = marks.positive(solid.select("lower", "upper").to_numpy())
+    y = marks.ratio_axis([*solid["ratio"], 0.5, 2], limits, "observed / expected")
+    is_drawn = (pl.col("expected") >= _WEEK_DEATHS) & (pl.col("deaths") > 0)
+    dots = since.filter(is_drawn, stratum=spans["stratum"][0]).partition_by("dose", as_dict=True)
+    panels = []
+    for (dose,), own in spans.partition_by("dose", as_dict=True).items():
+        drawn: list[Mark] = [Shade(x.low, _root(skip).item(), SET_APART), marks.level_line(x, 1)]
+        if (single := dots.get((dose,))) is not None:
+            at = _root(single["weeks_since"].to_numpy() + 0.5)
+            drawn.append(Dots(at, single["ratio"].to_numpy(), MUTED, 1.4))
+        deaths = int(own["deaths"].sum())
+        name = f"dose {dose}: {deaths:,} {'death' if deaths == 1 else 'deaths'}"
+        panels.append(Panel(name, x, y, [*drawn, *_steps(own, y)]))
+    keys: list[Key] = [
+        marks.line_key("span of weeks", _COLOUR, 1.8),
+        marks.ribbon_key(interval_header(settings["confidence"]), _COLOUR),
+    ]
+    if dots:
+        keys.append(marks.dot_key("single week", MUTED, 2.4))
+    if skip:
+        keys.append(("skipped", Shade(0, 1, SET_APART)))
+    title = "Observed over expected deaths since each dose"
+    caption = (
+        f"A single week is drawn if it has deaths, and {_WEEK_DEATHS} or more are expected. "
+        "A span without deaths has only its interval. Week 0, and spans in which less than one "
+        "death is expected, may lie outside the axis."
+    )
+    return Chart("doses_since", title, title, caption, keys, panels)
+
+
+def _root(weeks: ArrayLike) -> np.ndarray:
+    """Where a week starts on the axis, which gives the first weeks the most room."""
+    return np.sqrt(np.asarray(weeks, float))
+
+
+def _root_scale(last: int) -> Scale:
+    high = _root(last + 1).item()
+    ticks: list[tuple[float, str]] = []
+    for week in (each for each in _TICKS if each <= last):
+        at = _root(week + 0.5).item()
+        if not ticks or at - ticks[-1][0] >= high / _MOST_TICKS:
+            ticks.append((at, str(week)))
+    return Scale(0, high, tuple(ticks), "weeks since the dose (square-root scale)")
+
+
+def _steps(spans: pl.DataFrame, y: Scale) -> list[Mark]:
+    known = spans.filter(is_informative())
+    edges = _root(known.select("first_week", pl.col("last_week") + 1).to_numpy())
+    ratio, lower, upper = known.select("ratio", "lower", "upper").to_numpy().T
+    bands = np.column_stack([lower, upper]).clip(y.low, y.high)
+    drawn: list[Mark] = [
+        Ribbon(ends, np.full(2, low), np.full(2, high), _COLOUR)
+        for ends, (low, high) in zip(edges, bands, strict=True)
+    ]
+    return [*drawn, marks.bars(edges[:, 0], edges[:, 1], marks.positive(ratio), _COLOUR, 1.8)]
+
+
+def crossover_chart(crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record) -> Chart:
+    """A panel for each enrollment and stratum, with a line for each cohort."""
+    y, panels = linear_scale([100], "took a later dose, %"), []
+    is_drawn = pl.col("at_risk") >= _FEWEST_PEOPLE
+    for own in crossover.partition_by("enrollment", "stratum"):
+        enrollment, stratum, week = own.select("enrollment", "stratum", "week").row(0)
+        x = week_scale(parse_week(week) if week else None, int(own["t"].to_numpy().max()) + 1)
+        lines = [
+            Line(each["t"].to_numpy(), 100 * each["share"].to_numpy(), colours[each["cohort"][0]])
+            for each in own.filter(is_drawn).partition_by("cohort")
+        ]
+        panels.append(
+            Panel(f"enrollment {enrollment}" if week and stratum == ALL else stratum, x, y, lines)
+        )
+    names = dict(settings["level_names"])
+    keys = [
+        marks.line_key(names.get(level, f"cohort {level}"), colours[level], 2.5)
+        for level in sort_levels(crossover.filter(is_drawn)["cohort"].unique())
+    ]
+    title = "Crossover to a later dose"
+    caption = f"A cohort is drawn while {_FEWEST_PEOPLE} or more of its people are at risk."
+    return Chart("doses_crossover", title, title, caption, keys, panels)
+
+
+# doses.html and its figures, and the part of them that a run's page shows.
+
+_MOST_DOSES = _MOST_COHORTS = 10
+_SINCE, _CROSSOVER = "Time since a dose", "Crossover"
+# No method is applied here, so the page names none.
+_NOT_SHOWN = ("Method", "Quiet windows")
+
+
+def write_doses_extras(folder: Path, result: StoredTables, page: bool, figures: str | None) -> None:
+    run, settings = result.run, result.run["settings"]
+    since, spans, every = (table_of(result, name) for name in ("since", "spans", "crossover"))
+    crossover = largest(every, "cohort", "at_risk", _MOST_COHORTS)
+    lowest, *others = sort_levels(crossover["cohort"].unique())
+    colours = level_colours([(level, lowest) for level in others or [lowest]])
+    if figures:
+        charts = [
+            since_chart(since, _main_doses(spans).filter(stratum=ALL), settings),
+            crossover_chart(crossover.filter(stratum=ALL), colours, settings),
+        ]
+        save_charts(charts, folder, figures, jobs=1)
+    if not page:
+        return
+    by_time = [*warning_paragraphs(run), *_since(result, settings), *_since_by_stratum(result)]
+    by_cohort = [*_omitted(crossover, every, "cohort"), *_crossover(crossover, colours, settings)]
+    facts = Facts([fact for fact in input_facts(run) if fact[0] not in _NOT_SHOWN])
+    data: list[PageElement] = [facts, Folded("All settings", [Facts(setting_facts(settings))])]
+    sections = [
+        Section(_SINCE, by_time),
+        Section(_CROSSOVER, by_cohort),
+        Section("Data and settings", data),
+        LIMITS,
+    ]
+    write_page(folder / "doses.html", "KCOR doses", input_names(run), sections)
+
+
+def dose_sections(shown: Sequence[View], folder: Path) -> list[Section]:
+    """For a run's page, if `folder` has results of `doses`: with the run's skip and cohorts."""
+    if not (folder / DOSES.record).exists():
+        return []
+    run = shown[0].run
+    result, absence = companion(run, folder, DOSES.command)
+    if result is None:
+        return [Section("Doses", [Paragraph(f"Time since a dose, and crossover. {absence}")])]
+    settings = run["settings"] | {"confidence": result.run["settings"]["confidence"]}
+    own = {"warnings": [each for each in result.run["warnings"] if each not in run["warnings"]]}
+    whole = table_of(result, "crossover").filter(stratum=ALL)
+    compared = [
+        of_enrollment(whole, view.enrollment).filter(pl.col("cohort").is_in(view.levels))
+        for view in shown
+    ]
+    by_cohort = list(_crossover(pl.concat(compared), shown[0].colours, settings))
+    by_time = [*warning_paragraphs(result.run | own), *_since(result, settings)]
+    return [Section("Doses", [Section(_SINCE, by_time), Section(_CROSSOVER, by_cohort)])]
+
+
+def _main_doses(spans: pl.DataFrame) -> pl.DataFrame:
+    return largest(spans, "dose", "person_weeks", _MOST_DOSES)
+
+
+def _omitted(shown: pl.DataFrame, whole: pl.DataFrame, key: str) -> list[Paragraph]:
+    return [Paragraph(each, "warning") for each in omission(shown, whole, key)]
+
+
+def _since(result: StoredTables, settings: Record) -> Iterator[PageElement]:
+    every = table_of(result, "spans")
+    spans = _main_doses(every).filter(stratum=ALL)
+    chart = since_chart(table_of(result, "since"), spans, settings)
+    yield Paragraph(f"{about_since(settings)} {how_to_read(settings['skip'])}")
+    yield from _omitted(spans, every, "dose")
+    yield gallery_of(chart)
+    yield Paragraph(f"{WHO_COUNTS} {chart.caption}", "muted")
+    yield Folded("The ratios as numbers", [span_table(spans), Paragraph(DASH, "muted")])
+
+
+def _since_by_stratum(result: StoredTables) -> Iterator[PageElement]:
+    since, settings = table_of(result, "since"), result.run["settings"]
+    spans = _main_doses(table_of(result, "spans")).filter(pl.col("stratum") != ALL)
+    yield from cut_notice(spans, "doses_since.csv")
+    for own in first_strata(spans).partition_by("stratum"):
+        chart = since_chart(since, own, settings)
+        yield Folded(f"Stratum {own['stratum'][0]}", [gallery_of(chart), span_table(own)])
+
+
+def _crossover(
+    crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record
+) -> Iterator[PageElement]:
+    chart = crossover_chart(crossover.filter(stratum=ALL), colours, settings)
+    yield from (Paragraph(CROSSOVER), gallery_of(chart), Paragraph(chart.caption, "muted"))
+    yield from (_enrollment(x, colours, settings) for x in crossover.partition_by("enrollment"))
+
+
+def _enrollment(crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record) -> Folded:
+    numbers = crossover_table(crossover.filter(stratum=ALL), dict(settings["level_names"]))
+    blocks: list[PageElement] = [numbers]
+    if len(strata := crossover.filter(pl.col("stratum") != ALL)):
+        blocks += cut_notice(strata, "doses_crossover.csv")
+        blocks.append(gallery_of(crossover_chart(first_strata(strata), colours, settings)))
+    enrollment = crossover["enrollment"][0]
+    name = f"Enrollment {enrollment}" if enrollment else "Crossover"
+    return Folded(f"{name} as numbers" + ", and by stratum" * (len(blocks) > 1), blocks)

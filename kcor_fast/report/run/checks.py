@@ -1,0 +1,323 @@
+"""The checks in plain words, the problems that their failures point to, and their grid."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from ...cohorts.table import POOLED
+from ...core.errors import listed
+from ..document import Bullets, Cell, Gallery, Grid, PageElement, Paragraph
+from ..draw.panel import Chart
+from ..view import Pair, Record, View, pair_of
+
+
+class Problem(NamedTuple):
+    """A table shows `name` without the `meaning`, so it must stand alone, within 19 letters."""
+
+    name: str
+    meaning: str
+
+
+POOR_FIT = Problem("poor model fit", "the model of ageing and frailty does not fit the quiet weeks")
+NOT_FITTED = Problem("frailty not fitted", "the frailty variance θ has no usable estimate")
+DRIFT = Problem("cohorts drift apart", "their hazard ratio changes even in the quiet weeks")
+_WINDOWS = Problem("depends on windows", "other quiet windows give another result")
+_ANCHOR = Problem("unstable anchor", "the ratio was still changing in the anchor weeks")
+_WAVE_AT_ANCHOR = Problem("anchor in a wave", "the weeks that set KCOR to 1 are not quiet")
+_CENSORING = Problem("unequal censoring", "one cohort loses more people to censoring")
+_FEW = Problem("too few deaths", "the anchor or the frailty variance θ cannot be estimated")
+_RISK_SETS = Problem("faulty risk sets", "the numbers at risk do not match deaths and censoring")
+_WAVES = Problem("waves do not align", "the cohorts' waves come at different times")
+_MIX = Problem("different age mix", "the mix of ages or other strata alone moves “all”")
+_STRATA = Problem("most strata fail", "“all” sums strata that are mostly not identified")
+_OTHER = Problem("other check failed", "see the reasons in summary.csv")
+
+
+class CheckText(NamedTuple):
+    """A check's heading, what a failure means, and the kinds of figure that show it, best first.
+
+    `style` formats its value. If it is empty, only the check's note is shown.
+    """
+
+    title: str
+    problem: Problem
+    failure: str
+    figures: tuple[str, ...]
+    style: str = ".0%"
+
+
+_FIT, _RESIDUALS, _CURVE = ("hazards",), ("residuals", "hazards"), ("kcor", "hazards")
+CHECKS = {
+    "fit_status": CheckText(
+        "θ fitted", NOT_FITTED, "The frailty variance θ has no usable estimate.", _FIT, ""
+    ),
+    "risk_sets": CheckText(
+        "Risk sets add up",
+        _RISK_SETS,
+        "People enter the risk set, or leave it without a death or reported censoring. Correct "
+        "the table.",
+        _FIT,
+        ",.0f",
+    ),
+    "kcor_defined": CheckText(
+        "KCOR has a value",
+        _FEW,
+        "Nobody died in the anchor weeks, follow-up ends early, or the input's rows span too many "
+        "weeks. Use wider strata.",
+        _FIT,
+        "",
+    ),
+    "anchor_deaths": CheckText(
+        "Deaths in the anchor",
+        _FEW,
+        "Too few people died up to the end of the anchor weeks, and the whole curve is divided by "
+        "that value. Use wider strata, or read “pooled”.",
+        _FIT,
+        ".3g",
+    ),
+    "anchor_quiet": CheckText(
+        "Quiet anchor",
+        _WAVE_AT_ANCHOR,
+        "The anchor lies in a wave. If one cohort is protected against it, all later weeks look "
+        "like harm to that cohort. A longer --skip avoids that, but drops any real early effect.",
+        _FIT,
+        "",
+    ),
+    "censoring": CheckText(
+        "Equal censoring",
+        _CENSORING,
+        "The cohorts are censored at different rates. If it is the healthy who leave, that alone "
+        "moves KCOR by about this much. Follow everyone to the end, whatever they take later.",
+        _CURVE,
+    ),
+    "theta_precision": CheckText(
+        "θ precise",
+        _FEW,
+        "The uncertainty of θ alone gives log KCOR this standard error, so the other checks have "
+        "no power. Add later or longer quiet windows.",
+        _CURVE,
+        ".2g",
+    ),
+    "cumulative_fit": CheckText(
+        "Cumulative fit",
+        POOR_FIT,
+        "The cumulative hazard at the end of a window is far from the fit.",
+        _FIT,
+    ),
+    "linearity": CheckText(
+        "Fit by window",
+        POOR_FIT,
+        "The corrected hazard in a window is far from its baseline.",
+        _FIT,
+    ),
+    "residual_trend": CheckText("No trend", POOR_FIT, "The residuals show a trend.", _RESIDUALS),
+    "residual_outliers": CheckText(
+        "No outliers", POOR_FIT, "Some weeks lie far from the fit.", _RESIDUALS
+    ),
+    "residual_runs": CheckText(
+        "No long runs", POOR_FIT, "The residuals keep one sign for many weeks.", _RESIDUALS
+    ),
+    "residual_autocorrelation": CheckText(
+        "No autocorrelation",
+        POOR_FIT,
+        "The residuals of successive weeks are correlated.",
+        _RESIDUALS,
+    ),
+    "window_edges": CheckText(
+        "Windows moved", _WINDOWS, "KCOR changes when the quiet windows' edges move.", _CURVE
+    ),
+    "split_windows": CheckText(
+        "Windows halved",
+        _WINDOWS,
+        "KCOR changes when only half of each quiet window is used.",
+        _CURVE,
+    ),
+    "window_left_out": CheckText(
+        "Window left out", _WINDOWS, "KCOR changes without one of the quiet windows.", _CURVE
+    ),
+    "longer_skip": CheckText(
+        "Longer skip",
+        _ANCHOR,
+        "KCOR changes when more of the first weeks are left out. Fading selection does that, and "
+        "so does an early effect.",
+        _CURVE,
+    ),
+    "drift": CheckText(
+        "No drift",
+        DRIFT,
+        "The ratio of the cohorts' corrected hazards changes in the quiet weeks. Fading selection "
+        "does that, and so does an effect that builds up.",
+        ("fading", *_RESIDUALS),
+    ),
+    "shared_shocks": CheckText(
+        "Waves align",
+        _WAVES,
+        "The cohorts' waves come at different times. They may differ in place or in reporting.",
+        _FIT,
+    ),
+    "age_mix": CheckText(
+        "Age mix",
+        _MIX,
+        "The cohorts differ in their mix of strata, such as ages. That alone moves “all” this far "
+        "from 1, even if no stratum moves. Read “pooled”, which compares within strata.",
+        ("forest",),
+        ".1%",
+    ),
+    "strata_identified": CheckText(
+        "Strata identified",
+        _STRATA,
+        "Only this share of the strata that “all” sums, by weight, is identified.",
+        ("forest",),
+    ),
+}
+
+
+def about(check: str) -> CheckText:
+    """A check that this release does not know gets a general text."""
+    return CHECKS.get(check) or CheckText(check.replace("_", " "), _OTHER, "", (), ".3g")
+
+
+def failure_text(row: Record) -> str:
+    """One failed row of diagnostics.csv."""
+    who = f"Cohort {row['cohort']}" if row["cohort"] is not None else f"Pair {row['pair']}"
+    style = about(row["check"]).style
+    if not style:
+        return f"{who}: {row['note'] or 'fails'}."
+    size = f"{row['value']:{style}}, against a limit of {row['threshold']:{style}}"
+    where = f" ({row['note']})" if row["note"] else ""
+    noise = "" if row["z"] is None else f"; {row['z']:.1f} standard errors"
+    return f"{who}{where}: {size}{noise}."
+
+
+def problems_by_contrast(view: View) -> dict[tuple[str, ...], list[Problem]]:
+    """For each stratum and pair that fails a check, the problems in the order of the checks."""
+    order = {name: place for place, name in enumerate(CHECKS)}
+    problems: dict[tuple[str, ...], list[Problem]] = defaultdict(list)
+    for row in sorted(view.failures, key=lambda row: order.get(row["check"], len(order))):
+        for pair in view.pairs:
+            if row["pair"] == ":".join(pair) or (row["pair"] is None and row["cohort"] in pair):
+                problems[row["stratum"], *pair].append(about(row["check"]).problem)
+    return {contrast: list(dict.fromkeys(own)) for contrast, own in problems.items()}
+
+
+def main_problems(views: list[View], most: int = 3) -> list[tuple[Problem, int]]:
+    """The most common problems, each with the number of contrasts that have it."""
+    counts: Counter[Problem] = Counter()
+    for view in views:
+        groups = set(view.summary["pool_group"].unique())  # they are no contrasts of the summary
+        for (stratum, *_), problems in problems_by_contrast(view).items():
+            if stratum not in groups:
+                counts.update(problems)
+    return counts.most_common(most)
+
+
+def problem_lines(problems: list[tuple[Problem, int]]) -> list[str]:
+    return [f"{problem.name} ({count:,}): {problem.meaning}" for problem, count in problems]
+
+
+# Which sparse strata were merged for a pooled result, and which groups failed a check.
+
+ABOUT = (
+    "Strata with few deaths would bias the pooled result, so they are merged into groups of "
+    "similar mortality. The groups are fitted, checked and pooled in their place. Each stratum "
+    "keeps its own result, and pool_group in summary.csv names its group."
+)
+_LONGEST_LIST, _NAMED_STRATA = 60, 12
+
+
+def groups_of(view: View, pair: Pair) -> dict[str, list[str]]:
+    """The strata of each group, in the order of the groups' numbers."""
+    rows = view.summary.filter(numerator=pair[0], denominator=pair[1]).drop_nulls("pool_group")
+    groups = defaultdict(list)
+    for name, stratum in rows.select("pool_group", "stratum").rows():
+        groups[name].append(stratum)
+    return {name: groups[name] for name in sorted(groups, key=lambda name: (len(name), name))}
+
+
+def merged_sentence(view: View, row: Record) -> str:
+    """For a row of the summary. Empty unless it is pooled over groups."""
+    if not row["merged_strata"]:
+        return ""
+    pair, problems = pair_of(row), problems_by_contrast(view)
+    groups = groups_of(view, pair)
+    which = "; ".join(" + ".join(strata) for strata in groups.values() if len(strata) > 1)
+    if len(which) > _LONGEST_LIST:
+        count = f"{len(groups):,} groups" if len(groups) > 1 else "one group"
+        which = f"{sum(map(len, groups.values())):,} into {count} (see pool_group in summary.csv)"
+    failed = [problems[name, *pair][0].name for name in groups if (name, *pair) in problems]
+    text = f"Sparse strata were merged: {which}."
+    if not failed:
+        return text
+    names = ", ".join(dict.fromkeys(failed))
+    return f"{text} Groups that fail a check: {len(failed)} of {len(groups)} ({names})."
+
+
+def group_lines(view: View) -> dict[str, str]:
+    """Each group of the view's pairs, with its first strata."""
+    groups = (each for pair in view.pairs for each in groups_of(view, pair).items())
+    return {name: f"{name}: {listed(strata, _NAMED_STRATA)}" for name, strata in groups}
+
+
+# The grid of strata by checks, in which each failure opens to its detail and its figures.
+
+# The charts of each kind, with their pictures.
+Drawn = Mapping[str, Sequence[tuple[Chart, Gallery]]]
+
+KEY = (
+    "✓ passed. – not run. ✗ failed for a cohort or a pair: click it for the detail and the "
+    "figure. One failure makes a contrast not identified."
+)
+
+
+def check_grid(view: View, drawn: Drawn) -> Grid | None:
+    checked = set(view.checks.select("stratum", "check").unique().rows())
+    if not checked:
+        return None
+    failures: dict[tuple[str, str], list[Record]] = defaultdict(list)
+    for row in view.failures:
+        failures[row["stratum"], row["check"]].append(row)
+    names = {check for _, check in checked}
+    checks = [name for name in CHECKS if name in names] + sorted(names - CHECKS.keys())
+
+    def cell(stratum: str, check: str) -> Cell:
+        if not (rows := failures.get((stratum, check))):
+            return Cell("✓" if (stratum, check) in checked else "–")
+        what = about(check)
+        detail: list[PageElement] = [
+            Paragraph(what.failure),
+            Bullets([failure_text(row) for row in rows]),
+        ]
+        figures = _figures(what.figures, rows, view, drawn)
+        return Cell("✗", f"{stratum} fails “{what.title}” ({check})", [*detail, *figures])
+
+    strata = [*(stratum for stratum in view.strata if stratum != POOLED), *group_lines(view)]
+    rows = [(stratum, [cell(stratum, check) for check in checks]) for stratum in strata]
+    return Grid(["stratum", *(about(check).title for check in checks)], rows)
+
+
+def merged_groups(view: View) -> list[PageElement]:
+    """What the grid's last rows stand for, if sparse strata were merged."""
+    lines = list(group_lines(view).values())
+    return [Paragraph(ABOUT), Bullets(lines)] if lines else []
+
+
+def _figures(
+    kinds: Sequence[str], failed: list[Record], view: View, drawn: Drawn
+) -> Iterator[PageElement]:
+    """The panels about the failing cohorts and pairs, from the first kind that has any."""
+    stratum, names = failed[0]["stratum"], {row["pair"] for row in failed}
+    if stratum not in view.strata:  # a group of merged strata has no figures
+        return
+    pairs = [pair for pair in view.pairs if ":".join(pair) in names]
+    subjects = {(stratum,), *pairs, *((stratum, *pair) for pair in pairs)}
+    for kind in kinds:
+        shown = [
+            (chart, Gallery([picture], gallery.legend, large=True))
+            for chart, gallery in drawn.get(kind, ())
+            for panel, picture in zip(chart.panels, gallery.pictures, strict=True)
+            if panel.subject in subjects
+        ]
+        for chart, gallery in shown:
+            yield from (Paragraph(chart.title, "muted"), gallery)
+        if shown:
+            return

@@ -1,0 +1,331 @@
+"""The report of a sensitivity analysis."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ..cohorts.table import IDENTIFIED
+from ..results.columns import PAIR, STRATUM_PAIR
+from ..results.result import StoredTables, table_of
+from .document import (
+    Bullets,
+    Folded,
+    PageElement,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+    ratio_text,
+    write_page,
+)
+from .draw import marks
+from .draw.panel import (
+    COLOURS,
+    DASHED,
+    INK,
+    MUTED,
+    SET_APART,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Panel,
+    Scale,
+    Shade,
+    Words,
+    named_scale,
+    row_scale,
+)
+from .draw.svg import gallery_of
+from .robustness import (
+    closing_sections,
+    contrast_heading,
+    cut_notice,
+    first_strata,
+    headline,
+    of_enrollment,
+    spaced_cells,
+    verdict_text,
+)
+from .run.answer import kcor_text
+from .run.checklist import input_names
+from .run.contrast_charts import pair_title
+from .run.tables import THETA_RESET
+from .view import Record
+
+# A sensitivity analysis as tables of text, for its page and for the terminal.
+
+RANGES = (
+    "The range shows KCOR under other choices, changed one at a time. It is not a confidence "
+    "interval, and a narrow range does not show that the cohorts are comparable. “θ reset” means "
+    "that a frailty fit failed, so that a cohort was not corrected."
+)
+ACUTE = (
+    "The observed hazard ratio in the skipped weeks, which no other result includes. It is not "
+    "anchored, and mixes any acute risk with the selection of who was exposed."
+)
+NEXT_DOSE = (
+    "Censoring at the next dose gives a different estimand, so the ranges leave it out. This "
+    "censoring is informative: those who take another dose are not a random part of their cohort."
+)
+THINNING = (
+    "Median KCOR [10th, 90th percentile] over random samples of the people, and the share of "
+    "samples in which a θ was reset. If half of the people already give another answer, the whole "
+    "registry may be too small as well."
+)
+
+
+def range_table(ranges: pl.DataFrame) -> Table:
+    rows = [
+        Row(
+            [
+                *spaced_cells(row),
+                kcor_text(row),
+                range_text(row["lowest"], row["highest"]),
+                range_text(row["lowest_without_reset"], row["highest_without_reset"]),
+                f"{row['variants_reset']} of {row['variants']}",
+                row["verdict"],
+            ],
+            "plain" if row["verdict"] == IDENTIFIED else "warning",
+            _extremes(row),
+        )
+        for row in ranges.to_dicts()
+    ]
+    header = ["stratum", "pair", "KCOR as given", "range", "without resets", THETA_RESET, "verdict"]
+    return Table(header, rows, range(2, 6))
+
+
+def analysis_table(variants: pl.DataFrame) -> Table:
+    """The range within each kind of variant, with a column for each of a few contrasts."""
+    kcor = pl.col("kcor")
+    spans = variants.filter("in_range").group_by("analysis", *STRATUM_PAIR, maintain_order=True)
+    cells: dict[str, dict[str, str]] = {}
+    for row in spans.agg(low=kcor.min(), high=kcor.max(), reset=pl.any("uncorrected")).to_dicts():
+        text = range_text(row["low"], row["high"]) + ("*" if row["reset"] else " ")
+        cells.setdefault(row["analysis"], {})[" ".join(spaced_cells(row))] = text
+    columns = list(next(iter(cells.values())))
+    rows = [Row([name, *(own.get(x, "–") for x in columns)]) for name, own in cells.items()]
+    return Table([f"varied (* {THETA_RESET})", *columns], rows, range(1, len(columns) + 1))
+
+
+def next_dose_table(variants: pl.DataFrame) -> Table:
+    rows = [
+        Row([*spaced_cells(row), kcor_text(row), verdict_text(row)])
+        for row in variants.filter(analysis="next dose").to_dicts()
+    ]
+    return Table(["stratum", "pair", "KCOR, censored", "verdict"], rows, range(2, 3))
+
+
+def acute_table(acute: pl.DataFrame) -> Table:
+    rows = [
+        Row(
+            [
+                *spaced_cells(row),
+                ratio_text(row["ratio"], row["wide_lower"], row["wide_upper"]),
+                "–"
+                if row["deaths_numerator"] is None
+                else f"{row['deaths_numerator']:,.0f} : {row['deaths_denominator']:,.0f}",
+            ]
+        )
+        for row in acute.to_dicts()
+    ]
+    return Table(["stratum", "pair", "hazard ratio", "deaths"], rows, range(2, 4))
+
+
+def thinning_table(thinning: pl.DataFrame) -> Table:
+    fractions = [f"{each:.0%}" for each in thinning["fraction"].unique(maintain_order=True)]
+    rows = [
+        Row([*spaced_cells(own.row(0, named=True)), *map(_scatter, own.to_dicts())])
+        for own in thinning.partition_by(*STRATUM_PAIR)
+    ]
+    return Table(["stratum", "pair", *fractions], rows, range(2, 2 + len(fractions)))
+
+
+def _scatter(row: Record) -> str:
+    if row["median"] is None:
+        return "–"
+    reset = "" if row["share_reset"] is None else f" {row['share_reset']:4.0%}"
+    missing = f" ({row['share_missing']:.0%} no value)" if row["share_missing"] else ""
+    return f"{row['median']:.2f} [{row['low']:.2f}, {row['high']:.2f}]{reset}{missing}"
+
+
+def range_text(low: float | None, high: float | None) -> str:
+    ends = dict.fromkeys(map(ratio_text, (low, high)))
+    return " to ".join(ends)
+
+
+def _extremes(row: Record) -> str | None:
+    if row["lowest"] is None:
+        return None
+    side = "; the range includes 1" if row["spans_one"] else ""
+    return f"lowest: {row['lowest_variant']}; highest: {row['highest_variant']}{side}"
+
+
+# The figures of a sensitivity analysis: ranges, one variant a row, and the grid.
+
+_ACCENT, _RESET = COLOURS[2], COLOURS[3]
+# A reset θ can give any value, so such values may widen an axis by this factor at most.
+_MAX_AXIS_STRETCH = 2.0
+
+
+def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
+    x = _axis(
+        ranges, ["kcor", "lowest_without_reset", "highest_without_reset"], ["lowest", "highest"]
+    )
+    panels = []
+    for rows in ranges.partition_by(PAIR):
+        y, at = row_scale(rows["stratum"].to_list()), np.arange(len(rows), dtype=float)
+        passed = (rows["verdict"] == IDENTIFIED).to_numpy()
+        kcor = rows["kcor"].to_numpy()
+        drawn: list[Mark] = [
+            *(Shade(each - 0.5, each + 0.5, SET_APART, True) for each in at[~passed]),
+            marks.upright_line(1, y),
+            _bars(rows, "lowest", "highest", _RESET, 0.9),
+            _bars(rows, "lowest_without_reset", "highest_without_reset", _ACCENT, 3),
+            Dots(kcor[passed], at[passed], INK, 5),
+            Dots(kcor[~passed], at[~passed], INK, 5, hollow=True),
+        ]
+        title = pair_title(rows.select(PAIR).row(0), dict(settings["level_names"]))
+        panels.append(Panel(title, x, y, drawn, remarks=rows["verdict"].to_list()))
+    keys = [
+        marks.dot_key("as given, identified", INK, 5),
+        marks.dot_key("not identified or unchecked", INK, 5, hollow=True),
+        marks.line_key("range where no θ was reset", _ACCENT, 3),
+        marks.line_key("range over all variants", _RESET, 0.9),
+    ]
+    return Chart("ranges", "Ranges", "Ranges", "", keys, panels)
+
+
+def variant_chart(variants: pl.DataFrame) -> Chart:
+    """The variants in the range but outside the grid, with their intervals."""
+    variants = variants.filter(pl.col("in_range"), pl.col("start_offset").is_null())
+    x = _axis(variants, ["kcor"], ["wide_lower", "wide_upper"])
+    panels = []
+    for rows in variants.partition_by(STRATUM_PAIR):
+        y, at = row_scale(rows["variant"].to_list()), np.arange(len(rows), dtype=float)
+        kcor, reset = rows["kcor"].to_numpy(), rows["uncorrected"].to_numpy()
+        passed = (rows["verdict"] == IDENTIFIED).to_numpy()
+        drawn: list[Mark] = [
+            *(
+                Shade(t - 0.5, t + 0.5, SET_APART, True)
+                for t in at[rows["analysis"].rle_id() % 2 == 1]
+            ),
+            marks.upright_line(1, y),
+            Line(np.full(2, kcor[0]), np.array([y.low, y.high]), INK, 0.7, DASHED),
+            _bars(rows, "wide_lower", "wide_upper", MUTED, 0.9),
+            Dots(kcor[passed], at[passed], _ACCENT),
+            Dots(kcor[~passed & ~reset], at[~passed & ~reset], _ACCENT, hollow=True),
+            Dots(kcor[reset], at[reset], _RESET, hollow=True),
+        ]
+        title = ", ".join(spaced_cells(rows.row(0, named=True)))
+        remarks = [THETA_RESET if was_reset else "" for was_reset in reset]
+        panels.append(Panel(title, x, y, drawn, remarks=remarks))
+    keys = [
+        marks.dot_key(IDENTIFIED, _ACCENT),
+        marks.dot_key("not identified or unchecked", _ACCENT, hollow=True),
+        marks.dot_key(THETA_RESET, _RESET, hollow=True),
+        marks.line_key("as given", INK, 0.7, DASHED),
+    ]
+    return Chart("variants", "Variants", "Variants", "", keys, panels)
+
+
+def grid_chart(variants: pl.DataFrame) -> Chart:
+    """KCOR over the anchor's length and the windows' starts, for each contrast."""
+    grid = variants.filter(pl.col("start_offset").is_not_null())
+    panels = [_grid_panel(rows) for rows in grid.partition_by(STRATUM_PAIR)]
+    caption = (
+        "KCOR by the length of the anchor and by where the quiet windows start. A star marks a "
+        f"{THETA_RESET}, and an empty cell has no value. Offsets that were left out are listed at "
+        "the end."
+    )
+    return Chart("grid", "Grid", "Grid", caption, marks.ratio_map_keys(), panels)
+
+
+def _grid_panel(rows: pl.DataFrame) -> Panel:
+    weeks, offsets = (
+        rows[x].unique().sort().to_list() for x in ("normalization_weeks", "start_offset")
+    )
+    values, words = np.full((len(offsets), len(weeks)), np.nan), []
+    for length, offset, kcor, reset in rows.select(
+        "normalization_weeks", "start_offset", "kcor", "uncorrected"
+    ).rows():
+        if kcor:
+            x, y = offsets.index(offset), weeks.index(length)
+            values[x, y] = kcor
+            text = f"{kcor:.2f}" if kcor < 10 else f"{kcor:.0f}" if kcor < 1000 else ">999"
+            words.append(Words(x, y, f"{text}*" if reset else text, INK))
+    edges = (np.arange(len(each) + 1) - 0.5 for each in (offsets, weeks))
+    moves = [f"{each:+d}".replace("-", "−") for each in offsets]
+    return Panel(
+        ", ".join(spaced_cells(rows.row(0, named=True))),
+        named_scale(moves, "windows' starts moved by, weeks"),
+        named_scale(list(map(str, weeks)), "normalization weeks"),
+        [*marks.ratio_map(values, *edges), *words],
+    )
+
+
+def _axis(rows: pl.DataFrame, estimates: list[str], limits: list[str]) -> Scale:
+    return marks.ratio_axis(
+        rows.select(estimates).to_numpy(),
+        rows.select(limits).to_numpy(),
+        "KCOR",
+        5,
+        _MAX_AXIS_STRETCH,
+    )
+
+
+def _bars(rows: pl.DataFrame, low: str, high: str, colour: str, width: float) -> Line:
+    at = np.arange(len(rows), dtype=float)
+    return marks.bars(rows[low].to_numpy(), rows[high].to_numpy(), at, colour, width)
+
+
+# sensitivity.html.
+
+
+def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
+    run = result.run
+    sections = [_section(result, each["enrollment"]) for each in run["enrollments"]]
+    sections += closing_sections(result)
+    write_page(folder / "sensitivity.html", "KCOR sensitivity", input_names(run), sections)
+
+
+def _section(result: StoredTables, enrollment: str | None) -> Section:
+    ranges, variants, acute, thinning = (
+        of_enrollment(table_of(result, name), enrollment)
+        for name in ("ranges", "variants", "acute", "thinning")
+    )
+    shown, main = first_strata(ranges), headline(variants)
+    of_ranges = gallery_of(range_chart(shown, result.run["settings"]))
+    of_variants = gallery_of(variant_chart(main))
+    grid = grid_chart(main)
+    of_grid: list[PageElement] = [Paragraph(grid.caption, "muted"), gallery_of(grid)]
+    blocks: list[PageElement] = [
+        Paragraph(RANGES),
+        *cut_notice(ranges, "sensitivity_ranges.csv"),
+        of_ranges,
+        Folded("The ranges as numbers", [range_table(shown)]),
+        Section(
+            "Anchor length and window starts",
+            of_grid if grid.panels else [Paragraph("The grid was left out.")],
+        ),
+        Section("The other choices", [of_variants, *_caveats(main)]),
+    ]
+    censored = variants.join(
+        shown["stratum"].unique().to_frame(), "stratum", "semi", maintain_order="left"
+    )
+    for title, about, table in (
+        ("Sample size", THINNING, thinning_table(first_strata(thinning))),
+        ("The skipped weeks", ACUTE, acute_table(first_strata(acute))),
+        ("Censoring at the next dose", NEXT_DOSE, next_dose_table(censored)),
+    ):
+        if table.rows:
+            blocks.append(Section(title, [Paragraph(about), table]))
+    return Section(contrast_heading(ranges), blocks)
+
+
+def _caveats(variants: pl.DataFrame) -> list[PageElement]:
+    name = pl.coalesce(pl.format("window starts moved by {}", "start_offset"), "variant")
+    noted = variants.filter("in_range").select(pl.format("{}: {}", name, "caveat")).to_series()
+    items = noted.drop_nulls().unique(maintain_order=True).to_list()
+    return [Bullets(items)] if items else []

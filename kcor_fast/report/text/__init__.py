@@ -1,1 +1,0 @@
-"""One wording for the page and the terminal."""

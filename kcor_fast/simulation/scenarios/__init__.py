@@ -1,1 +1,0 @@
-"""Scenarios with a known truth, and the counts drawn from them."""

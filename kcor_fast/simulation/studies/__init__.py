@@ -1,1 +1,0 @@
-"""The catalogue of simulation studies, and running it."""

@@ -1,1 +1,0 @@
-"""Grids of scenarios and settings, with checkpoints."""

@@ -1,1 +1,0 @@
-"""The synthetic registry, and the demonstration on it."""
