@@ -5,8 +5,8 @@ import pickle
 import pytest
 
 from kcor_fast import KcorError, Settings, batch, read
-from kcor_fast.cli.options import _PANELS
 from kcor_fast.core.errors import keyword_of, naming_flags, with_keywords
+from kcor_fast.settings.model import DECLARED
 
 PEOPLE = "born,died,first dose\n1950,2021-09-01,\n1951,,2021-03-01\n"
 
@@ -54,8 +54,8 @@ def test_cells_paths_and_whole_commands_stay(text):
 
 
 def test_each_flag_of_a_setting_gives_that_setting():
-    flags = [each for panel in _PANELS.values() for each in panel if each.flag != "--set"]
-    assert [keyword_of(each.flag) for each in flags] == [each.setting for each in flags]
+    flags = {name: each.flag.split()[0] for name, each in DECLARED.items() if each.flag}
+    assert list(map(keyword_of, flags.values())) == list(flags)
 
 
 def test_the_keywords_that_an_error_proposes_can_be_pasted(tmp_path):

@@ -2,14 +2,14 @@ import inspect
 from dataclasses import FrozenInstanceError, asdict, fields
 from datetime import date, timedelta
 from itertools import product
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kcor_fast import KcorError, Result, Settings, analyze, simulate
+from kcor_fast import KcorError, Result, Settings, analyze, read, simulate
 from kcor_fast.core.weeks import format_week, monday_of, parse_week, week_of
-from kcor_fast.settings.keys import Keys
 from kcor_fast.settings.model import as_recorded, from_record, lost_preset_wave, was_given
 
 
@@ -120,9 +120,8 @@ def test_the_references_exponent_loads(tmp_path, block, alpha):
     assert Settings(config=tmp_path / "c.yaml", wave_factor=1.2).wave_alpha is None
 
 
-def test_editors_and_help_see_every_key():
+def test_help_sees_every_key():
     names = [each.name for each in fields(Settings)]
-    assert list(Keys.__annotations__) == names
     assert list(inspect.signature(Settings).parameters)[2:-1] == names
 
 
@@ -148,14 +147,13 @@ def behaviour(settings):
     ]
 
 
-def test_equal_settings_act_alike_and_so_do_those_from_a_record():
-    seen = {}
+def test_settings_equal_their_explicit_copy_and_act_as_those_from_their_record():
     for preset, first, second in product([None, "czech", "czech-reference"], CHANGES, CHANGES):
         settings = Settings(preset=preset, **first).replace(**second)
-        assert from_record(as_recorded(settings)) == settings
-        for each in (settings, Settings(**asdict(settings))):
-            found = behaviour(each)
-            assert seen.setdefault(each, found) == found
+        explicit, recorded = Settings(**asdict(settings)), from_record(as_recorded(settings))
+        assert settings == explicit == recorded and hash(settings) == hash(explicit)
+        assert behaviour(recorded) == behaviour(settings)
+    assert Settings(preset="czech") != Settings(preset="czech", skip=3)
 
 
 def test_the_settings_of_a_result_act_as_the_given_ones(tmp_path):
@@ -169,3 +167,36 @@ def test_the_settings_of_a_result_act_as_the_given_ones(tmp_path):
         assert returned == given
         assert returned.replace(outcome="non-covid").wave is None
         assert analyze(table, returned.replace(reference="1")).summary["kcor"].equals(expected)
+
+
+COUNTS = Path(__file__).parent / "stored" / "1" / "counts.csv"
+QUICK = Settings(quiet_windows="4:30", replicates=0, diagnostics=False, selection=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "used", "other"),
+    [
+        ("date_order", "dmy", "mdy"),
+        ("decimal", "point", "comma"),
+        ("encoding", "cp1250", "cp1252"),
+        ("dose_gap", 7, 0),
+    ],
+)
+def test_a_result_records_how_its_table_was_read(name, used, other):
+    table = read(COUNTS, Settings(**{name: used}))
+    assert analyze(table, QUICK).run["settings"][name] == used
+    with pytest.raises(KcorError, match=f"was read with {name}={used!r}"):
+        analyze(table, QUICK.replace(**{name: other}))
+
+
+@pytest.mark.parametrize("calendar_first", [False, True])
+def test_the_recorded_end_is_the_one_that_was_used(calendar_first):
+    start = read(COUNTS).enrollments[0].week
+    forms = [str, lambda t: format_week(start + t)]
+    on_reading, later = forms[::-1] if calendar_first else forms
+    table = read(COUNTS, Settings(enroll=format_week(start), end=on_reading(15)))
+    for t in (12, 15):
+        run = analyze(table, QUICK.replace(end=later(t))).run
+        assert (run["settings"]["end"], run["enrollments"][0]["weeks"]) == (later(t), t + 1)
+    with pytest.raises(KcorError, match="was read with end="):
+        analyze(table, QUICK.replace(end=later(16)))

@@ -4,22 +4,14 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..core.errors import KcorError
 from ..core.weeks import Moment
 from ..settings import Settings
-from ..settings.model import enrolls_at_entry, is_non_covid
+from ..settings.model import APPLIED_ON_READING, DEFAULTS, enrolls_at_entry, is_non_covid
 from .table import CohortTable, Enrollment, Floats, LeftOut, Stratum
-
-_APPLIED_ON_READING = (
-    *("by", "columns", "join", "sheet", "outcome", "first_events", "time_unit", "sum_repeats"),
-    *("brands", "missing", "date_origin", "birth_years", "end", "where"),
-    *("event_codes", "dose_gap", "real_dates", "time_zone"),
-)
-
 
 # With own index dates, the first of a stratum's `groups` is its band of age, like 60-69.
 AGE_AT_ENTRY = "AgeAtEntry"
@@ -76,11 +68,7 @@ def select(table: CohortTable, settings: Settings) -> CohortTable:
     """The enrollments asked for, up to the end of follow-up, in the settings' birth bands."""
     settings = as_applied(table, settings)
     end = None if _ended_on_reading(table, settings.end) else settings.end
-    chosen = [
-        _until(each, end)
-        for each in table.enrollments
-        if not settings.enroll or each.week is None or each.label in settings.enroll
-    ]
+    chosen = [_until(each, end) for each in _enrollments_asked(table, settings)]
     if not chosen:
         held = ", ".join(str(each.label) for each in table.enrollments)
         raise KcorError(
@@ -103,28 +91,42 @@ def as_applied(table: CohortTable, settings: Settings) -> Settings:
     if not read_with.outcome and is_non_covid(table.provenance.outcome):
         read_with = read_with.replace(outcome=table.provenance.outcome)
     done = {}
-    is_own = enrolls_at_entry(read_with)
-    for name in (*_APPLIED_ON_READING, "enroll") if is_own else _APPLIED_ON_READING:
+    for name in APPLIED_ON_READING:
         before, now = getattr(read_with, name), getattr(settings, name)
-        if not now:
+        if now == before:
+            continue
+        if now == DEFAULTS[name]:
             done[name] = before
-        elif now != before and not _narrows(name, before, now, is_own):
+        elif not _narrows(name, table, read_with, settings):
             raise KcorError(
                 f"The table was read with {name}={before!r}, so {name}={now!r} cannot be applied "
                 "to it. Read the input again with these settings."
             )
-    return settings.replace(**done)
+    return settings.replace(**done) if done else settings
 
 
-def _narrows(name: str, before: Any, now: Any, at_entry: bool) -> bool:
-    if at_entry and (name == "birth_years" or (name == "end" and Moment.parse(now).on_calendar)):
-        return False
-    if name == "birth_years":
-        return not before or (before[0] <= now[0] and now[1] <= before[1])
-    if name == "end" and before:
-        old, new = Moment.parse(before), Moment.parse(now)
-        return old.on_calendar != new.on_calendar or new <= old
-    return name == "end"
+def _narrows(name: str, table: CohortTable, before: Settings, now: Settings) -> bool:
+    """Whether the setting asks only for a part of what was read."""
+    if enrolls_at_entry(before):  # the table then has neither births nor a calendar
+        if name != "end" or not now.end or Moment.parse(now.end).on_calendar:
+            return False
+        if before.end and Moment.parse(before.end).on_calendar:
+            return True
+    if name == "birth_years" and before.birth_years and now.birth_years:
+        (first, last), (new_first, new_last) = before.birth_years, now.birth_years
+        return first <= new_first and new_last <= last
+    if name == "end" and before.end and now.end:
+        old, new = Moment.parse(before.end), Moment.parse(now.end)
+        if old.on_calendar == new.on_calendar:
+            return new <= old
+        weeks = [each.week for each in _enrollments_asked(table, now) if each.week is not None]
+        return all(new.since(week) <= old.since(week) for week in weeks)
+    return name in ("enroll", "birth_years", "end")
+
+
+def _enrollments_asked(table: CohortTable, settings: Settings) -> list[Enrollment]:
+    asked = settings.enroll
+    return [x for x in table.enrollments if not asked or x.week is None or x.label in asked]
 
 
 def _merged(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> Enrollment:

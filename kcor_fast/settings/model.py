@@ -1,50 +1,60 @@
-"""The `Settings` class. docs/settings.md describes each field."""
+"""`Settings`: the declaration of each setting, and how those that were given are resolved."""
 
 import inspect
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, fields
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, NamedTuple
 
 from ..core import limits
 from ..core.errors import KcorError, suggest
 from ..core.weeks import parse_week
 from . import values as v
-from .fields import convert_each
-from .files import read_yaml
-from .keys import Keys
-from .methods import DEFAULT_METHOD, METHODS, Method
-from .presets import PRESETS
-from .reference import translate
+from .files import PRESETS, read_yaml, translate
+from .methods import DEFAULT_METHOD, LIKELIHOOD, METHODS, Method
 
 HAZARDS = ("log", "nelson-aalen", "midpoint")
+READING, ANALYSIS = "reading", "analysis"
 
 Pair = tuple[str, str]
-
-# Setting a key clears the settings listed for it, if an earlier layer gave them. They would
-# otherwise override it.
-_SUPERSEDES = {
-    "pairs": ("enrollment_pairs",),
-    "wave_factor": ("wave_risk_ratio", "wave_alpha"),
-    "wave_risk_ratio": ("wave_alpha",),
-}
-_WAVE_SIZES = {"wave_factor", "wave_risk_ratio", "wave_alpha"}
-# For these settings it matters whether the user or a preset gave the value.
-_WEAKER_FROM_A_PRESET = ("birth_years", "wave_factor")
+Values = Mapping[str, Any]
 
 
-def _setting(default: Any, convert: v.Convert) -> Any:
-    return field(default=default, metadata={"convert": convert})
+class Declaration(NamedTuple):
+    """All that the package knows of one setting. Without a flag, --set gives it."""
+
+    stage: str  # what READING applied, the table remembers, and an analysis cannot undo
+    heading: str  # in --help
+    default: Any
+    convert: v.Convert
+    flag: str = ""  # with the name of its value, unless it is a switch
+    help: str = ""
 
 
-@dataclass(frozen=True, init=False, repr=False, eq=False)
+def _setting(*parts: Any) -> Any:
+    declared = Declaration(*parts)
+    return field(default=declared.default, metadata={"declared": declared})
+
+
+_people = partial(_setting, READING, "Cohorts")
+_cohorts = partial(_setting, ANALYSIS, "Cohorts")
+_reading = partial(_setting, READING, "Reading")
+_method = partial(_setting, ANALYSIS, "Method")
+_intervals = partial(_setting, ANALYSIS, "Confidence intervals")
+
+_TEXTS = v.several(v.text)
+_WEEKS = v.whole(1, limits.MAX_WEEKS)
+
+
+@dataclass(frozen=True, init=False, repr=False)
 class Settings:
     """Every parameter of reading and analysis, given by keyword. It cannot be changed afterwards.
 
     A keyword overrides `config`, which overrides `preset`. Values are written as in the flags.
-    Settings are equal if they have the same values, and `replace` changes them in the same way.
+    Settings are equal if they have the same values, wherever those came from.
 
     Args:
         preset: `czech` or `czech-reference`.
@@ -57,104 +67,162 @@ class Settings:
         (('2', '0'),)
     """
 
-    # Cohorts
-    enroll: tuple[str, ...] = _setting((), v.several(v.enrollment))
-    end: str | None = _setting(None, v.optional(v.moment))
-    pairs: tuple[Pair, ...] = _setting((), v.several(v.pair))
-    enrollment_pairs: tuple[tuple[str, tuple[Pair, ...]], ...] = _setting(
+    enroll: tuple[str, ...] = _people(
+        (), v.several(v.enrollment), "--enroll WEEK", "Like 2021-24, or entry for own index dates."
+    )
+    end: str | None = _people(None, v.optional(v.moment), "--end WEEK", "Last week of follow-up.")
+    pairs: tuple[Pair, ...] = _cohorts(
+        (), v.several(v.pair), "--pair A:B", "Levels to compare. Default: each with the reference."
+    )
+    enrollment_pairs: tuple[tuple[str, tuple[Pair, ...]], ...] = _cohorts(
         (), v.mapping(v.week, v.several(v.pair))
     )
-    reference: str | None = _setting(None, v.nullable(v.text))
-    birth_years: tuple[int, int] | None = _setting(None, v.optional(v.years))
-    band: int = _setting(10, v.whole(1, 400))
-    by: tuple[str, ...] = _setting((), v.several(v.text))
-    where: tuple[str, ...] = _setting((), v.several(v.condition))
-    level_names: tuple[tuple[str, str], ...] = _setting((), v.mapping(v.text, v.text))
+    reference: str | None = _cohorts(
+        None, v.nullable(v.text), "--reference LEVEL", "The level that others are compared with."
+    )
+    birth_years: tuple[int, int] | None = _people(
+        None, v.optional(v.years), "--birth-years FIRST:LAST", "Birth years to keep."
+    )
+    band: int = _cohorts(10, v.whole(1, 400), "--band YEARS", "Width of a birth band.")
+    by: tuple[str, ...] = _people((), _TEXTS, "--by COLUMN", "A further column to stratify by.")
+    where: tuple[str, ...] = _people(
+        (),
+        v.several(v.condition),
+        "--where COLUMN=A,B",
+        "Keep the people, or a joined table's rows, with these values. != leaves them out.",
+    )
+    level_names: tuple[tuple[str, str], ...] = _cohorts(
+        (), v.mapping(v.text, v.text), "--level-name LEVEL=NAME", "Like 0=unvaccinated."
+    )
 
-    # Reading
-    columns: tuple[tuple[str, str], ...] = _setting((), v.mapping(v.role, v.text))
-    join: tuple[str, ...] = _setting((), v.several(v.text))
-    sheet: tuple[str, ...] = _setting((), v.several(v.text))
-    outcome: str | None = _setting(None, v.optional(v.text))
-    first_events: bool = _setting(False, v.flag)
-    time_unit: str | None = _setting(None, v.optional(v.choice("day", "week", "month")))
-    sum_repeats: bool = _setting(False, v.flag)
-    brands: tuple[str, ...] = _setting((), v.several(v.text))
-    event_codes: tuple[str, ...] = _setting((), v.codes)
-    dose_gap: int | None = _setting(None, v.optional(v.whole(0, 365)))
-    missing: tuple[str, ...] = _setting((), v.several(v.text))
-    real_dates: tuple[str, ...] = _setting((), v.several(v.text))
-    time_zone: str | None = _setting(None, v.optional(v.time_zone))
-    date_origin: str | None = _setting(None, v.optional(v.day))
-    date_order: str | None = _setting(None, v.optional(v.choice("dmy", "mdy", "year-week")))
-    decimal: str | None = _setting(None, v.optional(v.choice("point", "comma")))
-    encoding: str | None = _setting(None, v.optional(v.text))
+    columns: tuple[tuple[str, str], ...] = _reading(
+        (), v.mapping(v.role, v.text), "--column ROLE=NAME", f"Roles: {', '.join(v.ROLES)}, ..."
+    )
+    join: tuple[str, ...] = _reading((), _TEXTS, "--join FILE", "A table linked by the role id.")
+    sheet: tuple[str, ...] = _reading((), _TEXTS, "--sheet NAME", "A workbook's sheet to read.")
+    outcome: str | None = _reading(
+        None, v.optional(v.text), "--outcome NAME", "non-covid, or an outcome of a summary file."
+    )
+    first_events: bool = _reading(False, v.flag)
+    time_unit: str | None = _reading(
+        None,
+        v.optional(v.choice("day", "week", "month")),
+        "--time-unit UNIT",
+        "day, week or month: the unit of a summary's t.",
+    )
+    sum_repeats: bool = _reading(False, v.flag)
+    brands: tuple[str, ...] = _reading((), _TEXTS)
+    event_codes: tuple[str, ...] = _reading(
+        (), v.codes, "--event-codes A,B", "The values of the role event that mean death."
+    )
+    dose_gap: int | None = _reading(
+        None, v.optional(v.whole(0, 365)), "--dose-gap DAYS", "Records this close are one dose."
+    )
+    missing: tuple[str, ...] = _reading(
+        (), _TEXTS, "--missing VALUE", "A code for a missing value, like 1900-01-01."
+    )
+    real_dates: tuple[str, ...] = _reading(
+        (), _TEXTS, "--real-date DATE", "A date that only looks like a code for a missing value."
+    )
+    time_zone: str | None = _reading(
+        None, v.optional(v.time_zone), "--time-zone ZONE", "Like Europe/Prague, for times in UTC."
+    )
+    date_origin: str | None = _reading(
+        None, v.optional(v.day), "--date-origin DATE", "Day 0 of dates that are day counts."
+    )
+    date_order: str | None = _reading(
+        None,
+        v.optional(v.choice("dmy", "mdy", "year-week")),
+        "--date-order ORDER",
+        "dmy, mdy or year-week, for ambiguous dates.",
+    )
+    decimal: str | None = _reading(
+        None, v.optional(v.choice("point", "comma")), "--decimal MARK", "point or comma."
+    )
+    encoding: str | None = _reading(
+        None, v.optional(v.text), "--encoding NAME", "Code page of a text file, like cp1250."
+    )
 
-    # Hazards and the wave
-    hazard: str = _setting("log", v.choice(*HAZARDS))
-    skip: int = _setting(2, v.whole(0, limits.MAX_WEEKS))
-    wave: str | None = _setting(None, v.optional(v.span))
-    wave_factor: float = _setting(1.27, v.number(0.01, 100))
-    wave_risk_ratio: float | None = _setting(None, v.optional(v.number(0.01, 100)))
-    wave_alpha: float | None = _setting(None, v.optional(v.number(0.1, 5)))
-    covid_slope: float = _setting(11.5, v.number(1, 30))
-    gompertz_slope: float = _setting(8.5, v.number(1, 30))
-    wave_style: str | None = _setting(None, v.optional(v.choice("whole", "excess")))
-    wave_cohort: str = _setting("0", v.text)
+    method: str = _method(
+        DEFAULT_METHOD,
+        lambda name: v.choice(*METHODS)(name),
+        "--method NAME",
+        f"{', '.join(METHODS)}. For a new analysis, use {LIKELIHOOD}.",
+    )
+    quiet_windows: tuple[str, ...] = _method(
+        (),
+        v.several(v.window),
+        "--quiet-window FROM:TO",
+        "Weeks without epidemic waves, in which frailty is fitted: like 2021-26:2021-36, "
+        "or 20:80 since enrollment. auto searches for them.",
+    )
+    hazard: str = _method("log", v.choice(*HAZARDS), "--hazard NAME", f"{', '.join(HAZARDS)}.")
+    skip: int = _method(
+        2, v.whole(0, limits.MAX_WEEKS), "--skip WEEKS", "First weeks to leave out."
+    )
+    wave: str | None = _method(
+        None, v.optional(v.span), "--wave FROM:TO", "An epidemic wave to correct for, or none."
+    )
+    wave_factor: float = _method(
+        1.27, v.number(0.01, 100), "--wave-factor F", "Divides the reference's hazard in the wave."
+    )
+    wave_risk_ratio: float | None = _method(None, v.optional(v.number(0.01, 100)))
+    wave_alpha: float | None = _method(
+        None, v.optional(v.number(0.1, 5)), "--wave-alpha A", "Correct all cohorts by α instead."
+    )
+    covid_slope: float = _method(11.5, v.number(1, 30))
+    gompertz_slope: float = _method(8.5, v.number(1, 30))
+    wave_style: str | None = _method(None, v.optional(v.choice("whole", "excess")))
+    wave_cohort: str = _method("0", v.text)
+    gamma: float = _method(0.085, v.number(-1, 1))
+    theta_max: float = _method(100.0, v.number(1e-3, 1e6))
+    k_source: str = _method("auto", v.choice("auto", "joint", "anchor"))
+    anchor_weeks: int = _method(4, _WEEKS)
+    negative_offset: str = _method("reset", v.choice("reset", "first-window"))
+    baseline_trend: float = _method(0.0, v.number(-1, 1))
+    min_quiet_deaths: int = _method(30, v.whole(0, 10**12))
+    bad_fit_threshold: float = _method(1e5, v.number(0, 1e300))
+    tolerance: float = _method(1e-8, v.number(1e-12, 1))
+    max_iterations: int | None = _method(None, v.optional(v.whole(1, 10_000)))
+    anchor: str | None = _method(None, v.optional(v.choice("window", "point")))
+    normalization_weeks: int = _method(4, _WEEKS)
+    report_week: str | None = _method(
+        None, v.optional(v.moment), "--report-week WEEK", "Default: a year after enrollment."
+    )
 
-    # The fit
-    method: str = _setting(DEFAULT_METHOD, lambda name: v.choice(*METHODS)(name))
-    quiet_windows: tuple[str, ...] = _setting((), v.several(v.window))
-    gamma: float = _setting(0.085, v.number(-1, 1))
-    theta_max: float = _setting(100.0, v.number(1e-3, 1e6))
-    k_source: str = _setting("auto", v.choice("auto", "joint", "anchor"))
-    anchor_weeks: int = _setting(4, v.whole(1, limits.MAX_WEEKS))
-    negative_offset: str = _setting("reset", v.choice("reset", "first-window"))
-    baseline_trend: float = _setting(0.0, v.number(-1, 1))
-    min_quiet_deaths: int = _setting(30, v.whole(0, 10**12))
-    bad_fit_threshold: float = _setting(1e5, v.number(0, 1e300))
-    tolerance: float = _setting(1e-8, v.number(1e-12, 1))
-    max_iterations: int | None = _setting(None, v.optional(v.whole(1, 10_000)))
-
-    # The contrast and its uncertainty
-    anchor: str | None = _setting(None, v.optional(v.choice("window", "point")))
-    normalization_weeks: int = _setting(4, v.whole(1, limits.MAX_WEEKS))
-    report_week: str | None = _setting(None, v.optional(v.moment))
-    interval: str = _setting("bootstrap", v.choice("bootstrap", "delta"))
-    confidence: float = _setting(0.95, v.number(0.5, 0.999))
-    replicates: int = _setting(1000, v.whole(0, limits.MAX_REPLICATES))
-    seed: int = _setting(0, v.whole(0, 2**64 - 1))
-    jobs: int | None = _setting(None, v.optional(v.whole(1, limits.MAX_JOBS)))
-    diagnostics: bool = _setting(True, v.flag)
-    anchor_search: bool | None = _setting(None, v.nullable(v.flag))
-    selection: bool = _setting(True, v.flag)
-    comparators: bool = _setting(False, v.flag)
-    causes: bool = _setting(False, v.flag)
+    interval: str = _intervals(
+        "bootstrap", v.choice("bootstrap", "delta"), "--interval NAME", "Or delta, for mle."
+    )
+    confidence: float = _intervals(0.95, v.number(0.5, 0.999))
+    replicates: int = _intervals(
+        1000, v.whole(0, limits.MAX_REPLICATES), "--replicates N", "0 gives no intervals."
+    )
+    seed: int = _intervals(0, v.whole(0, 2**64 - 1), "--seed N", "Seed of the random numbers.")
+    jobs: int | None = _intervals(
+        None, v.optional(v.whole(1, limits.MAX_JOBS)), "--jobs N", "Cores to use. Default: all."
+    )
+    diagnostics: bool = _method(True, v.flag)
+    anchor_search: bool | None = _method(None, v.nullable(v.flag))
+    selection: bool = _method(True, v.flag)
+    comparators: bool = _method(False, v.flag)
+    causes: bool = _method(False, v.flag, "--causes", "Split each contrast by cause of death.")
 
     def __init__(
         self,
         *,
         preset: str | None = None,
         config: str | PathLike[str] | None = None,
-        **settings: Unpack[Keys],
+        **settings: Any,
     ) -> None:
         from_file = read_yaml(Path(config)) if config is not None else {}
         named_in_file = from_file.pop("preset", None)
-        own = vars(self)
-        own.update({each.name: each.default for each in fields(self)}, _config=config)
-        # Two attributes say which values were not given, so that later changes may still move them.
-        # `_not_given` names settings that were derived, or that a preset gave. `_preset_wave` is a
-        # wave that applies only while the outcome includes COVID deaths.
-        own.update(_not_given=frozenset(), _preset_wave=None)
-        self._apply(_preset(preset or named_in_file))
-        from_preset = (x for x in _WEAKER_FROM_A_PRESET if own[x] != getattr(Settings, x))
-        own.update(_not_given=frozenset(["wave_cohort", *from_preset]), _preset_wave=self.wave)
-        self._apply(translate(from_file, str(config)), source=f"{config}: ")
-        self._apply(settings)
-        self._settle()
+        base = _preset(preset or named_in_file)
+        in_file = _layer(translate(from_file, str(config)), f"{config}: ")
+        vars(self)["_config"] = config
+        _holding(self, base, in_file | _layer(settings))
 
     def replace(self, **changes: Any) -> "Settings":
-        """A copy with some settings changed.
+        """A copy with some settings changed. Defaults that depend on them are decided again.
 
         Args:
             **changes: Keys, as for `Settings`.
@@ -163,80 +231,87 @@ class Settings:
             >>> kcor.Settings(method="mle").replace(interval="delta")
             Settings(method='mle', interval='delta')
         """
-        changed = copy(self)
-        changed._apply(changes)
-        changed._settle()
-        return changed
-
-    def __eq__(self, other: object) -> bool:
-        return self._state() == other._state() if isinstance(other, Settings) else NotImplemented
-
-    def __hash__(self) -> int:
-        return hash(self._state())
-
-    def _state(self) -> tuple[Any, ...]:
-        names = [*(each.name for each in fields(self)), "_not_given", "_preset_wave"]
-        return tuple(getattr(self, name) for name in names)
+        return _holding(copy(self), vars(self)["_preset"], _given(self) | _layer(changes))
 
     def __repr__(self) -> str:
-        shown = {each.name: getattr(self, each.name) != each.default for each in fields(self)}
-        shown["wave_cohort"] = "wave_cohort" not in vars(self)["_not_given"]
+        shown = {name: getattr(self, name) != default for name, default in DEFAULTS.items()}
+        shown["wave_cohort"] = "wave_cohort" in _given(self)
         changed = [name for name in shown if shown[name]]
         return f"Settings({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
 
-    def _apply(self, layer: Mapping[str, Any], source: str = "") -> None:
-        known = {each.name: each for each in fields(self)}
-        converters = {name: each.metadata["convert"] for name, each in known.items()}
-        values = convert_each(
-            layer, converters, lambda name: f"{source}setting '{name}'", f"{source}unknown setting"
-        )
-        dropped = {each: known[each].default for x in layer for each in _SUPERSEDES.get(x, ())}
-        own = vars(self)
-        if own["_preset_wave"] and values.keys() & {"wave", *_WAVE_SIZES}:
-            own.update(wave=own["_preset_wave"], _preset_wave=None)  # the user now asks for it
-        own.update(dropped | values, _not_given=own["_not_given"].difference(values))
 
-    def _settle(self) -> None:
-        """Decide the defaults that depend on other settings, then check them all together."""
-        own = vars(self)
-        if "wave_cohort" in own["_not_given"]:
-            own["wave_cohort"] = self.reference or "0"
-        if own["_preset_wave"]:
-            # The correction is about the epidemic's deaths, which this outcome leaves out.
-            own["wave"] = None if is_non_covid(self.outcome) else own["_preset_wave"]
-        if v.AUTO in self.quiet_windows and len(self.quiet_windows) > 1:
-            raise KcorError(
-                "--quiet-window auto cannot be combined with other windows. Give it alone."
-            )
-        if v.ENTRY in self.enroll and len(self.enroll) > 1:
-            raise KcorError("--enroll entry takes the place of calendar weeks. Give it alone.")
-        names = [name for _, name in self.columns]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise KcorError(f"--column gives '{twice[0]}' two roles. Name a column for each role.")
-        if self.interval == "delta" and not method_of(self).has_delta_interval:
-            raise KcorError(
-                f"The delta interval exists for mle only, not for {self.method}. "
-                "Add --method mle, or use --interval bootstrap."
-            )
-        if self.interval == "delta" and self.wave and self.wave_alpha:
-            raise KcorError(
-                "The delta interval does not support --wave-alpha. Use --interval bootstrap."
-            )
-        if self.baseline_trend and method_of(self).gompertz:
-            raise KcorError("baseline_trend belongs to v6. Add --method v6, or set gamma instead.")
+DECLARED: dict[str, Declaration] = {x.name: x.metadata["declared"] for x in fields(Settings)}
+DEFAULTS = {name: each.default for name, each in DECLARED.items()}
+APPLIED_ON_READING = tuple(name for name, each in DECLARED.items() if each.stage == READING)
+_CONVERTERS = {name: each.convert for name, each in DECLARED.items()}
+
+# Giving a key clears those listed for it, which would otherwise override it from an earlier layer.
+_SUPERSEDES = {
+    "pairs": ("enrollment_pairs",),
+    "wave_factor": ("wave_risk_ratio", "wave_alpha"),
+    "wave_risk_ratio": ("wave_alpha",),
+}
+_OF_THE_WAVE = {"wave", "wave_factor", "wave_risk_ratio", "wave_alpha"}
+
+# `help` and notebooks show every key with its default.
+_, *_sources, _rest = inspect.signature(Settings.__init__).parameters.values()
+_keys = [inspect.Parameter(x, _sources[0].kind, default=DEFAULTS[x]) for x in DEFAULTS]
+Settings.__signature__ = inspect.Signature([*_sources, *_keys, _rest])  # type: ignore[attr-defined]
 
 
-def _signature() -> inspect.Signature:
-    """With every key and its default, which `help` and notebooks then show."""
-    _, *sources, rest = inspect.signature(Settings.__init__).parameters.values()
-    keys = (
-        inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=each.default)
-        for each in fields(Settings)
+def resolve(preset: Values, given: Values) -> dict[str, Any]:
+    """The value of every setting."""
+    values = {**DEFAULTS, **preset, **given}
+    if "wave_cohort" not in given:
+        values["wave_cohort"] = values["reference"] or "0"
+    if _OF_THE_WAVE.isdisjoint(given) and is_non_covid(values["outcome"]):
+        values["wave"] = None  # a preset corrects for deaths that this outcome leaves out
+    return values
+
+
+def _holding(settings: Settings, preset: Values, given: Values) -> Settings:
+    vars(settings).update(resolve(preset, given), _preset=preset, _given=given)
+    _check_together(settings)
+    return settings
+
+
+def _given(settings: Settings) -> dict[str, Any]:
+    return vars(settings)["_given"]
+
+
+def _layer(written: Values, source: str = "") -> dict[str, Any]:
+    """The converted values, with the defaults of those that they supersede."""
+    values = v.convert_each(
+        written, _CONVERTERS, lambda name: f"{source}setting '{name}'", f"{source}unknown setting"
     )
-    return inspect.Signature([*sources, *keys, rest])
+    return {x: DEFAULTS[x] for name in values for x in _SUPERSEDES.get(name, ())} | values
 
 
-Settings.__signature__ = _signature()  # type: ignore[attr-defined]
+def _preset(name: str | None) -> dict[str, Any]:
+    if name is not None and str(name) not in PRESETS:
+        raise KcorError(f"Unknown preset '{name}'. {suggest(str(name), PRESETS)}")
+    return {} if name is None else _layer(PRESETS[name])
+
+
+def _check_together(settings: Settings) -> None:
+    if v.AUTO in settings.quiet_windows and len(settings.quiet_windows) > 1:
+        raise KcorError("--quiet-window auto cannot be combined with other windows. Give it alone.")
+    if v.ENTRY in settings.enroll and len(settings.enroll) > 1:
+        raise KcorError("--enroll entry takes the place of calendar weeks. Give it alone.")
+    names = [name for _, name in settings.columns]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise KcorError(f"--column gives '{twice[0]}' two roles. Name a column for each role.")
+    if settings.interval == "delta" and not method_of(settings).has_delta_interval:
+        raise KcorError(
+            f"The delta interval exists for mle only, not for {settings.method}. "
+            "Add --method mle, or use --interval bootstrap."
+        )
+    if settings.interval == "delta" and settings.wave and settings.wave_alpha:
+        raise KcorError(
+            "The delta interval does not support --wave-alpha. Use --interval bootstrap."
+        )
+    if settings.baseline_trend and method_of(settings).gompertz:
+        raise KcorError("baseline_trend belongs to v6. Add --method v6, or set gamma instead.")
 
 
 def method_of(settings: Settings) -> Method:
@@ -257,41 +332,51 @@ def is_non_covid(outcome: str | None) -> bool:
 
 
 def was_given(settings: Settings, name: str) -> bool:
-    """Whether the user set it to something other than its default."""
-    is_default = getattr(settings, name) == getattr(Settings, name)
-    return not is_default and name not in vars(settings)["_not_given"]
+    """Whether the user, and not a preset, set it to something other than its default."""
+    return _given(settings).get(name, DEFAULTS[name]) != DEFAULTS[name]
+
+
+class _Searched(tuple[str, ...]):
+    """Quiet windows that the search found, and that nobody chose."""
 
 
 def with_searched_windows(settings: Settings, windows: tuple[str, ...]) -> Settings:
-    changed = settings.replace(quiet_windows=windows)
-    vars(changed)["_not_given"] |= {"quiet_windows"}
-    return changed
+    found = {"quiet_windows": _Searched(map(v.span, windows))}
+    return _holding(copy(settings), vars(settings)["_preset"], _given(settings) | found)
+
+
+def preset_wave(settings: Settings) -> str | None:
+    """The preset's wave, unless the user has said something about the wave."""
+    is_untouched = _OF_THE_WAVE.isdisjoint(_given(settings))
+    return vars(settings)["_preset"].get("wave") if is_untouched else None
 
 
 def lost_preset_wave(settings: Settings) -> bool:
-    return bool(vars(settings)["_preset_wave"]) and not settings.wave
+    return bool(preset_wave(settings)) and not settings.wave
 
 
 def as_recorded(settings: Settings) -> dict[str, Any]:
     """The keys of run.json that hold the settings. The number of workers changes no result."""
-    not_given = vars(settings)["_not_given"]
+    values = {name: getattr(settings, name) for name in DECLARED if name != "jobs"}
+    # Only for these does it matter later that they were not given.
+    implied = {
+        "wave_cohort",
+        *(x for x in ("birth_years", "wave_factor") if values[x] != DEFAULTS[x]),
+    }
     return {
-        "settings": {
-            x.name: getattr(settings, x.name) for x in fields(settings) if x.name != "jobs"
-        },
-        "settings_not_given": sorted(not_given - {"quiet_windows"}),
-        "preset_wave": vars(settings)["_preset_wave"],
-        "quiet_windows_searched": "quiet_windows" in not_given,
+        "settings": values,
+        "settings_not_given": sorted(implied - _given(settings).keys()),
+        "preset_wave": preset_wave(settings),
+        "quiet_windows_searched": isinstance(settings.quiet_windows, _Searched),
     }
 
 
 def from_record(record: Mapping[str, Any]) -> Settings:
-    """Undo `as_recorded`. Windows that were searched for count as given from now on."""
-    settings = Settings(**record["settings"])
-    vars(settings).update(
-        _not_given=frozenset(record["settings_not_given"]), _preset_wave=record["preset_wave"]
-    )
-    return settings
+    """Undo `as_recorded`. Windows that were searched for count as given."""
+    values, wave = _layer(record["settings"]), record["preset_wave"]
+    implied = {*record["settings_not_given"], *(_OF_THE_WAVE if wave else ())}
+    given = {name: value for name, value in values.items() if name not in implied}
+    return _holding(Settings(), values | {"wave": wave}, given)
 
 
 def require_windows(settings: Settings) -> None:
@@ -306,11 +391,3 @@ def require_windows(settings: Settings) -> None:
 def require_settings(settings: Settings, function: str) -> None:
     if not isinstance(settings, Settings):
         raise KcorError(f"Give the data, then Settings: {function}(path, Settings(...)).")
-
-
-def _preset(name: str | None) -> dict[str, Any]:
-    if name is None:
-        return {}
-    if str(name) not in PRESETS:
-        raise KcorError(f"Unknown preset '{name}'. {suggest(str(name), PRESETS)}")
-    return PRESETS[name]

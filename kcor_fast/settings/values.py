@@ -1,6 +1,6 @@
-"""Converters from what a user typed to a setting's one canonical form.
+"""From what a user typed to its one canonical form, for settings, scenarios and grids.
 
-Each raises ValueError with the cause; the caller adds which setting it was.
+A converter raises ValueError with the cause. `converted` adds the place, and makes it a KcorError.
 """
 
 import csv
@@ -10,14 +10,16 @@ from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from typing import Any, NamedTuple
 
-from ..core.errors import suggest
+from ..core.errors import KcorError, suggest
 from ..core.weeks import Moment, format_week, parse_span, parse_week
 
 Convert = Callable[[Any], Any]
+Fields = Mapping[str, tuple[Any, Convert]]  # name: (default, converter)
+REQUIRED: Any = object()  # the default of a field that has none
 
 AUTO = "auto"
 ENTRY = "entry"  # the enrollment of each person at their own entry
-_ROLES = ("birth", "age", "death", "cause", "entry", "exit", "event", "id", "group", "dose")
+ROLES = ("birth", "age", "death", "cause", "entry", "exit", "event", "id", "group", "dose", "dose1")
 _CONDITION = re.compile(r"([^=]*[^=!\s])\s*(!?)==?(.*)", re.DOTALL)
 
 
@@ -33,13 +35,13 @@ def nullable(convert: Convert) -> Convert:
 
 
 def several(convert: Convert) -> Convert:
-    def convert_each(value: Any) -> tuple[Any, ...]:
+    def convert_all(value: Any) -> tuple[Any, ...]:
         if value is None:
             return ()
         single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
         return tuple(dict.fromkeys(map(convert, [value] if single else value)))
 
-    return convert_each
+    return convert_all
 
 
 def choice(*choices: str) -> Convert:
@@ -166,9 +168,8 @@ def mapping(convert_key: Convert, convert_value: Convert) -> Convert:
 
 def role(value: Any) -> str:
     word = text(value).lower()
-    if word not in _ROLES and not re.fullmatch(r"dose[1-9]\d?", word):
-        roles = (*_ROLES, "dose1", "dose2")
-        raise ValueError(f"'{value}' is not a role. {suggest(word, roles)}")
+    if word not in ROLES and not re.fullmatch(r"dose[1-9]\d?", word):
+        raise ValueError(f"'{value}' is not a role. {suggest(word, (*ROLES, 'dose2'))}")
     return word
 
 
@@ -197,3 +198,88 @@ def _two(value: Any, example: str) -> tuple[str, str]:
     if not isinstance(parts, list | tuple) or len(parts) != 2:
         raise ValueError(f"{value!r} does not have two parts; write it like {example}")
     return text(parts[0]), text(parts[1])
+
+
+def read_fields(given: Any, fields: Fields, place: str) -> dict[str, Any]:
+    """Every field's converted value, or its default. `place` is the dotted path to `given`."""
+    given = as_mapping(given, place)
+    converters = {name: convert for name, (_, convert) in fields.items()}
+    values = convert_each(
+        given, converters, lambda name: f"{place}.{name}", f"{place}: unknown key"
+    )
+    for name, (default, _) in fields.items():
+        if name not in values and default is REQUIRED:
+            raise KcorError(f"{place}: the key '{name}' is missing. Add it.")
+    return {name: values.get(name, default) for name, (default, _) in fields.items()}
+
+
+def convert_each(
+    given: Mapping[str, Any],
+    converters: Mapping[str, Convert],
+    label: Callable[[str], str],
+    unknown: str = "unknown key",
+) -> dict[str, Any]:
+    """Convert each given value.
+
+    In an error message, `label` names the key, and `unknown` introduces a key that does not exist.
+    """
+    for name in given:
+        if name not in converters:
+            raise KcorError(f"{unknown} '{name}'. {suggest(name, converters)}")
+    return {name: converted(value, converters[name], label(name)) for name, value in given.items()}
+
+
+def converted(value: Any, convert: Convert, place: str) -> Any:
+    try:
+        return convert(value)
+    except ValueError as error:
+        if value is None:
+            raise KcorError(f"{place} has no value. Give it one.") from None
+        cause = str(error) if str(error)[-1] in ".?" else f"{error}."
+        raise KcorError(f"{place}: {cause}") from None
+
+
+def as_mapping(given: Any, place: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise KcorError(f"{place}: expected lines of the form `key: value`.")
+    return {str(key): value for key, value in given.items()}
+
+
+def as_list(value: Any) -> list[Any]:
+    """The value as a list. A single value becomes a list of one, and repeats are kept."""
+    if value is None:
+        return []
+    single = isinstance(value, str | Mapping) or not hasattr(value, "__len__")
+    return [value] if single else list(value)
+
+
+def unchecked(value: Any) -> Any:
+    return value
+
+
+def with_path(content: Any, path: str, value: Any, place: str) -> Any:
+    """A copy of nested mappings and lists with `value` at a path like `effects.0.factor`."""
+    key, _, rest = path.partition(".")
+    changed: Any
+    index: int | str
+    if key.isdecimal():
+        changed, index = as_list(content), int(key)
+        if index >= len(changed):
+            raise KcorError(
+                f"{place}: there is no item {key}, since the list has {len(changed)}. "
+                "Items count from 0."
+            )
+        inner = changed[index]
+    elif isinstance(content, Mapping | None):
+        changed, index = as_mapping(content, place), key
+        inner = changed.get(key)
+    else:
+        remedy = "Name an item first, like effects.0.factor" if isinstance(content, list) else None
+        raise KcorError(
+            f"{place}: '{key}' cannot be set inside {content!r}. "
+            f"{remedy or 'Set the whole value instead'}."
+        )
+    changed[index] = with_path(inner, rest, value, f"{place}.{key}") if rest else value
+    return changed
