@@ -47,7 +47,11 @@ def test_settings_are_frozen_and_survive_their_own_values():
         ({"replicates": 10**9}, "1,000,000"),
         ({"wave_factor": "nan"}, "not a number"),
         ({"pairs": "1:1"}, "itself"),
-        ({"columns": ["dead=x"]}, "Did you mean 'death'"),
+        ({"columns": ["died=x"]}, "not a role. Records have .*death.* Count tables have .*dead"),
+        ({"cause_groups": "heart="}, "one value is needed"),
+        ({"cause_groups": {"heart": []}}, "has no codes"),
+        ({"where": "sex~=F"}, "no condition"),
+        ({"columns": ["cause=x", "event=x", "death=x"]}, "two roles"),
         ({"columns": ["dose1=x", "dose2=x"]}, "two roles"),
         ({"interval": "delta"}, "mle only"),
     ],
@@ -200,3 +204,18 @@ def test_the_recorded_end_is_the_one_that_was_used(calendar_first):
         assert (run["settings"]["end"], run["enrollments"][0]["weeks"]) == (later(t), t + 1)
     with pytest.raises(KcorError, match="was read with end="):
         analyze(table, QUICK.replace(end=later(16)))
+
+
+def test_mappings_give_what_the_flags_give():
+    asked = {"sex": "F", "region": [1, "a, b"], "age": ">=70", "band": ["<5"], "note": ""}
+    written = ("sex=F", 'region=1,"a, b"', "age>=70", "band=<5", "note=")
+    assert Settings(where=asked).where == Settings(where=written).where == written
+    groups = Settings(cause_groups={"heart": ["I00-I52", "R96"]})
+    assert groups == Settings(cause_groups="heart=I00-I52, R96")
+    assert groups.cause_groups == (("heart", ("I00-I52", "R96")),)
+
+
+def test_a_name_for_no_level_is_warned_of():
+    named = QUICK.replace(level_names={0: "none", 9: "nine"})
+    warnings = [x for x in analyze(read(COUNTS), named).run["warnings"] if "--level-name" in x]
+    assert len(warnings) == 1 and warnings[0].startswith("--level-name 9 has no effect")

@@ -8,6 +8,7 @@ import polars as pl
 
 from ..cohorts.bands import as_applied
 from ..cohorts.table import NON_COVID, CohortTable, Enrollment, sort_levels
+from ..core.errors import listed
 from ..core.weeks import Moment
 from ..engine.cohorts import Cohorts
 from ..engine.pair_checks import quiet_skip
@@ -151,6 +152,9 @@ def unapplied(
             f"Levels are compared with '{cohorts.reference}', which sorts first. "
             "--reference or --pair chooses another."
         )
+    levels = sort_levels({level for each in table.enrollments for level in each.levels})
+    for level in (level for level, _ in settings.level_names if level not in levels):
+        yield f"--level-name {level} has no effect: the levels are {listed(levels, 10)}."
     if table.read_with and settings.birth_years not in (None, table.read_with.birth_years):
         yield "Birth years were cut after reading, so the count of rows used is too high."
 

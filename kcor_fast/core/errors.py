@@ -26,8 +26,6 @@ class KcorError(Exception):
     def __str__(self) -> str:
         if self._names_flags:
             return as_written(self)
-        pass
-
         return with_keywords(as_written(self))
 
 
@@ -66,8 +64,8 @@ def listed(names: Sequence[str], most: int) -> str:
 # Messages are written once, with flags. A flag's keyword is its name with underscores.
 
 # Each of these flags adds one item to a keyword in the plural.
-_SINGULAR = ("column", "event-code", "level-name", "pair", "quiet-window", "real-date")
-_MAPPINGS = ("columns", "level_names")
+_SINGULAR = re.compile("cause-group|column|event-code|level-name|pair|quiet-window|real-date")
+_MAPPINGS = ("cause_groups", "columns", "level_names")
 # Their commands have no function in Python.
 _COMMAND_ONLY = "effect|figures|layout|min-count"
 # Any other plain word after a flag belongs to the sentence.
@@ -89,7 +87,7 @@ def with_keywords(message: str) -> str:
 
 def keyword_of(flag: str) -> str:
     name = flag.removeprefix("--")
-    return name.replace("-", "_") + ("s" if name in _SINGULAR else "")
+    return name.replace("-", "_") + ("s" if _SINGULAR.fullmatch(name) else "")
 
 
 def _reworded(match: re.Match[str]) -> str:

@@ -87,28 +87,35 @@ class Settings:
     by: tuple[str, ...] = _people((), _TEXTS, "--by COLUMN", "A further column to stratify by.")
     where: tuple[str, ...] = _people(
         (),
-        v.several(v.condition),
+        v.conditions,
         "--where COLUMN=A,B",
-        "Keep the people, or a joined table's rows, with these values. != leaves them out.",
+        "Keep the people, or a joined table's rows, with these values. != leaves them out, and "
+        "<, <=, > and >= take a number or a date. Quote it in a shell.",
     )
     level_names: tuple[tuple[str, str], ...] = _cohorts(
         (), v.mapping(v.text, v.text), "--level-name LEVEL=NAME", "Like 0=unvaccinated."
     )
 
     columns: tuple[tuple[str, str], ...] = _reading(
-        (), v.mapping(v.role, v.text), "--column ROLE=NAME", f"Roles: {', '.join(v.ROLES)}, ..."
+        (), v.mapping(v.role, v.text), "--column ROLE=NAME", v.ABOUT_ROLES
     )
     join: tuple[str, ...] = _reading((), _TEXTS, "--join FILE", "A table linked by the role id.")
     sheet: tuple[str, ...] = _reading((), _TEXTS, "--sheet NAME", "A workbook's sheet to read.")
     outcome: str | None = _reading(
-        None, v.optional(v.text), "--outcome NAME", "non-covid, or an outcome of a summary file."
+        None,
+        v.optional(v.text),
+        "--outcome NAME",
+        "non-covid, a cause or its group, or a summary's.",
+    )
+    cause_groups: tuple[tuple[str, tuple[str, ...]], ...] = _reading(
+        (), v.mapping(v.text, v.codes), "--cause-group NAME=CODES", "Like circulatory=I00-I99,R96."
     )
     first_events: bool = _reading(False, v.flag)
     time_unit: str | None = _reading(
         None,
         v.optional(v.choice("day", "week", "month")),
         "--time-unit UNIT",
-        "day, week or month: the unit of a summary's t.",
+        "day, week or month: the unit of t, or of the role time.",
     )
     sum_repeats: bool = _reading(False, v.flag)
     brands: tuple[str, ...] = _reading((), _TEXTS)
@@ -298,9 +305,14 @@ def _check_together(settings: Settings) -> None:
         raise KcorError("--quiet-window auto cannot be combined with other windows. Give it alone.")
     if v.ENTRY in settings.enroll and len(settings.enroll) > 1:
         raise KcorError("--enroll entry takes the place of calendar weeks. Give it alone.")
-    names = [name for _, name in settings.columns]
+    roles = dict(settings.columns)
+    if roles.get("cause") == roles.get("event"):  # one status column may be both
+        roles.pop("cause", None)
+    names = list(roles.values())
     if twice := [name for name in names if names.count(name) > 1]:
         raise KcorError(f"--column gives '{twice[0]}' two roles. Name a column for each role.")
+    if empty := [name for name, codes in settings.cause_groups if not codes]:
+        raise KcorError(f"The cause group '{empty[0]}' has no codes. Give some, like I00-I99.")
     if settings.interval == "delta" and not method_of(settings).has_delta_interval:
         raise KcorError(
             f"The delta interval exists for mle only, not for {settings.method}. "

@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from ..core.errors import KcorError, suggest
@@ -19,8 +20,27 @@ REQUIRED: Any = object()  # the default of a field that has none
 
 AUTO = "auto"
 ENTRY = "entry"  # the enrollment of each person at their own entry
-ROLES = ("birth", "age", "death", "cause", "entry", "exit", "event", "id", "group", "dose", "dose1")
-_CONDITION = re.compile(r"([^=]*[^=!\s])\s*(!?)==?(.*)", re.DOTALL)
+ROLES = ("birth", "age", "death", "cause", "entry", "exit", "time", "event", "id", "group", "dose")
+# The roles of a count table's columns, each with its usual names, which are roles too.
+COUNT_ROLES = {
+    "week": ("ISOweekDied",),
+    "t": ("t",),
+    "group": ("Dose", "cohort_id"),
+    "alive": ("Alive", "n_at_risk"),
+    "dead": ("Dead", "n_events"),
+    "hazard": ("hazard",),
+    "censored": ("Censored", "n_admin_censored"),
+    "birth": ("YearOfBirth",),
+    "enrollment": ("EnrollmentDate",),
+    "outcome": ("Outcome",),
+    "dead_covid": ("Dead_COVID",),
+}
+ABOUT_ROLES = (
+    f"Records have the roles {', '.join(ROLES)}, dose1, dose2 and so on. "
+    f"Count tables have {', '.join(COUNT_ROLES)}."
+)
+_WITH_EQUALS = re.compile(r"([^=]*[^=!<>~^|&\s])\s*([!<>]?=)=?(.*)", re.DOTALL)
+_WITHOUT_EQUALS = re.compile(r"([^=<>]*[^=!<>~^|&\s])\s*([<>])([^=]*)", re.DOTALL)
 
 
 def optional(convert: Convert) -> Convert:
@@ -168,29 +188,61 @@ def mapping(convert_key: Convert, convert_value: Convert) -> Convert:
 
 def role(value: Any) -> str:
     word = text(value).lower()
-    if word not in ROLES and not re.fullmatch(r"dose[1-9]\d?", word):
-        raise ValueError(f"'{value}' is not a role. {suggest(word, (*ROLES, 'dose2'))}")
-    return word
+    if word in ROLES or word in COUNT_ROLES or re.fullmatch(r"dose[1-9]\d?", word):
+        return word
+    for name, usual in COUNT_ROLES.items():
+        if word in map(str.lower, usual):
+            return name
+    raise ValueError(f"'{value}' is not a role. {ABOUT_ROLES}")
 
 
 class Condition(NamedTuple):
-    """What --where asks: that a column has one of the values, or with `excludes`, none of them."""
+    """What --where asks of a column. `=` and `!=` take several values, and the other signs one."""
 
     column: str
-    excludes: bool
+    sign: str
     values: tuple[str, ...]
+
+    @property
+    def excludes(self) -> bool:
+        return self.sign == "!="
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
-        if not (match := _CONDITION.fullmatch(text)) or text.splitlines()[1:]:
-            raise ValueError(f"'{text}' is no condition; write it like sex=F or region!=1,2")
-        values = next(csv.reader([match[3]], skipinitialspace=True)) or [""]
-        return cls(match[1], bool(match[2]), tuple(each.strip() for each in values))
+        match = _WITH_EQUALS.fullmatch(text) or _WITHOUT_EQUALS.fullmatch(text)
+        if not match or text.splitlines()[1:]:
+            raise ValueError(
+                f"'{text}' is no condition; write it like sex=F, region!=1,2 or age>=70, "
+                "with one of the signs = != < <= > >="
+            )
+        column, sign, value = match.groups()
+        if sign not in ("=", "!="):
+            return cls(column, sign, (value.strip(),))
+        values = next(csv.reader([value], skipinitialspace=True)) or [""]
+        return cls(column, sign, tuple(each.strip() for each in values))
 
 
-def condition(value: Any) -> str:
-    Condition.parse(written := text(value))
+def conditions(value: Any) -> tuple[str, ...]:
+    """Texts, or a mapping from a column to its value, its values, or a text like `>=70`."""
+    written = several(text)(
+        [
+            each
+            for item in as_list(value)
+            for each in (starmap(_condition, item.items()) if isinstance(item, Mapping) else [item])
+        ]
+    )
+    for each in written:
+        Condition.parse(each)
     return written
+
+
+def _condition(column: Any, value: Any) -> str:
+    if isinstance(value, str) and re.match("[<>]|!=", value):
+        return text(column) + value
+    is_one = isinstance(value, str) or not isinstance(value, Iterable)
+    cells = ("" if each is None else str(each) for each in ([value] if is_one else value))
+    quoted = ('"' + x.replace('"', '""') + '"' if re.search('[,"=]', x) else x for x in cells)
+    return f"{text(column)}={','.join(quoted)}"
 
 
 def _two(value: Any, example: str) -> tuple[str, str]:
