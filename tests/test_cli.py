@@ -51,7 +51,7 @@ def snapshot(folder):
 def earlier(kcor, counts, tmp_path_factory):
     out = tmp_path_factory.mktemp("out")
     (out / "report.html").write_text("an earlier page")
-    return out, kcor("run", counts, *FLAGS, "--out", out, "--jobs", 1), snapshot(out)
+    return out, kcor("run", counts, *FLAGS, "--out", out, "--jobs", 1, "-v"), snapshot(out)
 
 
 def test_run_writes_the_tables_and_marks_what_is_uncorrected(earlier):
@@ -63,7 +63,7 @@ def test_run_writes_the_tables_and_marks_what_is_uncorrected(earlier):
         )
     run = json.loads((out / "run.json").read_text())
     assert (run["format_version"], run["seed"], run["rows"]["read"]) == (3, 0, 600)
-    (tiny,) = (line for line in done.stdout.splitlines() if line.startswith("1940-1949"))
+    tiny = next(line for line in done.stdout.splitlines() if line.startswith("1940-1949"))
     assert "not identified: frailty not fitted" in tiny
     assert "earlier run, and not part of this one: report.html" in " ".join(done.stderr.split())
 

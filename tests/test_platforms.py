@@ -9,8 +9,9 @@ import threading
 
 import pytest
 
-from kcor_fast.cli.terminal import SPELL_OUT, _ClosablePipe, table_lines
+from kcor_fast.cli.terminal import _ClosablePipe
 from kcor_fast.report.document import Row, Table
+from kcor_fast.report.text import SPELL_OUT, table_lines
 from kcor_fast.runtime import workers
 from kcor_fast.runtime.threads import worker_count
 

@@ -10,11 +10,10 @@ import typer
 from ..core.errors import KcorError
 from ..settings import Settings
 from .options import Inputs, with_settings
-from .terminal import say, show_rows, show_table, show_warnings
+from .terminal import say, show, show_rows, show_warnings
 
 if TYPE_CHECKING:
     from ..cohorts.table import Provenance
-    from ..inputs.export.aggregation import LevelTotal, MergedExport
 
 
 class Layout(StrEnum):
@@ -61,20 +60,20 @@ def aggregate(
         aggregate_with_min_count,
         level_totals,
     )
+    from ..report.aggregate import merged_document, totals_document
 
     if min_count is None:
         table = aggregate_to_file(inputs, out, layout.value, settings)
         show_rows(table.provenance)
         show_warnings(one_sided_exclusions(table.enrollments))
-        _show_totals(level_totals(table))
+        show(totals_document(level_totals(table)))
     elif layout is Layout.OUTCOMES:
         written = aggregate_with_min_count(inputs, out, min_count, settings)
         _show_without_counts(written.exact.provenance)
-        _show_left_out(written.left_out, min_count)
-        _show_moves(written, settings)
+        show(merged_document(written, min_count, settings))
     else:
         raise KcorError("Only an outcome summary can merge weeks. Add --layout outcomes.")
-    print(f"\nWrote {out}")
+    print(f"Wrote {out}")
     if settings.time_unit not in (None, "week") and layout is not Layout.COUNTS:
         print("Its t counts weeks: read it without --time-unit.")
 
@@ -93,50 +92,3 @@ def _show_without_counts(provenance: "Provenance") -> None:
         say(f"Warning: {warning}")
     if not all(map(has_no_count, provenance.warnings)):
         say("Warning: some warnings hold counts. Run without --min-count to see them.")
-
-
-def _show_left_out(cohorts: list[str], least: int) -> None:
-    if cohorts:
-        print(f"\nLeft out, because they have fewer than {least} people, deaths or survivors:")
-        print("\n".join(f"  {name}" for name in cohorts))
-
-
-def _show_moves(written: "MergedExport", settings: Settings) -> None:
-    from ..report.document import Row, Table
-    from ..robustness.merging import moves
-
-    try:
-        rows = moves(written.exact, written.merged, settings).rows()
-    except KcorError as error:
-        say(f"Warning: the change in the results cannot be shown. {error}")
-        return
-    cells = [
-        Row([stratum, f"{numerator}:{denominator}", f"{kcor:.3f}", _format_change(move)])
-        for stratum, numerator, denominator, kcor, move in rows
-        if kcor is not None
-    ]
-    show_table(Table(["stratum", "pair", "KCOR from the file", "changed by"], cells, (2, 3)))
-    if any(row[3] is None for row in rows):
-        print("The other contrasts have no value in the file.")
-
-
-def _format_change(move: float | None) -> str:
-    """Format a change. A large one is not given exactly: it could reveal a small count."""
-    if move is None:
-        return "had no value"
-    return f"{move:+z.1%}" if abs(move) <= 0.1 else "over 10%"
-
-
-def _show_totals(totals: "list[LevelTotal]") -> None:
-    from ..report.document import Row, Table
-
-    header = ["enrollment", "level", "people", "deaths"]
-    if totals and totals[0].later_dosed is not None:
-        header.append("took a later dose")
-    rows = []
-    for enrollment, level, people, deaths, later_dosed in totals:
-        share = [] if later_dosed is None else [f"{later_dosed / people:.1%}"]
-        rows.append(
-            Row([enrollment or "undated", level, f"{people:,.0f}", f"{deaths:,.0f}", *share])
-        )
-    show_table(Table(header, rows, range(2, len(header))))

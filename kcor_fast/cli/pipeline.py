@@ -9,10 +9,12 @@ from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
 from ..inputs.dispatch import read
 from ..report import PAGE, write_extras
+from ..report.document import Document
+from ..report.page import write_page
 from ..results.result import Result, StoredTables, write_tables
 from ..results.saving import RUN, Output, files_read, run_output, saving
 from ..settings import Settings
-from .terminal import say, show_rows, show_warnings, show_written
+from .terminal import say, show, show_rows, show_warnings, show_written
 
 _Result = TypeVar("_Result", bound=StoredTables)
 
@@ -24,19 +26,26 @@ def read_show_save(
     out: Path | None,
     *,
     analyse: Callable[[CohortTable, Settings], _Result],
-    show: Callable[[_Result], None],
+    document: Callable[[_Result], Document],
+    verbose: bool = False,
+    page: bool = False,
     extras: Callable[[Path, _Result], None] | None = None,
     reader: Callable[[Any, Settings], CohortTable] = read,
 ) -> None:
-    """Read, analyse, show and, if `out` is given, save. `extras` writes any further files."""
+    """Read, analyse, show and, if `out` is given, save.
+
+    `page` writes the document as COMMAND.html, and `extras` writes any further files.
+    """
     with saving(out, output, files_read(inputs, settings)) if out else nullcontext() as staged:
         table = reader(inputs, settings)
         show_rows(table.provenance)
         result = analyse(table, settings)
         show_warnings(result.run["warnings"][len(table.provenance.warnings) :])
-        show(result)
+        show(document(result), verbose)
         if staged:
             write_tables(result, staged.path)
+            if page:
+                write_page(staged.path / f"{output.command}.html", document(result))
             if extras:
                 extras(staged.path, result)
     if staged:

@@ -8,14 +8,14 @@ import typer
 from ..core.errors import KcorError
 from .options import Jobs, OutFolder
 from .simulation import Scheduler
-from .terminal import say, show_table, show_text, show_warnings, show_written
+from .terminal import Verbose, say, show, show_warnings, show_written
 
 if TYPE_CHECKING:
     from ..results.result import Combination
 
 # `kcor combine`.
 
-_MOST_ROWS, _MOST_WARNINGS = 60, 10
+_MOST_WARNINGS = 10
 
 
 def combine(
@@ -23,6 +23,7 @@ def combine(
         list[Path], typer.Argument(metavar="FOLDER...", help="Folders that kcor run wrote.")
     ],
     out: OutFolder,
+    verbose: Verbose = False,
 ) -> None:
     """Combine the results of separate registries in a random-effects meta-analysis.
 
@@ -32,11 +33,11 @@ def combine(
     """
     from ..registries.combine import combine_folders
 
-    show_combination(combine_folders(folders, out), out)
+    show_combination(combine_folders(folders, out), out, verbose)
 
 
-def show_combination(combination: "Combination", out: Path) -> None:
-    from ..report import combine as text
+def show_combination(combination: "Combination", out: Path, verbose: bool) -> None:
+    from ..report.combine import document
     from ..results.saving import COMBINE
 
     warnings = [
@@ -45,11 +46,7 @@ def show_combination(combination: "Combination", out: Path) -> None:
     show_warnings(warnings[:_MOST_WARNINGS])
     if len(warnings) > _MOST_WARNINGS:
         say(f"combined.html has all {len(warnings):,} warnings.")
-    rows = text.headline(combination.combined).head(_MOST_ROWS)
-    about = f"{text.heading(combination)}. combined.csv has {len(combination.combined):,} rows."
-    show_table(text.combined_table(rows, combination.confidence), about)
-    print()
-    show_text(f"{text.SCOPES} {text.CAUTION}")
+    show(document(combination, out), verbose)
     show_written(out, [*COMBINE.always, COMBINE.record, *COMBINE.sometimes])
 
 
@@ -63,6 +60,7 @@ def batch(
     out: OutFolder,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    verbose: Verbose = False,
 ) -> None:
     """Analyse many registries and combine them. Run it again to redo what failed or changed.
 
@@ -82,7 +80,7 @@ def batch(
 
     combination, faults = run_batch(study, out, jobs, scheduler)
     if combination:
-        show_combination(combination, out)
+        show_combination(combination, out, verbose)
         print(f"Each registry's results are in {out / 'NAME'}.")
     if faults:
         raise KcorError("\n".join(faults))

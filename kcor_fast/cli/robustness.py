@@ -7,13 +7,11 @@ import typer
 
 from ..settings import Settings
 from .options import Figures, Inputs, NoReport, OutFolder, with_settings
-from .terminal import show_table, show_text
+from .terminal import Verbose
 
 if TYPE_CHECKING:
     from ..analysis.quiet_windows import Windows
-    from ..robustness.control import Controls
     from ..robustness.doses import Doses
-    from ..robustness.sensitivity import Sensitivity
 
 # `kcor windows`.
 
@@ -37,25 +35,27 @@ def windows(
       kcor windows cohorts.xlsx --wave 2021-41:2022-12 --quiet-window 2022-17:2022-24
     """
     from ..analysis.quiet_windows import windows as search
+    from ..report.draw.files import save_charts
+    from ..report.windows import document, weeks_chart
     from ..results.saving import WINDOWS
     from .pipeline import read_show_save
 
     def draw(folder: Path, result: "Windows") -> None:
-        from ..report.windows import write_windows_extras
-
-        write_windows_extras(folder, result, not no_report, figures)
+        if figures:
+            save_charts([weeks_chart(result)], folder, figures, jobs=1)
 
     if figures and out is None:
         raise typer.BadParameter("name a folder for the figure.", param_hint="--out")
-    read_show_save(WINDOWS, inputs, settings, out, analyse=search, show=_show_windows, extras=draw)
-
-
-def _show_windows(result: "Windows") -> None:
-    from ..report import windows as text
-
-    show_table(text.window_table(result.summary), text.ABOUT)
-    if result.proposed:
-        print(f"\n{text.HOW_TO_USE}\n{text.window_flags(result.proposed)}")
+    read_show_save(
+        WINDOWS,
+        inputs,
+        settings,
+        out,
+        analyse=search,
+        document=document,
+        page=not no_report,
+        extras=draw,
+    )
 
 
 # `kcor sensitivity`.
@@ -63,7 +63,11 @@ def _show_windows(result: "Windows") -> None:
 
 @with_settings
 def sensitivity(
-    inputs: Inputs, out: OutFolder, settings: Settings, no_report: NoReport = False
+    inputs: Inputs,
+    out: OutFolder,
+    settings: Settings,
+    no_report: NoReport = False,
+    verbose: Verbose = False,
 ) -> None:
     """Run a sensitivity analysis, which changes one choice at a time.
 
@@ -73,7 +77,7 @@ def sensitivity(
       kcor sensitivity people.csv --preset czech --replicates 0 --out out
     """
     from ..inputs.dispatch import read_with_censoring
-    from ..report.sensitivity import write_sensitivity_page
+    from ..report.sensitivity import document
     from ..results.saving import SENSITIVITY
     from ..robustness.sensitivity import sensitivity as vary
     from .pipeline import read_show_save, refresh_run_page
@@ -85,30 +89,12 @@ def sensitivity(
         out,
         reader=read_with_censoring,
         analyse=vary,
-        show=_show_sensitivity,
-        extras=None if no_report else write_sensitivity_page,
+        document=document,
+        verbose=verbose,
+        page=not no_report,
     )
     if not no_report:
         refresh_run_page(out, inputs)
-
-
-def _show_sensitivity(result: "Sensitivity") -> None:
-    from ..report import sensitivity as text
-    from ..report.robustness import contrast_heading, headline, left_out_table, of_enrollment
-    from ..results.result import table_of
-
-    for each in result.run["enrollments"]:
-        ranges, variants, thinning, acute = (
-            headline(of_enrollment(table_of(result, name), each["enrollment"]))
-            for name in ("ranges", "variants", "thinning", "acute")
-        )
-        show_table(text.range_table(ranges), f"{contrast_heading(ranges)}. {text.RANGES}")
-        if len(result.run["enrollments"]) == 1:
-            show_table(text.analysis_table(variants.filter(stratum=ranges["stratum"][-1])))
-            show_table(text.thinning_table(thinning), text.THINNING)
-            show_table(text.acute_table(acute), text.ACUTE)
-            show_table(text.next_dose_table(variants), text.NEXT_DOSE)
-    show_table(left_out_table(result.left_out))
 
 
 # `kcor control`.
@@ -148,6 +134,7 @@ def control(
         ),
     ] = None,
     no_report: NoReport = False,
+    verbose: Verbose = False,
 ) -> None:
     """Run negative and positive controls, and the mirror check, on your own data.
 
@@ -157,7 +144,7 @@ def control(
       kcor control people.csv --preset czech --enroll 2022-06 --out out \\
         --flat 2021-24 --mirror 3 --inject-factor 0.8 --inject-weeks 20:45
     """
-    from ..report.control import write_control_page
+    from ..report.control import document
     from ..results.saving import CONTROL
     from ..robustness.control import Choices, run_controls
     from .pipeline import read_show_save, refresh_run_page
@@ -175,42 +162,15 @@ def control(
         choices.widen(settings),
         out,
         analyse=lambda table, _: run_controls(table, settings, choices),
-        show=_show_control,
-        extras=None if no_report else write_control_page,
+        document=document,
+        verbose=verbose,
+        page=not no_report,
     )
     if not no_report:
         refresh_run_page(out, inputs)
 
 
-def _show_control(result: "Controls") -> None:
-    from ..report import control as control_tables
-    from ..report.control import ABOUT, OUTCOMES, control_table, tally
-    from ..report.robustness import contrast_heading, headline, left_out_table
-    from ..results.result import table_of
-
-    for name, (title, about) in ABOUT.items():
-        own = table_of(result, "summary").filter(control=name)
-        if len(own):
-            print(f"\n{title.upper()}")
-            show_text(about)
-        for rows in own.partition_by("enrollment"):
-            # The age shift has many pairs, and its `all` mixes the exposure levels.
-            shown = rows.filter(stratum=rows["stratum"][-1]) if name == "age shift" else rows
-            show_table(control_table(headline(shown)), f"{contrast_heading(rows)}: {tally(rows)}")
-    if len(others := control_tables.other_causes(result)):
-        print(f"\n{control_tables.OTHER_CAUSES.upper()}")
-        show_text(control_tables.ABOUT_OTHER_CAUSES)
-    for rows in others.partition_by("enrollment"):
-        show_table(control_tables.other_cause_table(rows), f"{contrast_heading(rows)}:")
-    show_table(left_out_table(result.left_out))
-    print()
-    show_text(OUTCOMES)
-
-
 # `kcor doses`.
-
-# As many as fit the terminal's width and height.
-_MOST_DOSES, _MOST_COHORTS = 4, 6
 
 
 @with_settings
@@ -220,6 +180,7 @@ def doses(
     settings: Settings,
     no_report: NoReport = False,
     figures: Figures = None,
+    verbose: Verbose = False,
 ) -> None:
     """Show mortality by the time since each dose, and crossover to later doses.
 
@@ -232,14 +193,15 @@ def doses(
         --column death=died --column dose1=first --column dose2=second
     """
     from ..inputs.dispatch import read_with_histories
+    from ..report.doses import charts, document
+    from ..report.draw.files import save_charts
     from ..results.saving import DOSES
     from ..robustness.doses import doses_of
     from .pipeline import read_show_save, refresh_run_page
 
     def draw(folder: Path, result: "Doses") -> None:
-        from ..report.doses import write_doses_extras
-
-        write_doses_extras(folder, result, not no_report, figures)
+        if figures:
+            save_charts(charts(result), folder, figures, jobs=1)
 
     read_show_save(
         DOSES,
@@ -248,30 +210,10 @@ def doses(
         out,
         reader=read_with_histories,
         analyse=doses_of,
-        show=_show_doses,
-        extras=draw if figures or not no_report else None,
+        document=document,
+        verbose=verbose,
+        page=not no_report,
+        extras=draw,
     )
     if not no_report:
         refresh_run_page(out, inputs)
-
-
-def _show_doses(result: "Doses") -> None:
-    from ..cohorts.table import ALL
-    from ..report import doses as text
-    from ..report.robustness import of_enrollment
-
-    settings, enrollments = result.run["settings"], result.run["enrollments"]
-    every = result.spans.filter(stratum=ALL)
-    spans = text.largest(every, "dose", "person_weeks", _MOST_DOSES)
-    about = [text.about_since(settings), text.WHO_COUNTS, *text.omission(spans, every, "dose")]
-    show_table(text.span_table(spans), " ".join(about))
-    print()
-    show_text(f"{text.how_to_read(settings['skip'])} {text.DASH}")
-
-    first = enrollments[0]["enrollment"]
-    every = of_enrollment(result.crossover, first).filter(stratum=ALL)
-    crossover = text.largest(every, "cohort", "at_risk", _MOST_COHORTS)
-    about = [text.CROSSOVER, *text.omission(crossover, every, "cohort")]
-    if len(enrollments) > 1:
-        about.append(f"This is enrollment {first}, the first of {len(enrollments)}.")
-    show_table(text.crossover_table(crossover, dict(settings["level_names"])), " ".join(about))

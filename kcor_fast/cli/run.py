@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..report.text import WIDTH, widest
 from ..settings import Settings
 from ..settings.model import require_windows
 from .options import Figures, Inputs, Jobs, NoReport, OutFolder, Xlsx, with_settings
-from .terminal import WIDTH, show_written, widest
+from .terminal import Verbose, show, show_written
 
 if TYPE_CHECKING:
     from ..cohorts.table import CohortTable
+    from ..report.document import Document
     from ..report.run.answer import NextStep
     from ..results.result import Result
 
@@ -28,17 +30,17 @@ def command_for(step: "NextStep", context: Any) -> list[str]:
     values = context.params | step.changes
     if step.changes:  # another run must not replace this one
         values["out"] = "-".join([str(values["out"]).rstrip("/\\"), *step.changes.values()])
-    command, lines = context.parent.command.commands[step.command], [f"  kcor {step.command}"]
+    command, lines = context.parent.command.commands[step.command], [f"kcor {step.command}"]
     for words in _arguments(command.params, values):
-        if widest([f"{lines[-1]} {words} \\"]) <= WIDTH:
+        if widest([f"  {lines[-1]} {words} \\"]) <= WIDTH:
             lines[-1] += f" {words}"
         else:
-            lines[-1:] = [f"{lines[-1]} \\", f"    {words}"]
-    if len(lines) <= _MOST_LINES and widest(lines) <= WIDTH and "".join(lines).isprintable():
+            lines[-1:] = [f"{lines[-1]} \\", f"  {words}"]
+    if len(lines) <= _MOST_LINES and widest(lines) + 2 <= WIDTH and "".join(lines).isprintable():
         return lines
     changes = " ".join(_arguments(command.params, step.changes))
     also = f" and {changes}, into another --out" if changes else ""
-    return [f"  kcor {step.command}, with the same input and flags{also}"]
+    return [f"kcor {step.command}, with the same input and flags{also}"]
 
 
 def _arguments(parameters: list[Any], values: dict[str, Any]) -> Iterator[str]:
@@ -59,9 +61,7 @@ def run(
     inputs: Inputs,
     out: OutFolder,
     settings: Settings,
-    verbose: Annotated[
-        bool, typer.Option("--verbose", "-v", help="Print every contrast, reason, step and fit.")
-    ] = False,
+    verbose: Verbose = False,
     no_report: NoReport = False,
     xlsx: Xlsx = False,
     figures: Figures = None,
@@ -81,9 +81,14 @@ def run(
         --quiet-window 2021-26:2021-36 --quiet-window 2023-19:2023-40
     """
     from ..report import write_extras
+    from ..report.run.page import document
+    from ..report.view import unabridged, views
     from ..results.saving import RUN
     from .pipeline import read_show_save
-    from .summary import show_summary
+
+    def described(result: "Result") -> "Document":
+        shown = [unabridged(view) if verbose else view for view in views(result)]
+        return document(shown, out, lambda step: command_for(step, context))
 
     require_windows(settings)
     read_show_save(
@@ -92,7 +97,8 @@ def run(
         settings.replace(comparators=True) if comparators else settings,
         out,
         analyse=_analyze,
-        show=lambda result: show_summary(result, lambda x: command_for(x, context), verbose),
+        document=described,
+        verbose=verbose,
         extras=lambda scratch, result: write_extras(
             result,
             scratch,
@@ -159,11 +165,11 @@ def demo(
       kcor demo --out kcor-demo
     """
     from ..report import write_extras
+    from ..report.run.page import demo_document
     from ..results.folder import write_csv
     from ..results.result import write_tables
     from ..results.saving import DEMO, saving
     from ..simulation.demo import EFFECTS, PEOPLE, run_demo
-    from .summary import show_beside_truth
 
     print(f"{PEOPLE:,} synthetic people. The frail take fewer doses. The effects are invented:")
     for effect in EFFECTS:
@@ -172,7 +178,7 @@ def demo(
         result, truth = run_demo(seed, jobs)
         write_tables(result, staged.path)
         write_csv(truth, staged.path / "truth.csv")
-        show_beside_truth(result, truth)
+        show(demo_document(result, truth))
         if not no_report:
             from ..report.run.curve_charts import draw_demo
 

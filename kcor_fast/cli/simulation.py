@@ -7,7 +7,7 @@ import typer
 
 from ..core import limits
 from .options import Jobs, NoReport, OutFolder
-from .terminal import say, show_table, show_warnings
+from .terminal import say, show, show_warnings
 
 # `kcor simulate`.
 
@@ -38,12 +38,11 @@ def simulate(
       kcor simulate cox-null --out studies
       kcor simulate all --out studies --seed 7
     """
-    from ..report.simulation import list_table, measure_tables, published_tables
+    from ..report.simulation import list_document, save_study_report, study_document
     from ..simulation.catalog import find_studies
 
     if not names or names == ["list"]:
-        listed = list_table()
-        show_table(listed.block, listed.title)
+        show(list_document())
         return
     studies = find_studies(names)
     if out is None:
@@ -60,14 +59,9 @@ def simulate(
         for result in results:
             result.save(staged.path)
         if not no_report:
-            from ..report.simulation import save_study_report
-
             save_study_report(results, staged.path, jobs)
-    for result in results:
-        print(f"\n== {result.study.name}: {result.study.title}")
-        for table in (*measure_tables(result), *published_tables(result)):
-            show_table(table.block, table.title)
-    print(f"\nWrote the results to {out}")
+    show(study_document(results))
+    print(f"Wrote the results to {out}")
     if others := sorted(set(map(study_of, staged.kept))):
         say(f"Warning: from an earlier run, and not part of this one: {', '.join(others)}.")
 
@@ -105,14 +99,13 @@ def sweep(
       kcor sweep examples/grid.yaml --out sweep
       kcor sweep examples/grid.yaml --out sweep --scheduler tcp://127.0.0.1:8786
     """
-    from ..report.simulation import sweep_tables, sweep_warnings
+    from ..report.simulation import sweep_document, sweep_warnings
     from ..simulation.sweep import run_sweep
 
     tables = run_sweep(grid, out, jobs, scheduler)
-    for table in sweep_tables(tables, most=40):
-        show_table(table.block, table.title)
+    show(sweep_document(tables))
     show_warnings(sweep_warnings(tables))
-    print(f"\nWrote results.parquet, summary.csv and failures.csv to {out}")
+    print(f"Wrote results.parquet, summary.csv and failures.csv to {out}")
 
 
 # `kcor synth`.

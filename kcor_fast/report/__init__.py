@@ -31,9 +31,10 @@ def write_extras(
 
     shown = views(result)
     if page:
-        from .run.page import write_run_page
+        from .page import write_page
+        from .run.page import document
 
-        write_run_page(scratch / PAGE, shown, folder)
+        write_page(scratch / PAGE, document(shown, folder))
     if figures:
         from .draw.files import save_charts
         from .run.page import every_chart

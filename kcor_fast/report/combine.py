@@ -15,16 +15,18 @@ from ..results.result import EVERY, IF_SELECTION_FADES, ONLY_IDENTIFIED, Combina
 from . import PAGE as RUN_PAGE
 from .document import (
     LIMITS,
+    Block,
+    Document,
+    Figure,
     Folded,
-    PageElement,
     Paragraph,
     Row,
     Section,
     Table,
+    Warnings,
     number_text,
     ratio_text,
     share_text,
-    write_page,
 )
 from .draw import marks
 from .draw.panel import (
@@ -48,7 +50,7 @@ from .draw.panel import (
     row_scale,
     week_scale,
 )
-from .draw.svg import gallery_of
+from .page import write_page
 from .run.checklist import without_folders
 from .view import Record, contrast_cells, interval_header
 
@@ -215,7 +217,7 @@ PAGE = "combined.html"
 
 RowKey = tuple[Any, ...]  # a contrast: enrollment, stratum, numerator, denominator
 
-_MOST_REGISTRIES, _MOST_CONTRASTS, _MOST_ROWS = 50, 60, 400
+_MOST_REGISTRIES, _MOST_CONTRASTS, _MOST_ROWS = 50, 60, 60
 _LABELS = {
     "every": "combined, every",
     "identified": "combined, identified",
@@ -235,32 +237,36 @@ _FIGURES = (
 
 
 def write_combined_page(path: Path, combination: Combination, folder: Path) -> None:
-    """Write the page. Its links are relative to `folder`, where it will be saved."""
+    write_page(path, document(combination, folder))
+
+
+def document(combination: Combination, folder: Path) -> Document:
+    """Its links are relative to `folder`, where the page will be saved."""
     combined = combination.combined
     failed = [f"{name} failed, and is left out: {x}." for name, x in combination.failed.items()]
-    results: list[PageElement] = [
-        Paragraph(CAUTION),
-        *(Paragraph(each, "warning") for each in (*failed, *combination.warnings)),
+    results: list[Block] = [
+        Paragraph(f"{heading(combination)}. combined.csv has {len(combined):,} rows."),
+        Warnings([*failed, *combination.warnings]),
         combined_table(headline(combined).head(_MOST_ROWS), combination.confidence),
         Paragraph(f"Scopes. {SCOPES} A scope without registries has no row.", "muted"),
-        Paragraph(_METHOD, "muted"),
+        Paragraph(CAUTION),
     ]
     sections = [
         Section("Combined results", results),
-        Section("Each contrast", list(_contrasts(combination))),
+        Section("Each contrast", _contrasts(combination)),
         Section("Registries", [_registry_table(combination.registries, folder)]),
         LIMITS,
     ]
-    write_page(path, "KCOR across registries", heading(combination), sections)
+    return Document("KCOR across registries", heading(combination), sections)
 
 
-def _contrasts(combination: Combination) -> Iterator[PageElement]:
+def _contrasts(combination: Combination) -> Iterator[Block]:
     readings, combined = (
         table.partition_by(CONTRAST, as_dict=True)
         for table in (combination.readings, combination.combined)
     )
     keys = sorted(readings, key=lambda key: (key[1] != POOLED, key[1] != ALL))
-    yield Paragraph(_FIGURES, "muted")
+    yield Paragraph(f"{_METHOD} {_FIGURES}", "muted")
     if len(keys) > _MOST_CONTRASTS:
         cut = f"the first {_MOST_CONTRASTS} of {len(keys):,} contrasts"
         yield Paragraph(f"Shown here: {cut}. combined.csv has them all.", "warning")
@@ -269,7 +275,7 @@ def _contrasts(combination: Combination) -> Iterator[PageElement]:
         title = f"{stratum}, cohort {pair[0]} against {pair[1]}"
         title += f", enrollment {enrollment}" if enrollment else ""
         own = combined.get(key, combination.combined.clear())
-        blocks = list(_figures(title, key, readings[key], own, combination))
+        blocks = _figures(title, key, readings[key], own, combination)
         if stratum == keys[0][1]:
             yield Section(title, blocks)
         else:
@@ -283,7 +289,7 @@ def _figures(
     readings: pl.DataFrame,
     combined: pl.DataFrame,
     combination: Combination,
-) -> Iterator[PageElement]:
+) -> Iterator[Block]:
     every = readings.filter(scope=EVERY)
     shown = every.filter(pl.col("weight").fill_null(0).neg().rank("ordinal") <= _MOST_REGISTRIES)
     if len(shown) < len(every):
@@ -299,13 +305,13 @@ def _figures(
             pl.col("registry").is_in(shown["registry"].to_list()), scope=IF_SELECTION_FADES
         )
         parts["If selection fades"] = own.to_dicts(), fading
-    yield gallery_of(forest(title, parts))
+    yield Figure(lambda: forest(title, parts))
     verdicts = dict(shown.select("registry", "verdict").rows())
     drawn = (each for each in combination.registries if each.name in verdicts)
     if key[1] in (POOLED, ALL) and (
         lines := [x for each in drawn for x in _line(each, key, verdicts)]
     ):
-        yield gallery_of(curves(title, lines, every["t"][0]))
+        yield Figure(lambda: curves(title, lines, every["t"][0]))
 
 
 def _line(registry: Registry, key: RowKey, verdicts: dict[str, str]) -> Iterator[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """The report of the negative and positive controls."""
 
 from collections.abc import Iterator
-from pathlib import Path
+from functools import partial
 
 import polars as pl
 
@@ -9,7 +9,17 @@ from ..cohorts.table import IDENTIFIED
 from ..core.weeks import parse_week
 from ..results.columns import STRATUM_PAIR
 from ..results.result import StoredTables, table_of, tables_of
-from .document import Folded, PageElement, Paragraph, Row, Section, Table, ratio_text, write_page
+from .document import (
+    Block,
+    Document,
+    Figure,
+    Folded,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+    ratio_text,
+)
 from .draw import marks
 from .draw.panel import (
     COLOURS,
@@ -26,19 +36,19 @@ from .draw.panel import (
     finite,
     week_scale,
 )
-from .draw.svg import gallery_of
 from .robustness import (
     closing_sections,
     contrast_heading,
     cut_notice,
     first_strata,
     headline,
+    left_out_table,
     of_enrollment,
     spaced_cells,
     verdict_text,
 )
 from .run.answer import kcor_text
-from .run.checklist import input_names
+from .run.checklist import input_names, warnings_of
 from .run.splits import MOST_CAUSES, cause_table, commonest
 from .view import Record
 
@@ -161,32 +171,47 @@ _KEYS = [
 ]
 
 
-def write_control_page(folder: Path, result: StoredTables) -> None:
-    run, summary = result.run, table_of(result, "summary")
-    sections = [Section("Outcomes", [Paragraph(overall(summary), "strong"), Paragraph(OUTCOMES)])]
-    sections += [
-        Section(title, [Paragraph(about), *_enrollments(result, name)])
-        for name, (title, about) in ABOUT.items()
-        if name in summary["control"]
-    ]
+def document(result: StoredTables) -> Document:
+    return Document("KCOR controls", input_names(result.run), _sections(result))
+
+
+def _sections(result: StoredTables) -> Iterator[Section]:
+    summary = table_of(result, "summary")
+    yield Section("Outcomes", _outcomes(result))
+    for name, (title, about) in ABOUT.items():
+        if name in summary["control"]:
+            yield Section(title, [Paragraph(about), *_enrollments(result, name)])
     if len(others := other_causes(result)):
-        sections.append(Section(OTHER_CAUSES, list(_other_causes(others))))
-    sections += closing_sections(result)
-    write_page(folder / "control.html", "KCOR controls", input_names(run), sections)
+        yield Section(OTHER_CAUSES, _other_causes(others))
+    yield from closing_sections(result.run)
 
 
-def _other_causes(others: pl.DataFrame) -> Iterator[PageElement]:
+def _outcomes(result: StoredTables) -> Iterator[Block]:
+    summary = table_of(result, "summary")
+    yield from (Paragraph(overall(summary), "strong"), Paragraph(OUTCOMES), warnings_of(result.run))
+    for name, (title, _) in ABOUT.items():
+        for rows in summary.filter(control=name).partition_by("enrollment"):
+            # The age shift has many pairs, and its `all` mixes the exposure levels.
+            shown = rows.filter(stratum=rows["stratum"][-1]) if name == "age shift" else rows
+            yield Paragraph(f"{title}. {contrast_heading(rows)}: {tally(rows)}", "strong")
+            yield control_table(headline(shown))
+    for rows in other_causes(result).partition_by("enrollment"):
+        yield Paragraph(f"{OTHER_CAUSES}. {contrast_heading(rows)}:", "strong")
+        yield other_cause_table(rows)
+    yield left_out_table(table_of(result, "left_out"))
+
+
+def _other_causes(others: pl.DataFrame) -> Iterator[Block]:
     yield Paragraph(ABOUT_OTHER_CAUSES)
     if others["cause"].n_unique() == MOST_CAUSES:
         yield Paragraph(f"At most {MOST_CAUSES} causes are shown. control_causes.csv has all.")
     for rows in others.partition_by("enrollment"):
         yield Paragraph(contrast_heading(rows), "strong")
-        yield other_cause_table(rows)
         yield from cut_notice(rows, "control_causes.csv")
-        yield Folded("Every stratum as numbers", [cause_table(first_strata(rows).to_dicts())])
+        yield cause_table(first_strata(rows).to_dicts())
 
 
-def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
+def _enrollments(result: StoredTables, control: str) -> Iterator[Block]:
     enrollments = result.run["enrollments"]
     for described in enrollments:
         rows, curves = (
@@ -195,23 +220,24 @@ def _enrollments(result: StoredTables, control: str) -> Iterator[PageElement]:
         )
         if rows.is_empty():
             continue
-        main = headline(rows)
-        by_contrast = curves.join(main, STRATUM_PAIR, "semi", maintain_order="left").partition_by(
-            STRATUM_PAIR, as_dict=True
-        )
-        panels = [
-            _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described)
-            for row in main.head(_MOST_PANELS).to_dicts()
-        ]
-        keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
-        chart = Chart(control, control, control, "", keys, panels)
-        blocks: list[PageElement] = [
-            gallery_of(chart),
+        blocks: list[Block] = [
+            Figure(partial(_chart, control, headline(rows), curves, described)),
             *cut_notice(rows, "control_summary.csv"),
             Folded("Every stratum as numbers", [control_table(first_strata(rows))]),
         ]
         yield Paragraph(f"{contrast_heading(rows)}: {tally(rows)}", "strong")
         yield from [Folded("Curves and numbers", blocks)] if len(enrollments) > 1 else blocks
+
+
+def _chart(control: str, rows: pl.DataFrame, curves: pl.DataFrame, described: Record) -> Chart:
+    own = curves.join(rows, STRATUM_PAIR, "semi", maintain_order="left")
+    by_contrast = own.partition_by(STRATUM_PAIR, as_dict=True)
+    panels = [
+        _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described)
+        for row in rows.head(_MOST_PANELS).to_dicts()
+    ]
+    keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
+    return Chart(control, control, control, "", keys, panels)
 
 
 def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:

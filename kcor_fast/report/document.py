@@ -1,16 +1,15 @@
-"""A document as plain blocks, and the self-contained HTML page that shows it."""
+"""What a command reports, as plain blocks. `text` and `page` render them.
 
-from collections.abc import Collection, Iterable, Sequence
+The terminal and a notebook show a document's first section, `--verbose` all of it, and the page
+all of it with its figures.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from html import escape
-from itertools import count
-from pathlib import Path
-from string import Template
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from ..core.version import __version__
-
-# Paragraphs, tables and pictures as plain data, for a page or for the terminal.
+if TYPE_CHECKING:
+    from .draw.panel import Chart
 
 Tone = Literal["plain", "muted", "warning", "strong"]
 
@@ -26,6 +25,20 @@ class Paragraph:
 @dataclass(frozen=True)
 class Bullets:
     items: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Warnings:
+    """The terminal leaves these out, since a command prints its warnings as they arise."""
+
+    items: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Code:
+    """Lines to paste, which are never wrapped."""
+
+    lines: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -58,20 +71,14 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Picture:
-    """A drawing from `figures.svg`. Screen readers get `description`."""
+class Figure:
+    """Charts with their captions. Only a page calls `draw`, and it skips those without panels.
 
-    svg: str
-    description: str
+    Small panels flow into as many columns as fit. A folded chart opens by a click on its title.
+    """
 
-
-@dataclass(frozen=True)
-class Gallery:
-    """Small pictures that flow into as many columns as fit, under an optional legend."""
-
-    pictures: Sequence[Picture]
-    legend: Sequence[Picture] = ()
-    large: bool = False
+    draw: Callable[[], "Chart | Sequence[Chart]"]
+    style: Literal["small", "large", "folded"] = "small"
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,7 @@ class Cell:
 
     text: str
     title: str = ""
-    detail: Sequence["PageElement"] = ()
+    detail: Sequence["Block"] = ()
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ class Folded:
     """Blocks that a click opens."""
 
     title: str
-    blocks: Sequence["PageElement"]
+    blocks: Iterable["Block"]
 
 
 @dataclass(frozen=True)
@@ -104,10 +111,26 @@ class Section:
     """A heading and its blocks. Sections may nest; the outermost make the page's contents."""
 
     title: str
-    blocks: Sequence["PageElement"]
+    blocks: Iterable["Block"]
 
 
-PageElement = Paragraph | Bullets | Facts | Table | Gallery | Grid | Folded | Section
+Block = Paragraph | Bullets | Warnings | Code | Facts | Table | Figure | Grid | Folded | Section
+
+
+@dataclass(frozen=True)
+class Document:
+    """Sections and blocks may be generators, so that only what is shown is computed.
+
+    A document is therefore rendered once. Whatever has no content is left out.
+    """
+
+    title: str
+    subtitle: str
+    sections: Iterable[Section]
+
+    def opening(self) -> Iterable[Block]:
+        return next(iter(self.sections)).blocks
+
 
 LIMITS = Section(
     "What KCOR cannot tell",
@@ -178,134 +201,3 @@ def ratio_text(
 def sentence(text: str) -> str:
     """With a capital letter and a full stop."""
     return f"{text[0].upper()}{text[1:].removesuffix('.')}."
-
-
-# One self-contained HTML page, from sections of plain blocks. All text is escaped.
-#
-# table = Table(["Stratum", "KCOR"], [Row(["all", ratio_text(1.07)])], numeric=[1])
-# sections = [Section("Results", [Paragraph("In week 52."), table, gallery]), LIMITS]
-# write_page(folder / "report.html", "Title", "A line under it", sections)
-
-_TEMPLATES = Path(__file__).parent / "templates"
-
-
-def write_page(path: Path, title: str, subtitle: str, sections: Sequence[Section]) -> None:
-    """Write the page. End `sections` with `LIMITS`."""
-    markup, numbered = _Markup(), list(enumerate(sections, 1))
-    page = Template(_template("page.html")).substitute(
-        title=escape(title),
-        subtitle=escape(subtitle),
-        styles=_template("page.css"),
-        contents=" ".join(f'<a href="#section-{n}">{escape(x.title)}</a>' for n, x in numbered),
-        sections="\n".join(markup.section(x, 2, f' id="section-{n}"') for n, x in numbered),
-        version=__version__,
-    )
-    path.write_text(page, "utf-8")
-
-
-def fragment(blocks: Sequence[PageElement]) -> str:
-    """The blocks with their styles, for a notebook."""
-    styles, shown = _template("page.css"), _Markup().blocks(blocks, 3)
-    return f'<style>{styles}</style><div class="kcor" style="padding: 0.5rem">{shown}</div>'
-
-
-class _Markup:
-    """The HTML of one page's blocks. `level` is that of the next heading."""
-
-    def __init__(self) -> None:
-        self._drawn: dict[str, str] = {}
-        self._numbers = count()
-
-    def blocks(self, blocks: Sequence[PageElement], level: int) -> str:
-        return "\n".join([self._block(block, level) for block in blocks])
-
-    def section(self, section: Section, level: int, attributes: str = "") -> str:
-        heading = _each(f"h{level}", [section.title])
-        return f"<section{attributes}>{heading}\n{self.blocks(section.blocks, level + 1)}</section>"
-
-    def _block(self, block: PageElement, level: int) -> str:
-        match block:
-            case Paragraph(text, tone):
-                return f'<p class="{tone}">{escape(text)}</p>'
-            case Bullets(items):
-                return f"<ul>{_each('li', items)}</ul>"
-            case Facts(facts):
-                return f"<dl>{''.join(_fact(*fact) for fact in facts)}</dl>"
-            case Table():
-                return _table(block)
-            case Grid():
-                return self._grid(block, level)
-            case Gallery(pictures, legend, large):
-                keys, panels = ("".join(map(self._picture, each)) for each in (legend, pictures))
-                kind = "gallery large" if large else "gallery"
-                return f'<div class="legend">{keys}</div>\n<div class="{kind}">{panels}</div>'
-            case Folded(title, blocks):
-                return f"<details>{_each('summary', [title])}{self.blocks(blocks, level)}</details>"
-            case Section():
-                return self.section(block, level)
-
-    def _picture(self, picture: Picture) -> str:
-        """A picture's HTML. If the page already has the same picture, this refers to it."""
-        opening, _, body = picture.svg.removesuffix("</svg>").partition(">")
-        if name := self._drawn.get(body):
-            body = f'<use href="#{name}"/>'
-        else:
-            name = self._drawn[body] = f"p{len(self._drawn)}"
-            body = f'<g id="{name}">{body}</g>'
-        about = f'role="img" aria-label="{escape(picture.description)}"'
-        return f'<div class="picture" {about}>{opening}>{body}</svg></div>'
-
-    def _grid(self, grid: Grid, level: int) -> str:
-        """The details are popovers, which need no script."""
-        details = []
-
-        def shown(cell: Cell) -> str:
-            if not cell.detail:
-                return f"<td>{escape(cell.text)}</td>"
-            name, title = f"d{next(self._numbers)}", escape(cell.title)
-            button = f'<button popovertarget="{name}"'
-            details.append(
-                f'<div popover id="{name}">{button}>Close</button><p class="strong">{title}</p>'
-                f"{self.blocks(cell.detail, level)}</div>\n"
-            )
-            return f'<td>{button} aria-label="{title}">{escape(cell.text)}</button></td>'
-
-        header = "".join(f'<th scope="col"><span>{escape(x)}</span></th>' for x in grid.header)
-        rows = "".join(
-            f'<tr><th scope="row">{escape(name)}</th>{"".join(map(shown, cells))}</tr>\n'
-            for name, cells in grid.rows
-        )
-        table = f'<table class="grid"><thead><tr>{header}</tr></thead>\n{rows}</table>'
-        return f'<div class="scroll">{table}</div>\n{"".join(details)}'
-
-
-def _table(table: Table) -> str:
-    columns = range(len(table.header))
-    classes = [' class="number"' if column in table.numeric else "" for column in columns]
-
-    def body(row: Row) -> str:
-        cells = [escape(cell) for cell in row.cells]
-        if row.link:
-            cells[0] = f'<a href="{escape(row.link)}">{cells[0]}</a>'
-        lines = ["".join(map("<td{}>{}</td>".format, classes, cells))]
-        if row.note:
-            note = _each("div", [row.note])
-            lines.append(f'<td class="note" colspan="{len(classes)}">{note}</td>')
-        return f'<tbody class="{row.tone}"><tr>{"</tr><tr>".join(lines)}</tr></tbody>\n'
-
-    header = "".join(map('<th scope="col"{}>{}</th>'.format, classes, map(escape, table.header)))
-    bodies = "".join(map(body, table.rows))
-    return f'<div class="scroll"><table><thead><tr>{header}</tr></thead>\n{bodies}</table></div>'
-
-
-def _fact(name: str, value: str | list[str]) -> str:
-    shown = escape(value) if isinstance(value, str) else _each("div", value)
-    return f"<dt>{escape(name)}</dt><dd>{shown}</dd>"
-
-
-def _each(tag: str, texts: Iterable[str]) -> str:
-    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
-
-
-def _template(name: str) -> str:
-    return (_TEMPLATES / name).read_text("utf-8")

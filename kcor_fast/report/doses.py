@@ -1,6 +1,7 @@
 """The report of `doses`: mortality by the time since each dose, and crossover."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +15,19 @@ from ..results.saving import DOSES
 from ..settings.model import is_non_covid
 from .document import (
     LIMITS,
+    Block,
+    Document,
     Facts,
+    Figure,
     Folded,
-    PageElement,
     Paragraph,
     Row,
     Section,
     Table,
     number_text,
     ratio_text,
-    write_page,
 )
 from .draw import marks
-from .draw.files import save_charts
 from .draw.panel import (
     COLOURS,
     MUTED,
@@ -44,9 +45,8 @@ from .draw.panel import (
     linear_scale,
     week_scale,
 )
-from .draw.svg import gallery_of
 from .robustness import companion, cut_notice, first_strata, of_enrollment
-from .run.checklist import input_facts, input_names, setting_facts, warning_paragraphs
+from .run.checklist import input_facts, input_names, setting_facts, warnings_of
 from .view import Record, View, interval_header
 
 # Time since a dose and crossover in words and tables, for the pages and the terminal.
@@ -85,14 +85,6 @@ def largest(rows: pl.DataFrame, key: str, size: str, most: int) -> pl.DataFrame:
     totals = rows.group_by(key, maintain_order=True).agg(pl.sum(size))
     kept = totals.filter(pl.col(size).neg().rank("ordinal") <= most)
     return rows.join(kept, key, "semi", maintain_order="left")
-
-
-def omission(shown: pl.DataFrame, whole: pl.DataFrame, key: str) -> list[str]:
-    """A sentence if `largest` has left out any."""
-    some, every = shown[key].n_unique(), whole[key].n_unique()
-    if some == every:
-        return []
-    return [f"Shown here: the {some} largest of {every:,} {key}s. The CSV tables have them all."]
 
 
 def is_informative() -> pl.Expr:
@@ -232,41 +224,59 @@ def crossover_chart(crossover: pl.DataFrame, colours: Mapping[str, str], setting
 # doses.html and its figures, and the part of them that a run's page shows.
 
 _MOST_DOSES = _MOST_COHORTS = 10
+# As many columns as fit the terminal's width.
+_DOSES_A_TABLE = 4
 _SINCE, _CROSSOVER = "Time since a dose", "Crossover"
 # No method is applied here, so the page names none.
 _NOT_SHOWN = ("Method", "Quiet windows")
 
 
-def write_doses_extras(folder: Path, result: StoredTables, page: bool, figures: str | None) -> None:
-    run, settings = result.run, result.run["settings"]
-    since, spans, every = (table_of(result, name) for name in ("since", "spans", "crossover"))
-    crossover = largest(every, "cohort", "at_risk", _MOST_COHORTS)
-    lowest, *others = sort_levels(crossover["cohort"].unique())
-    colours = level_colours([(level, lowest) for level in others or [lowest]])
-    if figures:
-        charts = [
-            since_chart(since, _main_doses(spans).filter(stratum=ALL), settings),
-            crossover_chart(crossover.filter(stratum=ALL), colours, settings),
-        ]
-        save_charts(charts, folder, figures, jobs=1)
-    if not page:
-        return
-    by_time = [*warning_paragraphs(run), *_since(result, settings), *_since_by_stratum(result)]
-    by_cohort = [*_omitted(crossover, every, "cohort"), *_crossover(crossover, colours, settings)]
-    facts = Facts([fact for fact in input_facts(run) if fact[0] not in _NOT_SHOWN])
-    data: list[PageElement] = [facts, Folded("All settings", [Facts(setting_facts(settings))])]
-    sections = [
-        Section(_SINCE, by_time),
-        Section(_CROSSOVER, by_cohort),
-        Section("Data and settings", data),
-        LIMITS,
+def document(result: StoredTables) -> Document:
+    return Document("KCOR doses", input_names(result.run), _sections(result))
+
+
+def charts(result: StoredTables) -> list[Chart]:
+    """For the figure files."""
+    settings, (crossover, colours) = result.run["settings"], _main_cohorts(result)
+    spans = _main_doses(table_of(result, "spans")).filter(stratum=ALL)
+    return [
+        since_chart(table_of(result, "since"), spans, settings),
+        crossover_chart(crossover.filter(stratum=ALL), colours, settings),
     ]
-    write_page(folder / "doses.html", "KCOR doses", input_names(run), sections)
 
 
-def dose_sections(shown: Sequence[View], folder: Path) -> list[Section]:
+def _sections(result: StoredTables) -> Iterator[Section]:
+    run, settings = result.run, result.run["settings"]
+    crossover, colours = _main_cohorts(result)
+    first = of_enrollment(crossover, run["enrollments"][0]["enrollment"]).filter(stratum=ALL)
+    which = f" This is enrollment {first['enrollment'][0]}." if len(run["enrollments"]) > 1 else ""
+    opening: list[Block] = [
+        warnings_of(run),
+        *_since(result, settings),
+        Paragraph(CROSSOVER + which),
+        crossover_table(first, dict(settings["level_names"])),
+        _omitted(crossover, table_of(result, "crossover"), "cohort"),
+    ]
+    yield Section(_SINCE, opening)
+    yield Section(f"{_SINCE} in each stratum", _since_by_stratum(result))
+    yield Section(_CROSSOVER, _crossover(crossover, colours, settings))
+    facts = Facts([fact for fact in input_facts(run) if fact[0] not in _NOT_SHOWN])
+    yield Section(
+        "Data and settings", [facts, Folded("All settings", [Facts(setting_facts(settings))])]
+    )
+    yield LIMITS
+
+
+def _main_cohorts(result: StoredTables) -> tuple[pl.DataFrame, dict[str, str]]:
+    """The crossover of the largest cohorts, and their colours."""
+    crossover = largest(table_of(result, "crossover"), "cohort", "at_risk", _MOST_COHORTS)
+    lowest, *others = sort_levels(crossover["cohort"].unique())
+    return crossover, level_colours([(level, lowest) for level in others or [lowest]])
+
+
+def dose_sections(shown: Sequence[View], folder: Path | None) -> list[Section]:
     """For a run's page, if `folder` has results of `doses`: with the run's skip and cohorts."""
-    if not (folder / DOSES.record).exists():
+    if not (folder and (folder / DOSES.record).exists()):
         return []
     run = shown[0].run
     result, absence = companion(run, folder, DOSES.command)
@@ -279,8 +289,8 @@ def dose_sections(shown: Sequence[View], folder: Path) -> list[Section]:
         of_enrollment(whole, view.enrollment).filter(pl.col("cohort").is_in(view.levels))
         for view in shown
     ]
-    by_cohort = list(_crossover(pl.concat(compared), shown[0].colours, settings))
-    by_time = [*warning_paragraphs(result.run | own), *_since(result, settings)]
+    by_cohort = [Paragraph(CROSSOVER), *_crossover(pl.concat(compared), shown[0].colours, settings)]
+    by_time = [warnings_of(result.run | own), *_since(result, settings)]
     return [Section("Doses", [Section(_SINCE, by_time), Section(_CROSSOVER, by_cohort)])]
 
 
@@ -288,44 +298,46 @@ def _main_doses(spans: pl.DataFrame) -> pl.DataFrame:
     return largest(spans, "dose", "person_weeks", _MOST_DOSES)
 
 
-def _omitted(shown: pl.DataFrame, whole: pl.DataFrame, key: str) -> list[Paragraph]:
-    return [Paragraph(each, "warning") for each in omission(shown, whole, key)]
+def _omitted(shown: pl.DataFrame, whole: pl.DataFrame, key: str) -> Paragraph:
+    some, every = shown[key].n_unique(), whole[key].n_unique()
+    text = f"Shown here: the {some} largest of {every:,} {key}s. The CSV tables have them all."
+    return Paragraph(text if some < every else "", "warning")
 
 
-def _since(result: StoredTables, settings: Record) -> Iterator[PageElement]:
+def _since(result: StoredTables, settings: Record) -> Iterator[Block]:
     every = table_of(result, "spans")
     spans = _main_doses(every).filter(stratum=ALL)
-    chart = since_chart(table_of(result, "since"), spans, settings)
-    yield Paragraph(f"{about_since(settings)} {how_to_read(settings['skip'])}")
-    yield from _omitted(spans, every, "dose")
-    yield gallery_of(chart)
-    yield Paragraph(f"{WHO_COUNTS} {chart.caption}", "muted")
-    yield Folded("The ratios as numbers", [span_table(spans), Paragraph(DASH, "muted")])
+    yield Paragraph(f"{about_since(settings)} {WHO_COUNTS}")
+    yield Figure(lambda: since_chart(table_of(result, "since"), spans, settings))
+    doses = spans["dose"].unique(maintain_order=True).to_list()
+    for start in range(0, len(doses), _DOSES_A_TABLE):
+        yield span_table(spans.filter(pl.col("dose").is_in(doses[start : start + _DOSES_A_TABLE])))
+    yield Paragraph(f"{how_to_read(settings['skip'])} {DASH}")
+    yield _omitted(spans, every, "dose")
 
 
-def _since_by_stratum(result: StoredTables) -> Iterator[PageElement]:
+def _since_by_stratum(result: StoredTables) -> Iterator[Block]:
     since, settings = table_of(result, "since"), result.run["settings"]
     spans = _main_doses(table_of(result, "spans")).filter(pl.col("stratum") != ALL)
     yield from cut_notice(spans, "doses_since.csv")
     for own in first_strata(spans).partition_by("stratum"):
-        chart = since_chart(since, own, settings)
-        yield Folded(f"Stratum {own['stratum'][0]}", [gallery_of(chart), span_table(own)])
+        figure = Figure(partial(since_chart, since, own, settings))
+        yield Folded(f"Stratum {own['stratum'][0]}", [figure, span_table(own)])
 
 
 def _crossover(
     crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record
-) -> Iterator[PageElement]:
-    chart = crossover_chart(crossover.filter(stratum=ALL), colours, settings)
-    yield from (Paragraph(CROSSOVER), gallery_of(chart), Paragraph(chart.caption, "muted"))
+) -> Iterator[Block]:
+    yield Figure(lambda: crossover_chart(crossover.filter(stratum=ALL), colours, settings))
     yield from (_enrollment(x, colours, settings) for x in crossover.partition_by("enrollment"))
 
 
 def _enrollment(crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record) -> Folded:
     numbers = crossover_table(crossover.filter(stratum=ALL), dict(settings["level_names"]))
-    blocks: list[PageElement] = [numbers]
+    blocks: list[Block] = [numbers]
     if len(strata := crossover.filter(pl.col("stratum") != ALL)):
         blocks += cut_notice(strata, "doses_crossover.csv")
-        blocks.append(gallery_of(crossover_chart(first_strata(strata), colours, settings)))
+        blocks.append(Figure(lambda: crossover_chart(first_strata(strata), colours, settings)))
     enrollment = crossover["enrollment"][0]
     name = f"Enrollment {enrollment}" if enrollment else "Crossover"
     return Folded(f"{name} as numbers" + ", and by stratum" * (len(blocks) > 1), blocks)

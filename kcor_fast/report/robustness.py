@@ -8,10 +8,18 @@ import polars as pl
 
 from ..cohorts.table import ALL, POOLED
 from ..core.errors import KcorError
-from ..results.result import StoredTables, load_beside, table_of
+from ..results.result import StoredTables, load_beside
 from ..results.saving import DOSES
-from .document import LIMITS, Facts, Folded, PageElement, Paragraph, Row, Section, Table
-from .run.checklist import input_facts, setting_facts, warning_paragraphs
+from .document import (
+    LIMITS,
+    Facts,
+    Folded,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+)
+from .run.checklist import input_facts, setting_facts
 from .run.tables import THETA_RESET
 from .view import Record
 
@@ -73,15 +81,9 @@ def left_out_table(left_out: pl.DataFrame) -> Table:
     return Table(["left out", "enrollment", "why"], rows)
 
 
-def closing_sections(result: StoredTables) -> list[Section]:
-    run, left_out = result.run, table_of(result, "left_out")
-    blocks: list[PageElement] = [
-        Facts(input_facts(run)),
-        *warning_paragraphs(run),
-        Folded("All settings", [Facts(setting_facts(run["settings"]))]),
-        *([left_out_table(left_out)] if len(left_out) else []),
-    ]
-    return [Section("Data and settings", blocks), LIMITS]
+def closing_sections(run: Record) -> list[Section]:
+    settings = Folded("All settings", [Facts(setting_facts(run["settings"]))])
+    return [Section("Data and settings", [Facts(input_facts(run)), settings]), LIMITS]
 
 
 # The results of `sensitivity`, `control` and `doses` that share a folder with a run.
@@ -99,10 +101,10 @@ class Companion(NamedTuple):
     absence: str = ""
 
 
-def companion(run: dict[str, Any], folder: Path, command: str) -> Companion:
+def companion(run: dict[str, Any], folder: Path | None, command: str) -> Companion:
     remedy = f"“kcor {command}” with this run's input, settings and --out adds them to this page."
     try:
-        found = load_beside(folder, command)
+        found = load_beside(folder, command) if folder else None
     except KcorError:
         return Companion(None, f"Those in the folder cannot be read. {remedy}")
     if found is None:

@@ -1,6 +1,6 @@
 """The report of a sensitivity analysis."""
 
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
@@ -9,15 +9,16 @@ from ..cohorts.table import IDENTIFIED
 from ..results.columns import PAIR, STRATUM_PAIR
 from ..results.result import StoredTables, table_of
 from .document import (
+    Block,
     Bullets,
+    Document,
+    Figure,
     Folded,
-    PageElement,
     Paragraph,
     Row,
     Section,
     Table,
     ratio_text,
-    write_page,
 )
 from .draw import marks
 from .draw.panel import (
@@ -37,19 +38,19 @@ from .draw.panel import (
     named_scale,
     row_scale,
 )
-from .draw.svg import gallery_of
 from .robustness import (
     closing_sections,
     contrast_heading,
     cut_notice,
     first_strata,
     headline,
+    left_out_table,
     of_enrollment,
     spaced_cells,
     verdict_text,
 )
 from .run.answer import kcor_text
-from .run.checklist import input_names
+from .run.checklist import input_names, warnings_of
 from .run.contrast_charts import pair_title
 from .run.tables import THETA_RESET
 from .view import Record
@@ -237,7 +238,7 @@ def grid_chart(variants: pl.DataFrame) -> Chart:
     caption = (
         "KCOR by the length of the anchor and by where the quiet windows start. A star marks a "
         f"{THETA_RESET}, and an empty cell has no value. Offsets that were left out are listed at "
-        "the end."
+        "the top."
     )
     return Chart("grid", "Grid", "Grid", caption, marks.ratio_map_keys(), panels)
 
@@ -280,52 +281,50 @@ def _bars(rows: pl.DataFrame, low: str, high: str, colour: str, width: float) ->
     return marks.bars(rows[low].to_numpy(), rows[high].to_numpy(), at, colour, width)
 
 
-# sensitivity.html.
-
-
-def write_sensitivity_page(folder: Path, result: StoredTables) -> None:
+def document(result: StoredTables) -> Document:
     run = result.run
-    sections = [_section(result, each["enrollment"]) for each in run["enrollments"]]
-    sections += closing_sections(result)
-    write_page(folder / "sensitivity.html", "KCOR sensitivity", input_names(run), sections)
+    names = [each["enrollment"] for each in run["enrollments"]]
+    headings = [contrast_heading(of_enrollment(table_of(result, "ranges"), x)) for x in names]
+    sections = [
+        Section("The ranges", _opening(result, names)),
+        *(Section(x, _enrollment(result, name)) for x, name in zip(headings, names, strict=True)),
+        *closing_sections(run),
+    ]
+    return Document("KCOR sensitivity", input_names(run), sections)
 
 
-def _section(result: StoredTables, enrollment: str | None) -> Section:
+def _opening(result: StoredTables, enrollments: list[str | None]) -> Iterator[Block]:
+    yield from (Paragraph(RANGES), warnings_of(result.run))
+    for enrollment in enrollments:
+        ranges = headline(of_enrollment(table_of(result, "ranges"), enrollment))
+        yield from (Paragraph(contrast_heading(ranges), "strong"), range_table(ranges))
+        if len(enrollments) == 1:
+            yield analysis_table(table_of(result, "variants").filter(stratum=ranges["stratum"][-1]))
+    yield left_out_table(table_of(result, "left_out"))
+
+
+def _enrollment(result: StoredTables, enrollment: str | None) -> Iterator[Block]:
     ranges, variants, acute, thinning = (
         of_enrollment(table_of(result, name), enrollment)
         for name in ("ranges", "variants", "acute", "thinning")
     )
     shown, main = first_strata(ranges), headline(variants)
-    of_ranges = gallery_of(range_chart(shown, result.run["settings"]))
-    of_variants = gallery_of(variant_chart(main))
-    grid = grid_chart(main)
-    of_grid: list[PageElement] = [Paragraph(grid.caption, "muted"), gallery_of(grid)]
-    blocks: list[PageElement] = [
-        Paragraph(RANGES),
-        *cut_notice(ranges, "sensitivity_ranges.csv"),
-        of_ranges,
-        Folded("The ranges as numbers", [range_table(shown)]),
-        Section(
-            "Anchor length and window starts",
-            of_grid if grid.panels else [Paragraph("The grid was left out.")],
-        ),
-        Section("The other choices", [of_variants, *_caveats(main)]),
-    ]
-    censored = variants.join(
-        shown["stratum"].unique().to_frame(), "stratum", "semi", maintain_order="left"
-    )
+    yield from cut_notice(ranges, "sensitivity_ranges.csv")
+    yield Figure(lambda: range_chart(shown, result.run["settings"]))
+    yield Folded("The ranges as numbers", [range_table(shown)])
+    yield Section("Anchor length and window starts", [Figure(lambda: grid_chart(main))])
+    yield Section("The other choices", [Figure(lambda: variant_chart(main)), _caveats(main)])
+    censored = variants.filter(pl.col("stratum").is_in(shown["stratum"].to_list()))
     for title, about, table in (
         ("Sample size", THINNING, thinning_table(first_strata(thinning))),
         ("The skipped weeks", ACUTE, acute_table(first_strata(acute))),
         ("Censoring at the next dose", NEXT_DOSE, next_dose_table(censored)),
     ):
         if table.rows:
-            blocks.append(Section(title, [Paragraph(about), table]))
-    return Section(contrast_heading(ranges), blocks)
+            yield Section(title, [Paragraph(about), table])
 
 
-def _caveats(variants: pl.DataFrame) -> list[PageElement]:
+def _caveats(variants: pl.DataFrame) -> Bullets:
     name = pl.coalesce(pl.format("window starts moved by {}", "start_offset"), "variant")
     noted = variants.filter("in_range").select(pl.format("{}: {}", name, "caveat")).to_series()
-    items = noted.drop_nulls().unique(maintain_order=True).to_list()
-    return [Bullets(items)] if items else []
+    return Bullets(noted.drop_nulls().unique(maintain_order=True).to_list())

@@ -21,7 +21,17 @@ from ..simulation.studies import (
     TITLES,
     StudyResult,
 )
-from .document import LIMITS, Folded, PageElement, Paragraph, Row, Section, Table, write_page
+from .document import (
+    LIMITS,
+    Block,
+    Document,
+    Figure,
+    Folded,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+)
 from .draw.files import save_charts
 from .draw.marks import bars, dot_key, line_key, ribbon_key, shaded_weeks, upright_line
 from .draw.panel import (
@@ -49,7 +59,7 @@ from .draw.panel import (
     week_scale,
     whole_ticks,
 )
-from .draw.svg import gallery_of
+from .page import write_page
 
 if TYPE_CHECKING:
     from ..simulation.studies import StudyResult
@@ -78,11 +88,11 @@ class TextTable(NamedTuple):
         return Table(self.header, list(map(Row, self.rows)), range(self.labels, len(self.header)))
 
 
-def list_table() -> TextTable:
+def list_document() -> Document:
     rows = [[study.name, study.title] for study in STUDIES.values()]
-    return TextTable(
-        "Run one with `kcor simulate STUDY --out DIR`, or all:", ["study", "about"], rows, 2
-    )
+    title = "Run one with `kcor simulate STUDY --out DIR`, or all:"
+    listing = _titled([TextTable(title, ["study", "about"], rows, 2)])
+    return Document("Simulation studies", "", [Section("Studies", listing)])
 
 
 def measure_by_method(result: "StudyResult", measure: str) -> TextTable:
@@ -156,6 +166,10 @@ def sweep_tables(tables: "SweepTables", most: int) -> list[TextTable]:
         table(counts, tables.summary, _SWEEP_MEASURES),
         table(_POWER, tables.summary.drop_nulls("power"), _POWER_MEASURES),
     ]
+
+
+def sweep_document(tables: "SweepTables") -> Document:
+    return Document("KCOR sweep", "", [Section("Cells", _titled(sweep_tables(tables, most=40)))])
 
 
 def sweep_warnings(tables: "SweepTables") -> list[str]:
@@ -326,21 +340,26 @@ _HOW_TO_READ = Section(
 
 def save_study_report(results: Sequence[StudyResult], folder: Path, jobs: int | None) -> None:
     """Write STUDY.png for each result, and report.html for all."""
-    charts = [study_chart(result) for result in results]
-    save_charts(charts, folder, "png", jobs)
-    sections = [_HOW_TO_READ, *map(_section, results, charts), LIMITS]
-    subtitle = "KCOR on cohorts whose truth is known"
-    write_page(folder / "report.html", "Simulation studies", subtitle, sections)
+    save_charts([study_chart(result) for result in results], folder, "png", jobs)
+    write_page(folder / "report.html", study_document(results))
 
 
-def _section(result: StudyResult, chart: Chart) -> Section:
-    about = f"{chart.title}. {result.study.remark}".strip()
-    blocks: list[PageElement] = [Paragraph(about), gallery_of(chart)]
-    blocks.append(Paragraph(chart.caption, "muted"))
-    blocks += _titled(published_tables(result))
-    blocks.append(Folded("Every case and method", _titled(measure_tables(result))))
-    return Section(result.study.name, blocks)
+def study_document(results: Sequence[StudyResult]) -> Document:
+    sections = [Section("Studies", map(_section, results)), _HOW_TO_READ, LIMITS]
+    return Document("Simulation studies", "KCOR on cohorts whose truth is known", sections)
 
 
-def _titled(tables: list[TextTable]) -> list[PageElement]:
-    return [each for table in tables for each in (Paragraph(table.title, "strong"), table.block)]
+def _section(result: StudyResult) -> Section:
+    blocks: list[Block] = [
+        Paragraph(result.study.remark),
+        Figure(lambda: study_chart(result)),
+        *_titled(published_tables(result)),
+        Folded("Every case and method", _titled(measure_tables(result))),
+    ]
+    return Section(f"{result.study.name}: {result.study.title}", blocks)
+
+
+def _titled(tables: list[TextTable]) -> list[Block]:
+    return [
+        x for each in tables if each.rows for x in (Paragraph(each.title, "strong"), each.block)
+    ]

@@ -1,16 +1,14 @@
 """The report of the search for quiet windows."""
 
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from ..analysis.quiet_windows import GIVEN, PROPOSED, QUIET, Windows
 from ..core.weeks import parse_span, parse_week
-from .document import PageElement, Paragraph, Row, Section, Table, number_text, write_page
+from .document import Block, Code, Document, Figure, Paragraph, Row, Section, Table, number_text
 from .draw import marks
-from .draw.files import save_charts
 from .draw.panel import (
     COLOURS,
     DASHED,
@@ -28,29 +26,24 @@ from .draw.panel import (
     linear_scale,
     week_scale,
 )
-from .draw.svg import gallery_of
-from .run.checklist import input_names, warning_paragraphs
+from .run.checklist import input_names, warnings_of
 from .view import Record
 
 # The search for quiet windows in words and a table, for its page and the terminal.
 
-ABOUT = (
+_ABOUT = (
     "The search uses the deaths of all cohorts together, so it is blind to exposure. The calm "
     "level is the death rate that is expected without waves. Excess and drift are relative to it, "
     "and the bound adds their random error: smaller is better. A shock to one small cohort does "
     "not show here, so the checks of `kcor run` still apply."
 )
-HOW_TO_USE = "To use the proposed windows, add:"
+_TITLE = "Weekly death rate and quiet windows"
 _STYLES = {"weeks": "d", "deaths": ",.0f", "excess": "+.1%", "drift": "+.1%", "bound": ".1%"}
 
 
-def window_table(summary: pl.DataFrame) -> Table:
+def _window_table(summary: pl.DataFrame) -> Table:
     rows = [Row(_cells(row), note=row["reasons"]) for row in summary.to_dicts()]
     return Table(["rank", "window", *_STYLES, "assessment"], rows, range(2, 2 + len(_STYLES)))
-
-
-def window_flags(windows: Iterable[str]) -> str:
-    return " ".join(f"--quiet-window {each}" for each in windows)
 
 
 def _cells(row: Record) -> list[str]:
@@ -70,22 +63,16 @@ _SHADES = (
 )
 
 
-def write_windows_extras(folder: Path, result: Windows, page: bool, figures: str | None) -> None:
-    chart = weeks_chart(result)
-    if figures:
-        save_charts([chart], folder, figures, jobs=1)
-    if not page:
-        return
-    blocks: list[PageElement] = [
-        gallery_of(chart),
-        Paragraph(ABOUT),
-        *warning_paragraphs(result.run),
-        window_table(result.summary),
+def document(result: Windows) -> Document:
+    blocks: list[Block] = [
+        Figure(lambda: weeks_chart(result)),
+        Paragraph(_ABOUT),
+        warnings_of(result.run),
+        _window_table(result.summary),
     ]
-    if result.proposed:
-        blocks.append(Paragraph(f"{HOW_TO_USE} {window_flags(result.proposed)}"))
-    sections = [Section(chart.title, blocks)]
-    write_page(folder / "windows.html", "KCOR quiet windows", input_names(result.run), sections)
+    if flags := " ".join(f"--quiet-window {each}" for each in result.proposed):
+        blocks += [Paragraph("To use the proposed windows, add:"), Code([flags])]
+    return Document("KCOR quiet windows", input_names(result.run), [Section(_TITLE, blocks)])
 
 
 def weeks_chart(result: Windows) -> Chart:
@@ -110,8 +97,7 @@ def weeks_chart(result: Windows) -> Chart:
         drawn.append(bars)
         keys.append(marks.line_key(name, bars.colour, bars.width))
     panel = Panel("all cohorts together", week_scale(origin, len(t), 12), y, drawn, size=_SIZE)
-    title = "Weekly death rate and quiet windows"
-    return Chart("windows", title, title, "", keys, [panel])
+    return Chart("windows", _TITLE, _TITLE, "", keys, [panel])
 
 
 def _given_windows(summary: pl.DataFrame, origin: int | None) -> Iterator[tuple[str, Line]]:

@@ -141,9 +141,10 @@ def test_sections_appear_only_where_the_result_has_them(saved):
 
 
 def test_labels_stay_text(saved):
-    for markup in (page_of(saved("labelled")), result_of("labelled")._repr_html_()):
+    page, notebook = page_of(saved("labelled")), result_of("labelled")._repr_html_()
+    for markup, own in ((page, [*LABELS, "<i>.csv"]), (notebook, [])):
         assert not re.search("<(script|b|i|u|r)>", markup)
-        assert all(label in words(markup) for label in [*LABELS, *LEVELS, "<i>.csv", "<u>"])
+        assert all(label in words(markup) for label in [*own, *LEVELS, "<u>"])
     drawn = words(" ".join(re.findall("<text.*?</text>", page_of(saved("labelled")))))
     assert LABELS[1] in drawn and "cohort $a$" in drawn and "豊川" in drawn
 
@@ -166,7 +167,7 @@ def test_a_notebook_shows_the_verdicts():
     result = result_of("ordinary")
     failed = len(result.summary.filter(verdict="not identified"))
     assert f"{failed} not identified" in repr(result)
-    assert result._repr_html_().count('<tbody class="warning">') == failed
+    assert f"{failed} not identified" in result._repr_html_()
 
 
 @pytest.fixture(scope="module")

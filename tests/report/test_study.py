@@ -9,12 +9,13 @@ import polars as pl
 import pytest
 
 from kcor_fast import Result, analyze, control
-from kcor_fast.cli.robustness import _show_control as show_controls
+from kcor_fast.cli.terminal import show
 from kcor_fast.cohorts.exclusions import one_sided_exclusions
-from kcor_fast.cohorts.table import Provenance, Stratum
-from kcor_fast.report.control import write_control_page
+from kcor_fast.cohorts.table import Provenance
+from kcor_fast.report.control import document as control_document
 from kcor_fast.report.document import ratio_text
 from kcor_fast.report.draw.panel import Dots, Words
+from kcor_fast.report.page import write_page
 from kcor_fast.report.run.page import KINDS
 from kcor_fast.report.view import views
 from kcor_fast.results.result import tables_of
@@ -68,7 +69,7 @@ def test_the_answer_names_the_outcome(in_input, asked, name, capsys):
 def test_a_hazard_summary_names_its_outcome_too(capsys):
     result = result_of("hazard summary")
     result = Result(tables_of(result), result.run | {"outcome": "non-covid"})
-    assert "Non-COVID deaths, as hazards." in printed(result, capsys)
+    assert "Non-COVID deaths." in printed(result, capsys)
 
 
 def test_several_enrollments_give_people_deaths_and_kcor_without_the_wave(capsys, tmp_path):
@@ -77,28 +78,13 @@ def test_several_enrollments_give_people_deaths_and_kcor_without_the_wave(capsys
     table = replace(table, enrollments=tuple(replace(first, week=first.week + x) for x in range(4)))
     result = analyze(table, settings(wave="17:40", **QUICK))
     text = printed(result, capsys)
-    counted = f"{first.counts.deaths[..., 2:53].sum():,.0f} deaths among 800,000 people."
-    lines, pooled = text.splitlines(), result.summary.filter(stratum="pooled").row(3, named=True)
-    shown = lines[lines.index(f"Enrollment 2021-27, 2021-29 to 2022-27: {counted}") + 1]
+    pooled = result.summary.filter(stratum="pooled").row(3, named=True)
     values = [estimates(pooled)[0], ratio_text(pooled["kcor_without_wave"])]
-    assert flat(shown).startswith(f"1:0 {' '.join(values)} ") and fits_the_screen(text, 37)
+    assert f"2021-27 1:0 {' '.join(values)} " in flat(text) and fits_the_screen(text, 37)
     result.save(tmp_path, report=True)
     assert ["2021-27", "1:0", *values] in [row[:4] for row in table_rows(page_of(tmp_path))]
-    assert f"{values[1]} without the wave correction" in words(result._repr_html_())
+    assert values[1] in words(result._repr_html_())
     assert "no wave" not in printed(analyze(table, settings(**QUICK)), capsys).lower()
-
-
-@pytest.mark.parametrize("count", [2, 4])
-def test_causes_of_several_enrollments_are_shown_as_long_as_they_fit(count, capsys):
-    table = replace(study_table(), group_names=())
-    (first,) = table.enrollments
-    later = tuple(replace(first, week=first.week + x) for x in range(count))
-    result = analyze(replace(table, enrollments=later), settings(causes=True, **QUICK))
-    result = Result(tables_of(result), result.run | {"warnings": []})
-    text = printed(result, capsys)
-    assert fits_the_screen(text, 37)
-    assert text.count("KCOR by cause of death") == (2 if count == 2 else 0)
-    assert ("The report and --verbose show the causes." in text) == (count == 4)
 
 
 def test_a_level_without_a_name_is_called_a_cohort_beside_one_with_a_name(capsys):
@@ -110,8 +96,8 @@ def test_an_identified_subgroup_that_depends_on_selection_says_so(capsys):
     flagged = result.subgroups.with_columns(
         verdict=pl.lit("identified"), depends_on_selection=pl.col("value") == LABELS[0]
     )
-    text = printed(Result({**tables_of(result), "subgroups": flagged}, result.run), capsys)
-    assert f"Identified, but depends on selection: <b> {LABELS[0]} 1:0." in text
+    text = printed(Result({**tables_of(result), "subgroups": flagged}, result.run), capsys, True)
+    assert re.search(f"<b> {re.escape(LABELS[0])} .* but depends on selection", text)
 
 
 def test_an_older_folder_is_not_said_to_count_all_causes(capsys):
@@ -213,7 +199,7 @@ def test_the_deaths_that_the_wave_factor_removes_stand_beside_the_covid_deaths(s
     assert expected in flat(printed(result_of("study"), capsys))
     assert expected in words(section(page_of(saved("study")), "The answer"))
     plain = printed(analyze(study_table(), settings(causes=True, **QUICK)), capsys)
-    assert "by cause of death:" in plain and "wave" not in plain
+    assert "By cause of death" in plain and "wave" not in plain
 
 
 def test_a_run_mentions_causes_that_it_did_not_use(capsys):
@@ -229,27 +215,8 @@ def test_subgroups_are_on_the_page_and_in_the_terminal(saved, capsys):
     assert [x[2:4] for x in shown] == list(map(estimates, rows))
     relative = [rows[1][f"relative{end}"] for end in ("", "_lower", "_upper")]
     assert shown[1][0] == f"<b> {rows[1]['value']}" and shown[1][4] == ratio_text(*relative)
-    assert ratio_text(*relative, decimals=2) in printed(result_of("study"), capsys)
+    assert ratio_text(*relative) in printed(result_of("study"), capsys, verbose=True)
     assert not re.search("<(b|i)>", page_of(saved("study")))
-
-
-@pytest.mark.parametrize("warnings", [0, 10, 20])
-def test_many_causes_and_subgroups_fit_one_screen(warnings, capsys):
-    table = registry(strata=16)
-    counts = table.enrollments[0].counts
-    split = counts.with_causes({f"cause {n}": counts.deaths * n / 465 for n in range(1, 31)})
-    strata = tuple(Stratum(groups=(f"region {n}",)) for n in range(16))
-    one = replace(table.enrollments[0], counts=split, strata=strata)
-    table = replace(table, enrollments=(one,), group_names=("place",))
-    result = analyze(table, settings(causes=True, **QUICK))
-    result = Result(tables_of(result), result.run | {"warnings": ["A warning."] * warnings})
-    text = printed(result, capsys)
-    assert fits_the_screen(text, 37 - warnings)
-    if warnings == 20:
-        assert "The report and --verbose show the causes and subgroups." in text
-    else:
-        assert "cause 30" in text and "commonest of 30 causes" in text and "place region 0" in text
-    assert len(set(re.findall(r"cause \d+", printed(result, capsys, verbose=True)))) == 30
 
 
 def test_the_controls_show_the_other_causes_as_a_run_gives_them(tmp_path, capsys):
@@ -259,9 +226,9 @@ def test_the_controls_show_the_other_causes_as_a_run_gives_them(tmp_path, capsys
     assert controls.causes.equals(others.drop("wave_deaths", "wave_removed"))
 
     controls.save(tmp_path)
-    write_control_page(tmp_path, controls)
+    write_page(tmp_path / "control.html", control_document(controls))
     result.save(tmp_path, report=True)
-    show_controls(controls)
+    show(control_document(controls))
     pages = ((tmp_path / name).read_text("utf-8") for name in ("control.html", "report.html"))
     parts = [words(page.split("Negative-control outcome")[-1]) for page in pages]
     for text in (*parts, capsys.readouterr().out):

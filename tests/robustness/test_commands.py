@@ -10,8 +10,9 @@ from typer.testing import CliRunner
 
 from kcor_fast import KcorError, control, sensitivity
 from kcor_fast.cli import app
-from kcor_fast.report.control import write_control_page
-from kcor_fast.report.sensitivity import write_sensitivity_page
+from kcor_fast.report.control import document as control_document
+from kcor_fast.report.page import write_page
+from kcor_fast.report.sensitivity import document as sensitivity_document
 
 from .made_up import SETTINGS, during, hazard_summary, registry
 
@@ -69,7 +70,7 @@ def test_the_runs_page_shows_what_the_folder_holds_in_any_order(order, summary_f
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<h2>Sensitivity" in page and "<h2>Controls" in page and "Not run" not in page
     ranges = pl.read_csv(tmp_path / "sensitivity_ranges.csv")
-    assert f"{ranges['lowest'][0]:.3f} to {ranges['highest'][0]:.3f} for 1:0" in page
+    assert f"{ranges['lowest'][0]:.3f} to {ranges['highest'][0]:.3f}" in page
     assert (tmp_path / "summary.csv").exists() and "<b>" not in page
 
 
@@ -101,7 +102,7 @@ def test_bad_input_leaves_no_folder(summary_file, tmp_path):
 
 
 def test_the_printed_flags_can_be_pasted(summary_file, tmp_path):
-    flags = invoke("windows", summary_file).splitlines()[-1]
+    flags = invoke("windows", summary_file).strip().splitlines()[-1].strip()
     assert flags == "--quiet-window 2:23 --quiet-window 42:89"
     output = invoke("windows", summary_file, *shlex.split(flags), "--out", tmp_path)
     assert output.count("\ngiven ") == 2 and (tmp_path / "windows_weeks.csv").exists()
@@ -109,14 +110,13 @@ def test_the_printed_flags_can_be_pasted(summary_file, tmp_path):
 
 @pytest.mark.parametrize("table", [registry(people=2, width=10), hazard_summary()])
 def test_the_sensitivity_page_survives_missing_values(table, tmp_path):
-    write_sensitivity_page(
-        tmp_path, sensitivity(table, SETTINGS.replace(method="v6", replicates=0))
-    )
+    result = sensitivity(table, SETTINGS.replace(method="v6", replicates=0))
+    write_page(tmp_path / "sensitivity.html", sensitivity_document(result))
     page = (tmp_path / "sensitivity.html").read_text("utf-8")
     assert "What KCOR cannot tell" in page and ">nan" not in page
 
 
 def test_the_control_page_survives_missing_values(tmp_path):
-    write_control_page(tmp_path, control(registry(people=2), SETTINGS))
+    write_page(tmp_path / "control.html", control_document(control(registry(people=2), SETTINGS)))
     page = (tmp_path / "control.html").read_text("utf-8")
     assert "inconclusive" in page and ">nan" not in page

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from functools import lru_cache
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ..document import Gallery, Picture
 from .lettering import SMALL, Font, printable
 from .painter import KEY_HEIGHT, Box, FileLayout, Painter, frame_of, key_rows, key_width
 from .panel import INK, PANEL_WIDTH, Chart, Key, Line, Panel
@@ -17,6 +17,18 @@ from .panel import INK, PANEL_WIDTH, Chart, Key, Line, Panel
 # Coordinates are relative, in quarters of a point, so most steps of a curve need one digit.
 _UNITS = 4
 _ANCHORS = {0: "", 0.5: ' text-anchor="middle"', 1: ' text-anchor="end"'}
+
+
+class Picture(NamedTuple):
+    """Screen readers get `description`."""
+
+    svg: str
+    description: str
+
+
+class Gallery(NamedTuple):
+    pictures: Sequence[Picture]
+    legend: Sequence[Picture]
 
 
 def gallery_of(chart: Chart) -> Gallery:

@@ -142,11 +142,12 @@ def dependencies(row: Record) -> dict[str, str]:
     return {name: phrase for name, phrase in phrases.items() if row[f"depends_on_{name}"]}
 
 
-def dependence(row: Record, briefly: bool = False) -> str:
+def dependence(row: Record) -> str:
     """What the result's direction depends on, as sentences. Empty if nothing tried changes it."""
     phrases, at_one = list(dependencies(row).values()), row["wave_factor_at_one"]
-    subject = "Its direction" if briefly else "Whether it is above or below 1"
-    sentences = [f"{subject} depends on: {', '.join(phrases)}."] if phrases else []
+    sentences = (
+        [f"Whether it is above or below 1 depends on: {', '.join(phrases)}."] if phrases else []
+    )
     if at_one and not row["depends_on_wave"]:
         sentences.append(f"A wave factor of {at_one:.2f} would bring it to 1.")
     return " ".join(sentences)
@@ -230,6 +231,11 @@ class NextStep(NamedTuple):
     purpose: str
     command: str
     changes: dict[str, str]
+
+    def lines(self) -> list[str]:
+        """The command, for a reader whose own command is not known."""
+        flags = "".join(f" --{x.replace('_', '-')} {value}" for x, value in self.changes.items())
+        return [f"kcor {self.command} ...{flags}"]
 
 
 def _later_report(view: View, skip: int) -> dict[str, str]:

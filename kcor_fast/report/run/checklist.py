@@ -5,7 +5,7 @@ from pathlib import PurePath
 
 from ...core.errors import listed
 from ...settings.methods import METHODS
-from ..document import Facts, Paragraph
+from ..document import Facts, Warnings
 from ..view import Record, View
 from .answer import span_text, wave_assumption
 from .people import outcome_name, row_account
@@ -32,8 +32,8 @@ def without_folders(run: Record, texts: Iterable[str]) -> list[str]:
     return texts
 
 
-def warning_paragraphs(run: Record) -> list[Paragraph]:
-    return [Paragraph(text, "warning") for text in without_folders(run, run["warnings"])]
+def warnings_of(run: Record) -> Warnings:
+    return Warnings(without_folders(run, run["warnings"]))
 
 
 def input_facts(run: Record) -> list[tuple[str, str]]:

@@ -1,12 +1,14 @@
 """The checks in plain words, the problems that their failures point to, and their grid."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from ...cohorts.table import POOLED
 from ...core.errors import listed
-from ..document import Bullets, Cell, Gallery, Grid, PageElement, Paragraph
+from ..document import Block, Bullets, Cell, Figure, Grid, Paragraph
 from ..draw.panel import Chart
 from ..view import Pair, Record, View, pair_of
 
@@ -260,16 +262,13 @@ def group_lines(view: View) -> dict[str, str]:
 
 # The grid of strata by checks, in which each failure opens to its detail and its figures.
 
-# The charts of each kind, with their pictures.
-Drawn = Mapping[str, Sequence[tuple[Chart, Gallery]]]
+# Gives the charts of a kind.
+Charts = Callable[[str], list[Chart]]
 
-KEY = (
-    "✓ passed. – not run. ✗ failed for a cohort or a pair: click it for the detail and the "
-    "figure. One failure makes a contrast not identified."
-)
+KEY = "One failed check (✗) makes a contrast not identified. On the page, a click opens it."
 
 
-def check_grid(view: View, drawn: Drawn) -> Grid | None:
+def check_grid(view: View, charts: Charts) -> Grid | None:
     checked = set(view.checks.select("stratum", "check").unique().rows())
     if not checked:
         return None
@@ -283,41 +282,38 @@ def check_grid(view: View, drawn: Drawn) -> Grid | None:
         if not (rows := failures.get((stratum, check))):
             return Cell("✓" if (stratum, check) in checked else "–")
         what = about(check)
-        detail: list[PageElement] = [
+        detail: list[Block] = [
             Paragraph(what.failure),
             Bullets([failure_text(row) for row in rows]),
         ]
-        figures = _figures(what.figures, rows, view, drawn)
-        return Cell("✗", f"{stratum} fails “{what.title}” ({check})", [*detail, *figures])
+        figure = Figure(partial(_evidence, what.figures, rows, view, charts), "large")
+        return Cell("✗", f"{stratum} fails “{what.title}” ({check})", [*detail, figure])
 
     strata = [*(stratum for stratum in view.strata if stratum != POOLED), *group_lines(view)]
     rows = [(stratum, [cell(stratum, check) for check in checks]) for stratum in strata]
     return Grid(["stratum", *(about(check).title for check in checks)], rows)
 
 
-def merged_groups(view: View) -> list[PageElement]:
+def merged_groups(view: View) -> list[Block]:
     """What the grid's last rows stand for, if sparse strata were merged."""
     lines = list(group_lines(view).values())
     return [Paragraph(ABOUT), Bullets(lines)] if lines else []
 
 
-def _figures(
-    kinds: Sequence[str], failed: list[Record], view: View, drawn: Drawn
-) -> Iterator[PageElement]:
+def _evidence(
+    kinds: Sequence[str], failed: list[Record], view: View, charts: Charts
+) -> list[Chart]:
     """The panels about the failing cohorts and pairs, from the first kind that has any."""
     stratum, names = failed[0]["stratum"], {row["pair"] for row in failed}
-    if stratum not in view.strata:  # a group of merged strata has no figures
-        return
     pairs = [pair for pair in view.pairs if ":".join(pair) in names]
     subjects = {(stratum,), *pairs, *((stratum, *pair) for pair in pairs)}
-    for kind in kinds:
+    # A group of merged strata has no figures.
+    for kind in kinds if stratum in view.strata else ():
         shown = [
-            (chart, Gallery([picture], gallery.legend, large=True))
-            for chart, gallery in drawn.get(kind, ())
-            for panel, picture in zip(chart.panels, gallery.pictures, strict=True)
-            if panel.subject in subjects
+            replace(chart, panels=panels, caption="", note="")
+            for chart in charts(kind)
+            if (panels := [panel for panel in chart.panels if panel.subject in subjects])
         ]
-        for chart, gallery in shown:
-            yield from (Paragraph(chart.title, "muted"), gallery)
         if shown:
-            return
+            return shown
+    return []

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from ...results.result import StoredTables, table_of
 from .. import control, sensitivity
-from ..document import Folded, PageElement, Paragraph, Section
-from ..draw.svg import gallery_of
+from ..document import Block, Figure, Folded, Paragraph, Section
 from ..robustness import Companion, first_strata, headline, of_enrollment
 from ..sensitivity import range_chart
 from ..view import View, pair_label
@@ -31,20 +30,20 @@ def outcomes_text(controls: Companion) -> str:
 
 def sections(varied: Companion, controls: Companion, view: View) -> Iterator[Section]:
     if varied.result is not None:
-        yield Section("Sensitivity", list(_sensitivity(varied.result, view)))
+        yield Section("Sensitivity", _sensitivity(varied.result, view))
     if controls.result is not None:
-        yield Section("Controls", list(_controls(controls.result, view)))
+        yield Section("Controls", _controls(controls.result, view))
 
 
-def _sensitivity(result: StoredTables, view: View) -> Iterator[PageElement]:
+def _sensitivity(result: StoredTables, view: View) -> Iterator[Block]:
     ranges = first_strata(of_enrollment(table_of(result, "ranges"), view.enrollment))
     yield Paragraph(f"{sensitivity.RANGES} sensitivity_variants.csv has every choice.")
     if len(ranges):
-        yield gallery_of(range_chart(ranges, view.settings))
+        yield Figure(lambda: range_chart(ranges, view.settings))
         yield Folded("The ranges as numbers", [sensitivity.range_table(ranges)])
 
 
-def _controls(result: StoredTables, view: View) -> Iterator[PageElement]:
+def _controls(result: StoredTables, view: View) -> Iterator[Block]:
     summary = table_of(result, "summary")
     yield Paragraph(control.OUTCOMES)
     for name, (title, about) in control.ABOUT.items():

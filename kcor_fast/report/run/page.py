@@ -1,27 +1,33 @@
-"""The page of one run, and its short form for a notebook."""
+"""The document of one run."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
+
+import polars as pl
 
 from ...cohorts.table import ALL
 from ...results.result import Result, tables_of
 from ..document import (
     LIMITS,
+    Block,
     Bullets,
+    Code,
+    Document,
     Facts,
+    Figure,
     Folded,
-    PageElement,
     Paragraph,
+    Row,
     Section,
-    fragment,
-    write_page,
+    Table,
+    ratio_text,
 )
 from ..doses import dose_sections
 from ..draw.panel import Chart
-from ..draw.svg import gallery_of
+from ..page import fragment
 from ..robustness import Companion, companion
-from ..view import Record, View, pair_label, pair_of, views
+from ..view import Record, View, pair_of, views
 from . import (
     answer,
     cohort_charts,
@@ -32,12 +38,8 @@ from . import (
     splits,
     tables,
 )
-from . import contrast_charts as selection_charts
-from . import tables as horizons
-from .checklist import checklist, data_facts, input_names, setting_facts, warning_paragraphs
-from .checks import KEY, Drawn, check_grid, main_problems, merged_groups, problem_lines
-from .contrast_charts import enrollments
-from .curve_charts import leading_curves
+from .checklist import checklist, data_facts, input_names, setting_facts, warnings_of
+from .checks import KEY, Charts, check_grid, main_problems, merged_groups, problem_lines
 
 # Every chart of a run, by its kind.
 
@@ -45,8 +47,8 @@ KINDS: dict[str, Callable[[View], Chart | list[Chart]]] = {
     "forest": contrast_charts.forest,
     "kcor": curve_charts.curves,
     "weekly": curve_charts.weekly_ratios,
-    "selection": selection_charts.selection_maps,
-    "fading": selection_charts.fading,
+    "selection": contrast_charts.selection_maps,
+    "fading": contrast_charts.fading,
     "hazards": cohort_charts.hazards,
     "residuals": cohort_charts.residuals,
     "theta": cohort_charts.theta,
@@ -75,13 +77,109 @@ def every_chart(views: Sequence[View]) -> list[Chart]:
     return [chart for chart in charts if chart.panels]
 
 
-# The parts of a run's page on causes of death, subgroups, absolute risks and the people.
-
-SPLIT_KINDS = ("causes", "subgroups", "flow")
 _MOST_CAUSES_IN_THE_ANSWER = 4
+_CHECKS = (
+    "Counts of the compared cohorts or contrasts, over all strata and enrollments. Only enforced "
+    "checks decide a verdict; the others ignore sample size. diagnostics.csv has every value."
+)
+_OF_COHORTS = ("hazards", "residuals", "theta", "cumulative", "steps", "offsets", "convergence")
+# With several enrollments, only these kinds are drawn for every stratum. They hold the results,
+# and show each check's failure.
+_FOR_EVERY_STRATUM = ("forest", "kcor", "weekly", "hazards", "residuals", "theta")
+_FEWER = (
+    "With several enrollments, some figures show only “all” and the largest stratum. "
+    "“kcor report --figures svg” draws the rest."
+)
 
 
-def cause_findings(view: View) -> Iterator[str]:
+Command = Callable[[answer.NextStep], list[str]]
+
+
+def document(
+    shown: list[View], folder: Path | None = None, command: Command = answer.NextStep.lines
+) -> Document:
+    """`folder` may hold the results of other commands. `command` writes out the next step."""
+    return Document("KCOR report", input_names(shown[0].run), _sections(shown, folder, command))
+
+
+def notebook_html(result: Result) -> str:
+    return fragment(document(views(result)))
+
+
+def demo_document(result: Result, truth: pl.DataFrame) -> Document:
+    (view,) = views(result)
+    true = truth.filter(t=view.described["report_t"]).select("numerator", "denominator", "truth")
+    truths = {(numerator, denominator): value for numerator, denominator, value in true.rows()}
+    table, rows = tables.contrast_table(view, unanchored=False), []
+    for shown, row in zip(table.rows, view.contrasts.values(), strict=True):
+        beside = ratio_text(row["raw_ratio"]), ratio_text(truths[pair_of(row)])
+        rows.append(Row([*shown.cells[:2], *beside, *shown.cells[2:-1], row["verdict"]]))
+    header = [*table.header[:2], "observed", "truth", *table.header[2:]]
+    observed = "“Observed” is the ratio of cumulative hazards, before any correction."
+    blocks: list[Block] = [
+        Paragraph(answer.heading(view)),
+        Table(header, rows, range(2, len(header) - 1)),
+        Paragraph(f"{observed} {answer.SELECTION}"),
+    ]
+    return Document("KCOR demo", "", [Section("The estimates beside the truth", blocks)])
+
+
+def _sections(shown: list[View], folder: Path | None, command: Command) -> Iterator[Section]:
+    yield Section("The answer", _opening(shown, command))
+    run = shown[0].run
+    beside = companion(run, folder, "sensitivity"), companion(run, folder, "control")
+    if len(shown) == 1:
+        yield from _supporting_sections(shown[0], shown[0], *beside)
+    else:
+        yield Section("Enrollments compared", [Figure(lambda: contrast_charts.enrollments(shown))])
+        yield Section("Each enrollment", (_enrollment(view, *beside) for view in shown))
+    yield from (*dose_sections(shown, folder), _data(shown, *beside), LIMITS)
+
+
+def _opening(shown: list[View], command: Command) -> Iterator[Block]:
+    if len(shown) == 1:
+        yield from _answer(shown[0])
+    else:
+        yield (table := tables.enrollment_table(shown))
+        yield Paragraph(tables.WHAT_IS_NO_WAVE if tables.NO_WAVE in table.header else "", "muted")
+        yield Paragraph(" ".join([*answer.assumptions(shown), answer.verdict_caution(shown)]))
+    yield from (warnings_of(shown[0].run), Paragraph(splits.mention(shown[0].run)))
+    step = answer.next_step(shown, main_problems(shown))
+    yield from (Paragraph(f"Next, try {step.purpose}:"), Code(command(step)))
+
+
+def _answer(view: View) -> Iterator[Block]:
+    trust = [answer.pooled_support(view), answer.tally([view])]
+    trust += [
+        f"The most common problem is “{x.name}”: {x.meaning}." for x, _ in main_problems([view], 1)
+    ]
+    trust.append(answer.verdict_caution([view]))
+    changes = [
+        f"{view.pair_name(pair_of(row))}: {text[0].lower()}{text[1:]}"
+        for row in view.leading
+        if (text := answer.dependence(row))
+    ]
+    findings = [
+        f"{answer.finding(row, view.pair_name(pair_of(row)))} {answer.unpooled(view, row)}".strip()
+        for row in view.leading
+    ]
+    facts: dict[str, str | list[str]] = {
+        "What was compared": answer.compared(view),
+        "What was found": [
+            answer.heading(view),
+            *findings,
+            *answer.explanations([view], view.leading),
+        ],
+        "By cause of death": list(_cause_findings(view)),
+        "How far to trust it": " ".join(filter(None, trust)),
+        "What would change it": [*changes, *answer.assumptions([view])],
+    }
+    yield Facts([(name, value) for name, value in facts.items() if value])
+    yield from (Paragraph(x or "", "warning") for x in [*answer.cautions(view), view.omissions])
+    yield Figure(lambda: curve_charts.leading_curves(view), "large")
+
+
+def _cause_findings(view: View) -> Iterator[str]:
     """For the answer: a line for each pair, and what the wave factor removes."""
     rows = splits.cause_rows(view, view.strata[:1], _MOST_CAUSES_IN_THE_ANSWER)
     if not rows:
@@ -99,173 +197,8 @@ def cause_findings(view: View) -> Iterator[str]:
     yield " ".join(filter(None, notes))
 
 
-def sections(view: View, drawn: Drawn) -> Iterator[Section]:
-    if rows := splits.cause_rows(view, view.strata[:1]):
-        yield Section("Causes of death", list(_causes(view, rows, drawn)))
-    if rows := splits.subgroup_rows(view):
-        about = Paragraph(f"{splits.ABOUT_SUBGROUPS} {splits.omitted_subgroups(view)}".strip())
-        blocks = [about, *_figure(drawn, "subgroups"), splits.subgroup_table(rows)]
-        yield Section("Subgroups", [*blocks, *_notes(rows)])
-    if view.has("risk_numerator"):
-        yield Section("Absolute risks", list(_risks(view)))
-
-
-def _causes(view: View, rows: list[Record], drawn: Drawn) -> Iterator[PageElement]:
-    yield Paragraph(f"{splits.ABOUT_CAUSES} {splits.omitted_causes(view)}".strip())
-    if splits.has_wave_correction(view):
-        yield Paragraph(" ".join([splits.WITHOUT_WAVE, *splits.wave_deaths(view)]))
-    yield from (*_figure(drawn, "causes"), splits.cause_table(rows), *_notes(rows))
-    if _has_room(view) and (strata := splits.cause_rows(view, view.strata[1:])):
-        yield Folded("In each stratum", [splits.cause_table(strata), *_notes(strata)])
-
-
-def _risks(view: View) -> Iterator[PageElement]:
-    yield from (Paragraph(tables.about_risks(view)), tables.risk_table(view, view.leading))
-    if _has_room(view) and (strata := list(view.contrasts.values())[len(view.leading) :]):
-        yield Folded("In each stratum", [tables.risk_table(view, strata)])
-
-
-def cohorts(view: View, drawn: Drawn) -> Iterator[PageElement]:
-    """The table of the cohorts and the flow diagram, for a result that has counts."""
-    if not view.has("deaths"):
-        return
-    yield from (Paragraph(people.about_cohorts(view)), people.cohort_table(view, [ALL]))
-    for chart, gallery in drawn["flow"]:
-        yield from (Paragraph(f"{chart.title}. {chart.caption}"), gallery)
-    if _has_room(view) and view.own_strata:
-        yield Folded("The cohorts of each stratum", [people.cohort_table(view, view.own_strata)])
-
-
-def _has_room(view: View) -> bool:
-    """With several enrollments, the strata's numbers are left to the CSV tables."""
-    return len(view.run["enrollments"]) == 1
-
-
-def _figure(drawn: Drawn, kind: str) -> Iterator[PageElement]:
-    return (replace(gallery, large=True) for _, gallery in drawn[kind])
-
-
-def _notes(rows: list[Record]) -> Iterator[Paragraph]:
-    return (Paragraph(text, "muted") for text in answer.explanations([], rows))
-
-
-_CHECKS = (
-    "Counts of the compared cohorts or contrasts, over all strata and enrollments. Only enforced "
-    "checks decide a verdict; the others ignore sample size. diagnostics.csv has every value."
-)
-_NOTEBOOK_STRATA = 10
-_OF_SELECTION = ("selection", "fading")
-# With several enrollments, only these kinds are drawn for every stratum. They hold the results,
-# and show each check's failure.
-_FOR_EVERY_STRATUM = ("forest", "kcor", "weekly", "hazards", "residuals", "theta")
-_FEWER = (
-    "With several enrollments, some figures show only “all” and the largest stratum. "
-    "“kcor report --figures svg” draws the rest."
-)
-
-
-def write_run_page(path: Path, shown: list[View], folder: Path) -> None:
-    """`folder` is where the page will lie, and may hold sensitivity and control results."""
-    first, run = shown[0], shown[0].run
-    beside = companion(run, folder, "sensitivity"), companion(run, folder, "control")
-    warnings = warning_paragraphs(run)
-    if len(shown) == 1:
-        sections = [Section("The answer", [*_answer(first, *beside), *warnings])]
-        sections += _supporting_sections(first, first, *beside)
-    else:
-        title = f"The answer for {first.enrollment}, the first of {len(shown)} enrollments"
-        sections = [
-            Section(title, [*_answer(first, *beside), *warnings]),
-            _enrollments_compared(shown),
-        ]
-        each = [_enrollment(view, view is not first, *beside) for view in shown]
-        sections.append(Section("Each enrollment", each))
-    sections += [*dose_sections(shown, folder), _data(shown, *beside), LIMITS]
-    write_page(path, "KCOR report", input_names(run), sections)
-
-
-def notebook_html(result: Result) -> str:
-    shown = views(result, _NOTEBOOK_STRATA)
-    notes = [input_names(shown[0].run) + ".", *answer.assumptions(shown)]
-    notes += answer.explanations(shown, [x for view in shown for x in view.contrasts.values()])
-    blocks: list[PageElement] = [Paragraph(" ".join([*notes, answer.verdict_caution(shown)]))]
-    blocks += warning_paragraphs(shown[0].run)
-    for view in shown:
-        own: list[PageElement] = [*_cautions(view), tables.contrast_table(view, notes=False)]
-        if answer.wave_assumption([view]):  # the table lacks the values without the correction
-            own.insert(0, Bullets([answer.finding(x, pair_label(x)) for x in view.leading]))
-        if count := people.head_count(view, view.levels):
-            own.insert(0, Paragraph(count))
-        if rows := splits.cause_rows(view, view.strata[:1]):
-            if splits.has_wave_correction(view):
-                own.append(Paragraph(splits.WITHOUT_WAVE))
-            own.append(splits.cause_table(rows))
-        if rows := splits.subgroup_rows(view):
-            own.append(splits.subgroup_table(rows))
-        blocks.append((Folded if len(shown) > 1 else Section)(answer.heading(view), own))
-    return fragment(blocks)
-
-
-def _answer(view: View, varied: Companion, controls: Companion) -> Iterator[PageElement]:
-    yield replace(gallery_of(leading_curves(view)), large=True)
-    problems = main_problems([view])
-    trust = [answer.pooled_support(view), answer.tally([view])]
-    if problems:
-        trust.append(
-            f"The most common problem is “{problems[0][0].name}”: {problems[0][0].meaning}."
-        )
-    if controls.result is not None:
-        trust.append(companions.outcomes_text(controls))
-    trust.append(answer.verdict_caution([view]))
-    changes = [
-        f"{view.pair_name(pair_of(row))}: {text[0].lower()}{text[1:]}"
-        for row in view.leading
-        if (text := answer.dependence(row))
-    ]
-    others = [*answer.assumptions([view])]
-    if varied.result is not None:
-        others.append(companions.ranges_text(varied, view))
-    step = answer.next_step([view], problems)
-    if varied.result is None or step.command != "sensitivity":
-        flags = "".join(f" --{x.replace('_', '-')} {value}" for x, value in step.changes.items())
-        others.append(f"Next, try {step.purpose}: “kcor {step.command}{flags}”.")
-    others.append(splits.mention(view.run))
-    by_cause = list(cause_findings(view))
-    findings = [
-        f"{answer.finding(row, view.pair_name(pair_of(row)))} {answer.unpooled(view, row)}".strip()
-        for row in view.leading
-    ]
-    yield Facts(
-        [
-            ("What was compared", answer.compared(view)),
-            (
-                f"What was found at {view.reporting_week}{answer.with_intervals(view)}",
-                [*findings, *answer.explanations([view], view.leading)],
-            ),
-            *([("By cause of death", by_cause)] if by_cause else []),
-            ("How far to trust it", " ".join(filter(None, trust))),
-            ("What would change it", [*changes, " ".join(others).strip()]),
-        ]
-    )
-    yield from _cautions(view)
-
-
-def _cautions(view: View) -> Iterator[Paragraph]:
-    texts = filter(None, [*answer.cautions(view), view.omissions])
-    return (Paragraph(text, "warning") for text in texts)
-
-
-def _enrollments_compared(shown: list[View]) -> Section:
-    chart = enrollments(shown)
-    table = tables.enrollment_table(shown)
-    notes = [Paragraph(tables.WHAT_IS_NO_WAVE, "muted")] if tables.NO_WAVE in table.header else []
-    numbers = Folded("As numbers", [table, *notes])
-    return Section(chart.title, [Paragraph(chart.caption), gallery_of(chart), numbers])
-
-
-def _enrollment(view: View, with_answer: bool, varied: Companion, controls: Companion) -> Folded:
-    blocks = list(_answer(view, varied, controls)) if with_answer else []
-    blocks += _supporting_sections(view, view.narrowed(1), varied, controls)
+def _enrollment(view: View, varied: Companion, controls: Companion) -> Folded:
+    blocks = [*_answer(view), *_supporting_sections(view, view.narrowed(1), varied, controls)]
     return Folded(f"Enrollment {view.enrollment}. {answer.tally([view])}", blocks)
 
 
@@ -273,67 +206,96 @@ def _supporting_sections(
     view: View, fewer: View, varied: Companion, controls: Companion
 ) -> Iterator[Section]:
     """`fewer` has the strata for the figures that are not drawn for every one."""
-    drawn = {
-        kind: [
-            (chart, gallery_of(chart))
-            for chart in charts_of(view if kind in _FOR_EVERY_STRATUM else fewer, kind)
-        ]
-        for kind in KINDS
-    }
-    cut = [] if fewer.strata == view.strata else [Paragraph(_FEWER, "muted")]
-    ((forest, gallery),) = drawn["forest"]
-    notes = (Paragraph(x, "muted") for x in answer.explanations([], [*view.contrasts.values()]))
-    numbers = Folded("As numbers", [tables.contrast_table(view, notes=False), *notes])
-    if over_time := list(_over_time(view, drawn)):
-        yield Section("Over time", over_time)
-    about = Paragraph(f"{forest.title}. {forest.caption}")
-    yield Section("Strata", [about, gallery, numbers, *_folded(drawn, "kcor")])
-    yield from sections(view, drawn)
-
-    checks: list[PageElement] = [Paragraph(answer.tally([view]))]
-    if problems := problem_lines(main_problems([view])):
-        checks.append(Paragraph("The most common problems, and how many contrasts have them:"))
-        checks.append(Bullets(problems))
-    if grid := check_grid(view, drawn):
-        checks += [Paragraph(KEY, "muted"), grid, *merged_groups(view)]
-    yield Section("Checks", checks)
-
-    if view.has("selection_kcor"):
-        texts = [Paragraph(answer.SELECTION_AT_LENGTH), *cut]
-        yield Section("If selection fades", [*texts, *_folded(drawn, *_OF_SELECTION)])
-    yield from companions.sections(varied, controls, view)
-
-    above = ("forest", "kcor", "weekly", *_OF_SELECTION, *SPLIT_KINDS)
-    rest = [kind for kind in KINDS if kind not in above]
-    details = [*_folded(drawn, *rest), Folded("The fit of each cohort", [tables.fit_table(view)])]
-    details.append(
-        Folded(
-            "Each contrast's steps, reasons and notes",
-            [Paragraph(tables.STEPS), tables.step_table(view, notes=True)],
-        )
+    charts = cache(lambda kind: charts_of(view if kind in _FOR_EVERY_STRATUM else fewer, kind))
+    cut = Paragraph("" if fewer.strata == view.strata else _FEWER, "muted")
+    yield Section("Over time", _over_time(view, charts))
+    numbers = Folded(
+        "As numbers", [tables.contrast_table(view), _notes([*view.contrasts.values()])]
     )
+    yield Section("Strata", [Figure(partial(charts, "forest")), numbers, *_folded(charts, "kcor")])
+    yield Section("Causes of death", _causes(view, charts))
+    yield Section("Subgroups", _subgroups(view, charts))
+    yield Section("Absolute risks", _risks(view))
+    yield Section("Checks", _checks(view, charts))
+    if view.has("selection_kcor"):
+        texts = [Paragraph(answer.SELECTION_AT_LENGTH), cut]
+        yield Section("If selection fades", [*texts, *_folded(charts, "selection", "fading")])
+    yield from companions.sections(varied, controls, view)
+    yield Section("Details", [*_cohorts(view, charts), cut, *_details(view, charts)])
+
+
+def _over_time(view: View, charts: Charts) -> Iterator[Block]:
+    if tables.horizons(view):
+        yield from (tables.horizon_table(view), Paragraph(tables.ABOUT, "muted"))
+    if len(view.pairs) > 1:
+        yield Figure(partial(charts, "weekly"), "large")
+
+
+def _causes(view: View, charts: Charts) -> Iterator[Block]:
+    if not (rows := splits.cause_rows(view, view.strata[:1])):
+        return
+    yield Paragraph(f"{splits.ABOUT_CAUSES} {splits.omitted_causes(view)}".strip())
+    if splits.has_wave_correction(view):
+        yield Paragraph(" ".join([splits.WITHOUT_WAVE, *splits.wave_deaths(view)]))
+    yield from (Figure(partial(charts, "causes"), "large"), splits.cause_table(rows), _notes(rows))
+    if _has_room(view) and (strata := splits.cause_rows(view, view.strata[1:])):
+        yield Folded("In each stratum", [splits.cause_table(strata), _notes(strata)])
+
+
+def _subgroups(view: View, charts: Charts) -> Iterator[Block]:
+    if rows := splits.subgroup_rows(view):
+        yield Paragraph(f"{splits.ABOUT_SUBGROUPS} {splits.omitted_subgroups(view)}".strip())
+        yield Figure(partial(charts, "subgroups"), "large")
+        yield from (splits.subgroup_table(rows), _notes(rows))
+
+
+def _risks(view: View) -> Iterator[Block]:
+    if not view.has("risk_numerator"):
+        return
+    yield from (Paragraph(tables.about_risks(view)), tables.risk_table(view, view.leading))
+    if _has_room(view) and (strata := list(view.contrasts.values())[len(view.leading) :]):
+        yield Folded("In each stratum", [tables.risk_table(view, strata)])
+
+
+def _checks(view: View, charts: Charts) -> Iterator[Block]:
+    yield Paragraph(answer.tally([view]))
+    if problems := problem_lines(main_problems([view])):
+        yield Paragraph("The most common problems, and how many contrasts have them:")
+        yield Bullets(problems)
+    if grid := check_grid(view, charts):
+        yield from (Paragraph(KEY), grid, *merged_groups(view))
+
+
+def _cohorts(view: View, charts: Charts) -> Iterator[Block]:
+    if not view.has("deaths"):
+        return
+    yield from (Paragraph(people.about_cohorts(view)), people.cohort_table(view, [ALL]))
+    yield Figure(partial(charts, "flow"))
+    if _has_room(view):
+        yield Folded("The cohorts of each stratum", [people.cohort_table(view, view.own_strata)])
+
+
+def _details(view: View, charts: Charts) -> Iterator[Block]:
+    yield from _folded(charts, *_OF_COHORTS)
+    yield Folded("The fit of each cohort", [tables.fit_table(view)])
+    steps: list[Block] = [Paragraph(tables.STEPS), tables.step_table(view)]
+    yield Folded("Each contrast's steps, reasons and notes", steps)
     if "comparators" in tables_of(view.result):
         title = "Cox regression and restricted mean survival"
-        details.append(
-            Folded(title, [Paragraph(tables.COMPARATORS), tables.comparator_table(view)])
-        )
-    yield Section("Details", [*cohorts(view, drawn), *cut, *details])
+        yield Folded(title, [Paragraph(tables.COMPARATORS), tables.comparator_table(view)])
 
 
-def _over_time(view: View, drawn: Drawn) -> Iterator[PageElement]:
-    if horizons.horizons(view):
-        yield from (horizons.horizon_table(view), Paragraph(horizons.ABOUT, "muted"))
-    for chart, gallery in drawn["weekly"]:
-        if len(view.pairs) == 1:
-            yield Paragraph(f"{chart.title}: drawn at the top, beside KCOR. {chart.caption}")
-        else:
-            yield from (Paragraph(f"{chart.title}. {chart.caption}"), replace(gallery, large=True))
+def _has_room(view: View) -> bool:
+    """With several enrollments, the strata's numbers are left to the CSV tables."""
+    return len(view.run["enrollments"]) == 1
 
 
-def _folded(drawn: Drawn, *kinds: str) -> Iterator[Folded]:
-    for chart, gallery in (each for kind in kinds for each in drawn[kind]):
-        texts = [Paragraph(text, "muted") for text in (chart.caption, chart.note) if text]
-        yield Folded(chart.title, [*texts, gallery])
+def _notes(rows: list[Record]) -> Paragraph:
+    return Paragraph(" ".join(answer.explanations([], rows)), "muted")
+
+
+def _folded(charts: Charts, *kinds: str) -> list[Figure]:
+    return [Figure(partial(charts, kind), "folded") for kind in kinds]
 
 
 def _data(shown: list[View], varied: Companion, controls: Companion) -> Section:
@@ -343,7 +305,7 @@ def _data(shown: list[View], varied: Companion, controls: Companion) -> Section:
     if varied.result is not None and len(shown) > 1:
         ranges = "Each enrollment has its ranges over other choices."
     stated = checklist(shown, checks, outcomes, ranges)
-    blocks: list[PageElement] = [
+    blocks: list[Block] = [
         Facts(data_facts(shown)),
         Folded("Reporting checklist", [stated]),
         Folded("How often each check failed", [Paragraph(_CHECKS), tables.check_table(checks)]),

@@ -59,15 +59,6 @@ def head_count(view: View, levels: Sequence[str]) -> str:
     return f"{outcome_name(view.run)}, {counted_weeks(view)}: {'; '.join(parts)}."
 
 
-def enrollment_count(view: View) -> str:
-    """The same for all compared levels together, in one line."""
-    start = f"Enrollment {view.enrollment}, {counted_weeks(view)}"
-    if not view.has("deaths"):
-        return f"{start}:"
-    deaths, people = map(sum, zip(*(_counted(view, level) for level in view.levels), strict=True))
-    return f"{start}: {deaths:,.0f} {events_name(view.run)} among {people:,.0f} people."
-
-
 def _counted(view: View, level: str) -> tuple[float, float]:
     counts = view.hazards[ALL, level]
     deaths = counts["deaths"][view.settings["skip"] : view.described["report_t"] + 1]

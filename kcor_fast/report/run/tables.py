@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from ...cohorts.table import IDENTIFIED, NOT_IDENTIFIED, POOLED
+from ...cohorts.table import IDENTIFIED, POOLED
 from ...core.weeks import WEEKS_A_YEAR
 from ...settings.methods import LIKELIHOOD
 from ..document import (
@@ -41,11 +41,10 @@ STEPS = (
 COMPARATORS = "These methods answer other questions than KCOR does, and are not checked."
 
 _Estimates = dict[str, Callable[[Record], str]]
-_IS_IDENTIFIED = {IDENTIFIED: "yes", NOT_IDENTIFIED: "no"}
 
 
-def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -> Table:
-    """Each contrast's estimates and verdict. Without `notes`, its first problem is named."""
+def contrast_table(view: View, *, unanchored: bool = True) -> Table:
+    """Each contrast's estimates and verdict. Its first problem is named."""
     estimates, problems = _estimates([view]), problems_by_contrast(view)
     if unanchored:
         estimates["unanchored ratio"] = lambda x: ratio_text(
@@ -54,30 +53,13 @@ def contrast_table(view: View, *, notes: bool = True, unanchored: bool = True) -
     rows = []
     for key, row in view.contrasts.items():
         verdict = row["verdict"]
-        if not notes and key in problems:
+        if key in problems:
             verdict += f": {problems[key][0].name}"
-        elif not notes:
+        else:
             verdict = qualified_verdict(row)
         cells = [*contrast_cells(row), *(text(row) for text in estimates.values()), verdict]
-        rows.append(Row(cells, _tone(row), _note(row) if notes else None))
+        rows.append(Row(cells, _tone(row)))
     return Table(["stratum", "pair", *estimates, "verdict"], rows, range(2, 2 + len(estimates)))
-
-
-def kcor_and_verdict(row: Record) -> str:
-    """Like `1.08 [1.03, 1.13] yes`, under a title that asks whether it is identified."""
-    value = ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"], decimals=2)
-    return f"{value} {_IS_IDENTIFIED.get(row['verdict'], row['verdict'])}"
-
-
-def strata_table(view: View) -> Table:
-    """A row for each stratum: each pair's KCOR and whether it is identified, then a problem."""
-    problems, rows = problems_by_contrast(view), []
-    for stratum in view.strata[1:]:
-        keys = [(stratum, *pair) for pair in view.pairs]
-        first = next((problems[key][0].name for key in keys if key in problems), "")
-        rows.append(Row([stratum, *(kcor_and_verdict(view.contrasts[key]) for key in keys), first]))
-    last = "first failed check" if problems else ""
-    return Table(["stratum", *map(":".join, view.pairs), last], rows)
 
 
 def enrollment_table(views: Sequence[View]) -> Table:
@@ -103,7 +85,7 @@ def enrollment_table(views: Sequence[View]) -> Table:
     return Table(header, rows, range(2, 2 + len(estimates)))
 
 
-def step_table(view: View, *, notes: bool) -> Table:
+def step_table(view: View) -> Table:
     """From the observed ratio to KCOR, and what else the summary has on each contrast."""
     numbers = {
         **{name: (column, ".3f") for name, column in view.steps.items()},
@@ -120,7 +102,7 @@ def step_table(view: View, *, notes: bool) -> Table:
                 *contrast_cells(row),
                 *(number_text(row[column], style) for column, style in known.values()),
             ],
-            note=_note(row) if notes else None,
+            note=_note(row),
         )
         for row in view.contrasts.values()
     ]
@@ -256,16 +238,6 @@ def horizons(view: View) -> list[int]:
     return sorted({t for t in (*_WEEKS, last) if anchor and anchor[-1] < t <= last})
 
 
-def horizon_line(view: View, row: Record) -> str:
-    """The horizons other than the reporting week. Empty if none of them has a value."""
-    weeks = [t for t in horizons(view) if t != row["t"]]
-    values = _kcor_at(view, row, weeks, decimals=2)
-    if set(values) <= {"–"}:
-        return ""
-    parts = (f"{t} weeks: {value}" for t, value in zip(weeks, values, strict=True))
-    return f"After {'; '.join(parts)}."
-
-
 def horizon_table(view: View) -> Table:
     weeks = horizons(view)
     header = [f"{t} weeks" + (f" ({view.name_week(t)})" if view.enrollment else "") for t in weeks]
@@ -276,13 +248,11 @@ def horizon_table(view: View) -> Table:
     return Table(["KCOR after", *header, "verdict"], rows, range(1, len(weeks) + 1))
 
 
-def _kcor_at(view: View, row: Record, weeks: Iterable[int], decimals: int = 3) -> list[str]:
+def _kcor_at(view: View, row: Record, weeks: Iterable[int]) -> list[str]:
     curve = view.curves[row["stratum"], *pair_of(row)]
     values = np.column_stack([curve["kcor"], curve["wide_lower"], curve["wide_upper"]])
     by_week = dict(zip(curve["t"].tolist(), values.tolist(), strict=True))
-    return [
-        ratio_text(kcor, low, high, decimals) for kcor, low, high in (by_week[t] for t in weeks)
-    ]
+    return [ratio_text(kcor, low, high) for kcor, low, high in (by_week[t] for t in weeks)]
 
 
 # Absolute risks. A difference is shown only with its verdict and both of its estimates.
