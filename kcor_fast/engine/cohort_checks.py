@@ -66,7 +66,12 @@ def guide(name: str, value: Floats, most: float, note: str) -> Check:
 
 
 def worst_departure(
-    name: str, sizes: Floats, z: Floats, notes: Sequence[str], wording: str
+    name: str,
+    sizes: Floats,
+    z: Floats,
+    notes: Sequence[str],
+    wording: str = "",
+    enforced: bool = True,
 ) -> Check:
     """The departure, among several [departure, row], that comes nearest to failing.
 
@@ -75,7 +80,9 @@ def worst_departure(
     size_limit, z_limit = THRESHOLDS[name]
     if not len(sizes):
         value = np.full(sizes.shape[1], np.nan)
-        return Check(name, value, size_limit, value > 0, True, wording, value, z_limit, notes[0])
+        return Check(
+            name, value, size_limit, value > 0, enforced, wording, value, z_limit, notes[0]
+        )
     severity = np.minimum(np.abs(sizes) / size_limit, np.abs(z) / z_limit)
     pick = np.nan_to_num(severity, nan=-1.0).argmax(axis=0)
     at = (pick, np.arange(sizes.shape[1]))
@@ -85,7 +92,7 @@ def worst_departure(
         value=np.where(checked, np.abs(sizes[at]), np.nan),
         threshold=size_limit,
         failed=severity[at] > 1,
-        enforced=True,
+        enforced=enforced,
         wording=wording,
         z=np.where(checked, np.abs(z[at]), np.nan),
         z_threshold=z_limit,

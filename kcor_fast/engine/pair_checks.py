@@ -222,18 +222,16 @@ def drift(residuals: Residuals) -> Check:
 def shared_shocks(residuals: Residuals) -> Check:
     """Where both cohorts show waves: 1 less their correlation, with the noise taken out.
 
-    An excess in one cohort alone is what the contrast is there to show, so it does not fail.
+    It is only reported, since a real effect during a wave also puts the waves out of line.
     """
     influence, plan = residuals.influence, residuals.plan
     estimate = influence.estimate
     a, b = sides = estimate.cohorts.sides
     weeks = np.setdiff1d(np.arange(plan.skip, plan.weeks), plan.quiet)
-    wording = "the cohorts' waves do not line up in {note}"
     if len(weeks) < _MIN_WAVE_WEEKS:
         none: Floats = np.empty((0, len(a)))
-        return worst_departure(
-            "shared_shocks", none, none, ["too few weeks between the windows"], wording
-        )
+        notes = ["too few weeks between the windows"]
+        return worst_departure("shared_shocks", none, none, notes, enforced=False)
     model = estimate.k[:, None] * influence.shape[:, weeks]
     excess = estimate.raw[:, weeks] / model
     lengths = residuals.interval_lengths[:, weeks]
@@ -246,7 +244,8 @@ def shared_shocks(residuals: Residuals) -> Check:
     lacking = np.maximum(aligned - (excess[a] * excess[b]).mean(axis=1), 0)
     z = lacking / np.sqrt(total.prod(axis=0) / (1 / lengths).sum(axis=1)[sides].min(axis=0))
     notes = ["the weeks between the windows"]
-    return worst_departure("shared_shocks", (lacking / aligned)[None], z[None], notes, wording)
+    size = lacking / aligned
+    return worst_departure("shared_shocks", size[None], z[None], notes, enforced=False)
 
 
 # Checks that refit with one thing changed, and look at kcor in the reporting week.

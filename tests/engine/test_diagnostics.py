@@ -80,8 +80,6 @@ def failed(table, **changes):
 
 
 def test_every_enforced_check_can_fail():
-    late_wave = np.ones(150)
-    late_wave[55:95] = 3
     cases = [
         distorted(slice(0, 150), 1 - 0.75 * 2 ** (-np.arange(150) / 10)),
         distorted(slice(0, 13), np.linspace(2, 1, 13)),
@@ -89,15 +87,18 @@ def test_every_enforced_check_can_fail():
         distorted(slice(13, 17), 3),
         distorted(slice(99, 110), 3),
         distorted(slice(2, 7), 3),
-        table_of(
-            [
-                survivors(2e6, 1e-3, 4, waves() ** np.where(np.arange(150) < 50, 2, 0)),
-                survivors(2e6, 1e-3, 0.5, late_wave),
-            ]
-        ),
     ]
-    assert set().union(*map(failed, cases)) >= set(THRESHOLDS) - {"censoring"}  # it has its own
+    others = {"censoring", "shared_shocks"}  # they have tests of their own
+    assert set().union(*map(failed, cases)) >= set(THRESHOLDS) - others
     assert not failed(distorted(slice(0), 1))
+
+
+def test_waves_out_of_line_are_reported_but_refuse_nothing():
+    """The treatment halves the hazard during the first wave."""
+    result = analyze(distorted(slice(17, 41), 0.5), settings(method="mle"))
+    failing = result.diagnostics.filter(check="shared_shocks", passed=False)
+    assert failing["enforced"].to_list() == [False]
+    assert result.summary["verdict"].to_list() == ["identified"]
 
 
 def test_a_departure_must_be_both_large_and_beyond_noise():
