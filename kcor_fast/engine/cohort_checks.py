@@ -129,31 +129,26 @@ def fit_status(estimate: Estimate) -> Check:
     return Check("fit_status", 1.0 * failed, 0, failed, True, "{note}", notes=notes)
 
 
-def fit_checks(estimate: Estimate) -> list[Check]:
-    plan, counts, theta = estimate.plan, estimate.cohorts.counts, estimate.theta_raw
-    known = 1.0 if estimate.cohorts.has_counts else np.nan
-    first_weeks = 1.0 * np.isfinite(estimate.raw[:, plan.first_run]).sum(axis=1)
-    deaths = estimate.value(status.QUIET_DEATHS) * known
-    staying = counts.at_risk - counts.deaths - counts.exits
-    gained = counts.at_risk[:, 1:] - staying[:, :-1]
-    unexplained = np.abs(gained).sum(axis=1).round(3) * known
+def risk_sets(estimate: Estimate) -> Check:
+    """A risk set may fall only by its deaths and its exits."""
+    counts = estimate.cohorts.counts
+    gained = counts.at_risk[:, 1:] - (counts.at_risk - counts.deaths - counts.exits)[:, :-1]
+    people = np.abs(gained).sum(axis=1).round(3) * (1.0 if estimate.cohorts.has_counts else np.nan)
+    failed, notes = people > 0.5, np.full(len(people), None)
     # After a non-fatal event people stay in a summary's risk set, which so gains up to its events.
-    events_stay = (gained.sum(axis=1) > 0.5) & (gained.sum(axis=1) <= counts.deaths.sum(axis=1))
-    fewest = status.MIN_FIRST_RUN_WEEKS
+    gain, events = gained[failed].sum(axis=1), counts.deaths[failed].sum(axis=1)
+    notes[failed] = np.where((gain > 0.5) & (gain <= events), _NON_FATAL, _UNEXPLAINED)
+    wording = "{value:,.0f} people enter or leave {note}"
+    return Check("risk_sets", people, 0.5, failed, True, wording, notes=notes.tolist())
+
+
+def fit_checks(estimate: Estimate) -> list[Check]:
+    plan, theta, fewest = estimate.plan, estimate.theta_raw, status.MIN_FIRST_RUN_WEEKS
+    first_weeks = 1.0 * np.isfinite(estimate.raw[:, plan.first_run]).sum(axis=1)
+    deaths = estimate.value(status.QUIET_DEATHS) * (1.0 if estimate.cohorts.has_counts else np.nan)
     return [
         fit_status(estimate),
-        Check(
-            "risk_sets",
-            unexplained,
-            0.5,
-            unexplained > 0.5,
-            True,
-            "{value:,.0f} people enter or leave {note}",
-            notes=[
-                (_NON_FATAL if stay else _UNEXPLAINED) if people > 0.5 else None
-                for people, stay in zip(unexplained, events_stay, strict=True)
-            ],
-        ),
+        risk_sets(estimate),
         # The status enforces the next three.
         Check("first_window_weeks", first_weeks, fewest, first_weeks < fewest),
         Check("quiet_deaths", deaths, plan.min_deaths, deaths < plan.min_deaths),

@@ -7,6 +7,7 @@ docs/architecture.md derives them.
 
 import numpy as np
 
+from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
 from .fit import Estimate
@@ -61,6 +62,19 @@ def theta_error(estimate: Estimate) -> Floats:
     """The standard error of θ under binomial deaths."""
     influence = Influence(estimate)
     return np.sqrt(row_sums(influence.of_fit(estimate.plan)[1] ** 2 * influence.variance))[:, 0]
+
+
+def kcor_variance(estimate: Estimate) -> Floats:
+    """The variance of each cohort's part in log kcor at the reporting week."""
+    influence = Influence(estimate)
+    return (influence.of_kcor(estimate) ** 2 * influence.variance).sum(axis=1)
+
+
+def reported_variance(estimate: Estimate) -> Floats:
+    """The delta method's variance of each contrast's log kcor in the reporting week."""
+    plan = estimate.plan
+    log_ratio = estimate.log_curves(plan.accumulated)[RATIO]
+    return log_variances(estimate, log_ratio)[KCOR, plan.report - plan.skip]
 
 
 def log_variances(estimate: Estimate, log_ratio: Floats) -> Floats:

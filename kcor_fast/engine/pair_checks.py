@@ -327,32 +327,30 @@ def mix_checks(cohorts: Cohorts, plan: Plan, identified_weight: Floats) -> list[
     """For each pair. `identified_weight` is the share of its pooled contrast that is identified."""
     if not (plan.settings.diagnostics and cohorts.pairs):
         return []
+    weight = np.nan_to_num(identified_weight)
+    too_low = weight < _LEAST_IDENTIFIED
+    wording = "it sums strata of which only {value:.0%}, by weight, are identified"
+    identified = Check("strata_identified", weight, _LEAST_IDENTIFIED, too_low, True, wording)
+    return [age_mix(cohorts, plan), identified]
+
+
+def age_mix(cohorts: Cohorts, plan: Plan) -> Check:
     kcor = _kcor_of_the_mix(cohorts, plan) if cohorts.pooled > 1 else np.ones(len(cohorts.pairs))
-    moved, weight = np.abs(kcor - 1), np.nan_to_num(identified_weight)
-    return [
-        Check(
-            "age_mix",
-            moved,
-            _MOST_MOVEMENT,
-            ~(moved <= _MOST_MOVEMENT),
-            enforced=True,
-            wording="the cohorts differ in their mix of ages or other strata, and {note}",
-            notes=[
-                f"that alone gives kcor {each:.2f}: read pooled instead"
-                if np.isfinite(each)
-                else "what that alone does cannot be worked out"
-                for each in kcor
-            ],
-        ),
-        Check(
-            "strata_identified",
-            weight,
-            _LEAST_IDENTIFIED,
-            weight < _LEAST_IDENTIFIED,
-            enforced=True,
-            wording="it sums strata of which only {value:.0%}, by weight, are identified",
-        ),
-    ]
+    moved = np.abs(kcor - 1)
+    return Check(
+        "age_mix",
+        moved,
+        _MOST_MOVEMENT,
+        ~(moved <= _MOST_MOVEMENT),
+        enforced=True,
+        wording="the cohorts differ in their mix of ages or other strata, and {note}",
+        notes=[
+            f"that alone gives kcor {each:.2f}: read pooled instead"
+            if np.isfinite(each)
+            else "what that alone does cannot be worked out"
+            for each in kcor
+        ],
+    )
 
 
 def _kcor_of_the_mix(cohorts: Cohorts, plan: Plan) -> Floats:
