@@ -12,7 +12,7 @@ from ..cohorts.formulas import depleted
 from ..cohorts.table import Floats
 from ..core.errors import KcorError
 from ..settings import values as v
-from ..settings.fields import REQUIRED, Fields, as_list, converted, read_fields
+from ..settings.values import REQUIRED, Fields, as_list, converted, read_fields
 
 # Cumulative hazards [..., t] by the power of z that they act on. Power 1 is the usual case.
 Loads = Mapping[float, Floats]

@@ -10,7 +10,8 @@ from ..core.errors import KcorError
 from ..core.weeks import parse_span, parse_week
 from ..settings import Settings
 from ..settings import values as v
-from ..settings.fields import (
+from ..settings.files import PRESETS
+from ..settings.values import (
     REQUIRED,
     Fields,
     as_list,
@@ -20,7 +21,6 @@ from ..settings.fields import (
     unchecked,
     with_path,
 )
-from ..settings.presets import PRESETS
 from .frailty import Frailty, parse_frailty
 
 # The named scenarios, written as a user would write their own.
