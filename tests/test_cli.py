@@ -62,7 +62,7 @@ def test_run_writes_the_tables_and_marks_what_is_uncorrected(earlier):
             columns.split()
         )
     run = json.loads((out / "run.json").read_text())
-    assert (run["format_version"], run["seed"], run["rows"]["read"]) == (3, 0, 600)
+    assert (run["format_version"], run["seed"], run["rows"]["read"]) == (4, 0, 600)
     tiny = next(line for line in done.stdout.splitlines() if line.startswith("1940-1949"))
     assert "not identified: frailty not fitted" in tiny
     assert "earlier run, and not part of this one: report.html" in " ".join(done.stderr.split())

@@ -369,5 +369,5 @@ def test_a_result_keeps_the_format_that_made_it(tmp_path):
     assert Result.load(tmp_path / "again").run["format_version"] == 1 and old.selection is None
     invoke("windows", *GIVEN, "--out", tmp_path)
     beside = load_beside(tmp_path, "windows")
-    assert beside.run["format_version"] == 3 and len(table_of(beside, "weeks"))
+    assert beside.run["format_version"] == 4 and len(table_of(beside, "weeks"))
     assert load_beside(tmp_path, "control") is None

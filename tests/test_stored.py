@@ -33,13 +33,45 @@ def test_counts_and_settings_give_the_stored_result(stored):
 def test_verdicts_limits_and_the_reading_if_selection_fades_are_the_stored_ones(folder):
     settings, stored = Settings(config=folder / "settings.yaml"), Result.load(folder / "result")
     fresh = analyze(read(folder / "counts.csv", settings), settings)
-    for name in stored._tables.keys() - {"diagnostics"}:
+    for name in stored._stored[0].keys() - {"diagnostics"}:
         columns = pl.read_csv(folder / "result" / f"{name}.csv", n_rows=0).columns
-        ours, theirs = (getattr(each, name).select(columns) for each in (fresh, stored))
+        ours, theirs = (
+            without_pooled_widths(getattr(each, name).select(columns)) for each in (fresh, stored)
+        )
         assert_frame_equal(ours, theirs, rel_tol=1e-5, abs_tol=1e-9)
+    assert (fresh.summary["dispersion"] >= stored.summary["dispersion"] - 1e-9).all()
     assert stored.summary["selection_lower"].null_count() == 0
-    checks = fresh.diagnostics.filter(pl.col("check").is_in(set(stored.diagnostics["check"])))
-    assert_frame_equal(checks, stored.diagnostics, check_row_order=False, abs_tol=1e-6)
+    # Formats 1 to 3 enforced shared_shocks.
+    is_same = pl.col("check").is_in(set(stored.diagnostics["check"]) - {"shared_shocks"})
+    ours, theirs = (each.diagnostics.filter(is_same) for each in (fresh, stored))
+    assert_frame_equal(ours, theirs, check_row_order=False, abs_tol=1e-6)
+
+
+def without_pooled_widths(table):
+    """Before format 4, the dispersion of `pooled` missed the noise that strata share."""
+    is_pooled = pl.col("stratum") == "pooled" if "stratum" in table else pl.lit(True)
+    widths = pl.selectors.matches("^(dispersion|(wide|band|relative|risk_difference)_(low|upp)er)$")
+    return table.with_columns(pl.when(~is_pooled).then(widths))
+
+
+@pytest.mark.parametrize("folder", VERSIONS[:3], ids=lambda path: path.name)
+def test_an_older_folder_gets_its_estimates_and_dates_but_no_range(folder):
+    settings, stored = Settings(config=folder / "settings.yaml"), Result.load(folder / "result")
+    fresh = analyze(read(folder / "counts.csv", settings), settings)
+    same = pl.exclude("^(ci|robust|selection)_.*$")
+    assert_frame_equal(stored.estimates.select(same), fresh.estimates.select(same))
+    assert stored.estimates["robust_lower"].count() == 0 and stored.baseline is None
+    assert stored.summary["no_range"].str.contains("release").all()
+    assert stored.estimates["selection_upper"].equals(stored.summary["selection_upper"])
+    # Format 1's limits are widened afresh by the pair's dispersion.
+    widened_by = fresh if folder.name == "1" else stored
+    expected = (widened_by.summary["wide_upper"] / widened_by.summary["upper"])[0]
+    assert stored.estimates["ci_upper"][0] / stored.summary["upper"][0] == pytest.approx(expected)
+    for name in ("curves", "hazards"):
+        assert getattr(stored, name)["date"].equals(getattr(fresh, name)["date"])
+    if folder.name == "3":
+        risks = (each.summary["risk_if_kcor_1"].to_list() for each in (stored, fresh))
+        assert next(risks) == pytest.approx(next(risks))
 
 
 def test_a_stored_result_is_migrated_to_the_present_columns_and_keys(stored):
@@ -67,6 +99,9 @@ def test_a_table_of_merged_weeks_keeps_its_people_and_deaths(folder):
     filled = theirs.at_risk[0, :, 0] > 0
     assert ours.at_risk[0, :, 0] == pytest.approx(theirs.at_risk[0, filled, 0])
     assert ours.deaths[0].sum(axis=1) == pytest.approx(theirs.deaths[0, filled].sum(axis=1))
+    quick = settings.replace(replicates=0, selection=False, causes=False)
+    flags = (set(analyze(each, quick).estimates["merged_counts"]) for each in (merged, exact))
+    assert list(flags) == [{True}, {False}]
 
 
 def test_a_stored_result_can_be_drawn(stored):

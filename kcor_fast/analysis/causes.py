@@ -13,13 +13,14 @@ from kcor_kernels import status
 from kcor_kernels.jit import Floats
 from kcor_kernels.lanes import LANES
 
-from ..cohorts.table import ALL, CohortTable
+from ..cohorts.table import ALL, NOT_IDENTIFIED, CohortTable
 from ..core.errors import KcorError
 from ..engine.cohorts import Cohorts
 from ..engine.fit import Estimate, estimate, fit_lanes, neutralized
+from ..engine.pair_checks import FEWEST_ANCHOR_DEATHS
 from ..engine.plan import Plan, likelihood_plan
 from ..engine.selection import DEPTHS, GRID, HALF_LIVES, selection_factors
-from ..results.columns import SELECTION, STRATUM_PAIR, WIDE
+from ..results.columns import SELECTION, STRATUM_PAIR, WIDE, as_declared
 from ..settings import Settings
 from .contrasts import frame, text
 from .tables import summary_of
@@ -27,6 +28,8 @@ from .tables import summary_of
 _KEYS = (*STRATUM_PAIR, "week", "t")
 _ESTIMATES = ["kcor", *WIDE], SELECTION[:3]
 _PIECE_COHORT_WEEKS = 100_000
+# `cause_anchor` fails beyond both this ratio and this many standard errors.
+_ANCHOR_RATIO, _ANCHOR_Z = 1.05, 3.0
 
 
 def causes_in(table: CohortTable) -> list[str]:
@@ -61,8 +64,10 @@ def cause_table(cohorts: Cohorts, plan: Plan, summary: pl.DataFrame | None = Non
         summary = summary_of(cohorts, plan.without_wave_correction())
     counts = cohorts.counts
     causes = {ALL: counts.deaths, **counts.causes}
-    weeks = slice(plan.skip, plan.report + 1)
-    deaths = np.array([each[:, weeks].sum(axis=1)[cohorts.sides] for each in causes.values()])
+    deaths, early = (
+        np.array([each[:, plan.skip : stop].sum(axis=1)[cohorts.sides] for each in causes.values()])
+        for stop in (plan.report + 1, plan.anchor.stop)
+    )
     variance = _with_pooled(_mantel_haenszel(deaths, deaths[0]), cohorts)[1]
     noise = plan.normal_quantile**2 * variance
 
@@ -78,7 +83,8 @@ def cause_table(cohorts: Cohorts, plan: Plan, summary: pl.DataFrame | None = Non
     in_wave, removed = _wave_deaths(np.array(list(causes.values())), cohorts, plan)
     numerator, denominator = _with_all_as_pooled(deaths, cohorts).transpose(1, 2, 0)
     rows = summary[np.arange(len(summary)).repeat(len(causes))]
-    return frame(
+    anchor, failed = _cause_anchor(early, cohorts, plan)
+    table = frame(
         plan,
         **{name: rows[name] for name in _KEYS},
         cause=text(list(causes) * len(summary)),
@@ -88,7 +94,37 @@ def cause_table(cohorts: Cohorts, plan: Plan, summary: pl.DataFrame | None = Non
         verdict=rows["verdict"],
         wave_deaths=in_wave.T,
         wave_removed=removed.T,
+        cause_anchor=anchor.T,
+        cause_anchor_passed=~failed.T,
+        reasons=rows["reasons"],
     )
+    passed = pl.when(pl.col("cause_anchor").is_not_null()).then("cause_anchor_passed")
+    reason = pl.format(
+        "the anchor of all causes does not suit this one: up to the anchor's end, its share of "
+        "the deaths in cohort {} is {} times that in cohort {}",
+        "numerator",
+        pl.col("cause_anchor").round(2),
+        "denominator",
+    )
+    reasons = pl.concat_str(reason, "reasons", separator="; ", ignore_nulls=True)
+    table = table.with_columns(
+        cause_anchor_passed=passed,
+        verdict=pl.when(~passed).then(pl.lit(NOT_IDENTIFIED)).otherwise("verdict"),
+        reasons=pl.when(~passed).then(reasons).otherwise("reasons"),
+    )
+    return as_declared("causes", table)
+
+
+def _cause_anchor(deaths: Floats, cohorts: Cohorts, plan: Plan) -> tuple[Floats, np.ndarray]:
+    """[cause, contrast]: the ratio of a cause's shares of these early deaths, and if it fails.
+
+    The split assumes that the cohorts' constant difference is the same for each cause.
+    """
+    ratio, variance = _with_pooled(_mantel_haenszel(deaths, deaths[0]), cohorts)
+    has_enough = (_with_all_as_pooled(deaths, cohorts).round(6) >= FEWEST_ANCHOR_DEATHS).all(axis=1)
+    ratio[0] = ratio[~(has_enough & plan.settings.diagnostics)] = np.nan
+    limit = np.maximum(np.log(_ANCHOR_RATIO), _ANCHOR_Z * np.sqrt(variance))
+    return ratio, np.abs(np.log(ratio)) > limit
 
 
 def _shares(summary: pl.DataFrame, cohorts: Cohorts, plan: Plan) -> Floats:

@@ -16,8 +16,6 @@ from ..engine.plan import Plan
 from ..engine.verdict import Findings
 from ..results.columns import SELECTION
 
-# Building tidy polars frames from the engine's arrays.
-
 
 def labels(values: Sequence[str | None], picks: np.ndarray) -> pl.Series:
     """values[picks]. Categories keep long tables small."""
@@ -75,13 +73,15 @@ class Contrasts:
     """`rows` has a row for each contrast, with the summary's columns that need no interval.
 
     `logs` is [RATIO|KCOR, week, contrast], in the weeks of `limits`. `by_wave_factor` is log kcor
-    [factor, contrast], and `selection_hazard_ratio` is [quiet week, contrast].
+    [factor, contrast], `selection_hazard_ratio` is [quiet week, contrast], and `range_terms` is
+    [term, contrast], or empty where no robust range is wanted.
     """
 
     rows: pl.DataFrame
     logs: Floats
     by_wave_factor: Floats
     selection_hazard_ratio: Floats
+    range_terms: Floats
     limits: Intervals
 
     def __len__(self) -> int:
@@ -93,6 +93,7 @@ class Contrasts:
             self.logs[..., contrasts],
             self.by_wave_factor[:, contrasts],
             self.selection_hazard_ratio[:, contrasts],
+            self.range_terms[:, contrasts],
             self.limits.of(contrasts),
         )
 
@@ -105,17 +106,19 @@ class Contrasts:
             np.concatenate([each.logs for each in parts], axis=-1),
             np.hstack([each.by_wave_factor for each in parts]),
             np.hstack([each.selection_hazard_ratio for each in parts]),
+            np.hstack([each.range_terms for each in parts]),
             Intervals.joined([each.limits for each in parts]),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Some strata: their fits, their checks, and their other readings."""
+    """Some strata: their fits, their checks, their other readings, and the terms of the range."""
 
     estimate: Estimate
     findings: Findings
     readings: OtherReadings
+    range_terms: Floats
 
 
 def contrasts_of(pieces: Sequence[Piece], limits: Intervals, weeks: Ints) -> Contrasts:
@@ -130,6 +133,7 @@ def contrasts_of(pieces: Sequence[Piece], limits: Intervals, weeks: Ints) -> Con
                 piece.estimate.log_curves(weeks),
                 piece.readings.by_wave_factor,
                 selection.hazard_ratio.T if selection else unknown,
+                piece.range_terms,
                 limits.of(slice(done, done + len(rows))),
             )
         )

@@ -16,7 +16,8 @@ from ..engine.cohorts import Cohorts
 from ..engine.fit import pooled_logs
 from ..engine.intervals import Intervals
 from ..engine.plan import Plan
-from ..engine.sparse_strata import NO_GROUP, Groups
+from ..engine.robust_range import pooled_terms
+from ..engine.sparse_strata import NO_GROUP, Groups, common_dispersion
 from ..results.columns import PAIR, SELECTION
 from .contrasts import Contrasts, contrast_keys, frame, text
 
@@ -25,14 +26,20 @@ POOLED_SHARE = 0.95
 _NAMED_STRATA = 20
 
 
-def pool(strata: Contrasts, shares: Floats, limits: Intervals, plan: Plan) -> Contrasts:
-    """Pool the first strata by their `shares` [stratum, pair]. The last `limits` are pooled's."""
-    pairs = shares.shape[1]
+def pool(
+    strata: Contrasts, shares: Floats, limits: Intervals, whole: Cohorts, plan: Plan
+) -> Contrasts:
+    """Pool the first strata by their `shares` [stratum, pair]. The last `limits` are pooled's.
+
+    `whole` has those pairs' cohorts before any merging, with `all` as its last stratum.
+    """
+    pairs, terms = shares.shape[1], strata.range_terms
     return Contrasts(
-        _rows(strata.rows.head(shares.size), shares, plan),
+        _rows(strata.rows.head(shares.size), shares, common_dispersion(whole, plan), plan),
         pooled_logs(strata.logs, shares),
         pooled_logs(strata.by_wave_factor, shares),
         np.full((len(plan.quiet), pairs), np.nan),
+        pooled_terms(terms, shares, whole, plan) if len(terms) else terms[:, :pairs],
         limits.of(slice(-pairs, None)),
     )
 
@@ -43,7 +50,8 @@ def pool_groups(of_groups: Contrasts, groups: Groups, limits: Intervals, plan: P
     The groups have no rows in the summary, so the reasons name the heaviest one that fails.
     """
     shares = groups.cohorts.pooling_shares(plan)
-    pooled, own, strata = pool(of_groups, shares, limits, plan), of_groups.rows, groups.strata
+    own, strata = of_groups.rows, replace(groups.strata, pairs=(groups.strata.pairs[groups.pair],))
+    pooled = pool(of_groups, shares, limits, strata, plan)
     reasons = pooled.rows["reasons"].item()
     failing = shares[:, 0] * (own["verdict"] == NOT_IDENTIFIED).to_numpy()
     if pooled.rows["verdict"].item() == NOT_IDENTIFIED and failing.any():
@@ -52,7 +60,7 @@ def pool_groups(of_groups: Contrasts, groups: Groups, limits: Intervals, plan: P
     labels, group = np.array(strata.stratum_labels[: strata.pooled]), groups.of_stratum
     has_value = (group != NO_GROUP) & (own["kcor"].to_numpy() > 0)[group]
     is_shared = has_value & (np.bincount(group + 1)[group + 1] > 1)
-    summed = strata.sides[:, groups.pair - len(strata.pairs)]  # the cohorts of `all`
+    summed = strata.sides[:, -1]  # the cohorts of `all`
     rows = pooled.rows.with_columns(
         reasons=text([reasons]),
         deaths=strata.counts.deaths[summed, plan.skip : plan.report + 1].sum(),
@@ -79,7 +87,7 @@ def pool_weights(cohorts: Cohorts, plan: Plan, merged: Sequence[Groups]) -> pl.D
     return pl.DataFrame(columns)
 
 
-def _rows(strata: pl.DataFrame, shares: Floats, plan: Plan) -> pl.DataFrame:
+def _rows(strata: pl.DataFrame, shares: Floats, common: Floats, plan: Plan) -> pl.DataFrame:
     def grid(name: str) -> Any:
         return strata[name].to_numpy().reshape(shares.shape)
 
@@ -94,6 +102,7 @@ def _rows(strata: pl.DataFrame, shares: Floats, plan: Plan) -> pl.DataFrame:
     verdicts = np.where(identified >= POOLED_SHARE, IDENTIFIED, verdicts)
     dispersion = grid("dispersion")
     dispersed = np.where(np.isnan(dispersion), 0.0, counted)
+    mean = (dispersed * np.nan_to_num(dispersion)).sum(axis=0) / dispersed.sum(axis=0)
     dropped = (names[~kept] for names, kept in zip(grid("stratum").T, has_value.T, strict=True))
     return frame(
         plan,
@@ -102,7 +111,7 @@ def _rows(strata: pl.DataFrame, shares: Floats, plan: Plan) -> pl.DataFrame:
         verdict=text(verdicts.tolist()),
         reasons=text([_reason(*each) for each in zip(verdicts, identified, strict=True)]),
         uncorrected=(counted * grid("uncorrected")).sum(axis=0) > 1 - POOLED_SHARE,
-        dispersion=(dispersed * np.nan_to_num(dispersion)).sum(axis=0) / dispersed.sum(axis=0),
+        dispersion=np.fmax(mean, common),
         deaths=grid("deaths").sum(axis=0),
         identified_weight=identified,
         dropped_strata=text([listed(list(names), _NAMED_STRATA) or None for names in dropped]),

@@ -30,7 +30,8 @@ def with_risks(summary: pl.DataFrame, fits: pl.DataFrame, cohorts: Cohorts) -> p
         pooled = np.where(weights > 0, weights * own, 0).sum(axis=1) / weights.sum(axis=0)
         values = np.hstack([values, pooled])
     columns = zip(["risk_numerator", "risk_denominator", *RISK_DIFFERENCES], values, strict=True)
-    return summary.with_columns(pl.Series(*each, nan_to_null=True) for each in columns)
+    summary = summary.with_columns(pl.Series(*each, nan_to_null=True) for each in columns)
+    return summary.with_columns(risk_if_kcor_1=pl.col("risk_numerator") - pl.col("risk_difference"))
 
 
 def risk_difference(risk: Floats, theta: Floats, kcor: Floats) -> Floats:

@@ -13,9 +13,12 @@ from ..core.errors import KcorError
 from ..engine.cohorts import Cohorts, gather
 from ..engine.intervals import MAX_BATCH
 from ..engine.plan import Plan, make_plan, require_quiet_weeks
+from ..results.columns import with_dates
+from ..results.estimates import estimates_table
 from ..results.result import Result
 from ..runtime.threads import run_side_by_side, worker_count
 from ..settings import Settings
+from .baseline import baseline_table
 from .causes import cause_table, require_causes
 from .quiet_windows import with_proposed_windows
 from .record import describe, people_of, quality_flag, record, unapplied
@@ -39,7 +42,7 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
         >>> table = kcor.simulate("gamma-null", seed=1)
         >>> settings = kcor.Settings(quiet_windows="20:80", gamma=0, method="mle")
         >>> result = kcor.analyze(table, settings)
-        >>> result.summary.select("t", "verdict").row(0)
+        >>> result.estimates.select("t", "verdict").row(0)
         (52, 'identified')
     """
     planned, warnings = plan_enrollments(table, settings)
@@ -57,12 +60,17 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
     ]
     people = {"people": {each.label or "": people_of(each) for each, _, _ in planned}}
     whole = {name: pl.concat(each[name] for each in tables) for name in tables[0]}
-    return Result(whole, record(table, planned[-1][2].settings, described, warnings) | people)
+    run = record(table, planned[-1][2].settings, described, warnings) | people
+    whole |= {name: with_dates(whole[name]) for name in ("curves", "hazards")}
+    whole["estimates"] = estimates_table(whole["summary"], whole["diagnostics"], run)
+    return Result(whole, run)
 
 
 def _tables(cohorts: Cohorts, plan: Plan, group_names: tuple[str, ...], jobs: int) -> Tables:
     plan = replace(plan, settings=plan.settings.replace(jobs=jobs))
-    tables = output_tables(analyze_cohorts(cohorts, plan))
+    tables = output_tables(analyze_cohorts(cohorts, plan, with_range=True))
+    if cohorts.pooled:
+        tables["baseline"] = baseline_table(cohorts, plan, group_names)
     if plan.settings.causes:
         tables["causes"] = cause_table(cohorts, plan, tables["summary"])
     if group_names and cohorts.pooled:

@@ -14,8 +14,9 @@ from ..engine.cohort_checks import Check
 from ..engine.cohorts import Cohorts
 from ..engine.fit import estimate
 from ..engine.intervals import Intervals, intervals
-from ..engine.pair_checks import mix_checks
+from ..engine.pair_checks import age_mix, mix_checks
 from ..engine.plan import Plan
+from ..engine.robust_range import AGE_MIX, range_terms
 from ..engine.sparse_strata import Groups, sparse_groups
 from ..engine.verdict import diagnose, failure_texts
 from ..runtime import progress
@@ -53,7 +54,12 @@ class Analysis:
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
 def analyze_cohorts(
-    cohorts: Cohorts, plan: Plan, *, summary_only: bool = False, limits: Intervals | None = None
+    cohorts: Cohorts,
+    plan: Plan,
+    *,
+    summary_only: bool = False,
+    with_range: bool = False,
+    limits: Intervals | None = None,
 ) -> Analysis:
     """`summary_only` keeps to one piece, and to what the reporting week's verdict needs.
 
@@ -61,36 +67,43 @@ def analyze_cohorts(
     """
     weeks = plan.key_weeks if summary_only else plan.accumulated
     limits = limits or intervals(cohorts, plan, weeks)
-    pieces = _fitted_and_checked(cohorts, plan, summary_only)
+    pieces = _fitted_and_checked(cohorts, plan, summary_only, with_range)
     contrasts = contrasts_of(pieces, limits, weeks)
     if not (cohorts.pooled and cohorts.pairs):
         return Analysis(cohorts, plan, weeks, pieces, contrasts)
-    merged = [analyze_groups(each, plan, summary_only) for each in sparse_groups(cohorts, plan)]
-    pooled = pool(contrasts, cohorts.pooling_shares(plan), limits, plan)
+    groups = sparse_groups(cohorts, plan)
+    merged = [analyze_groups(each, plan, summary_only, with_range) for each in groups]
+    pooled = pool(contrasts, cohorts.pooling_shares(plan), limits, cohorts, plan)
     pooled = with_replaced(pooled, {each.groups.pair: each.pooled for each in merged})
     of_all = mix_checks(cohorts, plan, pooled.rows["identified_weight"].to_numpy())
-    weights = pool_weights(cohorts, plan, [each.groups for each in merged])
+    if with_range:
+        mix = of_all[0] if of_all else age_mix(cohorts, plan)  # even with the checks turned off
+        contrasts.range_terms[AGE_MIX, -len(pooled) :] = mix.failed
+    weights = pool_weights(cohorts, plan, groups)
     contrasts = Contrasts.joined([_completed(contrasts, weights, of_all), pooled])
     return Analysis(cohorts, plan, weeks, pieces, contrasts, of_all, merged)
 
 
 @np.errstate(all="ignore")
-def analyze_groups(groups: Groups, plan: Plan, summary_only: bool) -> Merged:
+def analyze_groups(groups: Groups, plan: Plan, summary_only: bool, with_range: bool) -> Merged:
     """Groups are resampled, fitted, checked and pooled as strata are."""
     weeks = plan.key_weeks if summary_only else plan.accumulated
     limits = intervals(groups.cohorts, plan, weeks)
-    pieces = _fitted_and_checked(groups.cohorts, plan, summary_only)
+    pieces = _fitted_and_checked(groups.cohorts, plan, summary_only, with_range)
     pooled = pool_groups(contrasts_of(pieces, limits, weeks), groups, limits, plan)
     return Merged(groups, pieces, pooled)
 
 
-def _fitted_and_checked(cohorts: Cohorts, plan: Plan, summary_only: bool) -> list[Piece]:
+def _fitted_and_checked(
+    cohorts: Cohorts, plan: Plan, summary_only: bool, with_range: bool
+) -> list[Piece]:
     pieces = []
     for strata in [cohorts] if summary_only else _in_pieces(cohorts, plan):
         fitted = estimate(strata, plan)
         findings = diagnose(fitted, verdict_only=summary_only)
         readings = other_readings(fitted, summary_only=summary_only)
-        pieces.append(Piece(fitted, findings, readings))
+        terms = range_terms(fitted) if with_range else np.empty((0, strata.sides.shape[1]))
+        pieces.append(Piece(fitted, findings, readings, terms))
     return pieces
 
 

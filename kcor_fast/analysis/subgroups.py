@@ -12,11 +12,10 @@ from kcor_kernels.jit import Floats
 from ..cohorts.table import Stratum, sort_levels
 from ..engine.cohorts import Cohorts
 from ..engine.plan import Plan
-from ..results.columns import PAIR, SELECTION, WIDE
+from ..results.columns import COLUMNS, WIDE, as_declared
 from .tables import pooled_summary
 
-_KEPT = [*PAIR, "week", "t", "deaths", "kcor", *WIDE, *SELECTION[:3], "verdict", "reasons"]
-_KEPT.append("depends_on_selection")
+_KEPT = [name for name in COLUMNS["subgroups"] if name in COLUMNS["summary"]]
 
 
 @np.errstate(all="ignore")
@@ -32,19 +31,15 @@ def subgroup_table(
         values = sort_levels(members)
         rows = pl.concat(_pooled(members[value], summary, cohorts, plan) for value in values)
         labels = pl.Series(np.repeat(values, pairs).tolist(), dtype=pl.String)
-        parts.append(
-            rows.select(
-                "enrollment", pl.lit(column).alias("by"), labels.alias("value"), *_KEPT
-            ).with_columns(_relative(rows, pairs))
-        )
-    return pl.concat(parts)
+        parts.append(rows.with_columns(_relative(rows, pairs), by=pl.lit(column), value=labels))
+    return as_declared("subgroups", pl.concat(parts))
 
 
 def _pooled(strata: list[int], summary: pl.DataFrame, cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
     """The strata are analysed afresh, since sparse ones are merged before they are pooled."""
     pairs = len(cohorts.pairs)
     if len(strata) == 1:
-        return summary.slice(strata[0] * pairs, pairs).select("enrollment", *_KEPT)
+        return summary.slice(strata[0] * pairs, pairs).select(_KEPT)
 
     def with_sum(values: Floats) -> Floats:
         chosen = values.reshape(len(cohorts.strata), -1, *values.shape[1:])[strata]
@@ -57,7 +52,7 @@ def _pooled(strata: list[int], summary: pl.DataFrame, cohorts: Cohorts, plan: Pl
         later_dosed=None,
         pooled=len(strata),
     )
-    return pooled_summary(subgroup, plan).select("enrollment", *_KEPT)
+    return pooled_summary(subgroup, plan).select(_KEPT)
 
 
 def _relative(rows: pl.DataFrame, pairs: int) -> list[pl.Series]:

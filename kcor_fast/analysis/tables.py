@@ -1,12 +1,13 @@
 """The output tables of an analysis. They only lay out its results."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
 
 from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, RATIO
+from kcor_kernels.jit import Floats
 
 from ..cohorts.table import ALL
 from ..engine.assumptions import factor_at_one
@@ -15,11 +16,12 @@ from ..engine.cohorts import Cohorts
 from ..engine.fit import Estimate
 from ..engine.influence import theta_error
 from ..engine.plan import Plan
+from ..engine.robust_range import REASONS, robust_range
 from ..engine.selection import DEPTHS, HALF_LIVES, Selection
 from ..engine.solvers import TRACED_PASSES
 from ..engine.sparse_strata import sparse_groups
 from ..engine.verdict import Findings
-from ..results.columns import SELECTION, STRATUM_PAIR, WIDE, as_declared
+from ..results.columns import RANGE_COLUMNS, SELECTION, STRATUM_PAIR, WIDE, as_declared
 from .comparators import Side, compare
 from .contrasts import Contrasts, Piece, cohort_keys, contrast_keys, frame, labels, text, week_keys
 from .risks import with_risks
@@ -141,6 +143,7 @@ def summary_table(analysis: Analysis) -> pl.DataFrame:
         replicates_missing=pl.Series(reported.missing, nan_to_null=True).cast(pl.Int64),
         replicates_reset=pl.Series(reported.reset, nan_to_null=True).cast(pl.Int64),
         wave_factor_at_one=factor_at_one(contrasts.by_wave_factor),
+        **_range_columns(contrasts.range_terms, limits, dispersion, plan),
     )
     summary = rows.hstack(added.drop("enrollment")).with_columns(
         depends_on_wave=_depends_on_wave(),
@@ -149,6 +152,15 @@ def summary_table(analysis: Analysis) -> pl.DataFrame:
         != _side_of_one(*map(pl.col, WIDE)),
     )
     return as_declared("summary", summary)
+
+
+def _range_columns(
+    terms: Floats, limits: dict[str, Floats], dispersion: Floats, plan: Plan
+) -> dict[str, object]:
+    if not len(terms):
+        return {}
+    found = robust_range(terms, np.hstack([limits[name] for name in WIDE]).T, dispersion, plan)
+    return dict(zip(RANGE_COLUMNS, [*found[:-1], text(REASONS)[found.reason]], strict=True))
 
 
 def _opposite_sides(first: str, second: str) -> pl.Expr:
@@ -216,7 +228,7 @@ def comparators_table(fitted: Estimate) -> pl.DataFrame:
 # The diagnostics table: a row for each check of each cohort or contrast.
 
 
-def diagnostics_table(analysis: Analysis, fits: pl.DataFrame) -> pl.DataFrame:
+def _diagnostics(analysis: Analysis, fits: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
     cohorts, plan = analysis.cohorts, analysis.plan
     parts = [_of_findings(piece.findings, plan) for piece in analysis.pieces]
     if analysis.mix_checks:
@@ -227,6 +239,8 @@ def diagnostics_table(analysis: Analysis, fits: pl.DataFrame) -> pl.DataFrame:
     births = {each.label: each.births[0] for each in cohorts.strata if each.births}
     if births and plan.settings.diagnostics:
         parts.append(_theta_by_age(fits, births, plan))
+    if plan.settings.diagnostics:
+        parts += _dose_reversals(summary, cohorts, plan)
     return pl.concat(parts)
 
 
@@ -261,6 +275,35 @@ def _theta_by_age(fits: pl.DataFrame, births: dict[str, int], plan: Plan) -> pl.
     check = Check("theta_by_age", levels["value"].to_numpy(), notes=note)
     blank = levels["cohort"].clear(len(levels))
     return frame(plan, stratum=blank, cohort=levels["cohort"], pair=blank, **_columns([check]))
+
+
+def _dose_reversals(summary: pl.DataFrame, cohorts: Cohorts, plan: Plan) -> Iterator[pl.DataFrame]:
+    """Whether a higher dose's interval lies on the near side of a lower dose's, which excludes 1.
+
+    Both are against the reference. The value counts such lower doses. Reported, never enforced.
+    """
+    pairs = cohorts.pair_labels
+    doses = {
+        i: int(a) for i, (a, b) in enumerate(pairs) if a.isdecimal() and b == cohorts.reference
+    }
+    lower, upper = summary.select(WIDE).to_numpy().T.reshape(2, -1, len(pairs))
+    for high, dose in doses.items():
+        if not (low := [index for index, other in doses.items() if other < dose]):
+            continue
+        flagged = (lower[:, low] > 1) & (upper[:, [high]] < lower[:, low])
+        flagged |= (upper[:, low] < 1) & (lower[:, [high]] > upper[:, low])
+        is_known = ~np.isnan(lower[:, low] + lower[:, [high]]).all(axis=1)
+        levels = np.array([pairs[index][0] for index in low])
+        notes = [
+            f"level {dose} does not continue the trend of level {', '.join(levels[row])}"
+            if row.any()
+            else None
+            for row in flagged
+        ]
+        value = np.where(is_known, flagged.sum(axis=1), np.nan)
+        check = Check("dose_reversal", value, 0, value > 0, notes=notes)
+        strata = summary["stratum"].gather_every(len(pairs)).to_list()
+        yield _rows([check], strata, [":".join(pairs[high])], "pair", plan)
 
 
 def _columns(checks: Sequence[Check]) -> dict[str, object]:
@@ -299,26 +342,27 @@ def output_tables(analysis: Analysis) -> Tables:
     curves = curves_table(analysis)
     by_piece = [_of_piece(piece) for piece in analysis.pieces]
     joined = {name: pl.concat(each[name] for each in by_piece) for name in by_piece[0]}
-    return {
-        "curves": curves,
-        "summary": with_risks(summary_table(analysis), joined["fits"], analysis.cohorts),
-        "diagnostics": diagnostics_table(analysis, joined["fits"]),
-        **joined,
-    }
+    summary = with_risks(summary_table(analysis), joined["fits"], analysis.cohorts)
+    diagnostics = _diagnostics(analysis, joined["fits"], summary)
+    return {"curves": curves, "summary": summary, "diagnostics": diagnostics, **joined}
 
 
-def summary_of(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+def summary_of(cohorts: Cohorts, plan: Plan, *, with_range: bool = False) -> pl.DataFrame:
     """The summary of an analysis whose other tables are not needed."""
     is_small = len(cohorts) * plan.weeks <= _QUICK_COHORT_WEEKS
-    return summary_table(analyze_cohorts(cohorts, plan, summary_only=is_small))
+    return summary_table(
+        analyze_cohorts(cohorts, plan, summary_only=is_small, with_range=with_range)
+    )
 
 
 def pooled_summary(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
     """The pooled rows of that summary. Where all pairs have groups, the strata are not analysed."""
     groups = sparse_groups(cohorts, plan)
     if len(groups) < len(cohorts.pairs):
-        return summary_of(cohorts, plan).tail(len(cohorts.pairs))
-    pooled = [analyze_groups(each, plan, summary_only=True).pooled for each in groups]
+        return summary_of(cohorts, plan, with_range=True).tail(len(cohorts.pairs))
+    pooled = [
+        analyze_groups(each, plan, summary_only=True, with_range=True).pooled for each in groups
+    ]
     return summary_table(Analysis(cohorts, plan, plan.key_weeks, [], Contrasts.joined(pooled)))
 
 

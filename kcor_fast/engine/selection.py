@@ -16,7 +16,7 @@ from kcor_kernels.lanes import LANES, aligned_empty
 from ..cohorts.formulas import poisson_deviance
 from .cohorts import InputIntervals
 from .fit import Estimate, fit_lanes, log_contrasts, log_neutralized
-from .influence import Influence
+from .influence import kcor_variance
 from .plan import likelihood_plan
 
 # Which points of the grid of fading selection to try next.
@@ -150,8 +150,7 @@ def fading_selection(estimate: Estimate) -> Selection | None:
     # Whatever the run's method, its wave correction stays as it is.
     plan = likelihood_plan(estimate.plan, wave_style=estimate.plan.wave_style)
     plain, sides = estimate.refit(plan), estimate.cohorts.sides
-    influence = Influence(plain)
-    variance = (influence.of_kcor(plain) ** 2 * influence.variance).sum(axis=1)[sides].sum(axis=0)
+    variance = kcor_variance(plain)[sides].sum(axis=0)
     scale = plan.normal_quantile**2 * np.fmax(estimate.dispersion, 1)
     found = Selection(
         misfit=np.full((len(scale), *GRID), np.nan),

@@ -13,6 +13,7 @@ from kcor_kernels.jit import Floats, Ints
 
 from ..cohorts.table import Stratum
 from .cohorts import Cohorts
+from .fit import pair_dispersion
 from .plan import Plan
 
 # Information is the inverse variance of a log ratio over the usual weeks up to the anchor's end.
@@ -83,13 +84,9 @@ def sparse_groups(cohorts: Cohorts, plan: Plan) -> list[Groups]:
         return []
     counts, early = cohorts.counts, cohorts.early_deaths(plan)
     deaths, exposure = (x[:, plan.skip :].sum(axis=1) for x in (counts.deaths, counts.at_risk))
-    usable = (counts.at_risk[cohorts.sides, 0] > 0).all(axis=0)
-    too_coarse = cohorts.too_coarse(plan, np.array([plan.report]))
-    if too_coarse is not None and plan.report >= plan.anchor.stop:
-        usable &= ~too_coarse[0]  # their kcor is 1 by construction, and would dilute a group's
     found = []
-    for pair in range(len(cohorts.pairs)):
-        kept = np.flatnonzero(usable[pair :: len(cohorts.pairs)][: cohorts.pooled])
+    for pair, usable in enumerate(_usable(cohorts, plan)):
+        kept = np.flatnonzero(usable)
         sides = _sides(cohorts, pair)[:, kept]
         both = deaths[sides].sum(axis=0)
         information = deaths[sides].prod(axis=0) / np.maximum(both, 1e-300)
@@ -100,6 +97,25 @@ def sparse_groups(cohorts: Cohorts, plan: Plan) -> list[Groups]:
             of_stratum[kept[order]] = _cut(information[order])
             found.append(Groups(cohorts, pair, of_stratum))
     return found
+
+
+def common_dispersion(cohorts: Cohorts, plan: Plan) -> Floats:
+    """Each pair's φ with all its strata in one group, which shows the noise that they share."""
+    found = np.full(len(cohorts.pairs), np.nan)
+    for pair, usable in enumerate(_usable(cohorts, plan)):
+        if usable.any():
+            whole = Groups(cohorts, pair, np.where(usable, 0, NO_GROUP)).cohorts
+            found[pair] = pair_dispersion(whole.counts, whole.sides, plan.skip)[0]
+    return found
+
+
+def _usable(cohorts: Cohorts, plan: Plan) -> np.ndarray:
+    """[pair, pooled stratum]: whether it can give a kcor."""
+    usable = (cohorts.counts.at_risk[cohorts.sides, 0] > 0).all(axis=0)
+    too_coarse = cohorts.too_coarse(plan, np.array([plan.report]))
+    if too_coarse is not None and plan.report >= plan.anchor.stop:
+        usable &= ~too_coarse[0]  # their kcor is 1 by construction, and would dilute a group's
+    return usable.reshape(len(cohorts.strata), len(cohorts.pairs))[: cohorts.pooled].T
 
 
 def _sides(cohorts: Cohorts, pair: int) -> Ints:

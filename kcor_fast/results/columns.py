@@ -8,6 +8,8 @@ from typing import Any
 
 import polars as pl
 
+from ..core.weeks import monday_of, parse_week
+
 # What identifies a contrast in every table.
 PAIR = ["numerator", "denominator"]
 STRATUM_PAIR = ["stratum", *PAIR]
@@ -17,12 +19,16 @@ CONTRAST = ["enrollment", *STRATUM_PAIR]
 # dispersion. They are the confidence interval that the pages and the terminal show.
 WIDE = ["wide_lower", "wide_upper"]
 SELECTION = [f"selection_{name}" for name in ("kcor", "lower", "upper", "depth", "half_life")]
+RANGE = ["robust_lower", "robust_upper"]
+LATE = ["late_kcor", "late_lower", "late_upper"]
 # Each risk difference, and the estimate or limit of kcor that it restates.
 RISK_DIFFERENCES = {
     "risk_difference": "kcor",
     "risk_difference_lower": "wide_lower",
     "risk_difference_upper": "wide_upper",
     "selection_risk_difference": "selection_kcor",
+    "robust_risk_difference_lower": "robust_lower",
+    "robust_risk_difference_upper": "robust_upper",
 }
 
 
@@ -47,6 +53,8 @@ _ESTIMATES = {
     **_integers("t"),
     **_numbers("kcor", "lower", "upper", "ratio", "ratio_lower", "ratio_upper"),
 }
+# The robust range, its parts, and the reason if there is none.
+RANGE_COLUMNS = {**_numbers(*RANGE, *LATE, "wave_shift"), **_text("no_range")}
 
 # The other tables have the columns that they were first released with. List one here when it gains
 # a column.
@@ -68,8 +76,39 @@ COLUMNS = {
         **_numbers(*SELECTION),
         **_flags("depends_on_selection"),
         **_numbers("wave_factor_at_one"),
-        **_numbers("risk_numerator", "risk_denominator", *RISK_DIFFERENCES),
+        **_numbers("risk_numerator", "risk_denominator", *list(RISK_DIFFERENCES)[:4]),
         **_text("pool_group", "merged_strata"),
+        **RANGE_COLUMNS,
+        **_numbers("risk_if_kcor_1", *list(RISK_DIFFERENCES)[4:]),
+    },
+    "estimates": {
+        **_text(*CONTRAST, "numerator_name", "denominator_name"),
+        **_integers("t"),
+        **_text("method", "outcome"),
+        **_numbers("confidence", "kcor", "ci_lower", "ci_upper", *RANGE, *SELECTION[:3]),
+        **_text("verdict", "failed_check"),
+        **_flags("merged_counts"),
+        **_integers("skip"),
+        **_text("wave_correction"),
+    },
+    "subgroups": {
+        **_text("enrollment", "by", "value", *PAIR, "week"),
+        **_integers("t"),
+        **_numbers("deaths", "kcor", *WIDE, *SELECTION[:3]),
+        **_text("verdict", "reasons"),
+        **_flags("depends_on_selection"),
+        **_numbers("relative", "relative_lower", "relative_upper"),
+        **RANGE_COLUMNS,
+    },
+    "causes": {
+        **_text(*CONTRAST, "week"),
+        **_integers("t"),
+        **_text("cause"),
+        **_numbers("deaths_numerator", "deaths_denominator", "kcor", *WIDE, *SELECTION[:3]),
+        **_text("verdict"),
+        **_numbers("wave_deaths", "wave_removed", "cause_anchor"),
+        **_flags("cause_anchor_passed"),
+        **_text("reasons"),
     },
     "curves": {
         **_ESTIMATES,
@@ -97,3 +136,11 @@ def as_declared(name: str, table: pl.DataFrame) -> pl.DataFrame:
         present[column] if column in present else pl.Series(column, [None] * len(table), dtype)
         for column, dtype in columns.items()
     )
+
+
+def with_dates(table: pl.DataFrame) -> pl.DataFrame:
+    """The table with `date`, the Monday of each `week`. It is empty without a calendar."""
+    weeks = table["week"].unique().drop_nulls().to_list()
+    mondays = [monday_of(parse_week(week)) for week in weeks]
+    dates = pl.col("week").replace_strict(weeks, mondays, default=None, return_dtype=pl.Date)
+    return table.with_columns(date=dates if weeks else pl.lit(None, pl.Date))

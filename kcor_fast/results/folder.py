@@ -57,10 +57,16 @@ def _looks_like_formula(text: pl.Expr) -> pl.Expr:
     return text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
 
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD = "run.json"
 
-_TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "boolean": pl.Boolean}
+_TYPES = {
+    "text": pl.String,
+    "number": pl.Float64,
+    "integer": pl.Int64,
+    "boolean": pl.Boolean,
+    "date": pl.Date,
+}
 
 
 def write_folder(
@@ -111,7 +117,7 @@ def read_folder(
 def _type_name(dtype: pl.DataType) -> str:
     if dtype.is_numeric():
         return "number" if dtype.is_float() else "integer"
-    return "boolean" if dtype == pl.Boolean else "text"
+    return next((name for name, each in _TYPES.items() if dtype == each), "text")
 
 
 def _read(path: Path, layout: dict[str, Any]) -> pl.DataFrame:

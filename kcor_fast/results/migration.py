@@ -14,7 +14,8 @@ import polars as pl
 from ..cohorts.formulas import mean_pearson_statistic, widened
 from ..cohorts.table import POOLED
 from ..settings import Settings
-from .columns import COLUMNS, CONTRAST, PAIR, WIDE
+from .columns import COLUMNS, CONTRAST, PAIR, WIDE, with_dates
+from .estimates import estimates_table
 
 Record = dict[str, Any]
 Tables = dict[str, pl.DataFrame]
@@ -34,6 +35,7 @@ _LATER_ENROLLMENT_KEYS: Record = {"wave_alpha": None, "quiet_skip": None}
 # A setting that an older folder lacks gets its default, which is how that release behaved. These
 # are the exceptions.
 _NOT_FILLED_IN = ("jobs", "selection")
+_NO_RANGE = "the result is from a release without it"
 
 
 def migrated_record(record: Mapping[str, Any]) -> Record:
@@ -51,9 +53,11 @@ def migrated_record(record: Mapping[str, Any]) -> Record:
     }
 
 
-def migrated_run(stored: Tables) -> Tables:
-    """The tables of a run."""
+def migrated_run(stored: Tables, record: Record) -> Tables:
+    """The tables of a run. The `record` is already migrated."""
     tables = dict(stored)
+    if record["format_version"] >= 4:
+        return tables
     summary = tables["summary"] = _with_wide_limits(stored["summary"])
     if "curves" in stored and WIDE[0] not in (curves := stored["curves"]):
         known = summary.select(*CONTRAST, "dispersion")
@@ -62,7 +66,14 @@ def migrated_run(stored: Tables) -> Tables:
     for name in tables.keys() & COLUMNS.keys():
         lacking = {x: dtype for x, dtype in COLUMNS[name].items() if x not in tables[name]}
         tables[name] = tables[name].with_columns(pl.lit(None, lacking[x]).alias(x) for x in lacking)
-    return tables
+    for name in tables.keys() & {"summary", "subgroups"}:
+        tables[name] = tables[name].with_columns(no_range=pl.lit(_NO_RANGE))
+    for name in tables.keys() & {"curves", "hazards"}:
+        tables[name] = with_dates(tables[name])
+    risk = pl.col("risk_numerator") - pl.col("risk_difference")
+    tables["summary"] = tables["summary"].with_columns(risk_if_kcor_1=risk)
+    comparable = comparable_summary(tables, record)
+    return tables | {"estimates": estimates_table(comparable, tables["diagnostics"], record)}
 
 
 def migrated_companion(stored: Tables) -> Tables:

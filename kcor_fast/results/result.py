@@ -61,10 +61,15 @@ class Result(StoredTables):
     """The outcome of `analyze`: polars frames, whose columns docs/outputs.md describes.
 
     Example:
-        >>> row = result.summary.row(0, named=True)
-        >>> row["wide_lower"] < 1 < row["wide_upper"]
+        >>> row = result.estimates.row(0, named=True)
+        >>> row["robust_lower"] < 1 < row["robust_upper"]
         True
     """
+
+    @property
+    def estimates(self) -> pl.DataFrame:
+        """What is to be quoted of each contrast. It holds no counts, so it can be shared."""
+        return self._table("estimates")
 
     @property
     def summary(self) -> pl.DataFrame:
@@ -120,6 +125,11 @@ class Result(StoredTables):
     def subgroups(self) -> pl.DataFrame | None:
         """The pooled contrasts within each value of a further column, if strata have any."""
         return self._table("subgroups") if "subgroups" in self._tables else None
+
+    @property
+    def baseline(self) -> pl.DataFrame | None:
+        """Each cohort's people by birth band and by each further column, if there are strata."""
+        return self._table("baseline") if "baseline" in self._tables else None
 
     @property
     def quality_flag(self) -> dict[str | None, list[dict[str, str]]]:
@@ -181,8 +191,8 @@ class Result(StoredTables):
             >>> kcor.Result.load("north").curves.equals(result.curves)
             True
         """
-        tables, record = stored = _read_run(Path(folder))
-        return cls(migrated_run(tables), migrated_record(record), stored)
+        stored = _read_run(Path(folder))
+        return cls(*_migrated(*stored), stored)
 
     def plot(
         self,
@@ -250,16 +260,23 @@ def write_tables(result: StoredTables, scratch: Path) -> None:
 
 
 def load_tables(folder: Path, only: set[str]) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
-    """A run's summary and some of its other tables, and its record."""
-    tables, record = _read_run(folder, {"summary", *only})
-    return migrated_run(tables), migrated_record(record)
+    """A run's estimates, the tables that they are made from, some others, and its record."""
+    return _migrated(*_read_run(folder, {"estimates", "summary", "diagnostics", "hazards", *only}))
+
+
+def _migrated(
+    tables: dict[str, pl.DataFrame], record: dict[str, Any]
+) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
+    record = migrated_record(record)
+    return migrated_run(tables, record), record
 
 
 def _read_run(
     folder: Path, only: set[str] | None = None
 ) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
     tables, record = read_folder(folder, only=only)
-    if not tables.keys() >= (only or _REQUIRED_TABLES) or not record.keys() >= _REQUIRED_KEYS:
+    required = _REQUIRED_TABLES & (only or _REQUIRED_TABLES)
+    if not (tables.keys() >= required and record.keys() >= _REQUIRED_KEYS):
         raise KcorError(
             f"{folder} does not hold the result of a run. "
             "Name a folder that kcor run, kcor demo or Result.save wrote."

@@ -110,7 +110,7 @@ def test_the_excess_style_needs_the_waves_first_week():
 def test_the_reporting_week(changes, t):
     result = analyze(registry(), settings(replicates=40, **changes))
     at_week = result.curves.filter(t=t).drop("band_lower", "band_upper", "selection_hazard_ratio")
-    assert_frame_equal(result.summary.select(at_week.columns), at_week)
+    assert_frame_equal(result.summary.select(at_week.columns[:-1]), at_week.drop("date"))
 
 
 def test_bands_are_merged_and_years_cut():
@@ -276,5 +276,5 @@ def test_a_new_record_is_a_new_method_and_never_runs_as_another(monkeypatch):
     monkeypatch.setitem(METHODS, "unwritten", replace(twin, solver="unwritten"))
     expected = analyze(table, settings(method="mle", anchor="point")).curves["kcor"]
     assert analyze(table, settings(method="pointed")).curves["kcor"].equals(expected)
-    with pytest.raises(ModuleNotFoundError, match="unwritten"):
+    with pytest.raises(KeyError, match="unwritten"):
         analyze(table, settings(method="unwritten"))

@@ -136,3 +136,27 @@ def test_where_sparse_strata_are_merged_the_shares_and_risks_come_from_the_strat
     assert kcors["epidemic"] == pytest.approx(pooled["kcor"] * above / below, rel=0.03)
     risks = result.summary.head(40)["risk_numerator"]
     assert pooled["risk_numerator"] == pytest.approx(risks.mean())
+
+
+def test_a_constant_effect_on_one_cause_fails_the_anchor_of_each():
+    """×0.6 on one of two equal causes is anchored away, and would make the other look harmed."""
+    table, rng = registry(strata=2), np.random.default_rng(0)
+    (enrollment,) = table.enrollments
+    deaths = enrollment.counts.deaths.astype(int)
+
+    def split(share, **changes):
+        first = rng.binomial(deaths, np.array([[0.5], [share]])) * 1.0
+        counts = enrollment.counts.with_causes({"first": first, "rare": first * (first > 1e9)})
+        changed = replace(table, enrollments=(replace(enrollment, counts=counts),))
+        found = by_cause.split(changed, **{"diagnostics": True, **changes})
+        return found.filter(pl.col("cause").is_in(["first", "other"])), found, first
+
+    found, whole, first = split(0.375)
+    assert set(found["verdict"]) == {"not identified"} and not found["cause_anchor_passed"].any()
+    assert found["reasons"].str.starts_with("the anchor of all causes does not suit").all()
+    shares = first[0, :, 2:10].sum(axis=1) / deaths[0, :, 2:10].sum(axis=1)
+    assert found["cause_anchor"][0] == pytest.approx(shares[1] / shares[0])
+    unchecked = whole.filter(pl.col("cause").is_in(["all", "rare"]))
+    assert unchecked["cause_anchor_passed"].count() == 0
+    assert set(unchecked["verdict"]) == set(split(0.5)[0]["verdict"]) == {"identified"}
+    assert set(split(0.375, diagnostics=False)[0]["verdict"]) == {"unchecked"}

@@ -37,6 +37,16 @@ def test_the_difference_is_what_an_effect_added_to_the_risk():
     assert row["risk_denominator"] == pytest.approx(1 - control[53] / control[2])
     added = spared[53] / spared[2] - treated[53] / treated[2]
     assert row["risk_difference"] == pytest.approx(added, rel=0.02)
+    assert row["risk_if_kcor_1"] == pytest.approx(1 - spared[53] / spared[2], rel=0.01)
+
+
+def test_a_stratum_with_an_empty_cohort_is_left_out_of_both_pooled_risks():
+    table = registry(strata=3)
+    for values in table.enrollments[0].counts.arrays.values():
+        values[0, 0] = 0
+    summary = analyze(table, settings(method="mle")).summary
+    for name in ("risk_numerator", "risk_denominator"):
+        assert summary[name][-1] == pytest.approx(summary[name][1:3].mean())
 
 
 def test_pooled_risks_are_standardised_and_ignore_the_wave_correction():

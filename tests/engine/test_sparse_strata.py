@@ -8,13 +8,14 @@ import pytest
 
 from kcor_fast import Result, analyze, control
 from kcor_fast.analysis.tables import pooled_summary
-from kcor_fast.cli.summary import show_summary
+from kcor_fast.cli.terminal import show
 from kcor_fast.cohorts.table import Stratum
 from kcor_fast.engine.sparse_strata import NO_GROUP, _cut, sparse_groups
 from kcor_fast.report.run.checks import check_grid, merged_groups
+from kcor_fast.report.run.page import document
 from kcor_fast.report.view import views
 from tests import frail_classes
-from tests.cohorts import prepared, registry, settings, waves
+from tests.cohorts import prepared, registry, settings, survivors, table_of, waves
 from tests.engine.test_false_verdicts import with_a_long_row
 
 QUICK = {"method": "mle", "interval": "delta", "selection": False}
@@ -86,6 +87,29 @@ def test_strata_with_deaths_enough_are_not_merged():
     assert not sparse_groups(*prepared(registry(strata=6)))
 
 
+def test_many_strata_are_merged_although_each_has_deaths_enough():
+    """Each has an information of about 25, so more than 6 of them are too many."""
+    alive = [survivors(5800, 0.001, 1)] * 2
+    deaths = alive[0][2] - alive[0][-1]
+    assert 15 < 8 / 148 * deaths / 2 < 28
+    assert not sparse_groups(*prepared(table_of([alive] * 4)))
+    (groups,) = sparse_groups(*prepared(table_of([alive] * 8)))
+    assert len(groups.names) == 3
+
+
+def test_the_dispersion_of_pooled_sees_noise_that_one_arms_strata_share():
+    rng, people = np.random.default_rng(0), np.full(6, 150_000)
+    noisy = (waves() * rng.lognormal(0, 0.08, 150) for _ in range(2))
+    table = frail_classes.table(*(frail_classes.drawn(rng, people, 0.001, 1, x) for x in noisy))
+    *strata, summed, pooled = analyze(table, settings(**QUICK)).summary.to_dicts()
+    assert pooled["dispersion"] == pytest.approx(summed["dispersion"], rel=0.01)
+    assert pooled["dispersion"] > 2 * max(each["dispersion"] for each in strata)
+    stretch = np.log(pooled["wide_upper"] / pooled["kcor"]) / np.log(
+        pooled["upper"] / pooled["kcor"]
+    )
+    assert stretch**2 == pytest.approx(pooled["dispersion"])
+
+
 def test_each_pair_has_its_own_groups_and_says_so(three_levels):
     table, result = three_levels
     sparse, ample = (result.summary.filter(numerator=level) for level in "12")
@@ -104,14 +128,15 @@ def test_each_pair_has_its_own_groups_and_says_so(three_levels):
     )
     for level, rows in zip("12", (sparse, ample), strict=True):
         cohorts, plan = prepared(table, method="mle", replicates=100, pairs=f"{level}:0")
-        alone = pooled_summary(cohorts, plan)["kcor", "lower", "selection_kcor"].row(0)
-        assert alone == pytest.approx(rows["kcor", "lower", "selection_kcor"].row(-1))
+        columns = "kcor", "lower", "selection_kcor", "dispersion", "robust_lower"
+        alone = pooled_summary(cohorts, plan)[columns].row(0)
+        assert alone == pytest.approx(rows[columns].row(-1))
 
 
 def test_terminal_and_page_name_the_merged_strata(three_levels, capsys, tmp_path):
     three_levels[1].save(tmp_path)
     result = Result.load(tmp_path)
-    show_summary(result, lambda step: [])
+    show(document(views(result)), verbose=True)
     text = " ".join(capsys.readouterr().out.split())
     last = result.summary.filter(stratum="s0", numerator="1")["pool_group"].item()
     assert "Sparse strata were merged: " in text and "s0 + s1" in text
@@ -140,7 +165,10 @@ def test_a_subgroup_merges_its_own_strata():
     women = replace(enrollment, strata=strata[::2], counts=enrollment.counts.map(lambda x: x[::2]))
     alone = analyze(replace(table, enrollments=(women,)), settings(**QUICK)).summary[-1]
     assert alone["merged_strata"].item()
-    assert result.subgroups.filter(value="F")["kcor"].item() == pytest.approx(alone["kcor"].item())
+    columns = "kcor", "robust_lower", "robust_upper", "late_kcor"
+    assert result.subgroups.filter(value="F")[columns].row(0) == pytest.approx(
+        alone[columns].row(0)
+    )
 
 
 def test_the_pooled_controls_pass_on_sparse_strata():

@@ -10,7 +10,7 @@ import numpy as np
 from kcor_fast import CohortTable, Settings
 from kcor_fast.cohorts.table import Counts, Enrollment, Stratum
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.settings.presets import PRESETS
+from kcor_fast.settings.files import PRESETS
 
 WEEKS = 152
 SETTINGS = Settings(
