@@ -9,8 +9,21 @@ import numpy as np
 
 from kcor_kernels import status
 from kcor_kernels.jit import Floats
+from kcor_kernels.lanes import LANES, aligned_empty, to_lanes
+from kcor_kernels.residuals import (
+    ERROR,
+    KNOWN,
+    PEARSON,
+    RELATIVE,
+    WEEKLY_ROWS,
+    autocovariance,
+    excess_deaths,
+    find_worst,
+    weekly_residuals,
+    weighted_residuals,
+)
 
-from ..cohorts.formulas import depleted, poisson_deviance
+from ..cohorts.formulas import depleted
 from .cohorts import InputIntervals
 from .fit import Estimate
 from .influence import Influence
@@ -77,27 +90,13 @@ def worst_departure(
 
     A departure fails when it is both large enough to matter and beyond sampling noise.
     """
-    size_limit, z_limit = THRESHOLDS[name]
-    if not len(sizes):
-        value = np.full(sizes.shape[1], np.nan)
-        return Check(
-            name, value, size_limit, value > 0, enforced, wording, value, z_limit, notes[0]
-        )
-    severity = np.minimum(np.abs(sizes) / size_limit, np.abs(z) / z_limit)
-    pick = np.nan_to_num(severity, nan=-1.0).argmax(axis=0)
-    at = (pick, np.arange(sizes.shape[1]))
-    checked = ~np.isnan(severity[at])
-    return Check(
-        name,
-        value=np.where(checked, np.abs(sizes[at]), np.nan),
-        threshold=size_limit,
-        failed=severity[at] > 1,
-        enforced=enforced,
-        wording=wording,
-        z=np.where(checked, np.abs(z[at]), np.nan),
-        z_threshold=z_limit,
-        notes=np.array([*notes, None], object)[np.where(checked, pick, -1)].tolist(),
-    )
+    size_limit, z_limit = limits = THRESHOLDS[name]
+    worst = np.full((4, sizes.shape[1]), -1.0)
+    find_worst(np.ascontiguousarray(sizes), np.ascontiguousarray(z), limits, worst)
+    severity, pick = worst[:2]
+    value, errors = np.where(pick >= 0, worst[2:], np.nan)
+    said = np.array([*notes, None], object)[pick.astype(int)].tolist() if len(sizes) else notes[0]
+    return Check(name, value, size_limit, severity > 1, enforced, wording, errors, z_limit, said)
 
 
 # Checks of each cohort's counts and of how its fit ended.
@@ -186,39 +185,38 @@ class Departures:
 
 
 class Residuals:
-    """Arrays are [cohort, quiet week]; weeks without a fit count as 0.
+    """`weekly` has the rows that kcor_kernels.residuals names. The rest is [cohort, quiet week].
 
     Where weeks were spread from a longer interval, each has that interval's `pearson` residual, and
     only the first `follows` the week before.
     """
 
     def __init__(self, influence: Influence) -> None:
-        estimate = influence.estimate
-        self.influence, self.plan = influence, estimate.plan
-        quiet = self.plan.quiet
-        self.known = np.isfinite(estimate.fitted[:, quiet])
-        self.model = np.nan_to_num(estimate.fitted[:, quiet])
-        self.observed = np.where(self.known, estimate.raw[:, quiet], 0.0)
-        self.error = self.observed - self.model
-        self.at_risk = estimate.cohorts.counts.at_risk[:, quiet]
-        self.noise = np.where(self.known, np.expm1(self.model) / self.at_risk, 0.0)
-        self.pearson = np.where(self.known, self.error / np.sqrt(self.noise), 0.0)
-        self.follows = self.known[:, 1:] & (np.diff(quiet) == 1)
-        self.pieces = self.known.sum(axis=1)
-        lengths = estimate.cohorts.counts.interval_lengths
-        self.interval_lengths = np.ones_like(estimate.raw) if lengths is None else lengths
-        if lengths is not None:
+        self.influence, self.estimate = influence, (estimate := influence.estimate)
+        self.plan, lanes, quiet = estimate.plan, estimate.lanes, estimate.plan.quiet
+        self.weekly = aligned_empty((WEEKLY_ROWS, len(lanes.raw), len(quiet), LANES))
+        given = (lanes.at_risk, lanes.raw, lanes.fitted, estimate.fit.code)
+        weekly_residuals(*given, quiet, self.weekly)
+        self.known = estimate.by_cohort(self.weekly[KNOWN] > 0)
+        self.pearson = estimate.by_cohort(self.weekly[PEARSON])
+        self.follows = self.known & (np.diff(quiet, prepend=quiet[0]) == 1)
+        self.pieces = self.weeks = self.known.sum(axis=1)
+        if (lengths := estimate.cohorts.counts.interval_lengths) is not None:
             intervals = InputIntervals(lengths, quiet)
             mean = intervals.own_totals(self.pearson) / intervals.own_totals(1.0 * self.known)
             self.pearson = np.where(self.known, mean * np.sqrt(lengths[:, quiet]), 0.0)
-            self.follows &= intervals.starts[:, 1:]
+            to_lanes(self.pearson, self.weekly[PEARSON])
+            self.follows &= intervals.starts
             self.pieces = (self.known & intervals.starts).sum(axis=1)
         self.runs = np.array([(run.start <= quiet) & (quiet < run.stop) for run in self.plan.runs])
         self.names = [self.plan.name_weeks(run) for run in self.plan.runs]
+        by_k, by_theta = influence.of_fit
+        pairs = ((by_k, by_k), (by_k, by_theta), (by_theta, by_theta))
+        self.noise_of_fit = np.array([influence.covariance(*pair) for pair in pairs])
 
     @cached_property
     def pearson_dispersion(self) -> Floats:
-        squares = (self.pearson**2).sum(axis=1) * self.pieces / self.known.sum(axis=1)
+        squares = (self.pearson**2).sum(axis=1) * self.pieces / self.weeks
         return np.where(self.pieces > 2, squares / (self.pieces - 2), np.nan)
 
     @cached_property
@@ -231,7 +229,7 @@ class Residuals:
         pairs = self.follows.sum(axis=1, keepdims=True)
         if not pairs.any():
             return np.ones(len(pairs))
-        gaps = np.sort(np.where(self.follows, np.abs(np.diff(self.pearson)), np.nan))
+        gaps = np.sort(np.where(self.follows[:, 1:], np.abs(np.diff(self.pearson)), np.nan))
         middle = np.take_along_axis(gaps, np.hstack([(pairs - 1) // 2, pairs // 2]), axis=1)
         scale = np.maximum(middle.mean(axis=1, keepdims=True) / _MEDIAN_GAP, 1)
         capped = np.minimum(gaps, 3 * np.sqrt(2) * scale)
@@ -270,13 +268,13 @@ class Residuals:
 
     def guides(self) -> list[Check]:
         """The papers' fit in H, which needs no counts."""
-        estimate, quiet = self.influence.estimate, self.plan.quiet
+        estimate, quiet = self.estimate, self.plan.quiet
         if self.plan.method.fits_cumulative:
             load = estimate.k[:, None] * self.plan.baseline[1, quiet]
             gaps = estimate.cumulative[:, quiet] - depleted(load, estimate.theta_raw[:, None])
         else:
-            gaps = self.error.cumsum(axis=1)
-        rmse = np.sqrt((np.where(self.known, gaps, 0) ** 2).sum(axis=1) / self.known.sum(axis=1))
+            gaps = estimate.by_cohort(self.weekly[ERROR]).cumsum(axis=1)
+        rmse = np.sqrt((np.where(self.known, gaps, 0) ** 2).sum(axis=1) / self.weeks)
         return [
             guide("rmse_h_good", rmse, 0.01, "papers: under 0.01 is good"),
             guide("rmse_h_suspect", rmse, 0.05, "papers: over 0.05 is suspect"),
@@ -284,23 +282,14 @@ class Residuals:
 
     def _linear(self, weights: Floats, notes: list[str], scale: Floats | float = 1.0) -> Departures:
         """Weighted sums of residuals, relative to the same sums of the model."""
-        influence, quiet = self.influence, self.plan.quiet
-        by_k, by_theta = influence.of_fit(self.plan)
-        everywhere = influence.variance
-        # The noise of the fit moves the model too: k changes its level, and θ its slope.
-        lift, tilt = weights @ self.model.T, weights @ (self.model * influence.before[:, quiet]).T
-        plain = weights**2 @ self.noise.T
-        carried = (
-            lift**2 * (by_k**2 * everywhere).sum(axis=1)
-            + tilt**2 * (by_theta**2 * everywhere).sum(axis=1)
-            - 2 * lift * tilt * (by_k * by_theta * everywhere).sum(axis=1)
-            - 2 * lift * (weights @ (by_k[:, quiet] * self.noise).T)
-            + 2 * tilt * (weights @ (by_theta[:, quiet] * self.noise).T)
-        )
-        # A fit at θ = 0 absorbs less noise than the linear theory says, so none is subtracted.
-        variance = plain + np.fmax(carried, 0)
-        unit = scale / (np.abs(weights) @ self.model.T)
-        return Departures(weights @ self.error.T * unit, variance * unit**2, notes)
+        (by_k, by_theta), out = self.influence.of_fit, self._by_lane(2, len(weights))
+        of_fit = (self.influence.before, by_k, by_theta, self.noise_of_fit)
+        weighted_residuals(self.weekly, weights, self.plan.quiet, *of_fit, out)
+        size, variance = self.estimate.flat(out)
+        return Departures(size * scale, variance * scale**2, notes)
+
+    def _by_lane(self, *shape: int) -> Floats:
+        return np.empty((*shape, *self.estimate.fit.code.shape))
 
     def _test(self, name: str, departures: Departures, wording: str) -> Check:
         z = departures.size / np.sqrt(departures.variance * self.dispersion)
@@ -308,9 +297,9 @@ class Residuals:
 
     def _resolution(self) -> list[Check]:
         """Spread weeks are smooth by construction, and would pass every other check."""
-        if self.influence.estimate.cohorts.counts.spread is None:
+        if self.estimate.cohorts.counts.spread is None:
             return []
-        pieces = np.where(self.known.any(axis=1), self.pieces, np.nan)
+        pieces = np.where(self.weeks > 0, self.pieces, np.nan)
         wording = "the quiet weeks lie in only {value:.0f} of the input's intervals"
         too_few = pieces < _FEWEST_INTERVALS
         return [Check("quiet_intervals", pieces, _FEWEST_INTERVALS, too_few, True, wording)]
@@ -323,46 +312,26 @@ class Residuals:
             spans += [run[i : i + _BLOCK_WEEKS] for i in range(len(run) - _BLOCK_WEEKS + 1)]
         starts = np.searchsorted(quiet, [span.start for span in spans])
         stops = np.searchsorted(quiet, [span.stop for span in spans])
-
-        def deaths(hazard: Floats) -> Floats:
-            running = np.pad((-self.at_risk * np.expm1(-hazard)).cumsum(axis=1), ((0, 0), (1, 0)))
-            return (running[:, stops] - running[:, starts]).T
-
-        seen, expected = deaths(self.observed), deaths(self.model)
-        z = np.sqrt(np.abs(poisson_deviance(seen, expected)) / self.dispersion)
+        out = self._by_lane(2, len(spans))
+        excess_deaths(self.weekly, starts, stops, to_lanes(self.dispersion), out)
+        sizes, z = self.estimate.flat(out)
         notes = [self.plan.name_weeks(span) for span in spans]
         wording = "deaths in {note} are {value:.0%} off the fit"
-        return worst_departure("residual_outliers", seen / expected - 1, z, notes, wording)
+        return worst_departure("residual_outliers", sizes, z, notes, wording)
 
     def _serial(self) -> list[Check]:
         """Runs and lag-1 autocorrelation. Their size is that of the slow part of the residuals."""
-        linked = self.follows
-        links, weeks = linked.sum(axis=1), self.known.sum(axis=1)
+        follows, pearson, out = to_lanes(self.follows), self.weekly[PEARSON], self._by_lane(3, 2)
+        series = (self.weekly[RELATIVE], np.sign(pearson), pearson)
+        for values, own in zip(series, out, strict=True):
+            autocovariance(values, self.weekly[KNOWN], follows, own)
+        (covariance, _), (_, of_signs), (_, of_values) = np.maximum(self.estimate.flat(out), 0)
 
-        def lagged(values: Floats) -> Floats:
-            centred = (values - (values.sum(axis=1) / weeks)[:, None]) * self.known
-            return (centred[:, 1:] * centred[:, :-1] * linked).sum(axis=1) / links
+        def test(name: str, z: Floats, fault: str) -> Check:
+            size, wording = np.sqrt(covariance), fault + " (slow swings of {value:.0%})"
+            return worst_departure(name, size[None], z[None], ["the quiet weeks"], wording)
 
-        def z(values: Floats) -> Floats:
-            spread = (values**2).sum(axis=1) / weeks - (values.sum(axis=1) / weeks) ** 2
-            return np.maximum(lagged(values) / spread * np.sqrt(links), 0)[None]
-
-        relative = np.where(self.known, self.error / self.model, 0.0)
-        size = np.sqrt(np.maximum(lagged(relative), 0))[None]
-        notes, slow = ["the quiet weeks"], "(slow swings of {value:.0%})"
         return [
-            worst_departure(
-                "residual_runs",
-                size,
-                z(np.sign(self.pearson)),
-                notes,
-                f"the residuals come in runs {slow}",
-            ),
-            worst_departure(
-                "residual_autocorrelation",
-                size,
-                z(self.pearson),
-                notes,
-                f"the residuals are autocorrelated {slow}",
-            ),
+            test("residual_runs", of_signs, "the residuals come in runs"),
+            test("residual_autocorrelation", of_values, "the residuals are autocorrelated"),
         ]

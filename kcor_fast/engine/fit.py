@@ -10,7 +10,7 @@ from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, add_to_pool, contrast, neutralize
 from kcor_kernels.hazards import TRANSFORMS, accumulate, weekly_hazards
 from kcor_kernels.jit import Floats, Ints
-from kcor_kernels.lanes import LANES, aligned_empty, from_lanes, to_lanes
+from kcor_kernels.lanes import LANES, aligned_empty, flat_lanes, from_lanes, to_lanes
 from kcor_kernels.wave_exponent import shrink_excess
 
 from ..cohorts.formulas import mean_pearson_statistic
@@ -159,9 +159,14 @@ class Estimate:
         return lanes
 
     def value(self, row: int) -> Floats:
-        return self.fit.values[row].ravel()[: len(self.cohorts)]
+        return self.flat(self.fit.values[row])
+
+    def flat(self, values: Any) -> Any:
+        """[..., block, LANES] as [..., cohort]."""
+        return flat_lanes(values, len(self.cohorts))
 
     def by_cohort(self, blocks: Any) -> Any:
+        """[block, t, LANES] as [cohort, t]."""
         return from_lanes(blocks, len(self.cohorts))
 
     @property
@@ -178,7 +183,7 @@ class Estimate:
 
     @property
     def code(self) -> Ints:
-        return self.fit.code.ravel()[: len(self.cohorts)]
+        return self.flat(self.fit.code)
 
     @property
     def tried(self) -> np.ndarray:
@@ -263,12 +268,12 @@ class Estimate:
 
 def estimate(cohorts: Cohorts, plan: Plan) -> Estimate:
     lanes = Lanes.empty(-(-len(cohorts) // LANES), plan.weeks)
-    lanes.at_risk[:] = to_lanes(cohorts.counts.at_risk)
-    lanes.deaths[:] = to_lanes(cohorts.counts.deaths)
+    to_lanes(cohorts.counts.at_risk, lanes.at_risk)
+    to_lanes(cohorts.counts.deaths, lanes.deaths)
     if cohorts.hazards is None:
         transform(lanes, plan)
     else:
-        lanes.raw[:] = to_lanes(cohorts.hazards)
+        to_lanes(cohorts.hazards, lanes.raw)
     return _fitted(cohorts, plan, lanes)
 
 

@@ -5,116 +5,118 @@ in them: the delta-method interval, and the noise against which the diagnostics 
 docs/architecture.md derives them.
 """
 
+from functools import cached_property
+
 import numpy as np
 
+from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, RATIO
-from kcor_kernels.jit import Floats
+from kcor_kernels.influence import SMALLEST_THETA, covary, differentiate_kcor, hazard_variances
+from kcor_kernels.jit import Floats, Ints
+from kcor_kernels.lanes import aligned_empty
 
 from .fit import Estimate
 from .plan import Plan
-from .solvers import SMALLEST_THETA, SOLVERS, LinearModel, row_sums, sums_from
+from .solvers import SOLVERS, LinearModel
 
 
 class Influence(LinearModel):
-    """Derivatives [cohort, t] around one estimate, under its own plan or a perturbed one.
+    """Derivatives [block, t, LANES] around one estimate, under its own plan or a perturbed one.
 
     `variance` is that of each week's hazard, under binomial deaths.
     """
 
     def __init__(self, estimate: Estimate) -> None:
-        self.estimate, counts, growth = estimate, estimate.cohorts.counts, estimate.plan.baseline[0]
-        super().__init__(
-            estimate.k, estimate.theta_raw, counts.at_risk, estimate.cumulative, growth
-        )
-        scaled = estimate.hazard / estimate.raw / counts.at_risk
-        self.variance = np.nan_to_num(
-            scaled**2 * counts.deaths / (1 - counts.deaths / counts.at_risk)
-        )
+        self.estimate, lanes = estimate, estimate.lanes
+        super().__init__(lanes, estimate.fit, estimate.plan.baseline[0])
+        self.variance = aligned_empty(lanes.raw.shape)
+        hazard_variances(lanes.at_risk, lanes.deaths, lanes.raw, lanes.hazard, self.variance)
 
-    def of_fit(self, plan: Plan) -> tuple[Floats, Floats]:
+    @cached_property
+    def of_fit(self) -> Floats:
         """The derivatives of log k and of θ."""
-        return SOLVERS[plan.method.solver].derivatives(self, plan)
+        return self._of_fit_under(self.estimate.plan)
 
-    def kcor_variance_through_theta(self) -> Floats:
-        """What θ's noise, under binomial deaths, adds to the variance of log kcor."""
-        _, through_theta = self._at_report(self.estimate)
-        by_week = self.of_fit(self.estimate.plan)[1]
-        return (through_theta**2 * row_sums(by_week**2 * self.variance))[:, 0]
+    def _of_fit_under(self, plan: Plan) -> Floats:
+        derivatives = np.zeros((2, *self.variance.shape))
+        SOLVERS[plan.method.solver].differentiate(self, plan, derivatives)
+        return derivatives
 
-    def of_kcor(self, perturbed: Estimate) -> Floats:
-        """The derivative of a cohort's part in log kcor at the reporting week."""
-        direct, through_theta = self._at_report(perturbed)
-        return direct + through_theta * self.of_fit(perturbed.plan)[1]
+    def of_kcor(self, perturbed: Estimate) -> tuple[Floats, Floats]:
+        """The derivatives of a cohort's part in log kcor: by each week's hazard, and by θ."""
+        plan, theta = perturbed.plan, self.estimate.fit.values[status.THETA]
+        _, by_theta = self.of_fit if perturbed is self.estimate else self._of_fit_under(plan)
+        out = np.empty_like(theta), aligned_empty(by_theta.shape)
+        signs = plan.kcor_signs
+        differentiate_kcor(perturbed.lanes.cumulative, theta, plan.skip, signs, by_theta, *out)
+        return out[1], self.estimate.flat(out[0])
 
-    def _at_report(self, perturbed: Estimate) -> tuple[Floats, Floats]:
-        """That part's derivatives by each week's hazard at a fixed θ, and by θ."""
-        plan = perturbed.plan
-        weeks = np.array([plan.report, *plan.anchor])
-        signs = np.array([1.0, *(-1.0 / len(plan.anchor) for _ in plan.anchor)])
-        t = np.arange(plan.weeks)
-        sums = (plan.skip <= t) & (t <= weeks[:, None])
-        cumulative = perturbed.by_cohort(perturbed.lanes.cumulative[:, weeks])
-        by_sum, by_theta = _of_inversion(self.estimate.theta, cumulative)
-        return (signs * by_sum) @ sums, row_sums(signs * by_theta)
+    def covariance(self, first: Floats, second: Floats) -> Floats:
+        """[block, LANES], for the two statistics that have these derivatives."""
+        out = np.empty_like(self.theta)
+        covary(first, second, self.variance, out)
+        return out
+
+    def variance_of(self, derivative: Floats) -> Floats:
+        """[cohort], for the statistic that has this derivative."""
+        return self.estimate.flat(self.covariance(derivative, derivative))
 
 
 def theta_error(estimate: Estimate) -> Floats:
     """The standard error of θ under binomial deaths."""
     influence = Influence(estimate)
-    return np.sqrt(row_sums(influence.of_fit(estimate.plan)[1] ** 2 * influence.variance))[:, 0]
+    return np.sqrt(influence.variance_of(influence.of_fit[1]))
 
 
 def kcor_variance(estimate: Estimate) -> Floats:
     """The variance of each cohort's part in log kcor at the reporting week."""
     influence = Influence(estimate)
-    return (influence.of_kcor(estimate) ** 2 * influence.variance).sum(axis=1)
+    return influence.variance_of(influence.of_kcor(estimate)[0])
 
 
 def reported_variance(estimate: Estimate) -> Floats:
     """The delta method's variance of each contrast's log kcor in the reporting week."""
-    plan = estimate.plan
-    log_ratio = estimate.log_curves(plan.accumulated)[RATIO]
-    return log_variances(estimate, log_ratio)[KCOR, plan.report - plan.skip]
+    weeks = estimate.plan.key_weeks
+    return log_variances(estimate, weeks)[KCOR, estimate.plan.report_row(weeks)]
 
 
-def log_variances(estimate: Estimate, log_ratio: Floats) -> Floats:
-    """The delta method's variance [RATIO|KCOR, week, contrast] for every accumulated week.
+def log_variances(estimate: Estimate, weeks: Ints) -> Floats:
+    """The delta method's variance [RATIO|KCOR, week, contrast], in weeks that hold the anchor.
 
-    It carries H, θ and the anchor, and their covariances. `log_ratio` is [week, contrast].
+    It carries H, θ and the anchor, and their covariances.
     """
-    plan, influence = estimate.plan, Influence(estimate)
-    weeks = slice(plan.skip, None)
-    anchor = slice(*plan.anchor_rows(np.arange(plan.skip, plan.weeks)))
-    share = np.zeros(log_ratio.T.shape)
-    share[:, anchor] = np.exp(log_ratio.T[:, anchor])
-    share /= row_sums(share)
-    applied = estimate.fully_fitted[:, None]
-    by_sum, by_theta = _of_inversion(estimate.theta, influence.cumulative[:, weeks])
-    theta_by_week = np.where(applied, influence.of_fit(plan)[1][:, weeks], 0.0)
+    influence, sides = Influence(estimate), estimate.cohorts.sides
+    _, by_theta = influence.of_fit
+    is_fitted = estimate.fully_fitted[sides]
 
-    variances = np.zeros((2, *share.shape))
-    for side in estimate.cohorts.sides:
-        noise, moved = influence.variance[side, weeks], theta_by_week[side]
-        own, through = by_sum[side], by_theta[side]
-        anchor_by_week = sums_from(np.where(share > 0, share * own, 0.0))
-        anchor_by_week += row_sums(np.where(share > 0, share * through, 0.0)) * moved
-        for variance, held in zip(variances, (np.zeros_like(moved), anchor_by_week), strict=True):
-            # The derivative is own·[week ≤ t] + through·moved − held; this is its square, summed.
-            variance += own**2 * noise.cumsum(axis=1)
-            variance += through**2 * row_sums(moved**2 * noise) + row_sums(held**2 * noise)
-            variance += 2 * own * (through * (moved * noise).cumsum(1) - (held * noise).cumsum(1))
-            variance -= 2 * through * row_sums(moved * held * noise)
-    return np.maximum(variances, 0).transpose(0, 2, 1)
+    def in_weeks(weekly: Floats) -> Floats:
+        """[week, side, contrast]."""
+        return estimate.flat(weekly.swapaxes(0, 1))[:, sides]
 
+    def summed(weekly: Floats) -> Floats:
+        starts = np.append(estimate.plan.skip, weeks[:-1] + 1)
+        return in_weeks(np.add.reduceat(weekly[:, : weeks[-1] + 1], starts, axis=1)).cumsum(axis=0)
 
-def normal_limits(logs: Floats, variances: Floats, quantile: float) -> Floats:
-    """[LOWER|UPPER, curve, contrast, week] from [curve, week, contrast]."""
-    reach = quantile * np.sqrt(variances)
-    return np.exp(np.stack([logs - reach, logs + reach])).transpose(0, 1, 3, 2)
+    # The variances of H and of θ, and their covariance.
+    of_sum = summed(influence.variance)
+    of_theta = np.where(is_fitted, influence.variance_of(by_theta)[sides], 0.0)
+    of_both = np.where(is_fitted, summed(influence.variance * by_theta), 0.0)
+    # log H0 moves by b with H, and by c with θ.
+    theta = np.maximum(estimate.theta[sides], SMALLEST_THETA)
+    cumulative = in_weeks(estimate.lanes.cumulative[:, weeks])
+    b = theta / -np.expm1(-theta * cumulative)
+    c = (cumulative * b - 1) / theta
+    of_ratio = b**2 * of_sum + 2 * b * c * of_both + c**2 * of_theta
 
-
-def _of_inversion(theta: Floats, cumulative: Floats) -> tuple[Floats, Floats]:
-    """The derivatives of log H0 by H and by θ."""
-    theta = np.maximum(theta, SMALLEST_THETA)[:, None]
-    by_sum = theta / -np.expm1(-theta * cumulative)
-    return by_sum, (cumulative * by_sum - 1) / theta
+    # Each anchor week counts by its share of the mean ratio.
+    anchor = slice(*estimate.plan.anchor_rows(weeks))
+    share = np.exp(estimate.log_curves(weeks)[RATIO, anchor, None])
+    share /= share.sum(axis=0)
+    anchor_b, anchor_c = (np.where(share > 0, share * each[anchor], 0.0) for each in (b, c))
+    with_anchor = np.zeros_like(b)
+    for weight, until_then in zip(anchor_b, of_sum[anchor], strict=True):
+        with_anchor += weight * np.minimum(of_sum, until_then)
+    c -= anchor_c.sum(axis=0)
+    of_kcor = b * (b * of_sum - 2 * with_anchor) + (anchor_b * with_anchor[anchor]).sum(axis=0)
+    of_kcor += 2 * c * (b * of_both - (anchor_b * of_both[anchor]).sum(axis=0)) + c**2 * of_theta
+    return np.maximum(np.sum([of_ratio, of_kcor], axis=2), 0)

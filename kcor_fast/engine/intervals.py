@@ -21,8 +21,8 @@ from ..cohorts.formulas import widened
 from ..runtime import progress
 from ..runtime.threads import run_in_threads, worker_count
 from .cohorts import Cohorts, InputIntervals
-from .fit import Pool, corrected_cumulative, estimate, fit_lanes, pooled_logs, transform
-from .influence import log_variances, normal_limits
+from .fit import Estimate, Pool, corrected_cumulative, estimate, fit_lanes, pooled_logs, transform
+from .influence import log_variances
 from .plan import Plan, fewest_replicates
 from .solvers import Lanes
 
@@ -360,7 +360,7 @@ def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     if _resamples(cohorts, plan):
         return bootstrap(cohorts, [(plan, weeks)])[0]
     if _possible(cohorts, plan) and plan.settings.interval == "delta":
-        return _delta_method(cohorts, plan, weeks)
+        return _delta_method(estimate(cohorts, plan), weeks)
     rows = (len(cohorts.strata) + bool(cohorts.pooled)) * len(cohorts.pairs)
     return Intervals.without_replicates(np.broadcast_to(np.nan, (2, 2, rows, len(weeks))))
 
@@ -382,10 +382,9 @@ def _resamples(cohorts: Cohorts, plan: Plan) -> bool:
     return _possible(cohorts, plan) and settings.interval != "delta" and settings.replicates > 0
 
 
-def _delta_method(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
-    fitted = estimate(cohorts, plan)
-    logs = fitted.log_curves(plan.accumulated)
-    variances = np.where(np.isfinite(logs), log_variances(fitted, logs[RATIO]), np.nan)
+def _delta_method(fitted: Estimate, weeks: Ints) -> Intervals:
+    cohorts, plan, logs = fitted.cohorts, fitted.plan, fitted.log_curves(weeks)
+    variances = np.where(np.isfinite(logs), log_variances(fitted, weeks), np.nan)
     if cohorts.pooled:
         shares = cohorts.pooling_shares(plan)
         by_stratum = (*logs.shape[:2], *shares.shape)
@@ -394,6 +393,5 @@ def _delta_method(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
         pooled = (own * weights**2).sum(axis=2) / weights.sum(axis=2) ** 2
         logs = np.concatenate([logs, pooled_logs(logs, shares)], axis=-1)
         variances = np.concatenate([variances, pooled], axis=-1)
-    rows = weeks - plan.skip
-    limits = normal_limits(logs[:, rows], variances[:, rows], plan.normal_quantile)
-    return Intervals.without_replicates(limits)
+    reach = plan.normal_quantile * np.sqrt(variances)
+    return Intervals.without_replicates(np.exp([logs - reach, logs + reach]).swapaxes(2, 3))

@@ -24,7 +24,6 @@ from .plan import (
     likelihood_plan,
     move_edges,
 )
-from .solvers import row_sums, sums_from
 
 # Checks of the anchor. Every later week is divided by it, so its faults move the whole curve.
 
@@ -143,14 +142,18 @@ def censoring(estimate: Estimate) -> Check:
         spans = [(plan.skip <= t) & (t < stop) for stop in (plan.report + 1, plan.anchor.stop)]
         logs, variance = [], np.zeros(len(size))
         for side in sides:
-            whole, early = (remaining[side] * deaths * x / row_sums(deaths * x) for x in spans)
+            whole, early = (remaining[side] * _shares(deaths * span) for span in spans)
             logs.append(np.log(whole.sum(axis=1) / early.sum(axis=1)))
             # A week's censoring lowers f in all later weeks.
-            by_week = sums_from(whole / row_sums(whole) - early / row_sums(early))[:, 1:]
+            by_week = (_shares(early) - _shares(whole)).cumsum(axis=1)[:, :-1]
             variance += (by_week**2 * greenwood[side, :-1]).sum(axis=1)
         gap = np.abs(logs[0] - logs[1])
         size, z = -np.expm1(-gap), gap / np.maximum(np.sqrt(variance), 1e-9)
     return worst_departure("censoring", size[None], z[None], ["after the anchor"], _WORDING)
+
+
+def _shares(values: Floats) -> Floats:
+    return values / values.sum(axis=1, keepdims=True)
 
 
 # Checks that compare the two cohorts of a contrast.
@@ -176,8 +179,8 @@ def has_value(estimate: Estimate) -> Check:
 def theta_precision(influence: Influence) -> Check:
     """Where the windows hardly fix θ, every other check passes for lack of power."""
     estimate = influence.estimate
-    variance = np.where(estimate.fully_fitted, influence.kcor_variance_through_theta(), np.nan)
-    error = np.sqrt(estimate.pair_variance(variance))
+    variance = influence.of_kcor(estimate)[1] ** 2 * influence.variance_of(influence.of_fit[1])
+    error = np.sqrt(estimate.pair_variance(np.where(estimate.fully_fitted, variance, np.nan)))
     wording = (
         "the quiet weeks hardly fix θ, which alone gives log kcor a standard error of {value:.2g}"
     )
@@ -206,7 +209,7 @@ def drift(residuals: Residuals) -> Check:
 
     kcor itself is no test of that: it is cumulative, so it keeps moving after an earlier wave.
     """
-    estimate = residuals.influence.estimate
+    estimate = residuals.estimate
     numerator, denominator = estimate.cohorts.sides
     trends, levels = residuals.trends, residuals.levels
     size = np.vstack([trends.size, levels.size])
@@ -219,22 +222,22 @@ def drift(residuals: Residuals) -> Check:
     )
 
 
-def shared_shocks(residuals: Residuals) -> Check:
+def shared_shocks(influence: Influence) -> Check:
     """Where both cohorts show waves: 1 less their correlation, with the noise taken out.
 
     It is only reported, since a real effect during a wave also puts the waves out of line.
     """
-    influence, plan = residuals.influence, residuals.plan
-    estimate = influence.estimate
+    estimate, plan = influence.estimate, influence.estimate.plan
     a, b = sides = estimate.cohorts.sides
     weeks = np.setdiff1d(np.arange(plan.skip, plan.weeks), plan.quiet)
     if len(weeks) < _MIN_WAVE_WEEKS:
         none: Floats = np.empty((0, len(a)))
         notes = ["too few weeks between the windows"]
         return worst_departure("shared_shocks", none, none, notes, enforced=False)
-    model = estimate.k[:, None] * influence.shape[:, weeks]
+    model = estimate.by_cohort(influence.model[:, weeks])
     excess = estimate.raw[:, weeks] / model
-    lengths = residuals.interval_lengths[:, weeks]
+    lengths = estimate.cohorts.counts.interval_lengths
+    lengths = np.ones_like(model) if lengths is None else lengths[:, weeks]
     noise = (excess / model / estimate.cohorts.counts.at_risk[:, weeks] / lengths).mean(axis=1)
     noise = noise[sides] * np.fmax(estimate.dispersion, 1)
     excess -= excess.mean(axis=1, keepdims=True)
@@ -258,11 +261,10 @@ _MOVES = "kcor moves by {value:.0%} with {note}"
 class Refitter:
     def __init__(self, influence: Influence) -> None:
         self.influence, self.base = influence, influence.estimate
-        self.noise = influence.variance
         self.applied = self.base.fully_fitted
         self.comparable = self.applied[self.base.cohorts.sides].all(axis=0)
         self.log_kcor = self.base.log_reported()[KCOR]
-        self.derivative = influence.of_kcor(self.base)
+        self.derivative, _ = influence.of_kcor(self.base)
         self.parameter_change = np.full(len(self.applied), np.nan)
 
     def checks(self) -> tuple[list[Check], list[Check]]:
@@ -303,7 +305,9 @@ class Refitter:
         # Noise alone can reset θ to 0, which makes kcor jump. So refits use the raw θ.
         refit = self.base.refit(replace(perturbation.plan, test_sign=False, min_deaths=0.0))
         change = refit.log_reported(status.THETA_RAW)[KCOR] - self.log_kcor
-        variance = ((self.influence.of_kcor(refit) - self.derivative) ** 2 * self.noise).sum(axis=1)
+        difference, _ = self.influence.of_kcor(refit)
+        difference -= self.derivative
+        variance = self.influence.variance_of(difference)
         moved = np.fmax(
             np.abs(refit.k / self.base.k - 1), np.abs(refit.theta_raw / self.base.theta - 1)
         )

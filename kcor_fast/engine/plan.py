@@ -177,6 +177,13 @@ class Plan:
         """The fewest weeks from which the reporting week's result follows."""
         return np.array(sorted({*self.anchor, self.report}), dtype=np.int64)
 
+    @cached_property
+    def kcor_signs(self) -> Floats:
+        """For each t, the weight of a cohort's log H0 in log kcor at the reporting week."""
+        signs = 1.0 * (np.arange(self.weeks) == self.report)
+        signs[self.anchor] -= 1 / max(len(self.anchor), 1)
+        return signs
+
     @property
     def pooling_weeks(self) -> slice:
         return slice(self.skip, self.skip + POOLING_WEEKS)

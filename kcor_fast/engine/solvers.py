@@ -1,21 +1,31 @@
-"""The solvers that a record in `settings.methods` can name: their fits and their derivatives."""
+"""The solvers that a record in `settings.methods` can name, and the arrays that they work on.
+
+Each solver is a fit and its derivatives, and both are calls of kernels.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kcor_kernels import status
 from kcor_kernels.delta import NOT_FITTED, OffsetRules, fit_delta
+from kcor_kernels.influence import (
+    NO_ORIGIN,
+    SMALLEST_THETA,
+    add_later_weeks,
+    linearize,
+    regress,
+    regress_at_fixed_k,
+)
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import LANES, aligned_empty
 from kcor_kernels.likelihood import fit_likelihood
 from kcor_kernels.profile import fit_profile
 
 from .plan import Plan
-
-# The arrays that the kernels work on.
 
 TRACED_PASSES = 12
 
@@ -62,60 +72,26 @@ class Fit:
         )
 
 
-# A fit's model to first order, and the row-wise linear algebra for its derivatives.
-
-# Stands in for θ = 0 in formulas that divide by θ.
-SMALLEST_THETA = 1e-4
-
-
 class LinearModel:
-    """Every method's fitted hazard is close to k·g·exp(−θ·H⁻). Arrays are [cohort, t].
+    """Every method's fitted hazard is close to `model`, k·g·exp(−θ·H⁻). Arrays are in lanes.
 
-    `shape` is that hazard without k, and `before` is H⁻, the cumulative hazard of the week before.
-    `load` is the derivative of H by log k, H0/(1 + θ·H0), and `load_slope` its derivative by θ.
+    `before` is H⁻, the cumulative hazard of the week before. `load` is ∂H/∂log k.
     """
 
-    def __init__(
-        self, k: Floats, theta: Floats, at_risk: Floats, cumulative: Floats, growth: Floats
-    ) -> None:
-        self.k, self.theta, self.at_risk = k[:, None], theta[:, None], at_risk
-        self.alive = ~np.isnan(cumulative)
-        self.cumulative = np.nan_to_num(cumulative)
-        self.before = _week_before(self.cumulative)
-        positive = np.maximum(np.nan_to_num(self.theta), SMALLEST_THETA)
-        self.shape = growth * np.exp(-positive * self.before) * self.alive
-        self.load = -np.expm1(-positive * self.cumulative) / positive
-        self.load_before = _week_before(self.load)
-        self.load_slope = (self.load - self.cumulative) / positive
+    def __init__(self, lanes: Lanes, fit: Fit, growth: Floats) -> None:
+        self.lanes, self.k, self.theta = lanes, fit.values[status.K], fit.values[status.THETA_RAW]
+        self.before, self.model, self.load = weekly = aligned_empty((3, *lanes.raw.shape))
+        linearize(lanes.cumulative, growth, self.k, self.theta, *weekly)
 
-    def with_past(self, direct: Floats, plan: Plan) -> Floats:
+    @cached_property
+    def load_depletion(self) -> Floats:
+        """The derivative of H by θ is −load times this."""
+        theta = np.fmax(self.theta, SMALLEST_THETA)[:, None]
+        return np.where(self.load > 0, (self.lanes.cumulative / self.load - 1) / theta, 0.0)
+
+    def add_past(self, derivative: Floats, plan: Plan) -> None:
         """Add a week's indirect effect: it raises H⁻, which lowers the model in all later weeks."""
-        later = sums_from(direct * self.shape)[:, plan.skip + 1 :]
-        direct[:, plan.skip : -1] += later * (self.k * self.theta)
-        return direct
-
-
-def _week_before(values: Floats) -> Floats:
-    shifted = np.zeros_like(values)
-    shifted[:, 1:] = values[:, :-1]
-    return shifted
-
-
-def least_squares_weights(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """The weights that give both coefficients of a regression on two columns, row by row."""
-    lean = row_sums(first * second) / row_sums(first**2)
-    rest = second - lean * first
-    for_second = rest / row_sums(rest**2)
-    return first / row_sums(first**2) - lean * for_second, for_second
-
-
-def row_sums(values: Floats) -> Floats:
-    return values.sum(axis=1, keepdims=True)
-
-
-def sums_from(values: Floats) -> Floats:
-    """Each week's sum with all later ones."""
-    return values[:, ::-1].cumsum(axis=1)[:, ::-1]
+        add_later_weeks(self.model, self.theta, plan.skip, derivative)
 
 
 # k and θ by the binomial likelihood of the quiet weeks' deaths.
@@ -126,14 +102,10 @@ def _fit_by_likelihood(lanes: Lanes, plan: Plan, out: Fit) -> None:
     fit_likelihood(*given, plan.quiet, plan.solver, out.values, out.code, lanes.fitted)
 
 
-def _derivatives_of_likelihood(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
-    by_k, by_theta = np.zeros((2, *linear.shape.shape))
-    quiet = plan.quiet
-    model = linear.k * linear.shape[:, quiet]
-    root = np.sqrt(linear.at_risk[:, quiet] * model)
-    both = least_squares_weights(root, -root * linear.before[:, quiet])
-    by_k[:, quiet], by_theta[:, quiet] = (np.nan_to_num(x * root / model) for x in both)
-    return linear.with_past(by_k, plan), linear.with_past(by_theta, plan)
+def _differentiate_likelihood(linear: LinearModel, plan: Plan, out: Floats) -> None:
+    regress(linear.lanes.at_risk, linear.model, linear.before, NO_ORIGIN, plan.quiet, 0.0, *out)
+    for derivative in out:
+        linear.add_past(derivative, plan)
 
 
 # k from the first weeks, then θ with an offset for each later run of quiet weeks.
@@ -159,23 +131,15 @@ def _fit_by_delta_iteration(lanes: Lanes, plan: Plan, out: Fit) -> None:
     fit_delta(*given, plan.run_of, plan.offset_weeks, rules, plan.solver, *state, *traced)
 
 
-def _derivatives_of_delta_iteration(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
-    by_k, by_theta = np.zeros((2, *linear.shape.shape))
-    # Under a longer skip, k is the hazard in a later week, and depletion counts from there.
-    k = linear.k
-    before, load_before = (x - x[:, [plan.skip]] for x in (linear.before, linear.load_before))
+def _differentiate_delta_iteration(linear: LinearModel, plan: Plan, out: Floats) -> None:
+    (by_k, by_theta), model, before = out, linear.model, linear.before
     if plan.k_source == "anchor":
-        by_k[:, plan.k_weeks] = 1 / (len(plan.k_weeks) * k * plan.baseline[0, plan.k_weeks])
+        level = linear.k[:, None] * plan.baseline[0, plan.k_weeks, None]
+        by_k[:, plan.k_weeks] = 1 / (len(plan.k_weeks) * level)
     else:
-        first = plan.first_run
-        model = k * linear.shape[:, first]
-        by_k[:, first] = least_squares_weights(model, -model * before[:, first])[0]
-    weeks = plan.fit_weeks
-    model = k * linear.shape[:, weeks]
-    weight = model * load_before[:, weeks]
-    by_theta[:, weeks] = by_k[:, weeks] * row_sums(weight * model) - weight
-    by_theta[:, weeks] /= row_sums(weight * model * before[:, weeks])
-    return by_k, linear.with_past(by_theta, plan)
+        regress(model, model, before, plan.skip, plan.first_run, np.nan, by_k, by_theta)
+    regress_at_fixed_k(model, before, linear.load, plan.skip, plan.fit_weeks, by_k, by_theta)
+    linear.add_past(by_theta, plan)
 
 
 # k and θ by least squares of the cumulative hazard in the quiet weeks.
@@ -186,29 +150,28 @@ def _fit_by_cumulative_squares(lanes: Lanes, plan: Plan, out: Fit) -> None:
     fit_profile(*given, plan.solver, out.values, out.code, lanes.fitted)
 
 
-def _derivatives_of_cumulative_squares(linear: LinearModel, plan: Plan) -> tuple[Floats, Floats]:
-    by_k, by_theta = np.zeros((2, *linear.shape.shape))
-    quiet = plan.quiet
-    alive = linear.alive[:, quiet]
-    by_k[:, quiet], by_theta[:, quiet] = least_squares_weights(
-        linear.load[:, quiet] * alive, linear.load_slope[:, quiet] * alive
-    )
-    counted = np.arange(plan.weeks) >= plan.skip
-    return sums_from(by_k) * counted, sums_from(by_theta) * counted
+def _differentiate_cumulative_squares(linear: LinearModel, plan: Plan, out: Floats) -> None:
+    load = linear.load
+    regress(load, load, linear.load_depletion, NO_ORIGIN, plan.quiet, np.nan, *out)
+    # A week's hazard raises H by as much in all later weeks.
+    ones = np.ones_like(load), np.ones_like(linear.k)
+    for derivative in out:
+        add_later_weeks(*ones, plan.skip, derivative)
 
 
 class Solver(NamedTuple):
     """`fit` fills in k, the raw θ, `fitted` and NOT_CONVERGED, for the lanes whose code is OK.
 
-    `derivatives` gives those of log k and of θ by each week's hazard, as [cohort, t].
+    `differentiate` gets zeros [log k|θ, block, t, LANES], and fills in the derivatives by each
+    week's hazard.
     """
 
     fit: Callable[[Lanes, Plan, Fit], None]
-    derivatives: Callable[[LinearModel, Plan], tuple[Floats, Floats]]
+    differentiate: Callable[[LinearModel, Plan, Floats], None]
 
 
 SOLVERS = {
-    "likelihood": Solver(_fit_by_likelihood, _derivatives_of_likelihood),
-    "delta_iteration": Solver(_fit_by_delta_iteration, _derivatives_of_delta_iteration),
-    "cumulative_squares": Solver(_fit_by_cumulative_squares, _derivatives_of_cumulative_squares),
+    "likelihood": Solver(_fit_by_likelihood, _differentiate_likelihood),
+    "delta_iteration": Solver(_fit_by_delta_iteration, _differentiate_delta_iteration),
+    "cumulative_squares": Solver(_fit_by_cumulative_squares, _differentiate_cumulative_squares),
 }

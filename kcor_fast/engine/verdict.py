@@ -84,7 +84,7 @@ def diagnose(estimate: Estimate, *, verdict_only: bool = False) -> Findings:
     of_cohorts += residuals.checks() + parameters
     of_contrasts += [theta_precision(influence), *refits, drift(residuals)]
     if not verdict_only:
-        of_contrasts += [shared_shocks(residuals), refitter.shorter_skip(), *pair_guides(estimate)]
+        of_contrasts += [shared_shocks(influence), refitter.shorter_skip(), *pair_guides(estimate)]
     return Findings(cohorts, of_cohorts, of_contrasts)
 
 

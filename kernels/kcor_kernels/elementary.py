@@ -55,6 +55,13 @@ def exp(x: float) -> float:
 
 
 @helper
+def expm1(x: float) -> float:
+    """Just beyond the series, it loses up to five bits."""
+    direct, series = exp(x) - 1.0, small_expm1(x)
+    return series if abs(x) < SMALL else direct
+
+
+@helper
 def small_atanh(z: float) -> float:
     """atanh(z) for |z| up to ATANH_RANGE."""
     return z * _atanh_series(z * z)

@@ -32,14 +32,23 @@ def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> Any:
     return room[start : start + size].reshape(shape)
 
 
-def to_lanes(rows: Floats) -> Floats:
-    """[row, ...] as [block, ..., LANES], padded with zeros."""
-    padded = np.zeros((-(-len(rows) // LANES) * LANES, *rows.shape[1:]))
-    padded[: len(rows)] = rows
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, LANES, *rows.shape[1:]), 1, -1))
+def to_lanes(rows: Any, blocks: Any = None) -> Floats:
+    """[row, ...] as [block, ..., LANES], padded with zeros. It fills `blocks` if they are given."""
+    if blocks is None:
+        blocks = np.empty((-(-len(rows) // LANES), *rows.shape[1:], LANES))
+    by_row, whole = np.moveaxis(blocks, -1, 1), len(rows) // LANES
+    by_row[:whole] = rows[: whole * LANES].reshape(whole, LANES, *rows.shape[1:])
+    blocks[whole:] = 0
+    by_row[whole:, : len(rows) % LANES] = rows[whole * LANES :]
+    return blocks
 
 
 def from_lanes(blocks: Any, rows: int) -> Any:
     """[block, ..., LANES] as [row, ...]."""
     shape = (len(blocks) * LANES, *blocks.shape[1:-1])
     return np.ascontiguousarray(np.moveaxis(blocks, -1, 1).reshape(shape)[:rows])
+
+
+def flat_lanes(values: Any, rows: int) -> Any:
+    """[..., block, LANES] as [..., row]."""
+    return values.reshape(*values.shape[:-2], values.shape[-2] * LANES)[..., :rows]

@@ -63,7 +63,7 @@ def test_influence_agrees_with_finite_differences(method, source):
     )
     assert set(estimate.statuses) == {"OK"}
     with np.errstate(all="ignore"):
-        derivative = Influence(estimate).of_kcor(estimate)[0, weeks]
+        derivative = estimate.by_cohort(Influence(estimate).of_kcor(estimate)[0])[0, weeks]
     numeric = estimate.log_reported()[1] / 1e-7
     np.testing.assert_allclose(derivative, numeric, atol=0.015 * np.abs(numeric).max())
 

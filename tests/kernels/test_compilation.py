@@ -77,6 +77,10 @@ HOT_LOOPS = {
     "contrasts.add_to_pool": r"(vpaddd|vaddpd|vfmadd\d+pd)",
     "percentiles.percentile_limits": "vpminud",
     "resample.draw": "vpmulld",
+    "influence.linearize": "vdivp[sd]",
+    "influence.differentiate_kcor": "vdivp[sd]",
+    "residuals.weekly_residuals": "vsqrtp[sd]",
+    "residuals.excess_deaths": "vsqrtp[sd]",
 }
 ARITHMETIC = r"v(add|sub|mul|div|min|max|fn?madd\d+)p[sd]"
 LIBRARY = r"exp|exp2|expm1|log|log2|log10|log1p|pow|a?(?:sin|cos|tan)h?|erfc?|[lt]?gamma|cbrt"
