@@ -10,8 +10,8 @@ import pickle
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import cache
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,10 @@ import numba
 import numpy as np
 from numba.core import serialize
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 
 _PACKAGE = Path(__file__).parent
+_LONGEST_WAIT = 60  # seconds, for another process that compiles the same kernel
 
 
 class _Entries:
@@ -40,12 +42,12 @@ class _Entries:
 
     def save(self, key: Any, compiled: Any) -> None:
         data, path = serialize.dumps(compiled), self._path(key)
-        partial = path.with_suffix(f".{os.getpid()}")
+        unfinished = path.with_suffix(f".{os.getpid()}")
         try:
-            partial.write_bytes(hashlib.sha256(data).digest() + data)
-            partial.replace(path)
+            unfinished.write_bytes(hashlib.sha256(data).digest() + data)
+            unfinished.replace(path)
         finally:
-            partial.unlink(missing_ok=True)
+            unfinished.unlink(missing_ok=True)
 
     def _path(self, key: Any) -> Path:
         return Path(f"{self._stem}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc")
@@ -70,6 +72,18 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
+def _compile_once(dispatcher: Any, signature: Any) -> Any:
+    """Of the processes that lack a kernel, one compiles it. The others wait, and then load it."""
+    with global_compiler_lock, ExitStack() as held:
+        with suppress(Exception):  # without a lock, each process compiles for itself
+            key = dispatcher._cache._index_key(signature, dispatcher.targetctx.codegen())
+            if not (path := dispatcher._cache._cache_file._path(key)).exists():
+                from filelock import FileLock
+
+                held.enter_context(FileLock(path.with_suffix(".lock"), _LONGEST_WAIT))
+        return type(dispatcher).compile(dispatcher, signature)
+
+
 def enable_cache(dispatcher: Any) -> None:
     if (folder := cache_folder()) is None:
         return
@@ -77,6 +91,7 @@ def enable_cache(dispatcher: Any) -> None:
     try:
         with suppress(RuntimeError):  # numba finds no room for its own subfolder
             dispatcher._cache = _ForgivingCache(dispatcher.py_func, folder)
+            dispatcher.compile = partial(_compile_once, dispatcher)
     finally:
         numba.config.CACHE_DIR = usual
 
