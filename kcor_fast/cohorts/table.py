@@ -11,9 +11,7 @@ from ..core.weeks import format_week
 from ..settings import Settings
 
 # The verdict's values, as summary.csv spells them.
-
 IDENTIFIED, NOT_IDENTIFIED, UNCHECKED = "identified", "not identified", "unchecked"
-
 
 Floats = NDArray[np.float64]
 
@@ -23,6 +21,59 @@ COVID, NON_COVID = "covid", "non-covid"
 
 # People by the reason for which they are in no cohort, and by level, which is None if unknown.
 LeftOut = Mapping[tuple[str, str | None], float]
+
+# These reasons for leaving out a death or a dose follow from the design of a study, or from the
+# shape of its input. Any other may be a fault of the data.
+EXPECTED = (
+    UNCHOSEN := "not chosen by --where",
+    OUTSIDE_BIRTH_YEARS := "outside the birth years",
+    OTHER_BRAND := "brand",
+    OTHER_OUTCOME := "another outcome",
+    OTHER_ENROLLMENT := "another enrollment",
+    BEFORE_ENROLLMENT := "before enrollment",
+    AFTER_ENROLLMENT := "after enrollment",
+    AFTER_END := "after the end of follow-up",
+    GONE := "died or left before enrollment",
+    UNBORN := "born after enrollment",
+    LATE := "entered after enrollment",
+    REPEATED := "repeated in another row or column",
+    REINFECTION := "reinfection",
+    TOTAL_ROW := "total row",
+)
+
+
+@dataclass(frozen=True)
+class Account:
+    """The deaths or the doses of the input, each counted or left out for one reason.
+
+    The doses that count are those that members had before enrollment.
+    """
+
+    counted: float
+    left_out: Mapping[str, float]
+
+    @property
+    def total(self) -> float:
+        return self.counted + sum(self.left_out.values())
+
+    @property
+    def unexpected(self) -> dict[str, float]:
+        return {why: count for why, count in self.left_out.items() if count and why not in EXPECTED}
+
+    def as_recorded(self) -> dict[str, Any]:
+        left_out = {
+            reason: {"count": _rounded(count), "expected": reason in EXPECTED}
+            for reason, count in sorted(self.left_out.items())
+            if _rounded(count)
+        }
+        total, counted = _rounded(self.total), _rounded(self.counted)
+        return {"in_input": total, "counted": counted, "left_out": left_out}
+
+
+def _rounded(count: float) -> float:
+    """Deaths that were spread over weeks add up to a whole number only nearly."""
+    count = round(float(count), 6)
+    return int(count) if count.is_integer() else count
 
 
 @dataclass(frozen=True)
@@ -110,7 +161,7 @@ class Enrollment:
     It has `counts`, or for a hazard summary only `hazards` [stratum, level, t], NaN where there
     are none. Records add `later_dosed` [stratum, level], the members who took another dose during
     follow-up, and on request `until_next_dose`, the counts with people censored at that dose.
-    `left_out` counts the input's other people.
+    `left_out` counts the input's other people, and `accounts` its `deaths` and `doses`.
     """
 
     week: int | None
@@ -121,6 +172,7 @@ class Enrollment:
     later_dosed: Floats | None = None
     until_next_dose: Counts | None = None
     left_out: LeftOut = field(default_factory=dict)
+    accounts: Mapping[str, Account] = field(default_factory=dict)
 
     @property
     def label(self) -> str | None:
@@ -130,6 +182,20 @@ class Enrollment:
     def weeks(self) -> int:
         values = self.counts.deaths if self.counts else self.hazards
         return 0 if values is None else values.shape[2]
+
+    def with_cut_deaths(self, reason: str) -> "Enrollment":
+        """Accounts for the deaths that were cut from `counts`.
+
+        Counts do not show the doses of people who are cut, so that account is then dropped.
+        """
+        if self.counts is None or (before := self.accounts.get("deaths")) is None:
+            return self
+        counted = float(self.counts.deaths.sum())
+        cut = before.left_out.get(reason, 0) + before.counted - counted
+        deaths = {"deaths": Account(counted, {**before.left_out, reason: cut})}
+        return replace(
+            self, accounts={**self.accounts, **deaths} if reason == AFTER_END else deaths
+        )
 
 
 @dataclass(frozen=True)
