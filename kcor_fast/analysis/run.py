@@ -66,6 +66,7 @@ def analyze(table: CohortTable, settings: Settings) -> Result:
     return Result(whole, run)
 
 
+@np.errstate(all="ignore")  # each thread has its own state
 def _tables(cohorts: Cohorts, plan: Plan, group_names: tuple[str, ...], jobs: int) -> Tables:
     plan = replace(plan, settings=plan.settings.replace(jobs=jobs))
     tables = output_tables(analyze_cohorts(cohorts, plan, with_range=True))

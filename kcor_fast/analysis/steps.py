@@ -1,7 +1,8 @@
 """The method's steps in their order, for the cohorts of one enrollment."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -20,11 +21,13 @@ from ..engine.robust_range import AGE_MIX, range_terms
 from ..engine.sparse_strata import Groups, sparse_groups
 from ..engine.verdict import diagnose, failure_texts
 from ..runtime import progress
+from ..runtime.threads import run_in_threads
 from .contrasts import Contrasts, Piece, contrasts_of
 from .pooling import pool, pool_groups, pool_weights, with_replaced
 
-# Strata are fitted and checked a piece at a time, so that many of them fit in memory.
-_PIECE_COHORT_WEEKS = 100_000
+# Each thread fits and checks a piece of the strata at a time. The pieces do not depend on the
+# number of threads, so no result does.
+_PIECE_COHORT_WEEKS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,22 +100,23 @@ def analyze_groups(groups: Groups, plan: Plan, summary_only: bool, with_range: b
 def _fitted_and_checked(
     cohorts: Cohorts, plan: Plan, summary_only: bool, with_range: bool
 ) -> list[Piece]:
-    pieces = []
-    for strata in [cohorts] if summary_only else _in_pieces(cohorts, plan):
+    @np.errstate(all="ignore")  # each thread has its own state
+    def piece_of(strata: Cohorts) -> Piece:
         fitted = estimate(strata, plan)
         findings = diagnose(fitted, verdict_only=summary_only)
         readings = other_readings(fitted, summary_only=summary_only)
         terms = range_terms(fitted) if with_range else np.empty((0, strata.sides.shape[1]))
-        pieces.append(Piece(fitted, findings, readings, terms))
-    return pieces
+        return Piece(fitted, findings, readings, terms)
 
-
-def _in_pieces(cohorts: Cohorts, plan: Plan) -> Iterator[Cohorts]:
-    strata = max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)
+    size = max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)
+    if summary_only or size >= len(cohorts.strata):
+        return [piece_of(cohorts)]
+    pieces, tasks = [], (partial(piece_of, each) for each in cohorts.pieces(size))
     with progress.track(f"Checks from {plan.name_week(0)}", len(cohorts.strata)) as advance:
-        for piece in cohorts.pieces(strata):
-            yield piece
-            advance(len(piece.strata))
+        for piece in run_in_threads(tasks, plan.settings.jobs):
+            pieces.append(piece)
+            advance(len(piece.estimate.cohorts.strata))
+    return pieces
 
 
 def _completed(contrasts: Contrasts, weights: pl.DataFrame, of_all: list[Check]) -> Contrasts:

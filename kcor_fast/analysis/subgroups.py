@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from ..cohorts.table import Stratum, sort_levels
 from ..engine.cohorts import Cohorts
 from ..engine.plan import Plan
 from ..results.columns import COLUMNS, WIDE, as_declared
+from ..runtime.threads import run_side_by_side, worker_count
 from .tables import pooled_summary
 
 _KEPT = [name for name in COLUMNS["subgroups"] if name in COLUMNS["summary"]]
@@ -23,18 +25,22 @@ def subgroup_table(
     summary: pl.DataFrame, cohorts: Cohorts, plan: Plan, columns: Sequence[str]
 ) -> pl.DataFrame:
     """A row for each value of each of the `columns`, and for each pair."""
-    pairs, parts = len(cohorts.pairs), []
+    pairs, workers, parts = len(cohorts.pairs), worker_count(plan.settings.jobs), []
     for position, column in enumerate(columns):
         members = defaultdict(list)
         for index, stratum in enumerate(cohorts.strata[: cohorts.pooled]):
             members[stratum.groups[position]].append(index)
         values = sort_levels(members)
-        rows = pl.concat(_pooled(members[value], summary, cohorts, plan) for value in values)
+        at_once = min(workers, len(values))
+        shared = replace(plan, settings=plan.settings.replace(jobs=workers // at_once))
+        tasks = [partial(_pooled, members[value], summary, cohorts, shared) for value in values]
+        rows = pl.concat(run_side_by_side(tasks, at_once, f"Subgroups by {column}"))
         labels = pl.Series(np.repeat(values, pairs).tolist(), dtype=pl.String)
         parts.append(rows.with_columns(_relative(rows, pairs), by=pl.lit(column), value=labels))
     return as_declared("subgroups", pl.concat(parts))
 
 
+@np.errstate(all="ignore")
 def _pooled(strata: list[int], summary: pl.DataFrame, cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
     """The strata are analysed afresh, since sparse ones are merged before they are pooled."""
     pairs = len(cohorts.pairs)

@@ -29,6 +29,7 @@ _LATER_KEYS: Record = {
     "outcome": None,
     "people": {},
     "causes_in_input": [],
+    "protocol": None,
 }
 _LATER_ENROLLMENT_KEYS: Record = {"wave_alpha": None, "quiet_skip": None}
 

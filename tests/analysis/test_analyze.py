@@ -1,3 +1,4 @@
+import threading
 from dataclasses import FrozenInstanceError, replace
 from fractions import Fraction
 
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from kcor_fast import KcorError, Result, analyze
+from kcor_fast.analysis import steps
 from kcor_fast.cohorts.table import CohortTable, Enrollment, Stratum
 from kcor_fast.settings.methods import METHODS
 from tests import twins
@@ -278,3 +280,22 @@ def test_a_new_record_is_a_new_method_and_never_runs_as_another(monkeypatch):
     assert analyze(table, settings(method="pointed")).curves["kcor"].equals(expected)
     with pytest.raises(KeyError, match="unwritten"):
         analyze(table, settings(method="unwritten"))
+
+
+def test_strata_and_subgroups_are_spread_over_threads_with_the_same_results(monkeypatch):
+    table, threads = registry(strata=4), set()
+    strata = tuple(Stratum((year, year + 9), (sex,)) for year in (1930, 1940) for sex in "FM")
+    enrollment = replace(table.enrollments[0], strata=strata)
+    table = replace(table, enrollments=(enrollment,), group_names=("sex",))
+
+    def diagnose(*given, original=steps.diagnose, **options):
+        threads.add(threading.current_thread())
+        return original(*given, **options)
+
+    monkeypatch.setattr(steps, "_PIECE_COHORT_WEEKS", 600)
+    monkeypatch.setattr(steps, "diagnose", diagnose)
+    spread = analyze(table, settings(replicates=40, wave="17:40", jobs=3))
+    assert len(threads) > 1 and threading.current_thread() not in threads
+    alone = analyze(table, settings(replicates=40, wave="17:40", jobs=1))
+    for name in alone._tables:
+        assert_frame_equal(getattr(spread, name), getattr(alone, name), check_exact=True)
