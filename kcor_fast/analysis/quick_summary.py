@@ -81,7 +81,9 @@ def _for_data_sets(plan: Plan) -> Plan:
 
 
 def summarize(cohorts: Cohorts, plan: Plan, limits: Intervals | None = None) -> QuickSummary:
-    analysis = analyze_cohorts(cohorts, plan, summary_only=True, limits=limits)
+    analysis = analyze_cohorts(
+        cohorts, plan, summary_only=True, with_range=limits is not None, limits=limits
+    )
     (piece,) = analysis.pieces
     summary = summary_table(analysis).cast({pl.Categorical: pl.String})
     return QuickSummary(summary, piece.estimate, piece.findings)

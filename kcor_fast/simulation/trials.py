@@ -18,7 +18,7 @@ from ..core.weeks import WEEKS_A_YEAR
 from ..engine.cohorts import gather
 from ..engine.fit import neutralized
 from ..engine.plan import Plan, make_plan, require_quiet_weeks
-from ..results.columns import SELECTION, WIDE
+from ..results.columns import RANGE_COLUMNS, SELECTION, WIDE
 from ..settings import Settings
 from .draw import (
     cumulative_loads,
@@ -124,7 +124,7 @@ def _rows(summary: pl.DataFrame, plan: Plan, truth: Floats, own: dict[str, Any])
         "true_kcor": np.full(len(summary), true_kcor[plan.report]),
         "true_ratio": np.full(len(summary), true_ratio[plan.report]),
         **own,
-        **{name: summary[name] for name in ("dispersion", *WIDE, *selection)},
+        **{name: summary[name] for name in ("dispersion", *WIDE, *selection, *RANGE_COLUMNS)},
     }
     return pl.DataFrame(columns).fill_nan(None)
 
