@@ -55,18 +55,14 @@ def aggregate(
         --column death=died --column dose1=first --column dose2=second
     """
     from ..cohorts.exclusions import one_sided_exclusions
-    from ..inputs.export.aggregation import (
-        aggregate_to_file,
-        aggregate_with_min_count,
-        level_totals,
-    )
+    from ..inputs.export.aggregation import aggregate_to_file, aggregate_with_min_count
     from ..report.aggregate import merged_document, totals_document
 
     if min_count is None:
         table = aggregate_to_file(inputs, out, layout.value, settings)
         show_rows(table.provenance)
         show_warnings(one_sided_exclusions(table.enrollments))
-        show(totals_document(level_totals(table)))
+        show(totals_document(table))
     elif layout is Layout.OUTCOMES:
         written = aggregate_with_min_count(inputs, out, min_count, settings)
         _show_without_counts(written.exact.provenance)
@@ -74,7 +70,8 @@ def aggregate(
     else:
         raise KcorError("Only an outcome summary can merge weeks. Add --layout outcomes.")
     print(f"Wrote {out}")
-    if settings.time_unit not in (None, "week") and layout is not Layout.COUNTS:
+    is_converted = settings.time_unit not in (None, "week") and "time" not in dict(settings.columns)
+    if is_converted and layout is not Layout.COUNTS:
         print("Its t counts weeks: read it without --time-unit.")
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..core.errors import KcorError
 from ..core.weeks import Moment
 from ..settings import Settings
 from ..settings.model import APPLIED_ON_READING, DEFAULTS, enrolls_at_entry, is_non_covid
-from .table import CohortTable, Enrollment, Floats, LeftOut, Stratum
+from .table import AFTER_END, OUTSIDE_BIRTH_YEARS, CohortTable, Enrollment, Floats, LeftOut, Stratum
 
 # With own index dates, the first of a stratum's `groups` is its band of age, like 60-69.
 AGE_AT_ENTRY = "AgeAtEntry"
@@ -34,30 +34,40 @@ def bands_of(
     strata: set[Stratum], table: CohortTable, settings: Settings
 ) -> dict[Stratum, Stratum | None]:
     """The band that each of the table's strata goes into, or None if it is outside the years."""
-    if table.group_names[:1] == (AGE_AT_ENTRY,):
-        return _age_bands(strata, settings.band)
-    origin = _first_year(table, settings)
-    return _named_by_actual_years({each: _banded(each, origin, settings) for each in strata})
+    if table.group_names[:1] != (AGE_AT_ENTRY,) or any(each.births for each in strata):
+        return _bands(strata, _first_year(table, settings), settings)
+    aged = {each: as_band_of_ages(each) for each in strata}
+    banded = _bands(set(aged.values()), 0, Settings(band=settings.band))
+    targets = {source: banded[own] for source, own in aged.items()}
+    return {
+        source: age_stratum(target.births, target.groups) if target and target.births else source
+        for source, target in targets.items()
+    }
+
+
+def band_origin(own: Collection[tuple[int, int]], width: int) -> int:
+    """The year from which bands count, for an input whose `own` bands may be single years.
+
+    It is a multiple of the width, moved by as few years as keep those bands whole.
+    """
+    lowest = min(own)[0]
+    origins = (lowest - (lowest - shift) % width for shift in range(width))
+    whole = (x for x in origins if all((a - x) // width == (b - x) // width for a, b in own))
+    return next(whole, lowest)
 
 
 def _first_year(table: CohortTable, settings: Settings) -> int | None:
-    return settings.birth_years[0] if settings.birth_years else table.first_birth_year
+    if settings.birth_years:
+        return settings.birth_years[0]
+    own = {x.births for each in table.enrollments for x in each.strata if x.births}
+    is_rebanded = own and table.read_with and table.read_with.band != settings.band
+    return band_origin(own, settings.band) if is_rebanded else table.first_birth_year
 
 
-def _age_bands(strata: set[Stratum], years: int) -> dict[Stratum, Stratum | None]:
-    """Ages are banded as births are, from 0."""
-    targets: dict[Stratum, Stratum | None] = {each: each for each in strata}
-    aged = {
-        each: Stratum((int(match[1]), int(match[2])), each.groups[1:])
-        for each in strata
-        if not each.births and (match := _AGES.fullmatch(each.groups[0]))
-    }
-    settings = Settings(band=years)
-    banded = _named_by_actual_years({each: _banded(each, 0, settings) for each in aged.values()})
-    for source, own in aged.items():
-        if (target := banded[own]) and target.births:
-            targets[source] = age_stratum(target.births, target.groups)
-    return targets
+def as_band_of_ages(stratum: Stratum) -> Stratum:
+    """The inverse of `age_stratum`, with the ages in `births`. Another stratum stays as it is."""
+    match = None if stratum.births else _AGES.fullmatch(stratum.groups[0])
+    return Stratum((int(match[1]), int(match[2])), stratum.groups[1:]) if match else stratum
 
 
 def age_stratum(ages: tuple[int, int], groups: Sequence[str]) -> Stratum:
@@ -148,12 +158,13 @@ def _merged(enrollment: Enrollment, targets: Sequence[Stratum | None]) -> Enroll
         return total
 
     later = enrollment.later_dosed
-    return replace(
+    banded = replace(
         map_weekly(enrollment, merged),
         strata=tuple(places),
         later_dosed=None if later is None else merged(later),
         left_out=_with_dropped(enrollment, [target is None for target in targets]),
     )
+    return banded.with_cut_deaths(OUTSIDE_BIRTH_YEARS) if None in targets else banded
 
 
 def _with_dropped(enrollment: Enrollment, is_dropped: list[bool]) -> LeftOut:
@@ -189,8 +200,11 @@ def _banded(stratum: Stratum, origin: int | None, settings: Settings) -> Stratum
     return Stratum((first, min(first + settings.band - 1, highest)), stratum.groups)
 
 
-def _named_by_actual_years(targets: dict[Stratum, Stratum | None]) -> dict[Stratum, Stratum | None]:
-    """If the new bands cut through the table's bands, name each by the years that it holds."""
+def _bands(
+    strata: set[Stratum], origin: int | None, settings: Settings
+) -> dict[Stratum, Stratum | None]:
+    """If the new bands cut through the table's bands, each is named by the years that it holds."""
+    targets = {each: _banded(each, origin, settings) for each in strata}
     years: dict[tuple[int, int], list[int]] = {}
     for source, target in targets.items():
         if source.births and target and target.births:
@@ -215,4 +229,5 @@ def _until(enrollment: Enrollment, end: str | None) -> Enrollment:
         raise KcorError(f"--end {end} lies before enrollment {enrollment.label}. Move it later.")
     if weeks >= enrollment.weeks:
         return enrollment
-    return map_weekly(enrollment, lambda values: np.ascontiguousarray(values[..., :weeks]))
+    cut = map_weekly(enrollment, lambda values: np.ascontiguousarray(values[..., :weeks]))
+    return cut.with_cut_deaths(AFTER_END)

@@ -1,15 +1,16 @@
 """`read`: find the sheets in a source, and pass each to the reader of its format."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ..cohorts.table import CohortTable, Provenance, TableWithHistories
 from ..core.errors import KcorError
 from ..runtime import progress
 from ..settings import Settings
 from . import formats
-from .checks.counts import count_warnings
+from .checks.counts import count_warnings, unused_settings
 from .files.archives import unchanged
 from .files.contents import Contents
 from .files.source_table import SourceTable
@@ -22,12 +23,6 @@ _TABLE_READERS: dict[formats.Format, Callable[[Settings, str], FormatReader]] = 
     formats.CMR: CmrReader,
     formats.OUTCOMES: OutcomeReader,
     formats.HAZARDS: HazardReader,
-}
-# The settings that only some inputs use, by the name of those inputs.
-_MEANT_FOR = {
-    "records": ("columns", "brands", "join"),
-    "summaries": ("time_unit", "first_events"),
-    "count tables": ("sum_repeats",),
 }
 
 
@@ -48,64 +43,63 @@ def read(source: Any, settings: Settings | None = None) -> CohortTable:
         >>> kcor.read(people, kcor.Settings(enroll="2021-24", columns=roles))
         <CohortTable (records): enrollments 2021-24>
     """
-    if isinstance(source, CohortTable):
-        return source
-    return read_sources(source, settings or Settings())
+    return source if isinstance(source, CohortTable) else _read(source, settings or Settings())[0]
 
 
 def read_with_censoring(source: Any, settings: Settings) -> CohortTable:
     """As `read`, but records also give each enrollment's `until_next_dose`."""
-    if isinstance(source, CohortTable):
-        return source
-    return read_sources(source, settings, censor=True)
+    return source if isinstance(source, CohortTable) else _read(source, settings, censor=True)[0]
 
 
 def read_with_histories(source: Any, settings: Settings) -> TableWithHistories:
     """As `read_with_censoring`, for records only, and with the weeks of each person's doses."""
-    if isinstance(source, CohortTable):
+    return cast(TableWithHistories, read_whole(source, settings, needs_records=True))
+
+
+def read_whole(source: Any, settings: Settings, needs_records: bool = False) -> CohortTable:
+    """With all that any command needs: records also give their censoring and their histories."""
+    if isinstance(source, CohortTable) and needs_records:
         raise KcorError(
             "A CohortTable holds weekly counts, and no dates of doses. "
             "Give the records themselves, as a path or a frame."
         )
-    from .records.record_reader import RecordReader
-
-    table, reader = _read(source, settings, censor=True, needs_records=True)
-    assert isinstance(reader, RecordReader) and reader.follow_up
-    return TableWithHistories(**vars(table), histories=reader.follow_up.histories())
-
-
-def read_sources(given: Any, settings: Settings, censor: bool = False) -> CohortTable:
-    return _read(given, settings, censor)[0]
+    if isinstance(source, CohortTable):
+        return source
+    table, reader = _read(source, settings, censor=True, needs_records=needs_records)
+    follow_up = getattr(reader, "follow_up", None)  # only the readers of records have it
+    if follow_up and (needs_records or follow_up.counting.has_doses):
+        return TableWithHistories(**vars(table), histories=follow_up.histories())
+    return table
 
 
 def _read(
-    given: Any, settings: Settings, censor: bool, needs_records: bool = False
+    given: Any, settings: Settings, censor: bool = False, needs_records: bool = False
 ) -> tuple[CohortTable, FormatReader]:
     sources, joined = list_sources(given), joined_sources(settings)
     with unchanged(each.content for each in [*sources, *joined] if isinstance(each.content, Path)):
-        reader, format_name = _read_sheets(sources, settings, censor, needs_records)
+        reader, layout = _read_sheets(sources, settings, censor, needs_records)
         enrollments = reader.enrollments()
-    warnings = [*reader.warnings, *_unused_settings(reader, settings), *count_warnings(enrollments)]
+    table = CohortTable(
+        tuple(enrollments), Provenance(), reader.first_birth_year, settings, reader.group_names
+    )
+    unused = unused_settings(table, layout.kinds, settings)
     provenance = Provenance(
         inputs=tuple(source.name for source in [*sources, *joined]),
-        format=format_name,
+        format=layout.name,
         rows_read=reader.rows_read,
         rows_used=reader.rows_read - reader.left_out.total(),
         left_out=dict(sorted(reader.left_out.items())),
-        warnings=tuple(dict.fromkeys(warnings)),
+        warnings=tuple(dict.fromkeys([*reader.warnings, *unused, *count_warnings(enrollments)])),
         notes=tuple(dict.fromkeys(reader.notes)),
         outcome=reader.outcome,
     )
-    table = CohortTable(
-        tuple(enrollments), provenance, reader.first_birth_year, settings, reader.group_names
-    )
-    return table, reader
+    return replace(table, provenance=provenance), reader
 
 
 def _read_sheets(
     sources: list[Source], settings: Settings, censor: bool, needs_records: bool
-) -> tuple[FormatReader, str]:
-    """The reader that has taken all sheets, and the name of their format."""
+) -> tuple[FormatReader, formats.Format]:
+    """The reader that has taken all sheets, and their format."""
     name = sources[0].name + (f" and {len(sources) - 1} more" if sources[1:] else "")
     reader: FormatReader | None = None
     warnings: list[str] = []
@@ -121,12 +115,12 @@ def _read_sheets(
                         "dates of doses. Give the records from which it was made."
                     )
                 if reader is None:
-                    first_name, format_name = sheet.name, layout.name
+                    first_name, first = sheet.name, layout
                     reader = _new_reader(layout, settings, name, censor)
-                elif layout.name != format_name:
+                elif layout.name != first.name:
                     raise KcorError(
                         f"{sheet.name} has the format '{layout.name}', but {first_name} has "
-                        f"'{format_name}'. Give inputs of one format."
+                        f"'{first.name}'. Give inputs of one format."
                     )
                 reader.add(sheet, layout, share.advance)
                 warnings += sheet.warnings
@@ -139,7 +133,7 @@ def _read_sheets(
     assert reader is not None
     reader.warnings[:0] = [*warnings, *_check_sheet_names(files, settings)]
     reader.notes[:0] = notes
-    return reader, format_name
+    return reader, first
 
 
 def _new_reader(
@@ -180,25 +174,13 @@ def _tables(
         contents.skip(sheet.name, reason, warn=True)
 
 
-def _unused_settings(reader: FormatReader, settings: Settings) -> list[str]:
-    kinds = ["count tables"] if isinstance(reader, CmrReader) else ["records"]
-    if isinstance(reader, OutcomeReader | HazardReader):
-        kinds = ["count tables", "summaries"]
-    return [
-        f"The setting '{name}' is for {meant_for}, and changes nothing here."
-        for meant_for, names in _MEANT_FOR.items()
-        for name in names
-        if getattr(settings, name) and meant_for not in kinds
-    ]
-
-
 def _check_sheet_names(files: list[Contents], settings: Settings) -> list[str]:
     matched = {name for contents in files for name in contents.matched}
     unknown = [name for name in settings.sheet if name.casefold() not in matched]
     if not unknown or settings.join:
         return []
     if not matched:
-        return ["The setting 'sheet' is for workbooks and archives, and changes nothing here."]
+        return ["--sheet is for workbooks and archives, so it has no effect on this input."]
     parts = " ".join(note for contents in files for note in contents.notes)
     raise KcorError(f"No sheet or member is named '{unknown[0]}'. Correct --sheet. {parts}")
 

@@ -4,14 +4,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from ..cohorts.table import COVID, NON_COVID
-from ..core.errors import KcorError, suggest
+from ..core.errors import KcorError, listed, suggest
 from ..settings import Settings
-from ..settings.values import Condition
+from ..settings.values import ABOUT_ROLES, COUNT_ROLES, Condition
 from .files.source_table import SourceTable, name_key
 from .files.sources import joined_tables
 from .records.proposal import propose_flags
 
 ALL_CAUSE = "all-cause"
+
+_ROLE_OF = {name_key(name): role for role, names in COUNT_ROLES.items() for name in names}
+_SHARED_ROLES = {"birth", "group"}  # records have these too
+_NAMING = f"Name a count table's columns with --column ROLE=NAME: {', '.join(COUNT_ROLES)}."
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,13 @@ class Format:
     name: str
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
+    kinds: tuple[str, ...] = ("records",)  # which decide the settings that can act on it
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The usual name of the column that has each role in a count table."""
+        names = (*self.required, *self.optional)
+        return {_ROLE_OF[key]: name for name in names if (key := name_key(name)) in _ROLE_OF}
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,7 @@ CMR = Format(
         *("EnrollmentDate", "YearOfBirth", "Sex", "DCCI", "Censored", "Outcome"),
         *("Dead_COVID", "DateDied", "cumDead_prev"),
     ),
+    ("count tables",),
 )
 # With own index dates, the part of n_admin_censored that the end of the data censors.
 END_OF_DATA = "n_end_of_data"
@@ -49,8 +61,14 @@ OUTCOMES = Format(
     "outcome summary",
     ("t", "cohort_id", "n_at_risk", "outcome", "n_events"),
     ("EnrollmentDate", "YearOfBirth", "n_admin_censored", "n_switched", END_OF_DATA),
+    ("count tables", "outcome summaries", "summaries and durations"),
 )
-HAZARDS = Format("hazard summary", ("t", "cohort_id", "outcome", "hazard"), OUTCOMES.optional)
+HAZARDS = Format(
+    "hazard summary",
+    ("t", "cohort_id", "outcome", "hazard"),
+    OUTCOMES.optional,
+    ("summaries and durations",),
+)
 
 _CZECH_ORDINALS = ("Prvni", "Druha", "Treti", "Ctvrta", "Pata", "Sesta", "Sedma")
 _ENGLISH_ORDINALS = ("First", "Second", "Third", "Fourth", "Fifth", "Sixth", "Seventh")
@@ -90,7 +108,8 @@ KRF = RecordFormat(
 ANY_RECORDS = RecordFormat("records", ())
 _LINKED = "linked records"
 
-_FORMATS = (CMR, OUTCOMES, HAZARDS, CZECH, ENGLISH, KRF)
+COUNT_FORMATS = (CMR, OUTCOMES, HAZARDS)
+_FORMATS = (*COUNT_FORMATS, CZECH, ENGLISH, KRF)
 
 
 def is_linked(settings: Settings) -> bool:
@@ -111,12 +130,16 @@ def _named(settings: Settings) -> tuple[str, ...]:
 
 def known_names(settings: Settings) -> set[str]:
     names = [name for each in _FORMATS for name in (*each.required, *each.optional)]
-    chosen_by = [Condition.parse(each).column for each in settings.where]
+    chosen_by = [
+        x for each in settings.where for _, x in column_choices(Condition.parse(each).column)
+    ]
     return set(map(name_key, [*names, *settings.by, *chosen_by, *_named(settings)]))
 
 
 def recognise(sheet: SourceTable, settings: Settings) -> Format | None:
     """The sheet's format, or None if it resembles none. A near miss is an error."""
+    if named := count_roles(sheet, settings):
+        return _named_count_format(sheet, named)
     layout = _resembled(sheet)
     is_complete = layout is not None and _present(sheet, layout.required) == len(layout.required)
     if is_complete and not (isinstance(layout, RecordFormat) and is_linked(settings)):
@@ -130,8 +153,61 @@ def recognise(sheet: SourceTable, settings: Settings) -> Format | None:
             for name in layout.required:
                 sheet.require(name, f"which the format '{layout.name}' needs")
         except KcorError as error:
-            raise KcorError(f"{error} {_proposal(sheet, settings)}".strip()) from None
+            naming = f" {_NAMING}" if layout in COUNT_FORMATS else ""
+            raise KcorError(f"{error}{naming} {_proposal(sheet, settings)}".strip()) from None
     return None
+
+
+def count_roles(sheet: SourceTable, settings: Settings) -> dict[str, str]:
+    """The columns that --column names, unless it is meant for records."""
+    named = {"group" if role == "dose" else role: name for role, name in settings.columns}
+    if named.keys() & COUNT_ROLES.keys() - _SHARED_ROLES:
+        if foreign := [role for role in named if role not in COUNT_ROLES]:
+            raise KcorError(
+                f"--column mixes the roles of a count table with '{foreign[0]}', which is for "
+                f"records. {ABOUT_ROLES}"
+            )
+        return named
+    are_there = _present(sheet, tuple(named.values())) == len(named)
+    is_counts = named.keys() <= _SHARED_ROLES and are_there and _resembled(sheet) in COUNT_FORMATS
+    return named if is_counts else {}
+
+
+def _named_count_format(sheet: SourceTable, named: dict[str, str]) -> Format | None:
+    """Of the formats that have these roles, the one of which the fewest columns are missing."""
+
+    def missing(layout: Format) -> int:
+        unnamed = tuple(x for x in layout.required if _ROLE_OF[name_key(x)] not in named)
+        return len(unnamed) - _present(sheet, unnamed)
+
+    fitting = [layout for layout in COUNT_FORMATS if named.keys() <= layout.roles.keys()]
+    if not fitting:
+        kinds = (f"'{each.name}' has {', '.join(each.roles)}" for each in COUNT_FORMATS)
+        raise KcorError(f"No format has all the roles that --column gives: {'; '.join(kinds)}.")
+    has_any = _present(sheet, tuple(named.values())) or _resembled(sheet)
+    return min(fitting, key=missing) if has_any else None
+
+
+def count_columns(sheet: SourceTable, layout: Format, settings: Settings) -> dict[str, int]:
+    """The position of each role that a count table has. A named column beats the usual one."""
+    found = {
+        role: sheet.require(name, f"which --column gives for {role}")
+        for role, name in count_roles(sheet, settings).items()
+    }
+    for role, name in layout.roles.items():
+        if role not in found and (at := sheet.find(name)) is not None and at not in found.values():
+            found[role] = at
+        elif role not in found and name in layout.required and role != "outcome":
+            raise no_count_column(sheet, layout, role)
+    return found
+
+
+def no_count_column(sheet: SourceTable, layout: Format, role: str) -> KcorError:
+    return KcorError(
+        f"{sheet.name} has no column '{layout.roles[role]}', which the format '{layout.name}' "
+        f"needs. Name it with --column {role}=NAME. The roles are {', '.join(layout.roles)}, and "
+        f"the columns {listed(sheet.header, 40)}."
+    )
 
 
 def linked_layout(sheet: SourceTable) -> RecordFormat:
@@ -169,7 +245,7 @@ def unrecognised(sheet: SourceTable, settings: Settings) -> KcorError:
     columns = ", ".join(cell[:40] for cell in sheet.header[:40])
     return KcorError(
         f"{sheet.name}: its columns{'' if sheet.header_is_data else f' ({columns})'} fit no known "
-        f"format. A count table needs {', '.join(CMR.required)}. "
+        f"format. A count table needs {', '.join(CMR.required)}. {_NAMING} "
         + (
             _proposal(sheet, settings)
             or "For a file with a row for each person, name them: "

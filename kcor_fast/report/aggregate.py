@@ -3,27 +3,37 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
 from ..settings import Settings
 from .document import Block, Bullets, Document, Paragraph, Row, Section, Table
 
 if TYPE_CHECKING:
-    from ..inputs.export.aggregation import LevelTotal, MergedExport
+    from ..inputs.export.aggregation import MergedExport
 
 
-def totals_document(totals: "list[LevelTotal]") -> Document:
-    header = ["enrollment", "level", "people", "deaths"]
-    if totals and totals[0].later_dosed is not None:
+def totals_document(table: CohortTable) -> Document:
+    return Document("KCOR counts", "", [Section("Totals", _totals(table))])
+
+
+def _totals(table: CohortTable) -> Iterator[Block]:
+    """Each enrollment's levels that have members, summed over strata."""
+    header, rows = ["enrollment", "level", "people", "deaths"], []
+    if table.enrollments[0].later_dosed is not None:
         header.append("took a later dose")
-    rows = []
-    for enrollment, level, people, deaths, later_dosed in totals:
-        share = [] if later_dosed is None else [f"{later_dosed / people:.1%}"]
-        rows.append(
-            Row([enrollment or "undated", level, f"{people:,.0f}", f"{deaths:,.0f}", *share])
-        )
-    return Document(
-        "KCOR counts", "", [Section("Totals", [Table(header, rows, range(2, len(header)))])]
-    )
+    for each in table.enrollments:
+        for index, level in enumerate(each.levels):
+            if each.counts and (people := each.counts.at_risk[:, index, 0].sum()):
+                cells = [f"{people:,.0f}", f"{each.counts.deaths[:, index].sum():,.0f}"]
+                if each.later_dosed is not None:
+                    cells.append(f"{each.later_dosed[:, index].sum() / people:.1%}")
+                rows.append(Row([each.label or "undated", level, *cells]))
+    yield Table(header, rows, range(2, len(header)))
+    for each in table.enrollments:
+        where = f"Enrollment {each.label}: " if table.enrollments[1:] else ""
+        for name, account in each.accounts.items():
+            if lost := "; ".join(f"{n:,.0f} {why}" for why, n in account.unexpected.items()):
+                yield Paragraph(f"{where}{name.capitalize()} left out: {lost}.")
 
 
 def merged_document(written: "MergedExport", least: int, settings: Settings) -> Document:

@@ -65,7 +65,7 @@ def test_dead_covid_splits_the_deaths_of_each_cohort_and_week():
     np.testing.assert_array_equal(causes_of(table)["covid"], covid)
     deaths = table.enrollments[0].counts.deaths
     np.testing.assert_array_equal(causes_of(table)["non-covid"], deaths - covid)
-    cut = select(table, ENROLLED.replace(band=20, end="5"))
+    cut = select(table, ENROLLED.replace(band=50, end="5"))
     np.testing.assert_array_equal(causes_of(cut)["covid"][0], covid[..., :6].sum(axis=0))
     assert not causes_of(read(cmr(rows), ENROLLED.replace(outcome="non-covid")))
 

@@ -104,6 +104,7 @@ def test_a_risk_set_that_grows_passes_with_a_warning(tmp_path):
     [
         (",Alive", ",Alvie", "no column 'Alive'"),
         ("YearOfBirth", "Born", "no column 'YearOfBirth'"),
+        (",20,", ",20000,", "running totals (cumulative deaths) in 'Dead', or person-years"),
         (",20,", ",-20,", "row 4, column 'Dead': the count is -20"),
         (",20,", ",twenty,", "row 4, column 'Dead': 'twenty' is not a number"),
         *(

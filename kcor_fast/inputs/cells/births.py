@@ -12,6 +12,7 @@ import polars as pl
 
 from kcor_kernels.records.lookup import Values
 
+from ...cohorts.bands import band_origin
 from ...core.errors import KcorError
 from ...settings import Settings
 from ...settings.model import was_given
@@ -254,9 +255,9 @@ class BirthGrid:
         self._own = sorted(map(self._widened, known))
         self.first_year = None
         if self._own:
-            first, last = self._own[0]
-            lowest = first - first % settings.band if first == last else first
-            self.first_year = settings.birth_years[0] if settings.birth_years else lowest
+            asked = settings.birth_years
+            self.first_year = asked[0] if asked else band_origin(self._own, settings.band)
+        self._final = settings.birth_years[1] if settings.birth_years else _YEARS.stop * 2
 
     def _widened(self, band: BirthYears) -> BirthYears:
         return (band[0], band[0] + self._width - 1) if band[0] == band[1] else band
@@ -270,14 +271,13 @@ class BirthGrid:
         first, last = self._widened(band)
         step = gcd(self._settings.band, 5)
         start = first - (first - self.first_year) % step
-        return (start, start + step - 1) if last < start + step else (first, last)
+        end = min(start + step - 1, self._final)
+        return (start, end) if last <= end else (first, last)
 
     def warnings(self) -> list[str]:
         if self.first_year is None:
-            unused = "The input has no birth years, so --birth-years has no effect."
-            return [unused] if self._settings.birth_years else []
-        origin, width = self.first_year, self._settings.band
-        final = self._settings.birth_years[1] if self._settings.birth_years else _YEARS.stop * 2
+            return []
+        origin, width, final = self.first_year, self._settings.band, self._final
         for first, last in self._own:
             is_split = (first - origin) // width != (last - origin) // width or last > final
             if is_split and last >= origin and first <= final:

@@ -1,6 +1,7 @@
 """Columns of numbers, with either decimal mark and any thousands separator."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 
 from ...cohorts.table import Floats
 from ..files.source_table import RowBlock
-from .columns import Codebook, Column, is_missing, plain
+from .columns import Codebook, Column, cell_texts, is_missing, plain
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _FORMS = {
@@ -47,9 +48,18 @@ def read_numbers(
     return result
 
 
+def sum_of_counts(cells: pl.Series, mark: str | None) -> float:
+    """The sum of cells that are not analysed, and so may hold anything. There 1,234 is whole."""
+    total = 0.0
+    for text, times in Counter(map(plain, cell_texts(cells))).items():
+        marks = [each for each in _FORMS if mark in (None, each) and re.match(_FORMS[each], text)]
+        total += times * max([0.0, *(parse_number(text, each) for each in marks)])
+    return total if np.isfinite(total) else 0.0
+
+
 def _parsed(block: RowBlock, column: int, mark: str) -> Floats:
     numbers: Codebook[float] = Codebook()
-    codes = Column(column, lambda text: numbers.code(_parse(text, mark))).read(block)
+    codes = Column(column, lambda text: numbers.code(parse_number(text, mark))).read(block)
     return np.array(numbers.values, np.float64)[codes]
 
 
@@ -89,7 +99,7 @@ def _decimal_mark(
     )
 
 
-def _parse(text: str, mark: str) -> float:
+def parse_number(text: str, mark: str) -> float:
     if is_missing(text):
         return np.nan
     text = plain(text)

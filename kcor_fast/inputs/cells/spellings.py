@@ -28,6 +28,10 @@ _DAYS = [
         rf"{_MONTH} (?P<d>\d\d?),? {_YEAR}",
     )
 ]
+# Where 20210614 has its month, ddmmyyyy has its century. As a number it may have lost its first 0.
+_YEAR_LAST = re.compile(
+    r"(?:[0-3]\d(?:0\d|1[0-2])|(?:0\d|1[0-2])[0-3]\d)(?:1[89]|2[01])\d\d|(?:3112|1231|0101)9999"
+)
 _MONTHS_ALONE = [
     re.compile(pattern)
     for pattern in (
@@ -94,10 +98,20 @@ def iso_day(text: str) -> date | None:
 
 def day_count(text: str) -> int | None:
     """The whole days of a bare number that is too short for `20210614`."""
+    if _with_year_last(text):
+        return None
     if _DAY_COUNT.fullmatch(text):
         return int(float(text.replace(",", ".")) // 1)
     number = as_whole(text)
     return number if number is not None and abs(number) < 10**7 else None
+
+
+def _with_year_last(text: str) -> str | None:
+    """14062021 as 14/06/2021."""
+    number = as_whole(text) or 0
+    digits = f"{number:08}"
+    is_day = number > 10**6 and _YEAR_LAST.fullmatch(digits)
+    return f"{digits[:2]}/{digits[2:4]}/{digits[4:]}" if is_day else None
 
 
 def counted_day(days: int, origin: str | None, excel_origin: date = EXCEL_ORIGIN) -> date | None:
@@ -112,7 +126,11 @@ def counted_day(days: int, origin: str | None, excel_origin: date = EXCEL_ORIGIN
 
 def spelled_day(text: str, order: str | None) -> Spelled | None:
     """The day that a bare text names, or None if it has the form of no date."""
-    if (number := as_whole(text)) is not None and number >= 10**7:
+    if with_slashes := _with_year_last(text):
+        if order not in ("dmy", "mdy"):
+            raise ValueError("may be ddmmyyyy or mmddyyyy. Say which with --date-order dmy or mdy")
+        text = with_slashes
+    elif (number := as_whole(text)) is not None and number >= 10**7:
         text = str(number)
     match = next(filter(None, (pattern.fullmatch(text) for pattern in _DAYS)), None)
     if not match:
@@ -128,7 +146,7 @@ def spelled_day(text: str, order: str | None) -> Spelled | None:
 
 def known_part(text: str) -> str | None:
     """'month' or 'year' for a date of which only so much is known, like 2021-06-00 or UNJUN2021."""
-    for pattern in _PARTIAL_DAYS:
+    for pattern in () if _with_year_last(text) else _PARTIAL_DAYS:
         if (match := pattern.fullmatch(text.removesuffix(".0"))) and int(match["y"]) > 1904:
             month = match.groupdict().get("m") or ""
             is_known = month[:3] in _MONTHS or (month.isdecimal() and 1 <= int(month) <= 12)

@@ -1,13 +1,48 @@
-"""Warnings about counts that can be analysed, but look wrong."""
+"""Warnings about counts that look wrong, and about settings that had no effect on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from ...cohorts.table import Counts, Enrollment, Floats
+from ...cohorts.bands import AGE_AT_ENTRY
+from ...cohorts.table import CohortTable, Counts, Enrollment, Floats
 from ...core.weeks import format_week
 from ...engine.calm_level import first_incomplete_week
+from ...settings import Settings
+from ...settings.model import DECLARED, DEFAULTS
 from ..cells.columns import plain
+
+# The settings that act on some inputs only, by what those are or have.
+_MEANT_FOR = {
+    "records": ("brands", "join"),
+    "count tables": ("sum_repeats",),
+    "outcome summaries": ("first_events",),
+    "summaries and durations": ("time_unit",),
+    "births and ages": ("birth_years", "band"),
+    "dates of doses": ("dose_gap",),
+    "causes of death": ("cause_groups",),
+    "the role event": ("event_codes",),
+}
+
+
+def unused_settings(table: CohortTable, kinds: Collection[str], settings: Settings) -> list[str]:
+    """`kinds` are those of the input's format."""
+    first, roles = table.enrollments[0], dict(settings.columns) if "records" in kinds else {}
+    has_causes = any(each.counts and each.counts.causes for each in table.enrollments)
+    has = {
+        "summaries and durations": "time" in roles,
+        "births and ages": first.strata[0].births or AGE_AT_ENTRY in table.group_names,
+        "dates of doses": first.later_dosed is not None,
+        "causes of death": has_causes or settings.outcome or "cause" in roles,
+        "the role event": "event" in roles,
+    }
+    return [
+        f"{DECLARED[name].flag.partition(' ')[0] or repr(name)} is for {kind}, "
+        "so it has no effect on this input."
+        for kind, names in _MEANT_FOR.items()
+        for name in names
+        if getattr(settings, name) != DEFAULTS[name] and not (kind in kinds or has.get(kind))
+    ]
 
 
 def count_warnings(enrollments: Sequence[Enrollment]) -> Iterator[str]:
@@ -66,7 +101,8 @@ def _broken_risk_sets(enrollment: Enrollment, counts: Counts) -> Iterator[str]:
             f"{np.count_nonzero(broken.any(axis=2)):,} of the cohorts. Stratum "
             f"{enrollment.strata[stratum].label}, level {enrollment.levels[level]} has "
             f"{found[first]:.15g} people in week {_week_name(enrollment, int(t) + 1)}, where "
-            f"{expected[first]:.15g} were left. KCOR needs fixed cohorts."
+            f"{expected[first]:.15g} were left. KCOR needs fixed cohorts, and each week's own "
+            "deaths and people: no running totals (cumulative deaths), and no person-years."
         )
 
 

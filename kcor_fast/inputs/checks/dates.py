@@ -23,6 +23,7 @@ from ..cells.spellings import EPOCHS, SMALLEST_PILE, missing_flag, real_flag
 
 # A pile is suspect if it lies so many years from most of the dates.
 _FAR_YEARS, _FAR_YEARS_AT_NEW_YEAR = 5, 2
+_NEAR_WEEKS = WEEKS_A_YEAR // 2
 # In finding where most dates lie, a week counts as this many at most, so that no pile decides it.
 _WEEK_CAP = 20
 # So many distinct weeks, all in the first 12 of their years, are too many for chance.
@@ -30,13 +31,18 @@ _BEYOND_CHANCE = 6
 
 
 def check_dates(
-    columns: Collection[DateColumn], may_pile_up: Collection[DateColumn] = ()
+    columns: Collection[DateColumn],
+    may_pile_up: Collection[DateColumn] = (),
+    bounds: Collection[DateColumn] = (),
 ) -> list[str]:
-    """Refuse what would be misread in the dates of one table of records. Gives warnings."""
+    """Refuse what would be misread in the dates of one table of records. Gives warnings.
+
+    `bounds` are the entries and exits, which pile up on the first and last day of a study.
+    """
     for column in columns:
         _refuse_year_first(column)
     of_events = [column for column in columns if column not in may_pile_up]
-    _refuse_distant_piles(of_events)
+    _refuse_distant_piles(of_events, bounds)
     for column in columns:
         _refuse_months_among_days(column)
     warnings = check_weeks(columns)
@@ -127,12 +133,16 @@ def _weekly_counts(column: DateColumn) -> dict[int, int]:
 
 
 class Pile(NamedTuple):
-    """Many cells of one week, counted from ORIGIN, that lie `years` from most of the dates."""
+    """Many cells of one week, counted from ORIGIN, that lie `years` from most of the dates.
+
+    It `is_reached` if other dates lead all the way to it, as deaths do to the end of a study.
+    """
 
     column: DateColumn
     week: int
     text: str
     years: float
+    is_reached: bool
 
 
 def distant_piles(columns: Collection[DateColumn]) -> Iterator[Pile]:
@@ -142,12 +152,14 @@ def distant_piles(columns: Collection[DateColumn]) -> Iterator[Pile]:
     weights = np.array([0 if x in epochs else min(counts[x], _WEEK_CAP) for x in weeks.tolist()])
     for week in weeks.tolist():
         others = np.where(weeks == week, 0, weights)
-        near = others[abs(weeks - week) <= WEEKS_A_YEAR // 2].sum()
+        near = others[abs(weeks - week) <= _NEAR_WEEKS].sum()
         is_pile = counts[week] >= (1 if week in epochs else SMALLEST_PILE) and counts[week] > near
         if not (is_pile and others.any()):
             continue
         first, last = weeks[np.searchsorted(others.cumsum() / others.sum(), [0.1, 0.9])]
         years = max(first - week, week - last) / WEEKS_A_YEAR
+        on_the_way = weeks[(weeks >= min(week, last)) & (weeks <= max(week, first))]
+        is_reached = bool((np.diff(on_the_way) <= _NEAR_WEEKS).all())
         for column in columns if years > _FAR_YEARS_AT_NEW_YEAR else ():
             days = {
                 day: text
@@ -156,13 +168,17 @@ def distant_piles(columns: Collection[DateColumn]) -> Iterator[Pile]:
             }
             at_new_year = [day for day in days if (day.month, day.day) in ((1, 1), (12, 31))]
             if at_new_year or (days and years > _FAR_YEARS and (len(days) == 1 or week in epochs)):
-                yield Pile(column, week, days[min(at_new_year or days)], years)
+                yield Pile(column, week, days[min(at_new_year or days)], years, is_reached)
 
 
-def _refuse_distant_piles(columns: Collection[DateColumn]) -> None:
-    for column, week, text, years in distant_piles(columns):
+def _refuse_distant_piles(columns: Collection[DateColumn], bounds: Collection[DateColumn]) -> None:
+    for column, week, text, years, is_reached in distant_piles(columns):
+        counts = _weekly_counts(column)
+        near = sum(n for other, n in counts.items() if 0 < abs(other - week) <= _NEAR_WEEKS)
+        if is_reached and (column in bounds or counts[week] < max(SMALLEST_PILE, near)):
+            continue
         raise KcorError(
-            f"{column.name}: '{text}' fills {column.by_week.describe(column.by_week.of(week))}, "
+            f"{column.name}: '{text}' fills {column.by_week.describe(counts[week])}, "
             f"and lies {years:.0f} years from most of the dates. If it stands for no date, add "
             f"{missing_flag(text)}; if it is real, add {real_flag(text)}."
         )
@@ -191,7 +207,7 @@ def _warn_of_placeholder(column: DateColumn) -> Iterator[str]:
             )
 
 
-# Signs that another program has changed the dates of a column. Each cell alone looks right.
+# Signs that another program has changed the dates of a column, though each cell looks right.
 
 _NOON, _DAY = 12 * 60, 24 * 60  # minutes
 _FEWEST_STAMPS = 3

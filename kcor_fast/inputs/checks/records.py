@@ -111,7 +111,8 @@ def misread_dates(records: Records) -> Iterator[str]:
         # Many people enter on the day on which a register began, and that changes no cohort.
         is_calendar = not enrolls_at_entry(records.settings)
         entries = [column for role, column in dates if role == "entry" and is_calendar]
-        yield from check_dates([column for _, column in dates], may_pile_up=entries)
+        bounds = [column for role, column in dates if role in ("entry", "exit")]
+        yield from check_dates([column for _, column in dates], entries, bounds)
 
 
 def shifted_dates(records: Records) -> Iterator[str]:

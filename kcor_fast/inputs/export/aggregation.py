@@ -13,7 +13,7 @@ from ...core.errors import KcorError
 from ...results.folder import write_csv, write_parquet
 from ...results.saving import files_read, staged_file
 from ...settings import Settings
-from ..dispatch import read, read_sources
+from ..dispatch import read
 from ..files.source_table import name_key
 from ..files.sources import list_sources
 from .layouts import LAYOUTS, merged_rows
@@ -26,14 +26,6 @@ class MergedExport(NamedTuple):
     exact: CohortTable
     merged: CohortTable
     left_out: list[str]
-
-
-class LevelTotal(NamedTuple):
-    enrollment: str | None
-    level: str
-    people: float
-    deaths: float
-    later_dosed: float | None
 
 
 def aggregate_to_file(source: Any, out: Path, layout: str, settings: Settings) -> CohortTable:
@@ -64,7 +56,7 @@ def _aggregating(source: Any, out: Path, settings: Settings) -> Iterator[tuple[C
         raise KcorError(f"--out {out}: the name must end in .csv, .parquet or .xlsx.")
     inputs = files_read([each.content for each in list_sources(source)], settings)
     with staged_file(out, inputs) as scratch:
-        yield regroup(read_sources(source, settings), settings), scratch
+        yield regroup(read(source, settings), settings), scratch
 
 
 def _write(rows: pl.DataFrame, layout: str, path: Path) -> None:
@@ -74,23 +66,6 @@ def _write(rows: pl.DataFrame, layout: str, path: Path) -> None:
         _write_workbook(list(sheets), path)
     else:
         (write_csv if suffix == ".csv" else write_parquet)(rows, path)
-
-
-def level_totals(table: CohortTable) -> list[LevelTotal]:
-    """Each enrollment's levels that have members, summed over strata."""
-    return [
-        LevelTotal(
-            each.label,
-            level,
-            people,
-            each.counts.deaths[:, index].sum(),
-            None if each.later_dosed is None else each.later_dosed[:, index].sum(),
-        )
-        for each in table.enrollments
-        if each.counts
-        for index, level in enumerate(each.levels)
-        if (people := each.counts.at_risk[:, index, 0].sum())
-    ]
 
 
 def _reference_sheets(rows: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from pathlib import PurePosixPath
 
 from ...core.errors import listed
-from .partitions import partition_values
+from .partitions import LEFTOVER, partition_values, refuse_logged_table, warn_of_layouts
 from .source_table import YAML_SUFFIXES
 
 # Of one table in several formats, the first of these is read.
@@ -82,7 +82,13 @@ class Contents:
 def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
     """The tables of an archive, each once. With `wanted`, the named ones and the workbooks."""
     files = {each.filename: each for each in archive.infolist() if not each.is_dir()}
-    named = [name for name in files if contents.is_named(name, PurePosixPath(name).name)]
+    paths = {name: PurePosixPath(name) for name in files}
+    folders = {
+        folder for name in archive.namelist() for folder in PurePosixPath(name + "*").parents
+    }
+    parts = (path for path in paths.values() if path.suffix == ".parquet")
+    refuse_logged_table(parts, folders.__contains__, contents.name)
+    named = [name for name in files if contents.is_named(name, paths[name].name)]
     tables = []
     for name in sorted(files):
         lower, full_name = name.lower(), f"{contents.name}: {name}"
@@ -92,7 +98,7 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
             contents.skip(full_name, "YAML, not a table")
         elif lower.endswith(".sas7bcat"):
             contents.skip(full_name, "a SAS catalog, not a table")
-        elif _HIDDEN_FILE.search(lower):
+        elif _HIDDEN_FILE.search(lower) or LEFTOVER.search(name):
             contents.skip(full_name, "hidden")
         elif lower.endswith(_UNREADABLE_SUFFIXES):
             contents.skip(full_name, "its format is not read", True, "Unpack or convert it.")
@@ -109,6 +115,7 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
         contents.skip(f"{contents.name}: {name}", reason, True, "--sheet chooses the members.")
     kept = [name for name in tables if name not in copies]
     contents.warn_of_copies(kept, contents.name)
+    contents.warnings += warn_of_layouts({f"{contents.name}: {x}": paths[x] for x in kept})
     return kept
 
 

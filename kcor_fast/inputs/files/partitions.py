@@ -1,23 +1,32 @@
-"""One table that is stored as a folder of Parquet files, as Spark, DuckDB and Arrow write it."""
+"""One table that is stored as a folder of files, as Spark, DuckDB and Arrow write it."""
 
 import os
 import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path, PurePath
+from typing import TypeVar
 from urllib.parse import unquote
 
 import polars as pl
 
 from ...core.errors import KcorError
+from ...runtime.progress import Advance
 from .dataframes import polars_errors
-from .source_table import YAML_SUFFIXES, name_key
+from .source_table import YAML_SUFFIXES, Request, RowBlock, SourceTable, name_key
 
 PARQUET_MAGIC = b"PAR1"
+# What Spark and Hadoop leave beside a table: unfinished parts, and marks of their progress.
+LEFTOVER = re.compile(
+    r"(?:^|/)_(?:temporary/|SUCCESS$|(?:common_)?metadata$|(?:start|committ)ed_\d)"
+)
 
 _PARTITION = re.compile(r"([^=]+)=(.*)")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 # These formats keep superseded files beside the current ones, and a log that tells them apart.
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+_AnyPath = TypeVar("_AnyPath", bound=PurePath)
 
 
 def partition_values(path: PurePath) -> dict[str, str | None]:
@@ -29,40 +38,87 @@ def partition_values(path: PurePath) -> dict[str, str | None]:
     }
 
 
+def span_partitions(paths: Iterable[PurePath]) -> bool:
+    return len({tuple(partition_values(path).items()) for path in paths}) > 1
+
+
+def warn_of_layouts(paths: Mapping[str, PurePath]) -> Iterator[str]:
+    """A writer that splits a table by other columns leaves the earlier files in place."""
+    layouts = {tuple(partition_values(path)): name for name, path in paths.items()}
+    if len(layouts) > 1:
+        one, other, *_ = (
+            f"{x} by {' and '.join(keys) or 'nothing'}" for keys, x in layouts.items()
+        )
+        yield (
+            f"The files are not partitioned alike: {one}, but {other}. If the table was written "
+            "twice, everyone is counted twice. Then name the files of one layout."
+        )
+
+
+def refuse_logged_table(
+    files: Iterable[_AnyPath], exists: Callable[[_AnyPath], bool], archive: str = ""
+) -> None:
+    """Refuse Parquet files that have such a log in any folder above them."""
+    for folder in sorted({folder for file in files for folder in file.parents}):
+        for log, name in _LOGS.items():
+            if exists(folder / log):
+                raise KcorError(
+                    f"{archive or folder} holds a {name} table, whose files may have deleted or "
+                    "older rows. Export its current rows as plain Parquet, to another folder."
+                )
+
+
+def _not_stored(path: PurePath, header: Iterable[str]) -> dict[str, str | None]:
+    stored = set(map(name_key, header))
+    return {key: x for key, x in partition_values(path).items() if name_key(key) not in stored}
+
+
 def with_partitions(frame: pl.LazyFrame, name: str, path: PurePath) -> pl.LazyFrame:
     """Adds the columns that the path names, unless the file holds them itself."""
-    if not (values := partition_values(path)):
-        return frame
     with polars_errors(name):
-        stored = set(map(name_key, frame.collect_schema()))
-    return frame.with_columns(
-        pl.lit(value, pl.String).alias(column)
-        for column, value in values.items()
-        if name_key(column) not in stored
-    )
+        values = _not_stored(path, frame.collect_schema())
+    return frame.with_columns(pl.lit(x, pl.String).alias(column) for column, x in values.items())
+
+
+class Partition(SourceTable):
+    """A text file with the columns that its path names, after its own."""
+
+    def __init__(self, part: SourceTable, path: PurePath) -> None:
+        values = _not_stored(path, part.header)
+        super().__init__(part.name, [*part.header, *values], part.member)
+        self.warnings, self.notes = part.warnings, part.notes
+        self._part = part
+        self._values = dict(enumerate(values.values(), len(part.header)))
+
+    def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
+        stored = tuple(column for column in request.columns if column not in self._values)
+        added = {str(i): pl.lit(self._values[i], pl.String) for i in request.columns[len(stored) :]}
+        for block in self._part.blocks(replace(request, columns=stored or (0,)), advance):
+            self.empty_rows = self._part.empty_rows
+            yield RowBlock(self, block.cells.with_columns(**added), block.rows)
 
 
 def files_of_table(folder: Path) -> list[Path]:
-    """The files of a folder that holds one Parquet table. Any other folder is refused."""
-    for log, name in _LOGS.items():
-        if (folder / log).exists():
-            raise KcorError(
-                f"{folder} is a {name} table, whose files may hold deleted or older rows. "
-                "Export its current rows as plain Parquet."
-            )
+    """The files of a folder that holds one table. Any other folder is refused."""
+    refuse_logged_table([folder.resolve() / "*"], Path.exists)
     files = _visible_files(folder)
-    if not files or not all(map(_is_parquet, files)):
+    if files and all(map(_is_parquet, files)):
+        first = _column_names(files[0])
+        if other := next((each for each in files[1:] if _column_names(each) != first), None):
+            raise KcorError(
+                f"{folder} holds more than one table: {files[0]} and {other} have different "
+                "columns. Name the files of one table."
+            )
+    elif not files or not all(_is_part(file.relative_to(folder)) for file in files):
         raise KcorError(
-            f"{folder} is a folder, and only a folder that holds nothing but Parquet files can be "
-            f"read. Name its files, like '{folder / '*.csv'}'."
-        )
-    first = _column_names(files[0])
-    if other := next((each for each in files[1:] if _column_names(each) != first), None):
-        raise KcorError(
-            f"{folder} holds more than one table: {files[0]} and {other} have different columns. "
-            "Name the files of one table."
+            f"{folder} is a folder, and only one that holds nothing but Parquet files, or "
+            f"partitions like sex=F, can be read. Name its files, like '{folder / '*.csv'}'."
         )
     return files
+
+
+def _is_part(path: PurePath) -> bool:
+    return bool(partition_values(path) or re.match(r"part-\d", path.name))
 
 
 def _visible_files(folder: Path) -> list[Path]:

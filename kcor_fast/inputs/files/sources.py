@@ -7,18 +7,19 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from ...core.errors import KcorError
 from ...settings import Settings
+from . import partitions
 from .archives import Member, file_errors
 from .contents import Contents, members_to_read, named_as_copies
 from .dataframes import ArrowStream, FrameTable, PandasTable, is_pandas, polars_errors, scan_parquet
 from .delimited import FORMATS, TextTable
-from .partitions import PARQUET_MAGIC, files_of_table, partition_values, with_partitions
+from .partitions import PARQUET_MAGIC, partition_values
 from .source_table import SourceTable
 from .stat_files import StatTable, package_of
 
@@ -40,6 +41,7 @@ class Source(NamedTuple):
     name: str
     content: Any  # a Path, or a polars or pandas frame
     warnings: tuple[str, ...] = ()
+    is_partition: bool = False  # whether the files given lie in several partitions
 
 
 def list_sources(given: Any) -> list[Source]:
@@ -48,7 +50,10 @@ def list_sources(given: Any) -> list[Source]:
     sources: dict[object, Source] = {}
     for number, item in enumerate(items, 1):
         if isinstance(item, str | os.PathLike):
-            for path in _expand(Path(item).expanduser()):
+            paths = _expand(Path(item).expanduser())
+            parts = (path.resolve() for path in paths if path.suffix == ".parquet")
+            partitions.refuse_logged_table(parts, Path.exists)
+            for path in paths:
                 sources.setdefault(path.resolve(), Source(str(path), path))
         elif isinstance(item, pl.DataFrame | pl.LazyFrame) or is_pandas(item):
             sources[number] = Source(f"data frame {number}" if items[1:] else "data frame", item)
@@ -59,40 +64,40 @@ def list_sources(given: Any) -> list[Source]:
             )
     if not sources:
         raise KcorError("There is no input. Name at least one file.")
-    return _without_copies(list(sources.values()))
+    files = {name: x.absolute() for name, x, *_ in sources.values() if isinstance(x, Path)}
+    originals = _originals(files) if len(files) > 1 else {}
+    kept = {name: path for name, path in files.items() if name not in originals}
+    warnings, is_partition = _doubts(kept, originals), partitions.span_partitions(files.values())
+    return [
+        Source(name, content, tuple(warnings[name]), is_partition)
+        for name, content, *_ in sources.values()
+        if name not in originals
+    ]
 
 
-def _without_copies(sources: list[Source]) -> list[Source]:
-    """Leaves out a file with the same bytes as another, and warns of one named like a copy."""
-    files = [source for source in sources if isinstance(source.content, Path)]
-    if len(files) < 2:
-        return sources
-    originals = _originals(files)
+def _doubts(kept: dict[str, Path], originals: dict[str, str]) -> dict[str, list[str]]:
+    """For each file that is read, warnings of files that may hold the same people."""
     warnings: dict[str, list[str]] = defaultdict(list)
     for name, original in originals.items():
         if not _has_no_rows(Path(name)):
             warnings[original].append(f"{name} is skipped: it has the same content as {original}.")
-    kept = [source.name for source in files if source.name not in originals]
     for name, reason in named_as_copies(kept).items():
         warnings[name].append(
             f"{name} is counted, although {reason}. If it repeats the same people, leave it out."
         )
-    return [
-        source._replace(warnings=tuple(warnings[source.name]))
-        for source in sources
-        if source.name not in originals
-    ]
+    warnings[next(iter(kept), "")] += partitions.warn_of_layouts(kept)
+    return warnings
 
 
-def _originals(files: list[Source]) -> dict[str, str]:
+def _originals(files: dict[str, Path]) -> dict[str, str]:
     """For each file that repeats another, the name of that one. The shortest name is kept."""
     alike: dict[object, list[str]] = defaultdict(list)
     originals = {}
-    for name, path, _ in sorted(files, key=lambda source: len(source.name)):
+    for name, path in sorted(files.items(), key=lambda file: len(file[0])):
         with file_errors(name), path.open("rb") as file:
             # The same bytes in two partitions, such as dose=1 and dose=2, are different rows.
-            partitions = tuple(partition_values(path.absolute()).items())
-            earlier = alike[path.stat().st_size, hash(file.read(_COMPARED_FIRST)), partitions]
+            partition = tuple(partition_values(path).items())
+            earlier = alike[path.stat().st_size, hash(file.read(_COMPARED_FIRST)), partition]
             if original := next((x for x in earlier if filecmp.cmp(x, path, shallow=False)), None):
                 originals[name] = original
             else:
@@ -116,11 +121,13 @@ def _expand(path: Path) -> list[Path]:
         if path.is_file():
             return [path]
         if path.is_dir():
-            return files_of_table(path)
+            return partitions.files_of_table(path)
         if path.exists():
             raise KcorError(f"{path} is a pipe or a device. Save its content as a file.")
         matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
         files = [match for match in matches if match.is_file()]
+        if not partitions.LEFTOVER.search(path.as_posix()):
+            files = [file for file in files if not partitions.LEFTOVER.search(file.as_posix())]
     if not files:
         raise KcorError(f"{path}: no such file. Check the path.")
     return files
@@ -163,22 +170,27 @@ def sheets_in(
     source: Source, known: Collection[str], settings: Settings, contents: Contents
 ) -> Iterator[SourceTable]:
     """`known` holds the keys of the column names that mark a row as the header."""
-    name, content, warnings = source
+    name, content, warnings, is_partition = source
     contents.warnings += warnings
     if isinstance(content, pl.DataFrame | pl.LazyFrame):
         yield FrameTable(name, content)
     elif isinstance(content, Path):
-        yield from _sheets_in_file(Member(content), known, settings, contents)
+        yield from _sheets_in_file(Member(content), is_partition, known, settings, contents)
     else:
         yield PandasTable(name, content)
 
 
 def _sheets_in_file(
-    member: Member, known: Collection[str], settings: Settings, contents: Contents
+    member: Member,
+    is_partition: bool,
+    known: Collection[str],
+    settings: Settings,
+    contents: Contents,
 ) -> Iterator[SourceTable]:
     for magic, cause in _REFUSED.items():
         if re.match(magic, member.magic):
             raise KcorError(f"{member.name} {cause}.")
+    place = Path(member.inside) if member.inside else member.path.absolute()
     if member.magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         yield from _sheets_in_zip(member, known, settings, contents)
     elif member.magic.startswith((PARQUET_MAGIC, b"ARROW1")):
@@ -186,14 +198,14 @@ def _sheets_in_file(
             frame = scan_parquet(member)
         else:
             frame = pl.scan_ipc(member.plain_file, glob=False, hive_partitioning=False)
-        place = Path(member.inside) if member.inside else member.path.absolute()
-        yield FrameTable(member.name, with_partitions(frame, member.name, place), member)
+        yield FrameTable(member.name, partitions.with_partitions(frame, member.name, place), member)
     elif member.magic.startswith(b"\xff\xff\xff\xff"):
         yield ArrowStream(member)
     elif package := package_of(member):
         yield StatTable(member, package, settings.encoding)
     else:
-        yield TextTable(member, known, settings)
+        text = TextTable(member, known, settings)
+        yield partitions.Partition(text, place) if is_partition else text
 
 
 def _sheets_in_zip(
@@ -208,5 +220,8 @@ def _sheets_in_zip(
         from .workbooks import worksheets
 
         yield from worksheets(member, known, contents)
+    is_partition = partitions.span_partitions(map(PurePosixPath, names))
     for name in names:
-        yield from _sheets_in_file(Member(member.path, name), known, settings, contents)
+        yield from _sheets_in_file(
+            Member(member.path, name), is_partition, known, settings, contents
+        )

@@ -3,56 +3,56 @@
 import numpy as np
 import polars as pl
 
-from ...cohorts.table import Counts, Enrollment
+from ...cohorts.table import BEFORE_ENROLLMENT, NON_COVID, OTHER_OUTCOME, Enrollment
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
 from ..cells.columns import group_label
-from ..cells.numbers import read_numbers
+from ..cells.dates import ORIGIN, DateColumn
+from ..checks.dates import check_weeks
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask
-from ..formats import ALL_CAUSE, NON_COVID, Format, wants_non_covid
-from .causes import COVID_COLUMN
-from .gathering import UNDATED
+from ..formats import ALL_CAUSE, Format, no_count_column, wants_non_covid
+from .gathering import COUNTS, UNDATED
 from .weekly import WeeklyReader
-
-_COUNTS = {"at_risk": "Alive", "deaths": "Dead", "exits": "Censored", "covid": COVID_COLUMN}
 
 
 class CmrReader(WeeklyReader):
-    def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
-        week, dose = (sheet.require(name, "which KCOR_CMR needs") for name in layout.required[:2])
+    _cut_in_building = OTHER_OUTCOME
+
+    def _gather(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
+        at = self._at
         groups = [sheet.require(name, "which --by names") for name in self.settings.by]
-        if not groups and sheet.find("EnrollmentDate") is None:
-            sheet.require("YearOfBirth", f"which the format '{layout.name}' needs")
-        keys = [column for name in ("Sex", "DCCI") if (column := sheet.find(name)) is not None]
+        usual = [sheet.find(name) for name in ("Sex", "DCCI")]
+        keys = [column for column in usual if column is not None and column not in at.values()]
         others = self._other_columns(sheet, layout, *groups)
-        outcome = sheet.find("Outcome")
-        counts = {
-            count: column
-            for count, name in _COUNTS.items()
-            if count != "covid" and (column := sheet.find(name)) is not None
-        }
-        if outcome is None and wants_non_covid(self.settings, sheet):
-            counts["covid"] = sheet.require(COVID_COLUMN, f"which --outcome {NON_COVID} needs")
-        labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth")]
-        columns = [week, dose, *labels, *counts.values()]
-        block = self._read_all_rows(sheet, columns, [*groups, *keys, *others, outcome], advance)
+        # An age that no role names would be summed over in silence.
+        may_hide_ages = others or not self.settings.columns
+        if may_hide_ages and not groups and not at.keys() & {"birth", "enrollment"}:
+            raise no_count_column(sheet, layout, "birth")
+        counts = {role: at.get(role) for role in COUNTS}
+        is_split = "outcome" in at or self._takes_cause(sheet)
+        if not is_split and wants_non_covid(self.settings, sheet):
+            if "dead_covid" not in at:
+                sheet.require("Dead_COVID", f"which --outcome {NON_COVID} needs")
+            counts["dead_covid"] = at["dead_covid"]
+        block = self._read_all_rows(sheet, [*groups, *keys, *others, at.get("outcome")], advance)
 
         enrollment = self._enrollment_weeks(block)
         if UNDATED in enrollment[:1]:
             raise self._no_enrollment(sheet)
-        t = self._calendar_weeks(block, week) - enrollment
-        if outcome is not None:
-            self._check_outcome(block, outcome)
-        numbers = read_numbers(block, list(counts.values()), self.settings.decimal, counts=True)
+        weeks = DateColumn(at["week"], self.settings, required=True)
+        t = weeks.read(block).astype(np.intp) + ORIGIN - enrollment
+        self.warnings += check_weeks([weeks])
+        if "outcome" in at:
+            self._check_outcome(block, at["outcome"])
         values = {
             "enrollment": enrollment,
             "t": t,
-            **dict.fromkeys(_COUNTS, np.zeros(len(block))),
-            **dict(zip(counts, numbers, strict=True)),
+            "dead_covid": np.zeros(len(block)),
+            **self._numbers(block, counts),
             **{self._key_name("other", sheet, i): block[i].cast(pl.String) for i in others},
         }
-        self._store(block, dose, groups, keys, values)
+        self._store(block, groups, keys, values)
 
     def _check_outcome(self, block: RowBlock, column: int) -> None:
         """`kcor aggregate` names the outcome that Dead counts, unless it is all deaths."""
@@ -69,22 +69,23 @@ class CmrReader(WeeklyReader):
                 self.warnings.append(f"{block.sheet.name} counts the outcome {self.outcome} only.")
 
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
-        self._leave_out(kept, rows["t"].to_numpy() < 0, "before enrollment")
+        self._leave_out(kept, rows["t"].to_numpy() < 0, BEFORE_ENROLLMENT)
         self._leave_out_after_end(rows, kept)
-        rows = rows.filter(kept).with_columns(pl.col("exits").fill_nan(0))
-        self._check_counts(rows, _COUNTS)
+        rows, covid = self._checked_counts(rows.filter(kept), "dead_covid"), pl.col("dead_covid")
         self._check(
             rows,
-            pl.col("covid") > pl.col("deaths"),
-            lambda row: ": Dead_COVID is more than Dead, of which it is a part. Correct the row",
+            covid > pl.col("dead"),
+            lambda _: (
+                f": {self._titles['dead_covid']} is more than {self._titles['dead']}, of which it "
+                "is a part. Correct the row"
+            ),
         )
-        covid = pl.col("covid")
-        return rows.with_columns(deaths=pl.col("deaths") - covid, exits=pl.col("exits") + covid)
+        return rows.with_columns(pl.col("dead") - covid, pl.col("censored") + covid)
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
         weeks = int(rows["t"].to_numpy().max()) + 1
         series = self._series(rows, week, weeks)
-        counts = Counts(*map(series.values, ("at_risk", "deaths", "exits")))
+        counts = series.counts()
         # The rows of a cohort may stop once nobody is left in it.
         missing = series.position < 0
         missing[:, 1:] &= (counts.at_risk - counts.deaths - counts.exits)[:, :-1] > 1e-9

@@ -16,17 +16,16 @@ from ...core.errors import KcorError, suggest
 from ...runtime.progress import Advance
 from ..cells.births import BirthGrid
 from ..cells.columns import Codes, Column, as_whole, level_label
-from ..cells.numbers import read_numbers
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask, sum_rows
 from ..formats import ALL_CAUSE, END_OF_DATA, Format
 from .causes import fatal_outcomes, usual_name
-from .gathering import SPREAD_WEEKS
+from .gathering import COUNTS, SPREAD_WEEKS
 from .time_units import DAYS_IN, WEEK, Intervals, find_unit, whole_weeks
 from .weekly import Series, WeeklyReader
 
-# Which of a summary's further columns make strata, and which only describe their row.
-
+_ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "death", "dead"}
+# The names of columns that say how precise a hazard is.
 _PRECISION = re.compile(
     r"(?:hazard|log|h)*"
     r"(?:round.*|.*nois[ey].*|.*precision.*|se|sd|(?:std|standard)(?:err|error|dev|deviation)?"
@@ -36,11 +35,7 @@ _PRECISION = re.compile(
 )
 
 
-def is_precision(title: str) -> bool:
-    return bool(_PRECISION.fullmatch(name_key(title)))
-
-
-def describing_columns(
+def _describing_columns(
     block: RowBlock, t: int, keys: Sequence[int], others: list[int]
 ) -> list[int]:
     """Those of `others` that only describe their row, such as an index or a date.
@@ -60,50 +55,52 @@ def describing_columns(
     return indexes
 
 
-_NEEDED = "which this summary needs"
-_ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "death", "dead"}
-
-
 class _SummaryReader(WeeklyReader):
-    values: ClassVar[dict[str, str]]  # the input's name for each
     _outcome: int
     _unit: str
     _sums_outcomes = False  # whether all deaths are the sum of the outcomes, and have no rows
 
-    def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
-        t, cohort, outcome = (
-            sheet.require(name, _NEEDED) for name in ("t", "cohort_id", "outcome")
-        )
-        named = [sheet.require(name, "which --by names") for name in self._named_columns(sheet)]
+    def _gather(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
+        at, by = self._at, self.settings.by
+        if by and sheet.find(AGE_AT_ENTRY) is not None:
+            by = (AGE_AT_ENTRY, *by)  # these bands stay strata, as birth bands do
+        named = [sheet.require(name, "which --by names") for name in by]
         others = self._other_columns(sheet, layout, *named)
-        names = {**self.values, "outlasting": END_OF_DATA}
-        values = {key: i for key, name in names.items() if (i := sheet.find(name)) is not None}
-        labels = [sheet.find("EnrollmentDate"), sheet.find("YearOfBirth"), cohort, outcome]
-        labelled = [cohort, outcome, *named, *others]
-        block = self._read_all_rows(sheet, [t, *labels, *values.values()], labelled, advance)
+        labelled = [at["group"], at.get("outcome"), *named, *others]
+        block = self._read_all_rows(sheet, labelled, advance)
         self._choose_unit(sheet)
-        fixed = [each for each in (*labels, *named) if each is not None]
-        groups, keys = self._stratifiers(block, named, self._key_columns(block, t, fixed, others))
+        self._takes_cause(sheet)
+        labels = [at[role] for role in ("enrollment", "birth", "group", "outcome") if role in at]
+        keys = self._key_columns(block, [*labels, *named], others)
+        if not (by and self.can_sum):
+            by, keys = (*by, *(sheet.header[column] for column in keys)), []
+        self._name_groups(sheet, by)
 
-        numbers = read_numbers(
-            block, list(values.values()), self.settings.decimal, counts=self.can_sum
-        )
+        values = {role: at.get(role) for role in (*COUNTS, "hazard")}
+        numbers = self._numbers(block, values | {"outlasting": sheet.find(END_OF_DATA)})
         columns = {
             "enrollment": self._enrollment_weeks(block),
-            "t": Column(t, self._parse_t, np.intp).read(block),
-            "outcome": self._label_column(outcome, level_label).read(block),
-            **dict.fromkeys(self.values, np.zeros(len(block))),
-            **dict(zip(values, numbers, strict=True)),
+            "t": Column(at["t"], self._parse_t, np.intp).read(block),
+            "outcome": (
+                self._label_column(at["outcome"], level_label).read(block)
+                if "outcome" in at
+                else np.full(len(block), self._labels.code(ALL_CAUSE))
+            ),
         }
-        self._store(block, cohort, groups, keys, columns)
+        groups = [sheet.require(name, "which this summary needs") for name in self.group_names]
+        self._store(block, groups, keys, columns | numbers)
 
-    def _named_columns(self, sheet: SourceTable) -> tuple[str, ...]:
-        """Those of --by. Bands of age at entry stay strata beside them, as birth bands do."""
-        if not self.settings.by or sheet.find(AGE_AT_ENTRY) is None:
-            return self.settings.by
-        further = (name for name in self.settings.by if name_key(name) != name_key(AGE_AT_ENTRY))
-        self.group_names = (AGE_AT_ENTRY, *further)
-        return self.group_names
+    def _name_groups(self, sheet: SourceTable, names: Sequence[str]) -> None:
+        """Set the columns that make strata. Any bands of age at entry come first."""
+        further = [name for name in names if name_key(name) != name_key(AGE_AT_ENTRY)]
+        names = [AGE_AT_ENTRY, *further] if len(further) < len(names) else further
+        if not self._sheets:
+            self.group_names = tuple(names)
+        elif sorted(map(name_key, names)) != sorted(map(name_key, self.group_names)):
+            raise KcorError(
+                f"{sheet.name} has other stratifiers than {self._sheets[0].name}. "
+                "Give the files the same columns."
+            )
 
     def _choose_unit(self, sheet: SourceTable) -> None:
         unit = find_unit(sheet, self.settings.time_unit)
@@ -127,36 +124,20 @@ class _SummaryReader(WeeklyReader):
             )
         return t
 
-    def _key_columns(
-        self, block: RowBlock, t: int, fixed: list[int], others: list[int]
-    ) -> list[int]:
+    def _key_columns(self, block: RowBlock, fixed: list[int], others: list[int]) -> list[int]:
         """Those of `others` that tell cohorts apart."""
         header = block.sheet.header
-        unused = [] if self.can_sum else [i for i in others if is_precision(header[i])]
-        unused += describing_columns(block, t, fixed, [i for i in others if i not in unused])
+        unused = [
+            i for i in others if not self.can_sum and _PRECISION.fullmatch(name_key(header[i]))
+        ]
+        rest = [i for i in others if i not in unused]
+        unused += _describing_columns(block, self._at["t"], fixed, rest)
         if unused:
             names = ", ".join(f"'{header[i]}'" for i in sorted(unused))
             self.notes.append(
                 f"These columns are not used as strata, unless --by names them: {names}."
             )
         return [i for i in others if i not in unused]
-
-    def _stratifiers(
-        self, block: RowBlock, named: list[int], others: list[int]
-    ) -> tuple[Sequence[int], Sequence[int]]:
-        """The columns that make strata, and those that are summed over."""
-        sheet = block.sheet
-        if named and self.can_sum:
-            return named, others
-        names = (*self._named_columns(sheet), *(sheet.header[column] for column in others))
-        if not self._sheets:
-            self.group_names = names
-        elif sorted(map(name_key, names)) != sorted(map(name_key, self.group_names)):
-            raise KcorError(
-                f"{sheet.name} has other stratifiers than {self._sheets[0].name}. "
-                "Give the files the same columns."
-            )
-        return [sheet.require(name, _NEEDED) for name in self.group_names], ()
 
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         self._outcome = self._choose_outcome(rows["outcome"].unique().to_list())
@@ -178,7 +159,9 @@ class _SummaryReader(WeeklyReader):
 
     def _choose_outcome(self, codes: list[int]) -> int:
         present = {self._labels.values[code]: code for code in sorted(codes)}
-        asked = self.settings.outcome
+        if name_key(self._cause or "") in map(name_key, present):
+            self._cause = None
+        asked = None if self._cause else self.settings.outcome
         if asked is None and len(present) == 1:
             return codes[0]
         wanted = name_key(asked or ALL_CAUSE)
@@ -189,7 +172,7 @@ class _SummaryReader(WeeklyReader):
             return present[matches[0]]
         if asked:
             raise KcorError(f"{self.name} has no outcome '{asked}'. {suggest(asked, present)}")
-        if self.settings.causes and self.can_sum and not matches:
+        if (self.settings.causes or self.settings.cause_groups) and self.can_sum and not matches:
             self._sums_outcomes = True
             return min(codes)
         remedy = ", or add --causes if they are the causes of all deaths" if self.can_sum else ""
@@ -233,12 +216,8 @@ class _SummaryReader(WeeklyReader):
 
 
 class OutcomeReader(_SummaryReader):
-    values: ClassVar = {"at_risk": "n_at_risk", "deaths": "n_events", "exits": "n_admin_censored"}
-
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
-        rows = super()._select(rows, kept).with_columns(pl.col("exits").fill_nan(0))
-        self._check_counts(rows, self.values)
-        return rows
+        return self._checked_counts(super()._select(rows, kept))
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
         series = self._chosen_series(rows, week)
@@ -252,7 +231,7 @@ class OutcomeReader(_SummaryReader):
         else:
             given = self._with_censoring(rows, series)
             del outcomes[self._labels.values[self._outcome]]
-        given = self._with_causes(given, series, fatal_outcomes(given, outcomes))
+        given = self._with_causes(given, series, fatal_outcomes(given, outcomes, self.settings))
         present, given = _without_closing_rows(present, given)
         intervals = self._intervals(present)
         is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
@@ -273,13 +252,13 @@ class OutcomeReader(_SummaryReader):
         cells, outcomes = np.flatnonzero(series.position >= 0), {}
         for (code,), part in rows.sort("cell").group_by("outcome", maintain_order=True):
             if np.array_equal(part["cell"].to_numpy(), cells):
-                arrays = (sum_rows(part[x].to_numpy(), cells, prod(shape)) for x in self.values)
+                arrays = (sum_rows(part[x].to_numpy(), cells, prod(shape)) for x in COUNTS)
                 outcomes[self._labels.values[code]] = Counts(*(x.reshape(shape) for x in arrays))
         return outcomes
 
     def _all_deaths(self, outcomes: dict[str, Counts], series: Series, expected: int) -> Counts:
         """The sum of the outcomes, if the risk sets show that each is fatal and none overlap."""
-        first, present = Counts(*map(series.values, self.values)), series.position >= 0
+        first, present = series.counts(), series.position >= 0
         deaths = sum((each.deaths for each in outcomes.values()), np.zeros_like(first.deaths))
         gone = np.cumsum(deaths + first.exits, axis=1) - deaths - first.exits
         left = (first.at_risk[:, :1] - gone)[present]
@@ -295,7 +274,7 @@ class OutcomeReader(_SummaryReader):
 
     def _with_censoring(self, rows: pl.DataFrame, series: Series) -> Counts:
         """The counts [series, t], with the censoring and risk sets that the outcome implies."""
-        given = Counts(*map(series.values, self.values))
+        given = series.counts()
         starts = np.flatnonzero(series.position >= 0)
         at_risk, events, exits = (each.ravel()[starts] for each in given.arrays.values())
         is_first = starts % series.position.shape[1] == 0
@@ -367,7 +346,7 @@ class OutcomeReader(_SummaryReader):
             )
         rows = rows.with_columns(cell=numbers * shape[1] + rows["t"]).filter(pl.col("t") < shape[1])
         events = {
-            code: sum_rows(part["deaths"].to_numpy(), part["cell"].to_numpy(), shape[0] * shape[1])
+            code: sum_rows(part["dead"].to_numpy(), part["cell"].to_numpy(), shape[0] * shape[1])
             for (code,), part in rows.group_by("outcome", maintain_order=True)
         }
         own = events.pop(self._outcome)
@@ -376,7 +355,6 @@ class OutcomeReader(_SummaryReader):
 
 
 class HazardReader(_SummaryReader):
-    values: ClassVar = {"hazard": "hazard"}
     can_sum: ClassVar = False
 
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:

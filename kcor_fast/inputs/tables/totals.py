@@ -40,7 +40,7 @@ class Total(NamedTuple):
 
 
 class Overlaps:
-    """Searches rows with `t`, `at_risk`, `deaths`, `enrollment`, perhaps `outcome`, and `keys`."""
+    """Searches rows with `t`, `alive`, `dead`, `enrollment`, perhaps `outcome`, and `keys`."""
 
     def __init__(self, rows: pl.DataFrame, keys: Mapping[str, Key], source: str) -> None:
         self.warnings: list[str] = []
@@ -52,7 +52,7 @@ class Overlaps:
         self._codes = {name: each[examples] for name, each in codes.items()}
         self._t = rows["t"].to_numpy()
         self._at_risk, self._deaths = (
-            rows[name].fill_nan(0).to_numpy() for name in ("at_risk", "deaths")
+            rows[name].fill_nan(0).to_numpy() for name in ("alive", "dead")
         )
         self._start = np.bincount(self._series, self._at_risk * (self._t == 0))
         self._is_kept = np.ones(len(examples), np.bool_)

@@ -8,21 +8,37 @@ from typing import ClassVar
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from ...cohorts.table import Counts, Enrollment, Floats, LeftOut, Stratum, sort_levels
+from ...cohorts.table import (
+    AFTER_END,
+    OTHER_ENROLLMENT,
+    OTHER_OUTCOME,
+    TOTAL_ROW,
+    Account,
+    Counts,
+    Enrollment,
+    Floats,
+    LeftOut,
+    Stratum,
+    sort_levels,
+)
 from ...core.errors import KcorError
 from ...core.weeks import format_week
 from ...settings.model import calendar_enrollments, enrolls_at_entry, is_non_covid
 from ..cells.births import TOTAL, WORD, BirthGrid, BirthYears, spacing, why_left_out
 from ..cells.columns import Codes, combinations
 from ..cells.spellings import missing_flag
-from ..files.source_table import name_key
+from ..files.source_table import SourceTable, name_key
 from ..format_reader import Mask, sort_strata, sum_rows
-from .causes import why_unusable
-from .gathering import UNDATED, GatheringReader
+from ..formats import ALL_CAUSE
+from .causes import cause_of_column, in_groups, of_one_cause, why_unusable
+from .gathering import COUNTS, UNDATED, GatheringReader
 from .totals import Key, Overlaps, is_replicate
 
 _REPEAT = "key:"  # numbers the rows that sum_repeats adds up
+# The account of deaths has its own words for these reasons of rows.
+_OF_DEATHS = {"after the end": AFTER_END, "other outcome": OTHER_OUTCOME}
 
 
 @dataclass(frozen=True)
@@ -37,6 +53,9 @@ class Series:
     def values(self, name: str, fill: float = 0.0) -> Floats:
         return np.append(self.rows[name].to_numpy(), fill)[self.position]
 
+    def counts(self) -> Counts:
+        return Counts(*map(self.values, COUNTS))
+
 
 class WeeklyReader(GatheringReader):
     """Leaves out what is not asked for or counted twice, and lays the rest out as arrays."""
@@ -45,6 +64,9 @@ class WeeklyReader(GatheringReader):
     _days_a_step = 7.0
     _grid: BirthGrid
     _enrollment_count: int
+    _reasons: NDArray[np.object_]  # why each row is left out, or ""
+    _cut_in_building = AFTER_END  # the reason for those deaths of its rows that `_build` drops
+    _cause: str | None = None  # the cause of death, or the group of them, that --outcome names
 
     @abstractmethod
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
@@ -60,7 +82,7 @@ class WeeklyReader(GatheringReader):
         if rows.is_empty():
             raise self._nobody_left()
         self._unpad_doses(rows["level"].unique().to_list())
-        kept = np.ones(len(rows), np.bool_)
+        kept, self._reasons = np.ones(len(rows), np.bool_), np.full(len(rows), "", np.object_)
         self._choose_enrollments(rows["enrollment"].to_numpy(), kept)
         self._leave_out_birth_totals(rows, kept)
         at_start = rows.filter(kept.copy(), pl.col("t") == 0)
@@ -76,13 +98,50 @@ class WeeklyReader(GatheringReader):
         parts = distinct.partition_by("enrollment", as_dict=True)
         self._enrollment_count = len(parts)
         excluded = self._excluded_by_birth(at_start, needed, distinct)
-        return [
-            replace(
-                self._build(parts[week,], None if week == UNDATED else week, levels),
-                left_out=excluded.get(week, {}),
-            )
-            for (week,) in sorted(parts)
-        ]
+        found = []
+        for (week,) in sorted(parts):
+            built = self._build(parts[week,], None if week == UNDATED else week, levels)
+            accounts = {"deaths": self._account(rows, week)} if self.can_sum else {}
+            built = replace(built, left_out=excluded.get(week, {}), accounts=accounts)
+            found.append(self._with_cause_as_outcome(built.with_cut_deaths(self._cut_in_building)))
+        self.outcome = self._cause or self.outcome
+        return found
+
+    def _leave_out(
+        self, kept: Mask, rows: Mask, reason: str, weights: NDArray[np.integer] | None = None
+    ) -> None:
+        self._reasons[kept & rows] = _OF_DEATHS.get(reason, reason)
+        super()._leave_out(kept, rows, reason, weights)
+
+    def _account(self, rows: pl.DataFrame, week: int) -> Account:
+        """What became of the deaths in all rows. A count that was not checked may be none."""
+        dead = rows["dead"].to_numpy()
+        dead = np.where(np.isfinite(dead) & (dead > 0), dead, 0)
+        reasons = np.where(rows["enrollment"].to_numpy() == week, self._reasons, OTHER_ENROLLMENT)
+        deaths = self._deaths_not_gathered.copy()
+        for reason in sorted(set(reasons)):
+            deaths[reason] += float(dead[reasons == reason].sum())
+        return Account(deaths.pop(""), {reason: n for reason, n in deaths.items() if n})
+
+    def _takes_cause(self, sheet: SourceTable) -> bool:
+        """Whether --outcome is to be found among the causes of death, which `_cause` then holds."""
+        asked = self.settings.outcome
+        has_causes = self.settings.cause_groups or any(map(cause_of_column, sheet.header))
+        is_usual = name_key(asked or ALL_CAUSE) == name_key(ALL_CAUSE) or (
+            is_non_covid(asked) and "dead_covid" in self._at
+        )
+        self._cause = asked if has_causes and self.can_sum and not is_usual else None
+        return self._cause is not None
+
+    def _with_cause_as_outcome(self, enrollment: Enrollment) -> Enrollment:
+        if not (self._cause and enrollment.counts):
+            return enrollment
+        try:
+            counts = of_one_cause(enrollment.counts, self._cause)
+        except ValueError as error:
+            why = "".join(f" {note}" for note in set(self.notes) if "causes of death" in note)
+            raise KcorError(f"{self.name} has no outcome '{self._cause}'.{why or error}") from None
+        return replace(enrollment, counts=counts).with_cut_deaths(OTHER_OUTCOME)
 
     def _excluded_by_birth(
         self, at_start: pl.DataFrame, needed: pl.DataFrame, distinct: pl.DataFrame
@@ -102,7 +161,7 @@ class WeeklyReader(GatheringReader):
             rows = rows.join(totals, name, how="anti")
         sums = self._of_outcome(rows).group_by("enrollment", "birth", "level")
         found: dict[int, dict[tuple[str, str | None], float]] = {}
-        for week, birth, level, people in sorted(sums.agg(pl.sum("at_risk").alias("n")).rows()):
+        for week, birth, level, people in sorted(sums.agg(pl.sum("alive").alias("n")).rows()):
             # These counts were not checked. Where one is missing, the sum is NaN and is not given.
             if people > 0:
                 own = found.setdefault(week, {})
@@ -122,8 +181,9 @@ class WeeklyReader(GatheringReader):
         causes = {name.removeprefix("cause:"): series.values(name) for name in names}
         # A sheet without a cause's column, or with an empty one, has none.
         causes = {cause: x for cause, x in (causes or others or {}).items() if (x > 0).any()}
-        if self.outcome or is_non_covid(self.settings.outcome):
+        if self.outcome or (is_non_covid(self.settings.outcome) and not self._cause):
             return counts
+        causes = in_groups(causes, counts, self.settings)
         if problem := why_unusable(counts, causes):
             self.notes.append(f"The causes of death are not used, as {problem}.")
             return counts
@@ -169,8 +229,8 @@ class WeeklyReader(GatheringReader):
                 found,
                 pl.col("birth") == self._births.code(WORD),
                 lambda row: (
-                    f", column 'YearOfBirth': '{self._birth_word}' is neither a birth year nor the "
-                    "sum of the others. If it stands for an unknown birth, add "
+                    f", column '{self._titles['birth']}': '{self._birth_word}' is neither a birth "
+                    "year nor the sum of the others. If it stands for an unknown birth, add "
                     f"{missing_flag(self._birth_word)}"
                 ),
             )
@@ -196,7 +256,7 @@ class WeeklyReader(GatheringReader):
                 )
         among_all = np.zeros(len(kept), np.bool_)
         among_all[rows["index"].to_numpy()[is_total]] = True
-        self._leave_out(kept, among_all, "total row")
+        self._leave_out(kept, among_all, TOTAL_ROW)
         return rows.filter(~is_total), overlaps
 
     def _each_person_once(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
@@ -206,7 +266,7 @@ class WeeklyReader(GatheringReader):
         self._refuse_replicates(rows)
         cell = rows.select("^(enrollment|outcome|t|birth|group|level|key:.+)$").columns
         if self.settings.sum_repeats:
-            rank = pl.col("at_risk").rank("ordinal", descending=True).over(cell)
+            rank = pl.col("alive").rank("ordinal", descending=True).over(cell)
             rows = rows.with_columns((rank.cast(pl.Int64) - 1).alias(_REPEAT))
         keys = list(self._keys(rows))
         rows, overlaps = self._without_totals(rows, kept, keys)
@@ -221,7 +281,7 @@ class WeeklyReader(GatheringReader):
         self.warnings += overlaps.warnings
         if not self.settings.sum_repeats:
             return rows
-        counts = ("at_risk", "deaths", "exits", *rows.select("^cause:.*$").columns)
+        counts = (*COUNTS, *rows.select("^cause:.*$").columns)
         summed = (
             rows.drop(_REPEAT)
             .group_by(cell, maintain_order=True)
