@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from ...cohorts.table import Floats
+from ...settings import Settings
 from ..files.source_table import RowBlock
 from .columns import Codebook, Column, cell_texts, is_missing, plain
 
@@ -18,6 +19,10 @@ _FORMS = {
     for mark, sign, group in (("point", ".", ","), ("comma", ",", "."))
 }
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_UNCLEAR = (
+    "has either a decimal mark or a thousands separator. "
+    "Name the decimal mark with --decimal point or --decimal comma"
+)
 _SUPPRESSED = re.compile(
     r"(?:[<>≤≥]=?|under|less than|fewer than) ?\d+\*?|\d+ ?(?:-|to) ?\d+|[*#:~]+|\.{2,}|-{2,}"
     r"|[\[(]?(?:[xcs]|n\.?p\.?|supp.*|mask.*|redact.*|confid.*)[\])]?"
@@ -48,18 +53,26 @@ def read_numbers(
     return result
 
 
+def as_number(text: str, settings: Settings) -> float:
+    """One cell's number, or NaN for a missing one. A ValueError says why it is none."""
+    if not settings.decimal and re.match(_EITHER, plain(text)):
+        raise ValueError(_UNCLEAR)
+    is_comma = re.match(_FORMS["comma"], plain(text)) and not re.match(_FORMS["point"], plain(text))
+    return _parse(text, settings.decimal or ("comma" if is_comma else "point"))
+
+
 def sum_of_counts(cells: pl.Series, mark: str | None) -> float:
     """The sum of cells that are not analysed, and so may hold anything. There 1,234 is whole."""
     total = 0.0
     for text, times in Counter(map(plain, cell_texts(cells))).items():
         marks = [each for each in _FORMS if mark in (None, each) and re.match(_FORMS[each], text)]
-        total += times * max([0.0, *(parse_number(text, each) for each in marks)])
+        total += times * max([0.0, *(_parse(text, each) for each in marks)])
     return total if np.isfinite(total) else 0.0
 
 
 def _parsed(block: RowBlock, column: int, mark: str) -> Floats:
     numbers: Codebook[float] = Codebook()
-    codes = Column(column, lambda text: numbers.code(parse_number(text, mark))).read(block)
+    codes = Column(column, lambda text: numbers.code(_parse(text, mark))).read(block)
     return np.array(numbers.values, np.float64)[codes]
 
 
@@ -91,15 +104,10 @@ def _decimal_mark(
     if counts and has_small and not has_large and has_comma.n_unique() == 1:
         return "point" if has_comma.all() else "comma"
     index = stripped[column].str.contains(_EITHER).arg_true()[0]
-    raise block.error(
-        index,
-        column,
-        "has either a decimal mark or a thousands separator. "
-        "Name the decimal mark with --decimal point or --decimal comma",
-    )
+    raise block.error(index, column, _UNCLEAR)
 
 
-def parse_number(text: str, mark: str) -> float:
+def _parse(text: str, mark: str) -> float:
     if is_missing(text):
         return np.nan
     text = plain(text)
