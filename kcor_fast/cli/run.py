@@ -81,6 +81,7 @@ def run(
         --quiet-window 2021-26:2021-36 --quiet-window 2023-19:2023-40
     """
     from ..report import write_extras
+    from ..report.run.companions import further
     from ..report.run.page import document
     from ..report.view import unabridged, views
     from ..results.saving import RUN
@@ -88,7 +89,7 @@ def run(
 
     def described(result: "Result") -> "Document":
         shown = [unabridged(view) if verbose else view for view in views(result)]
-        return document(shown, out, lambda step: command_for(step, context))
+        return document(shown, further(shown, out), lambda step: command_for(step, context))
 
     require_windows(settings)
     read_show_save(

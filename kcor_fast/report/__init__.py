@@ -32,9 +32,10 @@ def write_extras(
     shown = views(result)
     if page:
         from .page import write_page
+        from .run.companions import further
         from .run.page import document
 
-        write_page(scratch / PAGE, document(shown, folder))
+        write_page(scratch / PAGE, document(shown, further(shown, folder)))
     if figures:
         from .draw.files import save_charts
         from .run.page import every_chart

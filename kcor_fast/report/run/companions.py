@@ -1,13 +1,49 @@
-"""What a run's page says of the sensitivity and control results in its folder."""
+"""What a run's page says of the other commands' results in its folder."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 from ...results.result import StoredTables, table_of
 from .. import control, sensitivity
 from ..document import Block, Figure, Folded, Paragraph, Section
-from ..robustness import Companion, first_strata, headline, of_enrollment
+from ..doses import dose_sections
+from ..robustness import Companion, companion, first_strata, headline, of_enrollment
 from ..sensitivity import range_chart
 from ..view import View, pair_label
+
+
+class Further(NamedTuple):
+    """What further steps add to a run's document.
+
+    `made` has their commands, which are then not advised. `lines` join the first screen, and
+    `controls` and `sensitivity` the reporting checklist.
+    """
+
+    sections: Iterable[Section] = ()
+    made: Collection[str] = ()
+    lines: Sequence[str] = ()
+    controls: str = "Not run."
+    sensitivity: str = "Not run."
+
+
+def further(shown: list[View], folder: Path | None) -> Further:
+    found = {name: companion(shown[0].run, folder, name) for name in ("sensitivity", "control")}
+    varied, controls = found.values()
+
+    def every_section() -> Iterator[Section]:
+        if len(shown) == 1:
+            yield from sections(varied, controls, shown[0])
+        else:
+            each = (Folded(f"{x.enrollment}", sections(varied, controls, x)) for x in shown)
+            yield Section("Sensitivity and controls", each)
+        yield from dose_sections(shown, folder)
+
+    ranges = ranges_text(varied, shown[0])
+    if varied.result is not None and len(shown) > 1:
+        ranges = "Each enrollment has its ranges over other choices."
+    made = [name for name, each in found.items() if each.result is not None]
+    return Further(every_section(), made, (), outcomes_text(controls), ranges)
 
 
 def ranges_text(varied: Companion, view: View) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from pathlib import Path
 
 import polars as pl
 
@@ -23,15 +22,12 @@ from ..document import (
     Table,
     ratio_text,
 )
-from ..doses import dose_sections
 from ..draw.panel import Chart
 from ..page import fragment
-from ..robustness import Companion, companion
 from ..view import Record, View, pair_of, views
 from . import (
     answer,
     cohort_charts,
-    companions,
     contrast_charts,
     curve_charts,
     people,
@@ -40,6 +36,7 @@ from . import (
 )
 from .checklist import checklist, data_facts, input_names, setting_facts, warnings_of
 from .checks import KEY, Charts, check_grid, main_problems, merged_groups, problem_lines
+from .companions import Further
 
 # Every chart of a run, by its kind.
 
@@ -96,10 +93,11 @@ Command = Callable[[answer.NextStep], list[str]]
 
 
 def document(
-    shown: list[View], folder: Path | None = None, command: Command = answer.NextStep.lines
+    shown: list[View], further: Further | None = None, command: Command = answer.NextStep.lines
 ) -> Document:
-    """`folder` may hold the results of other commands. `command` writes out the next step."""
-    return Document("KCOR report", input_names(shown[0].run), _sections(shown, folder, command))
+    """`command` writes out the next step."""
+    sections = _sections(shown, further or Further(), command)
+    return Document("KCOR report", input_names(shown[0].run), sections)
 
 
 def notebook_html(result: Result) -> str:
@@ -124,19 +122,17 @@ def demo_document(result: Result, truth: pl.DataFrame) -> Document:
     return Document("KCOR demo", "", [Section("The estimates beside the truth", blocks)])
 
 
-def _sections(shown: list[View], folder: Path | None, command: Command) -> Iterator[Section]:
-    yield Section("The answer", _opening(shown, command))
-    run = shown[0].run
-    beside = companion(run, folder, "sensitivity"), companion(run, folder, "control")
+def _sections(shown: list[View], further: Further, command: Command) -> Iterator[Section]:
+    yield Section("The answer", _opening(shown, further, command))
     if len(shown) == 1:
-        yield from _supporting_sections(shown[0], shown[0], *beside)
+        yield from _supporting_sections(shown[0], shown[0])
     else:
         yield Section("Enrollments compared", [Figure(lambda: contrast_charts.enrollments(shown))])
-        yield Section("Each enrollment", (_enrollment(view, *beside) for view in shown))
-    yield from (*dose_sections(shown, folder), _data(shown, *beside), LIMITS)
+        yield Section("Each enrollment", map(_enrollment, shown))
+    yield from (*further.sections, _data(shown, further), LIMITS)
 
 
-def _opening(shown: list[View], command: Command) -> Iterator[Block]:
+def _opening(shown: list[View], further: Further, command: Command) -> Iterator[Block]:
     if len(shown) == 1:
         yield from _answer(shown[0])
     else:
@@ -144,8 +140,10 @@ def _opening(shown: list[View], command: Command) -> Iterator[Block]:
         yield Paragraph(tables.WHAT_IS_NO_WAVE if tables.NO_WAVE in table.header else "", "muted")
         yield Paragraph(" ".join([*answer.assumptions(shown), answer.verdict_caution(shown)]))
     yield from (warnings_of(shown[0].run), Paragraph(splits.mention(shown[0].run)))
+    yield from map(Paragraph, further.lines)
     step = answer.next_step(shown, main_problems(shown))
-    yield from (Paragraph(f"Next, try {step.purpose}:"), Code(command(step)))
+    if step.command not in further.made:
+        yield from (Paragraph(f"Next, try {step.purpose}:"), Code(command(step)))
 
 
 def _answer(view: View) -> Iterator[Block]:
@@ -197,14 +195,12 @@ def _cause_findings(view: View) -> Iterator[str]:
     yield " ".join(filter(None, notes))
 
 
-def _enrollment(view: View, varied: Companion, controls: Companion) -> Folded:
-    blocks = [*_answer(view), *_supporting_sections(view, view.narrowed(1), varied, controls)]
+def _enrollment(view: View) -> Folded:
+    blocks = [*_answer(view), *_supporting_sections(view, view.narrowed(1))]
     return Folded(f"Enrollment {view.enrollment}. {answer.tally([view])}", blocks)
 
 
-def _supporting_sections(
-    view: View, fewer: View, varied: Companion, controls: Companion
-) -> Iterator[Section]:
+def _supporting_sections(view: View, fewer: View) -> Iterator[Section]:
     """`fewer` has the strata for the figures that are not drawn for every one."""
     charts = cache(lambda kind: charts_of(view if kind in _FOR_EVERY_STRATUM else fewer, kind))
     cut = Paragraph("" if fewer.strata == view.strata else _FEWER, "muted")
@@ -220,7 +216,6 @@ def _supporting_sections(
     if view.has("selection_kcor"):
         texts = [Paragraph(answer.SELECTION_AT_LENGTH), cut]
         yield Section("If selection fades", [*texts, *_folded(charts, "selection", "fading")])
-    yield from companions.sections(varied, controls, view)
     yield Section("Details", [*_cohorts(view, charts), cut, *_details(view, charts)])
 
 
@@ -298,13 +293,9 @@ def _folded(charts: Charts, *kinds: str) -> list[Figure]:
     return [Figure(partial(charts, kind), "folded") for kind in kinds]
 
 
-def _data(shown: list[View], varied: Companion, controls: Companion) -> Section:
+def _data(shown: list[View], further: Further) -> Section:
     checks = tables.check_counts(shown)
-    outcomes = companions.outcomes_text(controls)
-    ranges = companions.ranges_text(varied, shown[0])
-    if varied.result is not None and len(shown) > 1:
-        ranges = "Each enrollment has its ranges over other choices."
-    stated = checklist(shown, checks, outcomes, ranges)
+    stated = checklist(shown, checks, further.controls, further.sensitivity)
     blocks: list[Block] = [
         Facts(data_facts(shown)),
         Folded("Reporting checklist", [stated]),
