@@ -1,5 +1,6 @@
 """The usual estimands beside KCOR: Cox regressions and restricted mean survival time (RMST)."""
 
+import math
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from kcor_kernels.comparators.frailty_cox import fit_frailty_cox
 from kcor_kernels.comparators.rmst import restricted_means
 
 from ..cohorts.table import Floats
+from ..engine.cohorts import Cohorts
+from ..engine.plan import Plan
 
 PERIOD_WEEKS = 26
 HAZARD_RATIO = "hazard ratio"
@@ -48,25 +51,45 @@ def compare(
         np.stack([below[:, skip:], above[:, skip:]], axis=1).astype(np.float64, order="C")
         for below, above in zip(denominator, numerator, strict=True)
     )
-    weeks = at_risk.shape[2]
-    whole, periods = [0, weeks], [*range(0, max(weeks, 1), PERIOD_WEEKS), weeks]
     estimates = {
-        "cox": cox(at_risk, deaths, whole, efron=True),
-        "cox-breslow": cox(at_risk, deaths, whole, efron=False),
-        "piecewise-cox": cox(at_risk, deaths, periods, efron=True),
+        **_cox_regressions(at_risk, deaths),
         "frailty-cox": _frailty_cox(at_risk, deaths),
         "rmst": _rmst(at_risk, deaths),
         "rmst-neutralized": _neutralized_rmst(at_risk, neutralized),
     }
-    z = NormalDist().inv_cdf((1 + confidence) / 2)
-    frames = [_frame(name, each, skip, z) for name, each in estimates.items()]
-    return pl.concat(frames).fill_nan(None).sort("contrast", maintain_order=True)
+    return _table(estimates, skip, confidence)
+
+
+def stratified_cox(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    """The Cox rows of `compare` for each pair, with a baseline hazard for each pooled stratum."""
+    sides = cohorts.sides[::-1].reshape(2, len(cohorts.strata), -1)[:, : cohorts.pooled]
+    at_risk, deaths = (
+        np.ascontiguousarray(x[sides, plan.skip : plan.report + 1].transpose(2, 0, 3, 1), float)
+        for x in (cohorts.counts.at_risk, cohorts.counts.deaths)
+    )
+    return _table(_cox_regressions(at_risk, deaths), plan.skip, plan.settings.confidence)
+
+
+def _cox_regressions(at_risk: Floats, deaths: Floats) -> dict[str, _Estimates]:
+    weeks = at_risk.shape[2]
+    whole, periods = [0, weeks], [*range(0, max(weeks, 1), PERIOD_WEEKS), weeks]
+    return {
+        "cox": cox(at_risk, deaths, whole, efron=True),
+        "cox-breslow": cox(at_risk, deaths, whole, efron=False),
+        "piecewise-cox": cox(at_risk, deaths, periods, efron=True),
+    }
 
 
 def cox(at_risk: Floats, deaths: Floats, edges: list[int], *, efron: bool) -> _Estimates:
-    """Cox regression in each period between `edges`, on counts [contrast, arm, t]."""
+    """Cox regression in each period between `edges`, on counts [contrast, arm, t].
+
+    A further axis holds strata. The partial likelihood is a product over risk sets, so the kernel
+    takes each stratum's week as one more of them.
+    """
+    strata = math.prod(at_risk.shape[3:])
+    risk_sets = (x.reshape(len(x), 2, x.shape[2] * strata) for x in (at_risk, deaths))
     out = np.empty((len(at_risk), len(edges) - 1, 2))
-    fit_cox(at_risk, deaths, np.array(edges, np.int64), efron, out)
+    fit_cox(*risk_sets, strata * np.array(edges, np.int64), efron, out)
     return _Estimates(HAZARD_RATIO, edges, out[..., 0], out[..., 1])
 
 
@@ -89,6 +112,12 @@ def _neutralized_rmst(at_risk: Floats, neutralized: Floats) -> _Estimates:
     areas = 1 + np.exp(-neutralized[..., :-1]).sum(axis=2)
     areas[~(at_risk > 0).any(axis=2)] = np.nan
     return _Estimates(DIFFERENCE, [0, at_risk.shape[2]], np.diff(areas))
+
+
+def _table(estimates: dict[str, _Estimates], skip: int, confidence: float) -> pl.DataFrame:
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    frames = [_frame(name, each, skip, z) for name, each in estimates.items()]
+    return pl.concat(frames).fill_nan(None).sort("contrast", maintain_order=True)
 
 
 def _frame(comparator: str, estimates: _Estimates, skip: int, z: float) -> pl.DataFrame:

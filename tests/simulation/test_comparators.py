@@ -7,9 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
+from kcor_fast import analyze
 from kcor_fast.analysis.comparators import Side, compare
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
+from tests.cohorts import settings, survivors, table_of
 
 
 def drawn(scenario, data_sets=1, seed=1):
@@ -73,6 +75,39 @@ def test_piecewise_cox_agrees_with_statsmodels_on_each_period(censored):
         events = died[kept] * (duration[kept] <= last + 1)
         fit = PHReg(duration[kept], arm[kept, None], events, ties="efron").fit()
         assert estimate == pytest.approx(np.exp(fit.params[0]), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("comparator", "ties"),
+    [("cox", "efron"), ("cox-breslow", "breslow"), ("piecewise-cox", "efron")],
+)
+def test_pooled_cox_is_stratified_as_in_statsmodels(comparator, ties):
+    from statsmodels.duration.hazard_regression import PHReg
+
+    # The exposed are older, and have half the hazard at any age. Level 2 is the reverse.
+    rng = np.random.default_rng(0)
+    sizes = {0.002: (1500, 200, 300), 0.02: (300, 1200, 300)}
+    alive = [
+        [survivors(n, k * ratio, 0, rng=rng) for n, ratio in zip(people, (1, 0.5, 2), strict=True)]
+        for k, people in sizes.items()
+    ]
+    table = table_of(alive)
+    found = analyze(table, settings(comparators=True)).comparators.filter(comparator=comparator)
+    counts = table.enrollments[0].counts
+    for level in (1, 2):
+        ours = found.filter(stratum="pooled", numerator=str(level)).row(-1, named=True)
+        weeks = slice(ours["first_t"], ours["last_t"] + 1)
+        rows = [
+            as_rows(at_risk[[0, level], weeks], deaths[[0, level], weeks])
+            for at_risk, deaths in zip(counts.at_risk, counts.deaths, strict=True)
+        ]
+        duration, died, arm = np.hstack(rows)
+        strata = np.repeat([0, 1], [len(each[0]) for each in rows])
+        fit = PHReg(duration, arm[:, None], died, strata=strata, ties=ties).fit()
+        expected = np.exp([fit.params[0], *fit.conf_int()[0]])
+        assert [ours["estimate"], ours["lower"], ours["upper"]] == pytest.approx(expected, rel=1e-7)
+    crude, pooled = (found.filter(stratum=x, numerator="1")["estimate"] for x in ("all", "pooled"))
+    assert pooled[0] < 1 < crude[0]
 
 
 def test_rmst_agrees_with_lifelines_and_greenwood(censored):
