@@ -144,17 +144,22 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
 
 def _rows(variant: Variant) -> pl.DataFrame:
     summary = summarize(gather(variant.enrollment, variant.plan.settings), variant.plan).summary
-    weeks, offset = variant.cell or (None, None)
+
+    def crossed(name: str, dtype: type[pl.DataType]) -> pl.Expr:
+        return pl.lit(variant.cell.get(name), dtype).alias(name)
+
     return summary.select(
         *CONTRAST,
         pl.lit(variant.analysis).alias("analysis"),
         pl.lit(variant.label).alias("variant"),
-        pl.lit(weeks, pl.Int64).alias("normalization_weeks"),
-        pl.lit(offset, pl.Int64).alias("start_offset"),
+        crossed("normalization_weeks", pl.Int64),
+        crossed("start_offset", pl.Int64),
         pl.lit(variant.in_range).alias("in_range"),
         *_FROM_SUMMARY,
         pl.lit(variant.caveat, pl.String).alias("caveat"),
         *WIDE,
+        crossed("skip", pl.Int64),
+        crossed("wave_correction", pl.Float64),
     )
 
 

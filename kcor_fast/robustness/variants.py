@@ -1,7 +1,7 @@
-"""The variants of a sensitivity analysis: each differs from the given run in one thing."""
+"""The variants of a sensitivity analysis: each changes one or two choices of the given run."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,6 @@ from ..settings import Settings
 from ..settings.methods import METHODS
 from ..settings.model import HAZARDS, method_of
 from .sampling import NO_COUNTS, LeftOut, binned, generator, rounding_caveat, thin, why_no_sample
-
-# Values by contrast, with the pooled contrasts last, as the summary table has them.
 
 
 def with_pooled(
@@ -45,7 +43,7 @@ def contrast_deaths(cohorts: Cohorts, weeks: slice) -> Floats:
     return deaths if cohorts.has_counts else deaths * np.nan
 
 
-AS_GIVEN, GRID, THINNING = "as given", "grid", "thinning"
+AS_GIVEN, GRID, SKIP_BY_WAVE, THINNING = "as given", "grid", "skip and wave", "thinning"
 
 NORMALIZATION_WEEKS = range(2, 9)
 START_OFFSETS = range(-12, 13, 4)
@@ -61,11 +59,11 @@ BASELINE_TRENDS = (-0.02, 0.02, 0.05)
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    """One analysis in which one choice differs from the given run.
+    """One analysis in which a choice differs from the given run.
 
     `in_range` says whether it counts towards the range of kcor. It does not if it has a different
-    estimand or uses different people. `cell` is its place in the grid: the normalization weeks, and
-    the shift of the windows' starts.
+    estimand or uses different people. Where two choices are crossed, `cell` has both, by the names
+    of their columns.
     """
 
     analysis: str
@@ -74,7 +72,7 @@ class Variant:
     plan: Plan
     caveat: str | None = None
     in_range: bool = True
-    cell: tuple[int, int] | None = None
+    cell: Mapping[str, float] = field(default_factory=dict)
 
 
 Variants = Iterator[Variant | LeftOut]
@@ -90,7 +88,7 @@ def variants(table: CohortTable, enrollment: Enrollment, plan: Plan) -> Variants
         yield _from_change("window left out", enrollment, leave_out(plan, run))
     if not plan.runs:
         yield LeftOut("window left out", None, "no quiet week lies in follow-up")
-    for family in (_wave_corrections, _gammas, _transforms, _bins):
+    for family in (_wave_corrections, _skips_by_wave, _gammas, _transforms, _bins):
         yield from family(enrollment, plan)
     yield from _bands(table, enrollment, plan)
     yield from _methods(enrollment, plan.settings)
@@ -127,12 +125,12 @@ def _grid(enrollment: Enrollment, plan: Plan) -> Variants:
             caveats.append("cut short at the first accumulated week")
         for weeks in NORMALIZATION_WEEKS:
             name = f"normalization {weeks} weeks, {label}"
-            # The grid holds half of all variants. Its heat map shows no intervals, so none are
-            # computed.
+            # Crossed choices make most of the variants, and their heat maps show no intervals.
             changed = with_settings(moved.plan, normalization_weeks=weeks, replicates=0)
             if changed.anchor:
                 caveat = ", ".join(filter(None, caveats)) or None
-                yield Variant(GRID, name, enrollment, changed, caveat, cell=(weeks, offset))
+                cell = {"normalization_weeks": weeks, "start_offset": offset}
+                yield Variant(GRID, name, enrollment, changed, caveat, cell=cell)
             else:
                 yield LeftOut(GRID, name, "follow-up ends before the anchor does")
 
@@ -153,6 +151,20 @@ def _wave_corrections(enrollment: Enrollment, plan: Plan) -> Variants:
         for factor in WAVE_FACTORS:
             changed = replace(plan, wave_factor=factor)
             yield Variant("wave factor", f"wave factor {factor:g}", enrollment, changed)
+
+
+def _skips_by_wave(enrollment: Enrollment, plan: Plan) -> Variants:
+    """A longer skip and a weaker correction can add up, which neither shows alone."""
+    waves = list(_wave_corrections(enrollment, with_settings(plan, replicates=0)))
+    if isinstance(waves[-1], LeftOut):
+        yield LeftOut(SKIP_BY_WAVE, None, waves[-1].reason)
+    for wave in (each for each in waves if isinstance(each, Variant)):
+        for skip in SKIPS:
+            # A skip that cannot be made is listed once, with the skips.
+            if changed := change_skip(wave.plan, skip).plan:
+                label = f"skip {skip}, {wave.label}"
+                cell = {"skip": skip, "wave_correction": changed.wave_alpha or changed.wave_factor}
+                yield Variant(SKIP_BY_WAVE, label, enrollment, changed, cell=cell)
 
 
 def _gammas(enrollment: Enrollment, plan: Plan) -> Variants:

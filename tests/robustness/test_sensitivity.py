@@ -15,7 +15,7 @@ WAVED = SETTINGS.replace(wave="25:40", replicates=64, pairs="2:0", diagnostics=F
 QUICK = SETTINGS.replace(replicates=0, diagnostics=False)
 EVERY_ANALYSIS = {
     "as given", "grid", "skip", "window left out", "wave factor", "gamma", "hazard", "bins",
-    "bands", "method", "v6 trend", "thinning", "next dose",
+    "bands", "method", "v6 trend", "thinning", "next dose", "skip and wave",
 }  # fmt: skip
 
 
@@ -38,6 +38,8 @@ def result(table):
         ("skip 5", {"skip": 5}),
         ("without 2021-26:2021-38", {"quiet_windows": "55:85"}),
         ("wave factor 1.75", {"wave_factor": 1.75}),
+        ("skip 6, wave factor 1.4", {"skip": 6, "wave_factor": 1.4, "replicates": 0}),
+        ("skip 5, wave factor 1", {"skip": 5, "wave": None, "replicates": 0}),
         ("γ 0.115", {"gamma": 0.115}),
         ("hazard midpoint", {"hazard": "midpoint"}),
         ("5-year bands", {"band": 5}),
