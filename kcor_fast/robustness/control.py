@@ -13,6 +13,7 @@ from ..analysis.record import describe, record
 from ..analysis.run import plan_enrollments
 from ..analysis.steps import analyze_cohorts
 from ..analysis.tables import curves_table, summary_table
+from ..cohorts.bands import AGE_AT_ENTRY
 from ..cohorts.table import COVID, Enrollment
 from ..core.errors import KcorError
 from ..engine.cohorts import Cohorts
@@ -29,8 +30,6 @@ from ..settings.model import require_settings
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
 from .sampling import LeftOut, left_out_table
 from .variants import contrast_deaths, with_settings
-
-# Whether a control's curves agree with their known true values.
 
 PASSED, FAILED, INCONCLUSIVE = "passed", "failed", "inconclusive"
 
@@ -203,7 +202,8 @@ def run_controls(source: Any, settings: Settings, choices: Choices) -> Controls:
     table = read(source, settings)
     planned, notes = plan_enrollments(table, settings)
     _check_names(choices, [enrollment for enrollment, _, _ in planned])
-    listed = [(each[0].label, item) for each in planned for item in _setups(*each, choices)]
+    at_entry = table.group_names[:1] == (AGE_AT_ENTRY,)
+    listed = [(x[0].label, item) for x in planned for item in _setups(*x, choices, at_entry)]
     left_out = [(label, item) for label, item in listed if isinstance(item, LeftOut)]
     setups = [item for _, item in listed if isinstance(item, Setup)]
     if not setups:
@@ -251,7 +251,7 @@ def _check_names(choices: Choices, enrollments: list[Enrollment]) -> None:
 
 
 def _setups(
-    enrollment: Enrollment, cohorts: Cohorts, plan: Plan, choices: Choices
+    enrollment: Enrollment, cohorts: Cohorts, plan: Plan, choices: Choices, at_entry: bool
 ) -> Iterator[Setup | LeftOut]:
     plan = with_settings(plan, selection=False)  # no table here has that reading
     by_level = cohorts.counts.map(lambda x: x.reshape(len(cohorts.strata), -1, plan.weeks).sum(0))
@@ -259,7 +259,7 @@ def _setups(
     share_of_level = {
         x: share for x, share in zip(cohorts.levels, shares, strict=True) if share > 0
     }
-    yield from age_shift(enrollment, list(share_of_level), plan)
+    yield from age_shift(enrollment, list(share_of_level), plan, at_entry)
 
     level = choices.level or cohorts.levels[by_level.deaths.sum(axis=1).argmax()]
     if level in share_of_level:

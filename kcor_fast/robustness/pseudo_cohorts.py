@@ -10,7 +10,7 @@ import numpy as np
 
 from kcor_kernels.contrasts import KCOR
 
-from ..cohorts.bands import map_weekly
+from ..cohorts.bands import as_band_of_ages, map_weekly
 from ..cohorts.table import Counts, Enrollment, Floats, Stratum
 from ..engine.cohorts import Cohorts, gather
 from ..engine.fit import Estimate, estimate, log_contrasts
@@ -44,29 +44,34 @@ class Setup:
 
 
 def age_shift(
-    enrollment: Enrollment, levels: Sequence[str], plan: Plan
+    enrollment: Enrollment, levels: Sequence[str], plan: Plan, at_entry: bool
 ) -> Iterator[Setup | LeftOut]:
-    """Birth bands become the cohorts, younger over older, and exposure levels the strata."""
-    bands = sorted({stratum.births for stratum in enrollment.strata if stratum.births})
+    """Bands of birth, or of age `at_entry`, become the cohorts, and exposure levels the strata.
+
+    Each pair is a younger band against an older one.
+    """
+    banded = [as_band_of_ages(x) if at_entry else x for x in enrollment.strata]
+    bands = sorted({stratum.births for stratum in banded if stratum.births})
     if not bands:
-        yield LeftOut(AGE_SHIFT, None, "the input has no birth years")
+        yield LeftOut(AGE_SHIFT, None, "the input has no birth years or ages")
         return
     names = {band[0]: Stratum(band).label for band in bands}
     pairs = []
     for gap in AGE_GAPS:
-        found = [(names[year + gap], name) for year, name in names.items() if year + gap in names]
+        younger = {year: names.get(year - gap if at_entry else year + gap) for year in names}
+        found = [(other, names[year]) for year, other in younger.items() if other]
         pairs += found
         if not found:
-            yield LeftOut(AGE_SHIFT, f"{gap} years", f"no two birth bands start {gap} years apart")
+            yield LeftOut(AGE_SHIFT, f"{gap} years", f"no two bands start {gap} years apart")
     if not pairs:
         return
-    groups = list(dict.fromkeys(stratum.groups for stratum in enrollment.strata))
+    groups = list(dict.fromkeys(stratum.groups for stratum in banded if stratum.births))
     kept = [enrollment.levels.index(level) for level in levels]
 
     def bands_as_cohorts(values: Floats) -> Floats:
         shape = (len(kept), len(groups), len(bands), enrollment.weeks)
         result = np.full(shape, 0.0 if enrollment.counts else np.nan)
-        for stratum, rows in zip(enrollment.strata, values, strict=True):
+        for stratum, rows in zip(banded, values, strict=True):
             if stratum.births:
                 result[:, groups.index(stratum.groups), bands.index(stratum.births)] = rows[kept]
         return result.reshape(-1, *shape[2:])

@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from kcor_fast import KcorError, Settings, analyze, control, simulate
-from kcor_fast.cohorts.bands import map_weekly
+from kcor_fast import CohortTable, KcorError, Settings, analyze, control, simulate
+from kcor_fast.cohorts.bands import AGE_AT_ENTRY, age_stratum, map_weekly, select
 
 from .calibrate import control_outcomes
 from .made_up import SETTINGS, WEEKS, during, hazard_summary, registry
@@ -47,6 +47,20 @@ def test_the_age_shift_fails_only_where_a_wave_strikes_one_band():
     rows = control(registry(multiplier), SETTINGS).summary
     failed = rows.filter(pl.col("stratum").str.starts_with("level"), outcome="failed")
     assert failed.select("stratum", "denominator").rows() == [("level 1", "1930-1939")] * 2
+
+
+def test_the_age_shift_takes_bands_of_age_at_entry(null):
+    (born,) = select(registry(), SETTINGS).enrollments
+    ages = tuple(age_stratum((2019 - x.births[1], 2019 - x.births[0]), ()) for x in born.strata)
+    table = CohortTable((replace(born, strata=ages),), group_names=(AGE_AT_ENTRY,))
+    rows, expected = (
+        each.summary.filter(control="age shift", stratum="pooled")
+        for each in (control(table, SETTINGS), null)
+    )
+    by_birth = {"60-69": "1950-1959", "70-79": "1940-1949", "80-89": "1930-1939"}
+    pair = pl.col("numerator", "denominator")
+    found = rows.select(pair.replace_strict(by_birth), "kcor", "outcome")
+    assert_frame_equal(found, expected.select(found.columns), check_row_order=False)
 
 
 def test_a_wave_correction_touches_no_pseudo_cohort(null):
