@@ -25,8 +25,8 @@ from ..results.result import NamedTables
 from ..runtime import progress
 from ..settings import Settings
 from ..settings import values as v
-from ..settings.fields import convert_each
 from ..settings.model import require_settings
+from ..settings.values import convert_each
 from .pseudo_cohorts import FLAT, POSITIVE, SPLIT, Setup, age_shift, mirror, positive, random_split
 from .sampling import LeftOut, left_out_table
 from .variants import contrast_deaths, with_settings
