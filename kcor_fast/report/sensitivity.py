@@ -1,6 +1,6 @@
 """The report of a sensitivity analysis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -58,7 +58,7 @@ from .view import Record
 # A sensitivity analysis as tables of text, for its page and for the terminal.
 
 RANGES = (
-    "The range shows KCOR under other choices, changed one at a time. It is not a confidence "
+    "The range shows KCOR under other choices, one or two at a time. It is not a confidence "
     "interval, and a narrow range does not show that the cohorts are comparable. “θ reset” means "
     "that a frailty fit failed, so that a cohort was not corrected."
 )
@@ -199,8 +199,8 @@ def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
 
 
 def variant_chart(variants: pl.DataFrame) -> Chart:
-    """The variants in the range but outside the grid, with their intervals."""
-    variants = variants.filter(pl.col("in_range"), pl.col("start_offset").is_null())
+    """The variants in the range but in no heat map, with their intervals."""
+    variants = variants.filter(pl.col("in_range"), ~pl.col("analysis").is_in(list(_CROSSED)))
     x = _axis(variants, ["kcor"], ["wide_lower", "wide_upper"])
     panels = []
     for rows in variants.partition_by(STRATUM_PAIR):
@@ -231,39 +231,47 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
     return Chart("variants", "Variants", "Variants", "", keys, panels)
 
 
-def grid_chart(variants: pl.DataFrame) -> Chart:
-    """KCOR over the anchor's length and the windows' starts, for each contrast."""
-    grid = variants.filter(pl.col("start_offset").is_not_null())
-    panels = [_grid_panel(rows) for rows in grid.partition_by(STRATUM_PAIR)]
-    caption = (
-        "KCOR by the length of the anchor and by where the quiet windows start. A star marks a "
-        f"{THETA_RESET}, and an empty cell has no value. Offsets that were left out are listed at "
-        "the top."
-    )
-    return Chart("grid", "Grid", "Grid", caption, marks.ratio_map_keys(), panels)
+# By analysis: the chart's name and title, and the column, label and format of each axis.
+_CROSSED = {
+    "grid": (
+        ("grid", "Anchor length and window starts"),
+        ("start_offset", "windows' starts moved by, weeks", "+d"),
+        ("normalization_weeks", "normalization weeks", "d"),
+    ),
+    "skip and wave": (
+        ("skip_and_wave", "Skip and wave correction"),
+        ("skip", "skipped weeks", "d"),
+        ("wave_correction", "wave correction (1 is none)", "g"),
+    ),
+}
 
 
-def _grid_panel(rows: pl.DataFrame) -> Panel:
-    weeks, offsets = (
-        rows[x].unique().sort().to_list() for x in ("normalization_weeks", "start_offset")
-    )
-    values, words = np.full((len(offsets), len(weeks)), np.nan), []
-    for length, offset, kcor, reset in rows.select(
-        "normalization_weeks", "start_offset", "kcor", "uncorrected"
-    ).rows():
+def crossed_chart(variants: pl.DataFrame, analysis: str) -> Chart:
+    """KCOR over two choices, for each contrast."""
+    (name, title), *axes = _CROSSED[analysis]
+    own = variants.filter(analysis=analysis)
+    panels = [_heat_map(rows, axes) for rows in own.partition_by(STRATUM_PAIR)]
+    caption = f"KCOR when both change. A star marks a {THETA_RESET}. An empty cell has no value."
+    return Chart(name, title, title, caption, marks.ratio_map_keys(), panels)
+
+
+def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]]) -> Panel:
+    columns = [column for column, _, _ in axes]
+    across, up = steps = [rows[column].unique().sort().to_list() for column in columns]
+    values, words = np.full((len(across), len(up)), np.nan), []
+    for first, second, kcor, reset in rows.select(*columns, "kcor", "uncorrected").rows():
         if kcor:
-            x, y = offsets.index(offset), weeks.index(length)
+            x, y = across.index(first), up.index(second)
             values[x, y] = kcor
             text = f"{kcor:.2f}" if kcor < 10 else f"{kcor:.0f}" if kcor < 1000 else ">999"
             words.append(Words(x, y, f"{text}*" if reset else text, INK))
-    edges = (np.arange(len(each) + 1) - 0.5 for each in (offsets, weeks))
-    moves = [f"{each:+d}".replace("-", "−") for each in offsets]
-    return Panel(
-        ", ".join(spaced_cells(rows.row(0, named=True))),
-        named_scale(moves, "windows' starts moved by, weeks"),
-        named_scale(list(map(str, weeks)), "normalization weeks"),
-        [*marks.ratio_map(values, *edges), *words],
+    x_scale, y_scale = (
+        named_scale([format(x, style).replace("-", "−") for x in own], label)
+        for own, (_, label, style) in zip(steps, axes, strict=True)
     )
+    cells = marks.ratio_map(values, *(np.arange(len(own) + 1) - 0.5 for own in steps))
+    title = ", ".join(spaced_cells(rows.row(0, named=True)))
+    return Panel(title, x_scale, y_scale, [*cells, *words])
 
 
 def _axis(rows: pl.DataFrame, estimates: list[str], limits: list[str]) -> Scale:
@@ -312,8 +320,9 @@ def _enrollment(result: StoredTables, enrollment: str | None) -> Iterator[Block]
     yield from cut_notice(ranges, "sensitivity_ranges.csv")
     yield Figure(lambda: range_chart(shown, result.run["settings"]))
     yield Folded("The ranges as numbers", [range_table(shown)])
-    yield Section("Anchor length and window starts", [Figure(lambda: grid_chart(main))])
-    yield Section("The other choices", [Figure(lambda: variant_chart(main)), _caveats(main)])
+    maps = Figure(lambda: [crossed_chart(main, analysis) for analysis in _CROSSED])
+    yield Section("Two choices at a time", [maps])
+    yield Section("One choice at a time", [Figure(lambda: variant_chart(main)), _caveats(main)])
     censored = variants.filter(pl.col("stratum").is_in(shown["stratum"].to_list()))
     for title, about, table in (
         ("Sample size", THINNING, thinning_table(first_strata(thinning))),
