@@ -87,9 +87,9 @@ def cox(at_risk: Floats, deaths: Floats, edges: list[int], *, efron: bool) -> _E
     takes each stratum's week as one more of them.
     """
     strata = math.prod(at_risk.shape[3:])
-    risk_sets = (x.reshape(len(x), 2, x.shape[2] * strata) for x in (at_risk, deaths))
+    at_risk, deaths = (x.reshape(len(x), 2, x.shape[2] * strata) for x in (at_risk, deaths))
     out = np.empty((len(at_risk), len(edges) - 1, 2))
-    fit_cox(*risk_sets, strata * np.array(edges, np.int64), efron, out)
+    fit_cox(at_risk, deaths, strata * np.array(edges, np.int64), efron, out)
     return _Estimates(HAZARD_RATIO, edges, out[..., 0], out[..., 1])
 
 

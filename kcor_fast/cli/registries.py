@@ -6,34 +6,36 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..core.errors import KcorError
-from .options import Jobs, OutFolder
+from .options import Figures, Jobs, OutFolder
 from .simulation import Scheduler
 from .terminal import Verbose, say, show, show_warnings, show_written
 
 if TYPE_CHECKING:
-    from ..results.result import Combination
-
-# `kcor combine`.
+    from ..results.combination import Combination
 
 _MOST_WARNINGS = 10
 
 
 def combine(
     folders: Annotated[
-        list[Path], typer.Argument(metavar="FOLDER...", help="Folders that kcor run wrote.")
+        list[Path],
+        typer.Argument(metavar="RESULT...", help="Each registry's estimates.csv, or its folder."),
     ],
     out: OutFolder,
+    figures: Figures = None,
     verbose: Verbose = False,
 ) -> None:
     """Combine the results of separate registries in a random-effects meta-analysis.
 
     \b
     Example:
-      kcor combine north south east --out together
+      kcor combine north.csv south.csv east/estimates.csv --out together
     """
-    from ..registries.combine import combine_folders
+    from ..registries.combine import combine_results
 
-    show_combination(combine_folders(folders, out), out, verbose)
+    show_combination(combine_results(folders, out, figures), out, verbose)
+    if figures:
+        print(f"The figures are in {out / 'figures'}.")
 
 
 def show_combination(combination: "Combination", out: Path, verbose: bool) -> None:
@@ -41,16 +43,15 @@ def show_combination(combination: "Combination", out: Path, verbose: bool) -> No
     from ..results.saving import COMBINE
 
     warnings = [
-        f"{each.name}: {x}" for each in combination.registries for x in each.run["warnings"]
+        f"{each.name}: {warning}"
+        for each in combination.registries
+        for warning in (each.details.run["warnings"] if each.details else ())
     ]
     show_warnings(warnings[:_MOST_WARNINGS])
     if len(warnings) > _MOST_WARNINGS:
         say(f"combined.html has all {len(warnings):,} warnings.")
     show(document(combination, out), verbose)
     show_written(out, [*COMBINE.always, COMBINE.record, *COMBINE.sometimes])
-
-
-# `kcor batch`.
 
 
 def batch(

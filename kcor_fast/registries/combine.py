@@ -15,7 +15,8 @@ import polars as pl
 from scipy.special import stdtrit
 
 from ..cohorts.table import IDENTIFIED, CohortTable, Counts, Enrollment, Floats, Stratum
-from ..core.errors import KcorError, listed
+from ..core.errors import KcorError, listed, suggest
+from ..report import FIGURE_KINDS
 from ..report.combine import write_combined_report
 from ..results.columns import CONTRAST, PAIR, RANGE
 from ..results.combination import (
@@ -82,6 +83,8 @@ def combine_results(
 ) -> Combination:
     if out is None and figures is not None:
         raise KcorError("Figures need a folder to go into. Give --out.")
+    if figures is not None and figures not in FIGURE_KINDS:
+        raise KcorError(f"Figures cannot be '{figures}'. {suggest(str(figures), FIGURE_KINDS)}")
     registries = load_registries(sources)
     if out is None:
         return combination_of(registries, {})
@@ -92,7 +95,11 @@ def combine_results(
     return combination
 
 
-def combination_of(registries: Sequence[Registry], failed: Mapping[str, str]) -> Combination:
+def combination_of(
+    registries: Sequence[Registry] | Mapping[str, Path], failed: Mapping[str, str]
+) -> Combination:
+    if isinstance(registries, Mapping):
+        registries = load_registries(registries)
     rows = _joined(registries)
     require_one("method", _by_source(rows, "method"))
     confidence = (
@@ -120,7 +127,9 @@ def combination_of(registries: Sequence[Registry], failed: Mapping[str, str]) ->
     )
 
 
-def write_combination(combination: Combination, staged: Staged, figures: str | None = None) -> None:
+def write_combination(
+    combination: Combination, staged: Staged, figures: str | None = None, *, page: bool = True
+) -> None:
     record = {
         "method": combination.method,
         "confidence": combination.confidence,
@@ -131,7 +140,8 @@ def write_combination(combination: Combination, staged: Staged, figures: str | N
     }
     tables = {"combined": combination.combined, "combined_registries": combination.readings}
     write_folder(staged.path, tables, record, COMBINE.record)
-    write_combined_report(combination, staged.path, staged.folder, figures)
+    if page:
+        write_combined_report(combination, staged.path, staged.folder, figures)
 
 
 def _joined(registries: Sequence[Registry]) -> pl.DataFrame:
@@ -149,8 +159,8 @@ def _by_source(rows: pl.DataFrame, value: str | pl.Expr, source: str = "source")
     return rows.select(source, value).unique(maintain_order=True).rows()
 
 
-def require_one(what: str, values: Values) -> None:
-    if difference := _difference(values):
+def require_one(what: str, values: Values | Mapping[str, Any]) -> None:
+    if difference := _difference(values.items() if isinstance(values, Mapping) else values):
         raise KcorError(
             f"The registries differ in their {what}: {difference}. Their results cannot be "
             f"combined. Analyse them with the same {what}."
@@ -333,7 +343,7 @@ def _level_names(rows: pl.DataFrame) -> pl.DataFrame:
 def _differences(rows: pl.DataFrame, names: pl.DataFrame) -> Iterator[str]:
     """These change what kcor means, but a registry may have good reasons to differ."""
     subjects = {
-        "the setting outcome": pl.col("outcome").fill_null("the default"),
+        "the setting outcome": pl.col("outcome"),
         "the setting skip": pl.col("skip"),
         "the wave correction that they assume": pl.col("wave_correction").replace(
             {"factor": "a factor", "exponent": "an exponent"}

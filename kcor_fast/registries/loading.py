@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,6 @@ from ..core.errors import KcorError
 from ..core.weeks import format_week, parse_week
 from ..results.columns import COLUMNS, CONTRAST, PAIR
 from ..results.combination import Details, Registry
-from ..results.migration import comparable_summary
 from ..results.result import Result, load_tables, table_of
 from ..results.saving import COMBINE, owners_in
 from ..runtime import progress
@@ -27,7 +26,7 @@ from ..settings.values import as_list
 Source = str | PathLike[str] | Result
 
 ESTIMATES = "estimates.csv"
-_NEEDED = {"estimates", "summary", "hazards", "curves"}
+_NEEDED = {"estimates", "hazards", "curves"}
 # A warning may quote one person's date, and the combined files are meant to be shared.
 _QUOTED_DATE = re.compile(r"(?<!\w)(?<!column )(?<!sheet )'(?:\d|[^'\n]*\d{4})[^'\n]*'(?!\w)")
 
@@ -37,7 +36,7 @@ def load_registries(given: Any) -> list[Registry]:
     is_named = isinstance(given, Mapping)
     each = given.values() if is_named else given
     sources = as_list(list(each) if is_named or isinstance(each, Iterator) else each)
-    if not all(isinstance(each, Source) for each in sources):
+    if not all(isinstance(each, str | PathLike | Result) for each in sources):
         raise KcorError(f"combine takes Results, or the paths of result folders or {ESTIMATES}.")
     named = dict(zip(map(str, given), sources, strict=True)) if is_named else _named(sources)
     if not named:
@@ -89,18 +88,17 @@ def registry_of(name: str, source: Source, folder: Path | None = None) -> Regist
     else:
         tables, run = load_tables(folder, _NEEDED)
     run["warnings"] = [_QUOTED_DATE.sub("'…'", each) for each in run["warnings"]]
-    summary, hazards = comparable_summary(tables, run), tables["hazards"]
-    limits = {"ci_lower": summary["wide_lower"], "ci_upper": summary["wide_upper"]}
+    estimates, hazards = tables["estimates"], tables["hazards"]
     curves = tables["curves"].select(*CONTRAST, "t", "kcor")
     counts = hazards.select("at_risk", "deaths", "hazard").fill_nan(None).to_numpy()
     details = Details(
         run,
         curves.filter(pl.col("stratum").is_in([POOLED, ALL])),
         _weekly_totals(hazards),
-        list(_series(hazards, summary)),
+        [(first, x, _blocks(own, first, x)) for own, first, x in _series(hazards, estimates)],
         hashlib.sha256(counts.tobytes()).digest(),
     )
-    return Registry(name, folder, tables["estimates"].with_columns(**limits), details)
+    return Registry(name, folder, estimates, details)
 
 
 def _weekly_totals(hazards: pl.DataFrame) -> pl.DataFrame:
@@ -195,21 +193,21 @@ def refuse_duplicates(registries: Sequence[Registry]) -> None:
     """Counts show a registry even under another name, seed, end or enrollment."""
     by_digest: dict[bytes, Registry] = {}
     by_estimates: dict[bytes, Registry] = {}
-    by_block: dict[Hashable, list[tuple[Registry, int, Floats]]] = defaultdict(list)
+    by_block: dict[bytes, list[tuple[Registry, int, Floats]]] = defaultdict(list)
     for each in registries:
         # A spreadsheet keeps about nine decimals.
-        kcor = each.estimates["kcor"].drop_nulls().to_numpy().round(8)
+        kcor = each.estimates.get_column("kcor").to_numpy().round(8)
+        kcor = kcor[np.isfinite(kcor)]
         other = by_estimates.setdefault(kcor.tobytes(), each) if len(kcor) else each
         if not (each.details and other.details):
             _refuse_if_other(each, other, "estimates")
         if not each.details:
             continue
         _refuse_if_other(each, by_digest.setdefault(each.details.digest, each), "weekly deaths")
-        for stratum, first, deaths in each.details.deaths:
-            for week, block in _blocks(first, deaths):
-                alike = by_block[stratum, week, block]
-                for other, *series in alike:
-                    if other is not each and _agree(first, deaths, *series):
+        for first, deaths, blocks in each.details.deaths:
+            for alike in map(by_block.__getitem__, blocks):
+                for other, start, theirs in alike:
+                    if other is not each and _agree(first, deaths, start, theirs):
                         _refuse_if_other(each, other, "weekly deaths")
                 alike.append((each, first, deaths))
 
@@ -222,12 +220,15 @@ def _refuse_if_other(registry: Registry, other: Registry, what: str) -> None:
         )
 
 
-def _blocks(first: int, deaths: Floats) -> Iterator[tuple[int, bytes]]:
+def _blocks(stratum: str, first: int, deaths: Floats) -> list[bytes]:
     aligned = deaths[(start := -first % _SAME_WEEKS) :]
     blocks = aligned[: len(aligned) - len(aligned) % _SAME_WEEKS].reshape(-1, _SAME_WEEKS).round(6)
     # Blocks with few deaths would all look alike.
-    for index in np.flatnonzero(blocks.sum(axis=1) >= _SAME_WEEKS / 2).tolist():
-        yield first + start + index * _SAME_WEEKS, blocks[index].tobytes()
+    return [
+        hashlib.sha256(f"{stratum} {first + start + index * _SAME_WEEKS} {block}".encode()).digest()
+        for index, block in enumerate(blocks.tolist())
+        if sum(block) >= _SAME_WEEKS / 2
+    ]
 
 
 def _deaths(hazards: pl.DataFrame) -> dict[tuple[str | None, str], dict[str, Floats]]:
@@ -241,9 +242,9 @@ def _deaths(hazards: pl.DataFrame) -> dict[tuple[str | None, str], dict[str, Flo
     return found
 
 
-def _series(hazards: pl.DataFrame, summary: pl.DataFrame) -> Iterator[tuple[str, int, Floats]]:
+def _series(hazards: pl.DataFrame, estimates: pl.DataFrame) -> Iterator[tuple[str, int, Floats]]:
     """A stratum, a first week, and the deaths of each pair together and of all levels together."""
-    pairs = summary.select(PAIR).unique().rows()
+    pairs = estimates.select(PAIR).unique().rows()
     for (enrollment, stratum), by_level in _deaths(hazards).items():
         for levels in {frozenset(by_level), *map(frozenset, pairs)}:
             if levels <= by_level.keys():

@@ -1,7 +1,10 @@
 """The report of several registries, combined."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -10,8 +13,16 @@ import numpy as np
 import polars as pl
 
 from ..cohorts.table import ALL, IDENTIFIED, POOLED
-from ..results.columns import CONTRAST
-from ..results.result import EVERY, IF_SELECTION_FADES, ONLY_IDENTIFIED, Combination, Registry
+from ..results.columns import CONTRAST, RANGE
+from ..results.combination import (
+    EVERY,
+    IF_SELECTION_FADES,
+    ONLY_IDENTIFIED,
+    Combination,
+    Details,
+    Registry,
+)
+from . import FIGURES
 from . import PAGE as RUN_PAGE
 from .document import (
     LIMITS,
@@ -26,9 +37,11 @@ from .document import (
     Warnings,
     number_text,
     ratio_text,
+    sentence,
     share_text,
 )
 from .draw import marks
+from .draw.files import save_charts
 from .draw.panel import (
     COLOURS,
     DASHED,
@@ -38,7 +51,6 @@ from .draw.panel import (
     SOLID,
     Chart,
     Dots,
-    Key,
     Line,
     Mark,
     Panel,
@@ -52,33 +64,96 @@ from .draw.panel import (
 )
 from .page import write_page
 from .run.checklist import without_folders
-from .view import Record, contrast_cells, interval_header
+from .view import Record, interval_header, pair_name, pair_of
 
-# A combination of registries in words and tables, for the page and the terminal.
+PAGE = "combined.html"
 
-CAUTION = (
+_MOST_REGISTRIES, _MOST_CONTRASTS, _MOST_ON_FIRST_SCREEN = 50, 60, 12
+_SCOPE_NAMES = {
+    EVERY: "every registry",
+    ONLY_IDENTIFIED: "only the identified",
+    IF_SELECTION_FADES: "if selection fades",
+}
+_CAUTION = (
     "Combining does not make a contrast identified, and a bias that the registries share does not "
-    "average out. These numbers are descriptive, not causal effects."
+    "average out. Robust ranges are not combined. These numbers are not causal effects."
 )
-SCOPES = (
-    "every: all registries with a confidence interval. identified: only those whose contrast is "
-    "identified, which need not be typical of the rest. selection: the estimates if selection "
-    "fades, which also erase a real effect that builds up slowly."
+_MERGED = "* From merged counts, which can move an estimate and its limits."
+_METHOD = (
+    "Random effects on log KCOR, with Paule and Mandel's τ² and Hartung and Knapp's interval. Each "
+    "registry enters with its confidence interval. I² is the share of the variation between "
+    "registries that is not due to chance, by Cochran's Q. With few registries both intervals are "
+    "wide, and I² is rough. The identified registries need not be typical of the rest, and the "
+    "estimates if selection fades also erase a real effect that builds up slowly."
 )
 
 
-def heading(combination: Combination) -> str:
-    count = len(combination.registries)
-    return f"{count:,} {'registry' if count == 1 else 'registries'}, method {combination.method}"
+@dataclass(frozen=True, eq=False)
+class _Contrast:
+    """The registries' `readings` of one contrast, and its `combined` rows."""
+
+    of: Combination
+    readings: pl.DataFrame
+    combined: list[Record]
+    number: int
+
+    @cached_property
+    def key(self) -> Record:
+        return self.readings.row(0, named=True)
+
+    @property
+    def title(self) -> str:
+        week = f" from {self.key['enrollment']}" if self.key["enrollment"] else ""
+        pair = pair_name(pair_of(self.key), self.of.level_names)
+        return f"{pair}, {self.key['t']} weeks{week}, stratum {self.key['stratum']}"
+
+    def shown(self, scope: str, most: int = _MOST_REGISTRIES) -> list[Record]:
+        """The readings of the registries with most weight."""
+        every = self.readings.filter(scope=EVERY)
+        names = every.filter(pl.col("weight").fill_null(0).neg().rank("ordinal") <= most)[
+            "registry"
+        ]
+        return self.readings.filter(
+            pl.col("registry").is_in(names.to_list()), scope=scope
+        ).to_dicts()
 
 
-def headline(rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows of `pooled` and then `all`, if there are any."""
-    derived = pl.concat(rows.filter(stratum=name) for name in (POOLED, ALL))
-    return rows if derived.is_empty() else derived
+def write_combined_report(
+    combination: Combination, scratch: Path, folder: Path, figures: str | None
+) -> None:
+    """Write among the files for `folder`, to which the page's links are relative."""
+    if figures is not None:
+        charts = [x for each in _contrasts(combination)[:_MOST_CONTRASTS] for x in _charts(each)]
+        save_charts(charts, scratch / FIGURES, figures, None)
+    write_page(scratch / PAGE, document(combination, folder))
 
 
-def with_support(rows: pl.DataFrame) -> list[Record]:
+def document(combination: Combination, folder: Path) -> Document:
+    count, contrasts = len(combination.registries), _contrasts(combination)
+    subtitle = (
+        f"{count:,} {'registry' if count == 1 else 'registries'}, method {combination.method}"
+    )
+    main = [each for each in contrasts if each.key["stratum"] == contrasts[0].key["stratum"]]
+    sections = [
+        Section("Combined results", _opening(combination, main[:_MOST_CONTRASTS], subtitle)),
+        Section("Each contrast", _each_contrast(contrasts, len(main))),
+        Section("Registries", _registry_table(combination.registries, folder)),
+        LIMITS,
+    ]
+    return Document("KCOR across registries", subtitle, sections)
+
+
+def _contrasts(combination: Combination) -> list[_Contrast]:
+    """Those of `pooled` and then `all` come first."""
+    readings = combination.readings.partition_by(CONTRAST, as_dict=True)
+    combined = defaultdict(list)
+    for row in _with_support(combination.combined):
+        combined[tuple(row[name] for name in CONTRAST)].append(row)
+    keys = sorted(readings, key=lambda key: (key[1] != POOLED, key[1] != ALL))
+    return [_Contrast(combination, readings[x], combined[x], n) for n, x in enumerate(keys, 1)]
+
+
+def _with_support(rows: pl.DataFrame) -> list[Record]:
     """The rows, each with its `share` of the registries in words, and whether it `stands_out`.
 
     A row stands out only if it includes most registries, and all of its weight is identified.
@@ -92,40 +167,147 @@ def with_support(rows: pl.DataFrame) -> list[Record]:
     ).to_dicts()
 
 
-def combined_table(rows: pl.DataFrame, confidence: float) -> Table:
-    """KCOR and the identified weight come first, where a narrow screen shows them."""
-    header = ["enrollment", "stratum", "pair", "scope", f"KCOR [{interval_header(confidence)}]"]
-    header += ["weight identified", "registries", "I²", "prediction", "t"]
-    first = 0 if rows["enrollment"].n_unique() > 1 else 1
-    listed = [
-        Row(_cells(row)[first:], "plain" if row["stands_out"] else "warning")
-        for row in with_support(rows)
+def _opening(combination: Combination, main: list[_Contrast], subtitle: str) -> Iterator[Block]:
+    for each in main:
+        yield Paragraph(sentence(f"{each.title} ({subtitle})"), "strong")
+        yield Paragraph(_headline(each))
+        if len(main) == 1:
+            yield from _registry_estimates(each, _MOST_ON_FIRST_SCREEN)
+        yield combined_table(each.combined, combination.confidence)
+    if combination.readings["merged_counts"].any():
+        yield Paragraph(_MERGED, "warning")
+    yield Paragraph(_CAUTION)
+    failed = [f"{name} failed, and is left out: {x}." for name, x in combination.failed.items()]
+    yield Warnings([*failed, *combination.warnings])
+    yield from (Paragraph(note, "muted") for note in combination.notes)
+
+
+def _headline(contrast: _Contrast) -> str:
+    if not (every := [row for row in contrast.combined if row["scope"] == EVERY]):
+        return "No registry has a value with limits."
+    share = every[0]["identified_weight"]
+    verdict = {1: "Identified in every registry", 0: "Identified in no registry"}.get(
+        share, f"Identified for {share_text(share)} of the weight"
+    )
+    first, second = (contrast.of.level_names.get(x, f"cohort {x}") for x in pair_of(contrast.key))
+    ranges = contrast.readings.filter(scope=EVERY).drop_nulls(RANGE)
+    above, below = (ranges[RANGE[0]] > 1).sum(), (ranges[RANGE[1]] < 1).sum()
+    sides = (
+        f"lies above 1 in {above:,} and below 1 in {below:,}"
+        if above or below
+        else "excludes 1 in none"
+    )
+    return (
+        f"{verdict}. KCOR is {_estimate_text(every[0])}; above 1 would mean that {first} worsened "
+        f"against {second}. "
+    ) + (f"The robust range {sides} of the {len(ranges):,} with one." if len(ranges) else "")
+
+
+def _estimate_text(row: Record) -> str:
+    return ratio_text(row["kcor"], row["lower"], row["upper"], 2) + "*" * bool(row["merged_counts"])
+
+
+def _registry_estimates(contrast: _Contrast, most: int) -> Iterator[Block]:
+    shown = contrast.shown(EVERY, most)
+    rows = [
+        Row(
+            [
+                row["registry"],
+                _estimate_text(row),
+                " to ".join(ratio_text(row[x], decimals=2) for x in RANGE if row[x]) or "–",
+                row["left_out"] or f"{row['weight']:.0%}",
+                row["verdict"],
+            ],
+            "plain" if row["verdict"] == IDENTIFIED else "warning",
+        )
+        for row in shown
     ]
-    return Table(header[first:], listed, range(4 - first, len(header) - first))
+    interval = f"KCOR [{interval_header(contrast.of.confidence)}]"
+    yield Table(["registry", interval, "robust range", "weight", "verdict"], rows, range(1, 4))
+    if len(shown) < (count := contrast.readings["registry"].n_unique()):
+        cut = f"the {len(shown)} of {count:,} registries that have most weight"
+        yield Paragraph(f"Shown: {cut}. combined_registries.csv has them all.", "muted")
 
 
-def _cells(row: Record) -> list[str]:
-    predicted = [row[f"prediction_{side}"] for side in ("lower", "upper")]
-    return [
-        row["enrollment"] or "",
-        *contrast_cells(row),
-        row["scope"],
-        ratio_text(row["kcor"], row["lower"], row["upper"]),
-        share_text(row["identified_weight"]),
-        row["share"],
-        number_text(row["i2"], ".0%"),
-        "–" if None in predicted else f"[{', '.join(map(ratio_text, predicted))}]",
-        str(row["t"]),
-    ]
+def combined_table(combined: Sequence[Record], confidence: float) -> Table:
+    def cells(row: Record) -> list[str]:
+        predicted = [row[f"prediction_{side}"] for side in ("lower", "upper")]
+        return [
+            _SCOPE_NAMES[row["scope"]],
+            _estimate_text(row),
+            share_text(row["identified_weight"]),
+            row["share"],
+            number_text(row["i2"], ".0%"),
+            " to ".join(ratio_text(x, decimals=2) for x in predicted if x) or "–",
+        ]
+
+    header = ["combined", f"KCOR [{interval_header(confidence)}]", "weight identified"]
+    rows = [Row(cells(row), "plain" if row["stands_out"] else "warning") for row in combined]
+    return Table([*header, "registries", "I²", "prediction"], rows, range(1, 6))
 
 
-# Charts of several registries: a forest plot of one contrast, and their curves together.
+def _each_contrast(contrasts: list[_Contrast], unfolded: int) -> Iterator[Block]:
+    yield Paragraph(_METHOD, "muted")
+    if len(contrasts) > _MOST_CONTRASTS:
+        cut = f"the first {_MOST_CONTRASTS} of {len(contrasts):,} contrasts"
+        yield Paragraph(f"Shown here: {cut}. combined.csv has them all.", "warning")
+    for each in contrasts[:_MOST_CONTRASTS]:
+        blocks: list[Block] = [
+            Figure(partial(_charts, each), "large"),
+            *_registry_estimates(each, _MOST_REGISTRIES),
+            combined_table(each.combined, each.of.confidence),
+        ]
+        yield (Section if each.number <= unfolded else Folded)(sentence(each.title)[:-1], blocks)
+
+
+def _registry_table(registries: Sequence[Registry], folder: Path) -> Iterator[Table]:
+    rows = []
+    for each in registries:
+        verdicts = sorted(Counter(each.estimates["verdict"]).items())
+        cells = [
+            each.name,
+            ", ".join(x or "undated" for x in dict.fromkeys(each.estimates["enrollment"])),
+            f"{each.details.run['rows']['used']:,}" if each.details else "–",
+            ", ".join(f"{count:,} {verdict}" for verdict, count in verdicts),
+        ]
+        notes, link = [], None
+        if each.details:
+            run = each.details.run
+            notes = without_folders(run, run["warnings"])
+            if any(x["quality_flag"] for x in run["enrollments"]):
+                notes.append("It has a quality flag.")
+            if each.path and not (link := _link(each.path / RUN_PAGE, folder)):
+                notes.append("It has no report. Run `kcor report` on its folder.")
+        rows.append(Row(cells, note=" ".join(notes), link=link))
+    yield Table(["registry", "enrollments", "rows used", "contrasts"], rows, [2])
+
+
+def _link(page: Path, folder: Path) -> str | None:
+    if not page.exists():
+        return None
+    try:
+        return quote(
+            os.fsencode(Path(os.path.relpath(page.resolve(), folder.resolve())).as_posix())
+        )
+    except ValueError:  # on another drive
+        return page.resolve().as_uri()
+
 
 _COMBINED = COLOURS[2]
 
 
-def forest(title: str, parts: Mapping[str, tuple[Sequence[Record], Sequence[Record]]]) -> Chart:
-    """A panel for each title, from its registries' readings and its combined rows."""
+def _charts(contrast: _Contrast) -> list[Chart]:
+    """Forest plots, and the registries' curves if it has any."""
+    return [*_forests(contrast), *_curves(contrast)]
+
+
+def _forests(contrast: _Contrast) -> Iterator[Chart]:
+    fading = [row for row in contrast.combined if row["scope"] == IF_SELECTION_FADES]
+    parts = {
+        "As analysed": (contrast.shown(EVERY), [x for x in contrast.combined if x not in fading])
+    }
+    if fading:
+        parts["If selection fades"] = contrast.shown(IF_SELECTION_FADES), fading
     rows = [row for readings, combined in parts.values() for row in (*readings, *combined)]
     limits = finite(_numbers(rows, "lower"), _numbers(rows, "upper"))
     x = marks.ratio_axis(_numbers(rows, "kcor"), limits, "KCOR", 5, room=2)
@@ -137,14 +319,21 @@ def forest(title: str, parts: Mapping[str, tuple[Sequence[Record], Sequence[Reco
     if any(row.get("prediction_lower") for row in rows):
         keys.append(marks.line_key("prediction for another registry", _COMBINED, 0.9, DASHED))
     panels = [_forest_panel(name, x, *each) for name, each in parts.items()]
-    return Chart("forest", title, title, "", keys, panels)
+    caption = (
+        "An interval that reaches the edge continues beyond it. A combined value is drawn filled "
+        "only if it includes most of the registries and all of them are identified."
+    )
+    name = f"combined_{contrast.number}_forest"
+    yield Chart(name, "Registries and their combination", contrast.title, caption, keys, panels)
 
 
 def _forest_panel(
     title: str, x: Scale, readings: Sequence[Record], combined: Sequence[Record]
 ) -> Panel:
     rows = [*readings, *combined]
-    y = row_scale([*(row["registry"] for row in readings), *(row["label"] for row in combined)])
+    y = row_scale(
+        [*(row["registry"] for row in readings), *(_SCOPE_NAMES[row["scope"]] for row in combined)]
+    )
     places = np.arange(len(rows), dtype=float)
     is_registry = places < len(readings)
     passed = np.array([row.get("verdict") == IDENTIFIED for row in rows])
@@ -184,178 +373,43 @@ def _support(row: Record) -> str:
     return f"{share_text(row['identified_weight'])} identified"
 
 
-def curves(title: str, lines: Sequence[Record], reported: int) -> Chart:
-    """Each line has a `registry`, its `verdict`, `t`, `kcor`, and its first `anchor` week."""
-    x = week_scale(None, 1 + max(int(each["t"].max()) for each in lines))
-    y = ratio_scale(finite(*(each["kcor"][each["t"] >= each["anchor"]] for each in lines)), "KCOR")
-    drawn: list[Mark] = [
-        marks.level_line(x, 1),
-        marks.upright_line(reported, y),
-    ]
-    are_many, keys = len(lines) > len(COLOURS), list[Key]()
-    for number, each in enumerate(lines):
-        dashes = SOLID if each["verdict"] == IDENTIFIED else DASHED
+def _curves(contrast: _Contrast) -> Iterator[Chart]:
+    verdicts = {row["registry"]: row["verdict"] for row in contrast.shown(EVERY)}
+    lines = {
+        each.name: line
+        for each in contrast.of.registries
+        if each.name in verdicts and each.details and (line := _line(each.details, contrast.key))
+    }
+    if not lines:
+        return
+    x = week_scale(None, 1 + max(int(t.max()) for t, _, _ in lines.values()))
+    y = ratio_scale(finite(*(kcor[t >= anchor] for t, kcor, anchor in lines.values())), "KCOR")
+    drawn: list[Mark] = [marks.level_line(x, 1), marks.upright_line(contrast.key["t"], y)]
+    are_many, keys = len(lines) > len(COLOURS), dict[str, Mark]()
+    for number, (name, (t, kcor, _)) in enumerate(lines.items()):
+        dashes = SOLID if verdicts[name] == IDENTIFIED else DASHED
         colour = (MUTED if dashes else INK) if are_many else COLOURS[(number + 1) % len(COLOURS)]
-        kcor = marks.positive(each["kcor"])
-        drawn.append(
-            Line(each["t"], kcor, colour, *((0.7, dashes, 0.5) if are_many else (1.4, dashes)))
-        )
-        name = f"{each['registry']}, {each['verdict']}" if dashes else each["registry"]
-        keys.append(marks.line_key(each["verdict"] if are_many else name, colour, 1.4, dashes))
-    return Chart(
-        "curves", title, title, "", list(dict(keys).items()), [Panel("Curves", x, y, drawn)]
-    )
+        style = (0.7, dashes, 0.5) if are_many else (1.4, dashes)
+        drawn.append(Line(t, marks.positive(kcor), colour, *style))
+        label = verdicts[name] if are_many else f"{name}, {verdicts[name]}" if dashes else name
+        keys.update([marks.line_key(label, colour, 1.4, dashes)])
+    caption = "Each starts at its own enrollment. The vertical line marks the reporting week."
+    name, panels = f"combined_{contrast.number}_curves", [Panel("", x, y, drawn)]
+    yield Chart(name, "The registries' curves", contrast.title, caption, list(keys.items()), panels)
+
+
+def _line(details: Details, key: Record) -> tuple[np.ndarray, np.ndarray, int] | None:
+    """t, kcor and the first week of the anchor."""
+    if key["stratum"] not in (POOLED, ALL):
+        return None
+    enrollments = details.run["enrollments"]
+    own = next((x for x in enrollments if x["enrollment"] == key["enrollment"]), enrollments[0])
+    wanted = key | {"enrollment": own["enrollment"]}
+    curve = details.curves.filter(pl.col(name).eq_missing(wanted[name]) for name in CONTRAST)
+    if not curve["kcor"].count():
+        return None
+    return curve["t"].to_numpy(), curve["kcor"].to_numpy(), (own["anchor"] or [0])[0]
 
 
 def _numbers(rows: Sequence[Record], name: str) -> np.ndarray:
     return marks.positive(np.array([row.get(name) for row in rows], float))
-
-
-# combined.html.
-
-PAGE = "combined.html"
-
-RowKey = tuple[Any, ...]  # a contrast: enrollment, stratum, numerator, denominator
-
-_MOST_REGISTRIES, _MOST_CONTRASTS, _MOST_ROWS = 50, 60, 60
-_LABELS = {
-    "every": "combined, every",
-    "identified": "combined, identified",
-    IF_SELECTION_FADES: "combined",
-}
-_METHOD = (
-    "Random effects on log KCOR, with Paule and Mandel's τ² and Hartung and Knapp's interval. Each "
-    "registry enters with its confidence interval, which allows for the dispersion of its weekly "
-    "deaths. I² is the share of the variation between registries that is not due to chance, by "
-    "Cochran's Q. With few registries both intervals are wide, and I² is rough."
-)
-_FIGURES = (
-    "An interval that reaches the edge continues beyond it. A combined value is drawn filled "
-    "only if it includes most of the registries and all of them are identified. Curves start at "
-    "each registry's own enrollment, and the vertical line marks the reporting week."
-)
-
-
-def write_combined_page(path: Path, combination: Combination, folder: Path) -> None:
-    write_page(path, document(combination, folder))
-
-
-def document(combination: Combination, folder: Path) -> Document:
-    """Its links are relative to `folder`, where the page will be saved."""
-    combined = combination.combined
-    failed = [f"{name} failed, and is left out: {x}." for name, x in combination.failed.items()]
-    results: list[Block] = [
-        Paragraph(f"{heading(combination)}. combined.csv has {len(combined):,} rows."),
-        Warnings([*failed, *combination.warnings]),
-        combined_table(headline(combined).head(_MOST_ROWS), combination.confidence),
-        Paragraph(f"Scopes. {SCOPES} A scope without registries has no row.", "muted"),
-        Paragraph(CAUTION),
-    ]
-    sections = [
-        Section("Combined results", results),
-        Section("Each contrast", _contrasts(combination)),
-        Section("Registries", [_registry_table(combination.registries, folder)]),
-        LIMITS,
-    ]
-    return Document("KCOR across registries", heading(combination), sections)
-
-
-def _contrasts(combination: Combination) -> Iterator[Block]:
-    readings, combined = (
-        table.partition_by(CONTRAST, as_dict=True)
-        for table in (combination.readings, combination.combined)
-    )
-    keys = sorted(readings, key=lambda key: (key[1] != POOLED, key[1] != ALL))
-    yield Paragraph(f"{_METHOD} {_FIGURES}", "muted")
-    if len(keys) > _MOST_CONTRASTS:
-        cut = f"the first {_MOST_CONTRASTS} of {len(keys):,} contrasts"
-        yield Paragraph(f"Shown here: {cut}. combined.csv has them all.", "warning")
-    for key in keys[:_MOST_CONTRASTS]:
-        enrollment, stratum, *pair = key
-        title = f"{stratum}, cohort {pair[0]} against {pair[1]}"
-        title += f", enrollment {enrollment}" if enrollment else ""
-        own = combined.get(key, combination.combined.clear())
-        blocks = _figures(title, key, readings[key], own, combination)
-        if stratum == keys[0][1]:
-            yield Section(title, blocks)
-        else:
-            table = [combined_table(own, combination.confidence)] if len(own) else []
-            yield Folded(title, [*table, *blocks])
-
-
-def _figures(
-    title: str,
-    key: RowKey,
-    readings: pl.DataFrame,
-    combined: pl.DataFrame,
-    combination: Combination,
-) -> Iterator[Block]:
-    every = readings.filter(scope=EVERY)
-    shown = every.filter(pl.col("weight").fill_null(0).neg().rank("ordinal") <= _MOST_REGISTRIES)
-    if len(shown) < len(every):
-        cut = f"the {len(shown)} of {len(every):,} registries that have most weight"
-        yield Paragraph(f"Drawn: {cut}. combined_registries.csv has them all.", "muted")
-    rows = with_support(combined.with_columns(label=pl.col("scope").replace(_LABELS)))
-    fading = [row for row in rows if row["scope"] == IF_SELECTION_FADES]
-    parts = {
-        "As analysed": (shown.to_dicts(), [x for x in rows if x["scope"] != IF_SELECTION_FADES])
-    }
-    if fading:
-        own = readings.filter(
-            pl.col("registry").is_in(shown["registry"].to_list()), scope=IF_SELECTION_FADES
-        )
-        parts["If selection fades"] = own.to_dicts(), fading
-    yield Figure(lambda: forest(title, parts))
-    verdicts = dict(shown.select("registry", "verdict").rows())
-    drawn = (each for each in combination.registries if each.name in verdicts)
-    if key[1] in (POOLED, ALL) and (
-        lines := [x for each in drawn for x in _line(each, key, verdicts)]
-    ):
-        yield Figure(lambda: curves(title, lines, every["t"][0]))
-
-
-def _line(registry: Registry, key: RowKey, verdicts: dict[str, str]) -> Iterator[dict[str, Any]]:
-    enrollments = registry.run["enrollments"]
-    described = next((x for x in enrollments if x["enrollment"] == key[0]), enrollments[0])
-    wanted = zip(CONTRAST, (described["enrollment"], *key[1:]), strict=True)
-    curve = registry.curves.filter(pl.col(name).eq_missing(value) for name, value in wanted)
-    if curve["kcor"].count():
-        yield {
-            "registry": registry.name,
-            "verdict": verdicts[registry.name],
-            "anchor": (described["anchor"] or [0])[0],
-            **{name: curve[name].to_numpy() for name in ("t", "kcor")},
-        }
-
-
-def _registry_table(registries: Sequence[Registry], folder: Path) -> Table:
-    rows = []
-    for each in registries:
-        run, page = each.run, each.folder / RUN_PAGE
-        counts = sorted(each.summary["verdict"].value_counts().rows())
-        cells = [
-            each.name,
-            ", ".join(x["enrollment"] or "undated" for x in run["enrollments"]),
-            f"{run['rows']['used']:,}",
-            ", ".join(f"{count:,} {verdict}" for verdict, count in counts),
-        ]
-        notes = without_folders(run, run["warnings"])
-        if any(x["quality_flag"] for x in run["enrollments"]):
-            notes.append("It has a quality flag.")
-        if not page.exists():
-            notes.append("It has no report. Run `kcor report` on its folder.")
-        rows.append(Row(cells, note=" ".join(notes), link=_link(page, folder)))
-    return Table(
-        ["registry, with a link to its report", "enrollments", "rows used", "contrasts"], rows, [2]
-    )
-
-
-def _link(page: Path, folder: Path) -> str | None:
-    if not page.exists():
-        return None
-    try:
-        return quote(
-            os.fsencode(Path(os.path.relpath(page.resolve(), folder.resolve())).as_posix())
-        )
-    except ValueError:  # on another drive
-        return page.resolve().as_uri()

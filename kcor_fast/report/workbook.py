@@ -13,6 +13,7 @@ from .run.checklist import data_facts, setting_facts, without_folders
 from .view import BINOMIAL_LIMITS, View, with_ratio_limits
 
 _UNCHANGED = ("diagnostics", "comparators", "causes", "subgroups")
+_RATIO_LIMITS = ("ratio_wide_lower", "ratio_wide_upper")
 _HIDDEN = (
     f"{', '.join(BINOMIAL_LIMITS)} assume binomial deaths. Quote the wide limits, which are shown."
 )
@@ -40,13 +41,17 @@ def write_workbook(views: list[View], path: Path) -> None:
     sheets = [
         (
             "summary",
-            _joined(summary, flags, ["enrollment"], "dropped_strata"),
+            _joined(_placed(summary, "merged_strata"), flags, ["enrollment"], "dropped_strata"),
         ),
-        ("dose_pairs", _joined(curves, verdicts, CONTRAST, "ratio_upper")),
+        (
+            "dose_pairs",
+            _joined(_placed(curves, "selection_hazard_ratio"), verdicts, CONTRAST, "ratio_upper"),
+        ),
         ("by_dose", tables["hazards"]),
         ("theta0_diagnostics", tables["fits"]),
         *((name, tables[name]) for name in _UNCHANGED if name in tables),
         ("about", _about(views)),
+        *((name, tables[name]) for name in ("estimates", "baseline") if name in tables),
     ]
     write_xlsx(sheets, path, hidden={"summary": BINOMIAL_LIMITS, "dose_pairs": BINOMIAL_LIMITS})
 
@@ -56,6 +61,13 @@ def _joined(table: pl.DataFrame, added: pl.DataFrame, keys: list[str], after: st
     joined = table.join(added, keys, how="left", nulls_equal=True, maintain_order="left")
     later = table.columns[table.columns.index(after) + 1 :]
     return joined.select(pl.exclude(later), *later)
+
+
+def _placed(table: pl.DataFrame, after: str) -> pl.DataFrame:
+    """The ratio's wide limits keep their released place, behind `after`."""
+    own = [name for name in table.columns if name not in _RATIO_LIMITS]
+    place = own.index(after) + 1
+    return table.select(*own[:place], *_RATIO_LIMITS, *own[place:])
 
 
 def _flagged(detail: list[dict[str, str]]) -> str | None:

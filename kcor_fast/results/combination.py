@@ -16,14 +16,14 @@ EVERY, ONLY_IDENTIFIED, IF_SELECTION_FADES = SCOPES = ("every", "identified", "s
 class Details:
     """What a whole result tells beyond its estimates.
 
-    `deaths` has weekly series, each with its stratum and first week. They and the `digest` of the
-    counts serve to recognise a registry that is given twice.
+    `deaths` has weekly series: the first week, the deaths, and a digest of each block of weeks.
+    They and the `digest` of all counts serve to recognise a registry that is given twice.
     """
 
     run: dict[str, Any]
     curves: pl.DataFrame
     weekly_totals: pl.DataFrame
-    deaths: Sequence[tuple[str, int, Floats]]
+    deaths: Sequence[tuple[int, Floats, list[bytes]]]
     digest: bytes
 
 

@@ -20,7 +20,7 @@ from ..engine.cohorts import Cohorts
 from ..engine.plan import Plan
 from ..inputs.dispatch import read
 from ..inputs.tables.causes import usual_name
-from ..results.columns import CONTRAST, WIDE
+from ..results.columns import CONTRAST, WIDE, with_dates
 from ..results.result import NamedTables
 from ..runtime import progress
 from ..settings import Settings
@@ -217,7 +217,11 @@ def run_controls(source: Any, settings: Settings, choices: Choices) -> Controls:
     summary, curves = map(pl.concat, zip(*parts, strict=True))
     plans = [plan for _, _, plan in planned]
     described = record(table, plans[0].settings, list(map(describe, plans)), notes)
-    tables = {"summary": summary, "curves": curves, "left_out": left_out_table(left_out)}
+    tables = {
+        "summary": summary,
+        "curves": with_dates(curves),
+        "left_out": left_out_table(left_out),
+    }
     if by_cause := [_other_causes(*each[1:]) for each in planned if _controlling_causes(each[1])]:
         tables["causes"] = pl.concat(by_cause)
     return Controls(tables, {**described, "controls": asdict(choices)})

@@ -27,6 +27,7 @@ from ..core.errors import KcorError
 from ..core.weeks import format_week
 from ..inputs.dispatch import read_with_histories
 from ..inputs.format_reader import sort_strata
+from ..results.columns import with_dates
 from ..results.result import NamedTables
 from ..settings import Settings
 from ..settings.model import require_settings
@@ -202,7 +203,7 @@ def doses_of(table: CohortTable, settings: Settings) -> Doses:
     tables = {
         "since": since,
         "spans": span_table(since, settings.confidence),
-        "crossover": pl.concat(map(_crossover, in_bands.enrollments)),
+        "crossover": with_dates(pl.concat(map(_crossover, in_bands.enrollments))),
     }
     described = [{"enrollment": x.label, "weeks": x.weeks} for x in in_bands.enrollments]
     of_counts = {"aggregate_digests": record(in_bands, settings, [], [])["digests"]}

@@ -15,8 +15,9 @@ from statsmodels.stats.meta_analysis import combine_effects
 from kcor_fast import KcorError, Result, analyze
 from kcor_fast.cohorts.table import CohortTable
 from kcor_fast.core.weeks import parse_week
-from kcor_fast.registries.combine import combine, combine_folders, random_effects
-from kcor_fast.report.combine import combined_table
+from kcor_fast.registries.combine import combine, combine_results, random_effects
+from kcor_fast.report.combine import document
+from kcor_fast.report.text import document_lines
 from tests.cohorts import registry, settings, survivors, table_of, waves
 
 STORED = Path(__file__).parents[1] / "stored" / "1" / "result"
@@ -204,7 +205,7 @@ def test_a_wave_exponent_in_one_registry_is_remarked(tmp_path, caplog):
 @pytest.mark.parametrize("reversed_first", [True, False])
 def test_a_reversed_pair_is_inverted_to_the_more_common_order(sites, tmp_path, reversed_first):
     other = saved(tmp_path / "other", registry(9), pairs="0:1", selection=True)
-    combination = combine_folders([other, *sites[:2]][:: 1 if reversed_first else -1], None)
+    combination = combine_results([other, *sites[:2]][:: 1 if reversed_first else -1], None)
     assert set(combination.combined.select("numerator", "denominator").rows()) == {("1", "0")}
     assert set(combination.combined.filter(scope="every")["registries"]) == {3}
     assert "The pair 0:1 of other is inverted to 1:0" in combination.warnings[0]
@@ -217,7 +218,7 @@ def test_a_reversed_pair_is_inverted_to_the_more_common_order(sites, tmp_path, r
         assert used.select("kcor", "lower", "upper").row(0) == pytest.approx(
             [1 / x for x in own.select(names).row(0)]
         )
-    drawn = next(each for each in combination.registries if each.name == "other").curves
+    drawn = next(each for each in combination.registries if each.name == "other").details.curves
     assert drawn.filter(stratum="all", numerator="1", t=own["t"][0])["kcor"].item() == (
         pytest.approx(1 / own["kcor"].item())
     )
@@ -236,10 +237,12 @@ def test_the_identified_scope_stands_out_only_with_most_registries(
     sites, tmp_path, passing, cell, tone
 ):
     unchecked = [saved(tmp_path / str(seed), registry(seed)) for seed in range(9, 13 - passing)]
-    combined = combine([*sites[:passing], *unchecked]).filter(stratum="1930-1939")
-    rows = {row.cells[2]: row for row in combined_table(combined, 0.95).rows}
-    assert (rows["identified"].cells[5], rows["identified"].tone) == (cell, tone)
-    assert rows["every"].cells[5] == "4"
+    combination = combine_results([*sites[:passing], *unchecked], None)
+    folded = (x for x in list(document(combination, tmp_path).sections)[1].blocks)
+    table = next(x for x in folded if "1930-1939" in getattr(x, "title", "")).blocks[-1]
+    rows = {row.cells[0]: row for row in table.rows}
+    assert (rows["only the identified"].cells[3], rows["only the identified"].tone) == (cell, tone)
+    assert rows["every registry"].cells[3] == "4"
 
 
 def test_searched_windows_give_a_warning_with_those_of_the_summed_registries(tmp_path):
@@ -257,11 +260,77 @@ def test_searched_windows_give_a_warning_with_those_of_the_summed_registries(tmp
         return sum((mild[first : last + 1] > 1).sum() for first, last in spans)
 
     alone = [weeks_in_waves(Result.load(x).run["settings"]["quiet_windows"]) for x in folders]
-    (warning,) = combine_folders(folders, None).warnings
+    (warning,) = combine_results(folders, None).warnings
     offered = re.fullmatch(r".*each registry alone.*quiet_windows: \[(.*)\]", warning)[1].split(
         ", "
     )
     assert len(offered) == 3
     assert weeks_in_waves(offered) == 0
     assert max(alone) > 20
-    assert not combine_folders(folders[:1], None).warnings
+    assert not combine_results(folders[:1], None).warnings
+
+
+def as_file(folder, path, change=lambda text: text):
+    path.write_text(change((folder / "estimates.csv").read_text()), "utf-8")
+    return path
+
+
+def test_files_of_estimates_and_results_give_the_numbers_of_their_folders(sites, tmp_path):
+    files = [as_file(sites[0], tmp_path / "a.csv"), *(x / "estimates.csv" for x in sites[1:])]
+    expected = combine_results(sites, None)
+    results = {each.name: Result.load(each) for each in sites}
+    for sources in (files, results, [files[0], *sites[1:]]):
+        found = combine_results(sources, None)
+        assert_frame_equal(found.combined, expected.combined, check_exact=True)
+        assert_frame_equal(found.readings, expected.readings, check_exact=True)
+        assert bool(found.notes) == (sources is not results)
+    assert_frame_equal(combine(results.values()), expected.combined)
+    own = results["a"].estimates.select("robust_lower", "robust_upper")
+    assert_frame_equal(expected.readings.filter(registry="a", scope="every")[own.columns], own)
+
+
+def test_a_file_that_a_spreadsheet_saved_gives_the_same(sites, tmp_path):
+    def european(text):
+        text = re.sub(r"(\d)\.(\d)", r"\1,\2", text.replace(",", ";"))
+        return "\ufeff" + text.replace("false", "FALSE").replace("\n", "\r\n") + ";;;\r\n"
+
+    resaved = as_file(sites[0], tmp_path / "a.csv", european)
+    assert_frame_equal(combine([resaved, sites[1]]), combine(sites[:2]), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace("ci_lower", "lower"), "is not a file of estimates.*ci_lower"),
+        (lambda text: text.partition("\n")[0], "has no rows"),
+        (lambda text: text + text.partition("\n")[2], "row 6.*repeats a contrast"),
+        (lambda text: text.replace("2021-24", "Jun-21"), "row 2, column 'enrollment'.*not a week"),
+        (lambda text: text[:-40], "row 5, column 'verdict'"),
+        (lambda text: text.replace(",mle,", ",v6,"), "has v6"),
+        (lambda text: text.replace(",52,", ",40,"), "has t = 40"),
+    ],
+)
+def test_a_file_that_does_not_fit_is_named_with_the_cause(sites, tmp_path, change, message):
+    with pytest.raises(KcorError, match=f"north.csv.*{message}"):
+        combine([sites[1], as_file(sites[0], tmp_path / "north.csv", change)])
+
+
+def test_a_registry_is_refused_twice_though_it_sends_no_counts(sites, tmp_path):
+    copy = as_file(sites[0], tmp_path / "north.csv")
+    for again in (sites[0], sites[0] / "estimates.csv", Result.load(sites[0])):
+        with pytest.raises(KcorError, match="same registry twice"):
+            combine([copy, sites[1], again])
+    with pytest.raises(KcorError, match="named twice"):
+        combine([sites[0], sites[0] / "estimates.csv"])
+
+
+def test_the_headline_names_the_cohorts_and_marks_merged_counts(sites, tmp_path):
+    named = saved(tmp_path / "n", registry(9), level_names={"1": "dosed", "0": "undosed"})
+    merged = as_file(named, tmp_path / "m.csv", lambda text: text.replace(",false,", ",true,"))
+    combination = combine_results([sites[0], merged], tmp_path / "out", "svg")
+    assert combination.combined.filter(scope="every")["merged_counts"].all()
+    assert not combination.combined.filter(scope="identified")["merged_counts"].any()
+    shown = " ".join(document_lines(document(combination, tmp_path)))
+    assert "Dosed against undosed" in shown and "that dosed worsened against undosed" in shown
+    assert re.search(r"every registry +[\d.]+ \[.*?\]\*", shown) and "* From merged" in shown
+    assert (tmp_path / "out" / "figures" / "combined_1_forest.svg").exists()
