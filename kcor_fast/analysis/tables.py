@@ -9,7 +9,7 @@ from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
-from ..cohorts.table import ALL
+from ..cohorts.table import ALL, POOLED
 from ..engine.assumptions import factor_at_one
 from ..engine.cohort_checks import Check, quiet_weeks
 from ..engine.cohorts import Cohorts
@@ -22,7 +22,7 @@ from ..engine.solvers import TRACED_PASSES
 from ..engine.sparse_strata import sparse_groups
 from ..engine.verdict import Findings
 from ..results.columns import RANGE_COLUMNS, SELECTION, STRATUM_PAIR, WIDE, as_declared
-from .comparators import Side, compare
+from .comparators import Side, compare, stratified_cox
 from .contrasts import Contrasts, Piece, cohort_keys, contrast_keys, frame, labels, text, week_keys
 from .risks import with_risks
 from .steps import Analysis, analyze_cohorts, analyze_groups
@@ -221,7 +221,13 @@ def comparators_table(fitted: Estimate) -> pl.DataFrame:
     weekly = (cohorts.counts.at_risk, cohorts.counts.deaths, fitted.neutralized)
     sides = (Side(*(each[rows, : plan.report + 1] for each in weekly)) for rows in cohorts.sides)
     compared = compare(*sides, skip=plan.skip, confidence=plan.settings.confidence)
-    keys = frame(plan, **contrast_keys(cohorts.stratum_labels, cohorts.pair_labels))
+    return _with_keys(compared, cohorts.stratum_labels, cohorts, plan)
+
+
+def _with_keys(
+    compared: pl.DataFrame, strata: Sequence[str], cohorts: Cohorts, plan: Plan
+) -> pl.DataFrame:
+    keys = frame(plan, **contrast_keys(strata, cohorts.pair_labels))
     return keys[compared["contrast"]].hstack(compared.drop("contrast"))
 
 
@@ -342,7 +348,11 @@ def output_tables(analysis: Analysis) -> Tables:
     curves = curves_table(analysis)
     by_piece = [_of_piece(piece) for piece in analysis.pieces]
     joined = {name: pl.concat(each[name] for each in by_piece) for name in by_piece[0]}
-    summary = with_risks(summary_table(analysis), joined["fits"], analysis.cohorts)
+    cohorts, plan = analysis.cohorts, analysis.plan
+    if plan.settings.comparators and cohorts.pooled:
+        pooled = _with_keys(stratified_cox(cohorts, plan), [POOLED], cohorts, plan)
+        joined["comparators"] = pl.concat([pooled, joined["comparators"]])
+    summary = with_risks(summary_table(analysis), joined["fits"], cohorts)
     diagnostics = _diagnostics(analysis, joined["fits"], summary)
     return {"curves": curves, "summary": summary, "diagnostics": diagnostics, **joined}
 

@@ -24,7 +24,8 @@ from ..core.errors import KcorError, as_written
 from ..core.version import __version__
 from ..inputs.files.partitions import files_of_table, partition_values
 from ..inputs.files.source_table import find_catalog, find_companion
-from ..results.result import Combination, Result
+from ..results.combination import Combination
+from ..results.result import Result
 from ..results.saving import (
     COMBINE,
     LEDGER,
@@ -45,6 +46,7 @@ from ..settings.fields import REQUIRED, as_mapping, read_fields, unchecked
 from ..settings.files import read_yaml
 from ..settings.model import require_windows
 from .combine import AnyPath, combination_of, require_one, write_combination
+from .loading import load_registries
 
 # The study file of a batch: its registries, each with its inputs and settings.
 
@@ -107,7 +109,7 @@ def _parse(content: Mapping[str, Any], base: Path) -> list[Entry]:
         entries[name.casefold()] = Entry(name, base, own["inputs"], settings)
     if not entries:
         raise KcorError("registries is empty. Add lines like `north: {inputs: [north.csv]}`.")
-    require_one("method", {each.name: each.settings.method for each in entries.values()})
+    require_one("method", [(each.name, each.settings.method) for each in entries.values()])
     return list(entries.values())
 
 
@@ -203,7 +205,8 @@ def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | 
         if folders := {each.name: out / each.name for each in entries if each.name not in failed}:
             # The error is caught here, so that an outdated combination is still removed.
             try:
-                combination = combination_of(folders, {x: y.kind for x, y in failed.items()})
+                kinds = {name: failure.kind for name, failure in failed.items()}
+                combination = combination_of(load_registries(folders), kinds)
             except KcorError as error:
                 faults.append(f"The registries are saved, but not combined. {error}")
             else:

@@ -95,11 +95,7 @@ def combine_results(
     return combination
 
 
-def combination_of(
-    registries: Sequence[Registry] | Mapping[str, Path], failed: Mapping[str, str]
-) -> Combination:
-    if isinstance(registries, Mapping):
-        registries = load_registries(registries)
+def combination_of(registries: Sequence[Registry], failed: Mapping[str, str]) -> Combination:
     rows = _joined(registries)
     require_one("method", _by_source(rows, "method"))
     confidence = (
@@ -159,8 +155,8 @@ def _by_source(rows: pl.DataFrame, value: str | pl.Expr, source: str = "source")
     return rows.select(source, value).unique(maintain_order=True).rows()
 
 
-def require_one(what: str, values: Values | Mapping[str, Any]) -> None:
-    if difference := _difference(values.items() if isinstance(values, Mapping) else values):
+def require_one(what: str, values: Values) -> None:
+    if difference := _difference(values):
         raise KcorError(
             f"The registries differ in their {what}: {difference}. Their results cannot be "
             f"combined. Analyse them with the same {what}."
