@@ -108,7 +108,7 @@ def _fitted_and_checked(
         terms = range_terms(fitted) if with_range else np.empty((0, strata.sides.shape[1]))
         return Piece(fitted, findings, readings, terms)
 
-    size = max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)
+    size = max(_PIECE_COHORT_WEEKS // max(len(cohorts.levels) * plan.weeks, 1), 1)
     if summary_only or size >= len(cohorts.strata):
         return [piece_of(cohorts)]
     pieces, tasks = [], (partial(piece_of, each) for each in cohorts.pieces(size))

@@ -53,7 +53,7 @@ def test_a_command_writes_beside_a_run_and_keeps_labels_text(summary_file, tmp_p
     assert {path.read_text() for path in others} == {"kept"}
 
     record = json.loads((tmp_path / f"{command}.json").read_text("utf-8"))
-    assert record["format_version"] == 3 and record["rows"]["read"] == 270
+    assert record["format_version"] == 4 and record["rows"]["read"] == 270
     for name, layout in record["tables"].items():
         assert len(pl.read_csv(tmp_path / f"{name}.csv", infer_schema=False)) == layout["rows"]
     assert f",'{LABEL}," in (tmp_path / f"{command}_{main}.csv").read_text("utf-8")
