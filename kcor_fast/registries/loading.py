@@ -124,7 +124,7 @@ _AS_WRITTEN = f"Give {ESTIMATES} as kcor run wrote it"
 
 def _read_estimates(path: Path) -> pl.DataFrame:
     """The file may have been through a spreadsheet, so it is read as any input is."""
-    from ..inputs.cells.columns import cell_texts
+    from ..inputs.cells.columns import cell_texts, level_label
     from ..inputs.cells.numbers import read_numbers
     from ..inputs.files.contents import Contents
     from ..inputs.files.source_table import Request, name_key
@@ -141,12 +141,13 @@ def _read_estimates(path: Path) -> pl.DataFrame:
         )
     places = {name: sheet.require(name, "") for name in schema}
     numeric = [name for name, dtype in schema.items() if dtype.is_numeric()]
+    checked = _CHECKED_CELLS | dict.fromkeys(PAIR, (level_label, "a level"))
     parts, seen = [], set()
     for block in sheet.blocks(Request.of(places.values()), lambda _: None):
         numbers = read_numbers(block, [places[name] for name in numeric], None, counts=False)
         columns: dict[str, list[Any]] = {x: cell_texts(block[places[x]]) for x in schema}
         columns |= {name: each.tolist() for name, each in zip(numeric, numbers, strict=True)}
-        for name, (parse, wanted) in _CHECKED_CELLS.items():
+        for name, (parse, wanted) in checked.items():
             for index, cell in enumerate(columns[name]):
                 try:
                     columns[name][index] = parse(cell)
@@ -177,7 +178,7 @@ def _week(text: str) -> str:
 _TRUTH = {"true": True, "false": False, "1": True, "0": False}
 _CHECKED_CELLS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "enrollment": (_week, "a week like 2021-24; a spreadsheet may have made a date of it"),
-    **dict.fromkeys([*CONTRAST[1:], "method"], (_valid(bool), "a label")),
+    **dict.fromkeys(["stratum", "method"], (_valid(bool), "a label")),
     "t": (_valid(float.is_integer), "a whole number"),
     "confidence": (_valid(lambda level: 0 < level < 1), "between 0 and 1"),
     "verdict": (_valid({IDENTIFIED, NOT_IDENTIFIED, UNCHECKED}.__contains__), "a verdict"),

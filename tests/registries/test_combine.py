@@ -292,6 +292,7 @@ def test_files_of_estimates_and_results_give_the_numbers_of_their_folders(sites,
 def test_a_file_that_a_spreadsheet_saved_gives_the_same(sites, tmp_path):
     def european(text):
         text = re.sub(r"(\d)\.(\d)", r"\1,\2", text.replace(",", ";"))
+        text = text.replace(";1;0;", ";1,0;0,0;")
         return "\ufeff" + text.replace("false", "FALSE").replace("\n", "\r\n") + ";;;\r\n"
 
     resaved = as_file(sites[0], tmp_path / "a.csv", european)
