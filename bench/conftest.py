@@ -1,18 +1,28 @@
 """Benchmarks report each figure beside a baseline from the same run. They assert no times."""
 
-import json
 import os
 from pathlib import Path
 
 import pytest
 
-from bench.publish import markdown_rows
+from bench import measure
+from bench.publish import GROUPS, MEMORY, PEERS, Row, publish
 from kcor_fast.simulation.synthetic import write_registry
 from tests.conftest import reference_dir  # noqa: F401
 
 PEOPLE = 12_112_000  # with their reinfections, as many rows as the Czech file has
 
 _rows = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Only the main rows, and only print.")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "quick: a main row, which needs no outside data")
+    if config.option.quick:
+        config.option.markexpr, measure.MOST_ROUNDS = "quick", 3
 
 
 @pytest.fixture(scope="session")
@@ -34,22 +44,18 @@ def registry_file(tmp_path_factory):
 def record():
     """Add a row to the table that scripts/bench publishes."""
 
-    def add(work, ours, baseline, baseline_name, unit="s"):
-        _rows.append(
-            {
-                "work": work,
-                "ours": ours,
-                "baseline": baseline,
-                "baseline_name": baseline_name,
-                "unit": unit,
-            }
-        )
+    def add(work, ours, baseline=None, baseline_name="", unit="s", group=PEERS):
+        group = MEMORY if unit == "MB" else group
+        _rows.append(Row(work, ours, baseline, baseline_name, unit, group))
 
     return add
 
 
-def pytest_terminal_summary(terminalreporter):
-    for line in markdown_rows(_rows):
-        terminalreporter.write_line(line)
-    if path := os.environ.get("KCOR_BENCH_ROWS"):
-        Path(path).write_text(json.dumps(_rows))
+def pytest_terminal_summary(terminalreporter, config):
+    for group in GROUPS:
+        if lines := [row.markdown() for row in _rows if row.group == group]:
+            terminalreporter.section(group)
+            terminalreporter.line("| Work | kcor-fast | Baseline | Its figure | Ratio |")
+            terminalreporter.line("\n".join(lines))
+    if _rows and os.environ.get("KCOR_BENCH_PUBLISH") and not config.option.quick:
+        terminalreporter.line(publish(_rows))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+MOST_ROUNDS = 99
 KCOR = "from kcor_fast.cli import main\nmain()"
 
 # Linux counts the parent's peak in a child's own resource usage, so the child reads /proc.
@@ -24,7 +25,7 @@ def timed(work, *arguments):
 
 def in_turns(benchmark, ours, baseline, rounds=5):
     """The median seconds of both. They take turns, so that a busy spell slows both."""
-    theirs = []
+    theirs, rounds = [], min(rounds, MOST_ROUNDS)
     benchmark.pedantic(ours, setup=lambda: theirs.append(timed(baseline)[0]), rounds=rounds)
     return benchmark.stats["median"], statistics.median(theirs)
 

@@ -1,17 +1,31 @@
-"""Write the benchmark's rows into docs/performance.md: python -m bench.publish ROWS.json"""
+"""The benchmark's rows as tables, and their place in the manual."""
 
-import json
 import platform
 import re
-import sys
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 from cpuinfo import get_cpu_info
 
 from kcor_fast.runtime.threads import worker_count
 
 DOCS = Path(__file__).parent.parent / "docs"
+PEERS, SCALING, MEMORY = GROUPS = ("against peers", "scaling", "memory")
+
+
+class Row(NamedTuple):
+    work: str
+    ours: float
+    baseline: float | None
+    baseline_name: str
+    unit: str
+    group: str
+
+    def markdown(self):
+        cells = [self.work, figure(self.ours, self.unit), self.baseline_name]
+        cells += [figure(self.baseline, self.unit), ratio(self.ours, self.baseline)]
+        return f"| {' | '.join(cells)} |"
 
 
 def figure(value, unit):
@@ -28,14 +42,6 @@ def ratio(ours, baseline):
     return f"1/{baseline / ours:,.0f}" if baseline > 20 * ours else f"{ours / baseline:.2f}×"
 
 
-def markdown_rows(rows):
-    for row in rows:
-        ours, baseline, unit = row["ours"], row["baseline"], row["unit"]
-        cells = [row["work"], figure(ours, unit), row["baseline_name"] or ""]
-        cells += [figure(baseline, unit), ratio(ours, baseline)]
-        yield f"| {' | '.join(cells)} |"
-
-
 def machine():
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "polars"))
     return (
@@ -45,17 +51,31 @@ def machine():
     )
 
 
+def _table(name):
+    return re.compile(rf"(<!-- {name} -->\n\n.*\n\|-.*\n)((?:\|.*\n)*)")
+
+
 def fill(page, name, lines):
     """Replace the rows of the table that follows `<!-- name -->`."""
-    table = re.compile(rf"(<!-- {name} -->\n\n.*\n\|-.*\n)(?:\|.*\n)*")
-    text, found = table.subn(
-        lambda match: match[1] + "\n".join(lines) + "\n", page.read_text("utf-8")
+    text, found = _table(name).subn(
+        lambda match: match[1] + "".join(f"{line}\n" for line in lines), page.read_text("utf-8")
     )
     assert found == 1, f"{page} has no table {name}"
     page.write_text(text, "utf-8")
 
 
-if __name__ == "__main__":
-    page = DOCS / "performance.md"
-    fill(page, "benchmark", markdown_rows(json.loads(Path(sys.argv[1]).read_text())))
-    page.write_text(re.sub(r"(?m)^Measured on .*$", machine(), page.read_text("utf-8")), "utf-8")
+def publish(rows, page=DOCS / "performance.md"):
+    """Put each row in the place of its last figure, and keep the rows that were not measured.
+
+    Figures of two machines are never mixed. Returns what to tell the user.
+    """
+    text = page.read_text("utf-8")
+    tables = {group: _table(group).search(text)[2].splitlines() for group in GROUPS}
+    if any(tables.values()) and machine() not in text:
+        return f"{page.name} is from another setup. To publish this one, empty its tables first."
+    page.write_text(re.sub(r"(?m)^Measured on .*$", machine(), text), "utf-8")
+    for group, lines in tables.items():
+        lines += [row.markdown() for row in rows if row.group == group]
+        by_work_and_baseline = {tuple(line.split("|")[1:4:2]): line for line in lines}
+        fill(page, group, by_work_and_baseline.values())
+    return f"Wrote {len(rows)} rows to {page.name}."
