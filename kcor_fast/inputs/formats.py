@@ -16,6 +16,7 @@ ALL_CAUSE = "all-cause"
 _ROLE_OF = {name_key(name): role for role, names in COUNT_ROLES.items() for name in names}
 _SHARED_ROLES = {"birth", "group"}  # records have these too
 _NAMING = f"Name a count table's columns with --column ROLE=NAME: {', '.join(COUNT_ROLES)}."
+_AGES = "Give a count table's groups of age with --by NAME."
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ def count_roles(sheet: SourceTable, settings: Settings) -> dict[str, str]:
         if foreign := [role for role in named if role not in COUNT_ROLES]:
             raise KcorError(
                 f"--column mixes the roles of a count table with '{foreign[0]}', which is for "
-                f"records. {ABOUT_ROLES}"
+                f"records. {ABOUT_ROLES} {_AGES}"
             )
         return named
     are_there = _present(sheet, tuple(named.values())) == len(named)
@@ -206,7 +207,7 @@ def no_count_column(sheet: SourceTable, layout: Format, role: str) -> KcorError:
     return KcorError(
         f"{sheet.name} has no column '{layout.roles[role]}', which the format '{layout.name}' "
         f"needs. Name it with --column {role}=NAME. The roles are {', '.join(layout.roles)}, and "
-        f"the columns {listed(sheet.header, 40)}."
+        f"the columns {listed(sheet.header, 40)}. {_AGES if role == 'birth' else ''}".strip()
     )
 
 

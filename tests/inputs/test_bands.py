@@ -88,3 +88,8 @@ def test_a_flag_without_effect_says_so(setting, idle, acting):
     (warning,) = said(*idle)
     assert next(iter(setting)).replace("_", "-").removesuffix("s") in warning
     assert not said(*acting)
+
+
+def test_a_presets_settings_may_be_idle():
+    settings = Settings(preset="czech", enroll="2021-10", by="Sex")
+    assert not read(cmr(weekly_rows((1930,))).drop("YearOfBirth"), settings).provenance.warnings

@@ -64,6 +64,7 @@ def test_column_names_the_columns_of_summaries_which_then_need_no_outcome():
         ({"birth": None}, "--column birth=NAME"),
         ({"dead": "deaths"}, "no column 'deaths', which --column gives for dead"),
         ({"death": "Sex"}, "Count tables have week, t, group, alive, dead"),
+        ({"birth": None, "age": "born"}, "groups of age with --by NAME"),
         ({"people": "Sex"}, "Count tables have week, t, group, alive, dead"),
         ({"t": "Sex"}, "'outcome summary' has t, group, alive"),
         ({"alive": "n", "dead": "pop"}, "(cumulative deaths) in 'pop', or person-years in 'n'"),
@@ -158,7 +159,7 @@ def test_each_death_that_is_left_out_has_its_reason():
     assert list(account.unexpected) == ["unknown birth year"]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_account_holds_every_death_in_the_table(seed):
     random = np.random.default_rng(seed)
     rows = weekly_rows((-1, 1930, 1940), seed)

@@ -9,7 +9,7 @@ from ...cohorts.table import CohortTable, Counts, Enrollment, Floats
 from ...core.weeks import format_week
 from ...engine.calm_level import first_incomplete_week
 from ...settings import Settings
-from ...settings.model import DECLARED, DEFAULTS
+from ...settings.model import DECLARED, was_given
 from ..cells.columns import plain
 
 # The settings that act on some inputs only, by what those are or have.
@@ -41,7 +41,7 @@ def unused_settings(table: CohortTable, kinds: Collection[str], settings: Settin
         "so it has no effect on this input."
         for kind, names in _MEANT_FOR.items()
         for name in names
-        if getattr(settings, name) != DEFAULTS[name] and not (kind in kinds or has.get(kind))
+        if was_given(settings, name) and not (kind in kinds or has.get(kind))
     ]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from pathlib import PurePosixPath
 
 from ...core.errors import listed
-from .partitions import LEFTOVER, partition_values, refuse_logged_table, warn_of_layouts
+from .partitions import is_leftover, partition_values, refuse_logs, warn_of_layouts
 from .source_table import YAML_SUFFIXES
 
 # Of one table in several formats, the first of these is read.
@@ -83,11 +83,9 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
     """The tables of an archive, each once. With `wanted`, the named ones and the workbooks."""
     files = {each.filename: each for each in archive.infolist() if not each.is_dir()}
     paths = {name: PurePosixPath(name) for name in files}
-    folders = {
-        folder for name in archive.namelist() for folder in PurePosixPath(name + "*").parents
-    }
-    parts = (path for path in paths.values() if path.suffix == ".parquet")
-    refuse_logged_table(parts, folders.__contains__, contents.name)
+    if any(path.suffix == ".parquet" for path in paths.values()):
+        held = (PurePosixPath(name) for name in archive.namelist())
+        refuse_logs((x for path in held for x in (path, *path.parents)), f"{contents.name}: ")
     named = [name for name in files if contents.is_named(name, paths[name].name)]
     tables = []
     for name in sorted(files):
@@ -98,7 +96,7 @@ def members_to_read(archive: zipfile.ZipFile, contents: Contents) -> list[str]:
             contents.skip(full_name, "YAML, not a table")
         elif lower.endswith(".sas7bcat"):
             contents.skip(full_name, "a SAS catalog, not a table")
-        elif _HIDDEN_FILE.search(lower) or LEFTOVER.search(name):
+        elif _HIDDEN_FILE.search(lower) or is_leftover(paths[name]):
             contents.skip(full_name, "hidden")
         elif lower.endswith(_UNREADABLE_SUFFIXES):
             contents.skip(full_name, "its format is not read", True, "Unpack or convert it.")

@@ -2,11 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import takewhile
+from itertools import product, takewhile
 from pathlib import Path, PurePath
-from typing import TypeVar
 from urllib.parse import unquote
 
 import polars as pl
@@ -18,15 +17,11 @@ from .source_table import YAML_SUFFIXES, Request, RowBlock, SourceTable, name_ke
 
 PARQUET_MAGIC = b"PAR1"
 # What Spark and Hadoop leave beside a table: unfinished parts, and marks of their progress.
-LEFTOVER = re.compile(
-    r"(?:^|/)_(?:temporary/|SUCCESS$|(?:common_)?metadata$|(?:start|committ)ed_\d)"
-)
-
+_LEFTOVER = re.compile(r"_(?:temporary|SUCCESS|(?:common_)?metadata|(?:start|committ)ed_\d+)")
 _PARTITION = re.compile(r"([^=]+)=(.*)")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 # These formats keep superseded files beside the current ones, and a log that tells them apart.
-_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
-_AnyPath = TypeVar("_AnyPath", bound=PurePath)
+_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 
 
 def partition_values(path: PurePath) -> dict[str, str | None]:
@@ -55,17 +50,22 @@ def warn_of_layouts(paths: Mapping[str, PurePath]) -> Iterator[str]:
         )
 
 
-def refuse_logged_table(
-    files: Iterable[_AnyPath], exists: Callable[[_AnyPath], bool], archive: str = ""
-) -> None:
-    """Refuse Parquet files that have such a log in any folder above them."""
-    for folder in sorted({folder for file in files for folder in file.parents}):
-        for log, name in _LOGS.items():
-            if exists(folder / log):
-                raise KcorError(
-                    f"{archive or folder} holds a {name} table, whose files may have deleted or "
-                    "older rows. Export its current rows as plain Parquet, to another folder."
-                )
+def is_leftover(path: PurePath) -> bool:
+    return any(map(_LEFTOVER.fullmatch, path.parts))
+
+
+def logs_above(files: Iterable[Path]) -> list[Path]:
+    folders = sorted({folder for file in files for folder in file.resolve().parents})
+    return [log for folder in folders for pattern in _LOGS for log in folder.glob(pattern)]
+
+
+def refuse_logs(paths: Iterable[PurePath], archive: str = "") -> None:
+    for path, (pattern, name) in product(paths, _LOGS.items()):
+        if path.match(pattern):
+            raise KcorError(
+                f"{archive}{path} is the log of a table in {name}, whose files may have deleted or "
+                "older rows. Export its current rows as plain Parquet, to another folder."
+            )
 
 
 def _not_stored(path: PurePath, header: Iterable[str]) -> dict[str, str | None]:
@@ -100,7 +100,7 @@ class Partition(SourceTable):
 
 def files_of_table(folder: Path) -> list[Path]:
     """The files of a folder that holds one table. Any other folder is refused."""
-    refuse_logged_table([folder.resolve() / "*"], Path.exists)
+    refuse_logs(logs_above([folder / "*"]))
     files = _visible_files(folder)
     if files and all(map(_is_parquet, files)):
         first = _column_names(files[0])

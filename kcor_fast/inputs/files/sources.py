@@ -41,52 +41,56 @@ class Source(NamedTuple):
     name: str
     content: Any  # a Path, or a polars or pandas frame
     warnings: tuple[str, ...] = ()
-    is_partition: bool = False  # whether the files given lie in several partitions
+    is_partition: bool = False  # whether it came in a folder, or with files of other partitions
 
 
-def list_sources(given: Any) -> list[Source]:
+def list_sources(given: Any, is_one_table: bool = True) -> list[Source]:
     """The files and frames in the order given, without repeated files or identical copies."""
     items = list(given) if isinstance(given, list | tuple | Iterator) else [given]
+    if not items:
+        raise KcorError("There is no input. Name at least one file.")
+    paths = [Path(x).expanduser() if isinstance(x, str | os.PathLike) else None for x in items]
+    # A shell that expands people/* names these too.
+    leftovers = [path for path in paths if path and partitions.is_leftover(path)]
+    leftovers = leftovers if len(leftovers) < len(items) else []
+    doubts = [f"{path} is skipped: Spark or Hadoop left it behind." for path in leftovers]
     sources: dict[object, Source] = {}
-    for number, item in enumerate(items, 1):
-        if isinstance(item, str | os.PathLike):
-            paths = _expand(Path(item).expanduser())
-            parts = (path.resolve() for path in paths if path.suffix == ".parquet")
-            partitions.refuse_logged_table(parts, Path.exists)
-            for path in paths:
-                sources.setdefault(path.resolve(), Source(str(path), path))
-        elif isinstance(item, pl.DataFrame | pl.LazyFrame) or is_pandas(item):
+    for number, (item, path) in enumerate(zip(items, paths, strict=True), 1):
+        if path is None and (isinstance(item, pl.DataFrame | pl.LazyFrame) or is_pandas(item)):
             sources[number] = Source(f"data frame {number}" if items[1:] else "data frame", item)
-        else:
+        elif path is None:
             raise KcorError(
                 f"Cannot read a {type(item).__name__}. "
                 "Give a path, a glob, a polars or pandas frame, or a list of them."
             )
-    if not sources:
-        raise KcorError("There is no input. Name at least one file.")
+        elif path not in leftovers:
+            found = _expand(path)
+            partitions.refuse_logs(
+                partitions.logs_above(x for x in found if x.suffix == ".parquet")
+            )
+            doubts += () if is_one_table else partitions.warn_of_layouts({str(x): x for x in found})
+            for file in found:
+                sources.setdefault(file.resolve(), Source(str(file), file))
     files = {name: x.absolute() for name, x, *_ in sources.values() if isinstance(x, Path)}
     originals = _originals(files) if len(files) > 1 else {}
     kept = {name: path for name, path in files.items() if name not in originals}
-    warnings, is_partition = _doubts(kept, originals), partitions.span_partitions(files.values())
-    return [
-        Source(name, content, tuple(warnings[name]), is_partition)
-        for name, content, *_ in sources.values()
-        if name not in originals
-    ]
+    doubts += _warn_of_copies(kept, originals)
+    doubts += partitions.warn_of_layouts(kept) if is_one_table else ()
+    is_partition = partitions.span_partitions(files.values()) or any(
+        x and x.is_dir() for x in paths
+    )
+    first, *others = (
+        x._replace(is_partition=is_partition) for x in sources.values() if x.name not in originals
+    )
+    return [first._replace(warnings=tuple(doubts)), *others]
 
 
-def _doubts(kept: dict[str, Path], originals: dict[str, str]) -> dict[str, list[str]]:
-    """For each file that is read, warnings of files that may hold the same people."""
-    warnings: dict[str, list[str]] = defaultdict(list)
+def _warn_of_copies(kept: Collection[str], originals: dict[str, str]) -> Iterator[str]:
     for name, original in originals.items():
         if not _has_no_rows(Path(name)):
-            warnings[original].append(f"{name} is skipped: it has the same content as {original}.")
+            yield f"{name} is skipped: it has the same content as {original}."
     for name, reason in named_as_copies(kept).items():
-        warnings[name].append(
-            f"{name} is counted, although {reason}. If it repeats the same people, leave it out."
-        )
-    warnings[next(iter(kept), "")] += partitions.warn_of_layouts(kept)
-    return warnings
+        yield f"{name} is counted, although {reason}. If it repeats the same people, leave it out."
 
 
 def _originals(files: dict[str, Path]) -> dict[str, str]:
@@ -124,17 +128,18 @@ def _expand(path: Path) -> list[Path]:
             return partitions.files_of_table(path)
         if path.exists():
             raise KcorError(f"{path} is a pipe or a device. Save its content as a file.")
-        matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
+        matches = [*map(Path, sorted(glob.glob(str(path), recursive=True)))]  # noqa: PTH207
+        if not partitions.is_leftover(path):
+            matches = [match for match in matches if not partitions.is_leftover(match)]
         files = [match for match in matches if match.is_file()]
-        if not partitions.LEFTOVER.search(path.as_posix()):
-            files = [file for file in files if not partitions.LEFTOVER.search(file.as_posix())]
+        files = files or [x for each in filter(Path.is_dir, matches) for x in _expand(each)]
     if not files:
         raise KcorError(f"{path}: no such file. Check the path.")
     return files
 
 
 def joined_sources(settings: Settings) -> list[Source]:
-    return list_sources(settings.join) if settings.join else []
+    return list_sources(settings.join, is_one_table=False) if settings.join else []
 
 
 def joined_tables(

@@ -9,10 +9,13 @@ from kcor_fast.inputs.dispatch import read
 
 from ..helpers import assert_same, refusal, save
 from ..test_causes import summary, weekly_rows
-from .test_typed_files import PEOPLE, SETTINGS
+from . import test_typed_files
+from .test_typed_files import SETTINGS
 
+PEOPLE = test_typed_files.PEOPLE.with_columns(pl.col("YearOfBirth") // 10 * 10)
 CLEAN = read(PEOPLE, SETTINGS)
-ROUTES = pytest.mark.parametrize("route", ["folder", "glob", "zip"])
+ANY_ROUTE = ["folder", "glob", "zip", "shell", "above", "below", "file", "joined"]
+ROUTES = pytest.mark.parametrize("route", ANY_ROUTE[:4])
 
 
 def written(folder, rows, by, suffix):
@@ -26,6 +29,8 @@ def written(folder, rows, by, suffix):
 def by_route(route, folder, suffix):
     if route == "zip":
         return shutil.make_archive(folder, "zip", folder.parent, folder.name)
+    if route == "shell":
+        return sorted(folder.rglob(f"*.{suffix}"))
     return folder if route == "folder" else folder / "**" / f"*.{suffix}"
 
 
@@ -37,7 +42,26 @@ def test_partitions_are_columns_and_unfinished_parts_are_skipped(tmp_path, route
     save(folder / "_SUCCESS", "")
     table = read(by_route(route, folder, suffix), SETTINGS)
     assert_same(table, CLEAN)
-    assert table.provenance.warnings == CLEAN.provenance.warnings
+    others = [x for x in table.provenance.warnings if "_temporary" not in x or route != "shell"]
+    assert others == list(CLEAN.provenance.warnings)
+
+
+@pytest.mark.parametrize("towns", [["Brno"], ["Brno", "Plzeň"]])
+def test_a_folder_of_one_partition_and_a_glob_of_folders_are_read(tmp_path, towns):
+    people = PEOPLE.filter(pl.col("Town").is_in(towns))
+    folder = written(tmp_path / "people", people, ["Town"], "csv")
+    assert_same(read(folder / "*" if towns[1:] else folder, SETTINGS), read(people, SETTINGS))
+
+
+def test_joined_tables_may_each_have_their_own_layout(tmp_path):
+    doses = PEOPLE.unpivot(["V1Date", "V2Date"], index="ID").drop_nulls()
+    folder = written(tmp_path / "doses", doses, ["variable"], "csv")
+    PEOPLE.select("ID", "DeathDate").write_csv(deaths := tmp_path / "deaths.csv")
+    roles = {"id": "ID", "birth": "YearOfBirth", "death": "DeathDate", "dose": "value"}
+    settings = SETTINGS.replace(join=[str(folder), str(deaths)], columns=roles)
+    table = read(PEOPLE.select("ID", "YearOfBirth", "Town"), settings)
+    assert_same(table, read(PEOPLE.drop("CensorDate", "V3Date"), SETTINGS))
+    assert not table.provenance.warnings
 
 
 def test_a_partition_of_text_chooses_rows_and_keeps_their_numbers(tmp_path):
@@ -73,12 +97,18 @@ def test_a_table_that_was_written_twice_gives_a_warning(tmp_path, route, again):
     assert sum("not partitioned alike" in each for each in warnings) == 1
 
 
-@pytest.mark.parametrize("route", ["folder", "glob", "zip", "above", "below", "file", "joined"])
-def test_a_delta_table_is_refused_by_any_route(tmp_path, route):
+@pytest.mark.parametrize(
+    ("route", "log", "name"),
+    [
+        *((route, "_delta_log/0.json", "Delta Lake") for route in ANY_ROUTE),
+        *((route, "metadata/v1.metadata.json", "Iceberg") for route in ("below", "zip")),
+    ],
+)
+def test_a_table_with_a_log_is_refused_by_any_route(tmp_path, route, log, name):
     folder = written(tmp_path / "people", PEOPLE, ["Town"], "parquet")
-    (folder / "_delta_log").mkdir()
-    save(folder / "_delta_log" / "0.json", "{}")
+    (folder / log).parent.mkdir()
+    save(folder / log, "{}")
     below = folder / "Town=Brno"
     others = {"above": tmp_path, "below": below, "file": below / "part-0.parquet", "joined": PEOPLE}
     source = others[route] if route in others else by_route(route, folder, "parquet")
-    assert "Delta Lake" in refusal(source, join=[str(below)] * (route == "joined"))
+    assert name in refusal(source, join=[str(below)] * (route == "joined"))
