@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .analysis.run import analyze
     from .cohorts.table import CohortTable
     from .core.errors import KcorError
+    from .engine.arrays import estimate
     from .inputs.dispatch import read
     from .registries.batch import batch
     from .registries.combine import combine
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from .robustness.doses import doses
     from .robustness.sensitivity import sensitivity
     from .settings import Settings
-    from .simulation.draw import simulate
+    from .simulation.draw import draw, simulate
     from .simulation.sweep import sweep
 
 _HOMES = {
@@ -36,6 +37,8 @@ _HOMES = {
     "combine": "registries.combine",
     "control": "robustness.control",
     "doses": "robustness.doses",
+    "draw": "simulation.draw",
+    "estimate": "engine.arrays",
     "read": "inputs.dispatch",
     "sensitivity": "robustness.sensitivity",
     "simulate": "simulation.draw",
@@ -54,6 +57,8 @@ __all__ = [
     "combine",
     "control",
     "doses",
+    "draw",
+    "estimate",
     "read",
     "sensitivity",
     "simulate",

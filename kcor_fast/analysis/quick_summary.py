@@ -1,8 +1,7 @@
 """Results in the reporting week alone, for the many runs of a simulation or a sensitivity grid."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -13,7 +12,7 @@ from kcor_kernels.jit import Floats
 from ..cohorts.table import CohortTable
 from ..engine.cohorts import Cohorts, gather
 from ..engine.fit import Estimate
-from ..engine.intervals import Intervals, intervals, reported_intervals
+from ..engine.intervals import intervals
 from ..engine.plan import Plan, make_plan, require_quiet_weeks
 from ..engine.verdict import Findings
 from ..settings import Settings
@@ -33,14 +32,13 @@ class QuickSummary:
     def plan(self) -> Plan:
         return self.cohorts.plan
 
-    @property
+    @cached_property
     def kcor(self) -> Floats:
-        """[contrast, t], NaN in the skipped weeks."""
-        return self._curves[KCOR]
+        return self.cohorts.curves(KCOR)
 
-    @property
+    @cached_property
     def ratio(self) -> Floats:
-        return self._curves[RATIO]
+        return self.cohorts.curves(RATIO)
 
     @np.errstate(all="ignore")
     def band(self) -> Floats:
@@ -52,38 +50,18 @@ class QuickSummary:
         band = np.array([limits["band_lower"], limits["band_upper"]])
         return np.pad(band, ((0, 0), (0, 0), (skip, 0)), constant_values=np.nan)
 
-    @cached_property
-    def _curves(self) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.exp(self.cohorts.log_curves(np.arange(self.plan.weeks))).transpose(0, 2, 1)
-
 
 def analyze_each(table: CohortTable, settings: Settings) -> QuickSummary:
     """Every stratum of a one-enrollment table as a data set of its own: no `all`, no `pooled`."""
-    return next(analyze_each_under(table, [settings]))
-
-
-def analyze_each_under(table: CohortTable, variants: Sequence[Settings]) -> Iterator[QuickSummary]:
-    """`analyze_each` under settings that agree in the pairs and in the wave's cohort."""
     (enrollment,) = table.enrollments
-    plans = [_for_data_sets(make_plan(settings, enrollment)) for settings in variants]
-    for plan in plans:
-        require_quiet_weeks([plan])
-    cohorts = gather(enrollment, variants[0], derive=False)
-    with np.errstate(all="ignore"):
-        return map(partial(summarize, cohorts), plans, reported_intervals(cohorts, plans))
+    plan = make_plan(settings.replace(anchor_search=bool(settings.anchor_search)), enrollment)
+    require_quiet_weeks([plan])
+    cohorts = gather(enrollment, settings, derive=False)
+    return summarize(cohorts, plan.for_data_sets(cohorts.counts), with_range=True)
 
 
-def _for_data_sets(plan: Plan) -> Plan:
-    """The search for a wave costs ten times a data set's analysis, so it must be asked for."""
-    search = plan.wave_search if plan.settings.anchor_search else None
-    return replace(plan, wave_search=search and replace(search, each_stratum=True))
-
-
-def summarize(cohorts: Cohorts, plan: Plan, limits: Intervals | None = None) -> QuickSummary:
-    analysis = analyze_cohorts(
-        cohorts, plan, summary_only=True, with_range=limits is not None, limits=limits
-    )
+def summarize(cohorts: Cohorts, plan: Plan, with_range: bool = False) -> QuickSummary:
+    analysis = analyze_cohorts(cohorts, plan, summary_only=True, with_range=with_range)
     (piece,) = analysis.pieces
     summary = summary_table(analysis).cast({pl.Categorical: pl.String})
     return QuickSummary(summary, piece.estimate, piece.findings)

@@ -148,8 +148,7 @@ def summary_table(analysis: Analysis) -> pl.DataFrame:
     summary = rows.hstack(added.drop("enrollment")).with_columns(
         depends_on_wave=_depends_on_wave(),
         depends_on_anchor=_opposite_sides("kcor", "ratio"),
-        depends_on_selection=_side_of_one(*map(pl.col, SELECTION[1:3]))
-        != _side_of_one(*map(pl.col, WIDE)),
+        depends_on_selection=depends_on_selection(),
     )
     return as_declared("summary", summary)
 
@@ -170,6 +169,10 @@ def _opposite_sides(first: str, second: str) -> pl.Expr:
 def _side_of_one(lower: pl.Expr, upper: pl.Expr) -> pl.Expr:
     """−1, 0 or 1 for an interval that lies below, across or above 1."""
     return (lower > 1).cast(int) - (upper < 1).cast(int)
+
+
+def depends_on_selection() -> pl.Expr:
+    return _side_of_one(*map(pl.col, SELECTION[1:3])) != _side_of_one(*map(pl.col, WIDE))
 
 
 def _depends_on_wave() -> pl.Expr:

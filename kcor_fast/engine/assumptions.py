@@ -39,8 +39,8 @@ def correction_steps(estimate: Estimate, cross_check: bool) -> CorrectionSteps:
     reported = estimate.log_reported()
     mle = estimate.refit(likelihood_plan(plan)) if cross_check else None
     logs = [
-        _uncorrected(unwaved),
-        _uncorrected(estimate),
+        uncorrected_ratio(unwaved),
+        uncorrected_ratio(estimate),
         reported[RATIO],
         reported[KCOR],
         unwaved.log_reported()[KCOR],
@@ -67,7 +67,8 @@ def _cross_checks(estimate: Estimate, mle: Estimate) -> list[str | None]:
     return list(map(of_contrast, estimate.cohorts.sides.T.tolist()))
 
 
-def _uncorrected(estimate: Estimate) -> Floats:
+def uncorrected_ratio(estimate: Estimate) -> Floats:
+    """The log ratio of the cumulative hazards in the reporting week, before frailty is removed."""
     corrected = corrected_cumulative(estimate.lanes, estimate.fit, estimate.plan)
     cumulative = estimate.by_cohort(corrected[:, estimate.plan.report])
     numerator, denominator = cumulative[estimate.cohorts.sides]

@@ -128,7 +128,7 @@ class WaveSearch:
 
     @cached_property
     def found(self) -> list[Waves | None]:
-        count = len(self.enrollment.strata)
+        count = len(counts.deaths) if (counts := self.enrollment.counts) else 0
         parts = [slice(i, i + 1) for i in range(count)] if self.each_stratum else [slice(None)]
         return [self._search(*summed(self.enrollment, strata)) for strata in parts]
 

@@ -253,6 +253,11 @@ class Estimate:
             curves[KCOR, too_coarse] = np.nan
         return curves
 
+    @np.errstate(over="ignore")
+    def curves(self, kind: int) -> Floats:
+        """The RATIO or KCOR [contrast, t], NaN in the skipped weeks."""
+        return np.exp(self.log_curves(np.arange(self.plan.weeks))[kind]).T
+
     def log_reported(self, row: int = status.THETA) -> Floats:
         """[RATIO|KCOR, contrast] in the reporting week."""
         return self._log_reported if row == status.THETA else self._reported_by(row)

@@ -77,15 +77,15 @@ def kcor_variance(estimate: Estimate) -> Floats:
 def reported_variance(estimate: Estimate) -> Floats:
     """The delta method's variance of each contrast's log kcor in the reporting week."""
     weeks = estimate.plan.key_weeks
-    return log_variances(estimate, weeks)[KCOR, estimate.plan.report_row(weeks)]
+    return log_variances(Influence(estimate), weeks)[KCOR, estimate.plan.report_row(weeks)]
 
 
-def log_variances(estimate: Estimate, weeks: Ints) -> Floats:
+def log_variances(influence: Influence, weeks: Ints) -> Floats:
     """The delta method's variance [RATIO|KCOR, week, contrast], in weeks that hold the anchor.
 
     It carries H, θ and the anchor, and their covariances.
     """
-    influence, sides = Influence(estimate), estimate.cohorts.sides
+    estimate, sides = influence.estimate, influence.estimate.cohorts.sides
     _, by_theta = influence.of_fit
     is_fitted = estimate.fully_fitted[sides]
 

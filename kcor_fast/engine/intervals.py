@@ -22,7 +22,7 @@ from ..runtime import progress
 from ..runtime.threads import run_in_threads, worker_count
 from .cohorts import Cohorts, InputIntervals
 from .fit import Estimate, Pool, corrected_cumulative, estimate, fit_lanes, pooled_logs, transform
-from .influence import log_variances
+from .influence import Influence, log_variances
 from .plan import Plan, fewest_replicates
 from .solvers import Lanes
 
@@ -360,17 +360,19 @@ def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     if _resamples(cohorts, plan):
         return bootstrap(cohorts, [(plan, weeks)])[0]
     if _possible(cohorts, plan) and plan.settings.interval == "delta":
-        return _delta_method(estimate(cohorts, plan), weeks)
+        fitted = estimate(cohorts, plan)
+        return delta_intervals(fitted, weeks, log_variances(Influence(fitted), weeks))
     rows = (len(cohorts.strata) + bool(cohorts.pooled)) * len(cohorts.pairs)
     return Intervals.without_replicates(np.broadcast_to(np.nan, (2, 2, rows, len(weeks))))
 
 
-def reported_intervals(cohorts: Cohorts, plans: Sequence[Plan]) -> list[Intervals]:
-    """`intervals` in each plan's key weeks. Plans with the same replicates draw them once."""
+def shared_intervals(cohorts: Cohorts, plans: Sequence[Plan]) -> Sequence[Intervals | None]:
+    """The bootstrap in each plan's key weeks, if they can share its replicates. Otherwise None."""
     draws = {(x.seed, x.replicates, x.hazard, x.confidence) for x in (p.settings for p in plans)}
     if len(draws) == 1 and all(_resamples(cohorts, plan) for plan in plans):
-        return bootstrap(cohorts, [(plan, plan.key_weeks) for plan in plans])
-    return [intervals(cohorts, plan, plan.key_weeks) for plan in plans]
+        with np.errstate(all="ignore"):
+            return bootstrap(cohorts, [(plan, plan.key_weeks) for plan in plans])
+    return [None] * len(plans)
 
 
 def _possible(cohorts: Cohorts, plan: Plan) -> bool:
@@ -382,9 +384,10 @@ def _resamples(cohorts: Cohorts, plan: Plan) -> bool:
     return _possible(cohorts, plan) and settings.interval != "delta" and settings.replicates > 0
 
 
-def _delta_method(fitted: Estimate, weeks: Ints) -> Intervals:
+def delta_intervals(fitted: Estimate, weeks: Ints, variances: Floats) -> Intervals:
+    """From the `log_variances` in those weeks."""
     cohorts, plan, logs = fitted.cohorts, fitted.plan, fitted.log_curves(weeks)
-    variances = np.where(np.isfinite(logs), log_variances(fitted, weeks), np.nan)
+    variances = np.where(np.isfinite(logs), variances, np.nan)
     if cohorts.pooled:
         shares = cohorts.pooling_shares(plan)
         by_stratum = (*logs.shape[:2], *shares.shape)

@@ -15,7 +15,7 @@ from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.newton import Solver
 from kcor_kernels.status import MIN_FIRST_RUN_WEEKS, FitRules
 
-from ..cohorts.table import Enrollment
+from ..cohorts.table import Counts, Enrollment
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR, Moment, format_week, parse_span
 from ..settings import Settings
@@ -60,6 +60,19 @@ class Plan:
         """The same plan, with a convergence tolerance of at least `tolerance`."""
         tolerance = max(self.settings.tolerance, tolerance)
         return replace(self, settings=self.settings.replace(tolerance=tolerance))
+
+    def for_data_sets(self, counts: Counts) -> "Plan":
+        """The plan for pairs of cohorts that are separate data sets, each with its own waves."""
+        if (search := self.wave_search) is None or self.enrollment is None:
+            return self
+        pairs = replace(
+            search.enrollment, counts=counts.map(lambda x: x.reshape(-1, 2, self.weeks))
+        )
+        return replace(self, wave_search=replace(search, enrollment=pairs, each_stratum=True))
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.settings.interval == "delta" or self.settings.replicates > 0
 
     @property
     def normal_quantile(self) -> float:

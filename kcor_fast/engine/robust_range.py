@@ -78,7 +78,7 @@ def range_terms(fitted: Estimate, variance: Floats | None = None) -> Floats:
     """
     cohorts, plan, sides = fitted.cohorts, fitted.plan, fitted.cohorts.sides
     terms = np.zeros((_TERMS, sides.shape[1]))
-    if not (cohorts.has_counts and (plan.settings.interval == "delta" or plan.settings.replicates)):
+    if not (cohorts.has_counts and plan.has_intervals):
         terms[_NO_INTERVAL] = 1
         return terms
     base = fitted.refit(likelihood_plan(plan).without_wave_correction())

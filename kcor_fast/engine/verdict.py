@@ -40,6 +40,10 @@ class Findings:
         return by_cohort[self.cohorts.sides].any(axis=0) | by_contrast
 
     @property
+    def identified(self) -> np.ndarray:
+        return ~self.failed & (self.unchecked is None)
+
+    @property
     def verdicts(self) -> list[str]:
         otherwise = UNCHECKED if self.unchecked else IDENTIFIED
         return [NOT_IDENTIFIED if failed else otherwise for failed in self.failed]
@@ -61,7 +65,9 @@ class Findings:
         return reasons
 
 
-def diagnose(estimate: Estimate, *, verdict_only: bool = False) -> Findings:
+def diagnose(
+    estimate: Estimate, influence: Influence | None = None, *, verdict_only: bool = False
+) -> Findings:
     """`verdict_only` leaves out the costlier of the checks that are only reported."""
     cohorts, plan = estimate.cohorts, estimate.plan
     if not plan.settings.diagnostics:
@@ -73,7 +79,7 @@ def diagnose(estimate: Estimate, *, verdict_only: bool = False) -> Findings:
         of_contrasts.append(censoring(estimate))
     if not plan.runs:
         return Findings(cohorts, of_cohorts, of_contrasts)
-    influence = Influence(estimate)
+    influence = influence or Influence(estimate)
     residuals = Residuals(influence)
     of_cohorts += residuals.guides()
     if not cohorts.has_counts:

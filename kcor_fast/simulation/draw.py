@@ -1,11 +1,13 @@
 """Drawing weekly counts from an arm's exact survival curve. The cost is the same at any size."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..cohorts.table import CohortTable, Counts, Enrollment, Floats, Stratum
+from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR
 from ..settings import Settings
 from .frailty import Frailty, Loads, support
@@ -148,6 +150,55 @@ def simulate(scenario: ScenarioData, *, seed: int = 0) -> CohortTable:
         [('1', '0')]
     """
     return next(draw_tables(parse_scenario(scenario), 1, Settings(seed=seed).seed))
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """What `draw` returns. Its docstring describes the attributes."""
+
+    at_risk: Floats
+    deaths: Floats
+    settings: Settings
+    true_kcor: float
+    true_curve: Floats
+
+
+def draw(scenario: ScenarioData, data_sets: int, *, seed: int = 0) -> Drawn:
+    """Draw independent data sets of a scenario as arrays, for `estimate` or another estimator.
+
+    Args:
+        scenario: As for `simulate`, but without strata.
+        data_sets: How many to draw.
+        seed: The seed of the random numbers. The same seed gives the same counts.
+
+    Returns:
+        `at_risk` and `deaths`, shaped [data set, 2, weeks] with the control arm first. `settings`
+        know the scenario's quiet windows, slope and calendar. `true_kcor` is the truth in their
+        reporting week, and `true_curve` in each week. Both hold for their skip and anchor.
+
+    Example:
+        >>> drawn = kcor.draw("gamma-null", 200, seed=1)
+        >>> drawn.deaths.shape, round(drawn.true_kcor, 6)
+        ((200, 2, 120), 1.0)
+    """
+    from ..engine.plan import make_plan  # it loads the kernels, which `simulate` does not need
+
+    parsed = parse_scenario(scenario)
+    if parsed.strata:
+        raise KcorError(
+            "draw gives two cohorts for each data set, but this scenario has strata. "
+            "Leave out `strata`, or use simulate or sweep, which pool them."
+        )
+    if isinstance(data_sets, bool) or not isinstance(data_sets, int | np.integer) or data_sets < 1:
+        raise KcorError(f"data_sets is {data_sets!r}. Give a whole number of 1 or more.")
+    (drawn,) = draw_table(parsed, data_sets, Settings(seed=seed).seed).enrollments
+    assert drawn.counts is not None
+    # As in a sweep, the search for a wave in each data set must be asked for.
+    calendar = {"enroll": drawn.label, "anchor_search": False} if drawn.label else {}
+    plan = make_plan(parsed.settings(**calendar), drawn)
+    _, truth = true_curves(parsed, plan.skip, plan.anchor)
+    counts = drawn.counts
+    return Drawn(counts.at_risk, counts.deaths, plan.settings, float(truth[plan.report]), truth)
 
 
 def draw_tables(

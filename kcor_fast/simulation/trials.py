@@ -8,16 +8,21 @@ import numpy as np
 import polars as pl
 
 from kcor_kernels import status
+from kcor_kernels.contrasts import KCOR
 
 from ..analysis.comparators import Side, compare
-from ..analysis.quick_summary import QuickSummary, analyze_each, analyze_each_under
-from ..analysis.tables import pooled_summary
+from ..analysis.tables import depends_on_selection, pooled_summary
 from ..cohorts.table import CohortTable, Floats
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR
+from ..engine.arrays import Answer, answer
+from ..engine.assumptions import uncorrected_ratio
 from ..engine.cohorts import gather
-from ..engine.fit import neutralized
+from ..engine.fit import Estimate, estimate, neutralized
+from ..engine.intervals import shared_intervals
 from ..engine.plan import Plan, make_plan, require_quiet_weeks
+from ..engine.robust_range import REASONS
+from ..engine.selection import fading_selection
 from ..results.columns import RANGE_COLUMNS, SELECTION, WIDE
 from ..settings import Settings
 from .draw import (
@@ -58,9 +63,11 @@ def run_trials(
     """Analyse the same data sets with each of the settings. The seed and scenario fix them."""
     table = draw_table(scenario, data_sets, [*seed, 0])
     (resampling,) = _resampling_seeds(seed, 1)
-    seeded = [settings.replace(seed=resampling, jobs=1) for settings in variants]
-    for analysed in analyze_each_under(table, seeded):
-        yield _trial(table, scenario, analysed)
+    (enrollment,) = table.enrollments
+    plans = [_plan(table, settings, resampling) for settings in variants]
+    cohorts = gather(enrollment, plans[0].settings, derive=False)
+    for plan, resampled in zip(plans, shared_intervals(cohorts, plans), strict=True):
+        yield _trial(scenario, answer(cohorts, plan, resampled))
 
 
 def trial_rows(
@@ -71,17 +78,22 @@ def trial_rows(
         return run_trial(scenario, settings, data_sets, seed).rows
     if settings.comparators:
         raise KcorError("`pooled` has no comparators. Drop `comparators`, or `strata`.")
-    settings = settings.replace(anchor_search=bool(settings.anchor_search))  # only if asked for
     tables, pooled = draw_tables(scenario, data_sets, [*seed, 0]), []
     for table, resampling in zip(tables, _resampling_seeds(seed, data_sets), strict=True):
-        (enrollment,) = table.enrollments
-        plan = make_plan(settings.replace(seed=resampling, jobs=1), enrollment)
-        require_quiet_weeks([plan])
-        pooled.append(pooled_summary(gather(enrollment, settings), plan))
+        plan = _plan(table, settings, resampling)
+        pooled.append(pooled_summary(gather(table.enrollments[0], settings), plan))
     summary = pl.concat(pooled).cast({pl.Categorical: pl.String})
     unknown = np.full(data_sets, np.nan)
     own = {"drift": unknown, "ratio_at_true_theta": unknown}
     return _rows(summary, plan, _pooled_truth(scenario, plan), own)
+
+
+def _plan(table: CohortTable, settings: Settings, seed: int) -> Plan:
+    """The search for a wave costs ten times a data set's analysis, so it must be asked for."""
+    own = settings.replace(seed=seed, jobs=1, anchor_search=bool(settings.anchor_search))
+    plan = make_plan(own, table.enrollments[0])
+    require_quiet_weeks([plan])
+    return plan
 
 
 def _resampling_seeds(seed: list[int], count: int) -> list[int]:
@@ -99,15 +111,41 @@ def _pooled_truth(scenario: Scenario, plan: Plan) -> Floats:
         return np.exp(np.einsum("s,sct->ct", weights, np.log(curves)) / sum(weights))
 
 
-def _trial(table: CohortTable, scenario: Scenario, analysed: QuickSummary) -> Trial:
-    plan, settings = analysed.plan, analysed.plan.settings
-    truth = np.array(true_curves(scenario, plan.skip, plan.anchor))
+@np.errstate(all="ignore")
+def _trial(scenario: Scenario, found: Answer) -> Trial:
+    fitted, plan = found.fitted, found.fitted.plan
+    truth, kcor = np.array(true_curves(scenario, plan.skip, plan.anchor)), fitted.curves(KCOR)
     own = {
-        "drift": _drift(analysed.kcor, plan),
-        "ratio_at_true_theta": _ratio_at_true_theta(analysed, scenario),
-        **(_comparators(table, analysed) if settings.comparators else {}),
+        "drift": _drift(kcor, plan),
+        "ratio_at_true_theta": _ratio_at_true_theta(fitted, scenario),
+        **(_comparators(fitted) if plan.settings.comparators else {}),
     }
-    return Trial(_rows(analysed.summary, plan, truth, own), plan, analysed.kcor, truth[1])
+    return Trial(_rows(_summary(found), plan, truth, own), plan, kcor, truth[1])
+
+
+def _summary(found: Answer) -> pl.DataFrame:
+    """The columns of a run's summary that a trial keeps."""
+    fitted, plan, sides = found.fitted, found.fitted.plan, found.fitted.cohorts.sides
+    ratio, kcor = np.exp(fitted.log_reported())
+    statuses, (*ranges, reason) = pl.Series(fitted.statuses), found.robust
+    reasons = pl.Series(REASONS, dtype=pl.String).gather(reason)
+    columns = {
+        "t": np.full(len(kcor), plan.report, np.int64),
+        "kcor": kcor,
+        "ratio": ratio,
+        "raw_ratio": np.exp(uncorrected_ratio(fitted.refit(plan.without_wave_correction()))),
+        "verdict": found.findings.verdicts,
+        "uncorrected": ~fitted.applied[sides].all(axis=0),
+        "dispersion": fitted.dispersion,
+        **found.limits,
+        **dict(zip(RANGE_COLUMNS, [*ranges, reasons], strict=True)),
+    }
+    for name, side in zip(_ARMS, sides, strict=True):
+        columns |= {f"theta_{name}": fitted.theta[side], f"status_{name}": statuses.gather(side)}
+    if (selection := fading_selection(fitted)) is None:
+        return pl.DataFrame(columns, nan_to_null=True)
+    summary = pl.DataFrame(columns | selection.reading(), nan_to_null=True)
+    return summary.with_columns(depends_on_selection=depends_on_selection())
 
 
 def _rows(summary: pl.DataFrame, plan: Plan, truth: Floats, own: dict[str, Any]) -> pl.DataFrame:
@@ -126,7 +164,7 @@ def _rows(summary: pl.DataFrame, plan: Plan, truth: Floats, own: dict[str, Any])
         **own,
         **{name: summary[name] for name in ("dispersion", *WIDE, *selection, *RANGE_COLUMNS)},
     }
-    return pl.DataFrame(columns).fill_nan(None)
+    return pl.DataFrame(columns, nan_to_null=True)
 
 
 def _drift(kcor: Floats, plan: Plan) -> Floats:
@@ -135,30 +173,23 @@ def _drift(kcor: Floats, plan: Plan) -> Floats:
     if len(weeks) < 2:
         return np.full(len(kcor), np.nan)
     years = (weeks - weeks.mean()) / WEEKS_A_YEAR
-    with np.errstate(divide="ignore", invalid="ignore"):
-        slopes = (np.log(kcor[:, weeks]) * years).sum(axis=1) / (years**2).sum()
+    slopes = (np.log(kcor[:, weeks]) * years).sum(axis=1) / (years**2).sum()
     return np.where(np.isfinite(slopes), slopes, np.nan)
 
 
-def _ratio_at_true_theta(analysed: QuickSummary, scenario: Scenario) -> Floats:
-    observed = analysed.cohorts.cumulative[:, [analysed.plan.report]]
+def _ratio_at_true_theta(fitted: Estimate, scenario: Scenario) -> Floats:
+    observed = fitted.by_cohort(fitted.lanes.cumulative[:, [fitted.plan.report]])
     thetas = np.tile([float(arm.frailty.theta) for arm in scenario.arms], len(observed) // 2)
-    with np.errstate(all="ignore"):
-        control, treated = neutralized(observed, thetas).reshape(-1, 2).T
-        ratio = treated / control
+    control, treated = neutralized(observed, thetas).reshape(-1, 2).T
+    ratio = treated / control
     return np.where(np.isfinite(ratio), ratio, np.nan)
 
 
-def _comparators(table: CohortTable, analysed: QuickSummary) -> dict[str, pl.Series]:
+def _comparators(fitted: Estimate) -> dict[str, pl.Series]:
     """Each comparator's estimate and p-value as columns. Piecewise Cox gives its two ends."""
-    counts, weeks = table.enrollments[0].counts, analysed.plan.weeks
-    assert counts is not None
-    inverted = analysed.cohorts.neutralized.reshape(-1, 2, weeks)
-    treated, control = (
-        Side(counts.at_risk[:, level, :weeks], counts.deaths[:, level, :weeks], inverted[:, level])
-        for level in (1, 0)
-    )
-    found = compare(treated, control, skip=analysed.plan.skip)
+    weekly = (fitted.cohorts.counts.at_risk, fitted.cohorts.counts.deaths, fitted.neutralized)
+    treated, control = (Side(*(each[level::2] for each in weekly)) for level in (1, 0))
+    found = compare(treated, control, skip=fitted.plan.skip)
     first, last = pl.col("first_t") == pl.min("first_t"), pl.col("last_t") == pl.max("last_t")
     chosen = {
         "cox": found.filter(comparator="cox"),
@@ -194,7 +225,8 @@ def recover_theta(scenario: Scenario, settings: Settings, seed: list[int]) -> pl
         alive = arm.people * np.exp(log_survival)
     # Each cohort is fitted alone, so any two can stand in for the arms of a data set.
     table = table_of(alive.reshape(-1, 2, scenario.weeks + 1), scenario.enroll)
-    fits = analyze_each(table, settings.replace(replicates=0, diagnostics=False, jobs=1)).cohorts
+    cohorts = gather(table.enrollments[0], settings, derive=False)
+    fits = estimate(cohorts, _plan(table, settings, settings.seed))
     thetas = THETAS.repeat(len(MORTALITIES))
     return pl.DataFrame(
         {

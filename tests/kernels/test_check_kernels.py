@@ -69,7 +69,7 @@ def test_the_delta_method_in_all_weeks_and_in_a_few(estimate):
     for weeks in (plan.accumulated, plan.key_weeks):
         has_value = np.isfinite(estimate.log_curves(weeks))
         assert has_value.mean() > 0.8
-        found = log_variances(estimate, weeks)
+        found = log_variances(Influence(estimate), weeks)
         assert_close(found[has_value], expected[:, weeks - plan.skip][has_value])
 
 
