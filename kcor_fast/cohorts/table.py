@@ -36,6 +36,7 @@ EXPECTED = (
     GONE := "died or left before enrollment",
     UNBORN := "born after enrollment",
     LATE := "entered after enrollment",
+    TOO_LATE := "entered after the end",
     REPEATED := "repeated in another row or column",
     REINFECTION := "reinfection",
     TOTAL_ROW := "total row",

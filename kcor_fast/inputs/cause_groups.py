@@ -1,9 +1,12 @@
 """Codes of causes of death, and the groups that `--cause-group` makes of them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from ..core.errors import KcorError
+from ..cohorts.table import COVID, sort_levels
+from ..core.errors import KcorError, suggest
+from ..settings import Settings
+from ..settings.model import is_non_covid
 from .cells.columns import UNKNOWN, plain
 
 OTHER = "other"
@@ -31,6 +34,41 @@ def grouped(causes: Iterable[str], groups: Sequence[tuple[str, Sequence[str]]]) 
         return next(holders, OTHER) if groups and cause != UNKNOWN else cause
 
     return {cause: group(cause) for cause in causes}
+
+
+def causes_of_outcome(outcome: str, groups: dict[str, str]) -> tuple[list[str], str | None]:
+    """The causes that count as the outcome, and the name that their group or they have."""
+
+    def named(key: str) -> dict[str, str]:
+        by_group = {cause: group for cause, group in groups.items() if code_key(group) == key}
+        return by_group or {cause: cause for cause in groups if code_key(cause) == key}
+
+    if found := named(code_key(outcome)):
+        return list(found), min(found.values())
+    if is_non_covid(outcome) and (found := named(COVID)):
+        return [cause for cause in groups if cause not in found], None
+    raise KcorError(
+        f"--outcome {outcome}: no death has that cause or group. Several codes need a group, like "
+        f"--cause-group covid=U07. {suggest(outcome, sort_levels(groups.values())[:30])}"
+    )
+
+
+def doubts(groups: dict[str, str], settings: Settings) -> Iterator[str]:
+    """Warnings about the result of `grouped`."""
+    causes = sorted(groups)
+    for name in (name for name, _ in settings.cause_groups if name not in groups.values()):
+        yield (
+            f"--cause-group {name} holds no death. A code goes to the first group that has it, "
+            f"and the input has codes like {', '.join(causes[:5])}."
+        )
+    spellings: dict[str, str] = {}
+    for cause in () if settings.cause_groups else causes:
+        if (other := spellings.setdefault(code_key(cause), cause)) != cause:
+            yield (
+                f"The causes of death '{other}' and '{cause}' seem to be one code, but are counted "
+                "apart. Spell them alike, or join them with --cause-group NAME=CODES."
+            )
+            return
 
 
 def _lies_in(key: str, low: str, high: str) -> bool:

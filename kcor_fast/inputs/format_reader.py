@@ -36,7 +36,7 @@ class FormatReader(ABC):
         self.notes: list[str] = []
         self.outcome: str | None = None
         self.first_birth_year: int | None = None
-        self._where = Where(settings.where)
+        self._where = Where(settings)
         self._births: Codebook[BirthYears] = Codebook()
         self._labels: Codebook[str] = Codebook()
         self._groups: Codebook[tuple[int, ...]] = Codebook()

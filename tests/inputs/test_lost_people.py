@@ -311,6 +311,6 @@ def test_every_check_is_in_the_list():
     written = {
         function
         for name, function in inspect.getmembers(records, inspect.isfunction)
-        if function.__module__ == records.__name__ and not name.startswith("_")
+        if not name.startswith("_") and list(inspect.signature(function).parameters) == ["records"]
     }
     assert written == set(records.CHECKS)

@@ -1,12 +1,19 @@
-"""Columns that say whether a follow-up ends in death."""
+"""Columns that say whether a follow-up ends in death, and how long it lasts."""
 
 import re
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
 
 from kcor_kernels.records.lookup import Values
 
+from ...core import limits
+from ...core.weeks import WEEKS_A_YEAR
 from ...settings import Settings
 from ..files.source_table import RowBlock, SourceTable, name_key
 from .columns import Column, as_whole, is_missing, plain
+from .numbers import read_numbers
 from .spellings import is_declared_missing
 
 NO, YES, BLANK = 0, 1, 2
@@ -48,6 +55,13 @@ class EventColumn:
     def read(self, block: RowBlock) -> Values:
         return self._column.read(block)
 
+    def is_death(self, text: str) -> bool:
+        """For a row that is left out, whose cells need not be readable."""
+        try:
+            return self._flag(text) == YES
+        except ValueError:
+            return False
+
     def _flag(self, text: str) -> int:
         code = code_of(text)
         label = code_of(self._labels.get(code, ""))
@@ -86,3 +100,49 @@ class EventColumn:
     def _labels_agree_with_codes(self) -> bool:
         meanings = {x: (STATES | ANSWERS).get(code_of(label)) for x, label in self._labels.items()}
         return all(each in (None, ANSWERS.get(code)) for code, each in meanings.items())
+
+
+_DAYS_IN = {"day": 1.0, "week": 7.0, "month": 7 * WEEKS_A_YEAR / 12}
+
+
+class DurationColumn:
+    """Gives the whole weeks in each follow-up, so 0 for its first seven days."""
+
+    def __init__(self, sheet: SourceTable, position: int, settings: Settings) -> None:
+        self.longest = -1
+        self._title = sheet.header[position]
+        self._name = f"{sheet.name}, column '{self._title}'"
+        self._position = position
+        self._settings = settings
+        self._has_fractions = False
+        self._is_declared = Column(position, lambda x: is_declared_missing(x, settings), np.bool_)
+
+    def read(self, block: RowBlock) -> Values:
+        at, unit = self._position, self._settings.time_unit or "week"
+        if block.dtype(at) == pl.Duration:
+            times = block[at].dt.total_seconds().to_numpy() / (86_400 * _DAYS_IN[unit])
+        else:
+            if self._settings.missing and (is_declared := self._is_declared.read(block)).any():
+                raise block.error(is_declared.argmax(), at, self._no_time())
+            (times,) = read_numbers(block, [at], self._settings.decimal, counts=False)
+        weeks = np.floor(times * _DAYS_IN[unit] / 7 + 1e-9)
+        if not (is_possible := (weeks >= 0) & (weeks < limits.MAX_WEEKS)).all():
+            row = is_possible.argmin()
+            too_long = f"is over {limits.MAX_WEEKS:,} weeks, in {unit}s. Check --time-unit"
+            raise block.error(row, at, too_long if weeks[row] > 0 else self._no_time())
+        self._has_fractions |= bool((times % 1).any())
+        self.longest = max(self.longest, int(weeks.max(initial=-1)))
+        return weeks.astype(np.int32)
+
+    def _no_time(self) -> str:
+        return (
+            "is no time of follow-up. Fill that in, or leave such people out with "
+            f"--where '{self._title}>=0'"
+        )
+
+    def warnings(self) -> Iterator[str]:
+        if self._settings.time_unit == "month" and not self._has_fractions:
+            yield (
+                f"{self._name} has whole months, so the weeks are not known, and most have no "
+                "deaths. Give days, or count by month in an outcome summary."
+            )

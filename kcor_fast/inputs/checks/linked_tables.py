@@ -22,7 +22,7 @@ from ..records.facts import FactReader
 from ..records.ids import ZERO_BITS
 from ..records.linking import LinkedTable
 from ..records.proposal import column_words, columns_of_dates, name_pattern
-from ..records.roles import is_date, named_columns
+from ..records.roles import fact_of, is_date, named_columns
 from .dates import distant_piles
 
 # Tables are of different people if they share under this part of the smaller one's IDs.
@@ -57,7 +57,12 @@ class _Table:
 
     @property
     def roles(self) -> set[str]:
-        return self.columns.roles.keys() - {"id", "coded_sex", "of_covid", "infection"}
+        return set(map(fact_of, self.columns.roles)) - {"id", "coded_sex", "of_covid", "infection"}
+
+    @property
+    def dated(self) -> list[str]:
+        """The roles that hold dates."""
+        return list(dict.fromkeys(map(fact_of, self.columns.dates)))
 
     def ids(self, *conditions: pl.Expr) -> pl.Series:
         blocks = (each.filter(*conditions) for each in self.rows.blocks)
@@ -109,7 +114,7 @@ def _judge_missing_column(
     """Refuses, gives a warning, or gives None where another table fills the gap."""
     holders = [other for other in alike if role in other.roles]
     # A table of deaths is no faulty table of doses, even if it has hardly any of their people.
-    is_other_kind = all(table.columns.dates.keys() - other.roles for other in holders)
+    is_other_kind = all(set(table.dated) - other.roles for other in holders)
     if is_other_kind and not _has_other_people(table, [x for x in tables if x is not table]):
         return None
     others = [other for other in tables if role in other.roles and other not in alike]
@@ -177,7 +182,7 @@ def _missing_column_text(table: _Table, holder: _Table, role: str, new_name: str
 def _undated_events(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
     """In a table of deaths or doses, a row without a date is still an event."""
     for table in tables:
-        role, *others = [x for x in table.columns.dates if not _LATER_DOSE.fullmatch(x)] or [""]
+        role, *others = [x for x in table.dated if not _LATER_DOSE.fullmatch(x)] or [""]
         if others or role not in _EVERYONE or not table.has_empty_cells(role):
             continue
         if count := _undated_rows(table, role, tables):
@@ -194,7 +199,7 @@ def _undated_rows(table: _Table, role: str, tables: Sequence[_Table]) -> int:
     population = [each for each in tables if not each.rows.is_joined]
     if not table.rows.is_joined and table.roles & {"birth", "age"}:
         return 0
-    undated = table.ids(*map(_is_empty, table.columns.dates))
+    undated = table.ids(*map(_is_empty, table.dated))
     if any(role not in each.roles for each in population):
         listed, people = len(_sampled_ids(holders)), len(_sampled_ids(population))
         if listed < _EVERYONE[role] * people:
@@ -210,10 +215,10 @@ def _undated_doses_in_long_tables(tables: Sequence[_Table], settings: Settings) 
         is_long = "dose" in table.roles and table.roles & {"birth", "age", "death"}
         if not is_long or not table.has_empty_cells("dose"):
             continue
-        if table.rows.is_joined and len(table.columns.dates) == 1:
+        if table.rows.is_joined and len(table.dated) == 1:
             continue  # `_undated_events` has counted its rows
         dosed = table.sampled(~_is_empty("dose")).unique()
-        undated = table.sampled(*map(_is_empty, table.columns.dates)).unique()
+        undated = table.sampled(*map(_is_empty, table.dated)).unique()
         if 0 < (count := int(undated.is_in(dosed.implode()).sum())) < len(dosed) / 2:
             yield (
                 f"{table.columns.dates['dose'].name}: {table.about(count)} of the people with a "
@@ -248,7 +253,7 @@ _CHECKS: tuple[Callable[[Sequence[_Table], Settings], Iterable[str]], ...] = (
 def _count_piles_by_person(tables: Sequence[_Table]) -> None:
     """One person's rows of one day, such as three products, are no sign of a placeholder."""
     owners = {
-        x: (table, role)
+        x: (table, fact_of(role))
         for table in tables
         for role, x in table.columns.dates.items()
         if role != "entry"

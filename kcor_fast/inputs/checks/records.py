@@ -21,6 +21,7 @@ from ...core.weeks import WEEKS_A_YEAR, format_week, monday_of
 from ...settings import Settings
 from ...settings.model import enrolls_at_entry, is_non_covid
 from ..cells.births import BirthColumn, BirthYears
+from ..cells.columns import UNKNOWN
 from ..cells.dates import ORIGIN, DateColumn
 from ..cells.flags import BLANK, NO, YES, code_of
 from ..files.source_table import name_key
@@ -28,7 +29,7 @@ from ..formats import is_linked
 from ..records.facts import FactReader
 from ..records.file_ends import FileEnd, end_warnings
 from ..records.grouping import dose_names
-from ..records.hints import DEAD, DOSED, MARKED, START, Hint
+from ..records.hints import DEAD, DIED, DOSED, MARKED, START, Hint, is_cause
 from ..records.ids import RepeatedIds
 from ..records.membership import NO_SPELL, why_absent
 from ..records.proposal import column_words, name_pattern
@@ -61,7 +62,7 @@ class ReadTable:
 class Records:
     """All that the checks see. Weeks count from ORIGIN.
 
-    `people` has the groups of `with_follow_up`, and `births` the years behind their codes.
+    `people` has the groups of `with_follow_up`, and `births` and `labels` what their codes mean.
     `latest` is the input's last week, and `followed_until` the last of any follow-up.
     """
 
@@ -69,6 +70,7 @@ class Records:
     tables: Sequence[ReadTable]
     people: pl.DataFrame
     births: Sequence[BirthYears]
+    labels: Sequence[str]
     ids: Iterable[RepeatedIds]
     first_enrollment: int
     latest: int
@@ -133,7 +135,8 @@ def misnamed_columns(records: Records) -> Iterator[str]:
     """In the format KRF, a file of survivors or of people without doses may lack those columns."""
     for table in () if is_linked(records.settings) else records.tables:
         sheet, roles = table.columns.sheet, table.columns.roles
-        used = {*roles.values(), *(x.position for x in table.columns.hints if x.is_usable)}
+        flags = (x.position for x in table.columns.hints if x.is_usable and x.kind != DIED)
+        used = {*roles.values(), *flags}
         unused = [name for at, name in enumerate(sheet.header) if at not in used]
         for role, fate in (("death", "count as alive"), ("dose1", "are at level 0")):
             names = [x for x in unused if re.search(name_pattern(role), column_words(x))]
@@ -205,24 +208,24 @@ def born_after_the_records(records: Records) -> Iterator[str]:
 
 # Checks of the dates from which people are observed.
 
-_ENTRY, _IS_CHOSEN = pl.col("entry"), pl.col("unchosen") == 0
+_ENTRY = pl.col("entry")
 
 
 def missing_entries(records: Records) -> Iterator[str]:
-    if count := records.count(_IS_CHOSEN, _ENTRY == NO_SPELL):
+    if count := records.count(_ENTRY == NO_SPELL):
         yield (
             f"{people_have(count)} no row in the table of spells, and so no time in which they "
             "are observed. They are left out. If they were there all along, give each a spell."
         )
     has_role = any("entry" in table.columns.roles for table in records.tables)
-    if has_role and (count := records.count(_IS_CHOSEN, _ENTRY == NEVER)):
+    if has_role and (count := records.count(_ENTRY == NEVER)):
         fate = "left out" if enrolls_at_entry(records.settings) else "observed from the start"
         yield f"{people_have(count)} no entry date. They are {fate}."
 
 
 def exits_before_entries(records: Records) -> Iterator[str]:
     is_early = pl.min_horizontal("death", "exit") < _ENTRY
-    if count := records.count(_IS_CHOSEN, _ENTRY < NO_SPELL, is_early):
+    if count := records.count(_ENTRY < NO_SPELL, is_early):
         yield (
             f"{people_have(count)} a death or an exit before their entry, and are in no cohort. "
             "If they left and came back, give each spell a row, with --column id=NAME."
@@ -387,9 +390,10 @@ def reversed_flags(records: Records) -> Iterator[str]:
         others, staying = (count_in(table.rows, ~is_dead, x <= _EXIT) for x in (-1, week))
         if piled < max(_PILED_DEATHS, _PILED_SHARE * dead) or 4 * staying * dead >= piled * others:
             continue
+        when = "one week" if table.columns.time_column else f"week {_week(week)}"
         text = (
             f"{column.name} seems to mark the survivors: {piled:,} of its {dead:,} deaths fall in "
-            f"week {format_week(week + ORIGIN)}, when nearly everyone else has left."
+            f"{when}, when nearly everyone else has left."
         )
         if not records.settings.event_codes:
             raise KcorError(f"{text} Name the values that mean death with --event-codes.")
@@ -402,6 +406,57 @@ def deaths_without_a_date(records: Records) -> Iterator[str]:
             f"{people_have(count)} no date of death, although {hint.name} marks them as dead. "
             "They count as alive. Give each a date, even one that is only likely."
         )
+
+
+def deaths_in_another_column(records: Records) -> Iterator[str]:
+    named = dict(records.settings.columns).get("death")
+    for hint, count in records.marked(DIED, _DEATH == NEVER):
+        columns = (x.columns.dates.get("death") for x in records.tables)
+        both = f"death={named or next((x.title for x in columns if x), 'NAME')},{hint.title}"
+        # A column that dates all of the living too holds something else.
+        if count < _NEARLY_ALL * records.count(_DEATH == NEVER):
+            yield (
+                f"{people_have(count)} a date in {hint.name}, but no date of death. They count as "
+                f"alive. If it dates their deaths, add it: --column {shlex.quote(both)}."
+            )
+
+
+# Checks of what is known only after enrollment.
+
+_OF_THE_DEAD = 0.95
+
+
+def labels_of_the_dead(records: Records) -> Iterator[str]:
+    flags = {f"by{k}": f"--by {name}" for k, name in enumerate(records.settings.by, 1)}
+    flags["group"] = f"--column group={dict(records.settings.columns).get('group')}"
+    if UNKNOWN not in records.labels:
+        return
+    for role in (role for role in flags if role in records.people.columns):
+        is_known = pl.col(role) != records.labels.index(UNKNOWN)
+        known, dead = records.count(is_known), records.count(is_known, _DEATH < NEVER)
+        chance = (records.count(_DEATH < NEVER) / records.count()) ** dead
+        if dead >= _OF_THE_DEAD * known and chance < 0.01:
+            yield (
+                f"{flags[role]}: {dead:,} of the {known:,} people with a value have died, and the "
+                "living count as 'unknown'. Such a column tells the future. Take one that has "
+                "everyone's value at enrollment, or use --column cause=NAME to split the deaths."
+            )
+
+
+def conditions_on_deaths(records: Records) -> Iterator[str]:
+    for columns in (table.columns for table in records.tables):
+        sheet, roles = columns.sheet, columns.roles
+        for number, at in columns.filter.columns.items():
+            if at == roles.get("of_covid") or is_cause(at, sheet.header[at], roles):
+                what, remedy = "cause of death", "To count one cause, use --outcome or --causes"
+            elif at in (roles.get("death"), roles.get("event")):
+                what, remedy = "death", "To cut the follow-up, use --enroll and --end"
+            else:
+                continue
+            yield (
+                f"--where {records.settings.where[number]} chooses by the {what} in {sheet.name}, "
+                f"which is not known at enrollment. That biases the cohorts. {remedy}."
+            )
 
 
 # Checks of when follow-up starts and ends.
@@ -426,6 +481,9 @@ def unnamed_entries(records: Records) -> Iterator[str]:
 
 
 def records_that_end_early(records: Records) -> Iterator[str]:
+    if durations := [x.columns.time_column for x in records.tables if x.columns.time_column]:
+        yield from (warning for column in durations for warning in column.warnings())
+        return
     files = [table.end for table in records.tables]
     yield from list(end_warnings(files, records.followed_until)) or _weeks_without_deaths(records)
 
@@ -481,6 +539,9 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     unclear_vital_status,
     missing_flags,
     deaths_without_a_date,
+    deaths_in_another_column,
+    labels_of_the_dead,
+    conditions_on_deaths,
     covid_deaths_on_reinfections,
     repeated_ids,
     placeholder_ids,

@@ -1,26 +1,23 @@
 """From the groups of people to the cohorts of every enrollment, or to their histories."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from kcor_kernels.records.people import NEVER
 
 from ...cohorts.table import (
     ALL,
     COVID,
+    REINFECTION,
     Counts,
     Enrollment,
     Floats,
     Histories,
-    LeftOut,
     Stratum,
     sort_levels,
 )
@@ -30,49 +27,13 @@ from ...core.weeks import week_of
 from ..cells.births import BirthYears
 from ..cells.dates import ORIGIN
 from ..format_reader import sort_strata
-from ..where import UNCHOSEN
+from .account import Accounts, PeopleLeftOut
+from .facts import Tally
 from .grouping import dose_names
-from .membership import (
-    CENSORED,
-    DIES,
-    GONE,
-    LATE,
-    RECORDS_END,
-    REINFECTION,
-    UNBORN,
-    stays_at_levels,
-)
+from .membership import CENSORED, DIES, RECORDS_END, Integers, Stays, stays_at_levels
 from .roles import numbered
 
-# From people's stays at each level to the weekly counts of one enrollment's cohorts.
-
-Integers = NDArray[np.integer]
-
-
-class Stays(NamedTuple):
-    """The columns of `stays_at_levels`, with a number for each stratum and level."""
-
-    stratum: Integers
-    level: Integers
-    first: Integers
-    next_dose: Integers
-    leaves: Integers
-    ending: Integers
-    people: Integers
-
-    @classmethod
-    def of(cls, frame: pl.DataFrame) -> "Stays":
-        return cls(*(frame[name].to_physical().to_numpy() for name in cls._fields))
-
-    def rows_at(self, week: int) -> Integers:
-        """Those that an enrollment in this week finds."""
-        return np.flatnonzero(
-            (self.first <= week) & (self.next_dose >= week) & (self.leaves >= week)
-        )
-
-    def at(self, week: int) -> "Stays":
-        rows = self.rows_at(week)
-        return Stays(*(column.take(rows) for column in self))
+_REASON, _ENTRY, _LEAVES = pl.col("reason"), pl.col("entry"), pl.col("leaves")
 
 
 class Cohorts:
@@ -98,7 +59,7 @@ class Cohorts:
 
     def until_next_dose(self) -> Counts:
         """With people censored at their next dose. A death in that week still counts."""
-        _, _, _, dose, leaves, ending, _ = self._members
+        *_, dose, leaves, ending, _ = self._members
         is_censored = (dose < leaves) | ((dose == leaves) & (ending < DIES))
         ending = np.where(is_censored, CENSORED, np.minimum(ending, DIES))
         return self._risk_sets(np.minimum(dose, leaves), ending, ())
@@ -133,11 +94,6 @@ def _sums(cells: Integers, people: Integers, shape: Sequence[int]) -> Floats:
     return np.bincount(cells, people, prod(shape)).astype(np.float64, copy=False).reshape(shape)
 
 
-# From the groups of people to the cohorts of every enrollment.
-
-_REASON = pl.col("reason")
-
-
 @dataclass(frozen=True)
 class Counting:
     """How the codes in the groups of `with_follow_up` are named, and what is to be counted.
@@ -154,13 +110,14 @@ class Counting:
     has_causes: bool
     until_next_dose: bool
     at_own_entry: bool
-    unchosen: int  # the people whom --where left out before they were grouped
+    tally: Tally
 
     def enrollments(
         self, people: pl.DataFrame, last_weeks: Mapping[int, int]
     ) -> Iterator[Enrollment]:
         """`last_weeks` has the end of each enrollment's follow-up. An empty one is passed over."""
         weeks = list(last_weeks)
+        accounts = Accounts(people, self.tally)
         people = people.filter(_REASON.ne_missing(REINFECTION))
         people, causes = self._with_causes(people)
         group = ["group"] if "group" in people.columns else []
@@ -173,7 +130,7 @@ class Counting:
         self.check_size(labels.n_unique() * len(levels), 1, 1)
         members, strata = self.with_strata(members)
         all_members = Stays.of(members.with_columns(pl.col("level").cast(pl.Enum(levels))))
-        left_out = _LeftOut(people, others, self.unchosen)
+        left_out = PeopleLeftOut(people, others, self.tally)
         for week, last in last_weeks.items():
             if last < week or not len((own := all_members.at(week)).people):
                 continue
@@ -191,6 +148,7 @@ class Counting:
                     cohorts.until_next_dose() if self.until_next_dose and self.has_doses else None
                 ),
                 left_out=left_out.at(week, int(own.people.sum())),
+                accounts=accounts.at(week, last, self.has_doses),
             )
 
     def entries(self, people: pl.DataFrame, week: int) -> pl.DataFrame:
@@ -232,7 +190,7 @@ class Counting:
             found = f"the cause '{ALL}'" if ALL in causes else f"{len(causes):,} causes of death"
             raise KcorError(
                 f"{self.name} has {found}. Group the causes under {limits.MAX_CAUSES} names at "
-                f"most, none of them '{ALL}', or leave out --column cause."
+                f"most, none of them '{ALL}', like --cause-group circulatory=I00-I99."
             )
         number = cause.replace_strict(causes, range(len(causes)), default=len(causes))
         return people.with_columns(pl.col("ending") + dies * number), causes
@@ -245,40 +203,6 @@ def _stratum_keys(people: pl.DataFrame) -> list[str]:
 def _dose_levels(people: pl.DataFrame) -> tuple[str, ...]:
     taken = [k for k, name in enumerate(dose_names(people), 1) if (people[name] < NEVER).any()]
     return tuple(map(str, range(max(taken, default=0) + 1)))
-
-
-class _LeftOut:
-    """The people who are in no cohort. `stays` has the levels of those with a `reason`."""
-
-    def __init__(self, people: pl.DataFrame, stays: pl.DataFrame, unchosen: int) -> None:
-        persons = people.filter(pl.col("rows") > 0)
-        self._totals = Counter(dict(persons.group_by("reason").agg(pl.sum("people")).iter_rows()))
-        self._totals[UNCHOSEN] += unchosen
-        self._eligible = self._totals.pop(None, 0)
-        self._late = persons.filter(_REASON.is_null(), pl.col("since") >= 0)
-        kinds = stays.select("reason", "level").unique()
-        self._kinds = kinds.rows()
-        by_kind = stays.join(kinds.with_row_index("stratum"), on=kinds.columns)
-        by_kind = by_kind.group_by("stratum", "first", "next_dose", "leaves").agg(pl.sum("people"))
-        self._stays = Stays.of(by_kind.with_columns(level=0, ending=0))
-
-    def at(self, week: int, members: int) -> LeftOut:
-        rows = self._stays.rows_at(week)
-        kinds, people = self._stays.stratum.take(rows), self._stays.people.take(rows)
-        counts = np.bincount(kinds, people, len(self._kinds)).tolist()
-        found: dict[tuple[str, str | None], float] = dict(zip(self._kinds, counts, strict=True))
-        for reason, total in self._totals.items():
-            found[reason, None] = total - sum(n for (why, _), n in found.items() if why == reason)
-        late = self._late.filter(pl.col("since") >= week, pl.col("leaves") >= week)
-        found[UNBORN, None] = int(late.filter(pl.col("born") > week)["people"].sum())
-        found[LATE, None] = int(late["people"].sum()) - found[UNBORN, None]
-        found[GONE, None] = self._eligible - members - int(late["people"].sum())
-        return {key: float(found[key]) for key in sorted(found, key=str) if found[key]}
-
-
-# From the groups of people to their times at risk on the calendar, with their doses.
-
-_ENTRY, _LEAVES = pl.col("entry"), pl.col("leaves")
 
 
 @dataclass(frozen=True, eq=False)
@@ -307,7 +231,7 @@ class FollowUp:
             first=pl.max_horizontal(self._born(), pl.when(_ENTRY < NEVER).then(_ENTRY)),
             last=pl.min_horizontal(_LEAVES, end),
             dies=(pl.col("ending") >= DIES) & (end >= _LEAVES),
-        ).filter(pl.col("reason").is_null(), pl.col("first") <= pl.col("last"))
+        ).filter(_REASON.is_null(), pl.col("after") == 0, pl.col("first") <= pl.col("last"))
         people, strata = self.counting.with_strata(people)
         return Histories(
             strata,

@@ -1,38 +1,46 @@
 """From the cells of a table of records to what they say about people, as arrays by role."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date
+from functools import cache
 
 import numpy as np
 import polars as pl
 
 from kcor_kernels.records.lookup import Values
-from kcor_kernels.records.people import NEVER
+from kcor_kernels.records.people import NEVER, NEVER_DAY
 
+from ...cohorts.table import REPEATED, UNCHOSEN
 from ...core.errors import KcorError
 from ...core.weeks import monday_of, week_of
 from ...runtime.progress import Advance
 from ...settings import Settings
-from ...settings.model import calendar_enrollments
+from ...settings.model import calendar_enrollments, enrolls_at_entry
 from ..cells.births import AgeColumn, BirthColumn, BirthYears
 from ..cells.columns import UNKNOWN, Codebook, Column, as_whole, group_label, is_missing
-from ..cells.dates import ORIGIN, DateColumn, DayColumn
-from ..cells.flags import YES, EventColumn
+from ..cells.dates import FIRST_DAY, ORIGIN, DateColumn, DayColumn
+from ..cells.flags import YES, DurationColumn, EventColumn, code_of
 from ..cells.spellings import stands_for_none, without_times
 from ..files.source_table import Request, RowBlock, SourceTable
 from ..where import RowFilter
 from .hints import find_hints
 from .note_rows import NoteRows
-from .roles import Roles, is_date, is_label
+from .roles import Roles, fact_of, is_date, is_label
 
 # Codes for birth, group, cause and by1...; weeks for death, entry, exit and covid_death; days for
 # dose and dose1...; a flag for event; 1 or 0 for of_covid, and for infection and brand1..., where 1
 # leaves the row out. `born` is the week of a birth after the first enrollment, and else 0.
-# Facts that start with `hint` are for the checks alone.
+# With own index dates, `entry_year` is the calendar year of the entry. Facts that start with `hint`
+# are for the checks alone.
 Facts = dict[str, Values]
+# What is left out before people are grouped: `rows`, `people`, `deaths` and `doses`, by reason.
+Tally = Counter[tuple[str, str]]
 
 # With own index dates, an age is read as a birth before this year, until the entry is beside it.
 YEAR_OF_AGES = 2000
+# A follow-up that is given as a duration starts in this week.
+_UNDATED_ENTRY = week_of(date(YEAR_OF_AGES, 7, 1)) - ORIGIN
 
 _MANY_LABELS = 20_000
 
@@ -41,6 +49,7 @@ class FactReader:
     """Reads one table, whose blocks also hold the columns at `ids`. All tables share the codes.
 
     Unless the filter `chooses_rows`, all are kept, with its matches as the facts where1, where2...
+    `on_unchosen` is given the other rows, and the deaths and doses in each.
     """
 
     def __init__(
@@ -55,8 +64,9 @@ class FactReader:
         chooses_rows: bool = True,
     ) -> None:
         self.sheet = sheet
-        self.unchosen_rows = self.unchosen_people = 0
-        self._filter = row_filter
+        self.tally: Tally = Counter()
+        self.on_unchosen: Callable[[RowBlock, Values, Values], None] | None = None
+        self.filter = row_filter
         self._chooses_rows = chooses_rows
         self.dates: dict[str, DateColumn] = {}
         self.note_rows = NoteRows(roles, ids)
@@ -68,25 +78,35 @@ class FactReader:
         self.birth_column: BirthColumn | None = None
         self.age_column: AgeColumn | None = None
         self.event_column: EventColumn | None = None
+        self.time_column: DurationColumn | None = None
         self.hints = find_hints(sheet, roles, settings)
         self._born_weeks: DayColumn | None = None
         self._first_enrollment = min(
             map(monday_of, calendar_enrollments(settings)), default=date.max
         )
         self._rows = 0
-        self._latest_chosen: int | None = None
         self._positions = {role: roles[role] for role in roles if role not in ("id", "coded_sex")}
         self._readers = {role: self._reader(role, at) for role, at in self._positions.items()}
         self._readers |= {hint.fact: hint.read for hint in self.hints}
+        # These only count deaths and doses, in rows whose cells need not be readable.
+        self._counters = {
+            role: Column(at, self._is_dated, denoise=without_times)
+            for role, at in roles.items()
+            if role.startswith(("death", "dose"))
+        }
+        if "event" in roles:
+            is_death = EventColumn(sheet, roles["event"], settings).is_death
+            self._counters["event"] = Column(roles["event"], is_death)
 
     def blocks(self, advance: Advance) -> Iterator[tuple[RowBlock, Facts]]:
         dates = {at for role, at in self._positions.items() if is_date(role)}
         labels = [
             at
             for role, at in self._positions.items()
-            if (is_label(role) and at != self.roles.get("coded_sex")) or role.startswith("brand")
+            if role.startswith("brand")
+            or (is_label(role) and at not in (self.roles.get("coded_sex"), self.roles.get("event")))
         ]
-        others = [*self._filter.positions, *(hint.position for hint in self.hints)]
+        others = [*self.filter.positions, *(hint.position for hint in self.hints)]
         request = Request.of(
             [*self._positions.values(), *self._ids, *others, self.note_rows.column],
             # In a file of nothing but dates, an empty row is someone alive and without a dose.
@@ -96,34 +116,33 @@ class FactReader:
         )
         for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
             if not self._chooses_rows:
-                yield block, self._with_matches(block, self._facts(block))
+                matches = {f"where{k}": x for k, x in self.filter.matches(block).items()}
+                yield block, self._facts(block) | matches
             elif len(chosen := self._chosen(block)):
                 yield chosen, self._facts(chosen)
 
     @property
     def latest(self) -> int:
-        """The week of the last date. The rows that --where does not choose say nothing of it."""
-        if self._latest_chosen is not None:
-            return self._latest_chosen
+        """The week of the last date."""
+        if self.time_column:
+            return _UNDATED_ENTRY + self.time_column.longest
         return max((column.latest for column in self.dates.values()), default=-1)
 
-    def _with_matches(self, block: RowBlock, facts: Facts) -> Facts:
-        if not self._filter.positions:
-            return facts
-        passes, latest = self._filter.passes(block), [self._latest_chosen or -1]
-        for role in self.dates:
-            weeks = facts[role] // 7 if role.startswith("dose") else facts[role]
-            latest.append(int(weeks.max(where=passes & (weeks < NEVER), initial=-1)))
-        self._latest_chosen = max(latest)
-        return facts | {f"where{k + 1}": x for k, x in self._filter.matches(block).items()}
-
     def _chosen(self, block: RowBlock) -> RowBlock:
-        if not self._filter.positions or (passes := self._filter.passes(block)).all():
+        if not self.filter.positions or (passes := self.filter.passes(block)).all():
             return block
-        others = np.flatnonzero(~passes)
-        repeats = self._readers["infection"](block.take(others)) if "infection" in self.roles else 0
-        self.unchosen_rows += len(others)
-        self.unchosen_people += len(others) - int(np.sum(repeats))
+        others = block.take(np.flatnonzero(~passes))
+        repeats = self._readers["infection"](others) if "infection" in self.roles else 0
+        deaths, doses = np.zeros((2, len(others)), np.int32)
+        for role, column in self._counters.items():
+            events = doses if role.startswith("dose") else deaths
+            events += column.read(others)
+        counts = {"rows": len(others), "deaths": deaths.sum(), "doses": doses.sum()}
+        if self.on_unchosen:
+            self.on_unchosen(others, deaths, doses)
+        else:
+            counts["people"] = len(others) - np.sum(repeats)
+        self.tally.update({(kind, UNCHOSEN): int(count) for kind, count in counts.items()})
         return block.take(np.flatnonzero(passes))
 
     def _facts(self, block: RowBlock) -> Facts:
@@ -135,12 +154,25 @@ class FactReader:
             facts["born"] = self._weeks_of_birth(block)
         if "age" in facts:
             facts["birth"] = facts.pop("age")
+        for role in (role for role in self.roles if role != fact_of(role)):
+            first, further = facts[fact_of(role)], facts.pop(role)
+            facts[fact_of(role)] = np.minimum(first, further)
+            if fact_of(role) == "death":
+                self.tally["deaths", REPEATED] += int(np.sum(np.maximum(first, further) < NEVER))
+        if "time" in facts:
+            facts["entry"] = np.full(len(block), _UNDATED_ENTRY, np.int32)
+            facts["exit"] = facts.pop("time") + facts["entry"]
+        elif "entry" in facts and enrolls_at_entry(self._settings):
+            days = facts["entry"]
+            facts["entry"], facts["entry_year"] = days // 7, _years_of_days().take(days)
         if "event" in facts:
             flags, has_exit = facts["event"], facts["exit"] < NEVER
             if (undated := (flags == YES) & ~has_exit).any():
                 cause = "marks a death, but the row has no exit date. Fill that in"
                 raise block.error(undated.argmax(), self.roles["event"], cause)
             facts["death"] = np.where(flags == YES, facts["exit"], NEVER)
+            if self.roles.get("cause") == self.roles["event"]:  # a code for censoring is no cause
+                facts["cause"] = np.where(flags == YES, facts["cause"], self._labels.code(UNKNOWN))
         return facts
 
     def _has_late_births(self) -> bool:
@@ -170,7 +202,9 @@ class FactReader:
 
     def _reader(self, role: str, position: int) -> Callable[[RowBlock], Values]:
         if is_date(role):
-            self.dates[role] = DateColumn(position, self._settings, days=role.startswith("dose"))
+            is_index_date = role == "entry" and enrolls_at_entry(self._settings)
+            days = role.startswith("dose") or is_index_date
+            self.dates[role] = DateColumn(position, self._settings, days=days)
             return self.dates[role].read
         if role == "birth":
             self.birth_column = BirthColumn(position, self._settings, self._births)
@@ -182,6 +216,15 @@ class FactReader:
         if role == "event":
             self.event_column = EventColumn(self.sheet, position, self._settings)
             return self.event_column.read
+        if role == "time":
+            self.time_column = DurationColumn(self.sheet, position, self._settings)
+            return self.time_column.read
+        if is_label(role) and position == self.roles.get("event"):
+            names = {code_of(x): name for x, name in self.sheet.value_labels(position).items()}
+            return Column(
+                position,
+                lambda text: self._labels.code(group_label(names.get(code_of(text), text))),
+            ).read
         if is_label(role):
             label = _sex if position == self.roles.get("coded_sex") else group_label
             return Column(position, lambda text: self._labels.code(label(text))).read
@@ -200,6 +243,12 @@ class FactReader:
 def year_of_ages(settings: Settings) -> int:
     weeks = calendar_enrollments(settings)
     return monday_of(weeks[0]).isocalendar().year if weeks else YEAR_OF_AGES
+
+
+@cache
+def _years_of_days() -> Values:
+    days = np.datetime64(FIRST_DAY) + np.arange(NEVER_DAY + 1)
+    return days.astype("datetime64[Y]").astype(np.int32) + 1970
 
 
 def _is_repeat(text: str) -> bool:

@@ -25,7 +25,7 @@ _CONVERTED = ("dose", "brand", "covid_death")
 # What the groups hold where the input has no such column.
 _WITHOUT_COLUMN = {
     **dict.fromkeys(("death", "exit", "entry", "end"), NEVER),
-    **dict.fromkeys(("infection", "brand", "of_covid", "born", "event", "unchosen", "marks"), 0),
+    **dict.fromkeys(("infection", "brand", "of_covid", "born", "event", "marks"), 0),
     "rows": 1,
 }
 
@@ -59,7 +59,7 @@ class DosePeriods:
         if "entry" in facts:
             # Entries before the first cut are alike, unless they follow the exit.
             entry = facts["entry"]
-            fields["entry"] = np.where(entry <= leaves, entry.clip(self._before_cuts), entry)
+            fields["entry"] = np.maximum(entry, np.minimum(leaves, self._before_cuts))
         marks = fields["marks"] = np.zeros_like(death)
         earlier = [np.full_like(death, NEVER_DAY), *doses]
         for k, days in enumerate(doses):

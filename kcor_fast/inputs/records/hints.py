@@ -26,13 +26,15 @@ from ..cells.spellings import (
     without_times,
 )
 from ..files.source_table import RowBlock, SourceTable, name_key
-from .proposal import DEATH_NAME, DOSE_NAME, ENTRY_NAME, column_words
+from .proposal import DEATH_NAME, DOSE_NAME, ENTRY_NAME, EXIT_NAME, column_words
 from .roles import Roles
 
-DEAD, DOSED, START = "dead", "dosed", "start"
+DEAD, DIED, DOSED, START = "dead", "died", "dosed", "start"
 # The value of a row that is marked as dead or dosed, or that starts after the first enrollment.
 MARKED = 1
-_STARTS_IN_TIME = 2
+_EARLIER = 2
+# An earlier date of death is a placeholder.
+_FIRST_DEATH = week_of(date(1971, 1, 1))
 
 _FLAG = (
     "(?:is|has|was|ever|patient|any|allcause|hospital)?(?:{})"
@@ -49,7 +51,11 @@ _CAUSE = re.compile(
 )
 _ICD_CODE = re.compile(r"[A-Za-z]\d\d")
 _EVENT_NAME = f"{DEATH_NAME}|{DOSE_NAME}"
-_MOST_COLUMNS = 6
+# The date of such a column is filled in for the living too, or is another person's.
+_NO_OWN_DEATH = (
+    f"{EXIT_NAME}|deadline|alive|check|search|updat|extract|spouse|partner|mother|father|parent"
+)
+_MOST_COLUMNS = 8
 # After so many texts that are no dates, a column is taken to hold something else.
 _MOST_OTHER_TEXTS = 50
 
@@ -87,13 +93,17 @@ def find_hints(sheet: SourceTable, roles: Roles, settings: Settings) -> list[Hin
     may_start = "entry" not in named and not (is_of_events and settings.join)
     # Cohorts by a label are mostly of patients, who are followed from their diagnosis.
     starts = f"{ENTRY_NAME}|diagnos" if "group" in named else ENTRY_NAME
+    enrollment = min(calendar_enrollments(settings), default=week_of(date.max))
 
     def hints() -> Iterator[Hint]:
         for at, title in enumerate(sheet.header):
             key, words = name_key(title), column_words(title)
             if (at in roles.values() and at != roles.get("cause")) or not sheet.can_read(at):
                 continue
-            if at == roles.get("cause") or _CAUSE.fullmatch(key):
+            dates_deaths = re.search(DEATH_NAME, words) and not re.search(_NO_OWN_DEATH, words)
+            if dates_deaths and "event" not in named and not is_cause(at, title, roles):
+                yield Hint(sheet, at, DIED, _Dates(words, settings, _FIRST_DEATH))
+            if is_cause(at, title, roles):
                 yield Hint(sheet, at, DEAD, lambda text: bool(_ICD_CODE.match(text)))
             elif _ASKS_DOSED.fullmatch(key):
                 yield Hint(sheet, at, DOSED, _marks(sheet, at, YES, ("vaccinated",)))
@@ -104,9 +114,13 @@ def find_hints(sheet: SourceTable, roles: Roles, settings: Settings) -> list[Hin
                 if "event" not in named:
                     yield Hint(sheet, at, DEAD, parse)
             elif may_start and re.search(starts, words) and not re.search(_EVENT_NAME, words):
-                yield Hint(sheet, at, START, _Starts(words, settings))
+                yield Hint(sheet, at, START, _Dates(words, settings, enrollment))
 
     return list(hints())[:_MOST_COLUMNS]
+
+
+def is_cause(position: int, title: str, roles: Roles) -> bool:
+    return position == roles.get("cause") or bool(_CAUSE.fullmatch(name_key(title)))
 
 
 def _marks(
@@ -127,13 +141,13 @@ def _marks(
     return parse
 
 
-class _Starts:
-    """Nothing here is refused. An unclear date is read as the earliest that it can be."""
+class _Dates:
+    """Marks the dates `after` a week. An unclear one is read as the earliest that it can be."""
 
-    def __init__(self, words: str, settings: Settings) -> None:
+    def __init__(self, words: str, settings: Settings, after: int) -> None:
         self._words = words
         self._settings = settings
-        self._enrollment = min(calendar_enrollments(settings), default=week_of(date.max))
+        self._after = after
         self._other_texts = 0  # less the dates
 
     def __call__(self, text: str) -> int:
@@ -143,7 +157,7 @@ class _Starts:
         self._other_texts += 1 if week is None else -1
         if self._other_texts > _MOST_OTHER_TEXTS:
             raise _OtherContentError
-        return 0 if week is None else MARKED if week > self._enrollment else _STARTS_IN_TIME
+        return 0 if week is None else MARKED if week > self._after else _EARLIER
 
     def _weeks(self, text: str) -> Iterator[int]:
         origin, order = self._settings.date_origin, self._settings.date_order

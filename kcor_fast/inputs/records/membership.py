@@ -1,24 +1,21 @@
-"""Which groups of people are in a cohort, at which level, and why the others are in none."""
+"""Which groups of people are in a cohort, at which level, and how their follow-up ends."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from kcor_kernels.records.people import NEVER
 
+from ...cohorts.table import GONE, LATE, OTHER_BRAND, REINFECTION, UNBORN
 from ...settings import Settings
-from ...settings.model import is_non_covid
 from ..cells.births import BirthYears, why_left_out
-from ..where import UNCHOSEN
 from .grouping import AFTER_DEATH, AFTER_FOLLOW_UP, dose_names
 
-REINFECTION = "reinfection"
-GONE, UNBORN, LATE = (
-    "died or left before enrollment",
-    "born after enrollment",
-    "entered after enrollment",
-)
+Integers = NDArray[np.integer]
+
 NO_ENTRY = "no entry date"
 NO_SPELL = NEVER - 1  # the entry of someone who has no row in a table of spells
 # How a follow-up ends. A death from the k-th cause is DIES + k.
@@ -30,23 +27,24 @@ def with_follow_up(
 ) -> pl.DataFrame:
     """Adds when and how each follow-up ends, and the `reason` for being in no cohort in any week.
 
-    A group is observed in the weeks after `since`, up to and with `leaves`.
+    A group is observed in the weeks after `since`, up to and with `leaves`. It stands for its
+    people at the enrollments that come `after` one week, up to the week `until`. Unless a
+    death `is_outcome`, it censors.
     """
     death, entry = pl.col("death"), pl.col("entry")
     last = pl.min_horizontal(death, "exit")
-    dies = (death == last) & (death < NEVER)
-    if is_non_covid(settings.outcome):
-        dies &= pl.col("of_covid") == 0
+    dies = (death == last) & (death < NEVER) & pl.col("is_outcome")
     by_birth = pl.Series([why_left_out(band, settings) for band in births], dtype=pl.String)
     dose_after_death = pl.col("dose1") == AFTER_DEATH if dose_names(people) else pl.lit(False)
     reasons = [
-        reason_if(pl.col("unchosen") == 1, UNCHOSEN),
         reason_if(pl.col("infection") == 1, REINFECTION),
         reason_if(dose_after_death, "dose after death"),
         pl.lit(by_birth).gather(pl.col("birth")),
-        reason_if(pl.col("brand") == 1, "brand"),
+        reason_if(pl.col("brand") == 1, OTHER_BRAND),
         reason_if(entry == NO_SPELL, NO_ENTRY),
     ]
+    if "after" not in people.columns:
+        people = people.with_columns(after=0, until=NEVER)
     return people.with_columns(
         reason=pl.coalesce(reasons),
         # Someone born in the week of the enrollment is a member, and someone who enters is not.
@@ -77,31 +75,48 @@ def next_enrollment(since: pl.Expr, weeks: Sequence[int]) -> pl.Expr:
     return pl.lit(pl.Series(later, dtype=pl.Int32)).gather(since + 1)
 
 
-def rows_left_out(people: pl.DataFrame, weeks: Sequence[int]) -> dict[str, int]:
-    """A row is used if its person is a member at any enrollment."""
-    is_member = next_enrollment(pl.col("since"), weeks) <= pl.col("leaves")
-    reason = pl.coalesce("reason", pl.when(~is_member).then(why_absent(weeks[0])))
-    rows = people.group_by(reason).agg((pl.col("people") * pl.col("rows")).sum())
-    return {reason: count for reason, count in rows.iter_rows() if reason and count}
-
-
 def stays_at_levels(
     people: pl.DataFrame, weeks: Sequence[int], carried: Sequence[str]
 ) -> pl.DataFrame:
-    """The people by level of `doses`, for the enrollments from `first` up to the `next_dose`.
+    """The people by level of `doses`, for the enrollments from `first` to `last`.
 
     A person has a row for each level at which some enrollment finds them, so the rows hardly grow
     with the enrollments. The level is the highest dose, even if it lacks the ones before it.
     """
     frame = people.lazy().with_columns(next_dose=pl.lit(NEVER, pl.Int32))
-    stays = []
+    stays, last = [], pl.min_horizontal("next_dose", "leaves", "until")
     for level, name in reversed(list(enumerate([None, *dose_names(people)]))):
         dose = pl.lit(-1) if name is None else pl.when(pl.col(name) < AFTER_FOLLOW_UP).then(name)
-        first = next_enrollment(pl.max_horizontal("since", dose), weeks)
+        first = next_enrollment(pl.max_horizontal("since", "after", dose), weeks)
         stays.append(
             frame.filter(dose.is_not_null())
-            .select(*carried, "leaves", "next_dose", "people", first=first, doses=level)
-            .filter(pl.col("first") <= pl.min_horizontal("next_dose", "leaves"))
+            .select(*carried, "leaves", "next_dose", "people", first=first, last=last, doses=level)
+            .filter(pl.col("first") <= pl.col("last"))
         )
         frame = frame.with_columns(next_dose=pl.min_horizontal("next_dose", dose))
     return pl.concat(stays).group_by(pl.exclude("people")).sum().collect()
+
+
+class Stays(NamedTuple):
+    """The columns of `stays_at_levels`, with a number for each stratum and level."""
+
+    stratum: Integers
+    level: Integers
+    first: Integers
+    last: Integers
+    next_dose: Integers
+    leaves: Integers
+    ending: Integers
+    people: Integers
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame) -> "Stays":
+        return cls(*(frame[name].to_physical().to_numpy() for name in cls._fields))
+
+    def rows_at(self, week: int) -> Integers:
+        """Those that an enrollment in this week finds."""
+        return np.flatnonzero((self.first <= week) & (self.last >= week))
+
+    def at(self, week: int) -> "Stays":
+        rows = self.rows_at(week)
+        return Stays(*(column.take(rows) for column in self))

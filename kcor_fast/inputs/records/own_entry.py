@@ -12,13 +12,14 @@ import polars as pl
 
 from kcor_kernels.records.people import NEVER
 
+from ...cohorts.table import TOO_LATE, UNBORN
 from ...core.weeks import format_week, monday_of
 from ..cells.births import BirthYears
 from ..cells.columns import Codebook
 from ..cells.dates import ORIGIN
 from .facts import YEAR_OF_AGES
 from .grouping import AFTER_FOLLOW_UP, dose_names
-from .membership import DIES, NO_ENTRY, NO_SPELL, RECORDS_END, UNBORN, reason_if
+from .membership import DIES, NO_ENTRY, NO_SPELL, RECORDS_END, reason_if
 
 START = 1
 
@@ -30,6 +31,14 @@ _MOST_LEVELS = 12
 _ENTRY, _LEAVES = pl.col("entry"), pl.col("leaves")
 
 
+def with_entry_years(people: pl.DataFrame, by_day: bool) -> pl.DataFrame:
+    """Adds the `year` of entry: that of its day, or else the one that its week is named by."""
+    weeks = people["entry"].unique()
+    years = [monday_of(week + ORIGIN).isocalendar().year for week in weeks]
+    year = pl.col("entry_year") if by_day else _ENTRY.replace_strict(weeks, years)
+    return people.with_columns(year=pl.when(_ENTRY < NO_SPELL).then(year).otherwise(YEAR_OF_AGES))
+
+
 def with_births_from_ages(people: pl.DataFrame, births: Codebook[BirthYears]) -> pl.DataFrame:
     """The role `age` is the age at entry, so it gives a birth year only beside the entry."""
 
@@ -38,19 +47,10 @@ def with_births_from_ages(people: pl.DataFrame, births: Codebook[BirthYears]) ->
         shift = year - YEAR_OF_AGES if first > 0 else 0
         return births.code((first + shift, last + shift))
 
-    people, pairs = _with_entry_years(people)
+    pairs = people.select("birth", "year").unique()
     codes = pl.Series([born(*pair) for pair in pairs.iter_rows()], dtype=pl.Int32)
     people = people.join(pairs.with_columns(code=codes), on=pairs.columns)
-    return people.with_columns(birth="code").drop("code", "year")
-
-
-def _with_entry_years(people: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """With the `year` of entry, and the distinct pairs of it and `birth`."""
-    weeks = people["entry"].unique()
-    years = [monday_of(week + ORIGIN).isocalendar().year for week in weeks]
-    year = pl.when(_ENTRY < NO_SPELL).then(_ENTRY.replace_strict(weeks, years))
-    people = people.with_columns(year=year.fill_null(YEAR_OF_AGES))
-    return people, people.select("birth", "year").unique()
+    return people.with_columns(birth="code").drop("code")
 
 
 def since_entry(
@@ -60,7 +60,7 @@ def since_entry(
 
     `last_week` is the end of the data, which censors. Also gives the ages behind the codes.
     """
-    people, pairs = _with_entry_years(people)
+    pairs = people.select("birth", "year").unique()
     ages: Codebook[tuple[int, int] | None] = Codebook()
     bands = [(year, births[code]) for code, year in pairs.iter_rows()]
     pairs = pairs.with_columns(
@@ -74,10 +74,11 @@ def since_entry(
     reason = pl.coalesce(
         "reason",
         reason_if(_ENTRY == NEVER, NO_ENTRY),
-        reason_if(last_week < _ENTRY, "entered after the end"),
+        reason_if(last_week < _ENTRY, TOO_LATE),
         reason_if(_LEAVES < _ENTRY, "died or left before entry"),
         reason_if(pl.col("is_unborn"), UNBORN),
     )
+    death = pl.col("death")  # one after the end of the data stays after any follow-up
     outlasts = (last_week < _LEAVES) | ((last_week == _LEAVES) & (pl.col("ending") < DIES))
     people = people.with_columns(
         *map(_dose_since_entry, dose_names(people)),
@@ -85,6 +86,9 @@ def since_entry(
         birth="age",
         born=0,
         since=-1,
+        death=pl.when(death <= pl.col("end").clip(upper_bound=last_week))
+        .then(death - _ENTRY + START)
+        .otherwise(death.clip(NEVER - 1)),
         leaves=(_LEAVES.clip(upper_bound=last_week) - _ENTRY + START).clip(START - 1),
         ending=pl.when(outlasts).then(RECORDS_END).otherwise("ending"),
     )

@@ -1,34 +1,36 @@
 """From a row for each person to weekly counts, for all enrollments in one pass."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from math import gcd
 
 import numpy as np
 import polars as pl
 
-from kcor_kernels.records.people import NEVER, merge_doses
+from kcor_kernels.records.people import NEVER, NEVER_DAY, merge_doses
 
 from ...cohorts.bands import AGE_AT_ENTRY, age_stratum
-from ...cohorts.table import Enrollment, Stratum
+from ...cohorts.table import REPEATED, Enrollment, Stratum
 from ...core.errors import KcorError
 from ...core.weeks import Moment, format_week
 from ...runtime.progress import Advance
 from ...settings import Settings
 from ...settings.model import calendar_enrollments, is_non_covid
+from ..cause_groups import causes_of_outcome, doubts, grouped
 from ..cells.births import NO_BIRTH, BirthGrid
-from ..cells.dates import ORIGIN
+from ..cells.dates import ORIGIN, Form
 from ..checks.records import CHECKS, ReadTable, Records
 from ..files.source_table import SourceTable, name_key
 from ..format_reader import FormatReader
-from ..formats import Format, RecordFormat
-from ..where import UNCHOSEN
+from ..formats import ALL_CAUSE, Format, RecordFormat
+from .account import of_kind, rows_left_out
 from .counting import Counting, FollowUp
-from .facts import FactReader, Facts, year_of_ages
+from .facts import FactReader, Facts, Tally, year_of_ages
 from .file_ends import FileEnd
 from .grouping import DosePeriods, Groups, completed
 from .ids import RepeatedIds, id_columns
-from .membership import rows_left_out, with_follow_up
-from .own_entry import START, since_entry, unlike_entries, with_births_from_ages
+from .membership import with_follow_up
+from .own_entry import START, since_entry, unlike_entries, with_births_from_ages, with_entry_years
 from .roles import find_roles, named_columns, numbered, require_roles
 
 
@@ -57,7 +59,7 @@ class RecordReader(FormatReader):
         self._tables: list[ReadTable] = []
         self._people: list[pl.DataFrame] = []
         self.follow_up: FollowUp | None = None  # set by `enrollments`
-        self._repeated_doses = 0
+        self._tally: Tally = Counter()
         self._repeats: dict[str, RepeatedIds] = {}
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
@@ -94,7 +96,11 @@ class RecordReader(FormatReader):
             facts["death"] = np.full(people, NEVER, np.int32)
         if self.settings.dose_gap is not None and "dose2" in facts:
             doses = np.stack(numbered(facts, "dose"))
-            self._repeated_doses += merge_doses(doses, self.settings.dose_gap)
+            recorded = np.sum(doses < NEVER_DAY, axis=0)
+            merge_doses(doses, self.settings.dose_gap)
+            repeats = recorded - np.sum(doses < NEVER_DAY, axis=0)
+            # A person's further spells have no rows of their own.
+            self._tally["doses", REPEATED] += int(repeats.sum(where=facts.get("rows", 1) > 0))
             facts |= {f"dose{k}": days for k, days in enumerate(doses, 1)}
         return facts
 
@@ -103,7 +109,9 @@ class RecordReader(FormatReader):
         columns, file = table.columns, table.end
         self.warnings += columns.note_rows.warnings
         self._count_skipped(columns.note_rows.rows, "note, not a person")
-        self._count_skipped(columns.unchosen_rows, UNCHOSEN)
+        for reason, rows in of_kind(columns.tally, "rows").items():
+            self._count_skipped(rows, reason)
+        self._tally += columns.tally
         file.summarize(table.rows, columns.roles)
         file.latest = columns.latest
         self.notes += file.notes()
@@ -150,14 +158,40 @@ class RecordReader(FormatReader):
         self._where.refuse_unseen_values()
         if not self._people:
             raise self._nobody_left()
-        if repeats := self._repeated_doses:
+        if repeats := self._tally["doses", REPEATED]:
             self.notes.append(f"{repeats:,} records repeat a dose's date, and add no dose.")
         people = completed(self._people, self._periods)
         if len(self._people) > 1:  # files share most of their groups
             people = people.lazy().group_by(pl.exclude("people")).sum().collect(engine="streaming")
+        if not self._weeks:
+            entries = [x.columns.dates["entry"] for x in self._tables if "entry" in x.columns.dates]
+            people = with_entry_years(people, any(x.seen[Form.OTHER_DAY] for x in entries))
         if not self._weeks and "age" in named_columns(self.settings):
             people = with_births_from_ages(people, self._births)
-        return with_follow_up(people, self._births.values, self.settings)
+        return with_follow_up(self._with_outcome(people), self._births.values, self.settings)
+
+    def _with_outcome(self, people: pl.DataFrame) -> pl.DataFrame:
+        """Puts each cause into its group, and adds whether a death `is_outcome`."""
+        asked, labels = self.settings.outcome or ALL_CAUSE, self._labels
+        is_marked = is_non_covid(asked) and any(
+            "covid_death" in x.columns.roles for x in self._tables
+        )
+        people = people.with_columns(is_outcome=pl.col("of_covid") == 0 if is_marked else True)
+        if "cause" not in people.columns:
+            return people
+        codes = people.filter(pl.col("death") < NEVER)["cause"].unique()
+        groups = grouped((labels.values[code] for code in codes), self.settings.cause_groups)
+        self.warnings += doubts(groups, self.settings)
+        if not is_marked and name_key(asked) != name_key(ALL_CAUSE):
+            causes, self.outcome = causes_of_outcome(asked, groups)
+            people = people.with_columns(
+                is_outcome=pl.col("cause").is_in([*map(labels.code, causes)])
+            )
+            self.notes.append(
+                "--outcome ignores depletion by other causes; --causes allows for it."
+            )
+        merged = {labels.code(cause): labels.code(group) for cause, group in groups.items()}
+        return people.with_columns(pl.col("cause").replace(merged))
 
     def _check(self, people: pl.DataFrame, first_enrollment: int, followed_until: int) -> None:
         records = Records(
@@ -165,6 +199,7 @@ class RecordReader(FormatReader):
             self._tables,
             people,
             self._births.values,
+            self._labels.values,
             self._repeats.values(),
             first_enrollment,
             self._latest(people),
@@ -231,10 +266,10 @@ class RecordReader(FormatReader):
             stratum,
             self._check_size,
             has_doses=self._has_doses,
-            has_causes=not is_non_covid(self.settings.outcome),
+            has_causes=not (self.outcome or is_non_covid(self.settings.outcome)),
             until_next_dose=self._censor,
             at_own_entry=not self._weeks,
-            unchosen=sum(x.columns.unchosen_people for x in self._tables if not x.is_joined),
+            tally=self._tally,
         )
 
     def _latest(self, people: pl.DataFrame) -> int:

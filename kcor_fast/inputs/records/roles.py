@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import TypeVar
 
 from ...core.errors import KcorError
+from ...core.weeks import Moment
 from ...settings import Settings
 from ...settings.model import enrolls_at_entry, is_non_covid
 from ..files.source_table import SourceTable, name_key
@@ -22,7 +23,8 @@ from ..formats import (
 
 # The positions of columns by role. To the roles of --column come covid_death, infection, brand1...
 # and by1..., each only where the settings use it; coded_sex, which marks one of the
-# labels; and of_covid, which is the column of covid_death where it only gives a death's cause.
+# labels; of_covid, which is the column of covid_death where it only gives a death's cause; and
+# death+1, exit+1 and so on, for further columns with that role.
 Roles = dict[str, int]
 _Value = TypeVar("_Value")
 
@@ -42,8 +44,12 @@ def is_label(role: str) -> bool:
     return role in ("group", "cause") or role.startswith("by")
 
 
+def fact_of(role: str) -> str:
+    return role.partition("+")[0]
+
+
 def is_date(role: str) -> bool:
-    return role in ("death", "entry", "exit", "covid_death") or role.startswith("dose")
+    return fact_of(role) in ("death", "entry", "exit", "covid_death") or role.startswith("dose")
 
 
 def named_columns(settings: Settings) -> dict[str, str]:
@@ -53,9 +59,34 @@ def named_columns(settings: Settings) -> dict[str, str]:
     for one, other in (("birth", "age"), ("death", "event"), ("dose", first_dose)):
         if one in given and other in given:
             raise KcorError(f"--column names both {one} and {other}. Keep one of the two.")
-    if enrolls_at_entry(settings) and "entry" not in given:
-        raise KcorError("--enroll entry needs each person's index date. Add --column entry=NAME.")
+    if "time" in given:
+        _require_no_calendar(given, settings)
+    elif enrolls_at_entry(settings) and "entry" not in given:
+        raise KcorError(
+            "--enroll entry needs each person's index date. Add --column entry=NAME, or "
+            "--column time=NAME for the length of each follow-up."
+        )
     return {"id": "id"} | given if is_linked(settings) else given
+
+
+def _require_no_calendar(given: Collection[str], settings: Settings) -> None:
+    has_calendar_end = settings.end and Moment.parse(settings.end).on_calendar
+    if dated := [role for role in given if is_date(role) or role == "birth"]:
+        remedy = (
+            f"Leave out --column {dated[0]}: the roles event, group and age give deaths, cohorts "
+            "and strata. Or give dates as entry and exit, in place of time"
+        )
+    elif not enrolls_at_entry(settings):
+        remedy = "Give --enroll entry"
+    elif has_calendar_end:
+        remedy = "Give --end as a number of weeks"
+    elif missing := [role for role in ("event", "group") if role not in given]:
+        remedy = f"Add --column {missing[0]}=NAME"
+    elif not settings.time_unit:
+        remedy = "Name its unit with --time-unit day, week or month"
+    else:
+        return
+    raise KcorError(f"The role time is a length of follow-up, without a calendar. {remedy}.")
 
 
 def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> Roles:
@@ -66,6 +97,9 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
         for role, name in given.items()
         if (position := find_named(sheet, name)) is not None
     }
+    for role in ("death", "exit"):
+        further = _find_all(sheet, given[role])[1:] if role in roles else []
+        roles |= {f"{role}+{k}": position for k, position in enumerate(further, 1)}
     # A named column beats the format's own for that role, and has no other role.
     taken = {position for role, position in roles.items() if role != "group"}
     for role, name in _defaults(layout, given, settings).items():
@@ -75,21 +109,34 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
         is_sex = "coded_sex" in roles and name_key(name) in _SEX_NAMES
         if (position := roles["coded_sex"] if is_sex else find_named(sheet, name)) is not None:
             roles[f"by{k}"] = position
-    if "event" in roles and "exit" not in roles:
+    if "time" in given and ("time" in roles) != ("event" in roles):
+        role = "event" if "time" in roles else "time"
+        sheet.require(given[role], f"which --column gives for {role}")
+    if "event" in roles and not {"exit", "time"} & roles.keys():
         raise KcorError(
             f"{sheet.name}: the flag '{sheet.header[roles['event']]}' needs a date beside it, "
-            "the end of each person's follow-up. Add --column exit=NAME."
+            "the end of each person's follow-up. Add --column exit=NAME, or --column "
+            "time=NAME for its length."
         )
     return roles
 
 
 def find_named(sheet: SourceTable, name: str) -> int | None:
+    return next(iter(_find_all(sheet, name)), None)
+
+
+def _find_all(sheet: SourceTable, name: str) -> list[int]:
+    """The columns that a name means. If the first is named with its file, so must the others be."""
     files = [PurePath(sheet.member.inside or sheet.member.path)] if sheet.member else []
     own = set(map(name_key, [sheet.title, *(x.name for x in files), *(x.stem for x in files)]))
-    for table, column in column_choices(name):
-        if (not table or name_key(table) in own) and (position := sheet.find(column)) is not None:
-            return position
-    return None
+    found = [
+        (position, bool(table))
+        for table, column in column_choices(name)
+        if (not table or name_key(table) in own) and (position := sheet.find(column)) is not None
+    ]
+    if sheet.find(name) is not None:
+        return [found[0][0]]
+    return list(dict.fromkeys(at for at, by_file in found if by_file == found[0][1]))
 
 
 def _defaults(layout: RecordFormat, given: Collection[str], settings: Settings) -> dict[str, str]:
@@ -100,6 +147,8 @@ def _defaults(layout: RecordFormat, given: Collection[str], settings: Settings) 
         "infection": layout.infection,
         "coded_sex": layout.coded_sex,
     }
+    if "time" in given:
+        return {}
     if is_non_covid(settings.outcome):
         names["covid_death"] = layout.covid_death or ENGLISH.covid_death
     elif "cause" not in given:
@@ -131,7 +180,8 @@ def require_roles(
         require(role, name, f"which --column gives for {role}")
     for k, name in enumerate(settings.by, 1):
         require(f"by{k}", name, "which --by names")
-    if wants_non_covid(settings, sheet):
+    # With causes, the outcome is sought among them.
+    if "cause" not in roles and _wants_non_covid(settings, sheet):
         purpose = f"which marks the deaths that --outcome {NON_COVID} leaves out"
         require("covid_death", layout.covid_death or ENGLISH.covid_death, purpose)
 
@@ -150,3 +200,12 @@ def require_roles(
             f"{sheet.name} has a column for dose {doses[-1]}, but none for dose {gap}. "
             f"Add --column dose{gap}=NAME."
         )
+
+
+def _wants_non_covid(settings: Settings, sheet: SourceTable) -> bool:
+    try:
+        return wants_non_covid(settings, sheet)
+    except KcorError as error:
+        raise KcorError(
+            f"{error} For one cause of death, name the column of causes with --column cause=NAME."
+        ) from None
