@@ -77,7 +77,9 @@ def age_stratum(ages: tuple[int, int], groups: Sequence[str]) -> Stratum:
 def select(table: CohortTable, settings: Settings) -> CohortTable:
     """The enrollments asked for, up to the end of follow-up, in the settings' birth bands."""
     settings = as_applied(table, settings)
-    end = None if _ended_on_reading(table, settings.end) else settings.end
+    end, read_with = settings.end, table.read_with
+    if read_with and enrolls_at_entry(read_with) and end == read_with.end:
+        end = None  # with own index dates, only the records can be cut at a calendar week
     chosen = [_until(each, end) for each in _enrollments_asked(table, settings)]
     if not chosen:
         held = ", ".join(str(each.label) for each in table.enrollments)
@@ -86,12 +88,6 @@ def select(table: CohortTable, settings: Settings) -> CohortTable:
             "Choose one of those, or read the input again with these settings."
         )
     return regroup(replace(table, enrollments=tuple(chosen)), settings)
-
-
-def _ended_on_reading(table: CohortTable, end: str | None) -> bool:
-    """With own index dates, only the records can be cut at a calendar week."""
-    read_with = table.read_with
-    return read_with is not None and enrolls_at_entry(read_with) and end == read_with.end
 
 
 def as_applied(table: CohortTable, settings: Settings) -> Settings:
@@ -172,7 +168,7 @@ def _with_dropped(enrollment: Enrollment, is_dropped: list[bool]) -> LeftOut:
     if enrollment.counts:
         dropped = enrollment.counts.at_risk[is_dropped, :, 0].sum(axis=0)
         for level in np.flatnonzero(dropped):
-            left_out["outside the birth years", enrollment.levels[level]] += float(dropped[level])
+            left_out[OUTSIDE_BIRTH_YEARS, enrollment.levels[level]] += float(dropped[level])
     return dict(left_out)
 
 

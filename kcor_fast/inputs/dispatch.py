@@ -107,7 +107,7 @@ def _read_sheets(
     files = [Contents(source.name, settings.sheet) for source in sources]
     with progress.track("Reading", sum(map(_weight, sources))) as advance:
         for source, contents in zip(sources, files, strict=True):
-            share = _Share(advance, _weight(source))
+            share = _share(advance, _weight(source))
             for sheet, layout in _tables(source, settings, contents):
                 if needs_records and layout in _TABLE_READERS:
                     raise KcorError(
@@ -122,7 +122,7 @@ def _read_sheets(
                         f"{sheet.name} has the format '{layout.name}', but {first_name} has "
                         f"'{first.name}'. Give inputs of one format."
                     )
-                reader.add(sheet, layout, share.advance)
+                reader.add(sheet, layout, share)
                 warnings += sheet.warnings
                 notes += sheet.notes
                 if sheet.empty_rows:
@@ -189,15 +189,13 @@ def _weight(source: Source) -> int:
     return source.content.stat().st_size if isinstance(source.content, Path) else 1
 
 
-class _Share:
+def _share(advance: progress.Advance, weight: int) -> progress.Advance:
     """A source's part of the progress bar. Its sheets together cannot exceed that part."""
+    left = 1.0
 
-    def __init__(self, advance: progress.Advance, weight: int) -> None:
-        self._advance = advance
-        self._weight = weight
-        self._left = 1.0
+    def advance_by(share: float) -> None:
+        nonlocal left
+        advance(min(share, left) * weight)
+        left = max(left - share, 0)
 
-    def advance(self, share: float) -> None:
-        share = min(share, self._left)
-        self._left -= share
-        self._advance(share * self._weight)
+    return advance_by

@@ -36,12 +36,14 @@ def unused_settings(table: CohortTable, kinds: Collection[str], settings: Settin
         "causes of death": has_causes or settings.outcome or "cause" in roles,
         "the role event": "event" in roles,
     }
+    # A preset's brands say who is compared, so it matters that they are not applied.
+    asked = {"brands"} if settings.brands else set()
     return [
         f"{DECLARED[name].flag.partition(' ')[0] or repr(name)} is for {kind}, "
         "so it has no effect on this input."
         for kind, names in _MEANT_FOR.items()
         for name in names
-        if was_given(settings, name) and not (kind in kinds or has.get(kind))
+        if (name in asked or was_given(settings, name)) and not (kind in kinds or has.get(kind))
     ]
 
 

@@ -62,21 +62,17 @@ def refuse_month_starts(columns: Collection[DateColumn]) -> None:
     """Refuse a first of the month that may have been read the wrong way."""
     has_weeks = any(x.seen[Form.WEEK] or x.seen[Form.WEEK_OR_MONTH] for x in columns)
     for column in columns:
-        _refuse_month_start(column, has_weeks)
-
-
-def _refuse_month_start(column: DateColumn, has_weeks: bool) -> None:
-    text = next(iter(column.seen[Form.MONTH_START].values()), None)
-    if text and column.order == "year-week" and column.seen[Form.OTHER_DAY]:
-        raise KcorError(
-            f"{column.name}: '{text}' stands among real dates. "
-            "Use --date-order dmy or mdy, not year-week."
-        )
-    if text and not column.order and has_weeks and not column.seen[Form.OTHER_DAY]:
-        raise KcorError(
-            f"{column.name}: '{text}' is the first of a month, in a table of weeks. "
-            f"{SPREADSHEET_REMEDY}; if it is a real date, add --date-order dmy or mdy."
-        )
+        text = next(iter(column.seen[Form.MONTH_START].values()), None)
+        if text and column.order == "year-week" and column.seen[Form.OTHER_DAY]:
+            raise KcorError(
+                f"{column.name}: '{text}' stands among real dates. "
+                "Use --date-order dmy or mdy, not year-week."
+            )
+        if text and not column.order and has_weeks and not column.seen[Form.OTHER_DAY]:
+            raise KcorError(
+                f"{column.name}: '{text}' is the first of a month, in a table of weeks. "
+                f"{SPREADSHEET_REMEDY}; if it is a real date, add --date-order dmy or mdy."
+            )
 
 
 def _warn_of_months(column: DateColumn, beside_weeks: bool) -> Iterator[str]:
@@ -128,8 +124,8 @@ def _week(day: date) -> int:
     return (day - FIRST_DAY).days // 7
 
 
-def _weekly_counts(column: DateColumn) -> dict[int, int]:
-    return {week: column.by_week.of(week) for week in set(map(_week, column.texts))}
+def _weekly_counts(column: DateColumn) -> Counter[int]:
+    return Counter({week: column.by_week.of(week) for week in set(map(_week, column.texts))})
 
 
 class Pile(NamedTuple):
@@ -146,7 +142,7 @@ class Pile(NamedTuple):
 
 
 def distant_piles(columns: Collection[DateColumn]) -> Iterator[Pile]:
-    counts = sum((Counter(_weekly_counts(column)) for column in columns), Counter[int]())
+    counts = sum(map(_weekly_counts, columns), Counter[int]())
     epochs = set(map(_week, EPOCHS))
     weeks = np.array(sorted(counts), np.intp)
     weights = np.array([0 if x in epochs else min(counts[x], _WEEK_CAP) for x in weeks.tolist()])
@@ -178,33 +174,29 @@ def _refuse_distant_piles(columns: Collection[DateColumn], bounds: Collection[Da
         if is_reached and (column in bounds or counts[week] < max(SMALLEST_PILE, near)):
             continue
         raise KcorError(
-            f"{column.name}: '{text}' fills {column.by_week.describe(counts[week])}, "
-            f"and lies {years:.0f} years from most of the dates. If it stands for no date, add "
-            f"{missing_flag(text)}; if it is real, add {real_flag(text)}."
+            _pile_text(column, text, counts[week], f"lies {years:.0f} years from most of the dates")
         )
+
+
+def _pile_text(column: DateColumn, text: str, cells: int, doubt: str) -> str:
+    return (
+        f"{column.name}: '{text}' fills {column.by_week.describe(cells)}, and {doubt}. If it "
+        f"stands for no date, add {missing_flag(text)}; if it is real, add {real_flag(text)}."
+    )
 
 
 def _warn_of_placeholder(column: DateColumn) -> Iterator[str]:
     """A pile among real dates is a real day, unless it is spelled as placeholders are."""
-    counts = Counter(_weekly_counts(column))
+    counts = _weekly_counts(column)
     if len(counts) < _BEYOND_CHANCE:
         return
     (week, most), (_, second) = counts.most_common(2)
     is_early = all(other > week + 8 for other in counts if other != week)
-    for day, text in column.texts.items():
+    for day, text in column.texts.items() if most > 5 * second else ():
         is_code = re.fullmatch(r"(?:0|-1|-?9+)(?:\.0)?", text)
         is_round = is_code or (is_early and (day.month, day.day) == (1, 1))
-        if (
-            _week(day) == week
-            and is_round
-            and most > 5 * second
-            and not column.is_declared_real(text)
-        ):
-            yield (
-                f"{column.name}: '{text}' fills {column.by_week.describe(most)}, and is read as "
-                f"{day}. If it stands for no date, add {missing_flag(text)}; "
-                f"if it is real, add {real_flag(text)}."
-            )
+        if _week(day) == week and is_round and not column.is_declared_real(text):
+            yield _pile_text(column, text, most, f"is read as {day}")
 
 
 # Signs that another program has changed the dates of a column, though each cell looks right.
@@ -269,7 +261,7 @@ def refuse_half_converted(column: DateColumn) -> None:
 def warn_of_swapped_days(column: DateColumn) -> Iterator[str]:
     """Days after the 12th cannot have been swapped, so they show in which months events happen."""
     days = column.texts
-    weeks = {day: (day - FIRST_DAY).days // 7 for day in days}
+    weeks = {day: _week(day) for day in days}
     days_in_week = Counter(weeks.values())
     cells = {day: column.by_week.of(week) / days_in_week[week] for day, week in weeks.items()}
     certain: Counter[int] = Counter()

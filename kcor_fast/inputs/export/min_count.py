@@ -93,16 +93,9 @@ def _cohort_rows(
     )
 
     def row(start: int, end: int, is_last: bool = False) -> Row:
-        alive, dead = (
-            people - died_before[start] - censored_before[start],
-            died_before[end] - died_before[start],
-        )
-        return Row(
-            start,
-            alive,
-            dead,
-            alive - dead if is_last else censored_before[end] - censored_before[start],
-        )
+        alive = people - died_before[start] - censored_before[start]
+        dead, censored = (x[end] - x[start] for x in (died_before, censored_before))
+        return Row(start, alive, dead, alive - dead if is_last else censored)
 
     def is_safe(start: int, end: int) -> bool:
         # Weeks without deaths are merged too. Otherwise a reader would know that the first week of
@@ -119,8 +112,7 @@ def _cohort_rows(
         if is_safe(bounds[-1], end):
             bounds.append(end)
         elif end in edges or end == weeks:
-            # A remainder with too few deaths joins the row before it, unless an edge lies between
-            # them.
+            # A remainder with too few deaths joins the row before it, but not across an edge.
             may_move = len(bounds) > 1 and (bounds[-1] not in edges or end == weeks)
             if may_move and is_safe(bounds[-2], end):
                 bounds[-1] = end

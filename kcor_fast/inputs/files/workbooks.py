@@ -12,8 +12,8 @@ from string import ascii_letters, digits
 from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 
-import fastexcel
 import polars as pl
+from fastexcel import ExcelReader, FastExcelError, read_excel
 
 from ...core import limits
 from ...core.errors import KcorError
@@ -48,19 +48,16 @@ _FILLED_CELL = r"""\sr="[A-Za-z]+[0-9]+"([^>]*[^>/])?>"""
 _MAY_LACK_PLACE = r"[<:]c(/?>|\s[^r])"
 _MAY_BE_FLAWED = r'''[<:]f[\s/>]|"e"'''
 
-Place = tuple[int, int]
 
+def _unreadable_cells(
+    xml: IO[bytes], name: str
+) -> tuple[dict[int, dict[int, str]], dict[int, list[int]]]:
+    """By column, the error values in rows from 0, and the rows from 1 with unsaved formulas.
 
-class UnreadableCells(NamedTuple):
-    """Cells that fastexcel reports as empty, by column and row from 0."""
-
-    errors: dict[Place, str]
-    unsaved_formulas: dict[int, list[int]]
-
-
-def inspect_sheet(xml: IO[bytes], name: str) -> UnreadableCells:
-    """Find the sheet's unreadable cells, and refuse it if its real size is too large."""
-    found = UnreadableCells({}, {})
+    fastexcel reports both as empty. A sheet whose real size is too large is refused.
+    """
+    errors: dict[int, dict[int, str]] = {}
+    unsaved: dict[int, list[int]] = {}
     columns = rows = filled = 0
     for data in _whole_rows(xml):
         text = pl.Series([data.replace(b"'", b'"').decode(errors="replace")])
@@ -79,18 +76,19 @@ def inspect_sheet(xml: IO[bytes], name: str) -> UnreadableCells:
                 rows = max(rows, int(number[:18])) if number else rows + 1
         if text.str.contains(_MAY_BE_FLAWED).item():
             for attributes, text in _ERROR.findall(data):
-                found.errors[_place(attributes, name)] = text.decode(errors="replace")
+                column, row = _place(attributes, name)
+                errors.setdefault(column, {})[row] = text.decode(errors="replace")
             for attributes, _ in _UNSAVED.findall(data):
                 if not _SAVED_AS_EMPTY_TEXT.search(attributes):
                     column, row = _place(attributes, name)
-                    found.unsaved_formulas.setdefault(column, []).append(row)
+                    unsaved.setdefault(column, []).append(row + 1)
     most = min(max(limits.MAX_SPARSE_SHEET_CELLS, 50 * filled), limits.MAX_SHEET_CELLS)
     if columns * rows > most:
         raise KcorError(
             f"{name} reaches to row {rows:,} and column {columns:,}, past the limit of {most:,} "
             f"cells for a sheet with {filled:,} filled. Delete stray cells, or save it as CSV."
         )
-    return found
+    return errors, unsaved
 
 
 def _whole_rows(xml: IO[bytes]) -> Iterator[bytes]:
@@ -101,7 +99,7 @@ def _whole_rows(xml: IO[bytes]) -> Iterator[bytes]:
     yield rest
 
 
-def _place(attributes: bytes, name: str) -> Place:
+def _place(attributes: bytes, name: str) -> tuple[int, int]:
     if not (place := _CELL_WITH_PLACE.search(attributes + b">")):
         raise KcorError(
             f"{name} has an error value or a formula without a saved value. "
@@ -141,21 +139,18 @@ def worksheets(member: Member, known: Collection[str], contents: Contents) -> It
         parts = _sheet_parts(archive, index)
         options = index.iterfind("{*}workbookPr")
         is_1904 = any(each.get("date1904") in ("1", "true") for each in options)
-        book = fastexcel.read_excel(path.read_bytes())
+        book = read_excel(path.read_bytes())
         titles = _titles_to_read(member, parts, contents)
         for title in titles:
             with archive.open(parts[title].path) as xml:
-                unreadable = inspect_sheet(xml, _sheet_name(member, title))
-            cells = _Cells(book, title, unreadable)
-            if not cells.texts.height:
-                contents.skip(_sheet_name(member, title), "empty")
-                continue
-            sheet = _Worksheet(member, cells, known)
+                sheet = _Worksheet(member, book, title, xml, known)
             if is_1904:
                 sheet.day_zero = date(1904, 1, 1)
             has_counts = "alive" in map(name_key, sheet.header)
             may_repeat = len(titles) > 1 and not contents.is_named(title)
-            if _DERIVED_SHEET.fullmatch(title) and has_counts and may_repeat:
+            if not sheet.header:
+                contents.skip(sheet.name, "empty")
+            elif _DERIVED_SHEET.fullmatch(title) and has_counts and may_repeat:
                 contents.skip(sheet.name, _DERIVED)
             else:
                 yield sheet
@@ -167,9 +162,8 @@ def _sheet_name(member: Member, title: str) -> str:
 
 def _titles_to_read(member: Member, parts: dict[str, _Part], contents: Contents) -> list[str]:
     named = [title for title in parts if contents.is_named(title)]
-    is_named_whole = member.inside and contents.is_named(
-        member.inside, member.inside.split("/")[-1]
-    )
+    inside = member.inside
+    is_named_whole = inside and contents.is_named(inside, inside.split("/")[-1])
     titles = []
     for title, part in parts.items():
         name, derived = _sheet_name(member, title), _DERIVED_SHEET.fullmatch(title)
@@ -192,7 +186,7 @@ def _titles_to_read(member: Member, parts: dict[str, _Part], contents: Contents)
 def _workbook_errors(name: str) -> Iterator[None]:
     try:
         yield
-    except (fastexcel.FastExcelError, ElementTree.ParseError, KeyError) as error:
+    except (FastExcelError, ElementTree.ParseError, KeyError) as error:
         cause = str(error).partition("\n")[0]
         raise KcorError(f"{name} is damaged ({cause}). Save it again as xlsx.") from error
 
@@ -212,47 +206,6 @@ def _sheet_parts(archive: zipfile.ZipFile, index: ElementTree.Element) -> dict[s
     }
 
 
-class _Cells:
-    """A worksheet from its first row, as `texts` whose columns are named by their position."""
-
-    def __init__(
-        self, book: fastexcel.ExcelReader, title: str, unreadable: UnreadableCells
-    ) -> None:
-        self.title = title
-        self._load = partial(book.load_sheet, title, header_row=None)
-        sheet = _interruptibly(partial(self._load, skip_rows=0, dtypes="string"))
-        self._places = [column.absolute_index for column in sheet.selected_columns]
-        columns = []
-        for place, cells in zip(self._places, sheet.to_polars(), strict=True):
-            wrong = {
-                row: text for (column, row), text in unreadable.errors.items() if column == place
-            }
-            columns.append(cells.scatter(list(wrong), list(wrong.values())) if wrong else cells)
-        self.texts = pl.DataFrame({str(i): cells for i, cells in enumerate(columns)})
-        self._unsaved = unreadable.unsaved_formulas
-
-    def unsaved_rows(self, column: int | None = None) -> list[int]:
-        """The rows, from 1, with a formula that has no saved value, in one column or in any."""
-        places = self._unsaved if column is None else [self._places[column]]
-        return [row + 1 for place in places for row in self._unsaved.get(place, ())]
-
-    def exact(self, column: int, skip_rows: int) -> pl.Series:
-        """The column with all digits of its numbers, which `texts` rounds to nine places."""
-
-        def load(**options: Any) -> pl.Series:
-            place = self._places[column]
-            options |= {"skip_rows": skip_rows, "use_columns": lambda x: x.absolute_index == place}
-            return _interruptibly(partial(self._load, **options)).to_polars().to_series()
-
-        texts = self.texts[str(column)].slice(skip_rows)
-        typed = load(schema_sample_rows=None)
-        if typed.dtype.is_numeric() and typed.null_count() == texts.null_count():
-            return typed.alias(texts.name)
-        numbers = load(dtypes="float")
-        is_exact = (texts.cast(pl.Float64, strict=False) == numbers).fill_null(True)
-        return texts.zip_with(is_exact, numbers.cast(pl.String))
-
-
 def _interruptibly(load: Callable[[], Any]) -> Any:
     """Run compiled code in another thread, so that Ctrl-C need not wait for it to return."""
     result: Future[Any] = Future()
@@ -268,27 +221,51 @@ def _interruptibly(load: Callable[[], Any]) -> Any:
 
 
 class _Worksheet(SourceTable):
-    def __init__(self, member: Member, cells: _Cells, known: Collection[str]) -> None:
-        top = cells.texts.head(HEADER_SEARCH_ROWS).fill_null("").rows()
+    def __init__(
+        self, member: Member, book: ExcelReader, title: str, xml: IO[bytes], known: Collection[str]
+    ) -> None:
+        errors, self._unsaved = _unreadable_cells(xml, _sheet_name(member, title))
+        self._load = partial(book.load_sheet, title, header_row=None)
+        sheet = _interruptibly(partial(self._load, skip_rows=0, dtypes="string"))
+        self._places = [column.absolute_index for column in sheet.selected_columns]
+        columns = []
+        for place, cells in zip(self._places, sheet.to_polars(), strict=True):
+            wrong = errors.get(place)
+            columns.append(cells.scatter(list(wrong), list(wrong.values())) if wrong else cells)
+        texts = pl.DataFrame({str(i): cells for i, cells in enumerate(columns)})
+        top = texts.head(HEADER_SEARCH_ROWS).fill_null("").rows() or [()]
         index = max(range(len(top)), key=lambda row: header_score(top[row], known))
-        super().__init__(_sheet_name(member, cells.title), top[index], member)
-        self.title = cells.title
-        self._cells = cells
-        self._header_row = index + 1
+        super().__init__(_sheet_name(member, title), top[index], member)
+        self.title, self._header_row, self._body = title, index + 1, texts.slice(index + 1)
 
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
-        body = self._cells.texts.slice(self._header_row)
-        cells = body.select(map(str, request.columns))
-        if self._header_row in self._cells.unsaved_rows():
+        cells = self._body.select(map(str, request.columns))
+        if any(self._header_row in rows for rows in self._unsaved.values()):
             raise self._no_saved_value(self._header_row)
         for column in request.columns:
-            if rows := [row for row in self._cells.unsaved_rows(column) if row > self._header_row]:
+            unsaved = self._unsaved.get(self._places[column], ())
+            if rows := [row for row in unsaved if row > self._header_row]:
                 raise self._no_saved_value(rows[0], column)
             if cells[str(column)].str.contains(r"^-?\d+\.\d+$").any():
                 with _workbook_errors(self.name):
-                    cells = cells.with_columns(self._cells.exact(column, self._header_row))
-        yield self._block(cells, self._header_row + 1, empty_rows(body), request)
+                    cells = cells.with_columns(self._exact(cells[str(column)], column))
+        yield self._block(cells, self._header_row + 1, empty_rows(self._body), request)
         advance(1)
+
+    def _exact(self, texts: pl.Series, column: int) -> pl.Series:
+        """The column with all digits of its numbers, which `texts` has to nine places."""
+
+        def load(**options: Any) -> pl.Series:
+            place, skip_rows = self._places[column], self._header_row
+            options |= {"skip_rows": skip_rows, "use_columns": lambda x: x.absolute_index == place}
+            return _interruptibly(partial(self._load, **options)).to_polars().to_series()
+
+        typed = load(schema_sample_rows=None)
+        if typed.dtype.is_numeric() and typed.null_count() == texts.null_count():
+            return typed.alias(texts.name)
+        numbers = load(dtypes="float")
+        is_exact = (texts.cast(pl.Float64, strict=False) == numbers).fill_null(True)
+        return texts.zip_with(is_exact, numbers.cast(pl.String))
 
     def _no_saved_value(self, row: int, column: int | None = None) -> KcorError:
         return KcorError(

@@ -12,11 +12,10 @@ from ..checks.dates import check_weeks
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask
 from ..formats import ALL_CAUSE, Format, no_count_column, wants_non_covid
-from .gathering import COUNTS, UNDATED
-from .weekly import WeeklyReader
+from .table_reader import COUNTS, UNDATED, TableReader
 
 
-class CmrReader(WeeklyReader):
+class CmrReader(TableReader):
     _cut_in_building = OTHER_OUTCOME
 
     def _gather(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:

@@ -20,9 +20,8 @@ from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import Mask, sum_rows
 from ..formats import ALL_CAUSE, END_OF_DATA, Format
 from .causes import fatal_outcomes, usual_name
-from .gathering import COUNTS, SPREAD_WEEKS
+from .table_reader import COUNTS, SPREAD_WEEKS, Series, TableReader
 from .time_units import DAYS_IN, WEEK, Intervals, find_unit, whole_weeks
-from .weekly import Series, WeeklyReader
 
 _ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "death", "dead"}
 # The names of columns that say how precise a hazard is.
@@ -33,6 +32,7 @@ _PRECISION = re.compile(
     r"|[lu]c[il]\d*|(?:sig|significant)?(?:digits|figs|figures)|decimals|epsilon|sigma)"
     r"(?:hazard)?"
 )
+_Outcomes = dict[str, Counts]  # arrays [series, t], by the outcome's label
 
 
 def _describing_columns(
@@ -55,7 +55,7 @@ def _describing_columns(
     return indexes
 
 
-class _SummaryReader(WeeklyReader):
+class _SummaryReader(TableReader):
     _outcome: int
     _unit: str
     _sums_outcomes = False  # whether all deaths are the sum of the outcomes, and have no rows
@@ -103,17 +103,15 @@ class _SummaryReader(WeeklyReader):
             )
 
     def _choose_unit(self, sheet: SourceTable) -> None:
-        unit = find_unit(sheet, self.settings.time_unit)
-        if self._sheets and unit.name != self._unit:
+        unit = find_unit(sheet, self.settings.time_unit, self.notes, self.warnings)
+        if self._sheets and unit != self._unit:
             raise KcorError(
-                f"{sheet.name} counts t in {unit.name}s, but {self._sheets[0].name} in "
+                f"{sheet.name} counts t in {unit}s, but {self._sheets[0].name} in "
                 f"{self._unit}s. Give summaries of one unit, and name it with --time-unit."
             )
-        if unit.name != WEEK and sheet.find(SPREAD_WEEKS) is not None:
+        if unit != WEEK and sheet.find(SPREAD_WEEKS) is not None:
             raise KcorError(f"{sheet.name} is in weeks already. Read it with --time-unit week.")
-        self._unit, self._days_a_step = unit.name, DAYS_IN[unit.name]
-        self.notes.append(unit.note)
-        self.warnings += filter(None, [unit.warning])
+        self._unit, self._days_a_step = unit, DAYS_IN[unit]
 
     def _parse_t(self, text: str) -> int:
         t, most = as_whole(text), int(limits.MAX_WEEKS * 7 / self._days_a_step)
@@ -148,8 +146,7 @@ class _SummaryReader(WeeklyReader):
             self.notes.append(
                 "--outcome ignores depletion by other causes; --causes allows for it."
             )
-        # Rows of other outcomes and later weeks still show who was censored, and where intervals
-        # end.
+        # Other outcomes and later weeks still show who was censored, and where intervals end.
         needed = rows.filter(kept.copy())
         if not self._sums_outcomes:
             self._leave_out(kept, rows["outcome"].to_numpy() != self._outcome, "other outcome")
@@ -187,8 +184,7 @@ class _SummaryReader(WeeklyReader):
         chosen = self._of_outcome(rows)
         starts = np.unique(chosen["t"].to_numpy())
         steps = np.unique(np.diff(starts))
-        # The last interval's length is not stated. It is known only if all intervals are equally
-        # long.
+        # The last interval's length is known only if all the others are equally long.
         last_length = int(steps[0]) if len(steps) == 1 else 1
         return self._series(chosen, week, int(starts[-1]) + last_length)
 
@@ -225,13 +221,14 @@ class OutcomeReader(_SummaryReader):
         if not present[:, 0].all():
             missing = ~present & (np.arange(present.shape[1]) == 0)
             raise self._missing_row(series, missing, "Add it: t is 0 at enrollment")
-        outcomes = self._outcomes_like(series, rows)
+        outcomes, alike = self._outcomes(series, rows)
         if self._sums_outcomes:
-            given = self._all_deaths(outcomes, series, rows["outcome"].n_unique())
+            given = self._all_deaths(alike, series, len(outcomes))
         else:
-            given = self._with_censoring(rows, series)
-            del outcomes[self._labels.values[self._outcome]]
-        given = self._with_causes(given, series, fatal_outcomes(given, outcomes, self.settings))
+            label = self._labels.values[self._outcome]
+            del outcomes[label], alike[label]
+            given = self._with_censoring(series, [each.deaths for each in outcomes.values()])
+        given = self._with_causes(given, series, fatal_outcomes(given, alike, self.settings))
         present, given = _without_closing_rows(present, given)
         intervals = self._intervals(present)
         is_merged = present & (intervals.length > 1) & (given.at_risk > 0)
@@ -245,18 +242,28 @@ class OutcomeReader(_SummaryReader):
             week, strata, levels, weekly.map(lambda x: summed(self._within_follow_up(x, week)))
         )
 
-    def _outcomes_like(self, series: Series, rows: pl.DataFrame) -> dict[str, Counts]:
-        """The counts [series, t] of each outcome that has the same rows as the chosen one."""
+    def _outcomes(self, series: Series, rows: pl.DataFrame) -> tuple[_Outcomes, _Outcomes]:
+        """The counts of all outcomes, and of those that have the same rows as the chosen one."""
         shape = series.position.shape
-        rows = rows.with_columns(cell=self._series_numbers(rows)[0] * shape[1] + rows["t"])
-        cells, outcomes = np.flatnonzero(series.position >= 0), {}
-        for (code,), part in rows.sort("cell").group_by("outcome", maintain_order=True):
-            if np.array_equal(part["cell"].to_numpy(), cells):
-                arrays = (sum_rows(part[x].to_numpy(), cells, prod(shape)) for x in COUNTS)
-                outcomes[self._labels.values[code]] = Counts(*(x.reshape(shape) for x in arrays))
-        return outcomes
+        numbers, examples = self._series_numbers(rows)
+        if len(examples) > shape[0]:
+            chosen = numbers[rows["outcome"].to_numpy() == self._outcome]
+            raise KcorError(
+                f"{self._name_row(rows, np.argmin(np.isin(numbers, chosen)))}: this cohort has no "
+                f"row for the outcome '{self._labels.values[self._outcome]}'. Add its rows."
+            )
+        rows = rows.with_columns(cell=numbers * shape[1] + rows["t"])
+        cells, outcomes, alike = np.flatnonzero(series.position >= 0), {}, {}
+        for (code,), part in rows.group_by("outcome", maintain_order=True):
+            label, within = self._labels.values[code], part.filter(pl.col("t") < shape[1])
+            places = within["cell"].to_numpy()
+            arrays = (sum_rows(within[x].to_numpy(), places, prod(shape)) for x in COUNTS)
+            outcomes[label] = Counts(*(x.reshape(shape) for x in arrays))
+            if np.array_equal(part["cell"].sort(), cells):
+                alike[label] = outcomes[label]
+        return outcomes, alike
 
-    def _all_deaths(self, outcomes: dict[str, Counts], series: Series, expected: int) -> Counts:
+    def _all_deaths(self, outcomes: _Outcomes, series: Series, expected: int) -> Counts:
         """The sum of the outcomes, if the risk sets show that each is fatal and none overlap."""
         first, present = series.counts(), series.position >= 0
         deaths = sum((each.deaths for each in outcomes.values()), np.zeros_like(first.deaths))
@@ -272,17 +279,21 @@ class OutcomeReader(_SummaryReader):
             )
         return Counts(first.at_risk, deaths, first.exits)
 
-    def _with_censoring(self, rows: pl.DataFrame, series: Series) -> Counts:
-        """The counts [series, t], with the censoring and risk sets that the outcome implies."""
+    def _with_censoring(self, series: Series, competing: list[Floats]) -> Counts:
+        """The counts [series, t], with the censoring and risk sets that the outcome implies.
+
+        Those who leave for another outcome are nobody, the sum of the `competing` events, or the
+        rest of an outcome that includes this one. Only the risk sets show which it is.
+        """
         given = series.counts()
         starts = np.flatnonzero(series.position >= 0)
         at_risk, events, exits = (each.ravel()[starts] for each in given.arrays.values())
         is_first = starts % series.position.shape[1] == 0
         goes_on = ~np.roll(is_first, -1)
         fall = at_risk - np.roll(at_risk, -1)
-        readings = [
-            np.add.reduceat(x.ravel(), starts) for x in self._competing_events(rows, series)
-        ]
+        each_other = [np.add.reduceat(x.ravel(), starts) for x in competing]
+        nobody = np.zeros_like(events)
+        readings = [nobody, sum(each_other, nobody), *(x - events for x in each_other)]
         # The risk sets of a non-fatal outcome can also be explained by an outcome that includes it.
         fitting = (
             others
@@ -318,8 +329,7 @@ class OutcomeReader(_SummaryReader):
                 f"{self._name_row(series.rows, series.position[wrong][0])}: the events so far "
                 "outnumber the people, so they are not first events. Leave first_events off."
             )
-        # A person who is censored after an event is subtracted twice. This is their expected
-        # number.
+        # The expected number of those who are censored after an event, and so subtracted twice.
         twice = np.zeros_like(at_risk)
         twice[present] = exits * earlier[present] / np.maximum(given.at_risk[present], 1)
         if (np.cumsum(twice, axis=1) - twice > 0.02 * at_risk)[at_risk > 0].any():
@@ -329,29 +339,6 @@ class OutcomeReader(_SummaryReader):
                 "Consider --end."
             )
         return at_risk[present]
-
-    def _competing_events(self, rows: pl.DataFrame, series: Series) -> list[Floats]:
-        """The possible counts [series, t] of competing events.
-
-        They are none, the sum of the other outcomes, or the rest of an outcome that includes this
-        one. The file does not say whether its outcomes overlap, but its risk sets show it.
-        """
-        shape = series.position.shape
-        numbers, examples = self._series_numbers(rows)
-        if len(examples) > shape[0]:
-            chosen = numbers[rows["outcome"].to_numpy() == self._outcome]
-            raise KcorError(
-                f"{self._name_row(rows, np.argmin(np.isin(numbers, chosen)))}: this cohort has no "
-                f"row for the outcome '{self._labels.values[self._outcome]}'. Add its rows."
-            )
-        rows = rows.with_columns(cell=numbers * shape[1] + rows["t"]).filter(pl.col("t") < shape[1])
-        events = {
-            code: sum_rows(part["dead"].to_numpy(), part["cell"].to_numpy(), shape[0] * shape[1])
-            for (code,), part in rows.group_by("outcome", maintain_order=True)
-        }
-        own = events.pop(self._outcome)
-        nobody = np.zeros_like(own)
-        return [nobody, sum(events.values(), nobody), *(each - own for each in events.values())]
 
 
 class HazardReader(_SummaryReader):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,44 +28,34 @@ _UNIT = re.compile(
 )
 
 
-class Unit(NamedTuple):
-    name: str
-    note: str
-    warning: str | None = None
-
-
-def find_unit(sheet: SourceTable, given: str | None) -> Unit:
+def find_unit(sheet: SourceTable, given: str | None, notes: list[str], warnings: list[str]) -> str:
     """The unit from --time-unit, else from the table's companion YAML, else weeks."""
     try:
         companion = sheet.companion(loosely=True)
     except KcorError as error:
-        return _unit(given, f"The YAML beside {sheet.name} is not used. {error}")
-    if companion is None:
-        return _unit(given)
-    stated = set(_stated_units(companion.content))
-    if len(stated) != 1:
-        unused = (
-            f"{companion.name} is not used, because it does not name exactly one known unit of t"
+        companion = None
+        warnings.append(f"The YAML beside {sheet.name} is not used. {error}")
+    unit, source = given, ""
+    if companion and len(stated := set(_stated_units(companion.content))) != 1:
+        warnings.append(
+            f"{companion.name} is not used, because it does not name exactly one known unit of t. "
+            "Read it for the unit, the outcomes and any rounding."
         )
-        return _unit(given, f"{unused}. Read it for the unit, the outcomes and any rounding.")
-    (name,) = stated
-    if given and given != name:
-        return _unit(
-            given, f"{companion.name} counts t in {name}s, but --time-unit {given} is used."
-        )
-    if name not in DAYS_IN:
-        raise KcorError(
-            f"{companion.name} counts t in {name}s, and only days, weeks and months can be read. "
-            "Ask for a summary in one of those, or correct the file with --time-unit."
-        )
-    source = f"as {companion.name} says. Nothing else in that file is used"
-    return Unit(name, f"t is read in {name}s{_TREATMENT[name]}, {source}.")
-
-
-def _unit(given: str | None, warning: str | None = None) -> Unit:
-    if given:
-        return Unit(given, f"t is read in {given}s{_TREATMENT[given]}.", warning)
-    return Unit(WEEK, "t is assumed to count weeks. For days or months, add --time-unit.", warning)
+    elif companion:
+        (name,) = stated
+        found = f"{companion.name} counts t in {name}s"
+        if given and given != name:
+            warnings.append(f"{found}, but --time-unit {given} is used.")
+        elif name in DAYS_IN:
+            unit, source = name, f", as {companion.name} says. Nothing else in that file is used"
+        else:
+            raise KcorError(
+                f"{found}, and only days, weeks and months can be read. "
+                "Ask for a summary in one of those, or correct the file with --time-unit."
+            )
+    assumed = "t is assumed to count weeks. For days or months, add --time-unit."
+    notes.append(f"t is read in {unit}s{_TREATMENT[unit]}{source}." if unit else assumed)
+    return unit or WEEK
 
 
 def _stated_units(content: Mapping[str, Any], parent: str = "") -> Iterator[str]:

@@ -1,20 +1,20 @@
-"""Finding rows of a count table that count the same people again: totals and replicates."""
+"""Finding rows of a count table that are no further people: totals, replicates and notes."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from ...cohorts.table import Floats
 from ...core.errors import KcorError
-from ..cells.columns import Codes, combinations
-from ..files.source_table import name_key
+from ..cells.columns import Codes, combinations, is_missing
+from ..files.source_table import RowBlock, name_key
 from ..format_reader import Mask
 
 # Totals are found from their counts. These words only decide the cases that remain unclear.
-TOTAL_WORD = re.compile(
+_TOTAL_WORD = re.compile(
     r"(?:grand|sub)?total[ei]?|totaal|totalt|all(?:e|a|ages|sexes)?|bothsexes|overall|sum|summe"
     r"|(?:ins)?gesamt|celkem|spolu|razem|ogołem|ensemble|tous|todos|ialt|yhteensa|osszesen"
     r"|всего|итого|[合総总]?[計计]|総数"
@@ -24,6 +24,8 @@ _REPLICATE = re.compile(
     r"|iteration|draw|imp|imputation|seed|run)(?:id|no|nr|num|number|index|idx|iter|iteration|run)?"
 )
 _SUM_TOLERANCE = 0.1
+_MOST_NOTES = 50
+_WORD = re.compile(r"[^\W\d]{2}")
 
 
 class Key(NamedTuple):
@@ -68,8 +70,7 @@ class Overlaps:
         wide = [x for x in ([x for x in summed if x != "birth"], summed) if len(x) > 1]
         found = []
         for group in (axes, *([axis] for axis in wide if axis not in axes)):
-            # All columns are tested on the same rows, because a grand total can be found only among
-            # them.
+            # All columns are tested on the same rows, since only they show a grand total.
             new = [each for axis in group for each in self._totals_along(axis, spared)]
             for is_total, has_value, name, is_exact in new:
                 self._is_kept &= ~is_total
@@ -98,9 +99,8 @@ class Overlaps:
         return self._numbered([name for name in self._codes if name not in axis])[0]
 
     def _labels(self, axis: Sequence[str], series: int) -> list[str]:
-        codes = (int(self._codes[name][series]) for name in axis)
-        pairs = zip(axis, codes, strict=True)
-        return [self._keys[name].label(code) if code >= 0 else "" for name, code in pairs]
+        codes = {name: int(self._codes[name][series]) for name in axis}
+        return [self._keys[name].label(x) if x >= 0 else "" for name, x in codes.items()]
 
     def _totals_along(
         self, axis: Sequence[str], spared: Collection[str]
@@ -114,7 +114,7 @@ class Overlaps:
         largest = np.bincount(value[tops], (self._start * is_shared)[tops]).argmax()
         for number, example in enumerate(examples.tolist()):
             labels = self._labels(axis, example)
-            is_word = all(TOTAL_WORD.fullmatch(name_key(label)) for label in labels)
+            is_word = all(map(_is_total, labels))
             is_level = list(axis) == ["level"]
             if not (is_word or number == largest) or (is_level and labels[0] in spared):
                 continue
@@ -238,3 +238,42 @@ class _Sums:
 
 def is_replicate(title: str) -> bool:
     return bool(_REPLICATE.fullmatch(name_key(title)))
+
+
+def notes_at_end(block: RowBlock) -> int:
+    """How many of the last rows have words in the table's first column, and nothing else."""
+    if block.cells.schema["0"] != pl.String:
+        return 0
+    count = 0
+    for row in reversed(block.cells.tail(_MOST_NOTES).to_dicts()):
+        first = row.pop("0") or ""
+        if not _WORD.search(first) or not all(map(_is_empty, row.values())):
+            break
+        count += 1
+    return count
+
+
+def sums_over_weeks(block: RowBlock, time_column: int) -> Codes:
+    """The rows that name no week, or come last, and have a word like Total that no other row has.
+
+    A total with a row for each week is found from its counts instead, by `Overlaps`.
+    """
+    found = np.zeros(len(block), np.bool_)
+    if len(block) < 2:
+        return np.flatnonzero(found)
+    times = block[time_column].cast(pl.String).fill_null("")
+    undated = [text for text in times.unique() if _is_empty(text) or _is_total(text)]
+    is_candidate = times.is_in(undated).scatter(len(block) - 1, True)
+    for column in block.cells.select(pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)):
+        for word in filter(_is_total, column.filter(is_candidate).drop_nulls().unique()):
+            if not ((has_word := column.eq_missing(word)) & ~is_candidate).any():
+                found |= has_word.to_numpy()
+    return np.flatnonzero(found)
+
+
+def _is_empty(cell: Any) -> bool:
+    return cell is None or is_missing(str(cell).strip())
+
+
+def _is_total(text: str) -> bool:
+    return bool(_TOTAL_WORD.fullmatch(name_key(text)))

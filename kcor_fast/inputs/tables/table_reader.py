@@ -1,10 +1,11 @@
-"""Tables with a row for each cohort and week: what KCOR_CMR and the summaries have in common."""
+"""What the readers of all count tables share: from cells to rows, and from rows to cohorts."""
 
 import re
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
@@ -15,6 +16,7 @@ from ...cohorts.table import (
     OTHER_ENROLLMENT,
     OTHER_OUTCOME,
     TOTAL_ROW,
+    UNCHOSEN,
     Account,
     Counts,
     Enrollment,
@@ -23,18 +25,28 @@ from ...cohorts.table import (
     Stratum,
     sort_levels,
 )
+from ...core import limits
 from ...core.errors import KcorError
-from ...core.weeks import format_week
+from ...core.weeks import format_week, parse_week
+from ...runtime.progress import Advance
+from ...settings import Settings
 from ...settings.model import calendar_enrollments, enrolls_at_entry, is_non_covid
-from ..cells.births import TOTAL, WORD, BirthGrid, BirthYears, spacing, why_left_out
-from ..cells.columns import Codes, combinations
+from ..cells.births import TOTAL, WORD, BirthColumn, BirthGrid, BirthYears, spacing, why_left_out
+from ..cells.columns import Codes, combinations, level_label
+from ..cells.dates import ORIGIN, DateColumn
+from ..cells.numbers import SUPPRESSED_REMEDY, read_numbers, sum_of_counts
 from ..cells.spellings import missing_flag
-from ..files.source_table import SourceTable, name_key
-from ..format_reader import Mask, sort_strata, sum_rows
-from ..formats import ALL_CAUSE
-from .causes import cause_of_column, in_groups, of_one_cause, why_unusable
-from .gathering import COUNTS, UNDATED, GatheringReader
-from .totals import Key, Overlaps, is_replicate
+from ..checks.dates import refuse_month_starts
+from ..files.source_table import Request, RowBlock, SourceTable, name_key
+from ..format_reader import FormatReader, Mask, sort_strata, sum_rows
+from ..formats import ALL_CAUSE, END_OF_DATA, Format, count_columns, count_roles
+from .causes import cause_columns, cause_of_column, in_groups, of_one_cause, why_unusable
+from .totals import Key, Overlaps, is_replicate, notes_at_end, sums_over_weeks
+
+# The column in which `kcor aggregate` keeps the length of the interval that a week was spread from.
+SPREAD_WEEKS = "SpreadWeeks"
+UNDATED = -1
+COUNTS = ("alive", "dead", "censored")  # in the order of `Counts`
 
 _REPEAT = "key:"  # numbers the rows that sum_repeats adds up
 # The account of deaths has its own words for these reasons of rows.
@@ -57,9 +69,16 @@ class Series:
         return Counts(*map(self.values, COUNTS))
 
 
-class WeeklyReader(GatheringReader):
-    """Leaves out what is not asked for or counted twice, and lays the rest out as arrays."""
+class TableReader(FormatReader):
+    """Gathers a frame of rows for each sheet, leaves some out, and lays the rest out as arrays.
 
+    A frame has codes for `birth`, `group` and `level`, `enrollment` and `t`, the `sheet` and `row`
+    that each came from, and the values of the roles `alive`, `dead`, `censored` and so on. Codes
+    named `by:COLUMN` are the parts of `group`, and those named `key:COLUMN` tell apart the rows
+    that are summed. Values named `cause:LABEL` are the deaths of one cause.
+    """
+
+    _at: dict[str, int]  # the position of each role in the sheet that is being read
     can_sum: ClassVar[bool] = True
     _days_a_step = 7.0
     _grid: BirthGrid
@@ -68,6 +87,17 @@ class WeeklyReader(GatheringReader):
     _cut_in_building = AFTER_END  # the reason for those deaths of its rows that `_build` drops
     _cause: str | None = None  # the cause of death, or the group of them, that --outcome names
 
+    def __init__(self, settings: Settings, name: str) -> None:
+        super().__init__(settings, name)
+        self._sheets: list[SourceTable] = []
+        self._frames: list[pl.DataFrame] = []
+        self._titles = {"birth": "YearOfBirth"}  # the input's names of the frames' columns
+        self._birth_word = ""
+        self._deaths_not_gathered: dict[str, float] = defaultdict(float)
+
+    @abstractmethod
+    def _gather(self, sheet: SourceTable, layout: Format, advance: Advance) -> None: ...
+
     @abstractmethod
     def _build(self, rows: pl.DataFrame, week: int | None, levels: tuple[str, ...]) -> Enrollment:
         """The enrollment that these rows make."""
@@ -75,6 +105,177 @@ class WeeklyReader(GatheringReader):
     @abstractmethod
     def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
         """Leave out rows for the format's own reasons, and give those that `_build` needs."""
+
+    def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
+        self._at = count_columns(sheet, layout, self.settings)
+        if self.settings.columns and not count_roles(sheet, self.settings):
+            self.warnings.append("--column names columns of records, so it has no effect here.")
+        self._titles |= {role: sheet.header[at] for role, at in self._at.items()}
+        self._titles["level"] = self._titles["group"]
+        self._gather(sheet, layout, advance)
+
+    def _read_all_rows(
+        self, sheet: SourceTable, labelled: Sequence[int | None], advance: Advance
+    ) -> RowBlock:
+        """All rows at once, since the decimal mark is judged from all of them."""
+        row_filter = self._where.filter(sheet)
+        further = [sheet.find(SPREAD_WEEKS), sheet.find(END_OF_DATA), *row_filter.positions]
+        further += [at for at, name in enumerate(sheet.header) if cause_of_column(name) is not None]
+        request = Request.of([0, *self._at.values(), *labelled, *further], labelled=labelled)
+        blocks = []
+        for block in sheet.blocks(request, advance):
+            blocks.append(block)
+            self.rows_read += len(block)
+            if self.rows_read > (most := limits.MAX_COHORT_WEEKS):
+                raise KcorError(f"{self.name} has over {most:,} rows. Give fewer cohorts.")
+        if not blocks:
+            cells = pl.DataFrame(schema=dict.fromkeys(map(str, request.columns), pl.String))
+            return RowBlock(sheet, cells, np.zeros(0, np.int64))
+        cells = pl.concat([block.cells for block in blocks], how="vertical_relaxed")
+        block = RowBlock(sheet, cells, np.concatenate([block.rows for block in blocks]))
+        notes = np.arange(len(block) - notes_at_end(block), len(block))
+        block = self._without_rows(block, notes, "note", "a note")
+        sums = sums_over_weeks(block, self._at["t" if "t" in self._at else "week"])
+        block = self._without_rows(block, sums, TOTAL_ROW, "a sum over all weeks")
+        return self._without_rows(block, np.flatnonzero(~row_filter.passes(block)), UNCHOSEN)
+
+    def _without_rows(
+        self, block: RowBlock, places: Codes, reason: str, looks_like: str = ""
+    ) -> RowBlock:
+        if not len(places):
+            return block
+        self.left_out[reason] += len(places)
+        if "dead" in self._at:
+            deaths = block[self._at["dead"]].gather(places)
+            self._deaths_not_gathered[reason] += sum_of_counts(deaths, self.settings.decimal)
+        if looks_like:
+            first = block.sheet.name_cell(int(block.rows[places[0]]))
+            more = f" {len(places) - 1:,} more rows of that kind are left out too."
+            self.warnings.append(
+                f"{first} looks like {looks_like}, and is left out.{more * (len(places) > 1)}"
+            )
+        return block.take(np.delete(np.arange(len(block)), places))
+
+    def _other_columns(self, sheet: SourceTable, layout: Format, *taken: int) -> list[int]:
+        """The named columns that neither the format nor `taken` accounts for."""
+        ignored = {"", "index", SPREAD_WEEKS, *layout.optional} - {*layout.roles.values()}
+        return [
+            at
+            for at, name in enumerate(sheet.header)
+            if name_key(name) not in map(name_key, ignored)
+            and at not in (*self._at.values(), *taken)
+            if not name.startswith("Unnamed: ") and cause_of_column(name) is None
+        ]
+
+    def _numbers(self, block: RowBlock, columns: Mapping[str, int | None]) -> dict[str, Floats]:
+        """The columns that are there, which share one decimal mark."""
+        found = {name: at for name, at in columns.items() if at is not None}
+        is_counts = "hazard" not in found
+        numbers = read_numbers(block, [*found.values()], self.settings.decimal, counts=is_counts)
+        return dict(zip(found, numbers, strict=True))
+
+    def _enrollment_weeks(self, block: RowBlock) -> Codes:
+        sheet = block.sheet
+        if (position := self._at.get("enrollment")) is not None:
+            column = DateColumn(position, self.settings, required=True)
+            enrolled = column.read(block)
+            refuse_month_starts([column])
+            return enrolled.astype(np.intp) + ORIGIN
+        try:
+            return np.full(len(block), parse_week(sheet.title))
+        except ValueError:
+            weeks = calendar_enrollments(self.settings) or [UNDATED]
+        if len(weeks) > 1:
+            raise self._no_enrollment(sheet)
+        return np.full(len(block), weeks[0])
+
+    def _no_enrollment(self, sheet: SourceTable) -> KcorError:
+        return KcorError(
+            f"{sheet.name} does not say in which week its cohorts were enrolled. "
+            "Give one --enroll, like --enroll 2021-24, or add a column EnrollmentDate."
+        )
+
+    def _store(
+        self,
+        block: RowBlock,
+        groups: Sequence[int],
+        keys: Sequence[int],
+        values: Mapping[str, Any],
+    ) -> None:
+        sheet = block.sheet
+        labels = [self._label_column(column).read(block) for column in groups]
+        births = BirthColumn(self._at.get("birth"), self.settings, self._births, words=True)
+        columns = {
+            "sheet": np.full(len(block), len(self._sheets)),
+            "row": block.rows,
+            "birth": births.read(block),
+            "group": self._group_codes(labels, len(block)),
+            "level": self._label_column(self._at["group"], level_label).read(block),
+            "spread": self._spread_weeks(block),
+            **self._cause_counts(block),
+            "censored": np.zeros(len(block)),
+            **{self._key_name("by", sheet, i): x for i, x in zip(groups, labels, strict=True)},
+            **{self._key_name("key", sheet, i): self._label_column(i).read(block) for i in keys},
+        }
+        self._birth_word = births.word or self._birth_word
+        self._sheets.append(sheet)
+        self._frames.append(pl.DataFrame({**columns, **values}))
+
+    def _key_name(self, kind: str, sheet: SourceTable, column: int) -> str:
+        name = f"{kind}:{name_key(sheet.header[column])}"
+        self._titles[name] = sheet.header[column]
+        return name
+
+    def _spread_weeks(self, block: RowBlock) -> Floats:
+        if (column := block.sheet.find(SPREAD_WEEKS)) is None:
+            return np.ones(len(block))
+        (weeks,) = read_numbers(block, [column], self.settings.decimal, counts=False)
+        if (wrong := ~((weeks >= 1) & (weeks <= limits.MAX_WEEKS))).any():
+            raise block.error(wrong.argmax(), column, "is not a number of weeks. Give 1 or more")
+        return weeks
+
+    def _cause_counts(self, block: RowBlock) -> dict[str, Floats]:
+        """Deaths by cause. Most analyses need none, so an unreadable column is no error."""
+        try:
+            counts = self._numbers(block, cause_columns(block.sheet, self._at.get("dead_covid")))
+        except KcorError as error:
+            self.notes.append(f"The causes of death are not used. {error}")
+            return {}
+        return {f"cause:{cause}": deaths for cause, deaths in counts.items()}
+
+    def _name_row(self, rows: pl.DataFrame, index: int | np.integer) -> str:
+        return self._sheets[rows["sheet"][int(index)]].name_cell(rows["row"][int(index)])
+
+    def _check(self, rows: pl.DataFrame, wrong: pl.Expr, problem: Callable[..., str]) -> None:
+        """Refuse the first row that is `wrong`. `problem` words the error, given the row."""
+        found = rows.filter(wrong).head(1)
+        if found.height:
+            raise KcorError(f"{self._name_row(found, 0)}{problem(found.row(0, named=True))}.")
+
+    def _checked_counts(self, rows: pl.DataFrame, *further: str) -> pl.DataFrame:
+        rows = rows.with_columns(pl.col("censored").fill_nan(0))
+        for role in (*COUNTS, *further):
+            self._check(
+                rows,
+                ~pl.col(role).is_between(0, 1e15),
+                lambda row, role=role: (
+                    f", column '{self._titles[role]}': the count is "
+                    f"{'missing' if np.isnan(row[role]) else format(row[role], 'g')}. "
+                    f"Give a number of people, 0 or more. If it is suppressed: {SUPPRESSED_REMEDY}"
+                ),
+            )
+        self._check(
+            rows,
+            pl.col("dead") + pl.col("censored") > pl.col("alive") * (1 + 1e-9),
+            lambda row: (
+                f": more deaths{' and exits' if row['censored'] else ''} "
+                f"({row['dead'] + row['censored']:.15g}) than people ({row['alive']:.15g}). The "
+                f"likely causes are running totals (cumulative deaths) in '{self._titles['dead']}'"
+                f", or person-years in '{self._titles['alive']}'. Give each row's own deaths, and "
+                "the people who are alive at its start"
+            ),
+        )
+        return rows
 
     def enrollments(self) -> list[Enrollment]:
         self._where.refuse_unseen_values()
@@ -100,7 +301,7 @@ class WeeklyReader(GatheringReader):
         excluded = self._excluded_by_birth(at_start, needed, distinct)
         found = []
         for (week,) in sorted(parts):
-            built = self._build(parts[week,], None if week == UNDATED else week, levels)
+            built = self._build(parts[week,], _dated(week), levels)
             accounts = {"deaths": self._account(rows, week)} if self.can_sum else {}
             built = replace(built, left_out=excluded.get(week, {}), accounts=accounts)
             found.append(self._with_cause_as_outcome(built.with_cut_deaths(self._cut_in_building)))
@@ -145,7 +346,7 @@ class WeeklyReader(GatheringReader):
 
     def _excluded_by_birth(
         self, at_start: pl.DataFrame, needed: pl.DataFrame, distinct: pl.DataFrame
-    ) -> dict[int, LeftOut]:
+    ) -> Mapping[int, LeftOut]:
         """Each enrollment's people who are left out for their birth year.
 
         `needed` and `distinct` are the other people's rows, with their totals and without.
@@ -167,7 +368,7 @@ class WeeklyReader(GatheringReader):
                 own = found.setdefault(week, {})
                 group = str(reasons[birth]), self._labels.values[level]
                 own[group] = own.get(group, 0) + people
-        return dict(found)
+        return found
 
     def _of_outcome(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows of the outcome that is analysed."""
@@ -213,9 +414,8 @@ class WeeklyReader(GatheringReader):
 
     def _leave_out_birth_totals(self, rows: pl.DataFrame, kept: Mask) -> None:
         """Leave out totals over birth years, before --birth-years removes their parts."""
-        if not self.can_sum:
-            found = rows
-        else:
+        found = rows
+        if self.can_sum:
             coded = [code for code, band in enumerate(self._births.values) if band == TOTAL]
             found = rows.filter(kept & ~rows["birth"].is_in(coded).to_numpy(), pl.col("t") >= 0)
             has_bands = any(first < last for first, last in self._births.values)
@@ -319,11 +519,7 @@ class WeeklyReader(GatheringReader):
                 "--enroll entry needs a row for each person. Leave it out."
             )
         asked = calendar_enrollments(self.settings) or present
-        usable = [
-            week
-            for week in asked
-            if week in present and (self._last_t(None if week == UNDATED else week) or 0) >= 0
-        ]
+        usable = [x for x in asked if x in present and (self._last_t(_dated(x)) or 0) >= 0]
         if absent := [week for week in asked if week not in usable]:
             cause = f"the input has {', '.join(map(format_week, present))}"
             if set(absent) & set(present):
@@ -333,11 +529,9 @@ class WeeklyReader(GatheringReader):
 
     def _leave_out_after_end(self, rows: pl.DataFrame, kept: Mask) -> None:
         if self.settings.end:
-            weeks = rows["enrollment"].unique()
-            ends = [self._last_t(None if week == UNDATED else week) for week in weeks]
-            after = rows["t"] * self._days_a_step // 7 > rows["enrollment"].replace_strict(
-                weeks, ends
-            )
+            weeks = rows["enrollment"]
+            ends = weeks.replace_strict({x: self._last_t(_dated(x)) for x in weeks.unique()})
+            after = rows["t"] * self._days_a_step // 7 > ends
             self._leave_out(kept, after.to_numpy(), "after the end")
 
     def _series_numbers(self, rows: pl.DataFrame) -> tuple[Codes, Codes]:
@@ -366,9 +560,8 @@ class WeeklyReader(GatheringReader):
 
     def _missing_row(self, series: Series, missing: Mask, remedy: str) -> KcorError:
         number, t = np.argwhere(missing)[0]
-        when = (
-            f"t = {t}" if series.week is None else f"week {format_week(series.week + t)} (t = {t})"
-        )
+        when = f"t = {t}"
+        when = when if series.week is None else f"week {format_week(series.week + t)} ({when})"
         neighbour = series.position[number, t - 1] if t else series.examples[number]
         # An empty or mistyped cell can have moved the row out of its cohort.
         suspects = [
@@ -402,3 +595,7 @@ class WeeklyReader(GatheringReader):
         cohorts = len(strata) * len(levels)
         self._check_size(self._enrollment_count * cohorts, series.position.shape[1])
         return strata, lambda x: sum_rows(x, targets, cohorts).reshape(len(strata), len(levels), -1)
+
+
+def _dated(week: int) -> int | None:
+    return None if week == UNDATED else week
