@@ -24,14 +24,21 @@ from ..engine.calm_level import (
     summed,
 )
 from ..engine.plan import weeks_of
+from ..results.columns import (
+    GIVEN,
+    NOT_QUIET,
+    PROPOSED,
+    QUIET,
+    UNCHECKED,
+    UNCLEAR,
+    proposed_in,
+    with_dates,
+)
 from ..results.result import NamedTables
 from ..settings import Settings
 from ..settings.model import require_settings, with_searched_windows
 from ..settings.values import AUTO
 from .record import record
-
-PROPOSED, GIVEN = "proposed", "given"
-QUIET, NOT_QUIET, UNCLEAR, UNCHECKED = "quiet", "not quiet", "unclear", "unchecked"
 
 # A wave's first and last weeks are faint.
 _WAVE_MARGIN = 1
@@ -68,8 +75,7 @@ class Windows(NamedTables):
     @property
     def proposed(self) -> tuple[str, ...]:
         """The proposed windows in order of time, as `Settings(quiet_windows=...)` takes them."""
-        names = self.summary.filter(origin=PROPOSED)["window"]
-        return tuple(sorted(names, key=lambda name: Moment.parse(name.partition(":")[0])))
+        return proposed_in(self.summary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,7 +254,7 @@ def _weeks(line: _Timeline, mortality: Mortality, states: dict[str, Mask]) -> pl
         "calm_level": mortality.expected / line.at_risk,
         "state": np.select(list(states.values()), list(states), "not proposed").tolist(),
     }
-    return pl.DataFrame(columns, nan_to_null=True)
+    return with_dates(pl.DataFrame(columns, nan_to_null=True))
 
 
 def _warnings(

@@ -15,6 +15,7 @@ from ..engine.pair_checks import quiet_skip
 from ..engine.plan import Plan, fewest_replicates
 from ..settings import Settings
 from ..settings.model import as_recorded, is_non_covid, lost_preset_wave, was_given
+from ..settings.protocol import departures
 from .causes import causes_in
 
 _LAST_FLAGGED_BIRTH_YEAR = 1969
@@ -41,6 +42,7 @@ def record(
         "warnings": [*provenance.warnings, *warnings],
         "dispersion_of": "pair",
         "enrollments": enrollments,
+        "protocol": departures(settings),
     }
 
 
@@ -110,6 +112,7 @@ def people_of(enrollment: Enrollment) -> dict[str, Any] | None:
     return {
         "enrolled": {level: _count(people) for level, people in members if people},
         "left_out": {reason: _excluded(by_reason[reason]) for reason in sorted(by_reason)},
+        "accounts": {kind: each.as_recorded() for kind, each in enrollment.accounts.items()},
     }
 
 

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ..core.errors import KcorError, as_written, naming_flags
+from ..core.errors import OUT_OF_MEMORY, KcorError, as_written, is_out_of_memory, naming_flags
 from ..core.version import __version__
 from ..runtime import progress
 from ..runtime.threads import GC_THRESHOLD
@@ -51,8 +51,8 @@ def _kcor(
 
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Start here": [demo, run],
-    "Question the result": [windows, sensitivity, control, doses],
+    "Start here": [demo, windows, run],
+    "Single steps of run --full": [sensitivity, control, doses],
     "Redraw and share": [report, aggregate],
     "Several registries": [batch, combine],
     "Study the method": [synth, simulate, sweep],
@@ -82,8 +82,13 @@ def main() -> None:
     try:
         with naming_flags(), progress.shown_on(progress_bar):
             app(prog_name="kcor")
-    except KcorError as error:
-        say(f"Error: {as_written(error)}")
+    except BaseException as error:  # a panic of polars is no Exception
+        if is_out_of_memory(error):
+            say_wrapped(f"Error: {OUT_OF_MEMORY}")
+        elif isinstance(error, KcorError):
+            say(f"Error: {as_written(error)}")
+        else:
+            raise
         sys.exit(2)
     finally:
         gc.freeze()

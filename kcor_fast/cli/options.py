@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from ..core.errors import KcorError
 from ..settings import Settings
 from ..settings.files import PRESETS
-from ..settings.model import DECLARED
+from ..settings.model import DECLARED, protocol_of
 
 Inputs = Annotated[
     list[str],
@@ -49,6 +50,9 @@ def _parameter(name: str, usage: str, text: str, heading: str, default: Any) -> 
 _FLAGS = [
     _parameter("preset", "--preset NAME", f"{' or '.join(PRESETS)}.", _SOURCES, None),
     _parameter("config", "--config FILE", "A YAML file of settings.", _SOURCES, None),
+    _parameter(
+        "protocol", "--protocol FILE", "From kcor windows, in place of both.", _SOURCES, None
+    ),
     _parameter("other", "--set KEY=VALUE", "Any other setting, like gamma=0.1.", _SOURCES, ()),
     *(
         _parameter(name, x.flag, x.help, x.heading, x.default)
@@ -65,13 +69,26 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     def build_then_run(**arguments: Any) -> None:
         given = {each.name: value for each in _FLAGS if (value := arguments.pop(each.name))}
         other = dict(_split(item) for item in given.pop("other", []))
-        command(settings=Settings(**{**other, **given}), **arguments)
+        command(settings=_settings(other | given), **arguments)
 
     signature = inspect.signature(command)
     own = [each for each in signature.parameters.values() if each.name != "settings"]
     build_then_run.__signature__ = signature.replace(parameters=own + _FLAGS)  # type: ignore[attr-defined]
     build_then_run.__annotations__ = {each.name: each.annotation for each in own + _FLAGS}
     return build_then_run
+
+
+def _settings(given: dict[str, Any]) -> Settings:
+    if (path := given.pop("protocol", None)) is None:
+        return Settings(**given)
+    if given.keys() & {"preset", "config"}:
+        raise KcorError("A protocol holds every setting. Leave out --preset and --config.")
+    if not protocol_of(settings := Settings(config=path, **given)):
+        raise KcorError(
+            f"{path} is not a protocol, or it was cut short. Name the file that `kcor windows "
+            "--out DIR` wrote, or give other settings with --config."
+        )
+    return settings
 
 
 def _split(item: str) -> tuple[str, str]:

@@ -1,19 +1,93 @@
 """`kcor windows`, `kcor sensitivity`, `kcor control` and `kcor doses`."""
 
+import shlex
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..core.errors import KcorError, as_written
 from ..settings import Settings
 from .options import Figures, Inputs, NoReport, OutFolder, with_settings
-from .terminal import Verbose
+from .terminal import Verbose, say, show, show_rows, show_warnings, show_written
 
 if TYPE_CHECKING:
-    from ..analysis.quiet_windows import Windows
-    from ..robustness.doses import Doses
+    from ..cohorts.table import CohortTable
+    from ..results.result import NamedTables
 
-# `kcor windows`.
+
+def _run_step(
+    command: str,
+    inputs: Sequence[str],
+    settings: Settings,
+    out: Path | None,
+    read: Callable[[Any, Settings], "CohortTable"],
+    analyse: Callable[["CohortTable", Settings], "NamedTables"],
+    *,
+    page: bool,
+    verbose: bool = False,
+    figures: str | None = None,
+) -> None:
+    """Read, analyse, show and, if `out` is given, save."""
+    from ..report.draw.files import save_charts
+    from ..report.page import write_page
+    from ..report.study import charts, document
+    from ..results.result import write_tables
+    from ..results.saving import OUTPUTS, PROTOCOL, WINDOWS, digest_of, files_read, saving
+
+    files = files_read(inputs, settings)
+    with saving(out, OUTPUTS[command], files) if out else nullcontext() as staged:
+        table = read(inputs, settings)
+        show_rows(table.provenance)
+        result = analyse(table, settings)
+        show_warnings(result.run["warnings"][len(table.provenance.warnings) :])
+        show(document(command, result), verbose)
+        if not staged:
+            return
+        write_tables(result, staged.path)
+        if page:
+            write_page(staged.path / f"{command}.html", document(command, result))
+        if figures:
+            save_charts(charts(command, result), staged.path, figures, jobs=1)
+        if command == WINDOWS.command:
+            _write_protocol(table, settings, staged.path / PROTOCOL)
+    show_written(staged.folder, staged.written)
+    if page:
+        _refresh_run_page(staged.folder, inputs)
+    if PROTOCOL in staged.written:
+        path = staged.folder / PROTOCOL
+        print(f"Deposit {path}, or its SHA-256, before the analysis:\n  {digest_of(path)}")
+        print(f"Then: kcor run INPUT --protocol {shlex.quote(str(path))} --full --out DIR")
+
+
+def _write_protocol(table: "CohortTable", settings: Settings, path: Path) -> None:
+    from ..robustness.study import prespecified
+    from ..settings.protocol import protocol_text
+
+    try:
+        path.write_bytes(protocol_text(prespecified(table, settings)).encode())
+    except KcorError as error:
+        show_warnings([f"No protocol is written, since a run would fail. {as_written(error)}"])
+
+
+def _refresh_run_page(folder: Path, inputs: Sequence[str]) -> None:
+    """Write a run's page again, so that it includes the results that are new beside it."""
+    from ..report import PAGE, write_extras
+    from ..results.result import Result
+    from ..results.saving import RUN, run_output, saving
+
+    if not ((folder / PAGE).exists() and (folder / RUN.record).exists()):
+        return
+    try:
+        with saving(folder, run_output(folder), inputs, lambda name: True) as staged:
+            extras: dict[str, Any] = {"page": True, "xlsx": False, "figures": None, "jobs": 1}
+            write_extras(Result.load(folder), staged.path, folder=folder, **extras)
+    except KcorError as error:
+        say(f"Warning: {PAGE} was left as it is. {error}")
+    else:
+        print(f"Drew the run's {PAGE} again.")
 
 
 @with_settings
@@ -22,43 +96,24 @@ def windows(
     settings: Settings,
     out: Annotated[
         Path | None,
-        typer.Option("--out", metavar="DIR", help="Also write the tables and draw the weeks."),
+        typer.Option("--out", metavar="DIR", help="Also write the protocol, tables and page."),
     ] = None,
     no_report: NoReport = False,
     figures: Figures = None,
 ) -> None:
-    """Rank candidate quiet windows, and assess any that you give.
+    """Rank quiet windows and assess yours, blind to exposure. Write the study's protocol.
 
     \b
     Examples:
-      kcor windows people.csv --enroll 2021-24 --out out
+      kcor windows people.csv --enroll 2021-24 --method mle --out plan
       kcor windows cohorts.xlsx --wave 2021-41:2022-12 --quiet-window 2022-17:2022-24
     """
     from ..analysis.quiet_windows import windows as search
-    from ..report.draw.files import save_charts
-    from ..report.windows import document, weeks_chart
-    from ..results.saving import WINDOWS
-    from .pipeline import read_show_save
-
-    def draw(folder: Path, result: "Windows") -> None:
-        if figures:
-            save_charts([weeks_chart(result)], folder, figures, jobs=1)
+    from ..inputs.dispatch import read
 
     if figures and out is None:
         raise typer.BadParameter("name a folder for the figure.", param_hint="--out")
-    read_show_save(
-        WINDOWS,
-        inputs,
-        settings,
-        out,
-        analyse=search,
-        document=document,
-        page=not no_report,
-        extras=draw,
-    )
-
-
-# `kcor sensitivity`.
+    _run_step("windows", inputs, settings, out, read, search, page=not no_report, figures=figures)
 
 
 @with_settings
@@ -69,35 +124,17 @@ def sensitivity(
     no_report: NoReport = False,
     verbose: Verbose = False,
 ) -> None:
-    """Run a sensitivity analysis, which changes one choice at a time.
+    """Run a sensitivity analysis, which changes one or two choices at a time.
 
     \b
     Examples:
       kcor sensitivity cohorts.csv.gz --preset czech --enroll 2021-24 --out out
       kcor sensitivity people.csv --preset czech --replicates 0 --out out
     """
-    from ..inputs.dispatch import read_with_censoring
-    from ..report.sensitivity import document
-    from ..results.saving import SENSITIVITY
+    from ..inputs.dispatch import read_with_censoring as read
     from ..robustness.sensitivity import sensitivity as vary
-    from .pipeline import read_show_save, refresh_run_page
 
-    read_show_save(
-        SENSITIVITY,
-        inputs,
-        settings,
-        out,
-        reader=read_with_censoring,
-        analyse=vary,
-        document=document,
-        verbose=verbose,
-        page=not no_report,
-    )
-    if not no_report:
-        refresh_run_page(out, inputs)
-
-
-# `kcor control`.
+    _run_step("sensitivity", inputs, settings, out, read, vary, page=not no_report, verbose=verbose)
 
 
 @with_settings
@@ -144,10 +181,8 @@ def control(
       kcor control people.csv --preset czech --enroll 2022-06 --out out \\
         --flat 2021-24 --mirror 3 --inject-factor 0.8 --inject-weeks 20:45
     """
-    from ..report.control import document
-    from ..results.saving import CONTROL
+    from ..inputs.dispatch import read
     from ..robustness.control import Choices, run_controls
-    from .pipeline import read_show_save, refresh_run_page
 
     choices = Choices.parse(
         level=level,
@@ -156,21 +191,16 @@ def control(
         inject_factor=inject_factor,
         inject_weeks=inject_weeks,
     )
-    read_show_save(
-        CONTROL,
+    _run_step(
+        "control",
         inputs,
         choices.widen(settings),
         out,
-        analyse=lambda table, _: run_controls(table, settings, choices),
-        document=document,
-        verbose=verbose,
+        read,
+        lambda table, _: run_controls(table, settings, choices),
         page=not no_report,
+        verbose=verbose,
     )
-    if not no_report:
-        refresh_run_page(out, inputs)
-
-
-# `kcor doses`.
 
 
 @with_settings
@@ -193,27 +223,16 @@ def doses(
         --column death=died --column dose1=first --column dose2=second
     """
     from ..inputs.dispatch import read_with_histories
-    from ..report.doses import charts, document
-    from ..report.draw.files import save_charts
-    from ..results.saving import DOSES
     from ..robustness.doses import doses_of
-    from .pipeline import read_show_save, refresh_run_page
 
-    def draw(folder: Path, result: "Doses") -> None:
-        if figures:
-            save_charts(charts(result), folder, figures, jobs=1)
-
-    read_show_save(
-        DOSES,
+    _run_step(
+        "doses",
         inputs,
         settings,
         out,
-        reader=read_with_histories,
-        analyse=doses_of,
-        document=document,
-        verbose=verbose,
+        read_with_histories,
+        doses_of,
         page=not no_report,
-        extras=draw,
+        verbose=verbose,
+        figures=figures,
     )
-    if not no_report:
-        refresh_run_page(out, inputs)

@@ -11,22 +11,17 @@ from ..report.text import WIDTH, widest
 from ..settings import Settings
 from ..settings.model import require_windows
 from .options import Figures, Inputs, Jobs, NoReport, OutFolder, Xlsx, with_settings
-from .terminal import Verbose, show, show_written
+from .terminal import Verbose, show, show_rows, show_warnings, show_written
 
 if TYPE_CHECKING:
-    from ..cohorts.table import CohortTable
-    from ..report.document import Document
     from ..report.run.answer import NextStep
-    from ..results.result import Result
-
-# The command to try next, with the same input and settings, ready to paste.
 
 # More than this would push the result off the screen.
 _MOST_LINES = 4
 
 
 def command_for(step: "NextStep", context: Any) -> list[str]:
-    """The lines of the command for a next step. `context` is that of the running command."""
+    """The lines to paste for a next step. `context` is that of the running command."""
     values = context.params | step.changes
     if step.changes:  # another run must not replace this one
         values["out"] = "-".join([str(values["out"]).rstrip("/\\"), *step.changes.values()])
@@ -52,15 +47,20 @@ def _arguments(parameters: list[Any], values: dict[str, Any]) -> Iterator[str]:
                 yield shlex.join(flag if each is True else [*flag, str(each)])
 
 
-# `kcor run`.
-
-
 @with_settings
 def run(
     context: typer.Context,
     inputs: Inputs,
     out: OutFolder,
     settings: Settings,
+    full: Annotated[
+        bool,
+        typer.Option(
+            "--full",
+            help="Also assess the windows, and run the sensitivity analysis, the controls and the "
+            "dose tables. One page and one workbook hold them all.",
+        ),
+    ] = False,
     verbose: Verbose = False,
     no_report: NoReport = False,
     xlsx: Xlsx = False,
@@ -74,52 +74,52 @@ def run(
 
     \b
     Examples:
+      kcor run cohorts.csv --protocol plan/protocol.yaml --full --out out
       kcor run cohorts.csv --enroll 2021-24 --method mle --quiet-window auto --out out
       kcor run cohorts.csv.gz --preset czech --enroll 2021-24 --out out
       kcor run people.csv --enroll 2021-24 --method mle --out out \\
         --column birth=born --column death=died --column dose1=first \\
         --quiet-window 2021-26:2021-36 --quiet-window 2023-19:2023-40
     """
-    from ..report import write_extras
-    from ..report.run.companions import further
-    from ..report.run.page import document
-    from ..report.view import unabridged, views
-    from ..results.saving import RUN
-    from .pipeline import read_show_save
-
-    def described(result: "Result") -> "Document":
-        shown = [unabridged(view) if verbose else view for view in views(result)]
-        return document(shown, further(shown, out), lambda step: command_for(step, context))
+    from ..inputs.dispatch import read, read_whole
+    from ..results.result import write_tables
+    from ..results.saving import RUN, files_read, saving
 
     require_windows(settings)
-    read_show_save(
-        RUN,
-        inputs,
-        settings.replace(comparators=True) if comparators else settings,
-        out,
-        analyse=_analyze,
-        document=described,
-        verbose=verbose,
-        extras=lambda scratch, result: write_extras(
+    settings = settings.replace(comparators=True) if comparators else settings
+    with saving(out, RUN, files_read(inputs, settings)) as staged:
+        table = (read_whole if full else read)(inputs, settings)
+        show_rows(table.provenance)
+        # The imports are here so that the engine can load while the input is being read.
+        if full:
+            from ..robustness.study import analyze_in_full
+
+            result, steps = analyze_in_full(table, settings)
+        else:
+            from ..analysis.run import analyze
+
+            result, steps = analyze(table, settings), []
+        from ..report import study, write_extras
+        from ..report.run.page import document
+        from ..report.view import unabridged, views
+
+        warnings = dict.fromkeys(x for each in (result, *steps) for x in each.run["warnings"])
+        show_warnings(x for x in warnings if x not in table.provenance.warnings)
+        for each in (result, *steps):
+            write_tables(each, staged.path)
+        shown = [unabridged(view) if verbose else view for view in views(result)]
+        further = study.further(result.run, study.steps_beside(result.run, staged.path, out))
+        show(document(shown, further, lambda step: command_for(step, context)), verbose)
+        write_extras(
             result,
-            scratch,
+            staged.path,
             folder=out,
             page=not no_report,
-            xlsx=xlsx,
+            xlsx=xlsx or (full and not no_report),
             figures=figures,
             jobs=settings.jobs,
-        ),
-    )
-
-
-def _analyze(table: "CohortTable", settings: Settings) -> "Result":
-    # The import is here so that the engine can load while the input is being read.
-    from ..analysis.run import analyze
-
-    return analyze(table, settings)
-
-
-# `kcor report`.
+        )
+    show_written(out, staged.written)
 
 
 def report(
@@ -148,9 +148,6 @@ def report(
             result, staged.path, folder=folder, page=True, xlsx=xlsx, figures=figures, jobs=jobs
         )
     show_written(folder, staged.written)
-
-
-# `kcor demo`.
 
 
 def demo(

@@ -44,6 +44,26 @@ def naming_flags() -> Iterator[None]:
         KcorError._names_flags = before
 
 
+OUT_OF_MEMORY = (
+    "The memory ran out. Allow more of it, or need less: fewer --jobs, one --enroll at a time, a "
+    "wider --band, or fewer --by columns. Count a large registry first, with `kcor aggregate`."
+)
+# What the system, the loader and the starting of a thread say when no memory is left.
+_NO_MEMORY = re.compile(
+    "cannot allocate|memory allocation|out of memory|failed to map segment|can't start new thread"
+    "|(failed to|could not|can't) spawn",
+    re.IGNORECASE,
+)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Libraries and readers wrap the first error in their own, so its causes count too."""
+    if error is None or isinstance(error, SystemExit | KeyboardInterrupt):
+        return False
+    says_so = not isinstance(error, KcorError) and _NO_MEMORY.search(str(error))
+    return bool(says_so) or isinstance(error, MemoryError) or is_out_of_memory(error.__context__)
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that suggests the most similar choice, or lists all if none is similar."""
     by_lower = {choice.lower(): choice for choice in choices}

@@ -22,26 +22,29 @@ def write_extras(
     figures: str | None,
     jobs: int | None,
 ) -> None:
-    """Write the page, the workbook and the figure files, as asked, among the files for `folder`."""
+    """Write the page, the workbook and the figure files, as asked, among the files for `folder`.
+
+    They include the steps of the study that are in `scratch`, or else in `folder`.
+    """
     if figures is not None and figures not in FIGURE_KINDS:
         raise KcorError(f"Figures cannot be '{figures}'. {suggest(str(figures), FIGURE_KINDS)}")
     if not (page or figures or xlsx):
         return
+    from . import study
+    from .run.page import document, every_chart
     from .view import views
 
-    shown = views(result)
+    shown, steps = views(result), study.steps_beside(result.run, scratch, folder)
     if page:
         from .page import write_page
-        from .run.companions import further
-        from .run.page import document
 
-        write_page(scratch / PAGE, document(shown, further(shown, folder)))
+        write_page(scratch / PAGE, document(shown, study.further(result.run, steps)))
     if figures:
         from .draw.files import save_charts
-        from .run.page import every_chart
 
-        save_charts(every_chart(shown), scratch / FIGURES, figures, jobs)
+        of_steps = [chart for step in steps.made.items() for chart in study.charts(*step)]
+        save_charts([*every_chart(shown), *of_steps], scratch / FIGURES, figures, jobs)
     if xlsx:
         from .workbook import write_workbook
 
-        write_workbook(shown, scratch / WORKBOOK)
+        write_workbook(shown, steps.made, scratch / WORKBOOK)

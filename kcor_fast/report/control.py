@@ -11,7 +11,7 @@ from ..results.columns import STRATUM_PAIR
 from ..results.result import StoredTables, table_of, tables_of
 from .document import (
     Block,
-    Document,
+    Facts,
     Figure,
     Folded,
     Paragraph,
@@ -37,7 +37,7 @@ from .draw.panel import (
     week_scale,
 )
 from .robustness import (
-    closing_sections,
+    chart_of,
     contrast_heading,
     cut_notice,
     first_strata,
@@ -48,21 +48,19 @@ from .robustness import (
     verdict_text,
 )
 from .run.answer import kcor_text
-from .run.checklist import input_names, warnings_of
 from .run.splits import MOST_CAUSES, cause_table, commonest
 from .view import Record
 
-# The controls as tables of text, and what each can show, for their page and the terminal.
-
+TITLE = "Controls"
 FLAT = "flat"
 # control: (title, what a pass and a failure mean)
 ABOUT = {
     "age shift": (
         "Age shift",
-        "Birth bands 10 and 20 years apart, within one exposure level. A pass shows that a large "
-        "gap in baseline mortality alone does not move the curve. It says nothing about selection "
-        "into exposure. A failure may come from the method, or from waves that strike some ages "
-        "harder.",
+        "Bands of birth or age 10 and 20 years apart, within one exposure level. A pass shows that "
+        "a large gap in baseline mortality alone does not move the curve. It says nothing about "
+        "selection into exposure. A failure may come from the method, or from waves that strike "
+        "some ages harder.",
     ),
     "random split": (
         "Random split",
@@ -130,18 +128,13 @@ def other_causes(result: StoredTables) -> pl.DataFrame:
     return commonest(table_of(result, "causes"))
 
 
-def other_cause_table(rows: pl.DataFrame) -> Table:
-    """The main results: those of `pooled`, or else of the only stratum."""
-    return cause_table(rows.filter(stratum=rows["stratum"][-1]).to_dicts())
-
-
 def outcome_counts(rows: pl.DataFrame) -> str:
     counts = sorted(rows["outcome"].drop_nulls().value_counts().rows(), reverse=True)
     return ", ".join(f"{count:,} {outcome}" for outcome, count in counts)
 
 
-def overall(summary: pl.DataFrame) -> str:
-    counts = outcome_counts(summary) or "none could be judged"
+def gist(result: StoredTables) -> str:
+    counts = outcome_counts(table_of(result, "summary")) or "none could be judged"
     return f"Of the control contrasts, whose truth is known: {counts}."
 
 
@@ -157,8 +150,6 @@ def _departure(row: Record) -> str:
     return f"KCOR is {found} at {week}, where {expected} is expected"
 
 
-# control.html.
-
 _COLOUR = COLOURS[2]
 _MOST_PANELS = 36
 _KEYS = [
@@ -171,34 +162,34 @@ _KEYS = [
 ]
 
 
-def document(result: StoredTables) -> Document:
-    return Document("KCOR controls", input_names(result.run), _sections(result))
-
-
-def _sections(result: StoredTables) -> Iterator[Section]:
+def opening(result: StoredTables) -> Iterator[Block]:
+    yield from (Paragraph(gist(result), "strong"), Paragraph(OUTCOMES))
     summary = table_of(result, "summary")
-    yield Section("Outcomes", _outcomes(result))
+    main: list[Block] = []
+    for name, (title, _) in ABOUT.items():
+        for rows in summary.filter(control=name).partition_by("enrollment"):
+            main.append(Paragraph(f"{title}. {contrast_heading(rows)}: {tally(rows)}", "strong"))
+            main.append(control_table(headline(rows)))
+    for rows in other_causes(result).partition_by("enrollment"):
+        main.append(Paragraph(f"{OTHER_CAUSES}. {contrast_heading(rows)}:", "strong"))
+        main.append(cause_table(rows.filter(stratum=rows["stratum"][-1]).to_dicts()))
+    counts = {title: outcome_counts(summary.filter(control=x)) for x, (title, _) in ABOUT.items()}
+    yield Facts([(title, text) for title, text in counts.items() if text])
+    yield Folded("The main contrasts", main)
+    yield Folded("Controls that do not apply", [left_out_table(table_of(result, "left_out"))])
+
+
+def details(result: StoredTables) -> Iterator[Section]:
     for name, (title, about) in ABOUT.items():
-        if name in summary["control"]:
+        if name in table_of(result, "summary")["control"]:
             yield Section(title, [Paragraph(about), *_enrollments(result, name)])
     if len(others := other_causes(result)):
         yield Section(OTHER_CAUSES, _other_causes(others))
-    yield from closing_sections(result.run)
 
 
-def _outcomes(result: StoredTables) -> Iterator[Block]:
+def charts(result: StoredTables) -> list[Chart]:
     summary = table_of(result, "summary")
-    yield from (Paragraph(overall(summary), "strong"), Paragraph(OUTCOMES), warnings_of(result.run))
-    for name, (title, _) in ABOUT.items():
-        for rows in summary.filter(control=name).partition_by("enrollment"):
-            # The age shift has many pairs, and its `all` mixes the exposure levels.
-            shown = rows.filter(stratum=rows["stratum"][-1]) if name == "age shift" else rows
-            yield Paragraph(f"{title}. {contrast_heading(rows)}: {tally(rows)}", "strong")
-            yield control_table(headline(shown))
-    for rows in other_causes(result).partition_by("enrollment"):
-        yield Paragraph(f"{OTHER_CAUSES}. {contrast_heading(rows)}:", "strong")
-        yield other_cause_table(rows)
-    yield left_out_table(table_of(result, "left_out"))
+    return [_chart(result, rows) for rows in summary.partition_by("control", "enrollment")]
 
 
 def _other_causes(others: pl.DataFrame) -> Iterator[Block]:
@@ -212,16 +203,10 @@ def _other_causes(others: pl.DataFrame) -> Iterator[Block]:
 
 
 def _enrollments(result: StoredTables, control: str) -> Iterator[Block]:
-    enrollments = result.run["enrollments"]
-    for described in enrollments:
-        rows, curves = (
-            of_enrollment(table_of(result, name), described["enrollment"]).filter(control=control)
-            for name in ("summary", "curves")
-        )
-        if rows.is_empty():
-            continue
+    enrollments = table_of(result, "summary").filter(control=control).partition_by("enrollment")
+    for rows in enrollments:
         blocks: list[Block] = [
-            Figure(partial(_chart, control, headline(rows), curves, described)),
+            Figure(partial(_chart, result, rows)),
             *cut_notice(rows, "control_summary.csv"),
             Folded("Every stratum as numbers", [control_table(first_strata(rows))]),
         ]
@@ -229,15 +214,20 @@ def _enrollments(result: StoredTables, control: str) -> Iterator[Block]:
         yield from [Folded("Curves and numbers", blocks)] if len(enrollments) > 1 else blocks
 
 
-def _chart(control: str, rows: pl.DataFrame, curves: pl.DataFrame, described: Record) -> Chart:
-    own = curves.join(rows, STRATUM_PAIR, "semi", maintain_order="left")
-    by_contrast = own.partition_by(STRATUM_PAIR, as_dict=True)
+def _chart(result: StoredTables, rows: pl.DataFrame) -> Chart:
+    """The main contrasts among the rows of one control and enrollment."""
+    (control, enrollment), rows = rows.select("control", "enrollment").row(0), headline(rows)
+    described = next(x for x in result.run["enrollments"] if x["enrollment"] == enrollment)
+    curves = of_enrollment(table_of(result, "curves"), enrollment).filter(control=control)
+    by_contrast = curves.partition_by(STRATUM_PAIR, as_dict=True)
     panels = [
         _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described)
         for row in rows.head(_MOST_PANELS).to_dicts()
     ]
     keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
-    return Chart(control, control, control, "", keys, panels)
+    return chart_of(
+        rows, f"control_{control.replace(' ', '_')}", ABOUT[control][0], "", keys, panels
+    )
 
 
 def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:

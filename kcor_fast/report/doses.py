@@ -1,8 +1,7 @@
 """The report of `doses`: mortality by the time since each dose, and crossover."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -11,13 +10,9 @@ from numpy.typing import ArrayLike
 from ..cohorts.table import ALL, sort_levels
 from ..core.weeks import WEEKS_A_YEAR, parse_week
 from ..results.result import StoredTables, table_of
-from ..results.saving import DOSES
 from ..settings.model import is_non_covid
 from .document import (
-    LIMITS,
     Block,
-    Document,
-    Facts,
     Figure,
     Folded,
     Paragraph,
@@ -30,7 +25,7 @@ from .document import (
 from .draw import marks
 from .draw.panel import (
     COLOURS,
-    MUTED,
+    INK,
     SET_APART,
     Chart,
     Dots,
@@ -45,12 +40,10 @@ from .draw.panel import (
     linear_scale,
     week_scale,
 )
-from .robustness import companion, cut_notice, first_strata, of_enrollment
-from .run.checklist import input_facts, input_names, setting_facts, warnings_of
-from .view import Record, View, interval_header
+from .robustness import cut_notice, first_strata, of_enrollment
+from .view import Record, interval_header
 
-# Time since a dose and crossover in words and tables, for the pages and the terminal.
-
+TITLE = "Doses"
 CROSSOVER = (
     "Crossover: the share of those still at risk who have taken a later dose. They stay in their "
     "cohort, so as a share grows, the cohort's level says less about its exposure."
@@ -149,7 +142,7 @@ def since_chart(since: pl.DataFrame, spans: pl.DataFrame, settings: Record) -> C
         drawn: list[Mark] = [Shade(x.low, _root(skip).item(), SET_APART), marks.level_line(x, 1)]
         if (single := dots.get((dose,))) is not None:
             at = _root(single["weeks_since"].to_numpy() + 0.5)
-            drawn.append(Dots(at, single["ratio"].to_numpy(), MUTED, 1.4))
+            drawn.append(Dots(at, single["ratio"].to_numpy(), INK, 1.2))
         deaths = int(own["deaths"].sum())
         name = f"dose {dose}: {deaths:,} {'death' if deaths == 1 else 'deaths'}"
         panels.append(Panel(name, x, y, [*drawn, *_steps(own, y)]))
@@ -158,7 +151,7 @@ def since_chart(since: pl.DataFrame, spans: pl.DataFrame, settings: Record) -> C
         marks.ribbon_key(interval_header(settings["confidence"]), _COLOUR),
     ]
     if dots:
-        keys.append(marks.dot_key("single week", MUTED, 2.4))
+        keys.append(marks.dot_key("single week", INK, 2.4))
     if skip:
         keys.append(("skipped", Shade(0, 1, SET_APART)))
     title = "Observed over expected deaths since each dose"
@@ -221,22 +214,12 @@ def crossover_chart(crossover: pl.DataFrame, colours: Mapping[str, str], setting
     return Chart("doses_crossover", title, title, caption, keys, panels)
 
 
-# doses.html and its figures, and the part of them that a run's page shows.
-
 _MOST_DOSES = _MOST_COHORTS = 10
 # As many columns as fit the terminal's width.
 _DOSES_A_TABLE = 4
-_SINCE, _CROSSOVER = "Time since a dose", "Crossover"
-# No method is applied here, so the page names none.
-_NOT_SHOWN = ("Method", "Quiet windows")
-
-
-def document(result: StoredTables) -> Document:
-    return Document("KCOR doses", input_names(result.run), _sections(result))
 
 
 def charts(result: StoredTables) -> list[Chart]:
-    """For the figure files."""
     settings, (crossover, colours) = result.run["settings"], _main_cohorts(result)
     spans = _main_doses(table_of(result, "spans")).filter(stratum=ALL)
     return [
@@ -245,26 +228,29 @@ def charts(result: StoredTables) -> list[Chart]:
     ]
 
 
-def _sections(result: StoredTables) -> Iterator[Section]:
+def gist(result: StoredTables) -> str:
+    count = table_of(result, "spans")["dose"].n_unique()
+    doses = "the dose" if count == 1 else f"each of {count} doses"
+    return f"The page has the mortality since {doses}, and the crossover."
+
+
+def opening(result: StoredTables) -> Iterator[Block]:
     run, settings = result.run, result.run["settings"]
     crossover, colours = _main_cohorts(result)
-    first = of_enrollment(crossover, run["enrollments"][0]["enrollment"]).filter(stratum=ALL)
+    whole = crossover.filter(stratum=ALL)
+    first = of_enrollment(whole, run["enrollments"][0]["enrollment"])
     which = f" This is enrollment {first['enrollment'][0]}." if len(run["enrollments"]) > 1 else ""
-    opening: list[Block] = [
-        warnings_of(run),
-        *_since(result, settings),
-        Paragraph(CROSSOVER + which),
-        crossover_table(first, dict(settings["level_names"])),
-        _omitted(crossover, table_of(result, "crossover"), "cohort"),
-    ]
-    yield Section(_SINCE, opening)
-    yield Section(f"{_SINCE} in each stratum", _since_by_stratum(result))
-    yield Section(_CROSSOVER, _crossover(crossover, colours, settings))
-    facts = Facts([fact for fact in input_facts(run) if fact[0] not in _NOT_SHOWN])
-    yield Section(
-        "Data and settings", [facts, Folded("All settings", [Facts(setting_facts(settings))])]
-    )
-    yield LIMITS
+    yield from (*_since(result, settings), Paragraph(CROSSOVER + which))
+    yield crossover_table(first, dict(settings["level_names"]))
+    yield _omitted(crossover, table_of(result, "crossover"), "cohort")
+    yield Figure(lambda: crossover_chart(whole, colours, settings))
+
+
+def details(result: StoredTables) -> Iterator[Section]:
+    crossover, colours = _main_cohorts(result)
+    yield Section("Time since a dose in each stratum", _since_by_stratum(result))
+    enrollments, settings = crossover.partition_by("enrollment"), result.run["settings"]
+    yield Section("Crossover in detail", (_enrollment(x, colours, settings) for x in enrollments))
 
 
 def _main_cohorts(result: StoredTables) -> tuple[pl.DataFrame, dict[str, str]]:
@@ -272,26 +258,6 @@ def _main_cohorts(result: StoredTables) -> tuple[pl.DataFrame, dict[str, str]]:
     crossover = largest(table_of(result, "crossover"), "cohort", "at_risk", _MOST_COHORTS)
     lowest, *others = sort_levels(crossover["cohort"].unique())
     return crossover, level_colours([(level, lowest) for level in others or [lowest]])
-
-
-def dose_sections(shown: Sequence[View], folder: Path | None) -> list[Section]:
-    """For a run's page, if `folder` has results of `doses`: with the run's skip and cohorts."""
-    if not (folder and (folder / DOSES.record).exists()):
-        return []
-    run = shown[0].run
-    result, absence = companion(run, folder, DOSES.command)
-    if result is None:
-        return [Section("Doses", [Paragraph(f"Time since a dose, and crossover. {absence}")])]
-    settings = run["settings"] | {"confidence": result.run["settings"]["confidence"]}
-    own = {"warnings": [each for each in result.run["warnings"] if each not in run["warnings"]]}
-    whole = table_of(result, "crossover").filter(stratum=ALL)
-    compared = [
-        of_enrollment(whole, view.enrollment).filter(pl.col("cohort").is_in(view.levels))
-        for view in shown
-    ]
-    by_cohort = [Paragraph(CROSSOVER), *_crossover(pl.concat(compared), shown[0].colours, settings)]
-    by_time = [warnings_of(result.run | own), *_since(result, settings)]
-    return [Section("Doses", [Section(_SINCE, by_time), Section(_CROSSOVER, by_cohort)])]
 
 
 def _main_doses(spans: pl.DataFrame) -> pl.DataFrame:
@@ -323,13 +289,6 @@ def _since_by_stratum(result: StoredTables) -> Iterator[Block]:
     for own in first_strata(spans).partition_by("stratum"):
         figure = Figure(partial(since_chart, since, own, settings))
         yield Folded(f"Stratum {own['stratum'][0]}", [figure, span_table(own)])
-
-
-def _crossover(
-    crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record
-) -> Iterator[Block]:
-    yield Figure(lambda: crossover_chart(crossover.filter(stratum=ALL), colours, settings))
-    yield from (_enrollment(x, colours, settings) for x in crossover.partition_by("enrollment"))
 
 
 def _enrollment(crossover: pl.DataFrame, colours: Mapping[str, str], settings: Record) -> Folded:

@@ -1,6 +1,7 @@
 """The report of a sensitivity analysis."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,6 @@ from ..results.result import StoredTables, table_of
 from .document import (
     Block,
     Bullets,
-    Document,
     Figure,
     Folded,
     Paragraph,
@@ -25,7 +25,6 @@ from .draw.panel import (
     COLOURS,
     DASHED,
     INK,
-    MUTED,
     SET_APART,
     Chart,
     Dots,
@@ -39,7 +38,7 @@ from .draw.panel import (
     row_scale,
 )
 from .robustness import (
-    closing_sections,
+    chart_of,
     contrast_heading,
     cut_notice,
     first_strata,
@@ -50,13 +49,11 @@ from .robustness import (
     verdict_text,
 )
 from .run.answer import kcor_text
-from .run.checklist import input_names, warnings_of
 from .run.contrast_charts import pair_title
 from .run.tables import THETA_RESET
-from .view import Record
+from .view import Record, pair_label
 
-# A sensitivity analysis as tables of text, for its page and for the terminal.
-
+TITLE = "Sensitivity"
 RANGES = (
     "The range shows KCOR under other choices, one or two at a time. It is not a confidence "
     "interval, and a narrow range does not show that the cohorts are comparable. “θ reset” means "
@@ -165,12 +162,13 @@ def _extremes(row: Record) -> str | None:
 
 # The figures of a sensitivity analysis: ranges, one variant a row, and the grid.
 
+Names = dict[str, str]
 _ACCENT, _RESET = COLOURS[2], COLOURS[3]
 # A reset θ can give any value, so such values may widen an axis by this factor at most.
 _MAX_AXIS_STRETCH = 2.0
 
 
-def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
+def range_chart(ranges: pl.DataFrame, names: Names) -> Chart:
     x = _axis(
         ranges, ["kcor", "lowest_without_reset", "highest_without_reset"], ["lowest", "highest"]
     )
@@ -187,7 +185,7 @@ def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
             Dots(kcor[passed], at[passed], INK, 5),
             Dots(kcor[~passed], at[~passed], INK, 5, hollow=True),
         ]
-        title = pair_title(rows.select(PAIR).row(0), dict(settings["level_names"]))
+        title = pair_title(rows.select(PAIR).row(0), names)
         panels.append(Panel(title, x, y, drawn, remarks=rows["verdict"].to_list()))
     keys = [
         marks.dot_key("as given, identified", INK, 5),
@@ -195,10 +193,10 @@ def range_chart(ranges: pl.DataFrame, settings: Record) -> Chart:
         marks.line_key("range where no θ was reset", _ACCENT, 3),
         marks.line_key("range over all variants", _RESET, 0.9),
     ]
-    return Chart("ranges", "Ranges", "Ranges", "", keys, panels)
+    return chart_of(ranges, "sensitivity_ranges", "The range in each stratum", "", keys, panels)
 
 
-def variant_chart(variants: pl.DataFrame) -> Chart:
+def variant_chart(variants: pl.DataFrame, names: Names) -> Chart:
     """The variants in the range but in no heat map, with their intervals."""
     variants = variants.filter(pl.col("in_range"), ~pl.col("analysis").is_in(list(_CROSSED)))
     x = _axis(variants, ["kcor"], ["wide_lower", "wide_upper"])
@@ -214,12 +212,12 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
             ),
             marks.upright_line(1, y),
             Line(np.full(2, kcor[0]), np.array([y.low, y.high]), INK, 0.7, DASHED),
-            _bars(rows, "wide_lower", "wide_upper", MUTED, 0.9),
+            _bars(rows, "wide_lower", "wide_upper", _ACCENT, 0.9),
             Dots(kcor[passed], at[passed], _ACCENT),
             Dots(kcor[~passed & ~reset], at[~passed & ~reset], _ACCENT, hollow=True),
             Dots(kcor[reset], at[reset], _RESET, hollow=True),
         ]
-        title = ", ".join(spaced_cells(rows.row(0, named=True)))
+        title = _panel_title(rows, names)
         remarks = [THETA_RESET if was_reset else "" for was_reset in reset]
         panels.append(Panel(title, x, y, drawn, remarks=remarks))
     keys = [
@@ -228,13 +226,14 @@ def variant_chart(variants: pl.DataFrame) -> Chart:
         marks.dot_key(THETA_RESET, _RESET, hollow=True),
         marks.line_key("as given", INK, 0.7, DASHED),
     ]
-    return Chart("variants", "Variants", "Variants", "", keys, panels)
+    caption = "KCOR under each choice, with its confidence interval."
+    return chart_of(variants, "sensitivity_variants", "One choice at a time", caption, keys, panels)
 
 
 # By analysis: the chart's name and title, and the column, label and format of each axis.
 _CROSSED = {
     "grid": (
-        ("grid", "Anchor length and window starts"),
+        ("anchor_and_windows", "Anchor length and window starts"),
         ("start_offset", "windows' starts moved by, weeks", "+d"),
         ("normalization_weeks", "normalization weeks", "d"),
     ),
@@ -246,16 +245,16 @@ _CROSSED = {
 }
 
 
-def crossed_chart(variants: pl.DataFrame, analysis: str) -> Chart:
+def crossed_chart(variants: pl.DataFrame, analysis: str, names: Names) -> Chart:
     """KCOR over two choices, for each contrast."""
     (name, title), *axes = _CROSSED[analysis]
     own = variants.filter(analysis=analysis)
-    panels = [_heat_map(rows, axes) for rows in own.partition_by(STRATUM_PAIR)]
+    panels = [_heat_map(rows, axes, names) for rows in own.partition_by(STRATUM_PAIR)]
     caption = f"KCOR when both change. A star marks a {THETA_RESET}. An empty cell has no value."
-    return Chart(name, title, title, caption, marks.ratio_map_keys(), panels)
+    return chart_of(own, f"sensitivity_{name}", title, caption, marks.ratio_map_keys(), panels)
 
 
-def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]]) -> Panel:
+def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]], names: Names) -> Panel:
     columns = [column for column, _, _ in axes]
     across, up = steps = [rows[column].unique().sort().to_list() for column in columns]
     values, words = np.full((len(across), len(up)), np.nan), []
@@ -270,8 +269,11 @@ def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]]) -> Panel
         for own, (_, label, style) in zip(steps, axes, strict=True)
     )
     cells = marks.ratio_map(values, *(np.arange(len(own) + 1) - 0.5 for own in steps))
-    title = ", ".join(spaced_cells(rows.row(0, named=True)))
-    return Panel(title, x_scale, y_scale, [*cells, *words])
+    return Panel(_panel_title(rows, names), x_scale, y_scale, [*cells, *words])
+
+
+def _panel_title(rows: pl.DataFrame, names: Names) -> str:
+    return f"{pair_title(rows.select(PAIR).row(0), names)}, {rows['stratum'][0]}"
 
 
 def _axis(rows: pl.DataFrame, estimates: list[str], limits: list[str]) -> Scale:
@@ -289,40 +291,62 @@ def _bars(rows: pl.DataFrame, low: str, high: str, colour: str, width: float) ->
     return marks.bars(rows[low].to_numpy(), rows[high].to_numpy(), at, colour, width)
 
 
-def document(result: StoredTables) -> Document:
-    run = result.run
-    names = [each["enrollment"] for each in run["enrollments"]]
-    headings = [contrast_heading(of_enrollment(table_of(result, "ranges"), x)) for x in names]
-    sections = [
-        Section("The ranges", _opening(result, names)),
-        *(Section(x, _enrollment(result, name)) for x, name in zip(headings, names, strict=True)),
-        *closing_sections(run),
-    ]
-    return Document("KCOR sensitivity", input_names(run), sections)
+def gist(result: StoredTables) -> str:
+    ranges = table_of(result, "ranges")
+    if ranges["enrollment"].n_unique() > 1:
+        return "Each enrollment has its ranges over other choices."
+    main = ranges.filter(stratum=headline(ranges)["stratum"][0]).drop_nulls("lowest").to_dicts()
+    spans = [f"{range_text(x['lowest'], x['highest'])} for {pair_label(x)}" for x in main]
+    return f"Other choices give {', '.join(spans) or 'no value'}."
 
 
-def _opening(result: StoredTables, enrollments: list[str | None]) -> Iterator[Block]:
-    yield from (Paragraph(RANGES), warnings_of(result.run))
-    for enrollment in enrollments:
-        ranges = headline(of_enrollment(table_of(result, "ranges"), enrollment))
+def opening(result: StoredTables) -> Iterator[Block]:
+    yield Paragraph(RANGES)
+    enrollments = headline(table_of(result, "ranges")).partition_by("enrollment")
+    for ranges in enrollments:
         yield from (Paragraph(contrast_heading(ranges), "strong"), range_table(ranges))
+    if len(enrollments) == 1:
+        yield Figure(partial(_main_charts, result, ranges["enrollment"][0]))
+        by_kind = analysis_table(table_of(result, "variants").filter(stratum=ranges["stratum"][-1]))
+        yield Folded("The range by kind of choice", [by_kind])
+    yield Folded("Choices that do not apply", [left_out_table(table_of(result, "left_out"))])
+
+
+def details(result: StoredTables) -> Iterator[Section]:
+    enrollments = table_of(result, "ranges").partition_by("enrollment")
+    for ranges in enrollments:
+        sections = _further_sections(result, ranges)
         if len(enrollments) == 1:
-            yield analysis_table(table_of(result, "variants").filter(stratum=ranges["stratum"][-1]))
-    yield left_out_table(table_of(result, "left_out"))
+            yield from sections
+        else:
+            figure = Figure(partial(_main_charts, result, ranges["enrollment"][0]))
+            yield Section(contrast_heading(ranges), [figure, *sections])
 
 
-def _enrollment(result: StoredTables, enrollment: str | None) -> Iterator[Block]:
-    ranges, variants, acute, thinning = (
-        of_enrollment(table_of(result, name), enrollment)
-        for name in ("ranges", "variants", "acute", "thinning")
+def charts(result: StoredTables) -> Iterator[Chart]:
+    for ranges in table_of(result, "ranges").partition_by("enrollment"):
+        yield range_chart(first_strata(ranges), _names(result))
+        yield from _main_charts(result, ranges["enrollment"][0])
+
+
+def _names(result: StoredTables) -> Names:
+    return dict(result.run["settings"]["level_names"])
+
+
+def _main_charts(result: StoredTables, enrollment: str | None) -> list[Chart]:
+    main, names = headline(of_enrollment(table_of(result, "variants"), enrollment)), _names(result)
+    return [variant_chart(main, names), *(crossed_chart(main, x, names) for x in _CROSSED)]
+
+
+def _further_sections(result: StoredTables, ranges: pl.DataFrame) -> Iterator[Section]:
+    variants, acute, thinning = (
+        of_enrollment(table_of(result, name), ranges["enrollment"][0])
+        for name in ("variants", "acute", "thinning")
     )
-    shown, main = first_strata(ranges), headline(variants)
-    yield from cut_notice(ranges, "sensitivity_ranges.csv")
-    yield Figure(lambda: range_chart(shown, result.run["settings"]))
-    yield Folded("The ranges as numbers", [range_table(shown)])
-    maps = Figure(lambda: [crossed_chart(main, analysis) for analysis in _CROSSED])
-    yield Section("Two choices at a time", [maps])
-    yield Section("One choice at a time", [Figure(lambda: variant_chart(main)), _caveats(main)])
+    shown = first_strata(ranges)
+    figure = Figure(lambda: range_chart(shown, _names(result)))
+    cut = cut_notice(ranges, "sensitivity_ranges.csv")
+    yield Section("Every stratum", [*cut, figure, Folded("As numbers", [range_table(shown)])])
     censored = variants.filter(pl.col("stratum").is_in(shown["stratum"].to_list()))
     for title, about, table in (
         ("Sample size", THINNING, thinning_table(first_strata(thinning))),
@@ -331,6 +355,7 @@ def _enrollment(result: StoredTables, enrollment: str | None) -> Iterator[Block]
     ):
         if table.rows:
             yield Section(title, [Paragraph(about), table])
+    yield Section("Notes on the variants", [_caveats(headline(variants))])
 
 
 def _caveats(variants: pl.DataFrame) -> Bullets:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from ..analysis.quiet_windows import GIVEN, PROPOSED, QUIET, Windows
 from ..core.weeks import parse_span, parse_week
-from .document import Block, Code, Document, Figure, Paragraph, Row, Section, Table, number_text
+from ..results.columns import GIVEN, PROPOSED, QUIET, proposed_in
+from ..results.result import StoredTables, table_of
+from .document import Block, Code, Figure, Paragraph, Row, Section, Table, number_text
 from .draw import marks
 from .draw.panel import (
     COLOURS,
@@ -26,11 +27,9 @@ from .draw.panel import (
     linear_scale,
     week_scale,
 )
-from .run.checklist import input_names, warnings_of
 from .view import Record
 
-# The search for quiet windows in words and a table, for its page and the terminal.
-
+TITLE = "Quiet windows"
 _ABOUT = (
     "The search uses the deaths of all cohorts together, so it is blind to exposure. The calm "
     "level is the death rate that is expected without waves. Excess and drift are relative to it, "
@@ -51,8 +50,6 @@ def _cells(row: Record) -> list[str]:
     return [str(row["rank"] or row["origin"]), row["window"], *numbers, row["assessment"]]
 
 
-# windows.html and its figure: the weekly death rate, with the weeks that are proposed as quiet.
-
 _PER_PEOPLE = 100_000
 _SIZE = 560, 190
 # Each shade's colour, its name in the legend, and the states of windows_weeks.csv that it covers.
@@ -63,20 +60,35 @@ _SHADES = (
 )
 
 
-def document(result: Windows) -> Document:
-    blocks: list[Block] = [
-        Figure(lambda: weeks_chart(result)),
-        Paragraph(_ABOUT),
-        warnings_of(result.run),
-        _window_table(result.summary),
-    ]
-    if flags := " ".join(f"--quiet-window {each}" for each in result.proposed):
-        blocks += [Paragraph("To use the proposed windows, add:"), Code([flags])]
-    return Document("KCOR quiet windows", input_names(result.run), [Section(_TITLE, blocks)])
+def gist(result: StoredTables) -> str:
+    summary = table_of(result, "summary")
+    given = summary.filter(origin=GIVEN)
+    kind, rows = (GIVEN, given) if len(given) else (PROPOSED, summary)
+    counts = sorted(rows["assessment"].value_counts().rows())
+    found = ", ".join(f"{count} {assessment}" for assessment, count in counts)
+    return f"Of the {kind} windows: {found}." if found else "No window is proposed."
 
 
-def weeks_chart(result: Windows) -> Chart:
-    weeks = result.weeks
+def opening(result: StoredTables) -> list[Block]:
+    table = _window_table(table_of(result, "summary"))
+    return [Figure(lambda: charts(result)), Paragraph(_ABOUT), table]
+
+
+def advice(result: StoredTables) -> list[Block]:
+    flags = " ".join(f"--quiet-window {x}" for x in proposed_in(table_of(result, "summary")))
+    return [Paragraph("To use the proposed windows, add:"), Code([flags])] if flags else []
+
+
+def details(result: StoredTables) -> list[Section]:
+    return []
+
+
+def charts(result: StoredTables) -> list[Chart]:
+    return [weeks_chart(result)]
+
+
+def weeks_chart(result: StoredTables) -> Chart:
+    weeks = table_of(result, "weeks")
     t, rate, calm = (weeks[name].to_numpy() for name in ("t", "rate", "calm_level"))
     origin = parse_week(weeks["week"][0]) if weeks["week"][0] else None
     y = linear_scale(_PER_PEOPLE * finite(rate, calm), "deaths per 100,000 a week")
@@ -93,7 +105,7 @@ def weeks_chart(result: Windows) -> Chart:
         Line(t, _PER_PEOPLE * calm, COLOURS[2], 1.3, DASHED),
         Line(t, _PER_PEOPLE * rate, INK, 1.0),
     ]
-    for name, bars in _given_windows(result.summary, origin):
+    for name, bars in _given_windows(table_of(result, "summary"), origin):
         drawn.append(bars)
         keys.append(marks.line_key(name, bars.colour, bars.width))
     panel = Panel("all cohorts together", week_scale(origin, len(t), 12), y, drawn, size=_SIZE)

@@ -1,15 +1,17 @@
 """results.xlsx: the result's tables under the sheet names of the reference's workbook."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import polars as pl
 
 from ..results.columns import CONTRAST
-from ..results.result import tables_of
+from ..results.result import StoredTables, tables_of
 from ..results.spreadsheet import write_xlsx
 from .document import LIMITS, Bullets, Paragraph
 from .run.answer import SELECTION_AT_LENGTH
 from .run.checklist import data_facts, setting_facts, without_folders
+from .study import protocol_facts
 from .view import BINOMIAL_LIMITS, View, with_ratio_limits
 
 _UNCHANGED = ("diagnostics", "comparators", "causes", "subgroups")
@@ -19,7 +21,7 @@ _HIDDEN = (
 )
 
 
-def write_workbook(views: list[View], path: Path) -> None:
+def write_workbook(views: list[View], steps: Mapping[str, StoredTables], path: Path) -> None:
     run, result = views[0].run, views[0].result
     tables, summary = tables_of(result), with_ratio_limits(result.summary, result.summary)
     curves = with_ratio_limits(result.curves, summary)
@@ -53,6 +55,8 @@ def write_workbook(views: list[View], path: Path) -> None:
         ("about", _about(views)),
         *((name, tables[name]) for name in ("estimates", "baseline") if name in tables),
     ]
+    for command, step in steps.items():
+        sheets += [(f"{command}_{name}", x) for name, x in tables_of(step).items() if len(x)]
     write_xlsx(sheets, path, hidden={"summary": BINOMIAL_LIMITS, "dose_pairs": BINOMIAL_LIMITS})
 
 
@@ -77,6 +81,7 @@ def _flagged(detail: list[dict[str, str]]) -> str | None:
 def _about(views: list[View]) -> pl.DataFrame:
     run = views[0].run
     rows = [*data_facts(views), ("Hidden columns", _HIDDEN)]
+    rows += protocol_facts(run["protocol"])
     if any(view.has("selection_kcor") for view in views):
         rows.append(("If selection fades", SELECTION_AT_LENGTH))
     rows += [("Warning", warning) for warning in without_folders(run, run["warnings"])]

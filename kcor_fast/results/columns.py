@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from ..core.weeks import monday_of, parse_week
+from ..core.weeks import Moment, monday_of, parse_week
 
 # What identifies a contrast in every table.
 PAIR = ["numerator", "denominator"]
@@ -30,6 +30,10 @@ RISK_DIFFERENCES = {
     "robust_risk_difference_lower": "robust_lower",
     "robust_risk_difference_upper": "robust_upper",
 }
+
+# The `origin` and the `assessment` of a quiet window.
+PROPOSED, GIVEN = "proposed", "given"
+QUIET, NOT_QUIET, UNCLEAR, UNCHECKED = "quiet", "not quiet", "unclear", "unchecked"
 
 
 def _text(*names: str) -> dict[str, Any]:
@@ -144,3 +148,9 @@ def with_dates(table: pl.DataFrame) -> pl.DataFrame:
     mondays = [monday_of(parse_week(week)) for week in weeks]
     dates = pl.col("week").replace_strict(weeks, mondays, default=None, return_dtype=pl.Date)
     return table.with_columns(date=dates if weeks else pl.lit(None, pl.Date))
+
+
+def proposed_in(windows: pl.DataFrame) -> tuple[str, ...]:
+    """The proposed ones in a summary of windows, in order of time."""
+    names = windows.filter(origin=PROPOSED)["window"]
+    return tuple(sorted(names, key=lambda name: Moment.parse(name.partition(":")[0])))

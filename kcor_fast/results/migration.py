@@ -78,11 +78,13 @@ def migrated_run(stored: Tables, record: Record) -> Tables:
 
 
 def migrated_companion(stored: Tables) -> Tables:
-    """The tables of `sensitivity`, `control`, `windows` or `doses`. Only contrasts are widened."""
-    return {
+    """The tables of a step of the study. Contrasts are widened, and weekly tables get dates."""
+    tables = {
         name: _with_wide_limits(x) if "lower" in x and "dose" not in x else x
         for name, x in stored.items()
     }
+    weekly = tables.keys() & {"weeks", "curves", "crossover"}
+    return tables | {name: with_dates(tables[name]) for name in weekly}
 
 
 def comparable_summary(tables: Tables, record: Record) -> pl.DataFrame:

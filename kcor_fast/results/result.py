@@ -56,6 +56,16 @@ class NamedTables(StoredTables):
         with saving(Path(folder), output_of(self), _inputs(self)) as staged:
             write_tables(self, staged.path)
 
+    def __repr__(self) -> str:
+        from ..report.study import printed
+
+        return printed(self._NAME, self)
+
+    def _repr_html_(self) -> str:
+        from ..report.study import notebook_html
+
+        return notebook_html(self._NAME, self)
+
 
 class Result(StoredTables):
     """The outcome of `analyze`: polars frames, whose columns docs/outputs.md describes.
@@ -285,7 +295,7 @@ def _read_run(
 
 
 def load_beside(folder: Path, command: str) -> StoredTables | None:
-    """What `sensitivity`, `control` or `windows` saved in the folder, or None."""
+    """What a step of the study saved in the folder, or None."""
     name = OUTPUTS[command].record
     if not (folder / name).exists():
         return None

@@ -38,10 +38,6 @@ class Output(NamedTuple):
     always: tuple[str, ...] = ()
     sometimes: tuple[str, ...] = ()
 
-    def may_replace(self, command: str) -> bool:
-        """A command may replace its own files. A run may also replace those of the demo."""
-        return command == self.command or (self, command) == (RUN, DEMO.command)
-
 
 def _prefixed(command: str, prefix: str, *tables: str) -> Output:
     always = tuple(f"{prefix}_{table}.csv" for table in tables)
@@ -68,6 +64,10 @@ COMBINE = Output(
 OUTPUTS = {
     each.command: each for each in (RUN, DEMO, SENSITIVITY, CONTROL, WINDOWS, DOSES, SWEEP, COMBINE)
 }
+
+# What `kcor run --full` adds to a run.
+STEPS = (WINDOWS.command, SENSITIVITY.command, CONTROL.command, DOSES.command)
+PROTOCOL = "protocol.yaml"
 
 _STUDY_ENDINGS = ("-detail.csv", "-published.csv", ".csv", ".png")
 
@@ -102,6 +102,19 @@ def run_output(folder: Path) -> Output:
     """DEMO if the result in `folder` is the demo's, and otherwise RUN."""
     owner = owners_in(folder).get(RUN.record)
     return DEMO if owner and owner.command == DEMO.command else RUN
+
+
+def _writer(output: Output, name: str) -> str:
+    """The command that owns a file. A full run writes each step's files in that step's name."""
+    step = name.replace(".", "_").partition("_")[0]
+    return step if output == RUN and step in STEPS else output.command
+
+
+def _replaceable(output: Output, names: Iterable[str], owners: dict[str, Owner]) -> set[str]:
+    """The files of the commands that write `names`. A run may also replace those of the demo."""
+    commands = {output.command, *(_writer(output, name) for name in names)}
+    commands |= {DEMO.command} if output == RUN else set()
+    return {name for name, owner in owners.items() if owner.command in commands}
 
 
 def digest_of(path: Path) -> str:
@@ -318,11 +331,12 @@ def _identity(path: Path) -> tuple[int, int]:
 
 def _refuse_clashes(
     folder: Path,
-    names: Iterable[str],
+    names: list[str],
     output: Output | None,
     owners: dict[str, Owner],
     input_files: set[tuple[int, int]],
 ) -> None:
+    own = _replaceable(output, names, owners) if output else set()
     for name in filter(None, names):
         target, owner = folder / name, owners.get(name)
         if not target.exists():
@@ -331,7 +345,7 @@ def _refuse_clashes(
             raise KcorError(f"{target} is a folder. Move it away, or choose another --out.")
         if _identity(target) in input_files:
             raise KcorError(f"A result would replace the input {target}. Choose another --out.")
-        if owner and not (output and output.may_replace(owner.command)):
+        if owner and name not in own:
             raise KcorError(
                 f"{target} belongs to the results of `kcor {owner.command}`, and would be "
                 "replaced. Choose another --out."
@@ -353,8 +367,9 @@ def _commit(
     names = sorted(path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file())
     owners = owners_in(folder)
     _refuse_clashes(folder, names, output, owners, input_files)
-    own = {name for name, owner in owners.items() if output.may_replace(owner.command)}
-    stale = {name for name in own.difference(names) if not still_current(name)}
+    own = _replaceable(output, names, owners)
+    # A protocol may have been deposited, so it outlasts the tables that were written with it.
+    stale = {name for name in own.difference(names, [PROTOCOL]) if not still_current(name)}
     staged.kept = sorted(own.difference(names, stale))
     # A file that the user has edited is never removed.
     removed = {
@@ -368,15 +383,18 @@ def _commit(
     for name in names:
         digest = digest_of(new / name)
         if name not in owners or owners[name].digest != digest:
-            owners[name] = Owner(output.command, digest)
+            owners[name] = Owner(_writer(output, name), digest)
     (new / LEDGER).write_text(ledger_text(owners), "utf-8")
 
-    # The record is removed first and added last, and all old files are removed before any new one
+    def place(name: str) -> tuple[bool, bool]:
+        return name == output.record, name.endswith(".json")
+
+    # Records are removed first and added last, and all old files are removed before any new one
     # is added. So a killed process never leaves a mix of old and new files that loads as a result.
-    outgoing = sorted(own.intersection(names) | removed, key=lambda name: name != output.record)
+    outgoing = sorted(own.intersection(names) | removed, key=place, reverse=True)
     if (folder / LEDGER).exists():
         outgoing.append(LEDGER)
-    incoming = sorted(names, key=lambda name: name == output.record)
+    incoming = sorted(names, key=place)
     if owners:
         incoming.insert(0, LEDGER)
     with interrupts.deferred():

@@ -1,7 +1,8 @@
-"""`sensitivity`: every contrast again, with one choice changed at a time."""
+"""`sensitivity`: every contrast again, with one or two choices changed at a time."""
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..inputs.dispatch import read_with_censoring
 from ..results.columns import CONTRAST, WIDE
 from ..results.result import NamedTables
 from ..runtime import progress
+from ..runtime.threads import run_in_threads
 from ..settings import Settings
 from ..settings.model import require_settings
 from .sampling import LeftOut, left_out_table, why_no_sample
@@ -118,12 +120,11 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
         for enrollment, cohorts, given in planned:
             plan = with_settings(given, selection=False)  # no table here has that reading
             listed = list(variants(table, enrollment, plan))
-            for each in listed:
-                if isinstance(each, LeftOut):
-                    left_out.append((enrollment.label, each))
-                else:
-                    rows.append(_rows(each))
-                advance(1 / len(listed))
+            left_out += [(enrollment.label, x) for x in listed if isinstance(x, LeftOut)]
+            tasks = [partial(_rows, each) for each in listed if isinstance(each, Variant)]
+            for own in run_in_threads(tasks, settings.jobs):
+                rows.append(own)
+                advance(1 / len(tasks))
             if not why_no_sample(enrollment.counts):
                 thinning += [_thinning_spread(enrollment, plan, fraction) for fraction in FRACTIONS]
             if plan.skip:
@@ -142,8 +143,10 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
     return Sensitivity(tables, record(table, given.settings, described, notes))
 
 
+@np.errstate(all="ignore")  # each thread has its own state
 def _rows(variant: Variant) -> pl.DataFrame:
-    summary = summarize(gather(variant.enrollment, variant.plan.settings), variant.plan).summary
+    plan = with_settings(variant.plan, jobs=1)
+    summary = summarize(gather(variant.enrollment, plan.settings), plan).summary
 
     def crossed(name: str, dtype: type[pl.DataType]) -> pl.Expr:
         return pl.lit(variant.cell.get(name), dtype).alias(name)

@@ -1,12 +1,13 @@
-"""Bundles of settings: the presets, and YAML files in our keys or the reference's."""
+"""Bundles of settings: presets, YAML files in our keys or the reference's, and protocols."""
 
+import hashlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import KcorError
+from ..core.errors import KcorError, listed
 
 _BOOSTER_PAIRS = ["1:0", "2:0", "3:2", "3:0"]
 
@@ -76,6 +77,34 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content or {}
 
 
+# A protocol is a file of all settings, with two more keys. Its format comes last, so that a file
+# that was cut short lacks it. A new setting needs a new format, in which it is required.
+PROTOCOL_FORMAT = 4
+FORMAT_KEY, NOT_GIVEN_KEY = "format_version", "not_given"
+
+
+def take_protocol(
+    content: dict[str, Any], path: Path, required: Collection[str]
+) -> tuple[str, list[str]] | None:
+    """Remove a protocol's own keys. Return its SHA-256, and the settings that nobody chose."""
+    if content.keys().isdisjoint([FORMAT_KEY, NOT_GIVEN_KEY]):
+        return None
+    version, not_given = str(content.pop(FORMAT_KEY, "")), content.pop(NOT_GIVEN_KEY, None)
+    if version.isdecimal() and float(version) > PROTOCOL_FORMAT:
+        raise KcorError(f"{path} has format {version}, from a later release. Upgrade kcor-fast.")
+    is_sound = {
+        **{name: name in content for name in required},
+        NOT_GIVEN_KEY: isinstance(not_given, list) and all(str(x) in required for x in not_given),
+        FORMAT_KEY: version == str(PROTOCOL_FORMAT),
+    }
+    if faults := [name for name in is_sound if not is_sound[name]]:
+        raise KcorError(
+            f"{path} is a damaged protocol: it has no valid {listed(faults, 3)}. "
+            "Restore the file that was deposited."
+        )
+    return hashlib.sha256(path.read_bytes()).hexdigest(), not_given
+
+
 # The keys of the reference implementation's configuration.
 _RENAMED = {"enrollmentDates": "enroll", "observationEndDate": "end"}
 _THETA_KEYS = {
@@ -115,8 +144,8 @@ def translate(content: Mapping[str, Any], source: str) -> dict[str, Any]:
     settings |= {ours: theta.pop(key) for key, ours in _THETA_KEYS.items() if key in theta}
     if windows := content.get("theta_estimation_windows"):
         # A window's third entry is a caption.
-        listed = windows if isinstance(windows, list) else [windows]
-        settings["quiet_windows"] = [x[:2] if isinstance(x, list) else x for x in listed]
+        spans = windows if isinstance(windows, list) else [windows]
+        settings["quiet_windows"] = [x[:2] if isinstance(x, list) else x for x in spans]
     elif blocks["quietWindow"]:
         settings["quiet_windows"] = [_span(blocks["quietWindow"], "quietWindow", source)]
 

@@ -13,7 +13,7 @@ from ..core import limits
 from ..core.errors import KcorError, suggest
 from ..core.weeks import parse_week
 from . import values as v
-from .files import PRESETS, read_yaml, translate
+from .files import PRESETS, read_yaml, take_protocol, translate
 from .methods import DEFAULT_METHOD, LIKELIHOOD, METHODS, Method
 
 HAZARDS = ("log", "nelson-aalen", "midpoint")
@@ -58,7 +58,7 @@ class Settings:
 
     Args:
         preset: `czech` or `czech-reference`.
-        config: A YAML file of settings.
+        config: A YAML file of settings, or a protocol.
         **settings: Any of the keys in docs/settings.md. Each is an attribute too.
 
     Example:
@@ -222,11 +222,16 @@ class Settings:
         **settings: Any,
     ) -> None:
         from_file = read_yaml(Path(config)) if config is not None else {}
+        protocol = take_protocol(from_file, Path(config or ""), PRESPECIFIED)
         named_in_file = from_file.pop("preset", None)
         base = _preset(preset or named_in_file)
-        in_file = _layer(translate(from_file, str(config)), f"{config}: ")
-        vars(self)["_config"] = config
-        _holding(self, base, in_file | _layer(settings))
+        given = _layer(translate(from_file, str(config)), f"{config}: ")
+        vars(self).update(_config=config, _protocol=None)
+        if protocol:
+            digest, not_given = protocol
+            base, given = given, {name: x for name, x in given.items() if name not in not_given}
+            vars(self)["_protocol"] = digest, _holding(copy(self), base, given)
+        _holding(self, base, given | _layer(settings))
 
     def replace(self, **changes: Any) -> "Settings":
         """A copy with some settings changed. Defaults that depend on them are decided again.
@@ -250,6 +255,8 @@ class Settings:
 DECLARED: dict[str, Declaration] = {x.name: x.metadata["declared"] for x in fields(Settings)}
 DEFAULTS = {name: each.default for name, each in DECLARED.items()}
 APPLIED_ON_READING = tuple(name for name, each in DECLARED.items() if each.stage == READING)
+# A protocol leaves out paths, and the number of workers.
+PRESPECIFIED = tuple(name for name in DECLARED if name not in ("join", "jobs"))
 _CONVERTERS = {name: each.convert for name, each in DECLARED.items()}
 
 # Giving a key clears those listed for it, which would otherwise override it from an earlier layer.
@@ -259,6 +266,7 @@ _SUPERSEDES = {
     "wave_risk_ratio": ("wave_alpha",),
 }
 _OF_THE_WAVE = {"wave", "wave_factor", "wave_risk_ratio", "wave_alpha"}
+_OF_THE_METHOD = ("anchor", "wave_style", "max_iterations")
 
 # `help` and notebooks show every key with its default.
 _, *_sources, _rest = inspect.signature(Settings.__init__).parameters.values()
@@ -273,6 +281,8 @@ def resolve(preset: Values, given: Values) -> dict[str, Any]:
         values["wave_cohort"] = values["reference"] or "0"
     if _OF_THE_WAVE.isdisjoint(given) and is_non_covid(values["outcome"]):
         values["wave"] = None  # a preset corrects for deaths that this outcome leaves out
+    if values["method"] != preset.get("method"):  # a protocol has its own method's defaults
+        values |= {name: given.get(name) for name in _OF_THE_METHOD}
     return values
 
 
@@ -357,6 +367,19 @@ def with_searched_windows(settings: Settings, windows: tuple[str, ...]) -> Setti
     return _holding(copy(settings), vars(settings)["_preset"], _given(settings) | found)
 
 
+def with_method_decided(settings: Settings) -> Settings:
+    """With the method's defaults as values. Another method still brings its own."""
+    method, preset = method_of(settings), vars(settings)["_preset"]
+    own = {x: getattr(settings, x) or getattr(method, x) for x in _OF_THE_METHOD}
+    given = {name: x for name, x in _given(settings).items() if x or name not in own}
+    return _holding(copy(settings), preset | own | {"method": settings.method}, given)
+
+
+def protocol_of(settings: Settings) -> tuple[str, Settings] | None:
+    """The SHA-256 and the settings of the protocol that these started from."""
+    return vars(settings)["_protocol"]
+
+
 def preset_wave(settings: Settings) -> str | None:
     """The preset's wave, unless the user has said something about the wave."""
     is_untouched = _OF_THE_WAVE.isdisjoint(_given(settings))
@@ -371,10 +394,8 @@ def as_recorded(settings: Settings) -> dict[str, Any]:
     """The keys of run.json that hold the settings. The number of workers changes no result."""
     values = {name: getattr(settings, name) for name in DECLARED if name != "jobs"}
     # Only for these does it matter later that they were not given.
-    implied = {
-        "wave_cohort",
-        *(x for x in ("birth_years", "wave_factor") if values[x] != DEFAULTS[x]),
-    }
+    weaker = ("birth_years", "wave_factor", *_OF_THE_METHOD)
+    implied = {"wave_cohort", *(name for name in weaker if values[name] != DEFAULTS[name])}
     return {
         "settings": values,
         "settings_not_given": sorted(implied - _given(settings).keys()),

@@ -12,11 +12,11 @@ from kcor_fast import Result, analyze, control
 from kcor_fast.cli.terminal import show
 from kcor_fast.cohorts.exclusions import one_sided_exclusions
 from kcor_fast.cohorts.table import Provenance
-from kcor_fast.report.control import document as control_document
 from kcor_fast.report.document import ratio_text
 from kcor_fast.report.draw.panel import Dots, Words
 from kcor_fast.report.page import write_page
 from kcor_fast.report.run.page import KINDS
+from kcor_fast.report.study import document as step_document
 from kcor_fast.report.view import views
 from kcor_fast.results.result import tables_of
 from tests.cohorts import registry, settings, survivors, table_of
@@ -226,9 +226,9 @@ def test_the_controls_show_the_other_causes_as_a_run_gives_them(tmp_path, capsys
     assert controls.causes.equals(others.drop("wave_deaths", "wave_removed"))
 
     controls.save(tmp_path)
-    write_page(tmp_path / "control.html", control_document(controls))
+    write_page(tmp_path / "control.html", step_document("control", controls))
     result.save(tmp_path, report=True)
-    show(control_document(controls))
+    show(step_document("control", controls))
     pages = ((tmp_path / name).read_text("utf-8") for name in ("control.html", "report.html"))
     parts = [words(page.split("Negative-control outcome")[-1]) for page in pages]
     for text in (*parts, capsys.readouterr().out):

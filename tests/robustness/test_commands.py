@@ -10,9 +10,8 @@ from typer.testing import CliRunner
 
 from kcor_fast import KcorError, control, sensitivity
 from kcor_fast.cli import app
-from kcor_fast.report.control import document as control_document
 from kcor_fast.report.page import write_page
-from kcor_fast.report.sensitivity import document as sensitivity_document
+from kcor_fast.report.study import document
 
 from .made_up import SETTINGS, during, hazard_summary, registry
 
@@ -61,19 +60,6 @@ def test_a_command_writes_beside_a_run_and_keeps_labels_text(summary_file, tmp_p
     assert "<b>" not in page and "=&lt;b&gt;[red]$x_$ : 0" in page and "<svg" in page
 
 
-@pytest.mark.parametrize(
-    "order", [("run", "sensitivity", "control"), ("control", "sensitivity", "run")]
-)
-def test_the_runs_page_shows_what_the_folder_holds_in_any_order(order, summary_file, tmp_path):
-    for command in order:
-        invoke(command, summary_file, *FLAGS, "--out", tmp_path)
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert "<h2>Sensitivity" in page and "<h2>Controls" in page and "Not run" not in page
-    ranges = pl.read_csv(tmp_path / "sensitivity_ranges.csv")
-    assert f"{ranges['lowest'][0]:.3f} to {ranges['highest'][0]:.3f}" in page
-    assert (tmp_path / "summary.csv").exists() and "<b>" not in page
-
-
 def test_results_of_other_settings_or_counts_stay_off_the_runs_page(summary_file, tmp_path):
     def page_after(*arguments):
         invoke(*arguments, *FLAGS, "--out", tmp_path / "out")
@@ -83,11 +69,12 @@ def test_results_of_other_settings_or_counts_stay_off_the_runs_page(summary_file
     rows.write_csv(path)
     assert "Not run" in page_after("run", path)
     page = page_after("control", path, "--skip", 3)
-    assert "other settings (skip)" in page and "<h2>Controls" not in page
-    assert "<h2>Controls" in page_after("run", path, "--skip", 3, "--comparators")
+    assert "Not run" in page  # of the sensitivity analysis
+    assert "other settings (skip)" in page and "Random split" not in page
+    assert "Random split" in page_after("run", path, "--skip", 3, "--comparators")
     rows.with_columns(pl.col("n_at_risk") + 1).write_csv(path)
     page = page_after("run", path, "--skip", 3)
-    assert "another input" in page and "<h2>Controls" not in page
+    assert "another input" in page and "Random split" not in page
 
 
 def test_no_report_writes_no_page(summary_file, tmp_path):
@@ -108,15 +95,17 @@ def test_the_printed_flags_can_be_pasted(summary_file, tmp_path):
     assert output.count("\ngiven ") == 2 and (tmp_path / "windows_weeks.csv").exists()
 
 
-@pytest.mark.parametrize("table", [registry(people=2, width=10), hazard_summary()])
+@pytest.mark.parametrize("table", [registry(people=2, width=30), hazard_summary()])
 def test_the_sensitivity_page_survives_missing_values(table, tmp_path):
     result = sensitivity(table, SETTINGS.replace(method="v6", replicates=0))
-    write_page(tmp_path / "sensitivity.html", sensitivity_document(result))
+    write_page(tmp_path / "sensitivity.html", document("sensitivity", result))
     page = (tmp_path / "sensitivity.html").read_text("utf-8")
     assert "What KCOR cannot tell" in page and ">nan" not in page
 
 
 def test_the_control_page_survives_missing_values(tmp_path):
-    write_page(tmp_path / "control.html", control_document(control(registry(people=2), SETTINGS)))
+    write_page(
+        tmp_path / "control.html", document("control", control(registry(people=2), SETTINGS))
+    )
     page = (tmp_path / "control.html").read_text("utf-8")
     assert "inconclusive" in page and ">nan" not in page

@@ -24,6 +24,7 @@ from ..document import (
 )
 from ..draw.panel import Chart
 from ..page import fragment
+from ..study import Further
 from ..view import Record, View, pair_of, views
 from . import (
     answer,
@@ -36,7 +37,6 @@ from . import (
 )
 from .checklist import checklist, data_facts, input_names, setting_facts, warnings_of
 from .checks import KEY, Charts, check_grid, main_problems, merged_groups, problem_lines
-from .companions import Further
 
 # Every chart of a run, by its kind.
 
