@@ -25,14 +25,12 @@ def write_xlsx(
     """
     # xlsxwriter's temporary files go into the scratch folder, so they are removed with it.
     options = {"constant_memory": True, "tmpdir": path.parent, "use_zip64": True}
-    book = xlsxwriter.Workbook(path, options)
+    book = xlsxwriter.Workbook(path, options | {"default_date_format": "yyyy-mm-dd"})
     bold = book.add_format({"bold": True})
     with progress.track("Writing", sum(len(table) for _, table in sheets)) as advance:
         for title, suffix, table in _parts(sheets):
-            sheet, hidden_columns = (
-                book.add_worksheet(title + suffix),
-                (hidden or {}).get(title, ()),
-            )
+            sheet = book.add_worksheet(title + suffix)
+            hidden_columns = (hidden or {}).get(title, ())
             sheet.freeze_panes(1, 0)
             sheet.autofilter(0, 0, len(table), table.width - 1)
             for column, name in enumerate(table.columns):
@@ -77,4 +75,6 @@ def _writer(sheet: Any, dtype: pl.DataType) -> Callable[[int, int, Any], None]:
 
     if dtype == pl.Boolean:
         return sheet.write_boolean
+    if dtype == pl.Date:
+        return sheet.write_datetime
     return number if dtype.is_numeric() else text

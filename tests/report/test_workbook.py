@@ -35,6 +35,7 @@ def test_the_sheets_hold_the_tables(shape, loaded, saved, tmp_path):
     for title, table in tables.items():
         written = pl.DataFrame({x: column(sheets[title], x) for x in table.columns}, table.schema)
         assert_frame_equal(written, table, rel_tol=1e-14, abs_tol=0)
+    assert not any(isinstance(each, str) for each in column(sheets["by_dose"], "date"))
     verdicts = dict(result.summary.select("stratum", "verdict").rows())
     assert column(sheets["dose_pairs"], "verdict") == [
         verdicts[x] for x in result.curves["stratum"]
