@@ -1,5 +1,7 @@
 """--where gives what the file would, had it been filtered beforehand."""
 
+from datetime import date
+
 import pandas as pd
 import polars as pl
 import pyreadstat
@@ -10,6 +12,7 @@ from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.export.aggregation import aggregate_to_file
 
 from .helpers import ENROLL, as_week, assert_same, refusal, some_people
+from .registers import saved
 from .test_entry import LAST, WIDE, day, frame, warned
 
 UNCHOSEN = "not chosen by --where"
@@ -116,7 +119,89 @@ def test_it_chooses_the_rows_of_a_count_table(tmp_path, layout):
     assert table.provenance.left_out[UNCHOSEN] == table.provenance.rows_used
 
 
-@pytest.mark.parametrize("where", ["region", "=1", "!=1"])
+@pytest.mark.parametrize("where", ["region", "=1", "!=1", "sex~=F"])
 def test_a_condition_needs_a_column_and_a_sign(where):
     with pytest.raises(KcorError, match="like sex=F"):
         Settings(where=where)
+
+
+ID = pl.col("id")
+MEASURED = ROWS.with_columns(
+    mass=pl.when(ID % 9 > 0).then(pl.format("{}.50", ID % 12)),
+    ratio=(ID % 40) / 8,
+    band=pl.Series(["60-69", "70-79", "80-89", "90+"] * 100),
+    seen=date(2021, 1, 1) + pl.duration(days=ID % 30),
+    sign=pl.Series(["<5", "a=b"] * 200),
+)
+MASS = pl.col("mass").cast(float)
+
+
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        ("mass>=9.5", MASS >= 9.5),
+        ("mass < 9.5", MASS < 9.5),
+        ("mass=2.5", MASS == 2.5),
+        ("ratio>2", pl.col("ratio") > 2),
+        ("band>=70", pl.col("band") != "60-69"),
+        ("seen>2021-01-09", pl.col("seen") > date(2021, 1, 9)),
+        ("seen<=2021-01", pl.col("seen") <= date(2021, 1, 10)),
+        ("sign=<5", pl.col("sign") == "<5"),
+        ({"sign": "a=b", "born": "<=1950"}, (pl.col("sign") == "a=b") & (pl.col("born") <= 1950)),
+    ],
+)
+def test_numbers_and_dates_are_compared_as_such(where, kept):
+    assert_same(
+        read(MEASURED, SETTINGS.replace(where=where)), read(MEASURED.filter(kept), SETTINGS)
+    )
+
+
+@pytest.mark.parametrize(
+    ("where", "cause"),
+    [
+        ("band>=75", "both sides of 75"),
+        ("town>=B", "is not a number, a date"),
+        ("town>1", "is not a number"),
+        ("born*=1950", "is no sign"),
+    ],
+)
+def test_what_cannot_be_compared_is_refused(where, cause):
+    assert cause in refusal(MEASURED, enroll=ENROLL, columns=WIDE, where=where)
+
+
+def test_follow_up_ends_with_any_row_of_the_chosen_people(vaccines):
+    people = ROWS.select("id", "born", "region")
+    doses = vaccines.filter(vaccine="covid").select("id", "given")
+    long = pl.concat([people, doses, ROWS.select("id", "died").drop_nulls()], how="diagonal")
+    table = read(long, LINKED.replace(where="region=1", end=None))
+    assert_same(table, read(ROWS.filter(region="1"), SETTINGS.replace(end=None)))
+
+
+@pytest.mark.parametrize("linked", [{}, {"id": "id"}])
+def test_a_named_file_leaves_the_others_alone(tmp_path, linked):
+    files = saved(tmp_path, a=ROWS.head(200), b=ROWS.tail(200))
+    table = read(files, SETTINGS.replace(columns=WIDE | linked, where="a.csv:region=1"))
+    assert_same(table, read(ROWS.filter((ID >= 200) | (REGION == "1")), SETTINGS))
+
+
+def test_a_joined_table_without_roles_chooses_people(tmp_path):
+    ill = ROWS.filter(ID % 3 > 0).select("id", code=ID % 2)
+    join = saved(tmp_path, ill=pl.concat([ill, ill.head(20).with_columns(code=ID * 0 + 7)]))
+    table = read(ROWS, SETTINGS.replace(join=join, where="code=1"))
+    assert_same(table, read(ROWS.filter(ID % 3 > 0, ID % 2 == 1), SETTINGS))
+    assert not table.provenance.warnings
+    assert warned(read(ROWS, SETTINGS.replace(join=join, where="code!=7")), "20 people have a row")
+
+
+def test_lost_deaths_and_doses_of_kept_people_are_warned_of(tmp_path, vaccines):
+    doses = vaccines.with_columns(region=1 + ID % 8 // 4)
+    deaths = ROWS.select("id", "died", icd=ID % 3, source=ID % 5).drop_nulls()
+    settings = LINKED.replace(join=saved(tmp_path, doses=doses, deaths=deaths))
+    people = ROWS.select("id", "born", "region")
+    table = read(people, settings.replace(where=["region=1", "vaccine=covid", "source!=0"]))
+    lost = len(doses.filter(ID % 8 == 4, vaccine="covid"))
+    assert warned(table, f"doses.csv: --where drops {lost} doses")
+    lost = len(deaths.filter(ID % 20 == 0))
+    assert warned(table, f"deaths.csv: --where drops the deaths of {lost} people")
+    caused = settings.replace(columns={**dict(LINKED.columns), "cause": "icd"}, where="icd!=1")
+    assert warned(read(people, caused), "chooses by the cause of death")

@@ -4,12 +4,10 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import polars as pl
 
 from kcor_kernels.records.lookup import Values
 
 from ...core import limits
-from ...core.weeks import WEEKS_A_YEAR
 from ...settings import Settings
 from ..files.source_table import RowBlock, SourceTable, name_key
 from .columns import Column, as_whole, is_missing, plain
@@ -102,7 +100,7 @@ class EventColumn:
         return all(each in (None, ANSWERS.get(code)) for code, each in meanings.items())
 
 
-_DAYS_IN = {"day": 1.0, "week": 7.0, "month": 7 * WEEKS_A_YEAR / 12}
+_DAYS_IN = {"day": 1.0, "week": 7.0, "month": 365.25 / 12}
 
 
 class DurationColumn:
@@ -119,12 +117,9 @@ class DurationColumn:
 
     def read(self, block: RowBlock) -> Values:
         at, unit = self._position, self._settings.time_unit or "week"
-        if block.dtype(at) == pl.Duration:
-            times = block[at].dt.total_seconds().to_numpy() / (86_400 * _DAYS_IN[unit])
-        else:
-            if self._settings.missing and (is_declared := self._is_declared.read(block)).any():
-                raise block.error(is_declared.argmax(), at, self._no_time())
-            (times,) = read_numbers(block, [at], self._settings.decimal, counts=False)
+        if self._settings.missing and (is_declared := self._is_declared.read(block)).any():
+            raise block.error(is_declared.argmax(), at, self._no_time())
+        (times,) = read_numbers(block, [at], self._settings.decimal, counts=False)
         weeks = np.floor(times * _DAYS_IN[unit] / 7 + 1e-9)
         if not (is_possible := (weeks >= 0) & (weeks < limits.MAX_WEEKS)).all():
             row = is_possible.argmin()
