@@ -11,6 +11,7 @@ from ..report.text import WIDTH, widest
 from ..settings import Settings
 from ..settings.model import require_windows
 from .options import Figures, Inputs, Jobs, NoReport, OutFolder, Xlsx, with_settings
+from .simulation import redraw_sweep
 from .terminal import Verbose, show, show_rows, show_warnings, show_written
 
 if TYPE_CHECKING:
@@ -123,12 +124,12 @@ def run(
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that kcor run wrote.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
     xlsx: Xlsx = False,
     figures: Figures = None,
     jobs: Jobs = None,
 ) -> None:
-    """Write report.html again from a result folder, without the registry.
+    """Write the page again from a result folder, without the registry.
 
     \b
     Examples:
@@ -137,11 +138,14 @@ def report(
     """
     from ..report import FIGURES, write_extras
     from ..results.result import Result
-    from ..results.saving import run_output, saving
+    from ..results.saving import RUN, SWEEP, run_output, saving
 
     def still_current(name: str) -> bool:
         return not (figures and name.startswith(f"{FIGURES}/"))
 
+    if (folder / SWEEP.record).exists() and not (folder / RUN.record).exists():
+        redraw_sweep(folder, xlsx, figures, jobs)
+        return
     with saving(folder, run_output(folder), (), still_current) as staged:
         result = Result.load(folder)
         write_extras(

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from ..core import limits
-from .options import Jobs, NoReport, OutFolder
-from .terminal import say, show, show_warnings
+from .options import Figures, Jobs, NoReport, OutFolder
+from .terminal import say, show, show_warnings, show_written
 
 # `kcor simulate`.
 
@@ -81,10 +81,13 @@ def sweep(
     out: OutFolder,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    no_report: NoReport = False,
+    figures: Figures = None,
 ) -> None:
-    """Simulate and analyse a grid of scenarios and settings. Run it again to resume.
+    """Simulate and analyse a grid of scenarios and settings.
 
-    Where a scenario has an effect, it also prints the power.
+    Run it again to resume, also with more repetitions or more values. Where a scenario has an
+    effect, it also prints the power.
 
     \b
     A grid:
@@ -99,13 +102,31 @@ def sweep(
       kcor sweep examples/grid.yaml --out sweep
       kcor sweep examples/grid.yaml --out sweep --scheduler tcp://127.0.0.1:8786
     """
-    from ..report.simulation import sweep_document, sweep_warnings
+    from ..report.sweep import SweepReport
     from ..simulation.sweep import run_sweep
 
-    tables = run_sweep(grid, out, jobs, scheduler)
-    show(sweep_document(tables))
-    show_warnings(sweep_warnings(tables))
-    print(f"Wrote results.parquet, summary.csv and failures.csv to {out}")
+    def draw(folder: Path) -> None:
+        if figures or not no_report:
+            SweepReport(folder).write(folder, not no_report, figures, jobs)
+
+    written = run_sweep(grid, out, jobs, scheduler, draw)
+    report = SweepReport(out)
+    show(report.document())
+    show_warnings(report.warnings())
+    show_written(out, written)
+
+
+def redraw_sweep(folder: Path, xlsx: bool, figures: str | None, jobs: int | None) -> None:
+    """`kcor report` of a sweep's folder."""
+    from ..report import FIGURES
+    from ..report.sweep import SweepReport
+    from ..results.saving import SWEEP, saving
+
+    if xlsx:
+        raise typer.BadParameter("a sweep has no workbook. Open summary.csv.", param_hint="--xlsx")
+    with saving(folder, SWEEP, (), lambda x: not (figures and x.startswith(FIGURES))) as staged:
+        SweepReport(folder).write(staged.path, True, figures, jobs)
+    show_written(folder, staged.written)
 
 
 # `kcor synth`.

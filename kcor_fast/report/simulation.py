@@ -1,17 +1,15 @@
-"""The reports of simulation studies and sweeps."""
+"""The report of simulation studies."""
 
 from collections.abc import Iterator, Sequence
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ..core.errors import listed
 from ..settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
 from ..simulation.catalog import STUDIES
-from ..simulation.measures import TRUTH_IS_ONE
 from ..simulation.studies import (
     ANY_METHOD,
     METHOD_FREE,
@@ -61,18 +59,7 @@ from .draw.panel import (
 )
 from .page import write_page
 
-if TYPE_CHECKING:
-    from ..simulation.studies import StudyResult
-    from ..simulation.sweep import SweepTables
-
-# The results of studies and sweeps as tables of text, for the terminal, pages and the manual.
-
-_SWEEP_MEASURES = ("bias", "spread", "coverage", "not_identified")
-_POWER_MEASURES = ("true_kcor", "power", "power_identified")
-_POWER = (
-    "Power is the share of data sets whose confidence interval excludes 1 on the side of the true "
-    "KCOR. The last column counts only those that are also identified."
-)
+# The results of studies as tables of text, for the terminal and the page.
 
 
 class TextTable(NamedTuple):
@@ -95,7 +82,7 @@ def list_document() -> Document:
     return Document("Simulation studies", "", [Section("Studies", listing)])
 
 
-def measure_by_method(result: "StudyResult", measure: str) -> TextTable:
+def measure_by_method(result: StudyResult, measure: str) -> TextTable:
     """One measure, with its Monte Carlo error: a row for each case, a column for each method."""
     measured = result.measured(measure).drop_nulls("value")
     methods = measured["method"].unique(maintain_order=True).to_list()
@@ -112,7 +99,7 @@ def measure_by_method(result: "StudyResult", measure: str) -> TextTable:
     return TextTable(TITLES[measure], header, rows, 1)
 
 
-def published_tables(result: "StudyResult") -> list[TextTable]:
+def published_tables(result: StudyResult) -> list[TextTable]:
     """A table for each published measure, with its values beside ours."""
     published = result.study.published
     tables = []
@@ -132,7 +119,7 @@ def published_tables(result: "StudyResult") -> list[TextTable]:
     return tables
 
 
-def measure_tables(result: "StudyResult") -> list[TextTable]:
+def measure_tables(result: StudyResult) -> list[TextTable]:
     """A table for each main measure, and one for the measures that are the same by any method."""
     study = result.study
     tables = [measure_by_method(result, name) for name in study.shown if name not in METHOD_FREE]
@@ -146,41 +133,6 @@ def measure_tables(result: "StudyResult") -> list[TextTable]:
         title = study.remark or "The same for every method"
         tables.append(TextTable(title, ["case", *map(TITLES.__getitem__, shown)], rows, 1))
     return tables
-
-
-def sweep_tables(tables: "SweepTables", most: int) -> list[TextTable]:
-    """The main measures of the first cells, and the power of those that have an effect."""
-
-    def table(title: str, cells: pl.DataFrame, measures: Sequence[str]) -> TextTable:
-        labels = ["cell", *tables.varied]
-        rows = [
-            [*(str(row[name]) for name in labels), *(format_measure(x, row[x]) for x in measures)]
-            for row in cells.head(most).iter_rows(named=True)
-        ]
-        header = [*(name.split(".", 1)[-1] for name in labels), *(TITLES[x] for x in measures)]
-        title = f"{title} The first {most}:" if len(cells) > most else title
-        return TextTable(title, header, rows, len(labels))
-
-    counts = f"Cells: {len(tables.summary):,}. Data sets: {len(tables.results):,}."
-    return [
-        table(counts, tables.summary, _SWEEP_MEASURES),
-        table(_POWER, tables.summary.drop_nulls("power"), _POWER_MEASURES),
-    ]
-
-
-def sweep_document(tables: "SweepTables") -> Document:
-    return Document("KCOR sweep", "", [Section("Cells", _titled(sweep_tables(tables, most=40)))])
-
-
-def sweep_warnings(tables: "SweepTables") -> list[str]:
-    cells = tables.summary.drop_nulls("power").filter(TRUTH_IS_ONE)["cell"]
-    if cells.is_empty():
-        return []
-    return [
-        f"The true KCOR is 1 despite an effect (cells: {listed(list(map(str, cells)), 10)}). An "
-        "effect that is constant from the start, or that begins after the reporting week, has no "
-        "power at any size. What is shown there is the rate of false positives."
-    ]
 
 
 def format_measure(measure: str, value: float | None, error: float | None = None) -> str:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import platform
 import shutil
 import tempfile
 import threading
@@ -14,7 +15,8 @@ from ..core.errors import KcorError
 # Folders for work in progress. One process holds each, through a lock on a file inside it.
 #
 # The operating system releases the lock when a process is killed. So a later process can tell an
-# abandoned folder from one that is still in use.
+# abandoned folder from one that is still in use. On a shared disk, other hosts may not see the
+# lock. So the file names its host, and only that host clears the folder.
 
 _LOCK = "lock"
 
@@ -35,9 +37,14 @@ def acquire(folder: Path, wait: bool, mode: int = 0o777) -> int:
                         f"if it was killed, remove {folder}."
                     )
                 if os.path.samestat(os.fstat(lock), (folder / _LOCK).stat()):
+                    os.ftruncate(lock, os.write(lock, _host()))
                     return os.dup(lock)
             finally:
                 os.close(lock)
+
+
+def _host() -> bytes:
+    return os.fsencode(platform.node())
 
 
 def _lock(file: int, place: Path, wait: bool) -> bool:
@@ -79,11 +86,12 @@ def empty(folder: Path) -> None:
 
 
 def remove_abandoned(parent: Path, prefix: str, own: Path | None = None) -> None:
-    """Remove the folders with this prefix whose process has ended."""
+    """Remove the folders with this prefix whose process ran on this host, and has ended."""
     for folder in parent.glob(f"{prefix}*"):
         if folder != own and not folder.is_symlink():
             with suppress(OSError, KcorError):  # it is in use, or it is another user's
-                release(folder, acquire(folder, wait=False))
+                if (folder / _LOCK).read_bytes() == _host():
+                    release(folder, acquire(folder, wait=False))
 
 
 # This process's private folder in `TMPDIR`, for unpacked inputs and unsaved results.

@@ -11,7 +11,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -33,11 +33,18 @@ def running(
     description: str,
     jobs: int | None,
     scheduler: str | None = None,
+    sizes: Sequence[int] = (),
+    failure: type | tuple[()] = (),
 ) -> Iterator[Iterator[tuple[int, _Outcome]]]:
-    """Give each task's index and outcome as it finishes. Leaving the block stops the workers."""
+    """Give each task's index and outcome as it finishes. Leaving the block stops the workers.
+
+    The progress counts each task as 1, or as its size. Outcomes of the type `failure` have failed.
+    """
+    sizes = sizes or [1] * len(tasks)
     with (
         _backend(jobs, scheduler, len(tasks)) as options,
-        progress.track(description, len(tasks)) as advance,
+        progress.track(description, sum(sizes)) as advance,
+        progress.logged(description, sum(sizes)) as tally,
     ):
         parallel = Parallel(return_as="generator_unordered", batch_size=1, **options)
         with interrupts.ignored():  # so that Ctrl-C cannot break a worker's start
@@ -46,9 +53,10 @@ def running(
             outcomes = parallel(delayed(_run)((work, *item)) for item in enumerate(tasks))
 
         def counted() -> Iterator[tuple[int, _Outcome]]:
-            for outcome in outcomes:
-                advance(1)
-                yield outcome
+            for index, outcome in outcomes:
+                advance(sizes[index])
+                tally["failed" if isinstance(outcome, failure) else "done"] += sizes[index]
+                yield index, outcome
 
         try:
             yield counted()
@@ -61,6 +69,22 @@ def running(
             outcomes.throw(error)  # joblib ends its workers, then raises it again
         finally:
             temporary.remove_abandoned_folders()  # of the workers that were ended
+
+
+def compile_first(trials: Mapping[str, Callable[[], object]], jobs: int | None) -> None:
+    """Run each trial in this process, unless the cache of kernels has seen one of its name.
+
+    The kernels that it needs are then compiled once, with a message, and the workers load them.
+    """
+    if worker_count(jobs) == 1:
+        return
+    from kcor_kernels.cache import cache_folder
+
+    for name, trial in trials.items():
+        if (folder := cache_folder()) and not (mark := folder / f"ready-{name}").exists():
+            trial()
+            with suppress(OSError):
+                mark.touch()
 
 
 def _run(call: tuple[Callable[[Any], Any], int, Any]) -> tuple[int, Any]:

@@ -58,7 +58,7 @@ _SHOCKED = {
 _EFFECT_IN_QUIET = _positive("", "20:80")
 _EFFECT_BEFORE_QUIET = _positive(", quiet after", "81:149")
 _EARLY_STEPS = [_joint("step", factor, 10, 25) for factor in (1.2, 0.8)]
-_VERDICT_MEASURES = ("kcor", "coverage", "excludes_1", "not_identified")
+_VERDICT_MEASURES = ("kcor", "wide_coverage", "wide_excludes_1", "not_identified")
 
 # Cox regression customarily starts at enrollment, and the published one does.
 _COX_CASES = [
@@ -94,7 +94,14 @@ _COX_NULL = Study(
             ),
         ),
     ],
-    shown=("cox", "ratio_at_true_theta", "kcor", "theta_treated", "coverage", "not_identified"),
+    shown=(
+        "cox",
+        "ratio_at_true_theta",
+        "kcor",
+        "theta_treated",
+        "wide_coverage",
+        "not_identified",
+    ),
     report_week=51,
     comparators=True,
 )
@@ -166,6 +173,7 @@ _COVERAGE = Study(
     _published(
         "Table 11", "coverage", _COVERAGE_CASES, (0.942, 0.938, 0.935, 0.893, 0.876, 0.938, 0.935)
     ),
+    shown=("bias", "spread", "wide_coverage", "coverage", "not_identified"),
     data_sets=500,
     replicates=200,
 )
@@ -229,7 +237,7 @@ _FADING_SELECTION = Study(
     "fading-selection",
     "A healthy start that fades: what the estimate if selection fades corrects and erases",
     [*_FADING, *(Case(name, each, {"report_week": 52}) for name, each in SELECTION_KINDS.items())],
-    shown=("kcor", "excludes_1", "not_identified", "selection_kcor", "selection_coverage"),
+    shown=("kcor", "wide_excludes_1", "not_identified", "selection_kcor", "selection_coverage"),
     data_sets=50,
     report_week=151,
     selection=True,
@@ -257,14 +265,14 @@ _STUDIES = (
         "No effect, gamma frailty of variance 1.0 against 0.3",
         [_GAMMA_NULL],
         [Published("Table 9, a bound", _GAMMA_NULL.name, "drift", 0.005)],
-        shown=("bias", "spread", "drift", "coverage", "not_identified"),
+        shown=("bias", "spread", "drift", "wide_coverage", "not_identified"),
         data_sets=400,
     ),
     Study(
         "mixture-null",
         "No effect, two mixtures of five frailty classes",
         [Case("mixtures", _based_on("mixture-null"))],
-        shown=("kcor", "spread", "drift", "coverage", "not_identified"),
+        shown=("kcor", "spread", "drift", "wide_coverage", "not_identified"),
     ),
     Study(
         "positive",
@@ -329,7 +337,7 @@ _STUDIES = (
             Case("20,000 an arm", _based_on("registry-null", people=20_000)),
             Case("200,000, overdispersed ×3", _based_on("registry-null", overdispersion=3)),
         ],
-        shown=("bias", "rmse", "theta_reset", "coverage", "wide_coverage", "not_identified"),
+        shown=("bias", "rmse", "theta_reset", "wide_coverage", "not_identified"),
         data_sets=200,
         report_week=151,
     ),

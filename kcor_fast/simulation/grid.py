@@ -60,6 +60,18 @@ class Cell(NamedTuple):
     def has_effect(self) -> bool:
         return parse_scenario(self.scenario).has_effect
 
+    @property
+    def has_strata(self) -> bool:
+        with suppress(KcorError):  # a worker reports it
+            return bool(parse_scenario(self.scenario).strata)
+        return False
+
+    @property
+    def kind(self) -> str:
+        """The same for cells that use the same kernels, as far as can be told."""
+        choices = ("method", "interval", "comparators", "selection", "diagnostics", "anchor_search")
+        return digest([self.has_strata, *map(self.settings.get, choices)])
+
 
 @dataclass(frozen=True)
 class Grid:

@@ -54,7 +54,7 @@ class Study:
     title: str
     cases: Sequence[Case]
     published: Sequence[Published] = ()
-    shown: Sequence[str] = ("bias", "spread", "coverage", "not_identified")
+    shown: Sequence[str] = ("bias", "spread", "wide_coverage", "not_identified")
     methods: Sequence[str] = tuple(METHODS)
     data_sets: int = 100
     replicates: int = 128
@@ -72,15 +72,17 @@ TITLES = {
     "bias": "bias of log KCOR",
     "spread": "SD of log KCOR",
     "rmse": "RMSE of log KCOR",
-    "coverage": "coverage",
-    "excludes_1": "interval excludes 1",
+    "wide_coverage": "coverage",
+    "coverage": "coverage before widening",
+    "wide_excludes_1": "interval excludes 1",
     "not_identified": "not identified",
-    "wide_coverage": "coverage, widened",
+    "robust_given": "robust range given",
+    "robust_coverage": "coverage of the robust range",
+    "robust_power": "power of the robust range",
     "power": "power",
     "power_identified": "and identified",
     "selection_kcor": "if selection fades",
     "selection_coverage": "its coverage",
-    "depends_on_selection": "depends on selection",
     "theta_reset": "a θ was reset",
     "theta_treated": "fitted θ, treated arm",
     "drift": "drift a year",
@@ -95,20 +97,8 @@ TITLES = {
     "worst_error": "worst error of θ",
     "median_error": "median error of θ",
 }
-SHARES = {
-    "coverage",
-    "excludes_1",
-    "not_identified",
-    "wide_coverage",
-    "power",
-    "power_identified",
-    "selection_coverage",
-    "depends_on_selection",
-    "theta_reset",
-    "drift",
-    "worst_error",
-    "median_error",
-}
+_SHARE_WORDS = ("coverage", "excludes_1", "identified", "power", "given", "reset", "error")
+SHARES = {x for x in TITLES if x.endswith(_SHARE_WORDS)} | {"drift"}
 # The measures that estimate the true KCOR, and all that are drawn on a log axis.
 OF_KCOR = {"kcor", "selection_kcor"}
 RATIOS = OF_KCOR | {

@@ -1,115 +1,46 @@
-"""Running a grid: blocks of repetitions as tasks, with checkpoints and a record of failures."""
+"""Running a grid: workers compute blocks of repetitions, and the tables are made from those."""
 
-import json
 import logging
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from io import BytesIO
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import polars as pl
+from polars.io.plugins import register_io_source
 
 from ..core.errors import KcorError, as_written
-from ..core.version import __version__
-from ..results.columns import WIDE
-from ..results.folder import write_csv, write_parquet
-from ..results.saving import SWEEP, Staged, saving
-from ..runtime.workers import running
+from ..results.columns import RANGE, WIDE
+from ..results.folder import write_csv
+from ..results.saving import SWEEP, saving
+from ..runtime.temporary import temporary_folder
+from ..runtime.threads import worker_count
+from ..runtime.workers import compile_first, running
 from ..settings import Settings
+from .checkpoints import BLOCK_REPETITIONS, Checkpoints, Span
 from .grid import Cell, Grid, digest, read_grid
-from .measures import released_first, summarize, summarize_power
-
-# The finished pieces of a sweep, kept on disk so that it can resume.
-#
-# Format 1: `sweep.json` holds the grid, and `checkpoints/DIGEST/CELL-BLOCK.parquet` the rows of one
-# block of repetitions. Later releases must still read it, and draw the same blocks from it.
-
-FORMAT = 1
-
-BlockKey = tuple[int, int]  # the cell's number, and the block's number within it
-
-
-class Checkpoints:
-    def __init__(self, staged: Staged, grid: Grid) -> None:
-        self._staged = staged
-        self._manifest = staged.folder / SWEEP.record
-        self._grid = json.loads(json.dumps(asdict(grid)))
-        self._digest = digest(self._grid)
-        self._has_manifest = self._manifest.exists()
-        if self._has_manifest:
-            self._check_manifest()
-
-    def load(self, block: BlockKey) -> pl.DataFrame | None:
-        """The block's rows, or None if they are absent or damaged."""
-        try:
-            return pl.read_parquet((self._staged.folder / self._name(block)).read_bytes())
-        except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
-            return None
-
-    def save(self, block: BlockKey, rows: pl.DataFrame) -> None:
-        if not self._has_manifest:
-            manifest = {"format": FORMAT, "version": __version__, "grid": self._grid}
-            with self._staged.checkpoint(SWEEP.record) as path:
-                path.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
-            self._has_manifest = True
-        with self._staged.checkpoint(self._name(block)) as path:
-            write_parquet(rows, path)
-
-    def _name(self, block: BlockKey) -> str:
-        return "checkpoints/{}/{}-{}.parquet".format(self._digest, *block)
-
-    def _check_manifest(self) -> None:
-        path = self._manifest
-        try:
-            found = json.loads(path.read_bytes())
-            is_newer, version = found["format"] > FORMAT, found["version"]
-            grid = {} if is_newer else dict(found["grid"])
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise KcorError(
-                f"{path} is not the record of a sweep. Remove it, or choose another --out."
-            ) from error
-        if is_newer:
-            raise KcorError(
-                f"{path} was written by the later release {version}. "
-                "Upgrade kcor-fast, or choose another --out."
-            )
-        if changed := [key for key, value in self._grid.items() if grid.get(key) != value]:
-            raise KcorError(
-                f"{path.parent} holds a sweep of another grid, which differs in "
-                f"{' and '.join(changed)}. Choose another --out, or remove that folder."
-            )
-        if version != __version__:
-            logging.getLogger(__name__).warning(
-                "This sweep was started by kcor-fast %s; the rest runs on %s.",
-                version,
-                __version__,
-            )
-
-
-# Part of the checkpoint format: blocks of another size would hold other data.
-BLOCK_REPETITIONS = 128
+from .measures import measures_of, moments, released_first
 
 GridSource = str | PathLike[str] | Mapping[str, Any]
+
+RESULTS, SUMMARY, FAILURES = SWEEP.always
+
+_MOST_BLOCKS_A_TASK = 32
+# Tasks are sized for this many workers on a cluster, since workers may join at any time.
+_CLUSTER_WORKERS = 64
+# How many data sets are in memory at once. The last digits of the summary depend on it.
+_PART_ROWS = 65_536
 
 _log = logging.getLogger(__name__)
 
 
 class _Task(NamedTuple):
-    block: BlockKey
+    span: Span
     cell: Cell
-    repetitions: int
     seed: int
-
-
-@dataclass(frozen=True, eq=False)
-class SweepTables:
-    """One row for each data set, for each cell, and for each cell that failed."""
-
-    results: pl.DataFrame
-    summary: pl.DataFrame
-    failures: pl.DataFrame
-    varied: list[str]
 
 
 def sweep(
@@ -123,7 +54,7 @@ def sweep(
 
     Args:
         grid: A YAML file, or a mapping with the same keys. See docs/sweeps.md.
-        out: A folder for the tables. A sweep that was stopped resumes from it.
+        out: A folder for the tables. A sweep that was stopped, or has grown, resumes from it.
         jobs: The most processes. Default: the cores allowed.
         scheduler: The address of a Dask cluster to run on instead.
 
@@ -135,96 +66,160 @@ def sweep(
         >>> len(kcor.sweep({"scenario": "gamma-null", "vary": vary, "repetitions": 5}, jobs=1))
         10
     """
-    return run_sweep(grid, None if out is None else Path(out), jobs, scheduler).results
+    if out is None:
+        private = temporary_folder()
+        with TemporaryDirectory(dir=private.path) as folder:
+            return sweep(grid, folder, jobs=jobs, scheduler=scheduler)
+    run_sweep(grid, Path(out), jobs, scheduler)
+    with Path(out, RESULTS).open("rb") as file:
+        return pl.read_parquet(file)
 
 
 def run_sweep(
-    source: GridSource, out: Path | None, jobs: int | None, scheduler: str | None
-) -> SweepTables:
+    source: GridSource,
+    out: Path,
+    jobs: int | None,
+    scheduler: str | None,
+    add_files: Callable[[Path], object] = lambda folder: None,
+) -> list[str]:
+    """Return the names written. `add_files` gets the new tables' folder before they are moved."""
     grid, jobs = read_grid(source), Settings(jobs=jobs).jobs
     files = [] if isinstance(source, Mapping) else [source]
-    place = "".join(f"{each}: " for each in files)
-    if out is None:
-        return _run(grid, None, jobs, scheduler, place)
-    with saving(out, SWEEP, files, lambda name: name == SWEEP.record) as staged:
-        tables = _run(grid, Checkpoints(staged, grid), jobs, scheduler, place)
-        write_parquet(tables.results, staged.path / "results.parquet")
-        write_csv(tables.summary, staged.path / "summary.csv")
-        write_csv(tables.failures, staged.path / "failures.csv")
-    return tables
+    with saving(out, SWEEP, files) as staged:
+        checkpoints, labels = Checkpoints(staged, grid), grid.labels()
+        errors = _compute(grid, checkpoints, jobs, scheduler)
+        if len(errors) == len(labels):
+            place = "".join(f"{each}: " for each in files)
+            raise KcorError(f"{place}every cell failed. The first: {errors[0]}")
+        if errors:
+            message = "%d of %d cells failed. Cell %d: %s"
+            _log.warning(message, len(errors), len(labels), *min(errors.items()))
+        failures = pl.DataFrame(
+            sorted(errors.items()), {"cell": pl.Int64, "error": pl.String}, orient="row"
+        )
+        write_csv(_labelled(failures, labels), staged.path / FAILURES)
+        _write_results(grid, checkpoints, errors, staged.path)
+        checkpoints.write_record(staged.path / SWEEP.record)
+        add_files(staged.path)
+    return staged.written
 
 
-def _run(
-    grid: Grid, checkpoints: Checkpoints | None, jobs: int | None, scheduler: str | None, place: str
-) -> SweepTables:
-    tasks = [
-        _Task((number, block), cell, min(BLOCK_REPETITIONS, grid.repetitions - first), grid.seed)
-        for number, cell in enumerate(grid.cells())
-        for block, first in enumerate(range(0, grid.repetitions, BLOCK_REPETITIONS))
-    ]
-    loaded = ((task.block, checkpoints.load(task.block)) for task in tasks) if checkpoints else ()
-    done = {block: rows for block, rows in loaded if rows is not None}
-    if done:
-        _log.info("Resuming: %d of %d blocks were already done.", len(done), len(tasks))
-    left = [task for task in tasks if task.block not in done]
-    faults: dict[BlockKey, str] = {}
-    with running(_run_block, left, "Sweep", jobs, scheduler if left else None) as outcomes:
+def _compute(
+    grid: Grid, checkpoints: Checkpoints, jobs: int | None, scheduler: str | None
+) -> dict[int, str]:
+    """Compute and save the blocks that are missing. Return the first error of each failed cell."""
+    cells, missing = grid.cells(), checkpoints.missing()
+    total, left = len(cells) * grid.repetitions, sum(x.stop - x.first for x in missing)
+    if left < total:
+        _log.info("Resuming: %s of %s data sets are done.", f"{total - left:,}", f"{total:,}")
+    if not missing:
+        return {}
+    spans = _divided(missing, cells, _CLUSTER_WORKERS if scheduler else worker_count(jobs))
+    tasks = [_Task(span, cells[span.cell], grid.seed) for span in spans]
+    if not scheduler and len(tasks) > 1:
+        trials = {x.kind: _Task(Span(0, 0, 2), x, 0) for x in cells}
+        compile_first({kind: partial(_run_blocks, x) for kind, x in trials.items()}, jobs)
+    faults, sizes = {}, [x.span.stop - x.span.first for x in tasks]
+    with running(_run_blocks, tasks, "Data sets", jobs, scheduler, sizes, str) as outcomes:
         for index, outcome in outcomes:
             if isinstance(outcome, str):
-                faults[left[index].block] = outcome
-                continue
-            done[left[index].block] = outcome
-            if checkpoints:
-                checkpoints.save(left[index].block, outcome)
-    return _tables(grid, done, faults, place)
+                faults[tasks[index].span] = outcome
+            else:
+                checkpoints.save(tasks[index].span, outcome)
+    return {span.cell: error for span, error in sorted(faults.items(), reverse=True)}
 
 
-def _run_block(task: _Task) -> pl.DataFrame | str:
-    """The block's rows, or why there are none."""
+def _divided(missing: Sequence[Span], cells: Sequence[Cell], workers: int) -> Iterator[Span]:
+    """Large tasks spare this process. They shrink towards the end, so that workers end together."""
+    left = sum(x.stop - x.first for x in missing)
+    for cell, first, end in missing:
+        # With strata, a single block takes seconds.
+        most = 1 if cells[cell].has_strata else _MOST_BLOCKS_A_TASK
+        while first < end:
+            blocks = min(max(left // (4 * workers * BLOCK_REPETITIONS), 1), most)
+            stop = min(first + blocks * BLOCK_REPETITIONS, end)
+            yield Span(cell, first, stop)
+            first, left = stop, left - (stop - first)
+
+
+def _run_blocks(task: _Task) -> bytes | str:
+    """The rows as a Parquet file, or why there are none."""
     from .trials import trial_rows
 
-    number, block = task.block
-    seed = [task.seed, int(digest(task.cell.scenario), 16), block]
+    (_, first, stop), seed = task.span, [task.seed, int(digest(task.cell.scenario), 16)]
     try:
-        rows = trial_rows(*task.cell.parse(), task.repetitions, seed)
+        parsed = task.cell.parse()
+        blocks = [
+            trial_rows(*parsed, min(BLOCK_REPETITIONS, stop - x), [*seed, x // BLOCK_REPETITIONS])
+            for x in range(first, stop, BLOCK_REPETITIONS)
+        ]
     except KcorError as error:
         return as_written(error)
     except Exception as error:  # an error in one cell must not stop the others
         return f"{type(error).__name__}: {error}"
-    first = block * BLOCK_REPETITIONS
-    repetitions = pl.Series("repetition", range(first, first + rows.height), pl.Int64)
-    return rows.select(pl.lit(number, pl.Int64).alias("cell"), repetitions, pl.all())
+    rows = pl.concat(blocks, how="diagonal_relaxed", rechunk=True)
+    rows.insert_column(0, pl.Series("repetition", range(first, stop), pl.Int64))
+    rows.write_parquet(content := BytesIO(), compression="lz4", statistics=False)
+    return content.getvalue()
 
 
-def _tables(
-    grid: Grid, done: dict[BlockKey, pl.DataFrame], faults: dict[BlockKey, str], source: str
-) -> SweepTables:
-    errors = {cell: error for (cell, _), error in sorted(faults.items(), reverse=True)}
-    kept = [done[block] for block in sorted(done) if block[0] not in errors]
-    labels = grid.labels()
-    if not kept:
-        raise KcorError(f"{source}every cell failed. The first: {errors[0]}")
-    if errors:
-        first = min(errors)
-        _log.warning(
-            "%d of %d cells failed. Cell %d: %s", len(errors), len(labels), first, errors[first]
-        )
-    rows = released_first(pl.concat(kept, how="diagonal_relaxed", rechunk=True))
-    failures = pl.DataFrame(
-        list(errors.items()), {"cell": pl.Int64, "error": pl.String}, orient="row"
-    )
-    results, summary, failures = (
-        labels.join(each, on="cell", maintain_order="left_right")
-        for each in (rows, _summary(grid, rows), failures)
-    )
-    return SweepTables(results, summary, failures, labels.columns[1:])
+def _write_results(
+    grid: Grid, checkpoints: Checkpoints, errors: Mapping[int, str], folder: Path
+) -> None:
+    """Write results.parquet and summary.csv, with one part of the data sets in memory at a time."""
+    cells = {number: cell for number, cell in enumerate(grid.cells()) if number not in errors}
+    labels, effects = grid.labels(), [number for number, x in cells.items() if x.has_effect]
+    empty = _no_rows(path for cell in cells for path in checkpoints.paths(cell))
+    has_effect, parts = pl.col("cell").is_in(effects), []
+
+    def results(*_: object) -> Iterator[pl.DataFrame]:
+        files = (_marked(rows, cell) for cell in cells for rows in checkpoints.rows(cell))
+        for rows in _in_parts(files, empty):
+            parts.append(moments(rows.with_columns(has_effect=has_effect), ["cell"]))
+            yield _labelled(rows.drop("lacks"), labels)
+
+    schema = _labelled(empty.drop("lacks"), labels).schema
+    with (folder / RESULTS).open("wb") as file:
+        try:
+            register_io_source(results, schema=schema).sink_parquet(file, row_group_size=_PART_ROWS)
+        except pl.exceptions.ComputeError as error:  # as polars reports a full disk
+            raise OSError(str(error)) from error
+    summary = measures_of(pl.concat(parts), ["cell"], [*empty.columns, "has_effect"])
+    write_csv(_labelled(summary, labels), folder / SUMMARY)
 
 
-def _summary(grid: Grid, rows: pl.DataFrame) -> pl.DataFrame:
-    """The power is empty for a cell whose scenario has no effect."""
-    summary, cells = summarize(rows, ["cell"]), grid.cells()
-    with_effect = [number for number in summary["cell"] if cells[number].has_effect]
-    if "wide_lower" not in rows:  # checkpoints of format 1 lack it
-        rows = rows.with_columns(pl.lit(None, pl.Float64).alias(x) for x in WIDE)
-    power = summarize_power(rows.filter(pl.col("cell").is_in(with_effect)), ["cell"])
-    return summary.join(power, "cell", "left", maintain_order="left")
+def _no_rows(paths: Iterable[Path]) -> pl.DataFrame:
+    """An empty table with the columns of all the files."""
+    schemas = dict.fromkeys(tuple(pl.read_parquet_schema(x.read_bytes()).items()) for x in paths)
+    needed = {**dict.fromkeys([*WIDE, *RANGE], pl.Float64), "lacks": pl.String}
+    frames = (pl.DataFrame(schema=x) for x in ({"cell": pl.Int64}, *schemas, needed))
+    return released_first(pl.concat(frames, how="diagonal_relaxed"))
+
+
+def _marked(rows: pl.DataFrame, cell: int) -> pl.DataFrame:
+    """Add the cell's number, and the first interval that the release of these rows did not give."""
+    lacks = next((x for x in ("wide_", "robust_") if f"{x}lower" not in rows), None)
+    return rows.with_columns(cell=pl.lit(cell, pl.Int64), lacks=pl.lit(lacks, pl.String))
+
+
+def _in_parts(files: Iterable[pl.DataFrame], empty: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    """The same rows in parts of one size, however the tasks had divided them."""
+
+    def joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
+        rows = pl.concat([empty, *frames], how="diagonal_relaxed", rechunk=True)
+        # polars adds in another order if a key is marked as sorted. This removes the mark.
+        return rows.with_columns(cell=rows["cell"].to_numpy())
+
+    waiting, count = [], 0
+    for rows in files:
+        waiting.append(rows)
+        if (count := count + len(rows)) > _PART_ROWS:
+            rows = joined(waiting)
+            yield rows[:_PART_ROWS]
+            waiting, count = [rows[_PART_ROWS:]], count - _PART_ROWS
+    yield joined(waiting)
+
+
+def _labelled(table: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame:
+    """Put the varied values after each row's cell."""
+    return labels[table["cell"]].hstack(table.drop("cell"))

@@ -38,7 +38,8 @@ def test_power_counts_intervals_on_the_side_of_the_truth_among_all_data_sets(tmp
         assert summary["power_identified"][cell] == pytest.approx(identified / 128)
     assert summary["power"][0] < 0.1 < summary["power"][1] < 0.9 < summary["power"][2]
     assert summary["power"][6:].null_count() == 3
-    assert f"{summary['power'][1]:.1%}" in printed and "no power" not in printed
+    assert f"{100 * summary['power'][1]:.1f} ± {100 * summary['power_se'][1]:.1f}%" in printed
+    assert "no power" not in printed
 
 
 def test_an_effect_that_is_constant_from_the_start_has_no_power(tmp_path):

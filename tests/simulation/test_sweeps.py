@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ GRID = {
     "repetitions": 130,
     "seed": 3,
 }
+SWEEP_MODULE = import_module("kcor_fast.simulation.sweep")
 LONG = {**GRID, "repetitions": 1000}
 
 
@@ -88,7 +90,9 @@ def test_results_depend_on_neither_workers_nor_other_cells(expected):
     assert (sweep({**GRID, "seed": 4}, jobs=1)["kcor"] != expected["kcor"]).all()
 
 
-def test_the_summary_holds_the_means_of_the_rows(tmp_path):
+@pytest.mark.parametrize("part", [7, 1000])
+def test_the_summary_holds_the_means_of_the_rows(tmp_path, monkeypatch, part):
+    monkeypatch.setattr(SWEEP_MODULE, "_PART_ROWS", part)
     grid = {
         "scenario": "positive",
         "settings": {"replicates": 40, "comparators": True},
@@ -109,6 +113,13 @@ def test_the_summary_holds_the_means_of_the_rows(tmp_path):
         "rmse": (errors**2).mean() ** 0.5,
         "coverage": covered.mean(),
         "coverage_se": covered.std() / 60**0.5,
+        "spread_se": ((errors - errors.mean()) ** 2).std(ddof=1) / 60**0.5 / 2 / errors.std(ddof=1),
+        "rmse_se": (errors**2).std(ddof=1) / 60**0.5 / 2 / (errors**2).mean() ** 0.5,
+        "wide_coverage": ((rows["wide_lower"] <= truth) & (rows["wide_upper"] >= truth)).mean(),
+        "wide_excludes_1": (rows["wide_lower"] > 1).mean(),
+        "robust_given": rows["robust_lower"].count() / 60,
+        "robust_coverage": ((rows["robust_lower"] < truth) & (rows["robust_upper"] > truth)).mean(),
+        "robust_power": (rows["robust_lower"] > 1).sum() / 60,
         "coverage_identified": covered[identified].mean(),
         "not_identified": 1 - identified.mean(),
         "identified_and_excludes_1": (identified & (rows["lower"].to_numpy() > 1)).mean(),
@@ -145,17 +156,40 @@ def test_a_stopped_sweep_resumes_with_identical_results(tmp_path, expected_long,
         assert "Warning" not in errors
         assert not list(out.rglob(".kcor-partial-*"))
     kept = {path: path.stat().st_mtime_ns for path in finished_blocks(out)}
-    assert 0 < len(kept) < 32
+    assert 0 < sum(len(pl.read_parquet(path)) for path in kept) < len(expected_long)
     assert_frame_equal(sweep(LONG, out, jobs=1), expected_long, check_exact=True)
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
-def test_a_resumed_sweep_writes_the_same_summary_to_the_last_digit(tmp_path):
-    sweep(GRID, tmp_path, jobs=1)
-    fresh = (tmp_path / "summary.csv").read_bytes()
-    finished_blocks(tmp_path)[-1].unlink()
-    sweep(GRID, tmp_path, jobs=1)
-    assert (tmp_path / "summary.csv").read_bytes() == fresh
+def test_a_grown_sweep_computes_only_what_is_new_and_a_shrunk_one_deletes_nothing(
+    tmp_path, monkeypatch, expected
+):
+    computed, trial_rows = [], trials.trial_rows
+    grid = {**GRID, "settings": {"interval": "delta", "diagnostics": False}}
+
+    def noted(scenario, settings, data_sets, seed):
+        computed.append((scenario.arms[0].people, settings.method, seed[-1], data_sets))
+        return trial_rows(scenario, settings, data_sets, seed)
+
+    def swept(folder, people, repetitions):
+        computed.clear()
+        vary = {"settings.method": ["mle"], "scenario.people": people}
+        return sweep({**grid, "vary": vary, "repetitions": repetitions}, tmp_path / folder, jobs=1)
+
+    monkeypatch.setattr(trials, "trial_rows", noted)
+    small = swept("grown", [50_000], 1100)  # the first file has two blocks
+    swept("grown", [20_000, 50_000], 1200)
+    assert [x[2:] for x in computed if x[0] == 50_000] == [(8, 128), (9, 48)]
+    swept("fresh", [20_000, 50_000], 1200)
+    for name in ("results.parquet", "summary.csv", "sweep.json"):
+        assert (tmp_path / "grown" / name).read_bytes() == (tmp_path / "fresh" / name).read_bytes()
+
+    files = finished_blocks(tmp_path / "grown")
+    shrunk = swept("grown", [50_000], 130)
+    assert computed == [(50_000, "mle", 1, 2)]
+    assert shrunk["kcor"].equals(expected.filter(cell=3)["kcor"])
+    assert set(files) < set(finished_blocks(tmp_path / "grown"))
+    assert swept("grown", [50_000], 1100).equals(small) and not computed
 
 
 def test_damaged_checkpoints_are_computed_again(tmp_path, expected):
@@ -166,11 +200,11 @@ def test_damaged_checkpoints_are_computed_again(tmp_path, expected):
     assert_frame_equal(sweep(GRID, tmp_path / "a [b]", jobs=1), expected, check_exact=True)
 
 
-def test_format_1_checkpoints_open(tmp_path, expected):
+def test_format_1_checkpoints_open_and_grow(tmp_path, expected, caplog):
     """The layout is spelled out here, so that a release which changes it fails."""
     grid = {
-        "scenario": {"base": "gamma-null"},
-        "settings": {},
+        "scenario": {"base": "positive"},
+        "settings": {"method": "mle", "interval": "delta"},
         "vary": [],
         "repetitions": 128,
         "seed": 0,
@@ -178,11 +212,18 @@ def test_format_1_checkpoints_open(tmp_path, expected):
     (tmp_path / "sweep.json").write_text(
         json.dumps({"format": 1, "version": "0.0.1", "grid": grid})
     )
-    folder = tmp_path / "checkpoints" / "0fa554f6dc7c1a61"
+    folder = tmp_path / "checkpoints" / "8ef07c08e9ee1485"
     folder.mkdir(parents=True)
-    rows = expected.head(128).drop("scenario.people", "settings.method")
+    rows = expected.head(128).drop("scenario.people", "settings.method")[:, :"ratio_at_true_theta"]
     rows.write_parquet(folder / "0-0.parquet")
-    assert_frame_equal(sweep({"scenario": "gamma-null", "repetitions": 128}, tmp_path), rows)
+    for repetitions in (128, 140, 150):
+        found = sweep({**grid, "vary": {}, "repetitions": repetitions}, tmp_path, jobs=1)
+        assert_frame_equal(found.head(128).select(rows.columns), rows)
+    assert caplog.text.count("started by kcor-fast 0.0.1") == 3
+    # The older rows have no interval, and do not count as data sets that detect nothing.
+    summary = pl.read_csv(tmp_path / "summary.csv")
+    assert summary["power"].item() == pytest.approx((found["wide_lower"] > 1).mean())
+    assert summary["power"].item() > 0.5 and summary["robust_given"].item() > 0.5
 
 
 def test_another_grid_or_a_later_format_is_not_mixed_in(tmp_path, expected):
@@ -191,7 +232,7 @@ def test_another_grid_or_a_later_format_is_not_mixed_in(tmp_path, expected):
         sweep({**GRID, "seed": 4}, tmp_path)
     assert_frame_equal(pl.read_parquet(tmp_path / "results.parquet"), expected)
     for text, message in [
-        ('{"format": 2, "version": "9"}', "later release 9"),
+        ('{"format": 5, "version": "9"}', "later release 9"),
         ("[", "not the rec"),
     ]:
         (tmp_path / "sweep.json").write_text(text)
@@ -292,7 +333,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, ex
         victim = next(iter(client.run(os.getpid).values()))
         with started(tmp_path, LONG, "--scheduler", address) as process:
             os.kill(victim, signal.SIGKILL)
-            assert len(finished_blocks(tmp_path / "out")) < 32
+            assert not (tmp_path / "out" / "results.parquet").exists()
             printed, errors = process.communicate(timeout=120)
     assert process.returncode == 0, errors
     assert "Cells: 4. Data sets: 4,000." in printed
