@@ -11,7 +11,8 @@ from .cells.columns import UNKNOWN, plain
 
 OTHER = "other"
 
-_BOUND = r"[a-z]?\d[\d.]*|[a-z]"
+_CODE = r"[a-z]{0,2}\d[a-z\d.]*"
+_BOUND = rf"{_CODE}|[a-z]"
 _RANGE = re.compile(rf"({_BOUND}) *- *({_BOUND})")
 
 
@@ -61,6 +62,9 @@ def doubts(groups: dict[str, str], settings: Settings) -> Iterator[str]:
             f"--cause-group {name} holds no death. A code goes to the first group that has it, "
             f"and the input has codes like {', '.join(causes[:5])}."
         )
+    if settings.outcome and UNKNOWN in groups and code_key(settings.outcome) != "allcause":
+        fate = "count as non-covid" if is_non_covid(settings.outcome) else "are censored"
+        yield f"Some deaths have no cause. Under --outcome {settings.outcome} they {fate}."
     spellings: dict[str, str] = {}
     for cause in () if settings.cause_groups else causes:
         if (other := spellings.setdefault(code_key(cause), cause)) != cause:
@@ -73,7 +77,7 @@ def doubts(groups: dict[str, str], settings: Settings) -> Iterator[str]:
 
 def _lies_in(key: str, low: str, high: str) -> bool:
     """Only codes have prefixes and ranges: the word covid is neither in C nor in C00-D48."""
-    if re.match(r"[a-z]?\d", key):
+    if re.fullmatch(_BOUND, key):
         return low <= key and key[: len(high)] <= high
     return key in (low, high)
 

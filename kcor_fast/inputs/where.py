@@ -31,8 +31,10 @@ from .records.roles import find_named
 LISTED, UNLISTED, EMPTY = 0, 1, NEVER
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-# Codes like 01 are not among these.
-_DECIMAL = re.compile(r"[+-]?(?:0|[1-9]\d*|(?=[.,]))(?:[.,]\d+)?(?:e[+-]\d\d?)?")
+# Codes like 01 are not among these, nor is 1,000, which may be a thousand.
+_DECIMAL = re.compile(
+    r"[+-]?(?![1-9]\d{0,2},\d{3}$)(?:0|[1-9]\d*|(?=[.,]))(?:[.,]\d+)?(?:e[+-]\d\d?)?"
+)
 _BAND = re.compile(r"(\d+) ?(?:- ?(\d+)|\+)")
 _MOST_VALUES_SHOWN = 30
 
@@ -138,7 +140,7 @@ class Where:
             is_week = re.fullmatch(r"\d{4}[-_ wW]+\d\d?", value)
             first = day or monday_of(parse_week(value if is_week else ""))
         except ValueError:
-            cause = f"'{value}' is not a number, a date like 2021-06-14 or a week like 2021-24."
+            cause = f"'{value}' is not a number like 1000.5, a date like 2021-06-14 or a week."
             raise self._error(number, f"{cause} Other values need = or !=.") from None
         bound = (first - FIRST_DAY).days + (6 if day is None and sign in ("<=", ">") else 0)
 

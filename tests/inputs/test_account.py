@@ -153,6 +153,15 @@ def test_of_two_dates_of_death_the_earlier_counts(linked):
     assert "--column death=died,death_other_causes" in warning
 
 
+def test_a_covid_death_that_the_column_of_deaths_lacks_is_in_the_account():
+    rows = PEOPLE.with_columns(
+        Date_COVID_death="died", died=pl.when(pl.col("id") > 50).then("died")
+    )
+    deaths = counts(rows).enrollments[0].accounts["deaths"]
+    assert deaths.total == len(DEATHS)
+    assert deaths.unexpected == {"dated only as a COVID death": PEOPLE["died"].head(50).count()}
+
+
 def test_of_two_exits_the_earlier_counts():
     one, other = (date(2021, 8, 1) + pl.duration(days=pl.col("id") % n) for n in (97, 61))
     rows = PEOPLE.with_columns(moved=one, left=other, end=pl.min_horizontal(one, other))

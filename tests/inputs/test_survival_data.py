@@ -61,6 +61,7 @@ def test_durations_give_what_dates_from_one_monday_give(time, asked):
     [
         ({"enroll": "2021-24"}, "Give --enroll entry"),
         ({"time_unit": None}, "Name its unit"),
+        ({"birth_years": "1920:1960"}, "choose ages"),
         ({"end": "2021-40"}, "as a number of weeks"),
         ({"columns": {**TIMED, "entry": "start"}}, "Leave out"),
         ({"columns": {"time": "days", "group": "arm"}}, "event"),
@@ -78,6 +79,11 @@ def test_a_duration_that_is_none_is_refused_and_can_be_left_out(days):
     assert "is no time of follow-up" in refusal(rows, **ASKED)
     table = read(rows, Settings(**ASKED, where="days>=0"))
     assert_same(table, read(TRIAL.filter(ID != 5), Settings(**ASKED)))
+
+
+def test_the_roles_of_durations_are_proposed():
+    flags = "time=days --column event=dead --column group=arm --enroll entry --time-unit UNIT"
+    assert flags in refusal(TRIAL.drop("start"))
 
 
 def test_whole_months_are_warned_of():
@@ -110,12 +116,14 @@ def test_one_status_is_both_event_and_cause(kind, tmp_path):
 
 
 def test_groups_take_prefixes_and_ranges_in_any_spelling():
-    groups = Settings(cause_groups=["covid=U07", "heart=I00-I52,r96.0", "old=390-459"]).cause_groups
+    groups = Settings(
+        cause_groups=["covid=U07", "heart=I00-I5A,r96.0,BA4", "old=390-459"]
+    ).cause_groups
     expected = {
         "covid": ["U07", "u07.1", "U072 "],
-        "heart": ["I00", "I21.9", "i529", "I10X", "R960"],
+        "heart": ["I00", "I21.9", "i529", "I10X", "R960", "BA41.Z"],
         "old": ["410.9", "4599"],
-        "other": ["U08", "I53", "H99", "R96.1", "41", "Influenza"],
+        "other": ["U08", "I60", "H99", "R96.1", "41", "Influenza"],
     }
     by_code = {code: group for group, codes in expected.items() for code in codes}
     assert grouped(by_code, groups) == by_code
@@ -149,6 +157,8 @@ def test_an_outcome_censors_the_other_deaths():
     assert table.provenance.outcome == "heart"
     others = table.enrollments[0].accounts["deaths"].left_out["another outcome"]
     assert others == len(FOLLOWED.filter(ID % 3 > 0))
+    uncertified = CERTIFIED.with_columns(icd=pl.when(ID % 5 > 0).then("icd"))
+    assert "are censored" in warned(uncertified, CAUSED, cause_groups="heart=I", outcome="heart")
     assert "no death has" in refusal(CERTIFIED, enroll="2021-24", columns=CAUSED, outcome="lung")
 
 

@@ -160,7 +160,8 @@ def test_numbers_and_dates_are_compared_as_such(where, kept):
     ("where", "cause"),
     [
         ("band>=75", "both sides of 75"),
-        ("town>=B", "is not a number, a date"),
+        ("town>=B", "is not a number like"),
+        ("born>=1,950", "is not a number like"),
         ("town>1", "is not a number"),
         ("born*=1950", "is no sign"),
     ],

@@ -79,7 +79,9 @@ class Accounts:
         groups = people.lazy().group_by(alike).agg(_PEOPLE.sum(), doses=(doses * _PEOPLE).sum())
         self._groups = groups.collect(engine="streaming")
         self._doses_of_members = _doses_of_members(people)
-        self._tally = tally
+        is_undated = (pl.col("of_covid") == 1) & (_DEATH == NEVER) & (pl.col("rows") > 0)
+        undated = people.select(_PEOPLE.filter(is_undated, pl.col("infection") == 0).sum()).item()
+        self._tally = tally + Counter({("deaths", "dated only as a COVID death"): undated})
 
     def at(self, week: int, last_week: int, has_doses: bool) -> dict[str, Account]:
         groups = self._groups.with_columns(reason=pl.coalesce("reason", why_absent(week)))

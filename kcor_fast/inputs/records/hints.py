@@ -51,6 +51,7 @@ _CAUSE = re.compile(
 )
 _ICD_CODE = re.compile(r"[A-Za-z]\d\d")
 _EVENT_NAME = f"{DEATH_NAME}|{DOSE_NAME}"
+_DEATH_DATE = rf"{DEATH_NAME}|\bdod\d|\bmort(?:e|ality)?\b"
 # The date of such a column is filled in for the living too, or is another person's.
 _NO_OWN_DEATH = (
     f"{EXIT_NAME}|deadline|alive|check|search|updat|extract|spouse|partner|mother|father|parent"
@@ -100,7 +101,7 @@ def find_hints(sheet: SourceTable, roles: Roles, settings: Settings) -> list[Hin
             key, words = name_key(title), column_words(title)
             if (at in roles.values() and at != roles.get("cause")) or not sheet.can_read(at):
                 continue
-            dates_deaths = re.search(DEATH_NAME, words) and not re.search(_NO_OWN_DEATH, words)
+            dates_deaths = re.search(_DEATH_DATE, words) and not re.search(_NO_OWN_DEATH, words)
             if dates_deaths and "event" not in named and not is_cause(at, title, roles):
                 yield Hint(sheet, at, DIED, _Dates(words, settings, _FIRST_DEATH))
             if is_cause(at, title, roles):

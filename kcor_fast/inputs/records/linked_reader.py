@@ -187,8 +187,8 @@ class LinkedReader(RecordReader):
         remedy = "To choose people by a table of their own, give it no role but id."
         if shared:
             remedy = (
-                f"The population has '{shared[0]}' too. To choose people by that alone, name its "
-                f"file: --where FILE:{shared[0]}=VALUE."
+                f"{self.name} has '{shared[0]}' too. To choose people by that alone, put its file "
+                f"before the column in --where, like FILE:{shared[0]}."
             )
         if count := found["lost deaths"]:
             yield (

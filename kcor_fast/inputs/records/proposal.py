@@ -38,6 +38,7 @@ ENTRY_NAME = (
 )
 _BRAND = r"brand|pharma|maker|manuf|product|type|code|kod|\blot|batch"
 _GROUP = r"group|\barm\b|expos|treat|drug|smok|cohort"
+_DURATION = r"time|days|weeks|months|duration|follow"
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
 
 
@@ -113,7 +114,9 @@ def propose_flags(sheet: SourceTable, joined: Sequence[SourceTable]) -> str:
         assign(
             "entry", lambda x: x.is_named(ENTRY_NAME) and x.has_dates and not x.is_named(DOSE_NAME)
         )
-    if "exit" in roles and "death" not in roles:
+    if not roles.keys() & {"exit", "death", "birth"}:
+        assign("time", lambda x: x.is_named(_DURATION) and x.varies and x.holds(r"\d+(?:[.,]\d+)?"))
+    if roles.keys() & {"exit", "time"} and "death" not in roles:
         assign(
             "event", lambda x: x.is_named(f"{DEATH_NAME}|event|status|outcome") and x.holds(_FLAG)
         )
@@ -145,11 +148,17 @@ def propose_flags(sheet: SourceTable, joined: Sequence[SourceTable]) -> str:
         assign("group", lambda x: x.is_named(_GROUP) and 1 < len(set(x.values)) <= 20)
     if not {"death", "event", "dose", "dose1"} & roles.keys():
         return ""
+    if "event" not in roles:
+        roles.pop("time", None)
+    if "time" in roles:  # without a calendar, no dose can be placed
+        roles = {role: name for role, name in roles.items() if not role.startswith("dose")}
+        roles.setdefault("group", "NAME")
     if not {"death", "event"} & roles.keys():
         roles["death"] = "NAME"
     if not {"dose", "dose1", "group"} & roles.keys():
         roles["dose1"] = "NAME"
-    return shlex.join(word for role, name in roles.items() for word in _flag(role, name))
+    flags = shlex.join(word for role, name in roles.items() for word in _flag(role, name))
+    return f"{flags} --enroll entry --time-unit UNIT" if "time" in roles else flags
 
 
 def _flag(role: str, name: str) -> tuple[str, str]:

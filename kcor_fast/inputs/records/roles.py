@@ -80,6 +80,8 @@ def _require_no_calendar(given: Collection[str], settings: Settings) -> None:
         remedy = "Give --enroll entry"
     elif has_calendar_end:
         remedy = "Give --end as a number of weeks"
+    elif settings.birth_years:
+        remedy = "Leave out --birth-years, and choose ages with --where"
     elif missing := [role for role in ("event", "group") if role not in given]:
         remedy = f"Add --column {missing[0]}=NAME"
     elif not settings.time_unit:
@@ -100,6 +102,9 @@ def find_roles(sheet: SourceTable, layout: RecordFormat, settings: Settings) -> 
     for role in ("death", "exit"):
         further = _find_all(sheet, given[role])[1:] if role in roles else []
         roles |= {f"{role}+{k}": position for k, position in enumerate(further, 1)}
+        if further:
+            names = " and ".join(f"'{sheet.header[at]}'" for at in (roles[role], *further))
+            sheet.notes.append(f"{sheet.name}: the earliest of {names} is the {role}.")
     # A named column beats the format's own for that role, and has no other role.
     taken = {position for role, position in roles.items() if role != "group"}
     for role, name in _defaults(layout, given, settings).items():
