@@ -81,7 +81,7 @@ def with_partitions(frame: pl.LazyFrame, name: str, path: PurePath) -> pl.LazyFr
 
 
 class Partition(SourceTable):
-    """A text file with the columns that its path names, after its own."""
+    """A text file with the columns that its path names, after its own. So no row is empty."""
 
     def __init__(self, part: SourceTable, path: PurePath) -> None:
         values = _not_stored(path, part.header)
@@ -93,7 +93,9 @@ class Partition(SourceTable):
     def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
         stored = tuple(column for column in request.columns if column not in self._values)
         added = {str(i): pl.lit(self._values[i], pl.String) for i in request.columns[len(stored) :]}
-        for block in self._part.blocks(replace(request, columns=stored or (0,)), advance):
+        keeps = request.keep_empty_rows or bool(self._values)
+        own = replace(request, columns=stored or (0,), keep_empty_rows=keeps)
+        for block in self._part.blocks(own, advance):
             self.empty_rows = self._part.empty_rows
             yield RowBlock(self, block.cells.with_columns(**added), block.rows)
 

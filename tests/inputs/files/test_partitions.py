@@ -71,10 +71,16 @@ def test_a_partition_of_text_chooses_rows_and_keeps_their_numbers(tmp_path):
     settings = SETTINGS.replace(where="Town=Brno")
     table = read(folder, settings)
     assert_same(table, read(PEOPLE, settings))
-    assert table.provenance.left_out["empty row"] == 1
     save(part, part.read_text() + "9999,1940,soon,,,,\n")
     row = len(part.read_text().splitlines())
     assert f"{part}, row {row}, column 'DeathDate'" in refusal(folder, enroll=SETTINGS.enroll)
+
+
+def test_a_row_with_nothing_but_its_partition_is_a_person(tmp_path):
+    people = PEOPLE.drop("ID")
+    folder = written(tmp_path / "people", people, ["Town", "YearOfBirth"], "csv")
+    assert any(",,,,\n" in part.read_text() for part in folder.rglob("*.csv"))
+    assert_same(read(folder, SETTINGS), CLEAN)
 
 
 def test_a_folder_that_all_text_files_share_is_no_column(tmp_path):
