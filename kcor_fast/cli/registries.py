@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..core.errors import KcorError
-from .options import Figures, Jobs, OutFolder
+from .options import Figures, Jobs, NoReport, OutFolder
 from .simulation import Scheduler
 from .terminal import Verbose, say, show, show_warnings, show_written
 
@@ -33,12 +33,12 @@ def combine(
     """
     from ..registries.combine import combine_results
 
-    show_combination(combine_results(folders, out, figures), out, verbose)
+    show_combination(combine_results(folders, out, figures), out, verbose, page=True)
     if figures:
         print(f"The figures are in {out / 'figures'}.")
 
 
-def show_combination(combination: "Combination", out: Path, verbose: bool) -> None:
+def show_combination(combination: "Combination", out: Path, verbose: bool, page: bool) -> None:
     from ..report.combine import document
     from ..results.saving import COMBINE
 
@@ -49,9 +49,9 @@ def show_combination(combination: "Combination", out: Path, verbose: bool) -> No
     ]
     show_warnings(warnings[:_MOST_WARNINGS])
     if len(warnings) > _MOST_WARNINGS:
-        say(f"combined.html has all {len(warnings):,} warnings.")
+        say(f"{'combined.html' if page else 'NAME/run.json'} has all {len(warnings):,} warnings.")
     show(document(combination, out), verbose)
-    show_written(out, [*COMBINE.always, COMBINE.record, *COMBINE.sometimes])
+    show_written(out, [*COMBINE.always, COMBINE.record, *COMBINE.sometimes * page])
 
 
 def batch(
@@ -61,6 +61,7 @@ def batch(
     out: OutFolder,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    no_report: NoReport = False,
     verbose: Verbose = False,
 ) -> None:
     """Analyse many registries and combine them. Run it again to redo what failed or changed.
@@ -79,9 +80,9 @@ def batch(
     """
     from ..registries.batch import run_batch
 
-    combination, faults = run_batch(study, out, jobs, scheduler)
+    combination, faults = run_batch(study, out, jobs, scheduler, not no_report)
     if combination:
-        show_combination(combination, out, verbose)
+        show_combination(combination, out, verbose, not no_report)
         print(f"Each registry's results are in {out / 'NAME'}.")
     if faults:
         raise KcorError("\n".join(faults))

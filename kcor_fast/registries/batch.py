@@ -1,19 +1,22 @@
 """`batch`: analyse each registry of a study into its own folder, then combine them.
 
-Workers only read. They return the result files, and this process saves them, so a cluster needs no
-access to the output folder. `.kcor-batch/NAME` records the inputs and settings of each result.
+The workers check, analyse and save, and send back only what is combined. Those of a cluster return
+the files instead, so they need no access to the output folder. `.kcor-batch/NAME` records the
+inputs and settings of each result.
 """
 
 import glob
 import hashlib
 import json
 import logging
+import os
 import re
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,31 +25,29 @@ import polars as pl
 
 from ..core.errors import KcorError, as_written
 from ..core.version import __version__
-from ..inputs.files.partitions import files_of_table, partition_values
-from ..inputs.files.source_table import find_catalog, find_companion
-from ..results.combination import Combination
+from ..report import PAGE
+from ..results.combination import Combination, Registry
 from ..results.result import Result
 from ..results.saving import (
     COMBINE,
     LEDGER,
     RUN,
-    Staged,
     digest_of,
     expand,
     files_read,
     owners_in,
     saving,
+    scratch_in,
 )
-from ..runtime import progress
 from ..runtime.temporary import temporary_folder
-from ..runtime.threads import run_in_threads, worker_count
-from ..runtime.workers import running
+from ..runtime.threads import worker_count
+from ..runtime.workers import compile_first, running
 from ..settings import Settings, values
 from ..settings.fields import REQUIRED, as_mapping, read_fields, unchecked
 from ..settings.files import read_yaml
 from ..settings.model import require_windows
 from .combine import AnyPath, combination_of, require_one, write_combination
-from .loading import load_registries
+from .loading import registry_of
 
 # The study file of a batch: its registries, each with its inputs and settings.
 
@@ -154,6 +155,13 @@ class _Task(NamedTuple):
     inputs: list[str]
     settings: Settings
     key: str
+    folder: Path
+    report: bool
+
+
+class _Unsaved(NamedTuple):
+    registry: Registry
+    files: dict[str, bytes]
 
 
 def batch(
@@ -190,27 +198,29 @@ def batch(
     return combination.combined
 
 
-def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | None) -> Batch:
+def run_batch(
+    study: StudySource, out: Path, jobs: int | None, scheduler: str | None, report: bool = True
+) -> Batch:
     entries, jobs = read_study(study), Settings(jobs=jobs).jobs
     combination, faults = None, []
     with saving(out, COMBINE, files_read([study], Settings())) as staged:
-        causes = _run_all(entries, staged, jobs, scheduler)
-        failed = {each.name: causes[each.name] for each in entries if each.name in causes}
+        outcomes = _run_all(entries, out.absolute(), jobs, scheduler, report)
+        failed = {name: each for name, each in outcomes.items() if isinstance(each, _Failure)}
         if failed:
             faults.append(f"{len(failed):,} of {len(entries):,} registries failed:")
         for name, failure in failed.items():
             faults.append(f"  {name}: {failure.cause}")
             if (out / name / RUN.record).exists():
                 faults[-1] += f" ({out / name} has an earlier result.)"
-        if folders := {each.name: out / each.name for each in entries if each.name not in failed}:
+        if registries := [each for each in outcomes.values() if isinstance(each, Registry)]:
             # The error is caught here, so that an outdated combination is still removed.
             try:
                 kinds = {name: failure.kind for name, failure in failed.items()}
-                combination = combination_of(load_registries(folders), kinds)
+                combination = combination_of(registries, kinds)
             except KcorError as error:
                 faults.append(f"The registries are saved, but not combined. {error}")
             else:
-                write_combination(combination, staged)
+                write_combination(combination, staged, page=report)
     stamped = (x.name for x in (out / _STAMPS).glob("*") if (out / x.name / RUN.record).exists())
     if dropped := sorted(set(stamped) - {each.name for each in entries}):
         _log.warning("Warning: in %s, but no longer in the study: %s.", out, ", ".join(dropped))
@@ -218,35 +228,40 @@ def run_batch(study: StudySource, out: Path, jobs: int | None, scheduler: str | 
 
 
 def _run_all(
-    entries: Sequence[Entry], staged: Staged, jobs: int | None, scheduler: str | None
-) -> dict[str, _Failure]:
-    """Bring each registry's folder up to date. Return the registries that failed."""
-    out, failed, pending = staged.folder, {}, []
-    with progress.track("Checking", len(entries)) as advance:
-        checked = run_in_threads((partial(_pending_task, each, out) for each in entries), jobs)
-        for entry, task in zip(entries, checked, strict=True):
-            if isinstance(task, _Failure):
-                failed[entry.name] = task
-            elif task:
-                pending.append(task)
-            advance(1)
-    if done := len(entries) - len(pending) - len(failed):
+    entries: Sequence[Entry], out: Path, jobs: int | None, scheduler: str | None, report: bool
+) -> dict[str, Registry | _Task | _Failure]:
+    """Bring each registry's folder up to date. The outcomes are in the order of the study."""
+    check = partial(_checked, out, report)
+    with running(check, entries, "Checking", jobs, failure=_Failure, grouped=True) as checked:
+        found = {entries[index].name: each for index, each in sorted(checked, key=itemgetter(0))}
+    if done := sum(isinstance(each, Registry) for each in found.values()):
         _log.info("Resuming: %d of %d registries are up to date.", done, len(entries))
-    if not pending:
-        return failed
-    # If there are more cores than registries, each registry uses several threads.
-    threads = 1 if scheduler else max(worker_count(jobs) // len(pending), 1)
-    with running(partial(_analyse, threads), pending, "Registries", jobs, scheduler) as outcomes:
-        for index, outcome in outcomes:
-            task = pending[index]
-            failure = outcome if isinstance(outcome, _Failure) else _save(task, outcome, staged)
-            if failure:
-                failed[task.name] = failure
-    return failed
+    if not (tasks := [each for each in found.values() if isinstance(each, _Task)]):
+        return found
+    work: Callable[[_Task], Registry | _Unsaved | _Failure] = partial(_analyse, 1)
+    if not scheduler:
+        # If there are more cores than registries, each registry uses several threads.
+        work = partial(_analyse_and_save, max(worker_count(jobs) // len(tasks), 1))
+        if len(tasks) > 1:
+            smallest = min(tasks, key=lambda task: sum(map(os.path.getsize, task.inputs)))
+            kind = "-".join(["batch", smallest.settings.method, Path(smallest.inputs[0]).suffix])
+            compile_first({kind: partial(_analyse, worker_count(jobs), smallest)}, jobs)
+    try:
+        with running(work, tasks, "Registries", jobs, scheduler, failure=_Failure) as outcomes:
+            for index, each in outcomes:
+                task = tasks[index]
+                found[task.name] = _save(task, each) if isinstance(each, _Unsaved) else each
+    except BaseException:
+        # A worker may have been ended while it saved. The next writer clears what it left.
+        for folder in (task.folder for task in tasks if task.folder.is_dir()):
+            with suppress(OSError, KcorError), scratch_in(folder, "stopped"):
+                pass
+        raise
+    return found
 
 
-def _pending_task(entry: Entry, out: Path) -> _Task | _Failure | None:
-    """The task for a registry, or why it cannot run, or None if its result is up to date."""
+def _checked(out: Path, report: bool, entry: Entry) -> Registry | _Task | _Failure:
+    """The registry's result if it is up to date, or else its task, or why it cannot run."""
     try:
         inputs, joined = (_files(x, entry.base, out) for x in (entry.inputs, entry.settings.join))
         contents = [list(map(_input_fingerprint, files)) for files in (inputs, joined)]
@@ -257,15 +272,18 @@ def _pending_task(entry: Entry, out: Path) -> _Task | _Failure | None:
         return _Failure(_NOT_OPENED, cause)
     made_from = (__version__, asdict(entry.settings) | {"jobs": None}, contents)
     key = hashlib.sha256(repr(made_from).encode()).hexdigest()
-    with suppress(OSError, ValueError, LookupError, TypeError):
+    folder = out / entry.name
+    with suppress(OSError, ValueError, LookupError, TypeError, KcorError):
         stamp = json.loads((out / _STAMPS / entry.name).read_bytes())
-        if stamp == _stamp(key, out / entry.name, stamp["files"]):
-            return None
+        if stamp == _stamp(key, folder, stamp["files"]) and (PAGE in stamp["files"] or not report):
+            return registry_of(entry.name, folder)
     settings = entry.settings.replace(join=joined) if joined else entry.settings
-    return _Task(entry.name, list(map(str, inputs)), settings, key)
+    return _Task(entry.name, list(map(str, inputs)), settings, key, folder, report)
 
 
 def _files(patterns: Sequence[str], base: Path, out: Path) -> list[Path]:
+    from ..inputs.files.partitions import files_of_table
+
     files = []
     for pattern in (Path(each).expanduser() for each in patterns):
         if (base / pattern).is_file():
@@ -286,6 +304,9 @@ def _files(patterns: Sequence[str], base: Path, out: Path) -> list[Path]:
 
 def _input_fingerprint(path: Path) -> list[object]:
     """A file's name and digest, with its partition values and its companion files."""
+    from ..inputs.files.partitions import partition_values
+    from ..inputs.files.source_table import find_catalog, find_companion
+
     parts: list[object] = [path.name, digest_of(path), partition_values(path)]
     try:
         companion, catalog = find_companion(path, None), find_catalog(path, None)
@@ -302,7 +323,12 @@ def _stamp(key: str, folder: Path, names: Sequence[str]) -> dict[str, object]:
     return {"key": key, "files": files}
 
 
-def _analyse(threads: int, task: _Task) -> dict[str, bytes] | _Failure:
+def _analyse_and_save(threads: int, task: _Task) -> Registry | _Failure:
+    outcome = _analyse(threads, task)
+    return _save(task, outcome) if isinstance(outcome, _Unsaved) else outcome
+
+
+def _analyse(threads: int, task: _Task) -> _Unsaved | _Failure:
     """The files that `kcor run` would write, or why there are none."""
     from ..analysis.run import analyze
     from ..inputs.dispatch import read
@@ -314,18 +340,19 @@ def _analyse(threads: int, task: _Task) -> dict[str, bytes] | _Failure:
         kind = _NOT_ANALYSED
         result = analyze(table, settings)
         kind = _NOT_SAVED
-        return _saved_files(result)
+        files = _saved_files(result, task.report)
+        return _Unsaved(registry_of(task.name, result, task.folder), files)
     except KcorError as error:
         return _Failure(kind, as_written(error))
     except (Exception, pl.exceptions.PanicException) as error:  # the others must go on
         return _Failure(_UNEXPECTED, f"{type(error).__name__}: {error}")
 
 
-def _saved_files(result: Result) -> dict[str, bytes]:
+def _saved_files(result: Result, report: bool) -> dict[str, bytes]:
     try:
         parent = temporary_folder()
         with tempfile.TemporaryDirectory(dir=parent.path) as folder:
-            result.save(folder, report=True, jobs=1)
+            result.save(folder, report=report, jobs=1)
             return {x.name: x.read_bytes() for x in Path(folder).iterdir() if x.name != LEDGER}
     except (KcorError, OSError) as error:
         cause = error.__cause__ if isinstance(error, KcorError) else error
@@ -337,15 +364,16 @@ def _saved_files(result: Result) -> dict[str, bytes]:
         ) from error
 
 
-def _save(task: _Task, files: dict[str, bytes], staged: Staged) -> _Failure | None:
-    folder = staged.folder / task.name
+def _save(task: _Task, unsaved: _Unsaved) -> Registry | _Failure:
+    stamps = task.folder.parent / _STAMPS
     try:
-        with saving(folder, RUN, files_read(task.inputs, task.settings)) as own:
-            for name, content in files.items():
+        with saving(task.folder, RUN, files_read(task.inputs, task.settings)) as own:
+            for name, content in unsaved.files.items():
                 (own.path / name).write_bytes(content)
-            stamp = _stamp(task.key, own.path, sorted(files))
+            # A stamp holds the files' digests, so one without its files misleads nobody.
+            stamps.mkdir(exist_ok=True)
+            stamp = _stamp(task.key, own.path, sorted(unsaved.files))
+            (stamps / task.name).write_text(json.dumps(stamp), "utf-8")
     except KcorError as error:
         return _Failure(_NOT_SAVED, as_written(error))
-    with staged.checkpoint(f"{_STAMPS}/{task.name}") as path:
-        path.write_text(json.dumps(stamp), "utf-8")
-    return None
+    return unsaved.registry

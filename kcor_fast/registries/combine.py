@@ -370,7 +370,7 @@ def _warnings(
         values = ((name, x.run["settings"][setting] or "the default") for name, x in whole.items())
         if difference := _difference(values):
             yield f"The registries differ in the setting {setting}: {difference}."
-    if old := [name for name, each in whole.items() if each.run["format_version"] == 1]:
+    if old := [name for name, each in whole.items() if each.run.get("format_version") == 1]:
         yield (
             f"Made by the first release: {', '.join(old)}. These have no reading if selection "
             "fades, and their verdict on `all` did not check the mix of ages."

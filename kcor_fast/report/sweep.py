@@ -1,7 +1,7 @@
 """The report of a sweep, made from its folder: each cell's measures against what varies."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -106,7 +106,7 @@ class SweepReport:
 
     def document(self) -> Document:
         counts = f"Cells: {len(self._cells):,}. Data sets: {self._data_sets:,}."
-        opening = [Paragraph(counts, "strong"), Warnings(self.warnings()), Figure(self.charts)]
+        opening = Paragraph(counts, "strong"), Warnings(self.warnings()), Figure(self.charts)
         failed = self._failures.head(_MOST_CELLS).rows()
         failures = [Row(labels, note=error) for *labels, error in failed]
         sections = [
@@ -172,7 +172,7 @@ class SweepReport:
     def _named(self, keys: Sequence[str], values: Sequence[str]) -> str:
         return ", ".join(map("{} = {}".format, self._names(keys), values))
 
-    def _measured(self, cells: pl.DataFrame, measures: Sequence[str]) -> list[str]:
+    def _measured(self, cells: pl.DataFrame, measures: Iterable[str]) -> list[str]:
         return [name for name in measures if name in cells and cells[name].count()]
 
     def _tables(self) -> Iterator[Block]:
@@ -184,7 +184,7 @@ class SweepReport:
             shown = self._measured(cells, measures)
             rows = [
                 [
-                    *map(row.get, labels),
+                    *(row[x] for x in labels),
                     *(format_measure(x, row[x], row.get(f"{x}_se")) for x in shown),
                 ]
                 for row in cells.head(_MOST_CELLS).iter_rows(named=True)

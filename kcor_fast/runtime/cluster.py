@@ -1,6 +1,9 @@
 """joblib's Dask backend, changed so that a failing cluster gives an error and does not hang."""
 
+import ctypes
 import logging
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -8,7 +11,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from distributed import Client
+from distributed import Client, Worker, WorkerPlugin
 from joblib._dask import DaskDistributedBackend
 
 from ..core.errors import KcorError
@@ -24,6 +27,26 @@ _NO_WORKER_MESSAGE = (
     "The cluster lost its last worker, and no other joined. Start some with `dask worker`, "
     "then run the command again."
 )
+
+
+# glibc's numbers for M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, and the most that it would choose.
+_MALLOC_LIMITS = {-1: 64 << 20, -3: 32 << 20}
+
+
+class _Preparation(WorkerPlugin):
+    """It runs in every worker before its first task, also in one that joins or is restarted."""
+
+    name = "kcor-fast"
+
+    def setup(self, worker: Worker) -> None:
+        if "polars" not in sys.modules:  # it would start a thread for each core of the machine
+            os.environ.setdefault("POLARS_MAX_THREADS", str(worker.state.nthreads))
+        # Dask's nanny sets this variable. glibc then maps every array of over 128 kB anew, and
+        # the page faults take longer than the analysis.
+        if "MALLOC_TRIM_THRESHOLD_" in os.environ and sys.platform == "linux":
+            with suppress(AttributeError):  # another C library
+                for option, limit in _MALLOC_LIMITS.items():
+                    ctypes.CDLL(None).mallopt(option, limit)
 
 
 class _Backend(DaskDistributedBackend):
@@ -67,11 +90,15 @@ class _Backend(DaskDistributedBackend):
         if isinstance(out, KcorError):
             raise out
         if isinstance(out, BaseException):
-            raise KcorError(
-                f"The cluster gave up on a task ({type(out).__name__}: {out}). Check its scheduler "
-                "and workers, which need this version of kcor-fast, then run the command again."
-            )
+            raise _failure(out)
         return super().retrieve_result_callback(out)
+
+
+def _failure(error: BaseException) -> KcorError:
+    return KcorError(
+        f"The cluster gave up on a task ({type(error).__name__}: {error}). Check its scheduler "
+        "and workers, which need this version of kcor-fast, then run the command again."
+    )
 
 
 @contextmanager
@@ -94,6 +121,10 @@ def connected(address: str) -> Iterator[dict[str, Any]]:
                 f"--scheduler '{address}': no worker joined in {WORKER_SECONDS:g} seconds. "
                 f"Start some with `dask worker {address}`."
             ) from error
+        try:
+            client.register_plugin(_Preparation())
+        except Exception as error:
+            raise _failure(error) from error
         queued = max(_MIN_QUEUED_TASKS, 4 * sum(client.nthreads().values()))
         backend, stopped = _Backend(client), threading.Event()
         threading.Thread(target=backend.watch, args=(stopped,), daemon=True).start()

@@ -35,10 +35,12 @@ def running(
     scheduler: str | None = None,
     sizes: Sequence[int] = (),
     failure: type | tuple[()] = (),
+    grouped: bool = False,
 ) -> Iterator[Iterator[tuple[int, _Outcome]]]:
     """Give each task's index and outcome as it finishes. Leaving the block stops the workers.
 
     The progress counts each task as 1, or as its size. Outcomes of the type `failure` have failed.
+    Tasks that may be very short should be `grouped`: they are then sent several at a time.
     """
     sizes = sizes or [1] * len(tasks)
     with (
@@ -46,7 +48,8 @@ def running(
         progress.track(description, sum(sizes)) as advance,
         progress.logged(description, sum(sizes)) as tally,
     ):
-        parallel = Parallel(return_as="generator_unordered", batch_size=1, **options)
+        together = 1 + len(tasks) // (4 * worker_count(jobs)) if grouped else 1
+        parallel = Parallel(return_as="generator_unordered", batch_size=together, **options)
         with interrupts.ignored():  # so that Ctrl-C cannot break a worker's start
             # Dask stores a large argument on one worker, and loses it if that worker fails. It does
             # not do this with a tuple, so the arguments are passed as one.
@@ -121,7 +124,7 @@ def _backend(jobs: int | None, scheduler: str | None, tasks: int) -> Iterator[di
 def _prepare_worker(parent: int) -> None:
     gc.set_threshold(GC_THRESHOLD)
     atexit.register(gc.freeze)  # spares the parent the wait for a last garbage collection
-    os.environ.setdefault("POLARS_MAX_THREADS", "1")
+    os.environ["POLARS_MAX_THREADS"] = "1"
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
     threading.Thread(target=_end_with_parent, args=(parent,), daemon=True).start()
 

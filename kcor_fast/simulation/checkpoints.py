@@ -10,6 +10,7 @@ import json
 import logging
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,6 +28,8 @@ BLOCK_REPETITIONS = 128
 
 _FIRST_FORMAT = 1
 
+Schema = tuple[tuple[str, pl.DataType], ...]
+
 
 class Span(NamedTuple):
     """Repetitions of a cell, from the start of a block. `stop` is not among them."""
@@ -40,6 +43,7 @@ class _File(NamedTuple):
     first: int
     stop: int
     path: Path
+    schema: Schema = ()
 
 
 class Checkpoints:
@@ -47,20 +51,24 @@ class Checkpoints:
         self._staged, self._repetitions = staged, grid.repetitions
         self._folders = _folders_of(grid)
         self._files: dict[str, list[_File]] = {name: [] for name in self._folders}
+        self._schemas: dict[Schema, Schema] = {}
         self._record: dict[str, Any] = {"format": FORMAT_VERSION, "version": __version__}
         self._record["grid"] = json.loads(json.dumps(asdict(grid)))
         if (staged.folder / SWEEP.record).exists():
             self._continue_record(staged.folder / SWEEP.record)
         for name, file in self._found():
-            if name in self._files and file.first < grid.repetitions and _is_whole(file):
-                self._files[name].append(file)
+            if name in self._files and file.first < grid.repetitions:
+                # A damaged file is computed again.
+                with suppress(OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+                    if len(rows := _read(file.path)) == file.stop - file.first:
+                        self._add(name, file, tuple(rows.schema.items()))
 
     def missing(self) -> list[Span]:
         cells = range(len(self._folders))
         return [span for cell in cells for span, file in self._cover(cell) if file is None]
 
-    def paths(self, cell: int) -> list[Path]:
-        return [file.path for _, file in self._cover(cell) if file]
+    def schemas(self, cell: int) -> list[Schema]:
+        return [file.schema for _, file in self._cover(cell) if file]
 
     def rows(self, cell: int) -> Iterator[pl.DataFrame]:
         """The finished repetitions in their order, one file at a time."""
@@ -68,7 +76,7 @@ class Checkpoints:
             if file:
                 yield _read(file.path)[span.first - file.first : span.stop - file.first]
 
-    def save(self, span: Span, parquet: bytes) -> None:
+    def save(self, span: Span, schema: Schema, parquet: bytes) -> None:
         if not (self._staged.folder / SWEEP.record).exists():
             with self._staged.checkpoint(SWEEP.record) as path:
                 self.write_record(path)
@@ -76,10 +84,14 @@ class Checkpoints:
         with self._staged.checkpoint(name) as path:
             path.write_bytes(parquet)
         file = _File(span.first, span.stop, self._staged.folder / name)
-        self._files[self._folders[span.cell]].append(file)
+        self._add(self._folders[span.cell], file, schema)
 
     def write_record(self, path: Path) -> None:
         path.write_text(json.dumps(self._record, indent=2) + "\n", encoding="utf-8")
+
+    def _add(self, folder: str, file: _File, schema: Schema) -> None:
+        shared = self._schemas.setdefault(schema, schema)  # a copy for each file would add up
+        self._files[folder].append(file._replace(schema=shared))
 
     def _cover(self, cell: int) -> Iterator[tuple[Span, _File | None]]:
         """All of a cell's repetitions, with the files that hold them."""
@@ -145,11 +157,4 @@ def _folders_of(grid: Grid) -> list[str]:
 
 
 def _read(path: Path) -> pl.DataFrame:
-    return pl.read_parquet(path.read_bytes(), parallel="none")
-
-
-def _is_whole(file: _File) -> bool:
-    try:
-        return len(_read(file.path)) == file.stop - file.first
-    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
-        return False
+    return pl.read_parquet(path.read_bytes())

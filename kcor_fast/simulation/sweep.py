@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
@@ -20,7 +21,7 @@ from ..runtime.temporary import temporary_folder
 from ..runtime.threads import worker_count
 from ..runtime.workers import compile_first, running
 from ..settings import Settings
-from .checkpoints import BLOCK_REPETITIONS, Checkpoints, Span
+from .checkpoints import BLOCK_REPETITIONS, Checkpoints, Schema, Span
 from .grid import Cell, Grid, digest, read_grid
 from .measures import measures_of, moments, released_first
 
@@ -125,7 +126,7 @@ def _compute(
             if isinstance(outcome, str):
                 faults[tasks[index].span] = outcome
             else:
-                checkpoints.save(tasks[index].span, outcome)
+                checkpoints.save(tasks[index].span, *outcome)
     return {span.cell: error for span, error in sorted(faults.items(), reverse=True)}
 
 
@@ -142,8 +143,8 @@ def _divided(missing: Sequence[Span], cells: Sequence[Cell], workers: int) -> It
             first, left = stop, left - (stop - first)
 
 
-def _run_blocks(task: _Task) -> bytes | str:
-    """The rows as a Parquet file, or why there are none."""
+def _run_blocks(task: _Task) -> tuple[Schema, bytes] | str:
+    """The rows as a Parquet file with its columns, or why there are none."""
     from .trials import trial_rows
 
     (_, first, stop), seed = task.span, [task.seed, int(digest(task.cell.scenario), 16)]
@@ -160,7 +161,7 @@ def _run_blocks(task: _Task) -> bytes | str:
     rows = pl.concat(blocks, how="diagonal_relaxed", rechunk=True)
     rows.insert_column(0, pl.Series("repetition", range(first, stop), pl.Int64))
     rows.write_parquet(content := BytesIO(), compression="lz4", statistics=False)
-    return content.getvalue()
+    return tuple(rows.schema.items()), content.getvalue()
 
 
 def _write_results(
@@ -169,55 +170,59 @@ def _write_results(
     """Write results.parquet and summary.csv, with one part of the data sets in memory at a time."""
     cells = {number: cell for number, cell in enumerate(grid.cells()) if number not in errors}
     labels, effects = grid.labels(), [number for number, x in cells.items() if x.has_effect]
-    empty = _no_rows(path for cell in cells for path in checkpoints.paths(cell))
+    empty = _no_rows(schema for cell in cells for schema in checkpoints.schemas(cell))
     has_effect, parts = pl.col("cell").is_in(effects), []
 
     def results(*_: object) -> Iterator[pl.DataFrame]:
-        files = (_marked(rows, cell) for cell in cells for rows in checkpoints.rows(cell))
-        for rows in _in_parts(files, empty):
+        for rows in _parts(checkpoints, cells, empty):
             parts.append(moments(rows.with_columns(has_effect=has_effect), ["cell"]))
             yield _labelled(rows.drop("lacks"), labels)
 
-    schema = _labelled(empty.drop("lacks"), labels).schema
+    source = register_io_source(results, schema=_labelled(empty.drop("lacks"), labels).schema)
     with (folder / RESULTS).open("wb") as file:
         try:
-            register_io_source(results, schema=schema).sink_parquet(file, row_group_size=_PART_ROWS)
+            source.sink_parquet(file, compression="lz4", row_group_size=_PART_ROWS)
         except pl.exceptions.ComputeError as error:  # as polars reports a full disk
             raise OSError(str(error)) from error
     summary = measures_of(pl.concat(parts), ["cell"], [*empty.columns, "has_effect"])
     write_csv(_labelled(summary, labels), folder / SUMMARY)
 
 
-def _no_rows(paths: Iterable[Path]) -> pl.DataFrame:
+def _no_rows(schemas: Iterable[Schema]) -> pl.DataFrame:
     """An empty table with the columns of all the files."""
-    schemas = dict.fromkeys(tuple(pl.read_parquet_schema(x.read_bytes()).items()) for x in paths)
     needed = {**dict.fromkeys([*WIDE, *RANGE], pl.Float64), "lacks": pl.String}
-    frames = (pl.DataFrame(schema=x) for x in ({"cell": pl.Int64}, *schemas, needed))
+    every: list[Any] = [{"cell": pl.Int64}, *dict.fromkeys(schemas), needed]
+    frames = (pl.DataFrame(schema=each) for each in every)
     return released_first(pl.concat(frames, how="diagonal_relaxed"))
 
 
-def _marked(rows: pl.DataFrame, cell: int) -> pl.DataFrame:
-    """Add the cell's number, and the first interval that the release of these rows did not give."""
-    lacks = next((x for x in ("wide_", "robust_") if f"{x}lower" not in rows), None)
-    return rows.with_columns(cell=pl.lit(cell, pl.Int64), lacks=pl.lit(lacks, pl.String))
+def _parts(
+    checkpoints: Checkpoints, cells: Iterable[int], empty: pl.DataFrame
+) -> Iterator[pl.DataFrame]:
+    """The cells' rows in parts of one size, however the tasks had divided them.
 
+    `lacks` names the first interval that the release which computed a row did not give.
+    """
 
-def _in_parts(files: Iterable[pl.DataFrame], empty: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """The same rows in parts of one size, however the tasks had divided them."""
+    def joined() -> pl.DataFrame:
+        numbers, frames = zip(*waiting, strict=True)
+        cell = pl.Series("cell", np.repeat(numbers, list(map(len, frames))))
+        rows = pl.concat(frames, how="diagonal_relaxed", rechunk=True)
+        return pl.concat([empty, rows.with_columns(cell)], how="diagonal_relaxed")
 
-    def joined(frames: list[pl.DataFrame]) -> pl.DataFrame:
-        rows = pl.concat([empty, *frames], how="diagonal_relaxed", rechunk=True)
-        # polars adds in another order if a key is marked as sorted. This removes the mark.
-        return rows.with_columns(cell=rows["cell"].to_numpy())
-
-    waiting, count = [], 0
-    for rows in files:
-        waiting.append(rows)
-        if (count := count + len(rows)) > _PART_ROWS:
-            rows = joined(waiting)
-            yield rows[:_PART_ROWS]
-            waiting, count = [rows[_PART_ROWS:]], count - _PART_ROWS
-    yield joined(waiting)
+    waiting: list[tuple[int, pl.DataFrame]] = []
+    room = _PART_ROWS
+    for cell in cells:
+        for rows in checkpoints.rows(cell):
+            if lacks := next((x for x in ("wide_", "robust_") if f"{x}lower" not in rows), None):
+                rows = rows.with_columns(lacks=pl.lit(lacks))
+            while len(rows) > room:
+                waiting.append((cell, rows.head(room)))
+                yield joined()
+                rows, waiting, room = rows.slice(room), [], _PART_ROWS
+            waiting.append((cell, rows))
+            room -= len(rows)
+    yield joined()
 
 
 def _labelled(table: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame:

@@ -153,6 +153,16 @@ def test_results_do_not_depend_on_the_workers(home):
     with local_cluster(1, processes=False, protocol="tcp") as (address, _):
         batch(study, home / "3", scheduler=address)
     assert contents(home / "1") == contents(home / "2") == contents(home / "3")
+    (home / "2" / "north" / "fits.csv").unlink()
+    batch(study, home / "2", jobs=2)  # one registry is analysed, and the other is loaded
+    assert contents(home / "1") == contents(home / "2")
+
+
+def test_pages_are_left_out_on_request_and_made_when_they_are_wanted(home, analysed):
+    for flags, pages, redone in [(["--no-report"], 0, 2), ([], 3, 2), (["--no-report"], 2, 0)]:
+        printed = invoke("batch", write_study(home), "--out", home / "out", "--jobs", 1, *flags)
+        assert (len(list(home.rglob("*.html"))), len(analysed())) == (pages, redone)
+        assert ("combined.html" in printed.split("Wrote")[1]) != bool(flags)
 
 
 @pytest.mark.parametrize(

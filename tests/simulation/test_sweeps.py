@@ -335,6 +335,8 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(tmp_path, ex
             os.kill(victim, signal.SIGKILL)
             assert not (tmp_path / "out" / "results.parquet").exists()
             printed, errors = process.communicate(timeout=120)
+        client.wait_for_workers(2)  # the nanny restarts it
+        assert set(client.run(lambda: import_module("polars").thread_pool_size()).values()) == {1}
     assert process.returncode == 0, errors
     assert "Cells: 4. Data sets: 4,000." in printed
     found = pl.read_parquet(tmp_path / "out" / "results.parquet")
