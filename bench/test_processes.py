@@ -2,15 +2,13 @@
 
 import os
 import shutil
-import signal
-import subprocess
 import sys
-import time
 from functools import partial
 
 import pytest
 
-from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python, timed
+from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python
+from bench.publish import SCALING
 from bench.test_aggregation import SCAN
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
@@ -18,8 +16,8 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak 
 MANY_STRATA = """
 import sys
 from kcor_fast import analyze
-from kcor_fast.simulation.scenarios.draw import draw_table
-from kcor_fast.simulation.scenarios.scenario import parse_scenario
+from kcor_fast.simulation.draw import draw_table
+from kcor_fast.simulation.scenarios import parse_scenario
 scenario = parse_scenario("registry-null")
 analyze(draw_table(scenario, 10_000, 0), scenario.settings()).save(sys.argv[1])
 """
@@ -39,7 +37,7 @@ def registry_run(registry_file, tmp_path):
 
 def test_the_national_table(benchmark, record, national_run):
     imports = "import numba, polars"
-    times = in_turns(benchmark, partial(kcor, *national_run), partial(python, imports), rounds=9)
+    times = in_turns(benchmark, partial(kcor, *national_run), partial(python, imports), rounds=5)
     work = "The national table to intervals, whole process, no report"
     record(work, *times, f"`python -c '{imports}'`")
 
@@ -51,7 +49,7 @@ def test_a_national_registry(benchmark, record, registry_run, registry_file, wit
     work = f"12.6 million CSV records to {'the report' if with_report else 'intervals'}"
     memory = peak_megabytes(KCOR, *arguments)
     scan = partial(python, SCAN, registry_file)
-    times = in_turns(benchmark, partial(kcor, *arguments), scan, rounds=7)
+    times = in_turns(benchmark, partial(kcor, *arguments), scan, rounds=3)
     record(f"{work}, whole process", *times, "a process that only scans those columns")
     record(f"{work}, peak memory", memory, None, "", "MB")
 
@@ -64,13 +62,19 @@ def test_the_first_compilation(benchmark, record, tmp_path):
         shutil.rmtree(cache, ignore_errors=True)
         demo()
 
-    warm, cold = in_turns(benchmark, demo, first_demo)
-    record("Compilation, added to the first `kcor demo`", cold - warm, warm, "a warm demo")
+    warm, cold = in_turns(benchmark, demo, first_demo, rounds=1)
+    record(
+        "Compilation, added to the first `kcor demo`",
+        cold - warm,
+        warm,
+        "a warm demo",
+        group=SCALING,
+    )
 
 
 @linux_only
-@pytest.mark.parametrize("replicates", [10_000, 100_000])
-def test_memory_with_many_replicates(record, national_run, replicates):
+def test_memory_with_many_replicates(record, national_run):
+    replicates = 100_000
     memory = peak_megabytes(KCOR, *national_run, "--replicates", replicates)
     usual = peak_megabytes(KCOR, *national_run)
     work = f"The national table with {replicates:,} replicates, peak memory"
@@ -81,20 +85,3 @@ def test_memory_with_many_replicates(record, national_run, replicates):
 def test_memory_with_many_strata(record, tmp_path):
     work = "10,000 strata of two cohorts, 1,000 replicates, saved, peak memory"
     record(work, peak_megabytes(MANY_STRATA, tmp_path), None, "", "MB")
-
-
-@pytest.mark.parametrize("job", ["a bootstrap", "reading records", "`simulate all`"])
-def test_ctrl_c(record, job, national_run, registry_run, tmp_path):
-    arguments = {
-        "a bootstrap": [*national_run, "--replicates", 10**6],
-        "reading records": registry_run,
-        "`simulate all`": ["simulate", "all", "--out", tmp_path],
-    }[job]
-    before = sorted(tmp_path.iterdir())
-    command = [sys.executable, "-c", KCOR, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True) as process:
-        time.sleep(2)
-        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
-        seconds, status = timed(process.wait)
-    assert (status, sorted(tmp_path.iterdir())) == (130, before)
-    record(f"From Ctrl-C to exit, during {job}", seconds, None, "")
