@@ -8,7 +8,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
@@ -16,6 +15,7 @@ import typer
 
 import kcor_fast
 from kcor_fast.cli import app
+from kcor_fast.settings.model import DECLARED
 from scripts import api_page
 
 ROOT = Path(__file__).parents[1]
@@ -78,8 +78,10 @@ def test_commands_parse_and_links_resolve(page):
 def test_the_settings_page_has_every_setting_with_its_default(tmp_path):
     text = text_of("settings")
     documented = dict(re.findall(r"(?m)^\| `(\w+)` \|[^|]*\| *([^|]*?) *\|", text))
-    defaults = {each.name: each.default for each in fields(kcor_fast.Settings)}
-    assert documented == {name: "" if x in (None, ()) else str(x) for name, x in defaults.items()}
+    unflagged = {name: x.default for name, x in DECLARED.items() if not x.flag}
+    assert documented == {name: "" if x in (None, ()) else str(x) for name, x in unflagged.items()}
+    flagged = text.partition("## Settings with a flag")[2].partition("Unless given")[0]
+    assert set(re.findall(r"`(\w+)`", flagged)) == DECLARED.keys() - unflagged.keys()
     (tmp_path / "example.yaml").write_text(*blocks(text, "yaml"))
     assert kcor_fast.Settings(config=tmp_path / "example.yaml").wave is None
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import polars as pl
 
-from ..cohorts.table import IDENTIFIED
+from ..cohorts.table import ALL, IDENTIFIED
 from ..core.weeks import parse_week
 from ..results.columns import STRATUM_PAIR
 from ..results.result import StoredTables, table_of, tables_of
@@ -129,7 +129,11 @@ def other_causes(result: StoredTables) -> pl.DataFrame:
 
 
 def outcome_counts(rows: pl.DataFrame) -> str:
-    counts = sorted(rows["outcome"].drop_nulls().value_counts().rows(), reverse=True)
+    """`all` repeats the people of the strata, so it counts only where it stands alone."""
+    is_counted = (pl.col("stratum") != ALL) | (pl.col("stratum").n_unique().over("control") == 1)
+    counts = sorted(
+        rows.filter(is_counted)["outcome"].drop_nulls().value_counts().rows(), reverse=True
+    )
     return ", ".join(f"{count:,} {outcome}" for outcome, count in counts)
 
 

@@ -68,7 +68,7 @@ def about_since(settings: Record) -> str:
 def how_to_read(skip: int) -> str:
     return (
         "Read the shape, not the level: the ratio tends to 1 as the dosed become the whole "
-        f"stratum. The analysis (--skip {skip}) assumes that it is flat from week {skip}. A later "
+        f"stratum. The analysis, by its skip, assumes that it is flat from week {skip}. A later "
         "rise may be selection that fades or protection that wanes: the ratio cannot tell which."
     )
 

@@ -34,7 +34,7 @@ _ABOUT = (
     "The search uses the deaths of all cohorts together, so it is blind to exposure. The calm "
     "level is the death rate that is expected without waves. Excess and drift are relative to it, "
     "and the bound adds their random error: smaller is better. A shock to one small cohort does "
-    "not show here, so the checks of `kcor run` still apply."
+    "not show here, so a run's own checks still apply."
 )
 _TITLE = "Weekly death rate and quiet windows"
 _STYLES = {"weeks": "d", "deaths": ",.0f", "excess": "+.1%", "drift": "+.1%", "bound": ".1%"}

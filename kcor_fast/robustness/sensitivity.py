@@ -94,11 +94,11 @@ class Sensitivity(NamedTables):
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
 def sensitivity(source: Any, settings: Settings) -> Sensitivity:
-    """Repeat the analysis with one choice changed at a time, to see how far each result moves.
+    """Repeat the analysis with other choices, to see how far each result moves.
 
     Args:
         source: A `CohortTable`, or anything that `read` takes. It is read once.
-        settings: The analysis as given, from which each variant differs in one thing.
+        settings: The analysis as given, from which each variant differs in one or two things.
 
     Returns:
         The tables `variants`, `ranges`, `thinning`, `acute` and `left_out`, as polars frames, with
