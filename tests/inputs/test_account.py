@@ -162,6 +162,12 @@ def test_a_covid_death_that_the_column_of_deaths_lacks_is_in_the_account():
     assert deaths.unexpected == {"dated only as a COVID death": PEOPLE["died"].head(50).count()}
 
 
+def test_a_second_name_that_no_table_has_is_warned_of():
+    assert (
+        "the column 'dide'" in counts(PEOPLE, {**WIDE, "death": "died,dide"}).provenance.warnings[0]
+    )
+
+
 def test_of_two_exits_the_earlier_counts():
     one, other = (date(2021, 8, 1) + pl.duration(days=pl.col("id") % n) for n in (97, 61))
     rows = PEOPLE.with_columns(moved=one, left=other, end=pl.min_horizontal(one, other))

@@ -20,6 +20,7 @@ from .registers import (
     LONG,
     PEOPLE,
     WIDE,
+    changed,
     counts,
     saved,
     warned,
@@ -113,6 +114,11 @@ def test_one_status_is_both_event_and_cause(kind, tmp_path):
     assert deaths_by_cause(table) == {
         name: len(FOLLOWED.filter(odd == ID % 2)) for odd, name in enumerate(names)
     }
+
+
+def test_a_text_among_the_codes_is_warned_of():
+    rows = changed(with_status("2", "0"), ID == 1, status="#REF!")
+    assert "'#ref!' among its numbers" in warned(rows, FLAGGED, event_codes="2")
 
 
 def test_groups_take_prefixes_and_ranges_in_any_spelling():

@@ -46,7 +46,7 @@ class EventColumn:
         self.name = f"{sheet.name}, column '{self.title}'"
         self._settings = settings
         self._deaths = set(map(code_of, settings.event_codes))
-        self._labels = {code_of(x): label for x, label in sheet.value_labels(position).items()}
+        self.labels = {code_of(x): label for x, label in sheet.value_labels(position).items()}
         self._may_be_reversed = bool(_ASKS_FOR_SURVIVAL.search(name_key(self.title)))
         self._column = Column(position, self._flag)
 
@@ -62,7 +62,7 @@ class EventColumn:
 
     def _flag(self, text: str) -> int:
         code = code_of(text)
-        label = code_of(self._labels.get(code, ""))
+        label = code_of(self.labels.get(code, ""))
         if not self._deaths & {code, label} and (
             is_missing(text) or is_declared_missing(text, self._settings)
         ):
@@ -78,7 +78,7 @@ class EventColumn:
             return STATES[word]
         if label and word not in ANSWERS:
             raise ValueError(
-                f"has the label '{self._labels[code]}', which is not known to mean dead or alive. "
+                f"has the label '{self.labels[code]}', which is not known to mean dead or alive. "
                 f"{_REMEDY}"
             )
         if word not in ANSWERS:
@@ -96,7 +96,7 @@ class EventColumn:
         return ANSWERS[word]
 
     def _labels_agree_with_codes(self) -> bool:
-        meanings = {x: (STATES | ANSWERS).get(code_of(label)) for x, label in self._labels.items()}
+        meanings = {x: (STATES | ANSWERS).get(code_of(label)) for x, label in self.labels.items()}
         return all(each in (None, ANSWERS.get(code)) for code, each in meanings.items())
 
 

@@ -21,7 +21,7 @@ from ...core.weeks import WEEKS_A_YEAR, format_week, monday_of
 from ...settings import Settings
 from ...settings.model import enrolls_at_entry, is_non_covid
 from ..cells.births import BirthColumn, BirthYears
-from ..cells.columns import UNKNOWN
+from ..cells.columns import UNKNOWN, as_whole
 from ..cells.dates import ORIGIN, DateColumn
 from ..cells.flags import BLANK, NO, YES, code_of
 from ..files.source_table import name_key
@@ -33,6 +33,7 @@ from ..records.hints import DEAD, DIED, DOSED, MARKED, START, Hint, is_cause
 from ..records.ids import RepeatedIds
 from ..records.membership import NO_SPELL, why_absent
 from ..records.proposal import column_words, name_pattern
+from ..records.roles import find_named
 from .dates import (
     check_dates,
     refuse_half_converted,
@@ -146,6 +147,16 @@ def misnamed_columns(records: Records) -> Iterator[str]:
                     f"{sheet.name} has no column for {role}, so its people {fate}. "
                     f"If '{names[0]}' is that column, name it as in the other files."
                 )
+
+
+def names_of_no_column(records: Records) -> Iterator[str]:
+    """A misspelt second name would lose the deaths or exits of its column."""
+    sheets = [table.columns.sheet for table in records.tables]
+    for role, names in records.settings.columns:
+        if role in ("death", "exit") and all(x.find(names) is None for x in sheets):
+            for name in names.split(","):
+                if all(find_named(sheet, name) is None for sheet in sheets):
+                    yield f"No table has the column '{name}', which --column gives for {role}."
 
 
 def placeholder_ids(records: Records) -> Iterator[str]:
@@ -366,6 +377,18 @@ def unseen_event_codes(records: Records) -> Iterator[str]:
     yield text
 
 
+def texts_among_event_codes(records: Records) -> Iterator[str]:
+    codes = records.settings.event_codes
+    for column in (x.columns.event_column for x in records.tables if codes):
+        if not column or column.labels or not all(code_of(x).isdecimal() for x in codes):
+            continue
+        if texts := sorted(code for code in column.seen if as_whole(code) is None):
+            yield (
+                f"{column.name} has '{texts[0]}' among its numbers, which counts as no death. "
+                "Correct it, or add it to --event-codes."
+            )
+
+
 def unclear_vital_status(records: Records) -> Iterator[str]:
     for table in records.tables:
         column = table.columns.event_column
@@ -534,7 +557,9 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     midnights_in_utc,
     placeholder_births,
     misnamed_columns,
+    names_of_no_column,
     unseen_event_codes,
+    texts_among_event_codes,
     reversed_flags,
     unclear_vital_status,
     missing_flags,

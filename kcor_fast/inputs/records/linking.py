@@ -176,10 +176,14 @@ class Merger:
         if not (facts := [x for x in rows.columns if x.startswith(("where", CHOSEN))]):
             return rows
         is_known = pl.col(facts) < EMPTY
-        people = rows.group_by("id").agg(
+        is_listed = self._is_from(lambda table: not table.is_joined)
+        deciding = rows.select("id", *facts, is_listed=is_listed).filter(
+            pl.any_horizontal("is_listed", pl.col(facts).is_not_null())
+        )
+        people = deciding.group_by("id").agg(
             pl.min(*facts),
             pl.when(is_known).then(pl.col(facts)).max().name.prefix("greatest "),
-            is_listed=self._is_from(lambda table: not table.is_joined).any(),
+            pl.col("is_listed").any(),
         )
         people, passes = people.filter("is_listed"), []
         for fact in facts:
