@@ -5,7 +5,6 @@ Sweeps and studies call `answer` too.
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,7 +30,7 @@ from .verdict import Findings, diagnose
 
 LEVELS = ("0", "1")
 # A piece's arrays should fit the processor's cache, and hide Python's overhead.
-_PIECE_COHORT_WEEKS = 125_000
+PIECE_COHORT_WEEKS = 125_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +81,7 @@ def estimate(at_risk: ArrayLike, deaths: ArrayLike, settings: Settings) -> Estim
     """
     given = _Given.of(at_risk, deaths)
     no_cohorts, plan = _planned(settings, given.weeks)
-    count, size = math.prod(given.leading), 32 * max(_PIECE_COHORT_WEEKS // (64 * plan.weeks), 1)
+    count, size = math.prod(given.leading), 32 * max(PIECE_COHORT_WEEKS // (64 * plan.weeks), 1)
     pieces = [range(first, min(first + size, count)) for first in range(0, count, size)]
     # The cores that get no piece of their own help with the bootstrap.
     workers = worker_count(settings.jobs)
@@ -92,7 +91,7 @@ def estimate(at_risk: ArrayLike, deaths: ArrayLike, settings: Settings) -> Estim
 
     def fill(rows: range) -> None:
         counts = given.counts(rows).map(lambda values: values[:, : plan.weeks])
-        cohorts = replace(no_cohorts, strata=numbered(rows, count), counts=counts)
+        cohorts = replace(no_cohorts, strata=_strata(rows, count, plan), counts=counts)
         _store(answer(cohorts, plan), {x: y[rows.start : rows.stop] for x, y in out.items()})
 
     for _ in run_in_threads((partial(fill, rows) for rows in pieces), at_once):
@@ -136,9 +135,11 @@ def answer(cohorts: Cohorts, plan: Plan, resampled: Intervals | None = None) -> 
     return Answer(fitted, findings, limits, robust)
 
 
-def numbered(rows: Iterable[int], count: int) -> tuple[Stratum, ...]:
-    """These of `count` data sets as strata. A bootstrap's draws depend on the labels."""
-    return tuple(Stratum(None, (str(row),) if count > 1 else ()) for row in rows)
+def _strata(rows: range, count: int, plan: Plan) -> tuple[Stratum, ...]:
+    """These of `count` data sets. A bootstrap needs their labels, on which its draws depend."""
+    if count == 1 or not plan.resamples:
+        return (Stratum(),) * len(rows)
+    return tuple(Stratum(groups=(str(row),)) for row in rows)
 
 
 def _planned(settings: Settings, weeks: int) -> tuple[Cohorts, Plan]:
@@ -222,7 +223,9 @@ class _Given(NamedTuple):
     @np.errstate(invalid="ignore")
     def counts(self, rows: range) -> Counts:
         """[cohort, t] of these data sets, which are numbered in C order."""
-        places = np.unravel_index(rows, self.leading) if self.leading else ()
+        places: Any = slice(rows.start, rows.stop)
+        if len(self.leading) != 1:  # reshaping could copy the whole array
+            places = np.unravel_index(rows, self.leading) if self.leading else ()
         at_risk, deaths = (_as_floats(each[places]).reshape(-1, self.weeks) for each in self)
         exits = at_risk - deaths
         is_sound = deaths.min() >= 0 and exits.min() >= 0 and exits.max() < np.inf
@@ -269,7 +272,7 @@ def _as_array(values: ArrayLike, name: str) -> NDArray[Any]:
 
 def _as_floats(values: Any) -> Floats:
     """A masked count is missing."""
-    floats = values.astype(np.float64, order="C", copy=False)
+    floats = np.require(values, np.float64, "CW")
     return np.asarray(floats.filled(np.nan) if hasattr(floats, "filled") else floats)
 
 

@@ -124,30 +124,29 @@ _WHY = {
 
 def fit_status(estimate: Estimate) -> Check:
     failed = estimate.code != status.OK
-    notes = [_WHY.get(code) for code in estimate.code]
+    notes = list(map(_WHY.get, estimate.code.tolist()))
     return Check("fit_status", 1.0 * failed, 0, failed, True, "{note}", notes=notes)
 
 
 def risk_sets(estimate: Estimate) -> Check:
     """A risk set may fall only by its deaths and its exits."""
-    counts = estimate.cohorts.counts
-    gained = counts.at_risk[:, 1:] - (counts.at_risk - counts.deaths - counts.exits)[:, :-1]
-    people = np.abs(gained).sum(axis=1).round(3) * (1.0 if estimate.cohorts.has_counts else np.nan)
+    cohorts = estimate.cohorts
+    net, gross = cohorts.unexplained
+    people = gross.round(3) * (1.0 if cohorts.has_counts else np.nan)
     failed, notes = people > 0.5, np.full(len(people), None)
     # After a non-fatal event people stay in a summary's risk set, which so gains up to its events.
-    gain, events = gained[failed].sum(axis=1), counts.deaths[failed].sum(axis=1)
+    gain, events = net[failed], cohorts.counts.deaths[failed].sum(axis=1)
     notes[failed] = np.where((gain > 0.5) & (gain <= events), _NON_FATAL, _UNEXPLAINED)
     wording = "{value:,.0f} people enter or leave {note}"
     return Check("risk_sets", people, 0.5, failed, True, wording, notes=notes.tolist())
 
 
-def fit_checks(estimate: Estimate) -> list[Check]:
+def fit_guides(estimate: Estimate) -> list[Check]:
+    """These are only reported."""
     plan, theta, fewest = estimate.plan, estimate.theta_raw, status.MIN_FIRST_RUN_WEEKS
     first_weeks = 1.0 * np.isfinite(estimate.raw[:, plan.first_run]).sum(axis=1)
     deaths = estimate.value(status.QUIET_DEATHS) * (1.0 if estimate.cohorts.has_counts else np.nan)
     return [
-        fit_status(estimate),
-        risk_sets(estimate),
         # The status enforces the next three.
         Check("first_window_weeks", first_weeks, fewest, first_weeks < fewest),
         Check("quiet_deaths", deaths, plan.min_deaths, deaths < plan.min_deaths),

@@ -110,9 +110,17 @@ class Cohorts:
         levels = np.array(self.pairs, dtype=np.int64).reshape(-1, 2).T
         return (firsts + levels[:, None]).reshape(2, -1)
 
+    @cached_property
+    def unexplained(self) -> tuple[Floats, Floats]:
+        """What each risk set gains beyond its deaths and exits: net, and in either direction."""
+        counts = self.counts
+        gained = counts.deaths[:, :-1] + counts.exits[:, :-1] + np.diff(counts.at_risk)
+        return gained.sum(axis=1), np.abs(gained, out=gained).sum(axis=1)
+
     def wave_factors(self, factor: float) -> Floats:
-        by_level = [factor if level == self.wave_level else 1.0 for level in self.levels]
-        return np.tile(by_level, len(self.strata))
+        factors = np.empty((len(self.strata), len(self.levels)))
+        factors[:] = [factor if level == self.wave_level else 1.0 for level in self.levels]
+        return factors.ravel()
 
     def early_deaths(self, plan: Plan) -> Floats:
         """[stratum, pair]: the deaths that weigh each pooled stratum."""

@@ -1,6 +1,6 @@
 """Point estimates: each cohort's fit, and the contrasts that follow from the fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,10 +31,18 @@ def transform(lanes: Lanes, plan: Plan) -> None:
 
 def fit_lanes(lanes: Lanes, wave_factors: Floats, plan: Plan) -> Fit:
     """From `lanes.raw`: the wave correction, the cumulative hazard, and k and θ."""
+    correct_and_sum(lanes, wave_factors, plan)
+    return solve(lanes, plan)
+
+
+def correct_and_sum(lanes: Lanes, wave_factors: Floats, plan: Plan) -> None:
     wave = (plan.corrected_weeks.start, plan.corrected_weeks.stop)
     excess = plan.wave_style == "excess"
     factors = (wave_factors, lanes.multiplier)
     accumulate(lanes.raw, plan.skip, wave, excess, *factors, lanes.hazard, lanes.cumulative)
+
+
+def solve(lanes: Lanes, plan: Plan) -> Fit:
     hazard = lanes.raw if plan.method.fits_before_wave_correction else lanes.hazard
     fit = Fit.empty(len(hazard), len(plan.offset_weeks))
     state = (fit.values, fit.code)
@@ -146,9 +154,18 @@ class Estimate:
         """The same counts and raw hazards under another plan."""
         if plan == self.plan:
             return self
-        given = self.lanes
-        scratch = aligned_empty((3, *given.raw.shape))
-        return _fitted(self.cohorts, plan, Lanes(given.at_risk, given.deaths, given.raw, *scratch))
+        lanes = self.summed(plan)
+        lanes = replace(lanes, fitted=aligned_empty(lanes.raw.shape))
+        return Estimate(self.cohorts, plan, lanes, solve(lanes, plan))
+
+    def summed(self, plan: Plan) -> Lanes:
+        """The lanes, with that plan's corrected and cumulative hazards."""
+        if plan.accumulation == self.plan.accumulation:
+            return self.lanes
+        hazard, cumulative = aligned_empty((2, *self.lanes.raw.shape))
+        lanes = replace(self.lanes, hazard=hazard, cumulative=cumulative)
+        correct_and_sum(lanes, to_lanes(self.cohorts.wave_factors(plan.wave_factor)), plan)
+        return lanes
 
     def repeated(self, cohorts: Ints) -> Lanes:
         """A block for each of these cohorts, with its counts and raw hazards in every lane."""
@@ -201,7 +218,7 @@ class Estimate:
 
     @property
     def statuses(self) -> list[str]:
-        return [status.STATUS_AND_REASON[code][0] for code in self.code]
+        return [status.STATUS_AND_REASON[code][0] for code in self.code.tolist()]
 
     @cached_property
     def dispersion(self) -> Floats:
@@ -279,10 +296,6 @@ def estimate(cohorts: Cohorts, plan: Plan) -> Estimate:
         transform(lanes, plan)
     else:
         to_lanes(cohorts.hazards, lanes.raw)
-    return _fitted(cohorts, plan, lanes)
-
-
-def _fitted(cohorts: Cohorts, plan: Plan, lanes: Lanes) -> Estimate:
     factors = to_lanes(cohorts.wave_factors(plan.wave_factor))
     return Estimate(cohorts, plan, lanes, fit_lanes(lanes, factors, plan))
 

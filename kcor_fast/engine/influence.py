@@ -45,7 +45,8 @@ class Influence(LinearModel):
     def of_kcor(self, perturbed: Estimate) -> tuple[Floats, Floats]:
         """The derivatives of a cohort's part in log kcor: by each week's hazard, and by θ."""
         plan, theta = perturbed.plan, self.estimate.fit.values[status.THETA]
-        _, by_theta = self.of_fit if perturbed is self.estimate else self._of_fit_under(plan)
+        has_same_fit = perturbed.fit is self.estimate.fit
+        _, by_theta = self.of_fit if has_same_fit else self._of_fit_under(plan)
         out = np.empty_like(theta), aligned_empty(by_theta.shape)
         signs = plan.kcor_signs
         differentiate_kcor(perturbed.lanes.cumulative, theta, plan.skip, signs, by_theta, *out)

@@ -21,7 +21,16 @@ from ..cohorts.formulas import widened
 from ..runtime import progress
 from ..runtime.threads import run_in_threads, worker_count
 from .cohorts import Cohorts, InputIntervals
-from .fit import Estimate, Pool, corrected_cumulative, estimate, fit_lanes, pooled_logs, transform
+from .fit import (
+    Estimate,
+    Pool,
+    correct_and_sum,
+    corrected_cumulative,
+    estimate,
+    pooled_logs,
+    solve,
+    transform,
+)
 from .influence import Influence, log_variances
 from .plan import Plan, fewest_replicates
 from .solvers import Lanes
@@ -211,7 +220,10 @@ def _resample(cohorts: Cohorts, draws: Draws, batch: range, analyses: list["_Rep
             lanes = scratch.first((drawn.stop - drawn.start) * blocks)
             draws.fill(lanes, drawn, batch.start)
             transform(lanes, plan)
-            for each in analyses:
+            for index, each in enumerate(analyses):
+                if not index or each.plan.accumulation != analyses[index - 1].plan.accumulation:
+                    factors = each.wave_factors[drawn].repeat(_width(batch)).reshape(-1, LANES)
+                    correct_and_sum(lanes, factors, each.plan)
                 each.fit(lanes, drawn, held)
         for each in analyses:
             each.compare(held)
@@ -259,11 +271,12 @@ class _Replicates:
         """Fit and invert the cohorts that were `drawn`, which are among those `held`."""
         plan, width = self.plan, _width(self.batch)
         rows = slice(drawn.start - held.start, drawn.stop - held.start)
-        fit = fit_lanes(lanes, self.wave_factors[drawn].repeat(width).reshape(-1, LANES), plan)
+        fit = solve(lanes, plan)
         cumulative = corrected_cumulative(lanes, fit, plan)
         neutralize(cumulative, fit.values[status.THETA], self.weeks, self.logs[rows])
         self.reset[rows] = fit.code.reshape(-1, width) > status.LAST_APPLIED
-        self.early[rows] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
+        if self.cohorts.pooled:
+            self.early[rows] = lanes.deaths[:, plan.pooling_weeks].sum(axis=1).reshape(-1, width)
 
     def compare(self, held: slice) -> None:
         """Summarize the contrasts of the strata that are held, and add them to the pools."""
@@ -357,7 +370,7 @@ class _Totals:
 
 def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     """Limits in the given weeks. They are NaN without counts or replicates."""
-    if _resamples(cohorts, plan):
+    if _possible(cohorts, plan) and plan.resamples:
         return bootstrap(cohorts, [(plan, weeks)])[0]
     if _possible(cohorts, plan) and plan.settings.interval == "delta":
         fitted = estimate(cohorts, plan)
@@ -369,7 +382,7 @@ def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
 def shared_intervals(cohorts: Cohorts, plans: Sequence[Plan]) -> Sequence[Intervals | None]:
     """The bootstrap in each plan's key weeks, if they can share its replicates. Otherwise None."""
     draws = {(x.seed, x.replicates, x.hazard, x.confidence) for x in (p.settings for p in plans)}
-    if len(draws) == 1 and all(_resamples(cohorts, plan) for plan in plans):
+    if len(draws) == 1 and all(_possible(cohorts, plan) and plan.resamples for plan in plans):
         with np.errstate(all="ignore"):
             return bootstrap(cohorts, [(plan, plan.key_weeks) for plan in plans])
     return [None] * len(plans)
@@ -377,11 +390,6 @@ def shared_intervals(cohorts: Cohorts, plans: Sequence[Plan]) -> Sequence[Interv
 
 def _possible(cohorts: Cohorts, plan: Plan) -> bool:
     return bool(cohorts.has_counts and cohorts.pairs and plan.skip < plan.weeks)
-
-
-def _resamples(cohorts: Cohorts, plan: Plan) -> bool:
-    settings = plan.settings
-    return _possible(cohorts, plan) and settings.interval != "delta" and settings.replicates > 0
 
 
 def delta_intervals(fitted: Estimate, weeks: Ints, variances: Floats) -> Intervals:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from statistics import NormalDist
 from typing import Any
@@ -73,6 +73,10 @@ class Plan:
     @property
     def has_intervals(self) -> bool:
         return self.settings.interval == "delta" or self.settings.replicates > 0
+
+    @property
+    def resamples(self) -> bool:
+        return self.has_intervals and self.settings.interval != "delta"
 
     @property
     def normal_quantile(self) -> float:
@@ -158,6 +162,13 @@ class Plan:
         if self.wave_factor == 1 or (self.wave_style == "excess" and self.wave.start < 0):
             return range(0)
         return range(max(self.wave.start, 0), min(self.wave.stop, self.weeks))
+
+    @property
+    def accumulation(self) -> tuple[object, ...]:
+        """Plans that agree in this have the same corrected and cumulative hazards."""
+        if not self.corrected_weeks:
+            return (self.skip,)
+        return self.skip, self.corrected_weeks, self.wave_factor, self.wave_style
 
     @property
     def exponent_weeks(self) -> range:
@@ -339,6 +350,30 @@ class Perturbation:
     label: str
     plan: Plan | None
     caveat: str | None = None
+
+
+_EDGE_WEEKS = 4
+_LONGEST_SKIP = 8
+
+
+def perturbations(plan: Plan) -> dict[str, list[Perturbation]]:
+    """The refits of each check of stability. Data sets with the same weeks share them."""
+    return _perturbations(replace(plan, settings=plan.settings.replace(seed=0), wave_search=None))
+
+
+@lru_cache(16)
+def _perturbations(plan: Plan) -> dict[str, list[Perturbation]]:
+    # Noise alone can reset θ to 0, which makes kcor jump. So refits use the raw θ.
+    plan = replace(plan, test_sign=False, min_deaths=0.0)
+    shifts, longer = (-_EDGE_WEEKS, _EDGE_WEEKS), range(plan.skip + 1, _LONGEST_SKIP + 1)
+    return {
+        "window_edges": [move_edges(plan, n, 0) for n in shifts]
+        + [move_edges(plan, 0, n) for n in shifts],
+        "split_windows": [half_windows(plan, later) for later in (False, True)],
+        "window_left_out": [leave_out(plan, run) for run in plan.runs],
+        "longer_skip": [change_skip(plan, n) for n in longer],
+        "shorter_skip": [change_skip(plan, n) for n in range(min(plan.skip, _LONGEST_SKIP))],
+    }
 
 
 def move_edges(plan: Plan, start: int, end: int) -> Perturbation:

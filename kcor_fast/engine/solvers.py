@@ -163,15 +163,16 @@ class Solver(NamedTuple):
     """`fit` fills in k, the raw θ, `fitted` and NOT_CONVERGED, for the lanes whose code is OK.
 
     `differentiate` gets zeros [log k|θ, block, t, LANES], and fills in the derivatives by each
-    week's hazard.
+    week's hazard. Where θ `ignores_skip`, k takes up the hazard that is skipped before the windows.
     """
 
     fit: Callable[[Lanes, Plan, Fit], None]
     differentiate: Callable[[LinearModel, Plan, Floats], None]
+    ignores_skip: bool = False
 
 
 SOLVERS = {
-    "likelihood": Solver(_fit_by_likelihood, _differentiate_likelihood),
+    "likelihood": Solver(_fit_by_likelihood, _differentiate_likelihood, ignores_skip=True),
     "delta_iteration": Solver(_fit_by_delta_iteration, _differentiate_delta_iteration),
     "cumulative_squares": Solver(_fit_by_cumulative_squares, _differentiate_cumulative_squares),
 }

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..cohorts.table import IDENTIFIED, NOT_IDENTIFIED, UNCHECKED
-from .cohort_checks import Check, Residuals, fit_checks, fit_status
+from .cohort_checks import Check, Residuals, fit_guides, fit_status, risk_sets
 from .cohorts import Cohorts
 from .fit import Estimate
 from .influence import Influence
@@ -46,7 +46,7 @@ class Findings:
     @property
     def verdicts(self) -> list[str]:
         otherwise = UNCHECKED if self.unchecked else IDENTIFIED
-        return [NOT_IDENTIFIED if failed else otherwise for failed in self.failed]
+        return [NOT_IDENTIFIED if failed else otherwise for failed in self.failed.tolist()]
 
     def reasons(self) -> list[str | None]:
         levels, status = self.cohorts.levels, self.of_cohorts[0]
@@ -73,7 +73,8 @@ def diagnose(
     if not plan.settings.diagnostics:
         essential = [fit_status(estimate)], [has_value(estimate)]
         return Findings(cohorts, *essential, "the diagnostics were switched off")
-    of_cohorts = [*fit_checks(estimate), anchor_deaths(estimate)]
+    guides = [] if verdict_only else fit_guides(estimate)
+    of_cohorts = [fit_status(estimate), risk_sets(estimate), *guides, anchor_deaths(estimate)]
     of_contrasts = [has_value(estimate), anchor_quiet(estimate)]
     if cohorts.has_counts:
         of_contrasts.append(censoring(estimate))
@@ -81,7 +82,7 @@ def diagnose(
         return Findings(cohorts, of_cohorts, of_contrasts)
     influence = influence or Influence(estimate)
     residuals = Residuals(influence)
-    of_cohorts += residuals.guides()
+    of_cohorts += [] if verdict_only else residuals.guides()
     if not cohorts.has_counts:
         reason = "the input has no counts, so the checks cannot tell a departure from noise"
         return Findings(cohorts, of_cohorts, of_contrasts + pair_guides(estimate), reason)

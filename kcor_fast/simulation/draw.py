@@ -213,11 +213,14 @@ def draw_tables(
         yield table_of(alive, scenario.enroll, exits)
 
 
-def draw_table(scenario: Scenario, data_sets: int, seed: int | Sequence[int]) -> CohortTable:
-    """Independent data sets as the strata of one table, labelled 0, 1, ... if there are several."""
+def draw_table(scenario: Scenario, data_sets: int, *seeds: int | Sequence[int]) -> CohortTable:
+    """That many data sets for each seed, as the strata of one table."""
     assert not scenario.strata, "draw_tables draws a scenario that has strata of its own"
-    rng = np.random.default_rng(seed)
-    alive, exits = _both_arms(scenario, data_sets, _weekly_shocks(scenario, data_sets, rng), rng)
+    parts = [
+        _both_arms(scenario, data_sets, _weekly_shocks(scenario, data_sets, rng), rng)
+        for rng in map(np.random.default_rng, seeds)
+    ]
+    alive, exits = map(np.concatenate, zip(*parts, strict=True))
     return table_of(alive, scenario.enroll, exits)
 
 
@@ -251,7 +254,7 @@ def draw_alive(
     alive = [people]
     for risk in np.moveaxis(risks, -1, 0):
         alive.append(_survivors(alive[-1], risk, overdispersion, rng))
-    return np.stack(alive, axis=-1, dtype=np.float64)
+    return np.moveaxis(np.array(alive, np.float64), 0, -1)
 
 
 def _survivors(

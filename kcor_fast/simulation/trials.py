@@ -1,7 +1,8 @@
 """A trial: many data sets of one scenario, each analysed and set beside the truth."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..analysis.tables import depends_on_selection, pooled_summary
 from ..cohorts.table import CohortTable, Floats
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR
-from ..engine.arrays import Answer, answer
+from ..engine.arrays import PIECE_COHORT_WEEKS, Answer, answer
 from ..engine.assumptions import uncorrected_ratio
 from ..engine.cohorts import gather
 from ..engine.fit import Estimate, estimate, neutralized
@@ -61,13 +62,34 @@ def run_trials(
     scenario: Scenario, variants: Iterable[Settings], data_sets: int, seed: list[int]
 ) -> Iterator[Trial]:
     """Analyse the same data sets with each of the settings. The seed and scenario fix them."""
-    table = draw_table(scenario, data_sets, [*seed, 0])
     (resampling,) = _resampling_seeds(seed, 1)
+    return _trials(scenario, draw_table(scenario, data_sets, [*seed, 0]), variants, resampling)
+
+
+def _trials(
+    scenario: Scenario, table: CohortTable, variants: Iterable[Settings], resampling: int
+) -> Iterator[Trial]:
     (enrollment,) = table.enrollments
     plans = [_plan(table, settings, resampling) for settings in variants]
     cohorts = gather(enrollment, plans[0].settings, derive=False)
     for plan, resampled in zip(plans, shared_intervals(cohorts, plans), strict=True):
         yield _trial(scenario, answer(cohorts, plan, resampled))
+
+
+def rows_of_blocks(
+    scenario: Scenario, settings: Settings, blocks: Sequence[tuple[int, list[int]]]
+) -> list[pl.DataFrame]:
+    """The `trial_rows` of each (data sets, seed). Blocks without a bootstrap share engine calls."""
+    if scenario.strata or (settings.interval != "delta" and settings.replicates):
+        return [trial_rows(scenario, settings, *block) for block in blocks]
+    rows = []
+    for data_sets, alike in groupby(blocks, key=lambda block: block[0]):
+        seeds = [[*seed, 0] for _, seed in alike]
+        at_once = max(PIECE_COHORT_WEEKS // (2 * data_sets * scenario.weeks), 1)
+        for first in range(0, len(seeds), at_once):
+            table = draw_table(scenario, data_sets, *seeds[first : first + at_once])
+            rows += [trial.rows for trial in _trials(scenario, table, [settings], 0)]
+    return rows
 
 
 def trial_rows(

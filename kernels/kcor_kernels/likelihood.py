@@ -54,7 +54,7 @@ def fit_likelihood(
             active[lane] = code[block, lane] == OK
             remaining += code[block, lane] == OK
 
-        for _ in range(max_iterations):
+        for done in range(max_iterations):
             if not remaining:
                 break
             score_k, score_theta = lane_zeros(), lane_zeros()
@@ -66,12 +66,16 @@ def fit_likelihood(
                 large = 0
                 for lane in range(LANES if len(multiplier) else 0):
                     known[lane] = multiplier[block, t, lane]
-                for lane in range(LANES):
+                # The first pass is at θ = 0, where nothing is depleted.
+                for lane in range(LANES if done else 0):
                     start[lane] = k[lane] * g * exp(-theta[lane] * since * before[lane])
-                    large += start[lane] * (known[lane] + theta[lane]) > SMALL
+                for lane in range(LANES if done else 0):
+                    rest[lane] = small_log1p_rest(theta[lane] * start[lane])
+                for lane in range(0 if done else LANES):
+                    start[lane], rest[lane] = k[lane] * g, 0.5
                 for lane in range(LANES):
+                    large += start[lane] * (known[lane] + theta[lane]) > SMALL
                     y = theta[lane] * start[lane]
-                    rest[lane] = small_log1p_rest(y)
                     mu[lane] = known[lane] * start[lane] * (1.0 - y * rest[lane])
                     risk[lane] = -small_expm1(-mu[lane])
                 for lane in range(LANES if large else 0):

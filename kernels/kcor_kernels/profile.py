@@ -2,7 +2,7 @@
 
 import math
 
-from .elementary import log1p_rest
+from .elementary import SMALL, log, small_log1p_rest
 from .jit import Floats, Ints, helper, kernel
 from .lanes import LANES, lane_zeros
 from .newton import NO_HIGH, NO_LOW, Solver, newton_step
@@ -18,11 +18,11 @@ def _hazard_shape(b: float, g: float, clock: float) -> tuple[float, float, float
 
 
 @helper
-def _cumulative_shape(b: float, clock: float) -> tuple[float, float, float]:
-    """log1p(b·G)/b and its first two derivatives by b."""
-    y = b * clock
-    rest, frailty = log1p_rest(y), 1.0 / (1.0 + y)
-    bend = (frailty - 2.0 * rest) / y + frailty * frailty
+def _cumulative_shape(y: float, clock: float, logged: float) -> tuple[float, float, float]:
+    """log1p(b·G)/b and its first two derivatives by b, from y = b·G and log1p(y)."""
+    frailty, inverse, series = 1.0 / (1.0 + y), 1.0 / y, small_log1p_rest(y)
+    rest = series if y < SMALL else (y - logged) * inverse * inverse
+    bend = (frailty - 2.0 * rest) * inverse + frailty * frailty
     bend = 2.0 / 3.0 if y < 1e-6 else bend
     return clock * (1.0 - y * rest), clock * clock * (rest - frailty), clock * clock * clock * bend
 
@@ -52,7 +52,7 @@ def fit_profile(
             active[lane] = code[block, lane] == OK
             remaining += code[block, lane] == OK
 
-        for _ in range(max_iterations):
+        for done in range(max_iterations):
             if not remaining:
                 break
             # Sums of products of the target y and of φ's derivatives of order 0, 1 and 2.
@@ -61,9 +61,16 @@ def fit_profile(
             phi0, phi1, phi2 = lane_zeros(), lane_zeros(), lane_zeros()
             for t in weeks:
                 g, clock = baseline[0, t], baseline[1, t]
-                if is_cumulative:
+                if is_cumulative and not done:  # the first pass is at b = 0 in every lane
                     for lane in range(LANES):
-                        phi0[lane], phi1[lane], phi2[lane] = _cumulative_shape(b[lane], clock)
+                        phi0[lane], phi1[lane], phi2[lane] = _cumulative_shape(0.0, clock, 0.0)
+                elif is_cumulative:
+                    # Two short loops keep the processor busier than one long one.
+                    for lane in range(LANES):
+                        phi0[lane] = log(1.0 + b[lane] * clock)
+                    for lane in range(LANES):
+                        shape = _cumulative_shape(b[lane] * clock, clock, phi0[lane])
+                        phi0[lane], phi1[lane], phi2[lane] = shape
                 else:
                     for lane in range(LANES):
                         phi0[lane], phi1[lane], phi2[lane] = _hazard_shape(b[lane], g, clock)

@@ -8,6 +8,7 @@ import tracemalloc
 from dataclasses import fields
 
 import numpy as np
+import polars as pl
 import pytest
 
 import kcor_fast as kcor
@@ -17,7 +18,7 @@ from kcor_fast.settings.methods import METHODS
 from kcor_fast.settings.model import calendar_enrollments
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
-from kcor_fast.simulation.trials import trial_rows
+from kcor_fast.simulation.trials import rows_of_blocks, trial_rows
 
 NULL = kcor.draw("gamma-null", 6, seed=1)
 DELTA = NULL.settings.replace(method="mle", interval="delta", jobs=1)
@@ -173,7 +174,7 @@ def test_threads_and_pieces_change_nothing(settings, monkeypatch):
         both.wait()
         return answer(*given)
 
-    monkeypatch.setattr(arrays, "_PIECE_COHORT_WEEKS", 1)
+    monkeypatch.setattr(arrays, "PIECE_COHORT_WEEKS", 1)
     monkeypatch.setattr(arrays, "answer", when_both_are_at_work)
     assert_same(kcor.estimate(drawn.at_risk, drawn.deaths, settings.replace(jobs=2)), whole)
     assert len(threads) == 2
@@ -225,7 +226,7 @@ def test_polars_is_not_imported():
     ],
 )
 def test_a_count_that_cannot_be_is_refused_with_its_index(name, value, said, monkeypatch):
-    monkeypatch.setattr(arrays, "_PIECE_COHORT_WEEKS", 1)
+    monkeypatch.setattr(arrays, "PIECE_COHORT_WEEKS", 1)
     deaths = np.ma.ones((3, 20, 2, 120))
     given = {"at_risk": 1001 - deaths.cumsum(axis=-1), "deaths": deaths}
     given[name][2, 17, 1, 30] = value
@@ -304,3 +305,13 @@ def test_the_rows_of_a_sweep_are_those_of_a_run():
     assert {"robust_lower", "no_range", "raw_ratio", "status_treated", "selection_kcor"} < {*shared}
     for ours, theirs in zip(rows[shared].rows(), summary[shared].rows(), strict=True):
         assert ours == pytest.approx(theirs)
+
+
+def test_blocks_that_share_a_call_give_the_rows_that_they_give_alone():
+    """To the last digit, since the number of workers decides which blocks are together."""
+    scenario = parse_scenario({"base": "registry-null", "people": 20_000})
+    settings = scenario.settings(method="mle", interval="delta", selection=True, comparators=True)
+    blocks = [(5, [0, 0]), (5, [0, 1]), (1, [0, 2])]
+    together = rows_of_blocks(scenario, settings, blocks)
+    assert len(together) == 2
+    assert pl.concat(together).equals(pl.concat(trial_rows(scenario, settings, *x) for x in blocks))

@@ -75,7 +75,7 @@ def test_the_error_of_each_refit_is_its_spread(method):
         plan_changes.change_skip(plan, 3),
         plan_changes.change_skip(plan, 8),
     ):
-        _, z = refitter.change(change)
+        _, z = refitter.change(change.plan)
         assert np.nanstd(z) == pytest.approx(1, abs=0.12), change.label
 
 
