@@ -12,11 +12,11 @@ import polars as pl
 from bench import designs
 from bench.publish import DOCS, fill
 from kcor_fast.engine.cohort_checks import THRESHOLDS
-from kcor_fast.settings.methods import DEFAULT_METHOD, LIKELIHOOD, METHODS
+from kcor_fast.settings.methods import LIKELIHOOD, METHODS
 from tests.analysis import by_cause
 from tests.simulation.known_truths import (
     AGE_MIXES,
-    FLAGGED,
+    HAS_RANGE,
     IS_IDENTIFIED,
     NOISES,
     analysed,
@@ -29,7 +29,7 @@ from tests.simulation.known_truths import (
     width_over_ideal,
 )
 
-DATA_SETS, FEWER, REGISTRIES, CITY_GROUPS = 1000, 400, 100, 200
+DATA_SETS, FEWER, REGISTRIES, CITY_GROUPS = 1000, 400, 100, 100
 REPLICATES = 200
 EVERY_METHOD = list(dict.fromkeys([LIKELIHOOD, *METHODS]))
 MISLEADS = IS_IDENTIFIED & ~holds()
@@ -43,22 +43,43 @@ def percents(summary, *conditions):
     return [percent(share(summary, each)) for each in conditions]
 
 
-def design_rows(scenarios):
+def analysed_design(design, **changes):
+    scenario = {key: value for key, value in design.items() if key != "settings"}
+    settings = {"replicates": REPLICATES, "anchor_search": True, **design.get("settings", {})}
+    return analysed(scenario, FEWER, **settings, **changes)
+
+
+def range_cells(summary, condition):
+    """The share of the robust ranges that meet the condition, and their median width."""
+    given = summary.filter(HAS_RANGE)
+    if given.is_empty():
+        return ["no range", "–"]
+    width = (given["robust_upper"] / given["robust_lower"]).median()
+    return [*percents(given, condition), f"{width:.2f}"]
+
+
+def design_rows(scenarios, *, with_failure=False):
     """The truth is the unanchored ratio, so an anchor that moves the curve counts as a miss."""
+    truth = pl.col("true_ratio")
     for name, design in scenarios.items():
-        scenario = {key: value for key, value in design.items() if key != "settings"}
-        settings = {"replicates": REPLICATES, "anchor_search": True, **design.get("settings", {})}
-        found = analysed(scenario, FEWER, selection=True, **settings)
-        usual = analysed(scenario, FEWER, method=DEFAULT_METHOD, **settings).summary
-        misleads = IS_IDENTIFIED & ~holds(value=pl.col("true_ratio"))
-        unflagged = misleads & ~FLAGGED & ~pl.col("depends_on_wave").fill_null(False)
+        found = analysed_design(design)
+        summary = found.summary
         yield [
             name,
-            *percents(found.summary, misleads, unflagged, IS_IDENTIFIED),
-            *(f"{found.summary[column].median():.2f}" for column in ("true_ratio", "kcor")),
-            commonest_failure(found.findings),
-            *percents(usual, misleads),
+            *percents(summary, IS_IDENTIFIED, IS_IDENTIFIED & ~holds(value=truth)),
+            commonest_failure(found.findings)
+            if with_failure
+            else f"{(summary['kcor'] / summary['true_ratio']).median():.2f}",
+            *range_cells(summary, holds("robust_", truth)),
         ]
+
+
+def effect_rows():
+    for name, design in designs.EFFECTS.items():
+        summary = analysed_design(design).summary
+        shares = percents(summary, IS_IDENTIFIED, ~holds(value=1))
+        excluding = range_cells(summary, ~holds("robust_", 1))[0]
+        yield [name, f"{summary['truth'][0]:.2f}", *shares, excluding]
 
 
 def commonest_failure(findings):
@@ -69,146 +90,108 @@ def commonest_failure(findings):
         if check.enforced
     }
     name = max(shares, key=shares.get)
-    return f"`{name}` {100 * shares[name]:.0f}" if shares[name] >= 0.05 else ""
+    return f"`{name}`" if shares[name] >= 0.05 else "–"
 
 
-def pooled_row(name, registries, design):
-    rows = pooled_of(design, registries, replicates=REPLICATES)
-    errors = (rows["kcor"] / rows["truth"]).log().drop_nulls()
-    bias = f"{100 * np.expm1(errors.mean()):+.1f} ± {100 * errors.std() / len(errors) ** 0.5:.1f}"
-    shares = percents(rows, MISLEADS, IS_IDENTIFIED, holds())
-    return [name, f"{rows['strata'][0]:,}", registries, *shares, bias]
+def pooled_row(name, design, rows=None):
+    rows = pooled_of(design, FEWER, replicates=REPLICATES) if rows is None else rows
+    bias = np.expm1((rows["kcor"] / rows["truth"]).log().mean())
+    shares = percents(rows, holds(), holds("robust_").filter(HAS_RANGE))
+    return [name, f"{rows['strata'][0]:,}", f"{100 * bias:+.1f}", *shares]
 
 
 def pooled_rows():
-    return (pooled_row(name, *x) for name, cases in designs.STRATIFIED.items() for x in cases)
+    return (pooled_row(name, x) for name, cases in designs.STRATIFIED.items() for x in cases)
 
 
 def merged_count_rows(found=None):
-    """Of the estimates that remain: the birth bands, `pooled` and `all`."""
+    """The coverage of the limits that remain, of the birth bands, `pooled` and `all`."""
     if found is None:
         found = pl.concat(cities_combined(designs.CITIES, seed) for seed in range(CITY_GROUPS))
+    found = found.drop_nulls("wide_lower")
     kind = pl.col("stratum").str.replace(r"^\d.*", "band")
-    for (name,), rows in found.group_by("registry", maintain_order=True):
-        cells = []
-        for each in ("band", "pooled", "all"):
-            left = rows.filter(kind == each, pl.col("wide_lower").is_not_null())
-            cells += [len(left), *percents(left, holds(value=1))]
-        yield [name, *cells]
+    for name, each in (("Birth bands", "band"), ("`pooled`", "pooled"), ("`all`", "all")):
+        sizes = (
+            found.filter(kind == each, registry=x)
+            for x in found["registry"].unique(maintain_order=True)
+        )
+        yield [name, *(percent(share(rows, holds(value=1))) for rows in sizes)]
 
 
 def interval_rows():
-    large, small = {"people": 300_000}, {"people": 20_000}
+    large = {"people": 300_000}
     cases = [(name, large | noise, {}) for name, noise in NOISES.items()] + [
-        ("none, 20,000 an arm", small, {}),
-        (f"none, `{DEFAULT_METHOD}`", large, {"method": DEFAULT_METHOD}),
-        ("none, monthly counts", large, {"monthly": True}),
-        ("none, monthly counts, 20,000 an arm", small, {"monthly": True}),
         ("threefold variance, monthly counts", large | {"overdispersion": 3}, {"monthly": True}),
     ]
     for name, scenario, settings in cases:
         found = analysed(scenario, DATA_SETS, replicates=REPLICATES, **settings)
         summary = found.summary
-        yield [
-            name,
-            f"{summary['dispersion'].median():.2f}",
-            *percents(summary, holds(""), holds()),
-            f"{width_over_ideal(summary):.2f}",
-            percent(band_coverage(found)),
-            *percents(summary, IS_IDENTIFIED),
-        ]
+        shares = percents(summary, holds(""), holds())
+        yield [name, *shares, f"{width_over_ideal(summary):.2f}", percent(band_coverage(found))]
 
 
 def null_rows():
-    for overdispersion, week, people in (
-        (1, 52, 20_000),
-        (1, 52, 200_000),
-        (1, 151, 200_000),
-        (3, 52, 200_000),
-    ):
-        for method in EVERY_METHOD:
-            scenario = {"people": people, "overdispersion": overdispersion}
-            settings = {"method": method, "replicates": REPLICATES, "report_week": week}
-            summary = analysed(scenario, DATA_SETS, **settings).summary
-            conditions = (holds(), holds().filter(IS_IDENTIFIED), IS_IDENTIFIED, MISLEADS)
-            shares = percents(summary, *conditions, pl.col("uncorrected"))
-            yield [overdispersion, week, f"{people:,}", f"`{method}`", *shares]
+    for method in EVERY_METHOD:
+        summary = analysed({}, DATA_SETS, method=method, replicates=REPLICATES).summary
+        conditions = (holds(), IS_IDENTIFIED, MISLEADS, pl.col("uncorrected"), holds("robust_"))
+        yield [f"`{method}`", *percents(summary, *conditions)]
 
 
 def selection_rows():
     for name, scenario in designs.SELECTIONS.items():
         summary = analysed(scenario, FEWER, replicates=REPLICATES, selection=True).summary
-        columns = ("truth", "kcor", "selection_kcor", "selection_lower", "selection_upper")
-        medians = [f"{summary[column].median():.2f}" for column in columns]
-        conditions = (holds("selection_"), ~holds("selection_", 1), FLAGGED, MISLEADS)
-        shares = percents(summary, *conditions, MISLEADS & ~FLAGGED)
-        yield [name, *medians[:2], "{} [{}, {}]".format(*medians[2:]), *shares]
+        medians = [f"{summary[x].median():.2f}" for x in ("truth", "kcor", "selection_kcor")]
+        yield [name, *medians, *percents(summary, holds("selection_"), holds("robust_"))]
 
 
 def age_mix_rows():
     for mix in AGE_MIXES:
-        for method in (LIKELIHOOD, DEFAULT_METHOD):
-            summed, pooled = of_six_decades(mix, REGISTRIES, method=method, replicates=REPLICATES)
-            medians = [f"{each['kcor'].median():.2f}" for each in (pooled, summed)]
-            above = pl.col("wide_lower") > 1
-            shares = percents(summed, above, IS_IDENTIFIED, IS_IDENTIFIED & above)
-            yield [mix, f"`{method}`", *medians, *shares]
-
-
-def distortion_rows():
-    for name, scenario in designs.DISTORTIONS.items():
-        first = analysed(scenario, FEWER, replicates=REPLICATES).summary
-        others = [analysed({**scenario, "overdispersion": 3}, FEWER, replicates=0)]
-        others += [analysed(scenario, FEWER, method=x, replicates=0) for x in EVERY_METHOD[1:]]
-        summaries = [first, *(each.summary for each in others)]
-        caught = [percent(share(each, ~IS_IDENTIFIED)) for each in summaries]
-        yield [name, f"{first['kcor'].median():.2f}", *percents(first, MISLEADS), *caught]
+        summed, pooled = of_six_decades(mix, REGISTRIES, replicates=REPLICATES)
+        medians = [f"{each['kcor'].median():.2f}" for each in (pooled, summed)]
+        yield [mix, *medians, *percents(summed, IS_IDENTIFIED, MISLEADS)]
 
 
 def cause_rows():
     for name, rows in (
         (
-            "One stratum, 200,000 an arm",
-            by_cause.of_strata(DATA_SETS, 200_000, replicates=REPLICATES),
-        ),
-        (
             "One stratum, 20,000 an arm",
             by_cause.of_strata(DATA_SETS, 20_000, replicates=REPLICATES),
         ),
         (
-            "`pooled` of four, 100,000 an arm in each",
-            by_cause.of_pooled(DATA_SETS, 100_000, replicates=REPLICATES),
+            "`pooled` of four, 100,000 each",
+            by_cause.of_pooled(FEWER, 100_000, replicates=REPLICATES),
         ),
     ):
         yield [name, *map(percent, by_cause.coverage(rows).values())]
 
 
 def threshold_rows():
-    def findings(scenario):
-        found = analysed(scenario, 2 * DATA_SETS, replicates=0).findings
-        return {check.name: check for check in found.of_cohorts + found.of_contrasts}
+    """How often each enforced check fails clean data whose variance is threefold."""
 
-    plain, censored = (
-        [findings({**scenario, "overdispersion": each}) for each in (1, 3)]
-        for scenario in ({}, designs.LEAVING_AT_RANDOM)
-    )
-    for name, (size, z) in THRESHOLDS.items():
-        checks = [each[name] for each in (censored if name == "censoring" else plain)]
-        flags = [*(check.z > z for check in checks), *(check.failed for check in checks)]
-        yield [f"`{name}`", size, z, *(percent(np.mean(each)) for each in flags)]
+    def findings(scenario):
+        found = analysed({**scenario, "overdispersion": 3}, 2 * DATA_SETS, replicates=0).findings
+        return {x.name: x for x in found.of_cohorts + found.of_contrasts if x.enforced}
+
+    checks = findings({}) | {"censoring": findings(designs.LEAVING_AT_RANDOM)["censoring"]}
+    alike = {}
+    for name, limits in THRESHOLDS.items():
+        if name in checks:
+            alike.setdefault(limits, []).append(name)
+    for limits, names in alike.items():
+        most = max(np.mean(checks[name].failed) for name in names)
+        yield [", ".join(f"`{name}`" for name in names), *limits, percent(most)]
 
 
 TABLES = {
     "uncaught": partial(design_rows, designs.UNCAUGHT),
-    "caught": partial(design_rows, designs.CAUGHT),
-    "sound": partial(design_rows, designs.SOUND),
+    "effects": effect_rows,
+    "caught": partial(design_rows, designs.CAUGHT | designs.SOUND, with_failure=True),
     "pooled": pooled_rows,
     "merged-counts": merged_count_rows,
     "intervals": interval_rows,
     "null": null_rows,
     "selection": selection_rows,
     "age-mix": age_mix_rows,
-    "distortions": distortion_rows,
     "causes": cause_rows,
     "thresholds": threshold_rows,
 }

@@ -19,8 +19,9 @@ from kcor_fast.settings.methods import LIKELIHOOD
 from kcor_fast.simulation.draw import draw_alive, draw_table, expected_alive, true_curves
 from kcor_fast.simulation.scenarios import decades, parse_scenario
 from kcor_fast.simulation.trials import trial_rows
+from tests import cohorts, frail_classes
 
-from .populations import SETTINGS, population
+from .populations import SETTINGS, population, weekly_noise
 
 # The thresholds of the checks were chosen on other seeds.
 SEED = 2024
@@ -32,6 +33,8 @@ NOISES = {
     "8% in each arm alone": {"shocks": {"own": 0.08}},
     "10% shared and 5% alone": {"shocks": {"shared": 0.1, "own": 0.05}},
 }
+# The people of the control arm and of the treated, and the variances of their lognormal frailty.
+_LOGNORMAL_ARMS = ((200_000, 3), (600_000, 1))
 # The people of the control arm and of the treated, from the oldest decade to the youngest.
 _OLD = np.array([480, 400, 280, 160, 80, 40]) * 1000
 _YOUNG = _OLD[::-1]
@@ -43,7 +46,15 @@ AGE_MIXES = {
 
 
 def analysed(scenario, data_sets, monthly=False, **settings):
-    """Many data sets of `registry-null` with changes, and their summary with the `truth`."""
+    """Many data sets, and their summary with the `truth`.
+
+    They are of `registry-null` with changes, or from a `generator` of data without an effect.
+    """
+    if "generator" in scenario:
+        table, windows = scenario["generator"](data_sets, np.random.default_rng(SEED))
+        chosen = cohorts.settings(**{"method": LIKELIHOOD, "quiet_windows": windows, **settings})
+        found = analyze_each(table, chosen)
+        return replace(found, summary=found.summary.with_columns(truth=1.0, true_ratio=1.0))
     parsed = parse_scenario({"base": "registry-null", **scenario})
     settings = parsed.settings(**{"method": LIKELIHOOD, "jobs": 1, **settings})
     table = in_months(parsed, data_sets) if monthly else draw_table(parsed, data_sets, SEED)
@@ -53,8 +64,41 @@ def analysed(scenario, data_sets, monthly=False, **settings):
     return replace(found, summary=found.summary.with_columns(truth=kcor, true_ratio=ratio))
 
 
+def slow_noise(sigma, correlation):
+    """A design in which each arm's hazard has noise of its own that lasts for weeks."""
+
+    def generator(data_sets, rng):
+        arms = []
+        for people, variance in _LOGNORMAL_ARMS:
+            factors = cohorts.waves() * weekly_noise(rng, data_sets, sigma, correlation, 150)
+            arms.append(frail_classes.drawn(rng, [people] * data_sets, 0.001, variance, factors))
+        return frail_classes.table(*arms), cohorts.WINDOWS
+
+    return {"generator": generator}
+
+
+def entering_later(delay, spread=4):
+    """A design with own index dates. Each arm enters over `spread` weeks, the untreated later.
+
+    The waves keep to the calendar. The windows are the weeks t in which nobody is in a wave.
+    """
+    calendar = cohorts.waves(150 + delay + spread)
+    met = np.array([[calendar[first + i :][:150] for i in range(spread)] for first in (delay, 0)])
+    edges = np.flatnonzero(np.diff((met == 1).all(axis=(0, 1)), prepend=False, append=False))
+    windows = [f"{first}:{stop - 1}" for first, stop in edges.reshape(-1, 2)]
+
+    def generator(data_sets, rng):
+        arms = []
+        for (people, variance), by_entry in zip(_LOGNORMAL_ARMS, met, strict=True):
+            sizes = [people // spread] * data_sets
+            arms.append(sum(frail_classes.drawn(rng, sizes, 0.001, variance, x) for x in by_entry))
+        return frail_classes.table(*arms), windows
+
+    return {"generator": generator}
+
+
 def pooled_of(design, registries, **settings):
-    """`pooled` in many registries, of a scenario with strata or of a (people, regions)."""
+    """`pooled` in many registries, of a scenario with strata or of a (people, regions, *noise)."""
     if isinstance(design, dict):
         scenario = parse_scenario(design)
         chosen = scenario.settings(method=LIKELIHOOD, **settings)
@@ -62,7 +106,8 @@ def pooled_of(design, registries, **settings):
         return rows.with_columns(truth="true_kcor", strata=sum(n for _, n in scenario.strata))
     rows = []
     for seed in range(registries):
-        (enrollment,) = population(*design, np.random.default_rng([SEED, seed])).enrollments
+        rng = np.random.default_rng([SEED, seed])
+        (enrollment,) = population(*design[:2], rng, design[2:]).enrollments
         chosen = SETTINGS.replace(seed=seed, **settings)
         rows.append(pooled_summary(gather(enrollment, chosen), make_plan(chosen, enrollment)))
     return pl.concat(rows).with_columns(truth=1.0, strata=len(enrollment.strata))
@@ -130,6 +175,7 @@ def holds(kind="wide_", value=pl.col("truth")):  # noqa: B008
 
 
 IS_IDENTIFIED = pl.col("verdict") == IDENTIFIED
+HAS_RANGE = pl.col("robust_lower").is_not_null()
 FLAGGED = pl.col("depends_on_selection").fill_null(False)
 
 

@@ -45,12 +45,26 @@ def _fates(mortality):
 _FATES, _SIZES = map(np.array, zip(*map(_fates, (0.8, 1.0, 1.25)), strict=True))
 
 
-def population(people, regions, rng):
-    """A table of six decades in each region, enrolled in 2021-24."""
+def weekly_noise(rng, series, sigma, correlation=0.0, weeks=WEEKS):
+    """Lognormal multipliers [series, t] of mean 1, with that correlation from week to week."""
+    logs = rng.normal(0, sigma, (series, weeks))
+    for t in range(1, weeks):
+        logs[:, t] = correlation * logs[:, t - 1] + (1 - correlation**2) ** 0.5 * logs[:, t]
+    return np.exp(logs - sigma**2 / 2)
+
+
+def population(people, regions, rng, noise=()):
+    """A table of six decades in each region, enrolled in 2021-24.
+
+    `noise` is the size and correlation of weekly noise in each arm, which all its strata share.
+    """
     kinds = rng.integers(len(_FATES), size=regions)
     sizes = rng.lognormal(0, 0.7, regions)[:, None, None] * rng.lognormal(0, 0.2, (regions, 1, 2))
     members = rng.poisson(people * sizes / sizes.mean() / regions * _SIZES[kinds])
-    fates = rng.multinomial(members, _FATES[kinds]).swapaxes(0, 1).reshape(-1, 2, WEEKS + 1)
+    shares = _FATES[kinds]
+    if noise:  # the last share, the survivors', is taken to be the rest
+        shares[..., :-1] *= weekly_noise(rng, 2, *noise)
+    fates = rng.multinomial(members, shares).swapaxes(0, 1).reshape(-1, 2, WEEKS + 1)
     at_risk = fates[..., ::-1].cumsum(axis=-1)[..., ::-1]
     at_risk, deaths = (np.ascontiguousarray(x[..., :-1], float) for x in (at_risk, fates))
     strata = tuple(

@@ -12,10 +12,12 @@ from .known_truths import (
     NOISES,
     analysed,
     band_coverage,
+    entering_later,
     holds,
     of_six_decades,
     share,
     sized,
+    slow_noise,
     width_over_ideal,
 )
 
@@ -63,6 +65,12 @@ def test_selection_that_passes_every_check_in_a_small_cohort_is_flagged():
     summary = analysed(FADING | sized(24_000), 100, selection=True, replicates=128).summary
     misleading = summary.filter(IS_IDENTIFIED, ~holds())
     assert len(misleading) > 30 and share(misleading, FLAGGED) > 0.97
+
+
+@pytest.mark.parametrize("design", [slow_noise(0.05, 0.8), entering_later(13, spread=2)])
+def test_the_robust_range_covers_where_the_interval_does_not(design):
+    summary = analysed(design, 60, **QUICK).summary
+    assert share(summary, holds()) < 0.8 and share(summary, holds("robust_")) > 0.9
 
 
 def test_all_fails_on_unlike_ages_and_passes_on_like_ones():
