@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 from kcor_fast import sweep
+from kcor_fast.results.columns import RANGE_COLUMNS
 from kcor_fast.simulation.catalog import SELECTION_KINDS
 
 from .known_truths import (
@@ -81,12 +82,12 @@ def test_all_fails_on_unlike_ages_and_passes_on_like_ones():
     assert share(unlike, IS_IDENTIFIED) <= 0.1 and share(like, IS_IDENTIFIED) >= 0.9
 
 
-def test_a_sweep_gives_the_reading_only_when_asked_and_its_columns_last():
+def test_a_sweep_gives_the_reading_only_when_asked_and_the_range_last():
     grid = {"scenario": "illness-selection", "settings": {"replicates": 0}, "repetitions": 2}
     plain = sweep(grid, jobs=1)
-    assert plain.columns[-1] == "wide_upper"
+    assert plain.columns[-len(RANGE_COLUMNS) - 1 :] == ["wide_upper", *RANGE_COLUMNS]
     cells = {"settings": [{"selection": True}, {"comparators": True}]}
     mixed = sweep({**grid, "vary": cells}, jobs=1)
     assert mixed.columns.index("cox") == mixed.columns.index("ratio_at_true_theta") + 1
-    assert mixed.columns[-1] == "depends_on_selection"
+    assert mixed.columns[-len(RANGE_COLUMNS) - 1 :] == ["depends_on_selection", *RANGE_COLUMNS]
     assert mixed["selection_kcor"].is_null().to_list() == [False, False, True, True]
