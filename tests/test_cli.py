@@ -63,8 +63,8 @@ def test_run_writes_the_tables_and_marks_what_is_uncorrected(earlier):
         )
     run = json.loads((out / "run.json").read_text())
     assert (run["format_version"], run["seed"], run["rows"]["read"]) == (4, 0, 600)
-    tiny = next(line for line in done.stdout.splitlines() if line.startswith("1940-1949"))
-    assert "not identified: frailty not fitted" in tiny
+    tiny = [line for line in done.stdout.splitlines() if line.startswith("1940-1949")]
+    assert any(line.endswith("not identified: frailty not fitted") for line in tiny)
     assert "earlier run, and not part of this one: report.html" in " ".join(done.stderr.split())
 
 
@@ -134,8 +134,8 @@ def test_the_demo_finds_its_truth(kcor, tmp_path):
         True,
         True,
     ]
-    shown = pooled.select("truth", "kcor", "wide_lower", "selection_kcor").to_numpy().ravel()
-    assert all(f"{value:.3f}" in done.stdout for value in shown)
+    shown = pooled.select("truth", "kcor", "wide_lower", "robust_lower").to_numpy().ravel()
+    assert all(f"{value:.2f}" in done.stdout for value in shown)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "report.html").exists()
 

@@ -1,56 +1,19 @@
 """`kcor run`, `kcor report` and `kcor demo`."""
 
-import shlex
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
-from ..report.text import WIDTH, widest
 from ..settings import Settings
 from ..settings.model import require_windows
 from .options import Figures, Inputs, Jobs, NoReport, OutFolder, Xlsx, with_settings
 from .simulation import redraw_sweep
 from .terminal import Verbose, show, show_rows, show_warnings, show_written
 
-if TYPE_CHECKING:
-    from ..report.run.answer import NextStep
-
-# More than this would push the result off the screen.
-_MOST_LINES = 4
-
-
-def command_for(step: "NextStep", context: Any) -> list[str]:
-    """The lines to paste for a next step. `context` is that of the running command."""
-    values = context.params | step.changes
-    if step.changes:  # another run must not replace this one
-        values["out"] = "-".join([str(values["out"]).rstrip("/\\"), *step.changes.values()])
-    command, lines = context.parent.command.commands[step.command], [f"kcor {step.command}"]
-    for words in _arguments(command.params, values):
-        if widest([f"  {lines[-1]} {words} \\"]) <= WIDTH:
-            lines[-1] += f" {words}"
-        else:
-            lines[-1:] = [f"{lines[-1]} \\", f"  {words}"]
-    if len(lines) <= _MOST_LINES and widest(lines) + 2 <= WIDTH and "".join(lines).isprintable():
-        return lines
-    changes = " ".join(_arguments(command.params, step.changes))
-    also = f" and {changes}, into another --out" if changes else ""
-    return [f"kcor {step.command}, with the same input and flags{also}"]
-
-
-def _arguments(parameters: list[Any], values: dict[str, Any]) -> Iterator[str]:
-    for parameter in parameters:
-        value = values.get(parameter.name)
-        flag = [] if parameter.param_type_name == "argument" else parameter.opts[:1]
-        for each in value if isinstance(value, list | tuple) else [value]:
-            if each is not None and each is not False:
-                yield shlex.join(flag if each is True else [*flag, str(each)])
-
 
 @with_settings
 def run(
-    context: typer.Context,
     inputs: Inputs,
     out: OutFolder,
     settings: Settings,
@@ -110,7 +73,7 @@ def run(
             write_tables(each, staged.path)
         shown = [unabridged(view) if verbose else view for view in views(result)]
         further = study.further(result.run, study.steps_beside(result.run, staged.path, out))
-        show(document(shown, further, lambda step: command_for(step, context)), verbose)
+        show(document(shown, further), verbose)
         write_extras(
             result,
             staged.path,

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -36,6 +35,7 @@ from .document import (
     Table,
     Warnings,
     number_text,
+    range_text,
     ratio_text,
     sentence,
     share_text,
@@ -45,26 +45,21 @@ from .draw.files import save_charts
 from .draw.panel import (
     COLOURS,
     DASHED,
+    FULL_WIDTH,
     INK,
     MUTED,
-    SET_APART,
     SOLID,
     Chart,
-    Dots,
     Line,
     Mark,
     Panel,
-    Scale,
-    Shade,
     finite,
-    gapped,
     ratio_scale,
-    row_scale,
     week_scale,
 )
 from .page import write_page
 from .run.checklist import without_folders
-from .view import Record, interval_header, pair_name, pair_of
+from .view import Record, cohort_name, interval_header, pair_name, pair_of
 
 PAGE = "combined.html"
 
@@ -189,7 +184,7 @@ def _headline(contrast: _Contrast) -> str:
     verdict = {1: "Identified in every registry", 0: "Identified in no registry"}.get(
         share, f"Identified for {share_text(share)} of the weight"
     )
-    first, second = (contrast.of.level_names.get(x, f"cohort {x}") for x in pair_of(contrast.key))
+    first, second = (cohort_name(x, contrast.of.level_names) for x in pair_of(contrast.key))
     ranges = contrast.readings.filter(scope=EVERY).drop_nulls(RANGE)
     above, below = (ranges[RANGE[0]] > 1).sum(), (ranges[RANGE[1]] < 1).sum()
     sides = (
@@ -198,13 +193,13 @@ def _headline(contrast: _Contrast) -> str:
         else "excludes 1 in none"
     )
     return (
-        f"{verdict}. KCOR is {_estimate_text(every[0])}; above 1 would mean that {first} worsened "
-        f"against {second}. "
+        f"{verdict}. KCOR is {_estimate_text(every[0])}; above 1 would mean a rise in {first}, "
+        f"relative to {second}. "
     ) + (f"The robust range {sides} of the {len(ranges):,} with one." if len(ranges) else "")
 
 
 def _estimate_text(row: Record) -> str:
-    return ratio_text(row["kcor"], row["lower"], row["upper"], 2) + "*" * bool(row["merged_counts"])
+    return ratio_text(row["kcor"], row["lower"], row["upper"]) + "*" * bool(row["merged_counts"])
 
 
 def _registry_estimates(contrast: _Contrast, most: int) -> Iterator[Block]:
@@ -214,7 +209,7 @@ def _registry_estimates(contrast: _Contrast, most: int) -> Iterator[Block]:
             [
                 row["registry"],
                 _estimate_text(row),
-                " to ".join(ratio_text(row[x], decimals=2) for x in RANGE if row[x]) or "–",
+                range_text(*(row[x] for x in RANGE)),
                 row["left_out"] or f"{row['weight']:.0%}",
                 row["verdict"],
             ],
@@ -238,7 +233,7 @@ def combined_table(combined: Sequence[Record], confidence: float) -> Table:
             share_text(row["identified_weight"]),
             row["share"],
             number_text(row["i2"], ".0%"),
-            " to ".join(ratio_text(x, decimals=2) for x in predicted if x) or "–",
+            range_text(*predicted),
         ]
 
     header = ["combined", f"KCOR [{interval_header(confidence)}]", "weight identified"]
@@ -253,9 +248,14 @@ def _each_contrast(contrasts: list[_Contrast], unfolded: int) -> Iterator[Block]
         yield Paragraph(f"Shown here: {cut}. combined.csv has them all.", "warning")
     for each in contrasts[:_MOST_CONTRASTS]:
         blocks: list[Block] = [
-            Figure(partial(_charts, each), "large"),
-            *_registry_estimates(each, _MOST_REGISTRIES),
-            combined_table(each.combined, each.of.confidence),
+            Figure(partial(_charts, each)),
+            Folded(
+                "As tables",
+                [
+                    *_registry_estimates(each, _MOST_REGISTRIES),
+                    combined_table(each.combined, each.of.confidence),
+                ],
+            ),
         ]
         yield (Section if each.number <= unfolded else Folded)(sentence(each.title)[:-1], blocks)
 
@@ -293,84 +293,44 @@ def _link(page: Path, folder: Path) -> str | None:
         return page.resolve().as_uri()
 
 
-_COMBINED = COLOURS[2]
-
-
 def _charts(contrast: _Contrast) -> list[Chart]:
     """Forest plots, and the registries' curves if it has any."""
-    return [*_forests(contrast), *_curves(contrast)]
+    return [_forest(contrast), *_curves(contrast)]
 
 
-def _forests(contrast: _Contrast) -> Iterator[Chart]:
+def _forest(contrast: _Contrast) -> Chart:
+    def entry(row: Record) -> marks.Entry:
+        cells = {f"KCOR [{interval_header(contrast.of.confidence)}]": _estimate_text(row)}
+        estimate = row["kcor"], row["lower"], row["upper"]
+        if "registry" not in row:
+            predicted = row["prediction_lower"], row["prediction_upper"]
+            cells["verdict"] = f"{share_text(row['identified_weight'])} identified"
+            label = f"{_SCOPE_NAMES[row['scope']]} ({row['share']})"
+            return marks.Entry(
+                label, cells, estimate, row["stands_out"], True, prediction=predicted
+            )
+        robust = [row[name] if row["scope"] == EVERY else None for name in RANGE]
+        cells["robust range"] = range_text(*robust) if row["scope"] == EVERY else ""
+        cells |= {"weight": row["left_out"] or f"{row['weight']:.0%}", "verdict": row["verdict"]}
+        is_identified = row["verdict"] == IDENTIFIED
+        return marks.Entry(row["registry"], cells, estimate, is_identified, robust_range=robust)
+
     fading = [row for row in contrast.combined if row["scope"] == IF_SELECTION_FADES]
     parts = {
-        "As analysed": (contrast.shown(EVERY), [x for x in contrast.combined if x not in fading])
+        "As analysed": contrast.shown(EVERY) + [x for x in contrast.combined if x not in fading]
     }
     if fading:
-        parts["If selection fades"] = contrast.shown(IF_SELECTION_FADES), fading
-    rows = [row for readings, combined in parts.values() for row in (*readings, *combined)]
-    limits = finite(_numbers(rows, "lower"), _numbers(rows, "upper"))
-    x = marks.ratio_axis(_numbers(rows, "kcor"), limits, "KCOR", 5, room=2)
-    keys = [
-        marks.dot_key("identified", INK, 5.5),
-        marks.dot_key("not identified or unchecked", MUTED, 5.5, hollow=True),
-        marks.line_key("combined", _COMBINED, 2.4),
-    ]
-    if any(row.get("prediction_lower") for row in rows):
-        keys.append(marks.line_key("prediction for another registry", _COMBINED, 0.9, DASHED))
-    panels = [_forest_panel(name, x, *each) for name, each in parts.items()]
+        parts["If selection fades"] = contrast.shown(IF_SELECTION_FADES) + fading
+    keys, panels = marks.forest(
+        [(title, [*map(entry, rows)]) for title, rows in parts.items()],
+        f"{100 * contrast.of.confidence:g}% confidence interval",
+    )
     caption = (
-        "An interval that reaches the edge continues beyond it. A combined value is drawn filled "
-        "only if it includes most of the registries and all of them are identified."
+        "An interval that reaches the edge continues beyond it. A summary is grey unless it "
+        "includes most of the registries and all of them are identified."
     )
     name = f"combined_{contrast.number}_forest"
-    yield Chart(name, "Registries and their combination", contrast.title, caption, keys, panels)
-
-
-def _forest_panel(
-    title: str, x: Scale, readings: Sequence[Record], combined: Sequence[Record]
-) -> Panel:
-    rows = [*readings, *combined]
-    y = row_scale(
-        [*(row["registry"] for row in readings), *(_SCOPE_NAMES[row["scope"]] for row in combined)]
-    )
-    places = np.arange(len(rows), dtype=float)
-    is_registry = places < len(readings)
-    passed = np.array([row.get("verdict") == IDENTIFIED for row in rows])
-    filled = np.array([bool(row.get("stands_out")) for row in rows])
-    kcor = _numbers(rows, "kcor")
-
-    def bars(chosen: np.ndarray, prefix: str, colour: str, *style: Any) -> Line:
-        ends = (_numbers(rows, prefix + side)[chosen] for side in ("lower", "upper"))
-        along = gapped(*(each.clip(x.low, x.high) for each in ends))
-        return Line(along, gapped(places[chosen], places[chosen]), colour, *style)
-
-    drawn: list[Mark] = [
-        Shade(at - 0.5, at + 0.5, SET_APART, True) for at in places[is_registry & ~passed]
-    ]
-    drawn += [
-        marks.upright_line(1, y),
-        bars(passed, "", INK, 1.1),
-        bars(is_registry & ~passed, "", MUTED, 1.1),
-        bars(~is_registry, "prediction_", _COMBINED, 0.9, DASHED),
-        bars(~is_registry, "", _COMBINED, 2.4),
-    ]
-    for chosen, colour, size, hollow in (
-        (passed, INK, 5.5, False),
-        (is_registry & ~passed, MUTED, 5.5, True),
-        (filled, _COMBINED, 7, False),
-        (~is_registry & ~filled, _COMBINED, 7, True),
-    ):
-        drawn.append(Dots(kcor[chosen], places[chosen], colour, size, hollow))
-    remarks = [row["left_out"] or f"{row['weight']:.0%} of the weight" for row in readings]
-    remarks += map(_support, combined)
-    return Panel(title, x, y, drawn, remarks=remarks)
-
-
-def _support(row: Record) -> str:
-    if row["scope"] == ONLY_IDENTIFIED:
-        return f"{row['share']} {'registry' if row['share'] == '1' else 'registries'}"
-    return f"{share_text(row['identified_weight'])} identified"
+    return Chart(name, "Registries and their combination", contrast.title, caption, keys, panels)
 
 
 def _curves(contrast: _Contrast) -> Iterator[Chart]:
@@ -394,7 +354,10 @@ def _curves(contrast: _Contrast) -> Iterator[Chart]:
         label = verdicts[name] if are_many else f"{name}, {verdicts[name]}" if dashes else name
         keys.update([marks.line_key(label, colour, 1.4, dashes)])
     caption = "Each starts at its own enrollment. The vertical line marks the reporting week."
-    name, panels = f"combined_{contrast.number}_curves", [Panel("", x, y, drawn)]
+    name, panels = (
+        f"combined_{contrast.number}_curves",
+        [Panel("", x, y, drawn, size=(FULL_WIDTH, 160))],
+    )
     yield Chart(name, "The registries' curves", contrast.title, caption, list(keys.items()), panels)
 
 
@@ -409,7 +372,3 @@ def _line(details: Details, key: Record) -> tuple[np.ndarray, np.ndarray, int] |
     if not curve["kcor"].count():
         return None
     return curve["t"].to_numpy(), curve["kcor"].to_numpy(), (own["anchor"] or [0])[0]
-
-
-def _numbers(rows: Sequence[Record], name: str) -> np.ndarray:
-    return marks.positive(np.array([row.get(name) for row in rows], float))

@@ -47,8 +47,8 @@ from .robustness import (
     spaced_cells,
     verdict_text,
 )
-from .run.answer import kcor_text
 from .run.splits import MOST_CAUSES, cause_table, commonest
+from .run.tables import kcor_text
 from .view import Record
 
 TITLE = "Controls"

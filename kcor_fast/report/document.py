@@ -6,7 +6,7 @@ all of it with its figures.
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from .draw.panel import Chart
@@ -41,18 +41,25 @@ class Code:
     lines: Sequence[str]
 
 
+class Finding(NamedTuple):
+    """A value that stands out, and what it means."""
+
+    value: str
+    meaning: str
+
+
 @dataclass(frozen=True)
 class Facts:
-    """Names with their values. A list of texts is shown on a line each."""
+    """Names with their values."""
 
-    items: Sequence[tuple[str, str | list[str]]]
+    items: Sequence[tuple[str, str | Finding]]
 
 
 @dataclass(frozen=True)
 class Row:
     """`note` goes on a line of its own under the cells. Tone `warning` sets the row apart.
 
-    `link` is a relative address, for the first cell.
+    `link` is a relative address, for the first cell. A row of one cell heads the rows below it.
     """
 
     cells: Sequence[str]
@@ -74,7 +81,7 @@ class Table:
 class Figure:
     """Charts with their captions. Only a page calls `draw`, and it skips those without panels.
 
-    Small panels flow into as many columns as fit. A folded chart opens by a click on its title.
+    Panels flow into as many columns as fit. A folded chart opens by a click on its title.
     """
 
     draw: Callable[[], "Chart | Sequence[Chart]"]
@@ -181,23 +188,42 @@ def is_undetermined(lower: float | None, upper: float | None) -> bool:
 
 
 def ratio_text(
-    value: float | None, lower: float | None = None, upper: float | None = None, decimals: int = 3
+    value: float | None, lower: float | None = None, upper: float | None = None, decimals: int = 2
 ) -> str:
-    """Like `1.081 [1.030, 1.130]`. A dash if there is no value, which may be None or NaN."""
+    """Like `1.08 [1.03, 1.13]`. A dash if there is no value, which may be None or NaN."""
     if value is None or value != value:
         return "–"
     if is_undetermined(lower, upper):
         return UNDETERMINED
-    if 0.01 <= value < 10:
-        text = f"{value:.{decimals}f}"
-    elif 10 <= value < 10 ** (decimals + 1) - 1:
-        text = f"{value:.{decimals + 1}g}"
-    else:
-        text = f"{value:.2g}"
-    limits = [ratio_text(each, decimals=decimals) for each in (lower, upper) if each is not None]
-    return text if len(limits) < 2 or "–" in limits else f"{text} [{', '.join(limits)}]"
+    limits = _limits(lower, upper, decimals)
+    return _ratio(value, decimals) + (f" [{', '.join(limits)}]" if limits else "")
+
+
+def range_text(lower: float | None, upper: float | None) -> str:
+    return " to ".join(_limits(lower, upper, 2)) or "–"
+
+
+def _limits(lower: float | None, upper: float | None, decimals: int) -> list[str]:
+    """A limit that excludes 1 gets the digits that it takes to show that."""
+    if lower is None or upper is None or lower != lower or upper != upper:
+        return []
+    nearest, digits = max(lower, min(upper, 1)), decimals
+    while nearest != 1 and round(nearest, digits) == 1 and digits < 4:
+        digits += 1
+    return [_ratio(each, digits if each == nearest else decimals) for each in (lower, upper)]
+
+
+def _ratio(value: float, decimals: int) -> str:
+    if 0.1 <= value < 10:
+        return f"{value:.{decimals}f}"
+    return f"{value:.3g}" if 10 <= value < 999 else f"{value:.2g}"
+
+
+def capitalised(text: str) -> str:
+    """A name such as mRNA stays as it is."""
+    return text[0].upper() + text[1:] if text.partition(" ")[0].islower() else text
 
 
 def sentence(text: str) -> str:
     """With a capital letter and a full stop."""
-    return f"{text[0].upper()}{text[1:].removesuffix('.')}."
+    return f"{capitalised(text).removesuffix('.')}."

@@ -16,6 +16,7 @@ from .document import (
     Document,
     Facts,
     Figure,
+    Finding,
     Folded,
     Grid,
     Paragraph,
@@ -24,10 +25,12 @@ from .document import (
     Table,
     Warnings,
 )
-from .draw.panel import Chart, Panel
-from .draw.svg import Picture, gallery_of
+from .draw.panel import FULL_WIDTH, Chart, Panel
+from .draw.svg import Picture, legend_of, picture_of
 
 _TEMPLATES = Path(__file__).parent / "templates"
+# The width of a wide panel on a small screen, in points.
+_NARROW = 270
 
 
 def write_page(path: Path, document: Document) -> None:
@@ -50,7 +53,7 @@ def write_page(path: Path, document: Document) -> None:
 def fragment(document: Document) -> str:
     """The first section with its styles."""
     styles, shown = _template("page.css"), _Markup().blocks(document.opening(), 3)
-    return f'<style>{styles}</style><div class="kcor" style="padding: 0.5rem">{shown}</div>'
+    return f'<style>{styles}</style><div class="kcor notebook">{shown}</div>'
 
 
 class _Markup:
@@ -59,7 +62,7 @@ class _Markup:
     def __init__(self) -> None:
         self._drawn: dict[str, str] = {}
         # By the panel's id. Holding the panel keeps its id from being used again.
-        self._painted: dict[int, tuple[Panel, Picture]] = {}
+        self._painted: dict[int, tuple[Panel, list[tuple[Picture, str]]]] = {}
         self._numbers = count()
 
     def blocks(self, blocks: Iterable[Block], level: int) -> str:
@@ -91,21 +94,22 @@ class _Markup:
                 return body and f"<section>{_each(f'h{level}', [title])}\n{body}</section>"
 
     def _chart(self, chart: Chart, style: str) -> str:
-        new = [panel for panel in chart.panels if id(panel) not in self._painted]
-        gallery = gallery_of(replace(chart, panels=new))
-        self._painted |= {id(x[0]): x for x in zip(new, gallery.pictures, strict=True)}
-        pictures = [self._painted[id(panel)][1] for panel in chart.panels]
-        keys, panels = ("".join(map(self._picture, each)) for each in (gallery.legend, pictures))
+        keys = "".join(self._picture(key, "key") for key in legend_of(chart))
+        for panel in chart.panels:
+            if id(panel) not in self._painted:
+                self._painted[id(panel)] = panel, _pictures(chart, panel)
+        pictures = (each for panel in chart.panels for each in self._painted[id(panel)][1])
+        panels = "".join(self._picture(*each) for each in pictures)
         about = escape(f"{chart.caption} {chart.note}".strip())
         if about and style != "folded":
             about = f"<strong>{escape(chart.title)}.</strong> {about}"
         figure = (
-            f'<figure><div class="legend">{keys}</div>\n<div class="gallery {style}">{panels}</div>'
+            f'<figure><div class="legend">{keys}</div>\n<div class="gallery">{panels}</div>'
             f"{about and f'<figcaption>{about}</figcaption>'}</figure>"
         )
         return _folded(chart.title, figure) if style == "folded" else figure
 
-    def _picture(self, picture: Picture) -> str:
+    def _picture(self, picture: Picture, kind: str) -> str:
         """A picture's HTML. If the page already has the same picture, this refers to it."""
         opening, _, body = picture.svg.removesuffix("</svg>").partition(">")
         if name := self._drawn.get(body):
@@ -114,7 +118,7 @@ class _Markup:
             name = self._drawn[body] = f"p{len(self._drawn)}"
             body = f'<g id="{name}">{body}</g>'
         about = f'role="img" aria-label="{escape(picture.description)}"'
-        return f'<div class="picture" {about}>{opening}>{body}</svg></div>'
+        return f'<div class="picture {kind}" {about}>{opening}>{body}</svg></div>'
 
     def _grid(self, grid: Grid, level: int) -> str:
         """The details are popovers, which need no script."""
@@ -140,6 +144,14 @@ class _Markup:
         return f'<div class="scroll">{table}</div>\n{"".join(details)}'
 
 
+def _pictures(chart: Chart, panel: Panel) -> list[tuple[Picture, str]]:
+    """Each with its class. A wide panel would shrink too far on a phone, so it has a twin."""
+    if panel.is_diagram or panel.size[0] < FULL_WIDTH:
+        return [(picture_of(chart, panel), "diagram" if panel.is_diagram else "panel")]
+    narrow = replace(panel, size=(_NARROW, 130), columns=(), x=panel.x.sparser())
+    return [(picture_of(chart, panel), "wide"), (picture_of(chart, narrow), "narrow")]
+
+
 def _folded(title: str, body: str) -> str:
     return body and f"<details>{_each('summary', [title])}{body}</details>"
 
@@ -150,6 +162,8 @@ def _table(table: Table) -> str:
 
     def body(row: Row) -> str:
         cells = [escape(cell) for cell in row.cells]
+        if len(cells) < len(classes):
+            return f'<tbody><tr><th colspan="{len(classes)}">{cells[0]}</th></tr></tbody>\n'
         if row.link:
             cells[0] = f'<a href="{escape(row.link)}">{cells[0]}</a>'
         lines = ["".join(map("<td{}>{}</td>".format, classes, cells))]
@@ -163,8 +177,11 @@ def _table(table: Table) -> str:
     return f'<div class="scroll"><table><thead><tr>{header}</tr></thead>\n{bodies}</table></div>'
 
 
-def _fact(name: str, value: str | list[str]) -> str:
-    shown = escape(value) if isinstance(value, str) else _each("div", value)
+def _fact(name: str, value: str | Finding) -> str:
+    if isinstance(value, str):
+        shown = escape(value)
+    else:
+        shown = f"{_each('strong', value[:1])} {_each('span', value[1:])}"
     return f"<dt>{escape(name)}</dt><dd>{shown}</dd>"
 
 

@@ -48,10 +48,8 @@ from .robustness import (
     spaced_cells,
     verdict_text,
 )
-from .run.answer import kcor_text
-from .run.contrast_charts import pair_title
-from .run.tables import THETA_RESET
-from .view import Record, pair_label
+from .run.tables import THETA_RESET, kcor_text
+from .view import Record, pair_label, pair_name
 
 TITLE = "Sensitivity"
 RANGES = (
@@ -185,7 +183,7 @@ def range_chart(ranges: pl.DataFrame, names: Names) -> Chart:
             Dots(kcor[passed], at[passed], INK, 5),
             Dots(kcor[~passed], at[~passed], INK, 5, hollow=True),
         ]
-        title = pair_title(rows.select(PAIR).row(0), names)
+        title = pair_name(rows.select(PAIR).row(0), names)
         panels.append(Panel(title, x, y, drawn, remarks=rows["verdict"].to_list()))
     keys = [
         marks.dot_key("as given, identified", INK, 5),
@@ -273,7 +271,7 @@ def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]], names: N
 
 
 def _panel_title(rows: pl.DataFrame, names: Names) -> str:
-    return f"{pair_title(rows.select(PAIR).row(0), names)}, {rows['stratum'][0]}"
+    return f"{pair_name(rows.select(PAIR).row(0), names)}, {rows['stratum'][0]}"
 
 
 def _axis(rows: pl.DataFrame, estimates: list[str], limits: list[str]) -> Scale:

@@ -17,6 +17,7 @@ from .document import (
     Document,
     Facts,
     Figure,
+    Finding,
     Folded,
     Grid,
     Paragraph,
@@ -68,15 +69,13 @@ def document_lines(document: Document, verbose: bool = False) -> list[str]:
 def _joined(blocks: Iterable[Block], depth: int) -> list[str]:
     """An empty line parts the blocks, but a note or a list stays with what it follows."""
     lines: list[str] = []
+    is_headed = False
     for block in blocks:
-        is_note = isinstance(block, Paragraph) and block.tone == "muted"
-        if (
-            (own := _lines(block, depth))
-            and lines
-            and not (is_note or isinstance(block, Bullets | Code))
-        ):
-            lines.append("")
-        lines += own
+        tone = block.tone if isinstance(block, Paragraph) else None
+        if own := _lines(block, depth):
+            stays = is_headed or tone == "muted" or isinstance(block, Bullets | Code)
+            lines += own if stays or not lines else ["", *own]
+            is_headed = tone == "strong" or (is_headed and tone == "muted")
     return lines
 
 
@@ -103,16 +102,17 @@ def _lines(block: Block, depth: int) -> list[str]:
             return []
 
 
-def _fact_lines(facts: Sequence[tuple[str, str | list[str]]]) -> list[str]:
+def _fact_lines(facts: Sequence[tuple[str, str | Finding]]) -> list[str]:
     room = min(widest(_as_shown(name) for name, _ in facts), _LONGEST_NAME) + 2
+    values = widest(_as_shown(x.value) for _, x in facts if isinstance(x, Finding)) + 2
     lines: list[str] = []
-    for name, value in facts:
+    for name, text in facts:
         first = _as_shown(name).ljust(room)
         if len(first.rstrip()) > _LONGEST_NAME:
             lines, first = [*lines, *wrapped(name)], " " * room
-        for text in [value] if isinstance(value, str) else value:
-            lines += wrapped(text, first, " " * room)
-            first = " " * room
+        if isinstance(text, Finding):
+            first, text = first + _as_shown(text.value).ljust(values), text.meaning
+        lines += wrapped(text, first, " " * len(first))
     return lines
 
 
@@ -146,10 +146,14 @@ def widest(lines: Iterable[str]) -> int:
 
 
 def table_lines(table: Table) -> list[str]:
-    """In a table that is too wide, long labels are shortened as long as they stay distinct."""
+    """In a table that is too wide, long labels are shortened as long as they stay distinct.
+
+    If that is not enough, a long first cell gets a line of its own.
+    """
     rows = [list(map(_as_shown, cells)) for cells in (table.header, *(x.cells for x in table.rows))]
-    widths = [widest(column) for column in zip(*rows, strict=True)]
-    labels = {x: {cells[x] for cells in rows} for x in range(min(table.numeric, default=0))}
+    full = [cells for cells in rows if len(cells) == len(table.header)]
+    widths = [widest(column) for column in zip(*full, strict=True)]
+    labels = {x: {cells[x] for cells in full} for x in range(min(table.numeric, default=0))}
     while labels and sum(widths) + 2 * (len(widths) - 1) > WIDTH:
         longest = max(labels, key=widths.__getitem__)
         if widths[longest] > _SHORTEST_LABEL and _stay_distinct(
@@ -158,8 +162,16 @@ def table_lines(table: Table) -> list[str]:
             widths[longest] -= 1
         else:
             del labels[longest]
+    excess = sum(widths) + 2 * (len(widths) - 1) - WIDTH
+    is_split = 0 < excess < widths[0] - _SHORTEST_LABEL
+    widths[0] -= excess * is_split
     lines = []
     for cells, note in zip(rows, [None, *(row.note for row in table.rows)], strict=True):
+        if len(cells) < len(widths):
+            lines += wrapped(f"{cells[0]}:")
+            continue
+        if is_split and cell_len(cells[0]) > widths[0]:
+            lines, cells = [*lines, *wrapped(cells[0])], ["", *cells[1:]]
         padded = (
             _padded(cell, width, index in table.numeric)
             for index, (cell, width) in enumerate(zip(cells, widths, strict=True))

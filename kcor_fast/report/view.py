@@ -15,8 +15,6 @@ from ..results.columns import CONTRAST, PAIR, STRATUM_PAIR
 from ..results.result import Result, tables_of
 from .draw.panel import level_colours
 
-# The wide limits of the unanchored ratio, which the stored tables do not hold.
-
 BINOMIAL_LIMITS = ["lower", "upper", "ratio_lower", "ratio_upper"]
 
 
@@ -94,12 +92,16 @@ class View:
     def interval_header(self) -> str:
         return interval_header(self.settings["confidence"])
 
+    @property
+    def kcor_header(self) -> str:
+        return f"KCOR [{self.interval_header}]" if self.has("wide_lower") else "KCOR"
+
     @cached_property
     def level_names(self) -> dict[str, str]:
         return dict(self.settings["level_names"])
 
     def cohort_name(self, level: str) -> str:
-        return self.level_names.get(level, f"cohort {level}")
+        return cohort_name(level, self.level_names)
 
     def pair_name(self, pair: Pair) -> str:
         return pair_name(pair, self.level_names)
@@ -109,12 +111,17 @@ class View:
         return self.described["wave_factor"] != 1
 
     @property
+    def has_wave_correction(self) -> bool:
+        has_exponent = self.described["wave_alpha"] is not None and self.described["wave"]
+        return self.has_wave_factor or bool(has_exponent)
+
+    @property
     def steps(self) -> dict[str, str]:
         """From the observed ratio to KCOR: each step's name, and its column of the summary."""
-        wave = {"wave": "wave_corrected_ratio"} if self.has_wave_factor else {}
+        wave = {"wave corrected": "wave_corrected_ratio"} if self.has_wave_factor else {}
         # The exponent acts after the inversion, so the summary has the two as one step.
-        frailty = "frailty" if self.described["wave_alpha"] is None else "frailty, α"
-        return {"observed": "raw_ratio", **wave, frailty: "ratio", "anchor": "kcor"}
+        frailty = "frailty removed" if self.described["wave_alpha"] is None else "frailty and wave"
+        return {"observed ratio": "raw_ratio", **wave, frailty: "ratio", "anchored": "kcor"}
 
     def has(self, column: str) -> bool:
         """Whether any contrast has a value in this column of the summary."""
@@ -146,7 +153,7 @@ class View:
             table = self.summary
         elif (table := tables_of(self.result).get(name, pl.DataFrame())).is_empty():
             return table
-        shown = pl.lit(every_stratum) | pl.col("stratum").is_in(self.strata)
+        shown = every_stratum or pl.col("stratum").is_in(self.strata)
         table = table.filter(_in_enrollment(self.enrollment), shown)
         return table.cast({pl.Categorical: pl.String})
 
@@ -206,26 +213,29 @@ class View:
         return len(set(strata_of(self.summary)) - {ALL, POOLED})
 
     @property
-    def omissions(self) -> str | None:
+    def pair_count(self) -> int:
+        return len(pairs_of(self.summary))
+
+    @property
+    def omissions(self) -> str:
         """What the view leaves out, as a sentence."""
         which = "largest" if self.has("deaths") else "first"
         counts = {
             "strata": (len(self.own_strata), self.strata_count),
-            "pairs": (len(self.pairs), len(pairs_of(self.summary))),
+            "pairs": (len(self.pairs), self.pair_count),
         }
         parts = [
             f"the {some:,} {which} of {every:,} {name}"
             for name, (some, every) in counts.items()
             if some < every
         ]
-        return (
-            f"Shown here: {' and '.join(parts)}. The CSV tables have them all." if parts else None
-        )
+        return f"Shown: {' and '.join(parts)}. The CSV tables have them all." if parts else ""
 
 
 def views(result: Result, most_strata: int = MOST_STRATA) -> list[View]:
     """Each enrollment with its largest strata, as many as a page has room for."""
     run, summary = result.run, with_ratio_limits(result.summary, result.summary)
+    summary = summary.hstack(result.estimates.select("failed_check", "merged_counts"))
     colours = level_colours(pairs_of(summary))
     parts = [
         (each, summary.filter(_in_enrollment(each["enrollment"]))) for each in run["enrollments"]
@@ -265,19 +275,17 @@ def pair_of(row: Record) -> Pair:
     return row["numerator"], row["denominator"]
 
 
+def cohort_name(level: str, level_names: Mapping[str, str]) -> str:
+    return level_names.get(level, f"cohort {level}" if level.isdecimal() else level)
+
+
 def pair_name(pair: Pair, level_names: Mapping[str, str]) -> str:
-    """Like “2 against 0”, with any names that the levels were given."""
-    prefix = "cohort " if level_names.keys() & set(pair) else ""
-    return " against ".join(level_names.get(level, prefix + level) for level in pair)
+    return " against ".join(cohort_name(level, level_names) for level in pair)
 
 
 def pair_label(row: Record) -> str:
     """As `--pair` takes it."""
     return ":".join(pair_of(row))
-
-
-def contrast_cells(row: Record) -> list[str]:
-    return [row["stratum"], pair_label(row)]
 
 
 def _in_enrollment(enrollment: str | None) -> pl.Expr:

@@ -9,8 +9,8 @@ from ..results.columns import CONTRAST
 from ..results.result import StoredTables, tables_of
 from ..results.spreadsheet import write_xlsx
 from .document import LIMITS, Bullets, Paragraph
-from .run.answer import SELECTION_AT_LENGTH
 from .run.checklist import data_facts, setting_facts, without_folders
+from .run.contrast_charts import SELECTION_AT_LENGTH
 from .study import protocol_facts
 from .view import BINOMIAL_LIMITS, View, with_ratio_limits
 

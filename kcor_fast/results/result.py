@@ -221,7 +221,7 @@ class Result(StoredTables):
         Args:
             ax: matplotlib axes. Default: new ones.
             kind: kcor, weekly, forest, selection, fading, hazards, cumulative, residuals, theta,
-                steps, offsets, convergence, causes, subgroups or flow.
+                steps, offsets, convergence, causes, subgroups, flow or risks.
             enrollment: Like "2021-24". Default: the first.
             stratum: Default: `pooled`, or else `all`.
             pair: Like "2:0". Default: the first.
@@ -240,6 +240,11 @@ class Result(StoredTables):
         counts = sorted(self.summary["verdict"].value_counts().rows())
         verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in counts)
         return f"<Result of {self._record['settings']['method']}; contrasts: {verdicts}>"
+
+    def __str__(self) -> str:
+        from ..report.run.page import printed
+
+        return printed(self)
 
     def _repr_html_(self) -> str:
         from ..report.run.page import notebook_html

@@ -190,7 +190,7 @@ def test_the_page_links_each_report_and_keeps_names_text(sites, tmp_path):
     page = (sites[0].parent / "combined.html").read_text("utf-8")
     assert 'href="b%20%3Ci%3E%231/report.html"' in page and "<i>" not in page
     assert (
-        "of the weight" in page and "weeks since enrollment" in page and "nan" not in page.split()
+        ">weight</text>" in page and "weeks since enrollment" in page and "nan" not in page.split()
     )
     assert_frame_equal(combine(sorted(sites[0].parent.glob("[!.]*"))), combine(sites))
 
@@ -239,7 +239,7 @@ def test_the_identified_scope_stands_out_only_with_most_registries(
     unchecked = [saved(tmp_path / str(seed), registry(seed)) for seed in range(9, 13 - passing)]
     combination = combine_results([*sites[:passing], *unchecked], None)
     folded = (x for x in list(document(combination, tmp_path).sections)[1].blocks)
-    table = next(x for x in folded if "1930-1939" in getattr(x, "title", "")).blocks[-1]
+    table = next(x for x in folded if "1930-1939" in getattr(x, "title", "")).blocks[-1].blocks[-1]
     rows = {row.cells[0]: row for row in table.rows}
     assert (rows["only the identified"].cells[3], rows["only the identified"].tone) == (cell, tone)
     assert rows["every registry"].cells[3] == "4"
@@ -332,6 +332,6 @@ def test_the_headline_names_the_cohorts_and_marks_merged_counts(sites, tmp_path)
     assert combination.combined.filter(scope="every")["merged_counts"].all()
     assert not combination.combined.filter(scope="identified")["merged_counts"].any()
     shown = " ".join(document_lines(document(combination, tmp_path)))
-    assert "Dosed against undosed" in shown and "that dosed worsened against undosed" in shown
+    assert "Dosed against undosed" in shown and "rise in dosed, relative to undosed" in shown
     assert re.search(r"every registry +[\d.]+ \[.*?\]\*", shown) and "* From merged" in shown
     assert (tmp_path / "out" / "figures" / "combined_1_forest.svg").exists()

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,10 +16,13 @@ from matplotlib.image import imread
 from kcor_fast import KcorError, Result, analyze
 from kcor_fast.core.weeks import monday_of, parse_week
 from kcor_fast.report import write_extras
+from kcor_fast.report.document import range_text, ratio_text
 from kcor_fast.report.draw import files as drawing
 from kcor_fast.report.draw.canvas import families_for
 from kcor_fast.report.draw.painter import FileLayout, frame_of
 from kcor_fast.report.draw.panel import (
+    FULL_WIDTH,
+    MUTED,
     RATIO_CLASSES,
     Boxes,
     Chart,
@@ -31,9 +35,10 @@ from kcor_fast.report.draw.panel import (
     ratio_scale,
     week_scale,
 )
-from kcor_fast.report.draw.svg import gallery_of
+from kcor_fast.report.draw.svg import _Svg, picture_of
 from kcor_fast.report.run.curve_charts import leading_curves
 from kcor_fast.report.run.page import KINDS, every_chart
+from kcor_fast.report.run.plot import _chart, _chosen_view
 from kcor_fast.report.view import views
 from kcor_fast.results.result import tables_of
 from tests.cohorts import registry, settings, survivors, table_of
@@ -56,7 +61,7 @@ def test_plot_draws_the_chosen_curve_on_the_given_axes():
     assert is_drawn(axes, curve["kcor"].to_numpy()) and is_drawn(axes, curve["ratio"].to_numpy())
     assert axes.get_yscale() == "log" and is_drawn(axes, [1, 1])
     assert "2022" in [label.get_text() for label in axes.get_xticklabels()]
-    for ribbon, limit in zip(axes.collections, ("wide_upper", "band_upper"), strict=True):
+    for ribbon, limit in zip(axes.collections[:2], ("wide_upper", "band_upper"), strict=True):
         assert ribbon.get_paths()[0].vertices[:, 1].max() == pytest.approx(curve[limit].max())
     assert curve["wide_upper"].max() > 1.01 * curve["upper"].max()
 
@@ -77,7 +82,7 @@ def test_two_results_share_axes_that_hold_both():
     first, axes = result_of("ordinary"), new_axes()
     second = analyze(registry(enroll="2021-13"), settings(end="100", diagnostics=False))
     first.plot(axes, stratum="1930-1939", color="red", label="north")
-    limits = axes.get_ylim()
+    limits = axes.get_ylim()[0], first.curves.filter(stratum="1930-1939")["kcor"].max()
     assert "2022" in [tick.get_text() for tick in axes.get_xticklabels()] and axes.patches
     second.plot(axes, color=(0, 0, 1), label="south")
 
@@ -108,7 +113,7 @@ def test_the_main_figure_of_one_pair_is_full_and_has_names_and_numbers_at_risk()
     result = analyze(registry(), settings(level_names=names, selection=False))
     chart = leading_curves(views(result)[0])
     assert sum(frame_of(panel).width for panel in chart.panels) > 0.95 * FileLayout(chart).width
-    drawn = list(ElementTree.fromstring(gallery_of(chart).pictures[0].svg).itertext())
+    drawn = list(ElementTree.fromstring(picture_of(chart, chart.panels[0]).svg).itertext())
     plotted = [text.get_text() for text in result.plot(new_axes()).texts]
     assert "<b>treated against untreated" in drawn
     for level, name in names.items():
@@ -132,13 +137,59 @@ def test_the_pooled_weekly_ratio_is_not_confounded_by_the_strata():
     assert result.plot(new_axes(), kind="weekly", stratum="all").lines[1].get_ydata().min() > 2
 
 
-def test_an_undetermined_estimate_is_not_drawn():
+def test_the_main_figure_and_the_forest_draw_the_range_and_carry_their_numbers():
     result = result_of("ordinary")
-    summary = result.summary.with_columns(selection_lower=7.7e-5, selection_upper=821.7)
-    wide = Result({**tables_of(result), "summary": summary}, result.run)
-    for kind in ("kcor", "forest"):
-        assert "if selection fades" in legend_of(result.plot(new_axes(), kind=kind))
-        assert "if selection fades" not in legend_of(wide.plot(new_axes(), kind=kind))
+    (view,), rows = views(result), {x["stratum"]: x for x in result.summary.to_dicts()}
+    (main,), (forest,) = leading_curves(view).panels, KINDS["forest"](view).panels
+    limits = rows["pooled"]["robust_lower"], rows["pooled"]["robust_upper"]
+    ((left, low, right, high),) = next(x.boxes for x in main.marks if isinstance(x, Boxes))
+    assert ((left + right) / 2, low, high) == pytest.approx((52, *limits))
+    assert frame_of(main).width == frame_of(forest).width == FULL_WIDTH
+    assert forest.marks[0].boxes[-1][::2] == pytest.approx(limits)
+    for (_, name), kcor, robust in zip(
+        forest.y.ticks, *(x.texts for x in forest.columns[:2]), strict=True
+    ):
+        row = rows[name]
+        assert kcor == ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"])
+        assert robust == range_text(row["robust_lower"], row["robust_upper"])
+
+
+def test_the_standardised_risks_pass_through_those_of_the_summary():
+    alive = [
+        [survivors(1e4, 0.004, 0), survivors(1e5, 0.002, 0)],
+        [survivors(1e5, 0.0004, 0), survivors(1e4, 0.0002, 0)],
+        [survivors(0, 0.0004, 0), survivors(1e4, 0.02, 0)],
+    ]
+    result = analyze(table_of(alive), settings(selection=False))
+    drawn = [dict(x.get_xydata())[52] for x in result.plot(new_axes(), kind="risks").lines]
+    risks = result.summary.filter(stratum="pooled").select("risk_numerator", "risk_denominator")
+    assert drawn == pytest.approx(100 * np.array(risks.row(0)))
+
+
+def test_no_ordinary_label_is_cut_and_only_what_failed_is_grey():
+    names = {0: "no dose before the enrollment week", 1: "two doses of an mRNA vaccine"}
+    result = result_of("study")
+    run = result.run
+    run["settings"]["level_names"] = [[str(level), name] for level, name in names.items()]
+    causes = result.causes.filter(cause="covid").with_columns(verdict=pl.lit("identified"))
+    passed = {
+        x: getattr(result, x).with_columns(verdict=pl.lit("identified"))
+        for x in ("summary", "subgroups")
+    }
+    fits = result.fits.with_columns(status=pl.lit("OK"))
+    for chart in every_chart(
+        views(Result({**tables_of(result), **passed, "causes": causes, "fits": fits}, run))
+    ):
+        layout = FileLayout(chart)
+        layout.paint(surface := _Svg(layout.width, layout.height))
+        assert "…" not in surface.markup() and MUTED not in surface.markup(), chart.name
+
+
+@pytest.mark.parametrize("kind", ["kcor", "forest", "hazards"])
+def test_a_legend_covers_no_data(kind):
+    axes = result_of("ordinary").plot(new_axes(), kind=kind)
+    panel = _chart(_chosen_view(result_of("ordinary"), kind, None, None, None), kind).panels[0]
+    assert axes.transData.transform((1, panel.y.high))[1] < axes.get_legend().get_window_extent().y0
 
 
 def test_the_cohort_panels_show_the_tables_columns():
@@ -206,14 +257,14 @@ def test_the_painter_puts_a_point_where_the_axes_say(tmp_path):
     panel = Panel("", x, y, [Dots(*at, "#ff0000")])
     chart, frame = Chart("sheet", "", "", "", [], [panel]), frame_of(panel)
     across, up = frame.left + (frame.right - frame.left) / 3, (frame.bottom + frame.top) / 2
-    svg = gallery_of(chart).pictures[0].svg
+    svg = picture_of(chart, chart.panels[0]).svg
     drawing.save_charts([chart], tmp_path, "png", jobs=1)
     start = re.search(r'<path d="m(\d+) (\d+)[^>]*#ff0000', svg).groups()
     assert np.array(start, float) / 4 == pytest.approx([across, frame.height - up], abs=0.2)
     pixels = imread(tmp_path / "sheet.png")[::-1]
     red = np.argwhere((pixels[..., 0] > 0.9) & (pixels[..., 1] < 0.1))
     margin = 8
-    assert red.mean(axis=0) * 72 / 150 - margin == pytest.approx([up, across], abs=1)
+    assert red.mean(axis=0) * 72 / 300 - margin == pytest.approx([up, across], abs=1)
 
 
 def test_a_contrast_without_a_ratio_gets_a_note_and_no_empty_panel():
@@ -289,7 +340,7 @@ def test_the_selection_map_colours_each_tried_point_and_spans_the_compatible_one
 def test_a_path_of_steps_goes_through_its_points_and_keeps_its_gaps(values):
     x, y, unit = np.linspace(0, 1, len(values)), np.array(values, float), Scale(0, 1, ())
     panel = Panel("", unit, unit, [Line(x, y, "#ff0000")])
-    svg, frame = gallery_of(Chart("", "", "", "", [], [panel])).pictures[0].svg, frame_of(panel)
+    svg, frame = picture_of(Chart("", "", "", "", [], [panel]), panel).svg, frame_of(panel)
     path = "".join(re.findall(r'd="([^"]*)" stroke="#ff0000', svg))
     points = np.array(re.findall(r"-?\d+", path), float).reshape(-1, 2).cumsum(axis=0) / 4
     across, up = np.interp(x, [0, 1], frame[2::2]), np.interp(y, [0, 1], frame[3::2])

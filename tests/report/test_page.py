@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from kcor_fast import Result, Settings, analyze, read
-from kcor_fast.report.document import ratio_text
+from kcor_fast.report.document import range_text, ratio_text
 from kcor_fast.report.run.checks import CHECKS
 from tests.cohorts import registry, settings, survivors, table_of
 from tests.report.shapes import LABELS, LEVELS, SHAPES, result_of
@@ -51,30 +51,37 @@ def test_the_page_accounts_for_the_input_and_the_assumptions(saved):
     assert "/private" not in page and "Look at in.csv." in section(page, "The answer")
 
 
-def test_the_answer_has_both_readings_and_the_price_of_the_second(saved):
+def test_the_page_shows_how_the_number_arises_and_the_other_estimates(saved):
     row = result_of("ordinary").summary.filter(stratum="pooled").row(0, named=True)
-    wide, plain = (
-        ratio_text(row["kcor"], row[f"{x}lower"], row[f"{x}upper"]) for x in ("wide_", "")
-    )
-    faded = ratio_text(row["selection_kcor"], row["selection_lower"], row["selection_upper"])
     page = page_of(saved("ordinary"))
-    top = words(section(page, "The answer"))
-    without = f"{ratio_text(row['kcor_without_wave'])} without the wave correction"
-    assert f"KCOR {wide}; {without}; if selection fades {faded}; {row['verdict']}." in top
-    assert "erases a real, lasting effect" in top and "band for the whole curve" in top
-    assert plain not in page
+    top, below = (words(section(page, x)) for x in ("The answer", "How the number arises"))
+    assert ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"]) in top
+    assert range_text(row["robust_lower"], row["robust_upper"]) in top and "selection" not in top
+    steps = (ratio_text(row[x]) for x in ("raw_ratio", "wave_corrected_ratio", "ratio", "kcor"))
+    assert re.search(" → [a-z ]+".join(steps), below)
+    assert re.search(rf"No wave correction +{ratio_text(row['kcor_without_wave'])} \[", below)
+    for name in ("late", "selection"):
+        assert ratio_text(*(row[f"{name}_{x}"] for x in ("kcor", "lower", "upper"))) in below
+    stretch, ratio = max(row["dispersion"], 1) ** 0.5, row["ratio"]
+    limits = [ratio * (row[f"ratio_{x}"] / ratio) ** stretch for x in ("lower", "upper")]
+    assert ratio_text(ratio, *limits) in below
 
 
-def test_the_table_has_the_wide_interval_of_kcor_and_of_the_ratio(saved):
+def test_comparators_are_led_by_the_stratified_ones(saved):
+    row = result_of("ordinary").comparators.filter(stratum="pooled").row(0, named=True)
+    part = section(page_of(saved("ordinary")), "Other methods").split("<details")[0]
+    assert cells(part)[:4:3] == ["cox", ratio_text(row["estimate"], row["lower"], row["upper"])]
+    assert "stratified" in part and "<td>rmst" not in part
+
+
+def test_the_table_has_the_wide_interval_and_the_range(saved):
     rows = re.findall("(?s)<tbody.*?</tbody>", section(page_of(saved("ordinary")), "Strata"))
     listed = {cells(row)[0]: row for row in rows}
     for row in result_of("ordinary").summary.drop_nulls("kcor").to_dicts():
         shown = listed[row["stratum"]]
-        assert cells(shown)[2] == ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"])
+        assert cells(shown)[1] == ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"])
         assert ('class="warning"' in shown) == (row["verdict"] == "not identified")
-        stretch, ratio = max(row["dispersion"] or 1, 1) ** 0.5, row["ratio"]
-        limits = [ratio * (row[f"ratio_{x}"] / ratio) ** stretch for x in ("lower", "upper")]
-        assert cells(shown)[4] == ratio_text(ratio, *limits)
+        assert cells(shown)[2] == range_text(row["robust_lower"], row["robust_upper"])
 
 
 def test_the_grid_has_a_cell_for_each_failure_and_for_no_other(saved):
@@ -101,9 +108,10 @@ def test_the_exponent_and_a_search_for_windows_are_stated(tmp_path):
     chosen = settings(quiet_windows="auto", wave="17:40", wave_alpha=1.18)
     result = analyze(registry(), chosen)
     result.save(tmp_path, report=True)
-    top = words(section(page_of(tmp_path), "The answer"))
+    top = words(page_of(tmp_path))
+    assert "wave exponent 1.18 assumed" in top
     assert "frailty to the power α = 1.18" in top and "is divided by" not in top
-    assert f"blind to exposure: {result.settings.quiet_windows[0]}" in top
+    assert "(from a search blind to exposure)" in top
     assert "They were given" not in page_of(tmp_path)
 
 
@@ -146,20 +154,20 @@ def test_labels_stay_text(saved):
         assert not re.search("<(script|b|i|u|r)>", markup)
         assert all(label in words(markup) for label in [*own, *LEVELS, "<u>"])
     drawn = words(" ".join(re.findall("<text.*?</text>", page_of(saved("labelled")))))
-    assert LABELS[1] in drawn and "cohort $a$" in drawn and "豊川" in drawn
+    assert LABELS[1] in drawn and "$a$" in drawn and "豊川" in drawn
 
 
 def test_of_many_strata_the_page_shows_the_largest_and_says_so(saved):
     text = words(page_of(saved("many strata")))
     assert "the 20 largest of 200 strata" in text
     strata = result_of("many strata").summary.head(200).sort("deaths", descending=True)["stratum"]
-    assert set(re.findall(r"\bs\d{3}\b", text)) == set(strata[:20])
+    assert set(re.findall(r"\bs\d{3}\b", text.split("Absolute risks")[-1])) == set(strata[:20])
 
 
 def test_seven_enrollments_are_compared_folded_and_small(saved):
     page = page_of(saved("seven enrollments"))
     assert page.count("<details><summary>Enrollment") == 7 and "largest of 30 strata" in page
-    assert section(page, "Enrollments compared").count("<tbody") == 7 * 4
+    assert section(page, "The answer").count("<tbody") == 7 * 4
     assert len(page.encode()) < 4e6
 
 
@@ -167,7 +175,7 @@ def test_a_notebook_shows_the_verdicts():
     result = result_of("ordinary")
     failed = len(result.summary.filter(verdict="not identified"))
     assert f"{failed} not identified" in repr(result)
-    assert f"{failed} not identified" in result._repr_html_()
+    assert result.estimates["verdict"][-1] in words(result._repr_html_())
 
 
 @pytest.fixture(scope="module")
@@ -249,6 +257,7 @@ def test_the_public_data_in_a_browser(name, chosen, reference_dir, browser, tmp_
     result = analyze(read(reference_dir / "data" / name, settings), settings)
     result.save(tmp_path, report=True)
     tab = check_in_browser(browser, tmp_path)
-    assert tab.locator("#section-3 tbody").count() == len(result.summary)
+    strata = tab.locator("section:has(> h2:text-is('Strata')) tr:has(td)")
+    assert strata.count() == len(result.summary)
     tab.set_viewport_size({"width": 1280, "height": 800})
-    assert tab.locator("#section-1 dd").last.bounding_box()["y"] < 800
+    assert tab.locator("#section-1 :is(dd, td)").last.bounding_box()["y"] < 800

@@ -55,7 +55,7 @@ def test_a_full_run_writes_one_page_one_workbook_and_every_figure(study):
             "xl/workbook.xml"
         )
     ranges = pl.read_csv(out / "sensitivity_ranges.csv").filter(stratum="pooled")
-    assert f"{ranges['lowest'][0]:.3f} to {ranges['highest'][0]:.3f}" in page
+    assert f"{ranges['lowest'][0]:.2f} to {ranges['highest'][0]:.2f}" in page
     assert "<b>" not in page and str(folder) not in page
 
 

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from kcor_fast.report.draw.svg import gallery_of
+from kcor_fast.report.draw.svg import picture_of
 from kcor_fast.report.simulation import measure_tables, published_tables, study_chart
 from kcor_fast.settings.methods import METHODS
 from kcor_fast.simulation.catalog import STUDIES
@@ -64,7 +64,7 @@ def test_every_study_measures_and_draws_what_it_declares(name):
     assert sum(len(table.rows) for table in published_tables(result)) == len(study.published)
     chart = study_chart(result)
     titles = " ".join(panel.title for panel in chart.panels)
-    assert len(gallery_of(chart).pictures) > len(study.shown)
+    assert len([picture_of(chart, panel) for panel in chart.panels]) > len(study.shown)
     assert all(case.name in titles for case in study.cases if case.drawn)
 
 

@@ -81,7 +81,7 @@ def _by_preference(entries: list[FontEntry]) -> list[FontEntry]:
     return sorted(upright, key=lambda x: (x.name != OWN_FAMILY, "Sans" not in x.name, x.name))
 
 
-_SETTINGS = {"savefig.dpi": 150, "pdf.fonttype": 42}
+_SETTINGS = {"savefig.dpi": 300, "pdf.fonttype": 42}
 # Without a date in it, the same result gives the same file.
 _OPTIONS: dict[str, dict[str, Any]] = {
     ".pdf": {"metadata": {"CreationDate": None}},

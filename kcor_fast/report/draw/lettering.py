@@ -49,3 +49,14 @@ def fitted(text: str, room: float, font: Font = SMALL) -> str:
         kept = max(min(int(kept * room / width), kept - 1), 1)
         shown = f"{text[:kept]}…{text[-kept:]}"
     return shown
+
+
+def broken(text: str, room: float, font: Font = SMALL) -> list[str]:
+    """The text on up to three lines. Only what does not fit then is shortened."""
+    lines: list[str] = []
+    for word in text.split():
+        if lines and (len(lines) == 3 or width_of(f"{lines[-1]} {word}", font) <= room):
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return [fitted(line, room, font) for line in lines]

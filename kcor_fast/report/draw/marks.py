@@ -1,20 +1,31 @@
-"""Pieces that several charts share."""
+"""Pieces that several charts share, and the forest plot."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..view import View
+from .lettering import width_of
 from .panel import (
+    DASHED,
+    FULL_WIDTH,
+    INK,
     MUTED,
+    PANEL_WIDTH,
     QUIET_SHADE,
+    RANGE_COLOUR,
     RATIO_CLASSES,
     SOLID,
     WAVE_SHADE,
     Boxes,
     Chart,
+    Column,
     Dots,
     Key,
     Line,
+    Mark,
     Panel,
     Ribbon,
     Scale,
@@ -22,6 +33,7 @@ from .panel import (
     finite,
     gapped,
     ratio_scale,
+    row_scale,
     week_scale,
 )
 
@@ -37,8 +49,13 @@ def chart(
     return Chart(f"{view.enrollment}_{name}", title, heading, caption, keys, panels)
 
 
-def weeks(view: View) -> Scale:
-    return week_scale(view.origin, view.described["weeks"])
+def weeks(view: View, width: int = PANEL_WIDTH) -> Scale:
+    return week_scale(view.origin, view.described["weeks"], 12 if width == FULL_WIDTH else 6)
+
+
+def shared_width(panels: int, height: int) -> tuple[int, int]:
+    """The size of a lone panel, which fills the page, or of several, which go two to a row."""
+    return (FULL_WIDTH, height) if panels == 1 else (FULL_WIDTH // 2 - 4, min(height, 150))
 
 
 def shades(view: View) -> list[Shade]:
@@ -60,11 +77,11 @@ def shade_keys(view: View) -> list[Key]:
 
 
 def level_line(x: Scale, y: float) -> Line:
-    return Line(np.array([x.low, x.high]), np.full(2, y), MUTED, 0.7)
+    return Line(np.array([x.low, x.high]), np.full(2, y), INK, 0.5)
 
 
 def upright_line(x: float, y: Scale) -> Line:
-    return Line(np.full(2, float(x)), np.array([y.low, y.high]), MUTED, 0.7)
+    return Line(np.full(2, float(x)), np.array([y.low, y.high]), INK, 0.5)
 
 
 def bars(lower: np.ndarray, upper: np.ndarray, at: np.ndarray, colour: str, width: float) -> Line:
@@ -121,3 +138,88 @@ def dot_key(name: str, colour: str, size: float = 4.5, hollow: bool = False) -> 
 
 def cohort_keys(view: View) -> list[Key]:
     return [line_key(view.cohort_name(level), view.colours[level], 2.5) for level in view.levels]
+
+
+def range_key() -> Key:
+    return "robust range", Boxes([(0, 0.15, 1, 0.85)], RANGE_COLOUR)
+
+
+def _diamonds(estimate: np.ndarray, at: np.ndarray, colour: str, half: float = 0.36) -> Ribbon:
+    """`estimate` is [value|lower|upper, row]."""
+    x = gapped(estimate[1], estimate[0], estimate[2])
+    return Ribbon(x, gapped(at, at - half, at), gapped(at, at + half, at), colour, 1)
+
+
+class Entry(NamedTuple):
+    """A row of a forest plot. `cells` has its text under each column's heading.
+
+    `estimate` is the value and its limits. A summary of other rows is drawn as a diamond.
+    """
+
+    label: str
+    cells: Mapping[str, str]
+    estimate: Sequence[float | None]
+    is_identified: bool
+    is_summary: bool = False
+    robust_range: Sequence[float | None] = (None, None)
+    prediction: Sequence[float | None] = (None, None)
+
+
+def forest(
+    parts: Sequence[tuple[str, Sequence[Entry]]], interval_name: str
+) -> tuple[list[Key], list[Panel]]:
+    """A panel for each title, on one scale, and a legend of the marks that they have."""
+    if not (every := [entry for _, entries in parts for entry in entries]):
+        return [], []
+    values = _numbers(every)
+    x = ratio_axis(values[0], values[1:], "KCOR", 5, room=2)
+    widths = {
+        heading: max(map(width_of, [heading, *(each.cells.get(heading, "") for each in every)]))
+        for heading in dict.fromkeys(heading for each in every for heading in each.cells)
+    }
+    is_drawn = ~np.isnan(values).all(axis=1)
+    passed = {each.is_identified for each in every if each.estimate[0]}
+    summaries = [each.is_identified for each in every if each.is_summary and each.estimate[1]]
+    diamond = _diamonds(np.c_[[0.5, 0.1, 0.9]], _MIDDLE, INK if any(summaries) else MUTED, 0.5)
+    keys = [
+        (True in passed, dot_key("identified", INK, 5.5)),
+        (False in passed, dot_key("not identified or unchecked", MUTED, 5.5, hollow=True)),
+        (is_drawn[1], line_key(interval_name, INK if True in passed else MUTED, 1.1)),
+        (bool(summaries), ("summary, with its interval", diamond)),
+        (is_drawn[3], range_key()),
+        (is_drawn[5], line_key("prediction for another registry", INK, 0.8, DASHED)),
+    ]
+    panels = [_forest_panel(title, entries, x, widths) for title, entries in parts]
+    return [key for is_used, key in keys if is_used], panels
+
+
+def _numbers(entries: Sequence[Entry]) -> np.ndarray:
+    """[number, row]. A limit of 0 stays, so that its stroke reaches the edge."""
+    values = np.array([[*x.estimate, *x.robust_range, *x.prediction] for x in entries], float).T
+    values[0] = positive(values[0])
+    return values
+
+
+def _forest_panel(
+    title: str, entries: Sequence[Entry], x: Scale, widths: Mapping[str, float]
+) -> Panel:
+    y, at = row_scale([each.label for each in entries]), np.arange(len(entries), dtype=float)
+    values = _numbers(entries).clip(x.low, x.high)
+    passed = np.array([each.is_identified for each in entries])
+    is_diamond = np.array([each.is_summary for each in entries]) & ~np.isnan(values[1])
+    ranges = zip(values[3], at - 0.25, values[4], at + 0.25, strict=True)
+    boxes = [box for box in ranges if box[0] > 0]
+    drawn: list[Mark] = [Boxes(boxes, RANGE_COLOUR)] if boxes else []
+    drawn += [upright_line(1, y), Line(gapped(*values[5:]), gapped(at, at), INK, 0.8, DASHED)]
+    for chosen, colour in ((passed, INK), (~passed, MUTED)):
+        dots, diamonds = chosen & ~is_diamond, chosen & is_diamond
+        drawn += [
+            bars(values[1, dots], values[2, dots], at[dots], colour, 1.1),
+            Dots(values[0, dots], at[dots], colour, 5.5, hollow=colour == MUTED),
+            _diamonds(values[:3, diamonds], at[diamonds], colour),
+        ]
+    columns = [
+        Column(heading, [each.cells.get(heading, "") for each in entries], width)
+        for heading, width in widths.items()
+    ]
+    return Panel(title, x, y, drawn, size=(FULL_WIDTH, 0), columns=columns)

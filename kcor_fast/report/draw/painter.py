@@ -16,11 +16,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .lettering import BOLD, HEADING, SMALL, Font, fitted, width_of
+from .lettering import BOLD, HEADING, SMALL, Font, broken, fitted, width_of
 from .panel import (
     CAUTION,
     INK,
-    MUTED,
     Boxes,
     Chart,
     Dots,
@@ -36,11 +35,12 @@ from .panel import (
 )
 
 KEY_HEIGHT = 13
-_ROW_HEIGHT, _FOOTER_ROW_HEIGHT = 13, 10
-_TOP, _TICK, _GAP = 17, 2.5, 5
-_SAMPLE_WIDTH, _RIBBON_CORNERS = 18, 75
-_LONGEST_LABEL, _LONGEST_KEY, _LONGEST_FOOTER_NAME = 150, 200, 80
-_FILE_WIDTH, _FILE_MARGIN, _HEADING_HEIGHT, _ROW_GAP = 940, 8, 20, 4
+_ROW_HEIGHT, _LINE_HEIGHT = 14, 11
+_TICK, _GAP, _COLUMN_GAP, _NARROWEST_PLOT = 2.5, 5, 12, 150
+_SAMPLE_WIDTH, _RIBBON_CORNERS = 18, 150
+# Only a name from the input can be longer than this, and is then shortened.
+_LONGEST_LABEL = 260
+_FILE_WIDTH, _FILE_MARGIN, _HEADING_HEIGHT, _ROW_GAP = 660, 8, 16, 4
 
 Box = tuple[float, float, float, float]  # left, bottom, right, top
 
@@ -79,24 +79,33 @@ def frame_of(panel: Panel) -> Frame:
         return Frame(*panel.size, 0, 0, *panel.size)
     labels = min(max((width_of(name) for _, name in panel.y.ticks), default=0), _LONGEST_LABEL)
     left = round(max(labels, 22) + _GAP + (12 if panel.y.label else 2))
-    right = round(max(map(width_of, panel.remarks), default=0) + 2 * _GAP)
-    bottom = 26 if panel.x.label else 16
+    right = round(sum(each.width + _COLUMN_GAP for each in panel.every_column) + 2 * _GAP)
+    bottom = 28 if panel.x.label else 16
     if panel.footer:
-        names = min(max(width_of(name) for name, _ in panel.footer.rows), _LONGEST_FOOTER_NAME)
+        names = min(max(width_of(name) for name, _ in panel.footer.rows), _LONGEST_LABEL)
         left, bottom = max(left, round(names + _GAP + 2)), bottom + _footer_height(panel)
-    width, plot_height = panel.size
+    width, plot_height = max(panel.size[0], left + right + _NARROWEST_PLOT), panel.size[1]
     if panel.is_list:
-        width, plot_height = max(300, left + right + 120), _ROW_HEIGHT * max(len(panel.y.ticks), 2)
+        plot_height = _ROW_HEIGHT * max(len(panel.y.ticks), 2)
     top = bottom + plot_height
-    return Frame(width, top + _TOP, left, bottom, width - right, top)
+    above = _LINE_HEIGHT * max(len(_title_lines(panel, width, right)), 1) + _GAP + 2
+    return Frame(width, top + above, left, bottom, width - right, top)
+
+
+def _title_lines(panel: Panel, width: float, right: float) -> list[str]:
+    """The last line leaves room for the note, and for the headings of columns."""
+    room = width - (right if panel.columns else 2 * _GAP)
+    lines = broken(panel.title, room, BOLD)
+    is_full = lines and panel.note and width_of(lines[-1], BOLD) + width_of(panel.note) > room - 8
+    return [*lines, ""] if is_full else lines
 
 
 def _footer_height(panel: Panel) -> int:
-    return _FOOTER_ROW_HEIGHT * len(panel.footer.rows) + 3 if panel.footer else 0
+    return _LINE_HEIGHT * len(panel.footer.rows) + 3 if panel.footer else 0
 
 
 def key_width(key: Key) -> int:
-    return round(_SAMPLE_WIDTH + 2 * _GAP + min(width_of(key[0]), _LONGEST_KEY))
+    return round(_SAMPLE_WIDTH + 2 * _GAP + min(width_of(key[0]), 2 * _LONGEST_LABEL))
 
 
 def key_rows(keys: Sequence[Key], width: float) -> list[list[Key]]:
@@ -113,36 +122,34 @@ class FileLayout:
     """A chart as one picture, for a file: its heading, its legend and a grid of its panels."""
 
     def __init__(self, chart: Chart) -> None:
-        self._chart = chart
         # Each row of the grid, with the size of its cells. Lists and curves get rows of their own.
         self._rows: list[tuple[int, int, list[Panel]]] = []
         for _, run in groupby(chart.panels, lambda panel: panel.is_list):
             panels = list(run)
-            frames = [frame_of(panel) for panel in panels]
-            width, height = max(x.width for x in frames), max(x.height for x in frames) + _ROW_GAP
+            width = max(frame_of(panel).width for panel in panels)
             columns = max(_FILE_WIDTH // width, 1)
-            starts = range(0, len(panels), columns)
-            self._rows += [(width, height, panels[start : start + columns]) for start in starts]
+            for row in (panels[x : x + columns] for x in range(0, len(panels), columns)):
+                self._rows.append((width, max(frame_of(x).height for x in row) + _ROW_GAP, row))
         self._room = max(460, *(width * len(panels) for width, _, panels in self._rows))
         self._keys = key_rows(chart.keys, self._room)
-        grid = sum(height for _, height, _ in self._rows)
+        self._heading = broken(chart.heading, self._room, HEADING)
+        above = _HEADING_HEIGHT * len(self._heading) + _GAP + KEY_HEIGHT * len(self._keys)
         self.width = self._room + 2 * _FILE_MARGIN
-        self.height = _HEADING_HEIGHT + KEY_HEIGHT * len(self._keys) + grid + 2 * _FILE_MARGIN
+        self.height = above + sum(height for _, height, _ in self._rows) + 2 * _FILE_MARGIN
 
     def paint(self, surface: Surface) -> None:
         top = self.height - _FILE_MARGIN
-        heading = fitted(self._chart.heading, self._room, HEADING)
-        Painter(surface, _FILE_MARGIN, top).text(0, -HEADING.size, heading, HEADING)
-        top -= _HEADING_HEIGHT
+        for line in self._heading:
+            Painter(surface, _FILE_MARGIN, top).text(0, -HEADING.size, line, HEADING)
+            top -= _HEADING_HEIGHT
+        top -= _GAP
         for keys in self._keys:
             top -= KEY_HEIGHT
             Painter(surface, _FILE_MARGIN, top).keys(keys)
         for width, height, panels in self._rows:
             top -= height
             for column, panel in enumerate(panels):
-                frame = frame_of(panel)
-                bottom = top + height - _ROW_GAP - frame.height
-                Painter(surface, _FILE_MARGIN + column * width, bottom).panel(panel, frame)
+                Painter(surface, _FILE_MARGIN + column * width, top).panel(panel, frame_of(panel))
 
 
 class _Axis:
@@ -179,20 +186,21 @@ class Painter:
         if panel.is_diagram:
             return
         self._axes(panel, x, y)
-        note = width_of(panel.note) + 3 * _GAP if panel.note else _GAP
-        # A long title is first moved to the left, and only then shortened.
-        start = max(min(frame.left, frame.width - note - width_of(panel.title, BOLD)), 2)
-        title = fitted(panel.title, frame.width - start - note + 0.01, BOLD)
-        self.text(start, frame.top + _GAP, title, BOLD)
-        self.text(frame.width - 2 * _GAP, frame.top + _GAP, panel.note, colour=CAUTION, align=1)
+        lines = _title_lines(panel, frame.width, frame.width - frame.right)
+        # A long title is first moved to the left, and only then broken.
+        taken = max((width_of(line, BOLD) for line in lines), default=0) + width_of(panel.note)
+        start = 2 if panel.is_list else max(min(frame.left, frame.right - taken - 2 * _GAP), 2)
+        for number, line in enumerate(reversed(lines)):
+            self.text(start, frame.top + _GAP + number * _LINE_HEIGHT, line, BOLD)
+        self.text(frame.right, frame.top + _GAP, panel.note, colour=CAUTION, align=1)
         middle, baseline = (frame.left + frame.right) / 2, _footer_height(panel) + 4
-        self.text(middle, baseline, panel.x.label, colour=MUTED, align=0.5)
-        label, beside = fitted(panel.y.label, frame.height - _TOP), 8
+        self.text(middle, baseline, panel.x.label, align=0.5)
+        label, beside = fitted(panel.y.label, frame.top - frame.bottom + 4 * _GAP), 8
         if panel.footer:
             self._footer(panel.footer, x)
             beside += round(frame.left - frame_of(replace(panel, footer=None)).left)
         middle = (frame.bottom + frame.top) / 2
-        self.text(beside, middle, label, colour=MUTED, align=0.5, upright=True)
+        self.text(beside, middle, label, align=0.5, upright=True)
 
     def keys(self, keys: Sequence[Key]) -> None:
         """One row of a legend. A sample's coordinates run from 0 to 1."""
@@ -201,7 +209,7 @@ class Painter:
         for key in keys:
             start = self._left + left
             self._mark(key[1], _Axis(unit, start + 1, start + _SAMPLE_WIDTH), y)
-            self.text(left + _SAMPLE_WIDTH + 4, 4, fitted(key[0], _LONGEST_KEY))
+            self.text(left + _SAMPLE_WIDTH + 4, 4, fitted(key[0], 2 * _LONGEST_LABEL))
             left += key_width(key)
 
     def text(
@@ -227,30 +235,40 @@ class Painter:
         ]
         write = self._surface.text
         for number, (name, texts) in enumerate(footer.rows):
-            y = self._bottom + _FOOTER_ROW_HEIGHT * (len(footer.rows) - number - 1) + 4
-            colour = INK if number else MUTED
-            write(x.start - _GAP, y, fitted(name, _LONGEST_FOOTER_NAME), SMALL, colour, 1, False)
+            y = self._bottom + _LINE_HEIGHT * (len(footer.rows) - number - 1) + 4
+            write(x.start - _GAP, y, fitted(name, _LONGEST_LABEL), SMALL, INK, 1, False)
             end = -math.inf
             for centre, half, text in zip(centres, halves, texts, strict=True):
                 if centre - half > end + 2:  # otherwise it would run into the column before
-                    write(centre, y, text, SMALL, colour, 0.5, False)
+                    write(centre, y, text, SMALL, INK, 0.5, False)
                     end = centre + half
 
     def _axes(self, panel: Panel, x: _Axis, y: _Axis) -> None:
         left, bottom, write = x.start, y.start, self._surface.text
-        rules = [(left - 0.25, bottom, left + 0.25, y.stop), (left, bottom - 0.5, x.stop, bottom)]
+        rules = [(left, bottom - 0.5, x.stop, bottom)]
+        if not panel.is_list:
+            rules.append((left - 0.25, bottom, left + 0.25, y.stop))
+            rules += [
+                (left - _TICK, y.position(at) - 0.25, left, y.position(at) + 0.25)
+                for at, _ in panel.y.ticks
+            ]
         for value, name in panel.x.ticks:
             at = x.position(value)
             rules.append((at - 0.25, bottom - _TICK, at + 0.25, bottom))
             write(at, bottom - 11, name, SMALL, INK, 0.5, False)
-        for value, name in panel.y.ticks:
-            at = y.position(value)
-            rules.append((left - _TICK, at - 0.25, left, at + 0.25))
-            write(left - _GAP, at - 2.7, fitted(name, _LONGEST_LABEL), SMALL, INK, 1, False)
-        for (value, _), remark in zip(panel.y.ticks, panel.remarks, strict=False):
-            if remark:
-                write(x.stop + _GAP, y.position(value) - 2.7, remark, SMALL, INK, 0, False)
-        self._surface.boxes(rules, MUTED)
+        rows = [y.position(value) - 2.7 for value, _ in panel.y.ticks]
+        start, align = (self._left + 2, 0) if panel.is_list else (left - _GAP, 1)
+        for at, (_, name) in zip(rows, panel.y.ticks, strict=True):
+            write(start, at, fitted(name, _LONGEST_LABEL), SMALL, INK, align, False)
+        start = x.stop + _COLUMN_GAP
+        for heading, texts, width in panel.every_column:
+            for at, text in zip([y.stop + _GAP, *rows], [heading, *texts], strict=True):
+                if text:
+                    write(start, at, text, SMALL, INK, 0, False)
+            start += width + _COLUMN_GAP
+        if panel.columns:
+            rules.append((self._left + 2, y.stop, start - _GAP, y.stop + 0.5))
+        self._surface.boxes(rules, INK)
 
     def _mark(self, mark: Mark, x: _Axis, y: _Axis) -> None:
         surface = self._surface
@@ -278,9 +296,9 @@ class Painter:
                     for a, b, c, d in boxes
                 ]
                 surface.boxes(placed, colour)
-            case Words(at_x, at_y, text, colour):
+            case Words(at_x, at_y, text, colour, align):
                 surface.text(
-                    x.position(at_x), y.position(at_y) - 2.7, text, SMALL, colour, 0.5, False
+                    x.position(at_x), y.position(at_y) - 2.7, text, SMALL, colour, align, False
                 )
 
 

@@ -1,8 +1,9 @@
 """Figures as plain data, which can go to another process or onto a user's axes."""
 
 import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import lru_cache
 from itertools import takewhile
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ...cohorts.table import sort_levels
 from ...core.weeks import monday_of
+from .lettering import width_of
 
 # Axes as plain data: limits and labelled ticks, worked out without matplotlib.
 
@@ -35,6 +37,11 @@ class Scale:
     ticks: Ticks
     label: str = ""
     log: bool = False
+
+    def sparser(self) -> "Scale":
+        """For a narrower axis: without the names of months, if it has years."""
+        years = tuple(tick for tick in self.ticks if re.search(r"\d{4}", tick[1]))
+        return replace(self, ticks=years if len(years) > 1 and not self.label else self.ticks)
 
 
 def finite(*values: ArrayLike) -> np.ndarray:
@@ -127,15 +134,17 @@ def calendar_ticks(origin: int, low: float, high: float, most: int = 6) -> Ticks
 # Colours that colour-blind readers can tell apart (Okabe and Ito's, then Paul Tol's).
 
 INK = "#222222"
+# A grey mark always stands for a value that is not identified, or a fit that is not usable.
 MUTED = "#707070"
-RULE = "#c4c4c4"
 CAUTION = "#9a5b00"
 OTHER_READING = "#7b2fbe"
+RANGE_COLOUR = "#cdb4ec"
 SET_APART = "#efefef"
 QUIET_SHADE = "#e2f1ea"
-WAVE_SHADE = "#fbe3c8"
+WAVE_SHADE = "#fdeedb"
+SKIPPED_SHADE = "#dfeaf7"
 COLOURS = (
-    *("#333333", "#e69f00", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9"),
+    *("#111111", "#e69f00", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9"),
     *("#882255", "#999933", "#332288"),
 )
 # For ratios in a map: each class's upper end, and its colour. Neither end suggests good or bad.
@@ -144,7 +153,7 @@ RATIO_CLASSES = {
     0.7: "#9d95c6",
     0.85: "#bfbadb",
     0.95: "#dfdeee",
-    1.05: "#f1f1f1",
+    1.05: "#fbf7df",
     1.2: "#fee5c3",
     1.4: "#fdc988",
     2.0: "#f2a64b",
@@ -155,7 +164,7 @@ RATIO_CLASSES = {
 def level_colours(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
     """A colour for each exposure level. A dose count has the same one in every report."""
     numerators = sort_levels(numerator for numerator, _ in pairs)
-    # The first colour resembles the grey of a failed contrast, so a denominator gets it.
+    # The first colour is nearly black, so a denominator gets it.
     ordered = [*sort_levels(x for _, x in pairs if x not in numerators), *numerators]
     counts = all(level in map(str, range(len(COLOURS))) for level in ordered)
     places = map(int, ordered) if counts else range(len(ordered))
@@ -164,7 +173,8 @@ def level_colours(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
     }
 
 
-PANEL_WIDTH = 232
+# In points. A wide panel fills the page, and three usual ones share a row.
+PANEL_WIDTH, FULL_WIDTH = 210, 640
 SOLID: tuple[float, ...] = ()
 DASHED = (3.5, 2.0)
 DOTTED = (1.0, 1.8)
@@ -221,12 +231,13 @@ class Boxes:
 
 @dataclass(frozen=True)
 class Words:
-    """Text that is centred on a point."""
+    """Text at a point. `align` is 0 for its left end, 0.5 for its middle and 1 for its right."""
 
     x: float
     y: float
     text: str
-    colour: str
+    colour: str = INK
+    align: float = 0.5
 
 
 Mark = Line | Dots | Ribbon | Shade | Boxes | Words
@@ -241,12 +252,20 @@ class Footer(NamedTuple):
     rows: tuple[tuple[str, tuple[str, ...]], ...]
 
 
+class Column(NamedTuple):
+    """A text for each row of a list, to the right of its marks. `width` is in points."""
+
+    heading: str
+    texts: Sequence[str]
+    width: float
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One pair of axes. `note` stands by the title, `remarks` opposite the y axis's labels.
+    """One pair of axes. `note` stands by the title. `remarks` are a column without a heading.
 
     `subject` is the stratum, the pair or both that it shows. `size` is its width and the height
-    of its plotting area, in points; a list sets its own.
+    of its plotting area, in points. A list sets its own height, and long labels widen any panel.
     """
 
     title: str
@@ -258,6 +277,12 @@ class Panel:
     subject: tuple[str, ...] = ()
     footer: Footer | None = None
     size: tuple[int, int] = PANEL_WIDTH, 112
+    columns: Sequence[Column] = ()
+
+    @property
+    def every_column(self) -> list[Column]:
+        remarks = Column("", self.remarks, max(map(width_of, self.remarks), default=0))
+        return [*self.columns, remarks] if self.remarks else list(self.columns)
 
     @property
     def is_list(self) -> bool:
@@ -288,6 +313,7 @@ class Chart:
         labels = [name for panel in self.panels for _, name in panel.y.ticks]
         labels += [name for panel in self.panels if panel.footer for name, _ in panel.footer.rows]
         labels += [x.text for panel in self.panels for x in panel.marks if isinstance(x, Words)]
+        labels += [text for panel in self.panels for x in panel.columns for text in x.texts]
         titles = [panel.title + panel.y.label for panel in self.panels]
         return "".join([self.heading, *titles, *labels, *(name for name, _ in self.keys)])
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .lettering import SMALL, Font, printable
-from .painter import KEY_HEIGHT, Box, FileLayout, Painter, frame_of, key_rows, key_width
-from .panel import INK, PANEL_WIDTH, Chart, Key, Line, Panel
+from .painter import KEY_HEIGHT, Box, FileLayout, Painter, frame_of, key_width
+from .panel import INK, Chart, Line, Panel
 
 # Coordinates are relative, in quarters of a point, so most steps of a curve need one digit.
 _UNITS = 4
@@ -26,14 +26,20 @@ class Picture(NamedTuple):
     description: str
 
 
-class Gallery(NamedTuple):
-    pictures: Sequence[Picture]
-    legend: Sequence[Picture]
+def picture_of(chart: Chart, panel: Panel) -> Picture:
+    frame = frame_of(panel)
+    surface = _Svg(frame.width, frame.height)
+    Painter(surface).panel(panel, frame)
+    about = ", ".join(filter(None, [chart.title, panel.title, panel.note]))
+    return Picture(surface.markup(), about)
 
 
-def gallery_of(chart: Chart) -> Gallery:
-    pictures = [_picture(chart, panel) for panel in chart.panels]
-    return Gallery(pictures, [_legend_row(keys) for keys in key_rows(chart.keys, PANEL_WIDTH)])
+def legend_of(chart: Chart) -> Iterator[Picture]:
+    """A picture for each key, so that a page can wrap them."""
+    for key in chart.keys:
+        surface = _Svg(key_width(key), KEY_HEIGHT)
+        Painter(surface).keys([key])
+        yield Picture(surface.markup(), f"Legend: {key[0]}")
 
 
 def save_svg(chart: Chart, path: Path) -> None:
@@ -43,20 +49,6 @@ def save_svg(chart: Chart, path: Path) -> None:
     layout.paint(surface)
     own = ' xmlns="http://www.w3.org/2000/svg" font-family="DejaVu Sans,Verdana,sans-serif"'
     path.write_text(surface.markup(own), "utf-8")
-
-
-def _picture(chart: Chart, panel: Panel) -> Picture:
-    frame = frame_of(panel)
-    surface = _Svg(frame.width, frame.height)
-    Painter(surface).panel(panel, frame)
-    about = ", ".join(filter(None, [chart.title, panel.title, panel.note]))
-    return Picture(surface.markup(), about)
-
-
-def _legend_row(keys: Sequence[Key]) -> Picture:
-    surface = _Svg(sum(map(key_width, keys)), KEY_HEIGHT)
-    Painter(surface).keys(keys)
-    return Picture(surface.markup(), "Legend")
 
 
 class _Svg:

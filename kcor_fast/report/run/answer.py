@@ -1,47 +1,96 @@
-"""The answer in plain sentences, for the top of the page and for the terminal."""
+"""The first screen: who was compared, the verdict, KCOR and the robust range, and what to try next.
+
+The terminal, `print`, a notebook and the top of the page all show these blocks.
+"""
 
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from ...cohorts.table import ALL, IDENTIFIED, NOT_IDENTIFIED, POOLED, UNCHECKED
+from ...cohorts.table import IDENTIFIED, NOT_IDENTIFIED, POOLED
 from ...core.errors import listed
 from ...core.weeks import WEEKS_A_YEAR
 from ...settings.methods import LIKELIHOOD
-from ..document import WHAT_IS_UNDETERMINED, is_undetermined, ratio_text, sentence, share_text
-from ..view import Record, View, pair_label
-from .checks import DRIFT, NOT_FITTED, POOR_FIT, Problem, merged_sentence
-from .people import head_count, outcome_name
+from ..document import (
+    UNDETERMINED,
+    WHAT_IS_UNDETERMINED,
+    Block,
+    Facts,
+    Finding,
+    Paragraph,
+    capitalised,
+    sentence,
+)
+from ..view import Record, View, pair_label, pair_of
+from . import people, splits
+from .checklist import warnings_of
+from .checks import DRIFT, NOT_FITTED, POOR_FIT, Problem, failed_strata, main_problems, reversals
+from .tables import Cells, kcor_text, record_table, robust_text, star_note, starred_verdict
 
-IF_SELECTION_FADES, DEPENDS_ON_SELECTION = "if selection fades", "depends on selection"
-SELECTION = (
-    "“If selection fades” treats a fading gap between the cohorts as selection bias, and removes "
-    "it. This also erases a real, lasting effect that builds up. The data cannot tell which it is."
+PRICE = (
+    "The robust range is this project's, not the papers'. It misses an effect that lasts, so a "
+    "range that includes 1 is no evidence of no effect."
 )
-SELECTION_AT_LENGTH = (
-    "People who are near death seldom take a treatment (the healthy vaccinee effect). One cohort "
-    "then starts with too few deaths and the other with too many, and the gap fades over months. "
-    "In KCOR this looks like an effect. This bias analysis estimates KCOR if all smooth, fading "
-    "divergence in the quiet weeks were such selection, in either direction. It always uses the "
-    "method mle. It also erases a real effect that builds up and lasts, and part of one that "
-    "reaches into the quiet weeks. The data cannot tell these from selection, so this estimate "
-    "never replaces KCOR. A result “depends on selection” if the two confidence intervals differ "
-    "in lying below, across or above 1."
-)
-NO_EFFECT = "KCOR is descriptive, not a causal effect."
-_VERDICTS = {
-    NOT_IDENTIFIED: "Do not report a “not identified” result as corrected.",
-    UNCHECKED: "No checks were run on an “unchecked” result.",
-    IDENTIFIED: "“Identified” means only that no check failed.",
-}
+_MERGED = "from counts merged over weeks, which can move an estimate and its limits"
 _OLDER_INTERVAL = (
     "This result is from an earlier release. Its confidence intervals are widened by each cohort's "
     "own dispersion, so they are often too wide, and it has no confidence band. Run it again."
 )
-_MOST_FLAGGED, _LONGEST_LIST = 5, 25
+# No check sees this bias, so its warning stands beside the verdict.
+_UNEQUAL_ENTRY = "The cohorts enter at different times"
+_MOST_ROWS, _MOST_FLAGGED = 28, 5
 _WEEKS_AFTER_ANCHOR = 13
 _BIRTH_BAND, _WIDE_BAND = re.compile(r"\d{4}-\d{4}"), 30
+
+
+def first_screen(shown: Sequence[View], beside: Cells | None = None) -> Iterator[Block]:
+    """In a table of several pairs, the columns `beside` take the place of the risks."""
+    view, rows = shown[0], [row for view in shown for row in view.leading]
+    yield from (Paragraph(_title(shown), "strong"), Paragraph(_design(shown), "muted"))
+    if len(shown) == 1:
+        yield people.head_count(view)
+        yield from _notes(*people.losses(shown))
+    if len(rows) == 1:
+        yield _findings(view, rows[0])
+    else:
+        yield from _comparisons(shown, beside)
+    if len(shown) > 1:
+        yield from _notes(*people.losses(shown))
+    is_undetermined = any(kcor_text(row) == UNDETERMINED for row in rows)
+    price = PRICE if any(row["robust_lower"] is not None for row in rows) else ""
+    caution = "No number here is a causal effect."
+    if any(row["verdict"] == NOT_IDENTIFIED for row in rows):
+        caution = "Quote no KCOR as causal, or as corrected unless identified."
+    yield from _notes(WHAT_IS_UNDETERMINED * is_undetermined, f"{price} {caution}")
+    yield from (Paragraph(text, "warning") for text in dict.fromkeys(_cautions(shown)))
+    if len(shown) == 1:
+        yield from splits.in_brief(view)
+
+
+def _notes(*texts: str) -> Iterator[Paragraph]:
+    return (Paragraph(text.strip(), "muted") for text in texts)
+
+
+def _title(shown: Sequence[View]) -> str:
+    view, pairs = shown[0], {pair for view in shown for pair in view.pairs}
+    weeks = sorted({each.described["report_t"] for each in shown})
+    span = " to ".join(map(str, dict.fromkeys([weeks[0], weeks[-1]])))
+    start = f"each of {len(shown)} enrollments" if len(shown) > 1 else view.enrollment
+    what = view.pair_name(*pairs) if len(pairs) == 1 else f"{len(pairs)} pairs of cohorts"
+    return f"{capitalised(what)}, {span} weeks from {start or 'enrollment'}"
+
+
+def _design(shown: Sequence[View]) -> str:
+    view = max(shown, key=lambda each: each.strata_count)
+    parts = [people.outcome_name(view.run), scope(view), f"method {view.settings['method']}"]
+    if len({scope(each) for each in shown}) > 1:
+        parts[1] = f"up to {parts[1].removeprefix('up to ')}"
+    if corrected := [each.described for each in shown if each.has_wave_correction]:
+        alpha, factor = corrected[0]["wave_alpha"], corrected[0]["wave_factor"]
+        kind = f"factor {factor:.3g}" if alpha is None else f"exponent {alpha:g}"
+        parts.append(f"wave {kind} assumed")
+    return f"{'; '.join(parts)}."
 
 
 def scope(view: View) -> str:
@@ -54,188 +103,178 @@ def scope(view: View) -> str:
     return f"up to {pooled}" if view.has("dropped_strata") else pooled
 
 
-def with_intervals(view: View) -> str:
-    return f", with {view.interval_name}s" if view.has("wide_lower") else ""
+def direction(row: Record) -> str | None:
+    """What the numerator's mortality did, relative to the denominator's, if the data show it."""
+    if row["robust_lower"] is None:
+        return None
+    return "rose" if row["robust_lower"] > 1 else "fell" if row["robust_upper"] < 1 else None
 
 
-def heading(view: View) -> str:
-    start = f"Enrollment {view.enrollment}, {scope(view)}" if view.enrollment else scope(view)
-    method = view.settings["method"]
-    return sentence(f"{start}, at {view.reporting_week}. Method {method}{with_intervals(view)}")
+def _relation(view: View, row: Record) -> str:
+    return "in {}, relative to {}".format(*map(view.cohort_name, pair_of(row)))
 
 
-def compared(view: View) -> str:
-    fixed = f"in week {view.enrollment}" if view.enrollment else "at t = 0"
-    anchor = view.described["anchor"]
-    counted = head_count(view, view.levels) or f"{outcome_name(view.run)}."
-    return (
-        f"{counted} The cohorts were fixed {fixed} ({scope(view)}). KCOR is the "
-        "ratio of two cohorts' cumulative hazards, corrected for the depletion of the frail "
-        f"(method {view.settings['method']}) and set to 1 in "
-        f"{view.name_span(anchor) if anchor else 'the anchor weeks'}. Above 1, the first cohort's "
-        "mortality has risen relative to the second's since then; below 1, it has fallen."
-    )
+def _change(view: View, row: Record) -> str:
+    rate = "mortality" if people.events_name(view.run) == "deaths" else "the rate of events"
+    return f"{rate} {direction(row)} {_relation(view, row)}"
 
 
-def kcor_text(row: Record) -> str:
-    return ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"])
+def _findings(view: View, row: Record) -> Facts:
+    meaning, verdict = f"above 1 would mean a rise {_relation(view, row)}", "no checks were run"
+    if row["verdict"] == IDENTIFIED:
+        verdict = "no check failed, which does not rule out bias"
+    elif row["verdict"] == NOT_IDENTIFIED:
+        verdict = failed_strata(view, row)
+    if row["depends_on_selection"] and row["verdict"] == IDENTIFIED:
+        verdict = "no check failed, but the side of 1 depends on selection"
+    if row["robust_lower"] is None:
+        robust = Finding("none", f"so no direction is shown: {row['no_range']}")
+    elif direction(row):
+        meaning = f"the change in their ratio since {view.name_span(view.described['anchor'])}"
+        robust = Finding(robust_text(row), f"it excludes 1: {_change(view, row)}")
+    else:
+        robust = Finding(robust_text(row), "it includes 1, so these data show no direction")
+    if row["kcor"] is None:
+        estimate = Finding("no value", "the cohorts' hazards give no ratio to anchor")
+    else:
+        estimate = Finding(kcor_text(row), f"{_MERGED}; " * row["merged_counts"] + meaning)
+    names = "Verdict", view.kcor_header, "Robust range"
+    return Facts([*zip(names, (Finding(row["verdict"], verdict), estimate, robust), strict=True)])
 
 
-def selection_text(row: Record) -> str:
-    return ratio_text(row["selection_kcor"], row["selection_lower"], row["selection_upper"])
+def _comparisons(shown: Sequence[View], beside: Cells | None) -> Iterator[Block]:
+    """A row for each enrollment and pair."""
+    view, views = shown[0], {each.enrollment: each for each in shown}
+    every = [row for each in shown for row in each.leading]
+    rows = every[:_MOST_ROWS]
+
+    def total(row: Record, which: int) -> str:
+        own = views[row["enrollment"]]
+        counts = [people.counted(own, level)[which] for level in pair_of(row)]
+        return f"{sum(counts):,.0f}" if own.has("deaths") else "–"
+
+    labels: Cells = {"pair": lambda row: view.pair_name(pair_of(row))}
+    counts: Cells = {}
+    if len(shown) > 1:  # there is no room for names
+        labels = {"enrolled": lambda row: row["enrollment"], "pair": pair_label}
+        counts = {
+            "people": lambda x: total(x, 0),
+            people.events_name(view.run): lambda x: total(x, 1),
+        }
+    risks = {f"{people.risk_name(view.run)}s": people.both_risks}
+    estimates = {view.kcor_header: kcor_text, "robust range": robust_text}
+    numbers = {**counts, **(beside or risks), **estimates}
+    yield record_table(rows, labels, numbers, starred_verdict)
+    count = sum(each.pair_count for each in shown)
+    cut = f"Shown: {len(rows)} of {count:,} pairs; estimates.csv has all." * (len(rows) < count)
+    merged = f"These are {_MERGED}." * rows[0]["merged_counts"]
+    key = " ".join(filter(None, [merged, _key(shown, rows, not beside), star_note(rows), cut]))
+    reading = " ".join([*_directions(view, every, len(shown) > 1), _trust(shown)]).strip()
+    if len(shown) == 1:
+        yield from (Paragraph(key, "muted"), Paragraph(reading))
+    else:
+        yield Paragraph(f"{key} {reading}", "muted")
 
 
-def finding(row: Record, pair_name: str) -> str:
-    parts = ["KCOR has no value" if row["kcor"] is None else f"KCOR {kcor_text(row)}"]
-    if row["kcor_without_wave"] not in (None, row["kcor"]):
-        parts.append(f"{ratio_text(row['kcor_without_wave'])} without the wave correction")
-    if row["selection_kcor"] is not None:
-        parts.append(f"{IF_SELECTION_FADES} {selection_text(row)}")
-    return f"{pair_name}: {'; '.join(parts)}; {row['verdict']}."
+def _key(shown: Sequence[View], rows: Sequence[Record], has_risks: bool) -> str:
+    view, first = shown[0], rows[0]
+    parts = [f"above 1 would mean a rise {_relation(view, first)}"]
+    if has_risks and view.strata[0] == POOLED and view.has("deaths"):
+        parts.append(f"risks are standardised to {view.cohort_name(first['numerator'])}")
+    key = f"For {pair_label(first) if len(shown) > 1 else 'example'}, {', and '.join(parts)}."
+    if len(shown) == 1:
+        return key
+    levels = sorted({x for row in rows for x in pair_of(row)} & view.level_names.keys())
+    names = ", ".join(f"{x} is {view.level_names[x]}" for x in levels if x not in pair_of(first))
+    both = " Counts are of both cohorts." * view.has("deaths")
+    return key + both + (names and f" {sentence(names)}")
 
 
-def explanations(views: Sequence[View], rows: Sequence[Record]) -> Iterator[str]:
-    """What a reader must know about the estimates in these rows of the summary."""
-    if any(view.has("selection_kcor") for view in views):
-        yield SELECTION
-    limits = ((row[f"{x}_lower"], row[f"{x}_upper"]) for row in rows for x in ("wide", "selection"))
-    if any(is_undetermined(*each) for each in limits):
-        yield WHAT_IS_UNDETERMINED
+def _directions(view: View, rows: Sequence[Record], has_enrollments: bool) -> Iterator[str]:
+    changes, lacking = defaultdict(list), defaultdict[str, int](int)
+    for row in rows:
+        if direction(row):
+            changes[_change(view, row)].append(row["enrollment"])
+        elif row["robust_lower"] is None:
+            lacking[row["no_range"]] += 1
+    for change, enrollments in changes.items():
+        yield sentence(change + (f" ({', '.join(enrollments)})" if has_enrollments else ""))
+    if any(row["robust_lower"] is not None and not direction(row) for row in rows):
+        yield f"No {'other ' * bool(changes)}range excludes 1, so none shows a direction."
+    if lacking:
+        mostly = "mostly " * (len(lacking) > 1)
+        why = max(lacking, key=lacking.__getitem__)
+        yield f"No range for {sum(lacking.values())} of {len(rows)}, {mostly}as {why}."
 
 
-def is_identified_but_depends_on_selection(row: Record) -> bool:
-    """Small cohorts pass every check for lack of power, so their verdict needs this caveat."""
-    return row["verdict"] == IDENTIFIED and bool(row.get("depends_on_selection"))
-
-
-def qualified_verdict(row: Record) -> str:
-    caveat = f", but {DEPENDS_ON_SELECTION}" if is_identified_but_depends_on_selection(row) else ""
-    return row["verdict"] + caveat
-
-
-def unpooled(view: View, row: Record) -> str:
-    """The strata that a pooled value merges or lacks, as sentences. Empty if there are none."""
-    return f"{merged_sentence(view, row)} {_dropped(view, row)}".strip()
-
-
-def _dropped(view: View, row: Record) -> str:
-    if not row["dropped_strata"] or row["kcor"] is None:
-        return ""
-    if len(which := row["dropped_strata"]) > _LONGEST_LIST:
-        own = view.summary.filter(numerator=row["numerator"], denominator=row["denominator"])
-        own = own.filter(~own["stratum"].is_in([ALL, POOLED]))
-        lacking = (own["kcor"].fill_null(0) <= 0) & own["pool_group"].is_null()
-        which = f"{lacking.sum():,} of the {len(lacking):,} strata"
-    return f"Left out of the pooled result, as they have no KCOR: {which}."
-
-
-def dependencies(row: Record) -> dict[str, str]:
-    """The assumptions that decide whether KCOR is above or below 1: a word and a phrase each."""
-    at_one, without = row["wave_factor_at_one"], ratio_text(row["kcor_without_wave"])
-    phrases = {
-        "selection": "selection",
-        "wave": f"wave factor (KCOR is 1 at {at_one:.2f})"
-        if at_one
-        else f"wave correction ({without} without)",
-        "anchor": f"anchor ({ratio_text(row['ratio'])} without)",
-    }
-    return {name: phrase for name, phrase in phrases.items() if row[f"depends_on_{name}"]}
-
-
-def dependence(row: Record) -> str:
-    """What the result's direction depends on, as sentences. Empty if nothing tried changes it."""
-    phrases, at_one = list(dependencies(row).values()), row["wave_factor_at_one"]
-    sentences = (
-        [f"Whether it is above or below 1 depends on: {', '.join(phrases)}."] if phrases else []
-    )
-    if at_one and not row["depends_on_wave"]:
-        sentences.append(f"A wave factor of {at_one:.2f} would bring it to 1.")
+def _trust(shown: Sequence[View]) -> str:
+    sentences = [text for view in shown for text in reversals(view, view.strata[:1])][:1]
+    if any(row["verdict"] == NOT_IDENTIFIED for view in shown for row in view.leading):
+        sentences += [f"The commonest problem is “{x.name}”." for x, _ in main_problems(shown, 1)]
     return " ".join(sentences)
 
 
-def wave_assumption(views: Sequence[View]) -> str | None:
-    """What the wave correction does, if any enrollment has one."""
-    for view in views:
-        described, alpha = view.described, view.described["wave_alpha"]
-        weeks = span_text(view.settings["wave"] or "")
-        if alpha is not None and described["wave"]:
-            return (
-                f"in {weeks}, every cohort's excess hazard is rescaled as if the wave's risk rose "
-                f"with frailty to the power α = {alpha:g}"
-            )
-        if view.has_wave_factor:
-            part = "hazard" if described["wave_style"] == "whole" else "excess hazard"
-            cohort = view.cohort_name(view.settings["wave_cohort"])
-            return (
-                f"in {weeks}, the {part} of {cohort} is divided by a wave factor of "
-                f"{described['wave_factor']:.3g}"
-            )
-    return None
-
-
-def span_text(setting: str) -> str:
-    return ("" if "-" in setting else "t = ") + setting.replace(":", " to ")
-
-
-def assumptions(views: Sequence[View]) -> Iterator[str]:
-    if wave := wave_assumption(views):
-        yield f"Assumed: {wave}."
-    if views[0].run["quiet_windows_searched"]:
-        windows = ", ".join(views[0].settings["quiet_windows"])
-        yield f"Quiet windows, from a search blind to exposure: {windows}."
-
-
-def tally(views: Sequence[View]) -> str:
-    """The verdicts of the contrasts that `pooled` is made of, and of `all`."""
-    counts = Counter(
-        verdict
-        for view in views
-        for stratum, verdict in view.summary.select("stratum", "verdict").rows()
-        if stratum != POOLED
-    )
-    verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in sorted(counts.items()))
-    return f"Contrasts in the strata: {verdicts}."
-
-
-def verdict_caution(views: Sequence[View]) -> str:
-    """The caution that goes with the least favourable verdict."""
-    given = {verdict for view in views for verdict in view.summary["verdict"].unique()}
-    return f"{NO_EFFECT} {next(text for name, text in _VERDICTS.items() if name in given)}"
-
-
-def pooled_support(view: View) -> str | None:
-    shares = [
-        f"{share_text(row['identified_weight'])} for {pair_label(row)}"
-        for row in view.leading
-        if row["identified_weight"] is not None and row["verdict"] == NOT_IDENTIFIED
+def other_warnings(shown: Sequence[View]) -> list[str]:
+    """The run's warnings that the first screen does not state itself."""
+    said = "".join(people.losses(shown))
+    # The warning of a one-sided exclusion ends with its reason.
+    return [
+        text
+        for text in warnings_of(shown[0].run).items
+        if f"people ({text.rpartition(': ')[2][:-1]})" not in said and _UNEQUAL_ENTRY not in text
     ]
-    rule = "A pooled result is identified only if at least 95% of its weight is"
-    return f"{rule}: here {', '.join(shares)}." if shares else None
 
 
-def cautions(view: View) -> Iterator[str]:
-    if view.run["dispersion_of"] == "cohort" and view.has("wide_lower"):
+def _cautions(shown: Sequence[View]) -> Iterator[str]:
+    yield from (text for text in shown[0].run["warnings"] if _UNEQUAL_ENTRY in text)
+    if shown[0].run["dispersion_of"] == "cohort" and shown[0].has("wide_lower"):
         yield _OLDER_INTERVAL
-    if detail := view.described["quality_flag_detail"]:
-        strata = [each["stratum"] for each in detail]
-        where = f" of {view.enrollment}" if len(view.run["enrollments"]) > 1 else ""
+    if flagged := [view for view in shown if view.described["quality_flag_detail"]]:
+        detail = flagged[0].described["quality_flag_detail"]
+        where = [f"{x.enrollment}" for x in flagged] if len(shown) > 1 else []
         yield (
-            f"Quality flag: frailty could not be fitted for {view.cohort_name(detail[0]['cohort'])}"
-            f"{where}, despite enough deaths, in {listed(strata, _MOST_FLAGGED)}."
+            f"Quality flag: frailty could not be fitted for "
+            f"{shown[0].cohort_name(detail[0]['cohort'])}, despite enough deaths, in "
+            f"{listed(where or [each['stratum'] for each in detail], _MOST_FLAGGED)}."
         )
 
 
 class NextStep(NamedTuple):
-    """A `kcor` command for the same input, with the settings that it changes."""
+    """The settings to change, and why. `command` is the step of `--full` that it asks for."""
 
     purpose: str
     command: str
     changes: dict[str, str]
 
-    def lines(self) -> list[str]:
-        """The command, for a reader whose own command is not known."""
-        flags = "".join(f" --{x.replace('_', '-')} {value}" for x, value in self.changes.items())
-        return [f"kcor {self.command} ...{flags}"]
+
+def advice(shown: Sequence[View], made: Collection[str]) -> str:
+    """Empty if the next step is one of those that were `made`."""
+    step = next_step(shown, main_problems(shown), made)
+    if step.command in made or (not step.changes and "steps" in shown[0].run):
+        return ""
+    flags = " ".join(f"--{x.replace('_', '-')} {value}" for x, value in step.changes.items())
+    return f"Next, try {flags or '--full'}, {step.purpose}."
+
+
+def next_step(
+    views: Sequence[View], problems: Sequence[tuple[Problem, int]], made: Collection[str] = ()
+) -> NextStep:
+    common = [problem for problem, _ in problems]
+    for view in views:
+        if skip := view.described["quiet_skip"]:
+            enrollment = {"enroll": f"{view.enrollment}"} if len(views) > 1 else {}
+            changes = {**enrollment, "skip": f"{skip}", **_later_report(view, skip)}
+            return NextStep("for a quiet anchor that hides early effects", "run", changes)
+    if NOT_FITTED in common and any(view.has("cross_check") for view in views):
+        purpose = "which can fit the frailty where this method failed"
+        return NextStep(purpose, "run", {"method": LIKELIHOOD})
+    band, has_value = views[0].settings["band"], any(x["kcor"] for v in views for x in v.leading)
+    if not has_value and band < _WIDE_BAND and _BIRTH_BAND.match(views[0].strata[-1]):
+        return NextStep("for birth bands with more deaths each", "run", {"band": f"{_WIDE_BAND}"})
+    is_untested = not (views[0].run["quiet_windows_searched"] or "windows" in made)
+    if is_untested and common and common[0] in (POOR_FIT, DRIFT):
+        return NextStep("which tests whether the windows are quiet", "windows", {})
+    return NextStep("to see how other choices change the result", "sensitivity", {})
 
 
 def _later_report(view: View, skip: int) -> dict[str, str]:
@@ -245,30 +284,3 @@ def _later_report(view: View, skip: int) -> dict[str, str]:
     later = min(skip + WEEKS_A_YEAR, described["weeks"] - 1)
     is_too_early = described["report_t"] < min(anchor_end + _WEEKS_AFTER_ANCHOR, later)
     return {"report_week": f"{later}"} if is_too_early else {}
-
-
-def next_step(views: Sequence[View], problems: Sequence[tuple[Problem, int]]) -> NextStep:
-    common = [problem for problem, _ in problems]
-    for view in views:
-        if skip := view.described["quiet_skip"]:
-            enrollment = {"enroll": f"{view.enrollment}"} if len(views) > 1 else {}
-            changes = {**enrollment, "skip": f"{skip}", **_later_report(view, skip)}
-            purpose = f"a quiet anchor. It gives up any real effect in the first {skip} weeks"
-            return NextStep(purpose, "run", changes)
-    if NOT_FITTED in common and any(view.has("cross_check") for view in views):
-        return NextStep(
-            "the method mle, which can fit the frailty where this method failed",
-            "run",
-            {"method": LIKELIHOOD},
-        )
-    band, has_value = views[0].settings["band"], any(x["kcor"] for v in views for x in v.leading)
-    if not has_value and band < _WIDE_BAND and _BIRTH_BAND.match(views[0].strata[-1]):
-        return NextStep(
-            "wider birth bands, with more deaths each", "run", {"band": f"{_WIDE_BAND}"}
-        )
-    is_given = not views[0].run["quiet_windows_searched"]
-    if is_given and common and common[0] in (POOR_FIT, DRIFT):
-        return NextStep("a test of whether the windows are quiet", "windows", {})
-    return NextStep(
-        "a sensitivity analysis, to see how other choices change the result", "sensitivity", {}
-    )

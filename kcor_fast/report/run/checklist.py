@@ -7,8 +7,8 @@ from ...core.errors import listed
 from ...settings.methods import METHODS
 from ..document import Facts, Warnings
 from ..view import Record, View
-from .answer import span_text, wave_assumption
 from .people import outcome_name, row_account
+from .tables import span_text, wave_assumption
 
 _MOST_INPUTS = 5
 _HAZARDS = {

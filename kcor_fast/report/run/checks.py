@@ -1,16 +1,29 @@
 """The checks in plain words, the problems that their failures point to, and their grid."""
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ...cohorts.table import POOLED
+import polars as pl
+
+from ...cohorts.table import ALL, POOLED
 from ...core.errors import listed
-from ..document import Block, Bullets, Cell, Figure, Grid, Paragraph
+from ..document import Block, Bullets, Cell, Figure, Grid, Paragraph, Row, Table, sentence
 from ..draw.panel import Chart
-from ..view import Pair, Record, View, pair_of
+from ..view import Pair, Record, View, pair_of, unabridged
+
+# Gives the charts of a kind.
+Charts = Callable[[str], list[Chart]]
+
+_GROUPS = (
+    "Strata with few deaths would bias the pooled result, so they are merged into groups of "
+    "similar mortality. The groups are fitted, checked and pooled in their place. Each stratum "
+    "keeps its own result, and pool_group in summary.csv names its group."
+)
+_LONGEST_LIST, _NAMED = 20, 12
 
 
 class Problem(NamedTuple):
@@ -151,12 +164,8 @@ CHECKS = {
         "does that, and so does an effect that builds up.",
         ("fading", *_RESIDUALS),
     ),
-    "shared_shocks": CheckText(
-        "Waves align",
-        _WAVES,
-        "The cohorts' waves come at different times. They may differ in place or in reporting.",
-        _FIT,
-    ),
+    # Only older results enforce this one.
+    "shared_shocks": CheckText("Waves align", _WAVES, "The cohorts' waves differ in time.", _FIT),
     "age_mix": CheckText(
         "Age mix",
         _MIX,
@@ -179,9 +188,10 @@ def about(check: str) -> CheckText:
     return CHECKS.get(check) or CheckText(check.replace("_", " "), _OTHER, "", (), ".3g")
 
 
-def failure_text(row: Record) -> str:
+def failure_text(view: View, row: Record) -> str:
     """One failed row of diagnostics.csv."""
-    who = f"Cohort {row['cohort']}" if row["cohort"] is not None else f"Pair {row['pair']}"
+    pairs = {":".join(pair): view.pair_name(pair) for pair in view.pairs}
+    who = pairs[row["pair"]] if row["cohort"] is None else view.cohort_name(row["cohort"])
     style = about(row["check"]).style
     if not style:
         return f"{who}: {row['note'] or 'fails'}."
@@ -202,70 +212,125 @@ def problems_by_contrast(view: View) -> dict[tuple[str, ...], list[Problem]]:
     return {contrast: list(dict.fromkeys(own)) for contrast, own in problems.items()}
 
 
-def main_problems(views: list[View], most: int = 3) -> list[tuple[Problem, int]]:
-    """The most common problems, each with the number of contrasts that have it."""
+def main_problems(views: Sequence[View], most: int = 3) -> list[tuple[Problem, int]]:
+    """The most common problems, each with the number of the strata's contrasts that have it."""
     counts: Counter[Problem] = Counter()
     for view in views:
-        groups = set(view.summary["pool_group"].unique())  # they are no contrasts of the summary
+        own = set(_own_rows(view)["stratum"])
         for (stratum, *_), problems in problems_by_contrast(view).items():
-            if stratum not in groups:
-                counts.update(problems)
+            counts.update(problems if stratum in own else ())
     return counts.most_common(most)
 
 
-def problem_lines(problems: list[tuple[Problem, int]]) -> list[str]:
-    return [f"{problem.name} ({count:,}): {problem.meaning}" for problem, count in problems]
+def _own_rows(view: View) -> pl.DataFrame:
+    """The summary without `pooled`, and without `all` unless that is the only stratum."""
+    return view.summary.filter(~pl.col("stratum").is_in([POOLED, ALL] if view.strata_count else []))
 
 
-# Which sparse strata were merged for a pooled result, and which groups failed a check.
-
-ABOUT = (
-    "Strata with few deaths would bias the pooled result, so they are merged into groups of "
-    "similar mortality. The groups are fitted, checked and pooled in their place. Each stratum "
-    "keeps its own result, and pool_group in summary.csv names its group."
-)
-_LONGEST_LIST, _NAMED_STRATA = 60, 12
+def tally(view: View) -> str:
+    counts = sorted(Counter(_own_rows(view)["verdict"]).items())
+    return f"Contrasts in the strata: {', '.join(f'{n:,} {verdict}' for verdict, n in counts)}."
 
 
-def groups_of(view: View, pair: Pair) -> dict[str, list[str]]:
-    """The strata of each group, in the order of the groups' numbers."""
-    rows = view.summary.filter(numerator=pair[0], denominator=pair[1]).drop_nulls("pool_group")
-    groups = defaultdict(list)
+def failed_strata(view: View, row: Record) -> str:
+    """Why a contrast is not identified. For `pooled`, the problem of most weight, and where."""
+    problem, pair = about(row["failed_check"] or "").problem, pair_of(row)
+    problems, rows = problems_by_contrast(view), _of_pair(view, pair).to_dicts()
+    failed = [
+        each
+        for each in rows
+        if problem in problems.get((each["pool_group"] or each["stratum"], *pair), ())
+    ]
+    weight = sum(each["pool_weight"] or 0 for each in failed)
+    if row["stratum"] != POOLED or len(rows) == 1 or not weight:
+        return problem.name
+    if len(where := ", ".join(each["stratum"] for each in failed)) > _LONGEST_LIST:
+        where = f"{len(failed):,} of {len(rows):,} strata"
+    return f"{problem.name} in {where} ({weight:.0%} of the weight)"
+
+
+def _of_pair(view: View, pair: Pair) -> pl.DataFrame:
+    return _own_rows(view).filter(numerator=pair[0], denominator=pair[1])
+
+
+def reversals(view: View, strata: Sequence[str]) -> Iterator[str]:
+    """Where a higher dose turns back from a lower one. That is reported, and decides nothing."""
+    rows = view.diagnostics.filter(pl.col("stratum").is_in(strata), check="dose_reversal")
+    for (note,), own in rows.filter(passed=False).group_by("note", maintain_order=True):
+        named = re.sub(r"(?:level )?(\d+)", lambda level: view.cohort_name(level[1]), str(note))
+        yield sentence(f"Dose reversal in {listed(own['stratum'].to_list(), _NAMED)}: {named}")
+
+
+def unpooled(view: View, row: Record) -> Iterator[str]:
+    """The strata that a pooled value merges or lacks, as sentences."""
+    pair = pair_of(row)
+    if row["merged_strata"]:
+        groups, problems = _groups(view, pair), problems_by_contrast(view)
+        which = "; ".join(" + ".join(strata) for strata in groups.values() if len(strata) > 1)
+        if len(which) > 3 * _LONGEST_LIST:
+            which = f"{sum(map(len, groups.values())):,} of them (see pool_group in summary.csv)"
+        yield f"Sparse strata were merged: {which}."
+        if failed := [
+            problems[name, *pair][0].name for name in groups if (name, *pair) in problems
+        ]:
+            names = ", ".join(dict.fromkeys(failed))
+            yield f"Groups that fail a check: {len(failed)} of {len(groups)} ({names})."
+    if (which := row["dropped_strata"]) and row["kcor"] is not None:
+        if len(which) > _LONGEST_LIST:
+            own = _of_pair(view, pair)
+            lacking = (own["kcor"].fill_null(0) <= 0) & own["pool_group"].is_null()
+            which = f"{lacking.sum():,} of the {len(lacking):,} strata"
+        yield f"Left out of the pooled result, as they have no KCOR: {which}."
+
+
+def _groups(view: View, pair: Pair) -> dict[str, list[str]]:
+    """The sparse strata of each merged group, in the order of the groups' numbers."""
+    rows, groups = _of_pair(view, pair).drop_nulls("pool_group"), defaultdict(list)
     for name, stratum in rows.select("pool_group", "stratum").rows():
         groups[name].append(stratum)
     return {name: groups[name] for name in sorted(groups, key=lambda name: (len(name), name))}
 
 
-def merged_sentence(view: View, row: Record) -> str:
-    """For a row of the summary. Empty unless it is pooled over groups."""
-    if not row["merged_strata"]:
-        return ""
-    pair, problems = pair_of(row), problems_by_contrast(view)
-    groups = groups_of(view, pair)
-    which = "; ".join(" + ".join(strata) for strata in groups.values() if len(strata) > 1)
-    if len(which) > _LONGEST_LIST:
-        count = f"{len(groups):,} groups" if len(groups) > 1 else "one group"
-        which = f"{sum(map(len, groups.values())):,} into {count} (see pool_group in summary.csv)"
-    failed = [problems[name, *pair][0].name for name in groups if (name, *pair) in problems]
-    text = f"Sparse strata were merged: {which}."
-    if not failed:
-        return text
-    names = ", ".join(dict.fromkeys(failed))
-    return f"{text} Groups that fail a check: {len(failed)} of {len(groups)} ({names})."
-
-
 def group_lines(view: View) -> dict[str, str]:
     """Each group of the view's pairs, with its first strata."""
-    groups = (each for pair in view.pairs for each in groups_of(view, pair).items())
-    return {name: f"{name}: {listed(strata, _NAMED_STRATA)}" for name, strata in groups}
+    groups = (each for pair in view.pairs for each in _groups(view, pair).items())
+    return {name: f"{name}: {listed(strata, _NAMED)}" for name, strata in groups}
 
 
-# The grid of strata by checks, in which each failure opens to its detail and its figures.
+def check_counts(views: Sequence[View]) -> dict[str, Record]:
+    """For each check, how often it passed, failed and was not run in the compared cohorts."""
+    diagnostics = pl.concat(unabridged(view).diagnostics for view in views)
+    passed = pl.col("passed")
+    counts = diagnostics.group_by("check", maintain_order=True).agg(
+        pl.col("enforced").first(),
+        passed=passed.sum(),
+        failed=passed.not_().sum(),
+        skipped=passed.null_count(),
+    )
+    return {row["check"]: row for row in counts.to_dicts()}
 
-# Gives the charts of a kind.
-Charts = Callable[[str], list[Chart]]
 
-KEY = "One failed check (✗) makes a contrast not identified. On the page, a click opens it."
+def check_table(counts: dict[str, Record]) -> Table:
+    rows = []
+    for row in sorted(counts.values(), key=lambda row: not row["enforced"]):
+        if row["enforced"] or row["passed"] + row["failed"]:
+            numbers = (f"{row[name]:,}" for name in ("failed", "passed", "skipped"))
+            role = "enforced" if row["enforced"] else "only reported"
+            rows.append(Row([row["check"], *numbers, role]))
+    return Table(["check", "failed", "passed", "not run", "role"], rows, (1, 2, 3))
+
+
+def check_blocks(view: View, charts: Charts) -> Iterator[Block]:
+    problems = [f"{x.name} ({count:,}): {x.meaning}" for x, count in main_problems([view])]
+    rule = " A pooled result is identified if at least 95% of its weight is."
+    common = " The most common problems are:" * bool(problems)
+    yield Paragraph(tally(view) + rule * view.has("identified_weight") + common)
+    yield Bullets(problems)
+    if grid := check_grid(view, charts):
+        key = "One failed check (✗) makes a contrast not identified. On the page, a click opens it."
+        yield from (grid, Paragraph(key, "muted"), *merged_groups(view))
+    if turned := " ".join(reversals(view, view.strata)):
+        yield Paragraph(f"{turned} This is only reported, and decides no verdict.")
 
 
 def check_grid(view: View, charts: Charts) -> Grid | None:
@@ -284,9 +349,9 @@ def check_grid(view: View, charts: Charts) -> Grid | None:
         what = about(check)
         detail: list[Block] = [
             Paragraph(what.failure),
-            Bullets([failure_text(row) for row in rows]),
+            Bullets([failure_text(view, row) for row in rows]),
         ]
-        figure = Figure(partial(_evidence, what.figures, rows, view, charts), "large")
+        figure = Figure(partial(_evidence, what.figures, rows, view, charts))
         return Cell("✗", f"{stratum} fails “{what.title}” ({check})", [*detail, figure])
 
     strata = [*(stratum for stratum in view.strata if stratum != POOLED), *group_lines(view)]
@@ -297,7 +362,7 @@ def check_grid(view: View, charts: Charts) -> Grid | None:
 def merged_groups(view: View) -> list[Block]:
     """What the grid's last rows stand for, if sparse strata were merged."""
     lines = list(group_lines(view).values())
-    return [Paragraph(ABOUT), Bullets(lines)] if lines else []
+    return [Paragraph(_GROUPS), Bullets(lines)] if lines else []
 
 
 def _evidence(

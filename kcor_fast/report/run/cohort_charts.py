@@ -1,28 +1,28 @@
-"""Charts of cohorts: hazards, the fit and its residuals, θ, and the delta iteration."""
+"""The fit of each cohort: its table, and charts of hazards, residuals, θ and the iteration."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..document import Table
 from ..draw import marks
 from ..draw.panel import (
     DASHED,
     INK,
     MUTED,
-    SET_APART,
     Chart,
     Dots,
     Line,
     Mark,
     Panel,
     Scale,
-    Shade,
     finite,
     linear_scale,
     row_scale,
     whole_ticks,
 )
 from ..view import Columns, View
+from .tables import Cells, column, record_table
 
 _PER_PEOPLE = 100_000
 # A cohort with a smaller share of a panel's deaths is mostly noise, and does not set the axis.
@@ -30,6 +30,18 @@ _LEAST_SHARE = 0.02
 
 _Cohorts = dict[str, Columns]
 _Marks = Callable[[Columns, str], list[Line | Dots]]
+
+
+def fit_table(view: View) -> Table:
+    labels: Cells = {"cohort": lambda x: view.cohort_name(x["cohort"]), "status": column("status")}
+    numbers = {
+        "quiet deaths": column("quiet_deaths", ",.0f"),
+        "k": column("k", ".3g"),
+        "θ applied": column("theta", ".3f"),
+        "θ fitted": column("theta_raw", ".3f"),
+    }
+    fits, note = list(view.fits.values()), lambda fit: fit["reason"] or ""
+    return record_table(fits, labels, numbers, heading=column("stratum"), note=note)
 
 
 def hazards(view: View) -> Chart:
@@ -44,9 +56,9 @@ def hazards(view: View) -> Chart:
             Line(t, _PER_PEOPLE * cohort["fitted"], colour, 2.2),
         ]
 
-    keys = [marks.line_key("observed", MUTED, 0.6), marks.line_key("fit", MUTED, 2.2)]
+    keys = [marks.line_key("observed", INK, 0.6), marks.line_key("fit", INK, 2.2)]
     if corrected:
-        keys.append(marks.line_key("wave-corrected", MUTED, 0.8, DASHED))
+        keys.append(marks.line_key("wave-corrected", INK, 0.8, DASHED))
     caption = (
         "In the quiet windows the fit should run through the middle of the observed hazards. "
         "The axes may cut off a cohort that has few deaths."
@@ -65,8 +77,8 @@ def cumulative(view: View) -> Chart:
 
     observed = "observed" + (", wave-corrected" if view.has_wave_factor else "")
     keys = [
-        marks.line_key(observed, MUTED, 0.9, DASHED),
-        marks.line_key("frailty-corrected", MUTED),
+        marks.line_key(observed, INK, 0.9, DASHED),
+        marks.line_key("frailty-corrected", INK),
     ]
     caption = (
         "The gap between a cohort's two lines is the frailty correction. At θ = 0 there is none."
@@ -129,27 +141,25 @@ def theta(view: View) -> Chart:
     strata = [stratum for stratum in view.strata if (stratum, view.levels[0]) in view.fits]
     y, places = row_scale(strata), np.arange(len(strata), dtype=float)
     x = linear_scale([fit["theta"] for fit in view.fits.values()], "θ")
-    panels = []
+    panels, size = [], marks.shared_width(2, 0)
     for level in view.levels:
-        fits, colour = [view.fits[stratum, level] for stratum in strata], view.colours[level]
+        fits = [view.fits[stratum, level] for stratum in strata]
         value, error = np.array([[fit["theta"], fit["theta_se"]] for fit in fits], float).T
         ok = np.array([fit["status"] == "OK" for fit in fits])
         lower, upper, at = np.maximum(value - error, 0)[ok], (value + error)[ok], places[ok]
-        drawn: list[Mark] = [Shade(row - 0.5, row + 0.5, SET_APART, True) for row in places[~ok]]
-        drawn += [
-            marks.bars(lower, upper, at, colour, 1.1),
-            Dots(value[ok], at, colour, 5.5),
+        drawn: list[Mark] = [
+            marks.bars(lower, upper, at, INK, 1.1),
+            Dots(value[ok], at, INK, 5.5),
             Dots(value[~ok], places[~ok], MUTED, 5.5, hollow=True),
         ]
         remarks = [
             f"{fit['theta']:.2f}" if fitted else fit["status"].lower().replace("_", " ")
             for fit, fitted in zip(fits, ok, strict=True)
         ]
-        panels.append(Panel(view.cohort_name(level), x, y, drawn, remarks=remarks))
-    keys = [
-        marks.dot_key("fitted", INK, 5.5),
-        marks.dot_key("no usable fit", MUTED, 5.5, hollow=True),
-    ]
+        panels.append(Panel(view.cohort_name(level), x, y, drawn, remarks=remarks, size=size))
+    keys = [marks.dot_key("fitted", INK, 5.5)]
+    if any(fit["status"] != "OK" for fit in view.fits.values()):
+        keys.append(marks.dot_key("no usable fit", MUTED, 5.5, hollow=True))
     if any(fit["theta_se"] is not None for fit in view.fits.values()):
         keys.append(marks.line_key("± 1 standard error", INK, 1.1))
     caption = "The frailty variance that was applied. A cohort with θ = 0 is not corrected."

@@ -1,20 +1,18 @@
 """Charts of contrasts in the reporting week: forest plots, steps, and fading selection."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ...cohorts.table import IDENTIFIED
-from ..document import is_undetermined
+from ...cohorts.table import ALL, IDENTIFIED, POOLED
+from ...results.columns import RANGE
 from ..draw import marks
 from ..draw.panel import (
     DASH_STYLES,
     INK,
     MUTED,
     OTHER_READING,
-    RULE,
-    SET_APART,
     Chart,
     Dots,
     Key,
@@ -22,21 +20,27 @@ from ..draw.panel import (
     Mark,
     Panel,
     Scale,
-    Shade,
     finite,
     gapped,
     named_scale,
     ratio_scale,
-    row_scale,
 )
-from ..view import Columns, Pair, Record, View, pair_name, pair_of
-from .answer import DEPENDS_ON_SELECTION, IF_SELECTION_FADES, is_identified_but_depends_on_selection
-from .splits import cause_rows, has_wave_correction, subgroup_name, subgroup_rows
+from ..view import Columns, Pair, Record, View, pair_of
+from .splits import cause_rows, subgroup_rows
+from .tables import estimate_cells, explained_verdict, filled
 
-
-def pair_title(pair: Pair, level_names: Mapping[str, str]) -> str:
-    name = pair_name(pair, level_names)
-    return name if level_names.keys() & set(pair) else f"cohort {name}"
+SELECTION_AT_LENGTH = (
+    "People who are near death seldom take a treatment (the healthy vaccinee effect). One cohort "
+    "then starts with too few deaths and the other with too many, and the gap fades over months. "
+    "In KCOR this looks like an effect. This bias analysis estimates KCOR if all smooth, fading "
+    "divergence in the quiet weeks were such selection, in either direction. It always uses the "
+    "method mle. It also erases a real effect that builds up and lasts, and part of one that "
+    "reaches into the quiet weeks. The data cannot tell these from selection, so this estimate "
+    "never replaces KCOR. A result “depends on selection” if the two confidence intervals differ "
+    "in lying below, across or above 1."
+)
+_SUMMARIES = {ALL: 1, POOLED: 2}
+_EDGE = "An interval or a range that reaches the edge continues beyond it."
 
 
 def file_name(view: View, kind: str, pair: Pair) -> str:
@@ -47,99 +51,54 @@ def file_name(view: View, kind: str, pair: Pair) -> str:
 
 
 def forest(view: View) -> Chart:
-    rows = list(view.contrasts.values())
-    caption = (
-        "KCOR is 1 where the ratio of the cohorts' corrected cumulative hazards is the same as "
-        "in the anchor weeks. An interval that reaches the edge continues beyond it."
-    )
-    keys, panels = _forest(view, rows, "stratum")
-    return marks.chart(view, "forest", f"Contrasts at {view.reporting_week}", caption, keys, panels)
+    # As in a meta-analysis, the summary comes last.
+    rows = sorted(view.contrasts.values(), key=lambda x: _SUMMARIES.get(x["stratum"], 0))
+    caption = f"“all” sums the strata before the fit, and so ignores their mix. {_EDGE}"
+    title = f"KCOR by stratum at {view.reporting_week}"
+    return marks.chart(view, "forest", title, caption, *_forest(view, rows, "stratum"))
 
 
 def enrollments(views: Sequence[View]) -> Chart:
-    keys, panels = _forest(views[0], [row for view in views for row in view.leading], "enrollment")
-    caption = (
-        "Each enrollment in its own reporting week. They share people, so they are not "
-        "independent, and are not combined."
-    )
-    return Chart(
-        "enrollments", "Enrollments compared", "Enrollments compared", caption, keys, panels
-    )
+    rows = [row for view in views for row in view.leading]
+    caption = f"The enrollments share people, so they are not independent, nor combined. {_EDGE}"
+    title = "KCOR of each enrollment, in its reporting week"
+    return Chart("enrollments", title, title, caption, *_forest(views[0], rows, "enrollment"))
 
 
 def causes(view: View) -> Chart:
     """A forest plot of the causes of death, in the view's first stratum."""
-    keys, panels = _forest(view, cause_rows(view, view.strata[:1]), "cause")
-    without = ", without the wave correction" if has_wave_correction(view) else ""
+    rows = cause_rows(view, view.strata[:1])
+    without = ", without the wave correction" * view.has_wave_correction
     title = f"Causes of death at {view.reporting_week}, {view.strata[0]}{without}"
-    return marks.chart(view, "causes", title, "The verdict is that of all deaths.", keys, panels)
+    return marks.chart(view, "causes", title, _EDGE, *_forest(view, rows, "cause"))
 
 
 def subgroups(view: View) -> Chart:
-    rows = [row | {"name": subgroup_name(row)} for row in subgroup_rows(view)]
-    keys, panels = _forest(view, rows, "name")
-    title = f"Subgroups at {view.reporting_week}"
-    return marks.chart(view, "subgroups", title, "Each subgroup pools its strata.", keys, panels)
+    title, rows = f"Subgroups at {view.reporting_week}", subgroup_rows(view)
+    return marks.chart(view, "subgroups", title, _EDGE, *_forest(view, rows, "subgroup"))
 
 
 def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list[Panel]]:
     """A panel for each pair, which lists its rows by their column `label`."""
-    if not rows:
-        return [], []
-    estimates = _values(rows, "kcor", "ratio")
-    limits = finite(_values(rows, "wide_lower", "wide_upper"), selection_estimates(rows))
-    x = marks.ratio_axis(estimates, limits, "KCOR", 5)
-    keys = [
-        marks.dot_key("KCOR, identified", INK, 5.5),
-        marks.dot_key("not identified or unchecked", MUTED, 5.5, hollow=True),
-    ]
-    if view.has("wide_lower"):
-        keys.append(marks.line_key(view.interval_name, INK, 1.1))
-    if "ratio" in rows[0]:
-        keys.append(("unanchored ratio", Line(np.full(2, 0.5), np.array([0.1, 0.9]), INK, 0.8)))
-    if len(finite(selection_estimates(rows))):
-        keys.append(marks.dot_key(IF_SELECTION_FADES, OTHER_READING, 3.6))
-    pairs = dict.fromkeys(map(pair_of, rows))
-    by_pair = ([row for row in rows if pair_of(row) == pair] for pair in pairs)
-    return keys, [_forest_panel(view, own, label, x) for own in by_pair]
-
-
-def _forest_panel(view: View, rows: list[Record], label: str, x: Scale) -> Panel:
-    pair, own_colour = pair_of(rows[0]), view.colours[rows[0]["numerator"]]
-    y, places = row_scale([row[label] for row in rows]), np.arange(len(rows), dtype=float)
-    kcor, lower, upper, ratio = _values(rows, "kcor", "wide_lower", "wide_upper", "ratio")
-    faded, faded_lower, faded_upper = selection_estimates(rows)
-    passed = np.array([row["verdict"] == IDENTIFIED for row in rows])
-    drawn: list[Mark] = [Shade(at - 0.46, at + 0.46, SET_APART, True) for at in places[~passed]]
-    drawn += [
-        marks.upright_line(1, y),
-        marks.bars(faded_lower, faded_upper, places + 0.24, OTHER_READING, 0.8),
-        Dots(faded, places + 0.24, OTHER_READING, 3.6),
-    ]
-    raised = places - np.where(np.isnan(faded), 0, 0.15)
-    for chosen, colour, hollow in ((passed, own_colour, False), (~passed, MUTED, True)):
-        drawn += [
-            marks.bars(lower[chosen], upper[chosen], raised[chosen], colour, 1.1),
-            Dots(kcor[chosen], raised[chosen], colour, 5.5, hollow),
-        ]
-    drawn.append(Line(gapped(ratio, ratio), gapped(places - 0.27, places + 0.27), INK, 0.8))
-    remarks = ["no value" if row["kcor"] is None else verdict_remark(row) for row in rows]
-    return Panel(pair_title(pair, view.level_names), x, y, drawn, remarks=remarks, subject=pair)
-
-
-def selection_estimates(rows: list[Record]) -> np.ndarray:
-    """The estimate if selection fades and its limits, as [3, row]. NaN where it is undetermined."""
-    values = _values(rows, "selection_kcor", "selection_lower", "selection_upper")
-    values[:, [is_undetermined(x["selection_lower"], x["selection_upper"]) for x in rows]] = np.nan
-    return values
-
-
-def verdict_remark(row: Record) -> str:
-    return DEPENDS_ON_SELECTION if is_identified_but_depends_on_selection(row) else row["verdict"]
+    cells = {**filled(estimate_cells(view.kcor_header), rows), "verdict": explained_verdict}
+    parts: dict[Pair, list[marks.Entry]] = {}
+    for row in rows:
+        entry = marks.Entry(
+            row[label],
+            {heading: text(row) for heading, text in cells.items()},
+            [row[name] for name in ("kcor", "wide_lower", "wide_upper")],
+            row["verdict"] == IDENTIFIED,
+            label == "stratum" and row[label] == POOLED,
+            [row.get(name) for name in RANGE],
+        )
+        parts.setdefault(pair_of(row), []).append(entry)
+    named = [(view.pair_name(pair), entries) for pair, entries in parts.items()]
+    keys, panels = marks.forest(named, view.interval_name)
+    return keys, [replace(x, subject=pair) for x, pair in zip(panels, parts, strict=True)]
 
 
 def steps(view: View) -> Chart:
-    names = list(view.steps)
+    names = [name.partition(" ")[0] for name in view.steps]
     x, places = named_scale(names), np.arange(len(names))
     denominators = list(dict.fromkeys(denominator for _, denominator in view.pairs))
     styles = {
@@ -153,17 +112,15 @@ def steps(view: View) -> Chart:
         drawn: list[Mark] = [marks.level_line(x, 1)]
         for row, path, (colour, dashes) in zip(rows, values, styles.values(), strict=True):
             hollow = row["verdict"] != IDENTIFIED
-            drawn += [
-                Line(places, path, colour, 1.2, dashes),
-                Dots(places, path, colour, 4.5, hollow),
-            ]
+            dots = Dots(places, path, MUTED if hollow else colour, 4.5, hollow)
+            drawn += [Line(places, path, colour, 1.2, dashes), dots]
         if len(finite(values)):
             panels.append(Panel(stratum, x, ratio_scale(values, "ratio"), drawn))
     keys = [
-        marks.line_key(pair_title(pair, view.level_names), c, 1.2, dashes)
-        for pair, (c, dashes) in styles.items()
+        marks.line_key(view.pair_name(pair), c, 1.2, dashes) for pair, (c, dashes) in styles.items()
     ]
-    keys.append(marks.dot_key("not identified or unchecked", MUTED, hollow=True))
+    if any(row["verdict"] != IDENTIFIED for row in view.contrasts.values()):
+        keys.append(marks.dot_key("not identified or unchecked", MUTED, hollow=True))
     wave = "after the assumed wave correction, " if "wave" in names else ""
     caption = (
         f"The ratio of cumulative hazards in the reporting week: as observed, {wave}after the "
@@ -190,10 +147,9 @@ def selection_maps(view: View) -> list[Chart]:
     """A chart for each pair."""
     caption = (
         "KCOR after removing selection of each depth and half-life. A depth of 0.4 means that "
-        "the first cohort starts with 40% too few deaths; a negative depth means that the second "
-        "does. The black lines mark the values that fit the quiet weeks about as well as the "
-        "best fit. Colours are interpolated between the values that were tried. White areas were "
-        "not tried, or are impossible."
+        "{} starts with 40% too few deaths; a negative depth means that {} does. The black lines "
+        "mark the values that fit the quiet weeks about as well as the best fit. Colours are "
+        "interpolated. White areas were not tried, or are impossible."
     )
     keys = [
         *marks.ratio_map_keys(),
@@ -204,9 +160,10 @@ def selection_maps(view: View) -> list[Chart]:
     for pair in view.pairs:
         found = (key for stratum in view.strata if (key := (stratum, *pair)) in tried)
         panels = [_map_panel(view.contrasts[key], tried[key]) for key in found]
-        title = f"KCOR by depth and half-life of selection, {pair_title(pair, view.level_names)}"
+        title = f"KCOR by depth and half-life of selection, {view.pair_name(pair)}"
         name = file_name(view, "selection", pair)
-        charts.append(marks.chart(view, name, title, caption, keys, panels))
+        named = caption.format(*map(view.cohort_name, pair))
+        charts.append(marks.chart(view, name, title, named, keys, panels))
     return charts
 
 
@@ -242,7 +199,7 @@ def fading(view: View) -> list[Chart]:
     )
     keys = [
         marks.dot_key("observed, quiet week", INK, 2.4),
-        marks.line_key("other weeks", RULE, 0.8),
+        marks.line_key("every week", INK, 0.3),
         marks.line_key("fitted selection", OTHER_READING, 1.8),
         *marks.shade_keys(view),
     ]
@@ -250,9 +207,7 @@ def fading(view: View) -> list[Chart]:
     for pair in view.pairs:
         rows = (view.contrasts[stratum, *pair] for stratum in view.strata)
         panels = [_fading_panel(view, row) for row in rows if row["selection_depth"] is not None]
-        title = (
-            f"Weekly hazard ratio and the fitted selection, {pair_title(pair, view.level_names)}"
-        )
+        title = f"Weekly hazard ratio and the fitted selection, {view.pair_name(pair)}"
         charts.append(
             marks.chart(view, file_name(view, "fading", pair), title, caption, keys, panels)
         )
@@ -270,7 +225,7 @@ def _fading_panel(view: View, row: Record) -> Panel:
     drawn: list[Mark] = [
         *marks.shades(view),
         marks.level_line(x, 1),
-        Line(t, observed, RULE, 0.8),
+        Line(t, observed, INK, 0.3),
         Dots(t[quiet], observed[quiet], INK, 2.4),
         Line(curve["t"], fitted, OTHER_READING, 1.8),
     ]

@@ -6,18 +6,21 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ...cohorts.table import ALL, IDENTIFIED, NOT_IDENTIFIED, POOLED
+from ...cohorts.table import ALL, IDENTIFIED, POOLED
 from ...core.weeks import WEEKS_A_YEAR
 from ...results.result import Result
+from ..document import is_undetermined
 from ..draw import marks
 from ..draw.files import save_charts
 from ..draw.panel import (
+    COLOURS,
     DASHED,
     DOTTED,
     INK,
     MUTED,
-    OTHER_READING,
+    RANGE_COLOUR,
     SOLID,
+    Boxes,
     Chart,
     Dots,
     Footer,
@@ -26,60 +29,55 @@ from ..draw.panel import (
     Mark,
     Panel,
     Ribbon,
+    Words,
     finite,
 )
 from ..view import Columns, Record, View, pair_of, views
-from .answer import IF_SELECTION_FADES
-from .contrast_charts import file_name, pair_title, selection_estimates, verdict_remark
+from .contrast_charts import file_name
+from .tables import qualified_verdict, robust_text
 
 _BAND_OPACITY, _INTERVAL_OPACITY = 0.13, 0.2
-_MAIN_SIZE = 280, 112
+_CURVE = COLOURS[2]
 _SMOOTHED_WEEKS = 5
 # The numbers at risk are shown at multiples of one of these steps, in about `_MOST_COLUMNS`
 # columns.
 _STEPS = (1, 2, 4, 13, 26, *(years * WEEKS_A_YEAR for years in (1, 2, 5, 10, 20, 50)))
 _MOST_COLUMNS = 4
+_CAPTION = (
+    "The confidence interval applies to one week that was chosen beforehand, and the band to all "
+    "weeks at once. The axis is logarithmic, and may cut off the first weeks and wide limits."
+)
 
 
 def leading_curves(view: View) -> Chart:
-    """Each pair's main curve. A lone pair gets its weekly hazard ratio beside it.
-
-    The unanchored ratio is left out, since it would flatten the curve.
-    """
+    """Each pair's main curve, without the unanchored ratio, which would flatten it."""
     rows = [row for row in view.leading if (_curve_of(view, row)["kcor"] > 0).any()]
+    size = marks.shared_width(len(rows), 200)
     panels = [
         replace(
             _curve_panel(view, row, unanchored=False),
-            title=pair_title(pair_of(row), view.level_names),
+            title=view.pair_name(pair_of(row)),
+            x=marks.weeks(view, size[0]),
             footer=numbers_at_risk(view, row),
-            size=_MAIN_SIZE,
+            size=size,
         )
         for row in rows
     ]
     keys = _curve_keys(view, rows, unanchored=False)
-    if len(panels) == len(view.pairs) == 1:
-        weekly = weekly_ratios(view)
-        panels += [replace(each, title=weekly.title) for each in weekly.panels]
-        keys = list(dict([*keys, *weekly.keys]).items())
-    return marks.chart(view, "main", f"KCOR, {view.strata[0]}", "", keys, panels)
+    return marks.chart(view, "main", f"KCOR over time, {view.strata[0]}", _CAPTION, keys, panels)
 
 
 def curves(view: View) -> list[Chart]:
     """A chart for each pair."""
-    caption = (
-        "The confidence interval applies to one week that was chosen beforehand. The confidence "
-        "band applies to all weeks at once. A grey curve is not identified: do not read it as "
-        "corrected. The axes differ, and may cut off the first weeks and wide limits."
-    )
     charts = []
     for pair in view.pairs:
         every = [view.contrasts[stratum, *pair] for stratum in view.strata]
         rows = [row for row in every if (_curve_of(view, row)["ratio"] > 0).any()]
         panels, keys = [_curve_panel(view, row) for row in rows], _curve_keys(view, rows)
-        name, title = file_name(view, "kcor", pair), f"KCOR, {pair_title(pair, view.level_names)}"
+        name, title = file_name(view, "kcor", pair), f"KCOR, {view.pair_name(pair)}"
         empty = [row["stratum"] for row in every if row not in rows]
         note = f"No ratio above 0 to draw: {', '.join(empty)}." if empty else ""
-        charts.append(replace(marks.chart(view, name, title, caption, keys, panels), note=note))
+        charts.append(replace(marks.chart(view, name, title, _CAPTION, keys, panels), note=note))
     return charts
 
 
@@ -91,15 +89,17 @@ def curve_in_colour(view: View, colour: str, label: str) -> tuple[Panel, list[Ke
         curve["t"], marks.positive(curve["kcor"]), colour, 1.6, SOLID if is_identified else DASHED
     )
     ribbon = Ribbon(curve["t"], curve["wide_lower"], curve["wide_upper"], colour, _INTERVAL_OPACITY)
-    selection = _selection_marks(row, colour)
-    drawn = [*marks.shades(view), ribbon, marks.level_line(marks.weeks(view), 1), line, *selection]
+    limits = np.array([row["robust_lower"], row["robust_upper"]], float)
+    robust = Line(np.full(2, float(row["t"])), limits, colour, 3, opacity=0.5)
+    level = marks.level_line(marks.weeks(view), 1)
+    drawn: list[Mark] = [*marks.shades(view), ribbon, level, robust, line]
     keys: list[Key] = [(label, line)]
     if not is_identified:
-        keys.append(marks.line_key(row["verdict"], MUTED, 1.6, DASHED))
+        keys.append(marks.line_key(row["verdict"], INK, 1.6, DASHED))
     if view.has("wide_lower"):
-        keys.append(marks.ribbon_key(view.interval_name, MUTED, _INTERVAL_OPACITY))
-    if selection:
-        keys.append(marks.dot_key(IF_SELECTION_FADES, MUTED, 3.6))
+        keys.append(marks.ribbon_key(view.interval_name, INK, _INTERVAL_OPACITY))
+    if row["robust_lower"] is not None:
+        keys.append(("robust range", replace(robust, colour=INK)))
     panel = replace(_curve_panel(view, row, unanchored=False), marks=drawn)
     return panel, [*keys, *marks.shade_keys(view)]
 
@@ -120,14 +120,15 @@ def numbers_at_risk(view: View, row: Record) -> Footer | None:
     return Footer(tuple(at), tuple(rows))
 
 
-def weekly_ratios(view: View, colour: str | None = None) -> Chart:
+def weekly_ratios(view: View, colour: str = _CURVE) -> Chart:
     """Each pair's ratio of weekly hazards in the view's first stratum, as observed."""
     caption = (
         "No correction or anchor is applied, so it includes any difference in health between the "
         "cohorts, and is not an effect. Strata are pooled by the Mantel-Haenszel method. The axes "
         "may cut off weeks with few deaths."
     )
-    x, panels, window = marks.weeks(view), [], np.ones(_SMOOTHED_WEEKS)
+    size = marks.shared_width(len(view.pairs), 140)
+    x, panels, window = marks.weeks(view, size[0]), [], np.ones(_SMOOTHED_WEEKS)
     table = view.table("hazards", every_stratum=True).lazy()
     for row in view.leading:
         hazards = _pooled_hazards(table, row, view.described["weeks"])
@@ -135,20 +136,18 @@ def weekly_ratios(view: View, colour: str | None = None) -> Chart:
         weekly, smoothed = _ratio(*hazards), _ratio(*sums)
         if not len(finite(smoothed)):
             continue
-        t, own = np.arange(len(weekly), dtype=float), colour or view.colours[row["numerator"]]
+        t = np.arange(len(weekly), dtype=float)
         drawn: list[Mark] = [
             *marks.shades(view),
             marks.level_line(x, 1),
-            Dots(t, weekly, colour or MUTED, 1.8),
-            Line(t, smoothed, own, 1.4),
+            Dots(t, weekly, colour, 1.8),
+            Line(t, smoothed, colour, 1.4),
         ]
         y = marks.ratio_axis(smoothed, weekly, "hazard ratio")
-        title = pair_title(pair_of(row), view.level_names)
-        panels.append(Panel(title, x, y, drawn, size=_MAIN_SIZE))
-    colours = {colour or view.colours[numerator] for numerator, _ in view.pairs}
+        panels.append(Panel(view.pair_name(pair_of(row)), x, y, drawn, size=size))
     keys = [
-        marks.line_key(f"hazard ratio over {_SMOOTHED_WEEKS} weeks", _legend_colour(colours), 1.4),
-        marks.dot_key("in one week", MUTED, 1.8),
+        marks.line_key(f"hazard ratio over {_SMOOTHED_WEEKS} weeks", colour, 1.4),
+        marks.dot_key("in one week", colour, 1.8),
         *marks.shade_keys(view),
     ]
     title = f"Observed weekly hazard ratio, {view.strata[0]}"
@@ -178,29 +177,27 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return marks.positive(numerator / marks.positive(denominator))
 
 
-def _legend_colour(colours: set[str]) -> str:
-    """The colour for a legend's sample."""
-    return min(colours) if len(colours) == 1 else INK
-
-
 def _curve_of(view: View, row: Record) -> Columns:
     return view.curves[row["stratum"], *pair_of(row)]
 
 
+def _colour(row: Record) -> str:
+    return _CURVE if row["verdict"] == IDENTIFIED else MUTED
+
+
 def _curve_keys(view: View, rows: list[Record], unanchored: bool = True) -> list[Key]:
-    failed = [row["verdict"] == NOT_IDENTIFIED for row in rows]
-    colours = {view.colours[x["numerator"]] for x in rows if x["verdict"] != NOT_IDENTIFIED}
-    colour = _legend_colour(colours or {MUTED})
-    keys = [] if all(failed) else [marks.line_key("KCOR", colour, 1.6)]
-    if any(failed):
-        keys.append(marks.line_key("KCOR, not identified", MUTED, 1.6))
+    verdicts = {row["verdict"]: _colour(row) for row in rows}
+    colour = _CURVE if IDENTIFIED in verdicts else MUTED
+    keys = [marks.line_key(f"KCOR, {x}", verdicts[x], 1.6) for x in sorted(verdicts)]
+    has_band = any((_curve_of(view, row)["band_lower"] > 0).any() for row in rows)
     if view.has("wide_lower"):
-        keys.append(marks.ribbon_key(view.interval_name, colour, _INTERVAL_OPACITY + _BAND_OPACITY))
-    if any((_curve_of(view, row)["band_lower"] > 0).any() for row in rows):
+        opacity = 1 - (1 - _INTERVAL_OPACITY) * (1 - _BAND_OPACITY * has_band)
+        keys.append(marks.ribbon_key(view.interval_name, colour, opacity))
+    if has_band:
         keys.append(marks.ribbon_key("band for the whole curve", colour, _BAND_OPACITY))
-    keys.append(marks.dot_key("reporting week", colour, hollow=all(failed)))
-    if len(finite(selection_estimates(rows))):
-        keys.append(marks.dot_key(IF_SELECTION_FADES, OTHER_READING, 3.6))
+    keys.append(marks.dot_key("reporting week", colour, 5.5, hollow=colour == MUTED))
+    if any(row["robust_lower"] is not None for row in rows):
+        keys.append(marks.range_key())
     if unanchored:
         keys.append(marks.line_key("unanchored ratio", INK, 0.8, DASHED))
     return [*keys, *marks.shade_keys(view)]
@@ -216,46 +213,37 @@ def _curve_panel(view: View, row: Record, unanchored: bool = True) -> Panel:
         curve[name][from_anchor_on]
         for name in ("wide_lower", "wide_upper", "band_lower", "band_upper")
     ]
-    y = marks.ratio_axis(
-        finite(kcor[from_anchor_on], ratio[from_anchor_on]),
-        finite(*limits, selection_estimates([row])),
-        "ratio" if unanchored else "KCOR",
-    )
-    colour = MUTED if row["verdict"] == NOT_IDENTIFIED else view.colours[row["numerator"]]
-    reported = t == row["t"]
+    robust = finite([row["robust_lower"], row["robust_upper"]])
+    values = [kcor[from_anchor_on], ratio[from_anchor_on]]
+    if not (unanchored or is_undetermined(row["robust_lower"], row["robust_upper"])):
+        values.append(robust)
+    label, ticks = ("ratio", 6) if unanchored else ("KCOR", 9)
+    y = marks.ratio_axis(finite(*values), finite(*limits, robust), label, ticks)
+    colour, reported = _colour(row), t == row["t"]
+    half, robust = (x.high - x.low) / 130, robust.clip(y.low, y.high)
+    box = [(row["t"] - half, robust[0], row["t"] + half, robust[1])] if len(robust) else []
     drawn: list[Mark] = [
         *marks.shades(view),
         Ribbon(t, curve["wide_lower"], curve["wide_upper"], colour, _INTERVAL_OPACITY),
         Ribbon(t, curve["band_lower"], curve["band_upper"], colour, _BAND_OPACITY),
+        *([Boxes(box, RANGE_COLOUR)] if box else []),
         marks.level_line(x, 1),
         Line(t, ratio, INK, 0.8, DASHED),
         Line(t, kcor, colour, 1.6),
-        *_selection_marks(row, OTHER_READING),
-        Dots(t[reported], kcor[reported], colour, hollow=row["verdict"] != IDENTIFIED),
+        Dots(t[reported], kcor[reported], colour, 5.5, hollow=colour == MUTED),
     ]
+    if box and not unanchored:
+        # The numbers stand at the end that is further from the curve, on the side with more room.
+        inset, side = (y.high / y.low) ** 0.03, 1 if 2 * row["t"] < x.high else -1
+        at = robust[0] * inset if robust.prod() < row["kcor"] ** 2 else robust[1] / inset
+        drawn.append(Words(row["t"] + 2 * side * half, at, robust_text(row), INK, side < 0))
+    note = qualified_verdict(row).removeprefix(IDENTIFIED).removeprefix(", but ")
     subject = row["stratum"], *pair_of(row)
-    return Panel(row["stratum"], x, y, drawn, _verdict_note(row), subject=subject)
-
-
-def _selection_marks(row: Record, colour: str) -> list[Mark]:
-    estimate, *limits = selection_estimates([row])
-    if np.isnan(estimate[0]):
-        return []
-    at = np.full(2, float(row["t"]))
-    return [Line(at, np.concatenate(limits), colour, 0.8), Dots(at[:1], estimate, colour, 3.6)]
-
-
-def _verdict_note(row: Record) -> str:
-    if row["kcor"] is None:
-        return f"{row['verdict']}, no value"
-    return "" if verdict_remark(row) == IDENTIFIED else verdict_remark(row)
-
-
-# The demonstration's pooled curves, with the truth drawn over them.
+    return Panel(row["stratum"], x, y, drawn, note, subject=subject)
 
 
 def draw_demo(result: Result, truth: pl.DataFrame, folder: Path) -> None:
-    """Write demo.png."""
+    """Write demo.png: the main curves, with the truth drawn over them."""
     chart, panels = leading_curves(views(result)[0]), []
     for panel in chart.panels:
         true = truth.filter(numerator=panel.subject[1], denominator=panel.subject[2])

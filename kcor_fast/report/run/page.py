@@ -2,43 +2,32 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from itertools import chain
 
 import polars as pl
 
-from ...cohorts.table import ALL
-from ...results.result import Result, tables_of
+from ...results.result import Result
 from ..document import (
     LIMITS,
     Block,
-    Bullets,
-    Code,
     Document,
     Facts,
     Figure,
     Folded,
     Paragraph,
-    Row,
     Section,
-    Table,
+    Warnings,
+    capitalised,
     ratio_text,
 )
 from ..draw.panel import Chart
 from ..page import fragment
 from ..study import Further
+from ..text import document_lines, wrapped
 from ..view import Record, View, pair_of, views
-from . import (
-    answer,
-    cohort_charts,
-    contrast_charts,
-    curve_charts,
-    people,
-    splits,
-    tables,
-)
-from .checklist import checklist, data_facts, input_names, setting_facts, warnings_of
-from .checks import KEY, Charts, check_grid, main_problems, merged_groups, problem_lines
-
-# Every chart of a run, by its kind.
+from . import answer, checks, cohort_charts, contrast_charts, curve_charts, people, splits, tables
+from .checklist import checklist, data_facts, input_names, setting_facts
+from .checks import Charts
 
 KINDS: dict[str, Callable[[View], Chart | list[Chart]]] = {
     "forest": contrast_charts.forest,
@@ -56,6 +45,7 @@ KINDS: dict[str, Callable[[View], Chart | list[Chart]]] = {
     "causes": contrast_charts.causes,
     "subgroups": contrast_charts.subgroups,
     "flow": people.flow,
+    "risks": people.risk_curves,
 }
 
 
@@ -74,7 +64,6 @@ def every_chart(views: Sequence[View]) -> list[Chart]:
     return [chart for chart in charts if chart.panels]
 
 
-_MOST_CAUSES_IN_THE_ANSWER = 4
 _CHECKS = (
     "Counts of the compared cohorts or contrasts, over all strata and enrollments. Only enforced "
     "checks decide a verdict; the others ignore sample size. diagnostics.csv has every value."
@@ -89,204 +78,117 @@ _FEWER = (
 )
 
 
-Command = Callable[[answer.NextStep], list[str]]
-
-
-def document(
-    shown: list[View], further: Further | None = None, command: Command = answer.NextStep.lines
-) -> Document:
-    """`command` writes out the next step."""
-    sections = _sections(shown, further or Further(), command)
-    return Document("KCOR report", input_names(shown[0].run), sections)
+def document(shown: list[View], further: Further | None = None) -> Document:
+    return Document(
+        "KCOR report", input_names(shown[0].run), _sections(shown, further or Further())
+    )
 
 
 def notebook_html(result: Result) -> str:
     return fragment(document(views(result)))
 
 
+def printed(result: Result) -> str:
+    """The first screen. Python has no terminal that would have shown the warnings."""
+    shown = views(result)
+    warnings = (wrapped(f"Warning: {text}", rest="  ") for text in answer.other_warnings(shown))
+    return "\n".join(chain(document_lines(document(shown)), *warnings))
+
+
 def demo_document(result: Result, truth: pl.DataFrame) -> Document:
     (view,) = views(result)
     true = truth.filter(t=view.described["report_t"]).select("numerator", "denominator", "truth")
     truths = {(numerator, denominator): value for numerator, denominator, value in true.rows()}
-    table, rows = tables.contrast_table(view, unanchored=False), []
-    for shown, row in zip(table.rows, view.contrasts.values(), strict=True):
-        beside = ratio_text(row["raw_ratio"]), ratio_text(truths[pair_of(row)])
-        rows.append(Row([*shown.cells[:2], *beside, *shown.cells[2:-1], row["verdict"]]))
-    header = [*table.header[:2], "observed", "truth", *table.header[2:]]
-    observed = "“Observed” is the ratio of cumulative hazards, before any correction."
-    blocks: list[Block] = [
-        Paragraph(answer.heading(view)),
-        Table(header, rows, range(2, len(header) - 1)),
-        Paragraph(f"{observed} {answer.SELECTION}"),
-    ]
-    return Document("KCOR demo", "", [Section("The estimates beside the truth", blocks)])
+    beside: tables.Cells = {
+        "observed ratio": lambda row: ratio_text(row["raw_ratio"]),
+        "truth": lambda row: ratio_text(truths[pair_of(row)]),
+    }
+    return Document("KCOR demo", "", [Section("The answer", answer.first_screen([view], beside))])
 
 
-def _sections(shown: list[View], further: Further, command: Command) -> Iterator[Section]:
-    yield Section("The answer", _opening(shown, further, command))
+def _sections(shown: list[View], further: Further) -> Iterator[Section]:
+    yield Section("The answer", _opening(shown, further))
     if len(shown) == 1:
         yield from _supporting_sections(shown[0], shown[0])
     else:
-        yield Section("Enrollments compared", [Figure(lambda: contrast_charts.enrollments(shown))])
         yield Section("Each enrollment", map(_enrollment, shown))
     yield from (*further.sections, _data(shown, further), LIMITS)
 
 
-def _opening(shown: list[View], further: Further, command: Command) -> Iterator[Block]:
+def _opening(shown: list[View], further: Further) -> Iterator[Block]:
+    yield from answer.first_screen(shown)
+    yield from (Paragraph(x, "muted" if n else "plain") for n, x in enumerate(further.lines))
+    yield Paragraph(answer.advice(shown, further.made), "muted")
+    yield Warnings(answer.other_warnings(shown))
     if len(shown) == 1:
-        yield from _answer(shown[0])
+        yield Figure(partial(curve_charts.leading_curves, shown[0]))
     else:
-        yield (table := tables.enrollment_table(shown))
-        yield Paragraph(tables.WHAT_IS_NO_WAVE if tables.NO_WAVE in table.header else "", "muted")
-        yield Paragraph(" ".join([*answer.assumptions(shown), answer.verdict_caution(shown)]))
-    yield from (warnings_of(shown[0].run), Paragraph(splits.mention(shown[0].run)))
-    yield from map(Paragraph, further.lines)
-    step = answer.next_step(shown, main_problems(shown))
-    if step.command not in further.made:
-        yield from (Paragraph(f"Next, try {step.purpose}:"), Code(command(step)))
-
-
-def _answer(view: View) -> Iterator[Block]:
-    trust = [answer.pooled_support(view), answer.tally([view])]
-    trust += [
-        f"The most common problem is “{x.name}”: {x.meaning}." for x, _ in main_problems([view], 1)
-    ]
-    trust.append(answer.verdict_caution([view]))
-    changes = [
-        f"{view.pair_name(pair_of(row))}: {text[0].lower()}{text[1:]}"
-        for row in view.leading
-        if (text := answer.dependence(row))
-    ]
-    findings = [
-        f"{answer.finding(row, view.pair_name(pair_of(row)))} {answer.unpooled(view, row)}".strip()
-        for row in view.leading
-    ]
-    facts: dict[str, str | list[str]] = {
-        "What was compared": answer.compared(view),
-        "What was found": [
-            answer.heading(view),
-            *findings,
-            *answer.explanations([view], view.leading),
-        ],
-        "By cause of death": list(_cause_findings(view)),
-        "How far to trust it": " ".join(filter(None, trust)),
-        "What would change it": [*changes, *answer.assumptions([view])],
-    }
-    yield Facts([(name, value) for name, value in facts.items() if value])
-    yield from (Paragraph(x or "", "warning") for x in [*answer.cautions(view), view.omissions])
-    yield Figure(lambda: curve_charts.leading_curves(view), "large")
-
-
-def _cause_findings(view: View) -> Iterator[str]:
-    """For the answer: a line for each pair, and what the wave factor removes."""
-    rows = splits.cause_rows(view, view.strata[:1], _MOST_CAUSES_IN_THE_ANSWER)
-    if not rows:
-        return
-    for pair in view.pairs:
-        own = [row for row in rows if pair_of(row) == pair]
-        values = "; ".join(f"{row['cause']} {splits.both_estimates(row)}" for row in own)
-        yield f"{view.pair_name(pair)}: {values}; {own[0]['verdict']}."
-    notes = [
-        f"In parentheses: {answer.IF_SELECTION_FADES}." if view.has("selection_kcor") else "",
-        "These values are not wave-corrected." if splits.has_wave_correction(view) else "",
-        *splits.wave_deaths(view),
-        splits.omitted_causes(view, _MOST_CAUSES_IN_THE_ANSWER),
-    ]
-    yield " ".join(filter(None, notes))
+        yield Figure(partial(contrast_charts.enrollments, shown))
 
 
 def _enrollment(view: View) -> Folded:
-    blocks = [*_answer(view), *_supporting_sections(view, view.narrowed(1))]
-    return Folded(f"Enrollment {view.enrollment}. {answer.tally([view])}", blocks)
+    blocks: list[Block] = [
+        people.head_count(view),
+        *(Paragraph(text, "muted") for text in people.losses([view])),
+        Figure(partial(curve_charts.leading_curves, view)),
+        *_supporting_sections(view, view.narrowed(1)),
+    ]
+    return Folded(f"Enrollment {view.enrollment}. {checks.tally(view)}", blocks)
 
 
 def _supporting_sections(view: View, fewer: View) -> Iterator[Section]:
     """`fewer` has the strata for the figures that are not drawn for every one."""
     charts = cache(lambda kind: charts_of(view if kind in _FOR_EVERY_STRATUM else fewer, kind))
-    cut = Paragraph("" if fewer.strata == view.strata else _FEWER, "muted")
-    yield Section("Over time", _over_time(view, charts))
-    numbers = Folded(
-        "As numbers", [tables.contrast_table(view), _notes([*view.contrasts.values()])]
-    )
-    yield Section("Strata", [Figure(partial(charts, "forest")), numbers, *_folded(charts, "kcor")])
-    yield Section("Causes of death", _causes(view, charts))
-    yield Section("Subgroups", _subgroups(view, charts))
-    yield Section("Absolute risks", _risks(view))
-    yield Section("Checks", _checks(view, charts))
-    if view.has("selection_kcor"):
-        texts = [Paragraph(answer.SELECTION_AT_LENGTH), cut]
-        yield Section("If selection fades", [*texts, *_folded(charts, "selection", "fading")])
-    yield Section("Details", [*_cohorts(view, charts), cut, *_details(view, charts)])
+    # With several enrollments, the strata's further numbers are left to the CSV tables.
+    has_room = len(view.run["enrollments"]) == 1
 
+    def figure(kind: str) -> Figure:
+        return Figure(partial(charts, kind))
 
-def _over_time(view: View, charts: Charts) -> Iterator[Block]:
-    if tables.horizons(view):
-        yield from (tables.horizon_table(view), Paragraph(tables.ABOUT, "muted"))
-    if len(view.pairs) > 1:
-        yield Figure(partial(charts, "weekly"), "large")
-
-
-def _causes(view: View, charts: Charts) -> Iterator[Block]:
-    if not (rows := splits.cause_rows(view, view.strata[:1])):
-        return
-    yield Paragraph(f"{splits.ABOUT_CAUSES} {splits.omitted_causes(view)}".strip())
-    if splits.has_wave_correction(view):
-        yield Paragraph(" ".join([splits.WITHOUT_WAVE, *splits.wave_deaths(view)]))
-    yield from (Figure(partial(charts, "causes"), "large"), splits.cause_table(rows), _notes(rows))
-    if _has_room(view) and (strata := splits.cause_rows(view, view.strata[1:])):
-        yield Folded("In each stratum", [splits.cause_table(strata), _notes(strata)])
-
-
-def _subgroups(view: View, charts: Charts) -> Iterator[Block]:
+    yield Section("How the number arises", tables.derivation(view))
+    yield Section("Who was compared", [figure("flow"), *people.cohorts(view, has_room)])
+    yield Section("Absolute risks", [figure("risks"), *people.risks(view, has_room)])
+    yield Section("Over time", [*tables.horizons(view), figure("weekly")])
+    yield Section("Strata", _strata(view, charts))
+    yield Section("Causes of death", _causes(view, charts, has_room))
     if rows := splits.subgroup_rows(view):
-        yield Paragraph(f"{splits.ABOUT_SUBGROUPS} {splits.omitted_subgroups(view)}".strip())
-        yield Figure(partial(charts, "subgroups"), "large")
-        yield from (splits.subgroup_table(rows), _notes(rows))
+        about = Paragraph(f"{splits.ABOUT_SUBGROUPS} {splits.omitted_subgroups(view)}")
+        yield Section("Subgroups", [about, *_forest(view, charts, "subgroups", rows, "subgroup")])
+    yield Section("Other methods", tables.comparators(view))
+    yield Section("Checks", checks.check_blocks(view, charts))
+    if view.has("selection_kcor"):
+        about = Paragraph(contrast_charts.SELECTION_AT_LENGTH)
+        yield Section("If selection fades", [about, *_folded(charts, "selection", "fading")])
+    details: list[Block] = [
+        Paragraph("" if fewer.strata == view.strata else _FEWER, "muted"),
+        *_folded(charts, *_OF_COHORTS),
+        Folded("The fit of each cohort", [cohort_charts.fit_table(view)]),
+        Folded("Each contrast's steps, reasons and notes", [tables.step_table(view)]),
+    ]
+    yield Section("The fits", details)
 
 
-def _risks(view: View) -> Iterator[Block]:
-    if not view.has("risk_numerator"):
-        return
-    yield from (Paragraph(tables.about_risks(view)), tables.risk_table(view, view.leading))
-    if _has_room(view) and (strata := list(view.contrasts.values())[len(view.leading) :]):
-        yield Folded("In each stratum", [tables.risk_table(view, strata)])
+def _forest(view: View, charts: Charts, kind: str, rows: list[Record], label: str) -> list[Block]:
+    """The table is for the terminal, for small screens, and for copying."""
+    table = tables.pair_table(view, rows, label)
+    return [Figure(partial(charts, kind)), Folded("As a table", [table])]
 
 
-def _checks(view: View, charts: Charts) -> Iterator[Block]:
-    yield Paragraph(answer.tally([view]))
-    if problems := problem_lines(main_problems([view])):
-        yield Paragraph("The most common problems, and how many contrasts have them:")
-        yield Bullets(problems)
-    if grid := check_grid(view, charts):
-        yield from (Paragraph(KEY), grid, *merged_groups(view))
+def _strata(view: View, charts: Charts) -> Iterator[Block]:
+    yield from _forest(view, charts, "forest", list(view.contrasts.values()), "stratum")
+    yield from _folded(charts, "kcor")
+    for row in view.leading:
+        if text := " ".join(checks.unpooled(view, row)):
+            yield Paragraph(f"{capitalised(view.pair_name(pair_of(row)))}. {text}")
+    yield Paragraph(view.omissions, "muted")
 
 
-def _cohorts(view: View, charts: Charts) -> Iterator[Block]:
-    if not view.has("deaths"):
-        return
-    yield from (Paragraph(people.about_cohorts(view)), people.cohort_table(view, [ALL]))
-    yield Figure(partial(charts, "flow"))
-    if _has_room(view):
-        yield Folded("The cohorts of each stratum", [people.cohort_table(view, view.own_strata)])
-
-
-def _details(view: View, charts: Charts) -> Iterator[Block]:
-    yield from _folded(charts, *_OF_COHORTS)
-    yield Folded("The fit of each cohort", [tables.fit_table(view)])
-    steps: list[Block] = [Paragraph(tables.STEPS), tables.step_table(view)]
-    yield Folded("Each contrast's steps, reasons and notes", steps)
-    if "comparators" in tables_of(view.result):
-        title = "Cox regression and restricted mean survival"
-        yield Folded(title, [Paragraph(tables.COMPARATORS), tables.comparator_table(view)])
-
-
-def _has_room(view: View) -> bool:
-    """With several enrollments, the strata's numbers are left to the CSV tables."""
-    return len(view.run["enrollments"]) == 1
-
-
-def _notes(rows: list[Record]) -> Paragraph:
-    return Paragraph(" ".join(answer.explanations([], rows)), "muted")
+def _causes(view: View, charts: Charts, with_strata: bool) -> Iterator[Block]:
+    if rows := splits.cause_rows(view, view.strata[:1]):
+        yield Paragraph(" ".join(splits.about_causes(view)))
+        yield from _forest(view, charts, "causes", rows, "cause")
+    if with_strata and (rows := splits.cause_rows(view, view.strata[1:])):
+        yield Folded("In each stratum", [splits.cause_table(rows)])
 
 
 def _folded(charts: Charts, *kinds: str) -> list[Figure]:
@@ -294,12 +196,13 @@ def _folded(charts: Charts, *kinds: str) -> list[Figure]:
 
 
 def _data(shown: list[View], further: Further) -> Section:
-    checks = tables.check_counts(shown)
-    stated = checklist(shown, checks, further.controls, further.sensitivity)
+    counts = checks.check_counts(shown)
+    stated = checklist(shown, counts, further.controls, further.sensitivity)
     blocks: list[Block] = [
         Facts(data_facts(shown)),
+        Paragraph(splits.unused_causes(shown[0].run)),
         Folded("Reporting checklist", [stated]),
-        Folded("How often each check failed", [Paragraph(_CHECKS), tables.check_table(checks)]),
+        Folded("How often each check failed", [Paragraph(_CHECKS), checks.check_table(counts)]),
         Folded("All settings", [Facts(setting_facts(shown[0].settings))]),
     ]
     return Section("Data and settings", blocks)

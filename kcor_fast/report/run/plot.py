@@ -20,8 +20,6 @@ from ..draw.canvas import families_for, warn_of_missing_letters
 from ..draw.lettering import printable
 from ..draw.panel import (
     COLOURS,
-    INK,
-    MUTED,
     Boxes,
     Chart,
     Dots,
@@ -38,7 +36,6 @@ from ..draw.panel import (
     week_scale,
 )
 from ..view import View, pairs_of, strata_of, views
-from .contrast_charts import pair_title
 from .curve_charts import curve_in_colour, numbers_at_risk, weekly_ratios
 from .page import KINDS, charts_of
 
@@ -117,12 +114,13 @@ def common_text(texts: Sequence[str]) -> str:
     return texts[0] if len(set(texts)) == 1 else ""
 
 
-_OF_CONTRASTS = ("forest", "kcor", "weekly", "steps", "causes", "subgroups", "flow")
-_OF_ONE_PAIR = ("forest", "kcor", "weekly", "selection", "fading", "causes", "subgroups")
+_OF_CONTRASTS = ("forest", "kcor", "weekly", "steps", "causes", "subgroups", "flow", "risks")
+_OF_ONE_PAIR = ("forest", "kcor", "weekly", "selection", "fading", "causes", "subgroups", "risks")
 _OF_ALL_STRATA = ("forest", "theta")
 _NEEDS = {
     "causes": "a run with the setting causes",
     "subgroups": "strata with a further column, as from the setting by",
+    "risks": "counts, and not only hazards",
     "flow": "a run of this release on counts or records",
 }
 _SHARING_AXES = ("kcor", "weekly")
@@ -156,9 +154,9 @@ def plot(
     if axes is None:
         from matplotlib import pyplot
 
-        axes = pyplot.subplots(figsize=(7.5, 4.5), layout="constrained")[1]
+        axes = pyplot.subplots(figsize=(11 if panel.columns else 7.5, 5), layout="constrained")[1]
     layers = layers_on(axes) if kind in _SHARING_AXES else []
-    name = pair_title(view.pairs[0], view.level_names) if label is None else str(label)
+    name = view.pair_name(view.pairs[0]) if label is None else str(label)
     if is_styled:
         own = _COLOUR_CYCLE[len(layers) % len(_COLOUR_CYCLE)] if colour is None else to_hex(colour)
         panel, keys = _in_colour(view, kind, own, name)
@@ -239,9 +237,17 @@ def _add_legend(axes: Axes, keys: Sequence[Key]) -> None:
     for handle, (_, mark) in zip(handles, keys, strict=True):
         if isinstance(mark, Line) and mark.x[0] == mark.x[-1]:  # a legend would lay it flat
             handle.set(linestyle="", marker="|", markersize=9)
-    axes.legend(handles, names, fontsize="small", loc="best", ncols=1 + (len(names) > 7))
+    room = axes.get_window_extent()
+    for columns in (4, 3, 2, 1):
+        legend = axes.legend(handles, names, fontsize="small", loc="upper left", ncols=columns)
+        if (taken := legend.get_window_extent()).width < 0.9 * room.width:
+            break
     for handle in handles:
         handle.remove()
+    # The axis is extended upwards, so that the legend covers no data. A layout may shrink the axes.
+    share = min(1.3 * (room.y1 - taken.y0) / room.height, 0.6)
+    to_data = axes.transAxes + axes.transData.inverted()
+    axes.set_ylim(top=to_data.transform((0, 1 / (1 - share)))[1])
 
 
 def _add_footers(axes: Axes, tables: Sequence[Footer]) -> Iterator[Artist]:
@@ -249,8 +255,7 @@ def _add_footers(axes: Axes, tables: Sequence[Footer]) -> Iterator[Artist]:
     down = 34 if axes.get_xlabel() else 20
     style: dict[str, Any] = {"textcoords": "offset points", "va": "top", "fontsize": "small"}
     for at, rows in tables:
-        for number, (name, texts) in enumerate(rows):
-            style["color"] = INK if number else MUTED
+        for name, texts in rows:
             yield axes.annotate(
                 literal(name), (0, 0), (-6, -down), "axes fraction", ha="right", **style
             )
@@ -274,9 +279,14 @@ def _label(axes: Axes, panel: Panel, heading: str) -> None:
     _apply_scale(axes, panel.y, "y")
     note = f" ({panel.note})" if panel.note else ""
     axes.set_title(f"{literal(heading)}\n{literal(panel.title)}{note}".strip(), fontsize="medium")
-    if panel.remarks:
-        places = [at for at, _ in panel.y.ticks]
-        axes.secondary_yaxis("right").set_ticks(places, panel.remarks)
+    if columns := panel.every_column:
+        padded = [
+            [x.ljust(max(map(len, [name, *own]))) for x in (name, *own)] for name, own, _ in columns
+        ]
+        rows = [literal("  ".join(cells)) for cells in zip(*padded, strict=True)]
+        side = axes.secondary_yaxis("right")
+        side.set_ticks(range(-1, len(rows) - 1), rows, family="monospace", size="x-small")
+        side.tick_params(length=0)
 
 
 def literal(text: str) -> str:
@@ -302,9 +312,10 @@ def add_mark(axes: Axes, mark: Mark) -> Any:
         return axes.fill_between(mark.x, *limits, color=mark.colour, alpha=mark.opacity, lw=0)
     if isinstance(mark, Boxes):
         corners = [[(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in mark.boxes]
-        return axes.add_collection(PolyCollection(corners, color=mark.colour, lw=0.3, zorder=0))
+        return axes.add_collection(PolyCollection(corners, color=mark.colour, lw=0.3, zorder=0.5))
     if isinstance(mark, Words):
-        place: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "x-small"}
+        place: dict[str, Any] = {"va": "center", "fontsize": "x-small"}
+        place["ha"] = {0.0: "left", 0.5: "center", 1.0: "right"}[mark.align]
         return axes.text(mark.x, mark.y, literal(mark.text), color=mark.colour, **place)
     return axes.plot(mark.x, mark.y, color=mark.colour, **_style(mark))[0]
 

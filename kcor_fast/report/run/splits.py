@@ -1,42 +1,75 @@
 """KCOR by cause of death, and within each value of a further column."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from ...cohorts.table import ALL, COVID, IDENTIFIED
+from ...cohorts.table import ALL, COVID
 from ...core.errors import listed
-from ...results.result import tables_of
-from ..document import Row, Table, ratio_text
-from ..view import MOST_STRATA, Record, View, contrast_cells, pair_label, pair_of
-from .answer import IF_SELECTION_FADES, kcor_text, qualified_verdict, selection_text
-
-# KCOR by cause of death, for the pages and the terminal.
-
-ABOUT_CAUSES = (
-    "Every cause depletes a cohort, so the frailty, the anchor and the verdict are those of all "
-    "deaths. This assumes that the cohorts' constant difference is the same for each cause. Causes "
-    "are often miscoded, so no row is proof of an effect, or of its absence."
+from ..document import Block, Paragraph, Table
+from ..view import MOST_STRATA, Record, View, pair_label, pair_of
+from .tables import (
+    IF_SELECTION_FADES,
+    Cells,
+    column,
+    estimate_cells,
+    explained_verdict,
+    pair_table,
+    record_table,
+    star_note,
+    starred_verdict,
 )
-WITHOUT_WAVE = (
-    "No wave correction is applied here, because the split by cause measures what that correction "
-    "assumes. So the cause “all” can differ from the main result."
+
+ABOUT_SUBGROUPS = (
+    "Each subgroup pools its own strata. “Relative” is its KCOR divided by that of the column's "
+    "first value, and can be trusted only if both are identified. Among many subgroups, some "
+    "differ by chance."
 )
 MOST_CAUSES = 12
-_MOST_MENTIONED = 2
+_MOST_MENTIONED, _MOST_IN_BRIEF = 2, 4
 
 
-def mention(run: Record) -> str:
-    """A hint to use --causes. It is empty unless the run could have been split by cause."""
-    causes = run["causes_in_input"]
-    if run["settings"]["causes"] or len(causes) < 2:
+def in_brief(view: View) -> Iterator[Block]:
+    """For the first screen: the causes and subgroups that the run was asked for."""
+    if rows := cause_rows(view, view.strata[:1], _MOST_IN_BRIEF):
+        plain = ", without the wave correction" * view.has_wave_correction
+        yield Paragraph(f"By cause of death{plain}", "strong")
+        yield pair_table(view, rows, "cause", _cells(view, "deaths"))
+        notes = [*_wave_deaths(view), *_omitted_causes(view, _MOST_IN_BRIEF)]
+        yield Paragraph(" ".join(notes), "muted")
+    if rows := subgroup_rows(view, _MOST_IN_BRIEF):
+        yield Paragraph("By subgroup", "strong")
+        yield pair_table(view, rows, "subgroup", _cells(view, IF_SELECTION_FADES), starred_verdict)
+        yield Paragraph(
+            f"{star_note(rows)} {omitted_subgroups(view, _MOST_IN_BRIEF)}".strip(), "muted"
+        )
+
+
+def _cells(view: View, without: str) -> Cells:
+    return {x: text for x, text in estimate_cells(view.kcor_header).items() if x != without}
+
+
+def unused_causes(run: Record) -> str:
+    """A hint, if the run could have been split by cause."""
+    if run["settings"]["causes"] or len(run["causes_in_input"]) < 2:
         return ""
-    names = listed(causes, _MOST_MENTIONED)
+    names = listed(run["causes_in_input"], _MOST_MENTIONED)
     return f"The input has causes of death ({names}): --causes gives KCOR for each."
 
 
-def has_wave_correction(view: View) -> bool:
-    return view.has_wave_factor or view.described["wave_alpha"] is not None
+def about_causes(view: View) -> Iterator[str]:
+    yield (
+        "Every cause depletes a cohort, so the frailty, the anchor and the checks are those of all "
+        "deaths. That anchor is unsuitable for a cause whose share of the first deaths differs "
+        "between the cohorts. Causes are often miscoded, so no row is proof of an effect, or of "
+        "its absence."
+    )
+    if view.has_wave_correction:
+        yield (
+            "No wave correction is applied, because the split by cause measures what it assumes. "
+            "So the cause “all” can differ from the main result."
+        )
+    yield from (*_wave_deaths(view), *_omitted_causes(view, MOST_CAUSES))
 
 
 def commonest(rows: pl.DataFrame, most: int = MOST_CAUSES) -> pl.DataFrame:
@@ -58,40 +91,23 @@ def cause_rows(view: View, strata: Sequence[str], most: int = MOST_CAUSES) -> li
     return sorted(shown, key=lambda row: strata.index(row["stratum"]))
 
 
-def omitted_causes(view: View, most: int = MOST_CAUSES) -> str:
-    count = view.table("causes")["cause"].n_unique() - 1
-    return f"The {most} commonest of {count} causes; causes.csv has all." if count > most else ""
+def _omitted_causes(view: View, most: int) -> Iterator[str]:
+    if (count := view.table("causes")["cause"].n_unique() - 1) > most:
+        yield f"Shown: the {most} commonest of {count} causes; causes.csv has all."
 
 
-def cause_table(rows: Iterable[Record]) -> Table:
-    cells = [
-        Row(
-            [
-                *contrast_cells(row),
-                row["cause"],
-                f"{row['deaths_numerator']:,.0f}:{row['deaths_denominator']:,.0f}",
-                kcor_text(row),
-                selection_text(row),
-                row["verdict"],
-            ],
-            "plain" if row["verdict"] == IDENTIFIED else "warning",
-        )
-        for row in rows
-    ]
-    header = ["stratum", "pair", "cause", "deaths", "KCOR", IF_SELECTION_FADES, "verdict"]
-    return Table(header, cells, range(3, 6))
-
-
-def both_estimates(row: Record) -> str:
-    """Like `0.36 [0.34, 0.38] (0.28)`, with the estimate if selection fades in parentheses."""
-    kcor, faded = (
-        ratio_text(row[value], row[f"{limits}_lower"], row[f"{limits}_upper"], decimals=2)
-        for value, limits in (("kcor", "wide"), ("selection_kcor", "selection"))
+def cause_table(rows: Sequence[Record]) -> Table:
+    """For rows of several strata."""
+    return record_table(
+        rows,
+        {"cause": column("cause")},
+        estimate_cells(),
+        explained_verdict,
+        heading=lambda row: f"{pair_label(row)} in {row['stratum']}",
     )
-    return kcor if row["selection_kcor"] is None else f"{kcor} ({faded.partition(' ')[0]})"
 
 
-def wave_deaths(view: View) -> Iterator[str]:
+def _wave_deaths(view: View) -> Iterator[str]:
     """What the wave factor takes from the corrected cohort, beside its recorded COVID deaths."""
     # The readers are slow to import, and only a run with causes needs them here.
     from ...inputs.tables.causes import usual_name
@@ -109,55 +125,17 @@ def wave_deaths(view: View) -> Iterator[str]:
     )
 
 
-# The pooled result within each value of a further column, for the page and the terminal.
-
-ABOUT_SUBGROUPS = (
-    "Each subgroup pools its own strata. “Relative” is its KCOR divided by that of the column's "
-    "first value, and can be trusted only if both are identified. Among many subgroups, some "
-    "differ by chance."
-)
-
-
 def subgroup_rows(view: View, most: int = MOST_STRATA) -> list[Record]:
     """The first values of each column, for the view's pairs. Empty without subgroups."""
-    rows = _table(view)
-    if rows.is_empty():
+    if (rows := view.table("subgroups", every_stratum=True)).is_empty():
         return []
     first = rows.filter(pl.col("value").rle_id().over("by") < most)
-    return [row for row in first.to_dicts() if pair_of(row) in view.pairs]
+    named = first.with_columns(subgroup=pl.format("{} {}", "by", "value"))
+    return [row for row in named.to_dicts() if pair_of(row) in view.pairs]
 
 
 def omitted_subgroups(view: View, most: int = MOST_STRATA) -> str:
-    if _table(view).select(pl.col("value").n_unique().over("by").max()).item() <= most:
-        return ""
-    return f"The first {most} values of a column; subgroups.csv has all."
-
-
-def _table(view: View) -> pl.DataFrame:
-    if (table := tables_of(view.result).get("subgroups")) is None:
-        return pl.DataFrame()
-    table = table.cast({pl.Categorical: pl.String})
-    return table.filter(pl.col("enrollment").eq_missing(view.enrollment))
-
-
-def subgroup_name(row: Record) -> str:
-    return f"{row['by']} {row['value']}"
-
-
-def subgroup_table(rows: Iterable[Record]) -> Table:
-    cells = [
-        Row(
-            [
-                subgroup_name(row),
-                pair_label(row),
-                kcor_text(row),
-                selection_text(row),
-                ratio_text(row["relative"], row["relative_lower"], row["relative_upper"]),
-                qualified_verdict(row),
-            ],
-            "plain" if row["verdict"] == IDENTIFIED else "warning",
-        )
-        for row in rows
-    ]
-    header = ["subgroup", "pair", "KCOR", IF_SELECTION_FADES, "relative", "verdict"]
-    return Table(header, cells, range(2, 5))
+    counts = view.table("subgroups", True).select(pl.col("value").n_unique().over("by").max())
+    return f"Shown: the first {most} values of a column; subgroups.csv has all." * (
+        counts.item() > most
+    )

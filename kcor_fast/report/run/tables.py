@@ -1,307 +1,294 @@
-"""A run's tables: contrasts, steps, fits, checks, horizons and absolute risks."""
+"""A run's estimates as text: the strata, how KCOR arises, other estimates, and other methods."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-
-import numpy as np
-import polars as pl
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
 
 from ...cohorts.table import IDENTIFIED, POOLED
 from ...core.weeks import WEEKS_A_YEAR
 from ...settings.methods import LIKELIHOOD
 from ..document import (
-    UNDETERMINED,
+    Block,
+    Facts,
+    Finding,
+    Folded,
+    Paragraph,
     Row,
+    Section,
     Table,
-    Tone,
-    is_undetermined,
+    capitalised,
     number_text,
+    range_text,
     ratio_text,
     sentence,
 )
-from ..view import Record, View, contrast_cells, pair_label, pair_of, unabridged
-from .answer import (
-    IF_SELECTION_FADES,
-    dependence,
-    dependencies,
-    kcor_text,
-    qualified_verdict,
-    selection_text,
-    wave_assumption,
-)
-from .checks import problems_by_contrast
-from .people import counted_weeks
+from ..view import Record, View, pair_of
+from .checks import about
 
-THETA_RESET = "θ reset"
-NO_WAVE, WHAT_IS_NO_WAVE = "no wave", "“No wave” is KCOR without the wave correction."
-STEPS = (
-    "The ratio of cumulative hazards as observed, and after each step up to KCOR. Then KCOR by the "
-    "method mle, the depth and half-life of the selection that fits best, and the dispersion that "
-    "widens the confidence interval."
-)
-COMPARATORS = "These methods answer other questions than KCOR does, and are not checked."
+THETA_RESET, IF_SELECTION_FADES = "θ reset", "if selection fades"
 
-_Estimates = dict[str, Callable[[Record], str]]
+Text = Callable[[Record], str]
+# Each column's heading, and the function that writes its cells.
+Cells = Mapping[str, Text]
 
 
-def contrast_table(view: View, *, unanchored: bool = True) -> Table:
-    """Each contrast's estimates and verdict. Its first problem is named."""
-    estimates, problems = _estimates([view]), problems_by_contrast(view)
-    if unanchored:
-        estimates["unanchored ratio"] = lambda x: ratio_text(
-            x["ratio"], x["ratio_wide_lower"], x["ratio_wide_upper"]
+def record_table(
+    rows: Sequence[Record],
+    labels: Cells,
+    numbers: Cells,
+    verdict: Text | None = None,
+    *,
+    heading: Text | None = None,
+    note: Text | None = None,
+) -> Table:
+    """Columns of `numbers` without any value are left out. Rows of one `heading` stand under it."""
+    columns = {**labels, **filled(numbers, rows)}
+    numeric = range(len(labels), len(columns))
+    columns |= {"verdict": verdict} if verdict else {}
+    lines = []
+    for title, own in groupby(rows, heading or (lambda row: "")):
+        lines += [Row([title])] if title else []
+        for row in own:
+            is_set_apart = verdict and row["verdict"] != IDENTIFIED
+            cells = [text(row) for text in columns.values()]
+            lines.append(Row(cells, "warning" if is_set_apart else "plain", note and note(row)))
+    return Table(list(columns), lines, numeric)
+
+
+def filled(cells: Cells, rows: Sequence[Record]) -> Cells:
+    return {name: text for name, text in cells.items() if any(text(x) != "–" for x in rows)}
+
+
+def column(name: str, style: str = "") -> Text:
+    return lambda row: number_text(row[name], style)
+
+
+def estimate(value: str, limits: str) -> Text:
+    """A ratio with its limits, for tables that have these columns."""
+    lower, upper = f"{limits}_lower", f"{limits}_upper"
+    return lambda row: ratio_text(row.get(value), row.get(lower), row.get(upper))
+
+
+kcor_text, selection_text = estimate("kcor", "wide"), estimate("selection_kcor", "selection")
+
+
+def robust_text(row: Record) -> str:
+    return range_text(row.get("robust_lower"), row.get("robust_upper"))
+
+
+def qualified_verdict(row: Record) -> str:
+    """Small cohorts pass every check for lack of power, so their verdict needs a caveat."""
+    if row["verdict"] == IDENTIFIED and row.get("depends_on_selection"):
+        return f"{IDENTIFIED}, but depends on selection"
+    return row["verdict"]
+
+
+def starred_verdict(row: Record) -> str:
+    """For the first screen, which has no room for the caveat. `star_note` explains it."""
+    return row["verdict"] + "*" * (qualified_verdict(row) != row["verdict"])
+
+
+def star_note(rows: Iterable[Record]) -> str:
+    is_used = any(starred_verdict(row).endswith("*") for row in rows)
+    return "* Whether it is above or below 1 depends on selection." * is_used
+
+
+def explained_verdict(row: Record) -> str:
+    if row.get("cause_anchor_passed") is False:
+        return f"{row['verdict']}: unsuitable anchor"
+    if check := row.get("failed_check"):
+        return f"{row['verdict']}: {about(check).problem.name}"
+    return qualified_verdict(row)
+
+
+def estimate_cells(kcor_header: str = "KCOR") -> Cells:
+    """The numbers of a stratum, a cause or a subgroup, in tables and in forest plots."""
+
+    def deaths(row: Record) -> str:
+        both = "{deaths_numerator:,.0f} : {deaths_denominator:,.0f}"
+        return both.format_map(row) if "cause" in row else "–"
+
+    return {
+        "deaths": deaths,
+        kcor_header: kcor_text,
+        "robust range": robust_text,
+        IF_SELECTION_FADES: selection_text,
+        "relative": estimate("relative", "relative"),
+    }
+
+
+def pair_table(
+    view: View,
+    rows: Iterable[Record],
+    label: str,
+    numbers: Cells | None = None,
+    verdict: Text | None = explained_verdict,
+    note: Text | None = None,
+) -> Table:
+    """The rows under the names of their pairs. By default it has their estimates."""
+    return record_table(
+        sorted(rows, key=lambda row: view.pairs.index(pair_of(row))),
+        {label: column(label)},
+        numbers or estimate_cells(view.kcor_header),
+        verdict,
+        heading=(lambda row: view.pair_name(pair_of(row))) if len(view.pairs) > 1 else None,
+        note=note,
+    )
+
+
+def derivation(view: View) -> Iterator[Block]:
+    """How each pair's main result arises, and what else it could be."""
+    anchor = view.described["anchor"]
+    anchored = f"set to 1 in {view.name_span(anchor) if anchor else 'the first weeks'}"
+    wave = wave_assumption([view])
+    yield Paragraph(
+        "KCOR is the ratio of two cohorts' cumulative hazards, corrected for the depletion of the "
+        f"frail, and {anchored} (the anchor). {f'It is assumed that {wave}.' if wave else ''}"
+    )
+    for row in view.leading:
+        steps = (f"{name} {ratio_text(row[x])}" for name, x in view.steps.items())
+        blocks: list[Block] = [
+            Paragraph(capitalised(" → ".join(steps)), "strong"),
+            Facts(list(_other_estimates(view, row))),
+            Paragraph(dependence(row)),
+        ]
+        title = capitalised(view.pair_name(pair_of(row)))
+        yield from blocks if len(view.pairs) == 1 else [Section(title, blocks)]
+    if view.has("robust_lower"):
+        yield Paragraph(
+            "The robust range spans the confidence intervals of KCOR, of KCOR by the method mle "
+            "without a wave correction, and of the late anchor. The wave shift widens it. It is a "
+            "range under these assumptions, not a confidence interval.",
+            "muted",
         )
-    rows = []
-    for key, row in view.contrasts.items():
-        verdict = row["verdict"]
-        if key in problems:
-            verdict += f": {problems[key][0].name}"
-        else:
-            verdict = qualified_verdict(row)
-        cells = [*contrast_cells(row), *(text(row) for text in estimates.values()), verdict]
-        rows.append(Row(cells, _tone(row)))
-    return Table(["stratum", "pair", *estimates, "verdict"], rows, range(2, 2 + len(estimates)))
 
 
-def enrollment_table(views: Sequence[View]) -> Table:
-    kcor, *others = _estimates(views).items()
-    is_corrected = wave_assumption(views) is not None
-    without = [(NO_WAVE, lambda row: ratio_text(row["kcor_without_wave"]))] if is_corrected else []
-    estimates: _Estimates = dict([kcor, *without, *others])
-    rows = [
-        Row(
-            [
-                str(view.enrollment),
-                pair_label(row),
-                *(text(row) for text in estimates.values()),
-                row["verdict"],
-                ", ".join(dependencies(row)),
-            ],
-            _tone(row),
-        )
-        for view in views
-        for row in view.leading
+def _other_estimates(view: View, row: Record) -> Iterator[tuple[str, Finding]]:
+    plain, limits = row["kcor_without_wave"], (row["wide_lower"], row["wide_upper"])
+    if view.has_wave_correction and plain is not None and row["kcor"]:
+        # Its limits are as far from it, in log, as those of KCOR.
+        moved = (x and x * plain / row["kcor"] for x in limits)
+        yield "No wave correction", Finding(ratio_text(plain, *moved), "with the wave as observed")
+    others = {
+        "Not anchored": (estimate("ratio", "ratio_wide"), "keeps any difference from the start"),
+        "Anchored late": (estimate("late_kcor", "late"), "if the lasting difference shows late"),
+        "If selection fades": (selection_text, "removes a fading gap, and any effect like it"),
+        "Wave shift": (column("wave_shift", ".2f"), "a factor, if waves strike the frail harder"),
+    }
+    for name, (text, meaning) in others.items():
+        if text(row) != "–":
+            yield name, Finding(text(row), meaning)
+
+
+def dependence(row: Record) -> str:
+    """What decides the side of 1, as sentences. Empty if nothing that was tried changes it."""
+    names = {"selection": "selection", "wave": "the wave correction", "anchor": "the anchor"}
+    found = ", ".join(text for name, text in names.items() if row[f"depends_on_{name}"])
+    at_one = row["wave_factor_at_one"]
+    sentences = [
+        found and f"Whether KCOR is above or below 1 depends on: {found}.",
+        at_one and f"A wave factor of {at_one:.2f} would bring KCOR to 1.",
     ]
-    header = ["enrolled", "pair", *estimates, "verdict", "direction depends on"]
-    return Table(header, rows, range(2, 2 + len(estimates)))
+    return " ".join(filter(None, sentences))
+
+
+def wave_assumption(views: Sequence[View]) -> str | None:
+    """What the wave correction does, if any enrollment has one."""
+    for view in (view for view in views if view.has_wave_correction):
+        described, weeks = view.described, span_text(view.settings["wave"] or "")
+        if (alpha := described["wave_alpha"]) is not None:
+            return (
+                f"in {weeks}, every cohort's excess hazard is rescaled as if the wave's risk rose "
+                f"with frailty to the power α = {alpha:g}"
+            )
+        part = "hazard" if described["wave_style"] == "whole" else "excess hazard"
+        return (
+            f"in {weeks}, the {part} of {view.cohort_name(view.settings['wave_cohort'])} is "
+            f"divided by a wave factor of {described['wave_factor']:.3g}"
+        )
+    return None
+
+
+def span_text(setting: str) -> str:
+    return ("" if "-" in setting else "t = ") + setting.replace(":", " to ")
 
 
 def step_table(view: View) -> Table:
     """From the observed ratio to KCOR, and what else the summary has on each contrast."""
     numbers = {
-        **{name: (column, ".3f") for name, column in view.steps.items()},
-        f"by {LIKELIHOOD}": ("kcor_mle", ".3f"),
-        "depth": ("selection_depth", ".2f"),
-        "half-life": ("selection_half_life", ".0f"),
-        "dispersion": ("dispersion", ".2f"),
-        "deaths": ("deaths", ",.0f"),
+        **{name: column(x, ".3f") for name, x in view.steps.items()},
+        f"by {LIKELIHOOD}": column("kcor_mle", ".3f"),
+        "dispersion": column("dispersion", ".2f"),
     }
-    known = {title: how for title, how in numbers.items() if view.has(how[0])}
-    rows = [
-        Row(
-            [
-                *contrast_cells(row),
-                *(number_text(row[column], style) for column, style in known.values()),
-            ],
-            note=_note(row),
-        )
-        for row in view.contrasts.values()
-    ]
-    return Table(["stratum", "pair", *known], rows, range(2, 2 + len(known)))
-
-
-def _estimates(views: Sequence[View]) -> _Estimates:
-    """Each column's heading, and the function that writes its cells."""
-    has_limits = any(view.has("wide_lower") for view in views)
-    estimates: _Estimates = {
-        f"KCOR [{views[0].interval_header}]" if has_limits else "KCOR": kcor_text
-    }
-    if any(view.has("selection_kcor") for view in views):
-        estimates[IF_SELECTION_FADES] = selection_text
-    return estimates
-
-
-def _tone(row: Record) -> Tone:
-    return "plain" if row["verdict"] == IDENTIFIED else "warning"
+    return pair_table(view, view.contrasts.values(), "stratum", numbers, None, _note)
 
 
 def _note(row: Record) -> str:
-    return " ".join(sentence(text) for text in _notes(row) if text)
-
-
-def _notes(row: Record) -> Iterator[str | None]:
-    yield row["reasons"]
-    if row["uncorrected"] and row["stratum"] == POOLED:
-        yield f"partly uncorrected: {THETA_RESET} in some strata"
-    yield row["cross_check"] and f"cross-check: {row['cross_check']}"
-    yield row["dropped_strata"] and f"left out, as they have no KCOR: {row['dropped_strata']}"
-    yield dependence(row)
-    if row["replicates_missing"] and row["kcor"] is not None:
-        yield f"replicates without a value: {row['replicates_missing']:,}"
-    if row["replicates_reset"] and not row["uncorrected"]:
-        yield f"replicates with a {THETA_RESET}: {row['replicates_reset']:,}"
-
-
-def fit_table(view: View) -> Table:
-    numbers = {
-        "enrolled": ("enrolled", ",.0f"),
-        "deaths": ("deaths", ",.0f"),
-        "quiet deaths": ("quiet_deaths", ",.0f"),
-        "took a later dose": ("later_dose_share", ".0%"),
-        "k": ("k", ".3g"),
-        "θ applied": ("theta", ".3f"),
-        "θ fitted": ("theta_raw", ".3f"),
-    }
-    fits = view.fits.values()
-    known = {x: how for x, how in numbers.items() if any(fit[how[0]] is not None for fit in fits)}
-    rows = [
-        Row(
-            [
-                fit["stratum"],
-                fit["cohort"],
-                *(number_text(fit[column], style) for column, style in known.values()),
-                fit["status"],
-            ],
-            "plain" if fit["status"] == "OK" else "warning",
-            fit["reason"],
-        )
-        for fit in fits
+    is_partly = row["uncorrected"] and row["stratum"] == POOLED
+    missing, reset = row["replicates_missing"], row["replicates_reset"]
+    notes = [
+        row["reasons"],
+        is_partly and f"partly uncorrected: {THETA_RESET} in some strata",
+        row["cross_check"] and f"cross-check: {row['cross_check']}",
+        row["no_range"] and f"no robust range: {row['no_range']}",
+        dependence(row),
+        missing and row["kcor"] is not None and f"replicates without a value: {missing:,}",
+        reset and not row["uncorrected"] and f"replicates with a {THETA_RESET}: {reset:,}",
     ]
-    return Table(["stratum", "cohort", *known, "status"], rows, range(2, 2 + len(known)))
+    return " ".join(sentence(text) for text in notes if text)
 
 
-def check_counts(views: Sequence[View]) -> dict[str, Record]:
-    """For each check, how often it passed, failed and was not run in the compared cohorts."""
-    diagnostics = pl.concat(unabridged(view).diagnostics for view in views)
-    passed = pl.col("passed")
-    counts = diagnostics.group_by("check", maintain_order=True).agg(
-        pl.col("enforced").first(),
-        passed=passed.sum(),
-        failed=passed.not_().sum(),
-        skipped=passed.null_count(),
-    )
-    return {row["check"]: row for row in counts.to_dicts()}
+def horizons(view: View) -> Iterator[Block]:
+    """KCOR in the reporting week, after half a year, one and two years, and at the end."""
+    last, anchor, report = (view.described[x] for x in ("weeks", "anchor", "report_t"))
+    usual = (WEEKS_A_YEAR // 2, WEEKS_A_YEAR, 2 * WEEKS_A_YEAR, last - 1)
+    weeks = sorted({report, *(t for t in usual if anchor and anchor[-1] < t < last)})
 
+    def at(t: int) -> Text:
+        def text(row: Record) -> str:
+            curve = view.curves[row["stratum"], *pair_of(row)]
+            found = [x for x, each in enumerate(curve["t"]) if each == t]
+            return kcor_text({name: each[x] for name, each in curve.items() for x in found})
 
-def check_table(counts: dict[str, Record]) -> Table:
-    judged = [row for row in counts.values() if row["enforced"] or row["passed"] + row["failed"]]
-    rows = [
-        Row(
-            [
-                row["check"],
-                *(f"{row[name]:,}" for name in ("failed", "passed", "skipped")),
-                "enforced" if row["enforced"] else "only reported",
-            ],
-            "plain" if row["enforced"] else "muted",
+        return text
+
+    numbers = {f"{t} weeks" + " (reported)" * (t == report): at(t) for t in weeks}
+    labels: Cells = {view.kcor_header: lambda row: view.pair_name(pair_of(row))}
+    if filled(numbers, view.leading):
+        yield record_table(view.leading, labels, numbers)
+        yield Paragraph(
+            "The verdict and the range are those of the reporting week. Choose that week before "
+            "you look at the results: among several intervals, one can exclude 1 by chance.",
+            "muted",
         )
-        for row in sorted(judged, key=lambda row: not row["enforced"])
-    ]
-    return Table(["check", "failed", "passed", "not run", "role"], rows, (1, 2, 3))
 
 
-def comparator_table(view: View) -> Table:
+def comparators(view: View) -> Iterator[Block]:
+    """Those of the main stratum, which for `pooled` are stratified, and then the others."""
+
     def value(row: Record) -> str:
         if row["measure"] == "hazard ratio":
             return ratio_text(row["estimate"], row["lower"], row["upper"])
-        estimate, lower, upper = (
-            number_text(row[x], "+.3g") for x in ("estimate", "lower", "upper")
+        middle, lower, upper = (number_text(row[x], "+.3g") for x in ("estimate", "lower", "upper"))
+        return middle if row["lower"] is None else f"{middle} [{lower}, {upper}]"
+
+    def table(rows: list[Record]) -> Table:
+        labels: Cells = {
+            "method": column("comparator"),
+            "weeks": lambda row: view.name_span([row["first_t"], row["last_t"]]),
+            "measure": column("measure"),
+        }
+        numbers = {f"estimate [{view.interval_header}]": value}
+        return record_table(rows, labels, numbers, heading=heading)
+
+    def heading(row: Record) -> str:
+        which = "stratified" if row["stratum"] == POOLED else f"in {row['stratum']}"
+        return f"{view.pair_name(pair_of(row))}, {which}"
+
+    if rows := view.records("comparators"):
+        first = rows[0]["stratum"]
+        yield Paragraph(
+            "Cox regression and restricted mean survival (rmst) answer other questions than KCOR "
+            "does, and are not checked. Those of “all” are crude: they ignore age and other strata."
         )
-        return estimate if row["lower"] is None else f"{estimate} [{lower}, {upper}]"
-
-    rows = [
-        Row(
-            [
-                *contrast_cells(row),
-                row["comparator"],
-                view.name_span([row["first_t"], row["last_t"]]),
-                row["measure"],
-                value(row),
-            ]
-        )
-        for row in view.records("comparators")
-    ]
-    header = ["stratum", "pair", "comparator", "weeks", "measure"]
-    return Table([*header, f"estimate [{view.interval_header}]"], rows, [5])
-
-
-# Each pair's main result after half a year, one year, two years, and at the end of follow-up.
-
-ABOUT = (
-    "The checks and the verdict are those of the reporting week. Choose that week before you look "
-    "at the results: among several intervals, one can exclude 1 by chance."
-)
-_WEEKS = (WEEKS_A_YEAR // 2, WEEKS_A_YEAR, 2 * WEEKS_A_YEAR)
-
-
-def horizons(view: View) -> list[int]:
-    """The values of t that lie in follow-up and after the anchor."""
-    last, anchor = view.described["weeks"] - 1, view.described["anchor"]
-    return sorted({t for t in (*_WEEKS, last) if anchor and anchor[-1] < t <= last})
-
-
-def horizon_table(view: View) -> Table:
-    weeks = horizons(view)
-    header = [f"{t} weeks" + (f" ({view.name_week(t)})" if view.enrollment else "") for t in weeks]
-    rows = [
-        Row([view.pair_name(pair_of(row)), *_kcor_at(view, row, weeks), row["verdict"]])
-        for row in view.leading
-    ]
-    return Table(["KCOR after", *header, "verdict"], rows, range(1, len(weeks) + 1))
-
-
-def _kcor_at(view: View, row: Record, weeks: Iterable[int]) -> list[str]:
-    curve = view.curves[row["stratum"], *pair_of(row)]
-    values = np.column_stack([curve["kcor"], curve["wide_lower"], curve["wide_upper"]])
-    by_week = dict(zip(curve["t"].tolist(), values.tolist(), strict=True))
-    return [ratio_text(kcor, low, high) for kcor, low, high in (by_week[t] for t in weeks)]
-
-
-# Absolute risks. A difference is shown only with its verdict and both of its estimates.
-
-_PEOPLE = 100_000
-
-
-def about_risks(view: View) -> str:
-    return (
-        f"Per {_PEOPLE:,} people, {counted_weeks(view)}. The risks are as observed; in “pooled” "
-        "both are standardised to the first cohort's people. The difference is the first cohort's "
-        "risk, minus its risk if KCOR were 1, and not the gap between the two risks. It is KCOR on "
-        "another scale, not a count of lives saved or lost. It is shown only together with its "
-        f"estimate {IF_SELECTION_FADES}."
-    )
-
-
-def risk_table(view: View, contrasts: Iterable[Record]) -> Table:
-    rows = [
-        Row(
-            [
-                *contrast_cells(row),
-                *(_per_people(row[f"risk_{side}"]) for side in ("numerator", "denominator")),
-                *_differences(row),
-                qualified_verdict(row),
-            ],
-            "plain" if row["verdict"] == IDENTIFIED else "warning",
-        )
-        for row in contrasts
-    ]
-    difference = "difference" + (f" [{view.interval_header}]" if view.has("wide_lower") else "")
-    header = ["stratum", "pair", "first risk", "second risk", difference, IF_SELECTION_FADES]
-    return Table([*header, "verdict"], rows, range(2, 6))
-
-
-def _differences(row: Record) -> tuple[str, str]:
-    if row["risk_difference"] is None or row["selection_risk_difference"] is None:
-        return "–", "–"
-    if any(is_undetermined(row[f"{x}_lower"], row[f"{x}_upper"]) for x in ("wide", "selection")):
-        return UNDETERMINED, UNDETERMINED
-    value, lower, upper = (
-        _per_people(row[f"risk_difference{end}"], "+") for end in ("", "_lower", "_upper")
-    )
-    limits = "" if "–" in (lower, upper) else f" [{lower}, {upper}]"
-    return value + limits, _per_people(row["selection_risk_difference"], "+")
-
-
-def _per_people(risk: float | None, sign: str = "") -> str:
-    if risk is None:
-        return "–"
-    decimals = 1 if abs(risk) * _PEOPLE < 10 else 0
-    return number_text(risk * _PEOPLE, f"{sign},.{decimals}f").replace("-", "−")
+        yield table([row for row in rows if row["stratum"] == first])
+        yield Folded("In each stratum", [table([row for row in rows if row["stratum"] != first])])
