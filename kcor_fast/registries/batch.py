@@ -87,6 +87,7 @@ def _parse(content: Mapping[str, Any], base: Path) -> list[Entry]:
     study = read_fields(content, _STUDY, "study")
     shared = as_mapping(study["settings"], "settings")
     entries: dict[str, Entry] = {}
+    known: dict[str, Settings] = {}  # most registries have the same
     for name, given in as_mapping(study["registries"], "registries").items():
         place = f"registries.{name}"
         if _BAD_NAME.search(name) or len(name.encode()) > _LONGEST_NAME:
@@ -103,7 +104,8 @@ def _parse(content: Mapping[str, Any], base: Path) -> list[Entry]:
             raise KcorError(f"{place}.inputs is empty. Name its files, like [north.csv].")
         changes = as_mapping(own["settings"], f"{place}.settings")
         try:
-            settings = _settings(shared, changes, base)
+            if (settings := known.get(repr(changes))) is None:
+                settings = known[repr(changes)] = _settings(shared, changes, base)
             require_windows(settings)
         except KcorError as error:
             raise KcorError(f"the settings of {place}: {error}") from None

@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -57,8 +59,8 @@ _DRAWN = ("bias", "wide_coverage", "power", "not_identified", "robust_coverage",
 # Each table's text, the measure without which a cell is left out of it, and its measures.
 _TABLES = (
     (
-        "Coverage is the share of confidence intervals that hold the true KCOR. One Monte Carlo "
-        "standard error follows ±.",
+        "Each measure is given ± one Monte Carlo standard error. Coverage is the share of "
+        "confidence intervals that hold the true KCOR.",
         "data_sets",
         ("bias", "spread", "wide_coverage", "not_identified"),
     ),
@@ -106,11 +108,12 @@ class SweepReport:
 
     def document(self) -> Document:
         counts = f"Cells: {len(self._cells):,}. Data sets: {self._data_sets:,}."
-        opening = Paragraph(counts, "strong"), Warnings(self.warnings()), Figure(self.charts)
+        opening = Paragraph(counts, "strong"), Warnings(self.warnings())
+        figures = (Section(x.title, [Figure(partial(list, [x]))]) for x in self.charts())
         failed = self._failures.head(_MOST_CELLS).rows()
         failures = [Row(labels, note=error) for *labels, error in failed]
         sections = [
-            Section("Measures", [*opening, *self._tables()]),
+            Section("Measures", [*opening, *figures, *self._tables()]),
             Section("Cells that failed", [Table(self._names(["cell", *self._varied]), failures)]),
             Section("The grid", [Facts(list(self._facts()))]),
             LIMITS,
@@ -134,7 +137,7 @@ class SweepReport:
         keys = [key for key, each in values.items() if len(each) > 1]
         along = max(keys, key=lambda x: (_are_numbers(values[x]), len(values[x])), default="cell")
         few = (x for x in reversed(keys) if x != along and len(values[x]) <= len(_SERIES_COLOURS))
-        coloured = min(few, key=lambda x: _are_numbers(values[x]), default=None)
+        coloured = min(few, key=lambda x: not x.startswith("settings"), default=None)
         others = [key for key in keys if key not in (along, coloured)]
         series = dict(zip(values[coloured] if coloured else [""], _SERIES_COLOURS, strict=False))
         cells = self._cells.with_columns(
@@ -151,7 +154,7 @@ class SweepReport:
         for number, group in enumerate(groups[:_MOST_CHARTS], 1):
             panels = [_panel(group, x, *scales[x], steps) for x in self._measured(group, scales)]
             title = self._named(others, [group[x][0] for x in others]) or "All cells"
-            caption = _CAPTION if number == 1 else "As above."
+            caption = _CAPTION if number == 1 else ""
             if number == _MOST_CHARTS < len(groups):
                 caption = f"{len(groups) - number:,} more are not drawn; summary.csv has them."
             heading = f"KCOR sweep: {title}"
@@ -196,8 +199,8 @@ class SweepReport:
 
     def _facts(self) -> Iterator[tuple[str, str]]:
         grid = self._grid
-        given = {"scenario": grid.scenario, "settings": grid.settings, **dict(grid.vary)}
-        for name, value in given.items():
+        varied = zip(self._names(self._varied), (values for _, values in grid.vary), strict=True)
+        for name, value in [("scenario", grid.scenario), ("settings", grid.settings), *varied]:
             if value:
                 yield name, json.dumps(value, ensure_ascii=False).replace('"', "")[1:-1]
         yield from (("repetitions", f"{grid.repetitions:,}"), ("seed", str(grid.seed)))
@@ -248,9 +251,12 @@ def _panel(
         marks += [] if is_list else [Line(at, value, colour, 0.8, opacity=0.5)]
         marks.append(Line(*placed(gapped(at, at), limits), colour, 1))
         marks.append(Dots(*placed(at, value), colour, 3.6))
-    title = TITLES[measure] + (", %" if measure in SHARES else "")
+    title = TITLES[measure].replace("range", "robust range") + (", %" if measure in SHARES else "")
     if is_list:
-        return Panel(title, scale, row_scale(steps.to_list()), marks)
+        # A list grows with its ticks, so many colours get their room from ticks without a name.
+        rows_axis = row_scale(steps.to_list())
+        ticks = rows_axis.ticks + ((0, ""),) * (len(steps) * (len(series) // 2))
+        return Panel(title, scale, replace(rows_axis, ticks=ticks), marks)
     axis = named_scale(steps.to_list(), steps.name)
     every = 1 + len(steps) * (1 + max(map(len, steps))) // (_MOST_TICK_LETTERS + 1)
-    return Panel(title, Scale(axis.low, axis.high, axis.ticks[::every], axis.label), scale, marks)
+    return Panel(title, replace(axis, ticks=axis.ticks[::every]), scale, marks)

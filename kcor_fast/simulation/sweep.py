@@ -132,12 +132,12 @@ def _compute(
 
 def _divided(missing: Sequence[Span], cells: Sequence[Cell], workers: int) -> Iterator[Span]:
     """Large tasks spare this process. They shrink towards the end, so that workers end together."""
-    left = sum(x.stop - x.first for x in missing)
+    left, shares = sum(x.stop - x.first for x in missing), 4 * workers - 3
     for cell, first, end in missing:
         # With strata, a single block takes seconds.
         most = 1 if cells[cell].has_strata else _MOST_BLOCKS_A_TASK
         while first < end:
-            blocks = min(max(left // (4 * workers * BLOCK_REPETITIONS), 1), most)
+            blocks = min(max(left // (shares * BLOCK_REPETITIONS), 1), most)
             stop = min(first + blocks * BLOCK_REPETITIONS, end)
             yield Span(cell, first, stop)
             first, left = stop, left - (stop - first)
@@ -145,15 +145,13 @@ def _divided(missing: Sequence[Span], cells: Sequence[Cell], workers: int) -> It
 
 def _run_blocks(task: _Task) -> tuple[Schema, bytes] | str:
     """The rows as a Parquet file with its columns, or why there are none."""
-    from .trials import trial_rows
+    from .trials import rows_of_blocks
 
     (_, first, stop), seed = task.span, [task.seed, int(digest(task.cell.scenario), 16)]
+    starts = range(first, stop, BLOCK_REPETITIONS)
+    wanted = [(min(BLOCK_REPETITIONS, stop - x), [*seed, x // BLOCK_REPETITIONS]) for x in starts]
     try:
-        parsed = task.cell.parse()
-        blocks = [
-            trial_rows(*parsed, min(BLOCK_REPETITIONS, stop - x), [*seed, x // BLOCK_REPETITIONS])
-            for x in range(first, stop, BLOCK_REPETITIONS)
-        ]
+        blocks = rows_of_blocks(*task.cell.parse(), wanted)
     except KcorError as error:
         return as_written(error)
     except Exception as error:  # an error in one cell must not stop the others

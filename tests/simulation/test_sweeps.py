@@ -164,29 +164,29 @@ def test_a_stopped_sweep_resumes_with_identical_results(tmp_path, expected_long,
 def test_a_grown_sweep_computes_only_what_is_new_and_a_shrunk_one_deletes_nothing(
     tmp_path, monkeypatch, expected
 ):
-    computed, trial_rows = [], trials.trial_rows
+    computed, rows_of_blocks = [], trials.rows_of_blocks
     grid = {**GRID, "settings": {"interval": "delta", "diagnostics": False}}
 
-    def noted(scenario, settings, data_sets, seed):
-        computed.append((scenario.arms[0].people, settings.method, seed[-1], data_sets))
-        return trial_rows(scenario, settings, data_sets, seed)
+    def noted(scenario, settings, blocks):
+        computed.extend((scenario.arms[0].people, seed[-1], size) for size, seed in blocks)
+        return rows_of_blocks(scenario, settings, blocks)
 
     def swept(folder, people, repetitions):
         computed.clear()
         vary = {"settings.method": ["mle"], "scenario.people": people}
         return sweep({**grid, "vary": vary, "repetitions": repetitions}, tmp_path / folder, jobs=1)
 
-    monkeypatch.setattr(trials, "trial_rows", noted)
-    small = swept("grown", [50_000], 1100)  # the first file has two blocks
+    monkeypatch.setattr(trials, "rows_of_blocks", noted)
+    small = swept("grown", [50_000], 1100)
     swept("grown", [20_000, 50_000], 1200)
-    assert [x[2:] for x in computed if x[0] == 50_000] == [(8, 128), (9, 48)]
+    assert [x[1:] for x in computed if x[0] == 50_000] == [(8, 128), (9, 48)]
     swept("fresh", [20_000, 50_000], 1200)
     for name in ("results.parquet", "summary.csv", "sweep.json"):
         assert (tmp_path / "grown" / name).read_bytes() == (tmp_path / "fresh" / name).read_bytes()
 
     files = finished_blocks(tmp_path / "grown")
     shrunk = swept("grown", [50_000], 130)
-    assert computed == [(50_000, "mle", 1, 2)]
+    assert computed == [(50_000, 1, 2)]
     assert shrunk["kcor"].equals(expected.filter(cell=3)["kcor"])
     assert set(files) < set(finished_blocks(tmp_path / "grown"))
     assert swept("grown", [50_000], 1100).equals(small) and not computed
@@ -244,15 +244,15 @@ def test_another_grid_or_a_later_format_is_not_mixed_in(tmp_path, expected):
 
 def test_failing_cells_are_recorded_and_tried_again(tmp_path, monkeypatch, caplog):
     vary = {"settings.method": ["v7.5", "mle"], "settings.interval": ["bootstrap", "delta"]}
-    grid, run_trial = {**GRID, "vary": vary}, trials.run_trial
+    grid, rows_of_blocks = {**GRID, "vary": vary}, trials.rows_of_blocks
 
-    def out_of_memory(scenario, settings, data_sets, seed):
-        if settings.interval == "delta" and data_sets == 2:
+    def out_of_memory(scenario, settings, blocks):
+        if settings.interval == "delta":
             raise MemoryError("no room")
-        return run_trial(scenario, settings, data_sets, seed)
+        return rows_of_blocks(scenario, settings, blocks)
 
     with monkeypatch.context() as patch:
-        patch.setattr(trials, "run_trial", out_of_memory)
+        patch.setattr(trials, "rows_of_blocks", out_of_memory)
         assert set(sweep(grid, tmp_path, jobs=1)["cell"]) == {0, 2}
     failures = dict(pl.read_csv(tmp_path / "failures.csv").select("cell", "error").rows())
     assert "mle only" in failures.pop(1)
