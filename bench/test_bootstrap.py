@@ -1,4 +1,4 @@
-"""The bootstrap and the diagnostics, inside a warm process."""
+"""The bootstrap, inside a warm process."""
 
 from functools import partial
 
@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from bench.measure import in_turns
+from bench.publish import SCALING
 from kcor_fast import Settings, analyze, read
 from kcor_fast.analysis.run import plan_enrollments
 from kcor_fast.engine.intervals import bootstrap
 from kcor_fast.runtime.threads import run_in_threads, worker_count
 from kcor_fast.settings.methods import METHODS
 from kcor_kernels.contrasts import neutralize
-from tests import twins
 from tests.cohorts import settings, survivors, table_of
 
 NATIONAL = Settings(preset="czech", enroll="2021-24", jobs=1)
@@ -24,69 +24,36 @@ def national(national_file):
 
 
 def prepared(table, **changes):
-    """The cohorts that are compared, their plan, and their bootstrap, already compiled."""
+    """The cohorts that are compared, and their bootstrap, already compiled."""
     ((_, cohorts, plan),), _ = plan_enrollments(table, NATIONAL.replace(**changes))
     run = partial(bootstrap, cohorts, [(plan, np.arange(plan.skip, plan.weeks))])
     run()
-    return cohorts.compared(), plan, run
+    return cohorts.compared(), run
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_against_merely_drawing_the_counts(benchmark, record, national, method):
-    cohorts, _, run = prepared(national, method=method)
+    cohorts, run = prepared(national, method=method)
     strata = slice(cohorts.pooled * len(cohorts.levels))  # `all` would need no draws of its own
-    at_risk = cohorts.counts.at_risk[strata].astype(np.int64)
-    risks = cohorts.counts.deaths[strata] / at_risk
+    counts = cohorts.counts.map(lambda values: values[strata])
+    # As in the bootstrap, each week's deaths and exits are Poisson counts, as are the survivors.
+    survivors = (counts.at_risk - counts.deaths)[:, -1]
+    cells = np.concatenate([counts.deaths, counts.exits[:, :-1], survivors[:, None]], axis=None)
+    means = cells[cells > 0]
     # Replicates come last: NumPy is fastest when it draws from one law many times in a row.
-    draw = partial(
-        np.random.default_rng(0).binomial,
-        at_risk[..., None],
-        risks[..., None],
-        (*risks.shape, 1000),
-    )
+    draw = partial(np.random.default_rng(0).poisson, means[:, None], (len(means), 1000))
     record(
         f"Bootstrap of the national table, `{method}`, 1,000 replicates with the band, one thread",
-        *in_turns(benchmark, run, draw, rounds=21),
-        "`Generator.binomial` drawing its counts",
+        *in_turns(benchmark, run, draw, rounds=7),
+        "`Generator.poisson` drawing its counts",
     )
-
-
-@pytest.mark.parametrize("method", ["v7.5", "mle"])
-def test_one_replicate_against_scipy(benchmark, record, national, method):
-    cohorts, plan, run = prepared(national, method=method)
-    rng, factors = np.random.default_rng(0), cohorts.wave_factors(plan.wave_factor)
-
-    def replicate():
-        neutralized = []
-        for people, died, factor in zip(
-            cohorts.counts.at_risk, cohorts.counts.deaths, factors, strict=True
-        ):
-            cells = rng.multinomial(people[0], np.append(died, people[-1] - died[-1]) / people[0])
-            at_risk, deaths = cells[::-1].cumsum()[:0:-1], cells[:-1]
-            raw = twins.hazards(at_risk, deaths)
-            h = twins.correct_wave(raw, plan.wave[0], plan.wave[-1], factor, "whole")
-            enough = (
-                deaths[plan.quiet].sum() >= 30
-                and deaths[plan.k_weeks].sum() >= len(plan.k_weeks) / 4
-            )
-            theta = (
-                twins.fit(method, at_risk, deaths, h, plan.runs, plan.skip).theta if enough else 0
-            )
-            neutralized.append(twins.invert(h[plan.skip :].cumsum(), theta))
-        return [
-            twins.curves(neutralized[a], neutralized[b], slice(4, 8)) for a, b in cohorts.sides.T
-        ]
-
-    ours, theirs = in_turns(benchmark, run, replicate, rounds=21)
-    work = f"One replicate of the national table, `{method}`"
-    record(work, ours / 1000, theirs, "the tests' NumPy/SciPy twin")
 
 
 @pytest.mark.skipif(worker_count(None) < 2, reason="needs two cores")
 def test_two_threads(benchmark, record, national):
-    one, two = (prepared(national, replicates=20_000, jobs=jobs)[2] for jobs in (1, 2))
+    one, two = (prepared(national, replicates=20_000, jobs=jobs)[1] for jobs in (1, 2))
     work = "Bootstrap of the national table, 20,000 replicates, two threads"
-    record(work, *in_turns(benchmark, two, one, rounds=9), "one thread")
+    record(work, *in_turns(benchmark, two, one, rounds=3), "one thread", group=SCALING)
 
 
 @pytest.mark.skipif(worker_count(None) < 2, reason="needs two cores")
@@ -100,30 +67,7 @@ def test_what_two_cores_can_give(benchmark, record):
 
     one, two = (lambda n=n: list(run_in_threads([alone] * 2, n)) for n in (1, 2))
     work = "This machine's limit: two independent loops of one kernel, two threads"
-    record(work, *in_turns(benchmark, two, one, rounds=7), "one thread")
-
-
-def test_diagnostics(benchmark, record, national):
-    full, bare = (
-        partial(analyze, national, NATIONAL.replace(diagnostics=x)) for x in (True, False)
-    )
-    full()
-    work = "`analyze` of the national table, 1,000 replicates, one thread"
-    record(work, *in_turns(benchmark, full, bare, rounds=9), "without diagnostics")
-
-
-def test_fading_selection(benchmark, record, national):
-    full, bare = (partial(analyze, national, NATIONAL.replace(selection=x)) for x in (True, False))
-    full()
-    work = "`analyze` of the national table, 1,000 replicates, one thread"
-    record(work, *in_turns(benchmark, full, bare, rounds=15), "without the selection reading")
-
-
-def test_causes(benchmark, record, national):
-    full, bare = (partial(analyze, national, NATIONAL.replace(causes=x)) for x in (True, False))
-    full()
-    work = "`analyze` of the national table by cause of death, one thread"
-    record(work, *in_turns(benchmark, full, bare, rounds=9), "without causes")
+    record(work, *in_turns(benchmark, two, one, rounds=3), "one thread", group=SCALING)
 
 
 def synthetic_run(replicates=1000, strata=10, weeks=150):
@@ -139,10 +83,15 @@ def synthetic_run(replicates=1000, strata=10, weeks=150):
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("replicates", 1000), ("replicates", 10_000), ("strata", 100), ("weeks", 150)],
+    [("replicates", 1000), ("strata", 100), ("weeks", 150)],
 )
 def test_ten_times_the_size(benchmark, record, name, size):
     small, large = synthetic_run(**{name: size}), synthetic_run(**{name: 10 * size})
     small()
-    times = in_turns(benchmark, large, small, rounds=9 if name == "weeks" else 3)
-    record(f"`analyze` with {10 * size:,} {name}, one thread", *times, f"{size:,} {name}")
+    times = in_turns(benchmark, large, small, rounds=3)
+    record(
+        f"`analyze` with {10 * size:,} {name}, one thread",
+        *times,
+        f"{size:,} {name}",
+        group=SCALING,
+    )
