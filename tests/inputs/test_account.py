@@ -93,7 +93,7 @@ def check_any_shape_and_options(seed, folder):
         assert_same(table, read(main, settings.replace(where=(), join=join)))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(len(SHAPES)))
 def test_it_adds_up_and_a_filter_changes_nothing_else(seed, tmp_path):
     check_any_shape_and_options(seed, tmp_path)
 

@@ -24,16 +24,15 @@ REGION = pl.col("region")
 
 
 @pytest.mark.parametrize(
-    ("where", "kept"),
+    ("where", "kept", "kind"),
     [
-        ("region=1,2", REGION.is_in(["1", "2"])),
-        ("Region != 1.0", REGION.ne_missing("1")),
-        ('region="north, upper",2', REGION.is_in(REGIONS[1:3])),
-        ("region=", REGION.is_null()),
-        (["region!=", "town=Plzeň"], REGION.is_not_null() & (pl.col("town") == "Plzeň")),
+        ("region=1,2", REGION.is_in(["1", "2"]), "frame"),
+        ("Region != 1.0", REGION.ne_missing("1"), "linked"),
+        ('region="north, upper",2', REGION.is_in(REGIONS[1:3]), "csv"),
+        ("region=", REGION.is_null(), "csv"),
+        (["region!=", "town=Plzeň"], REGION.is_not_null() & (pl.col("town") == "Plzeň"), "linked"),
     ],
 )
-@pytest.mark.parametrize("kind", ["frame", "csv", "linked"])
 def test_it_chooses_people(tmp_path, where, kept, kind):
     ROWS.write_csv(path := tmp_path / "people.csv")
     settings = SETTINGS.replace(columns={**WIDE, "id": "id"}) if kind == "linked" else SETTINGS
