@@ -34,6 +34,7 @@ from .document import (
     Section,
     Table,
     Warnings,
+    capitalised,
     number_text,
     range_text,
     ratio_text,
@@ -58,7 +59,9 @@ from .draw.panel import (
     week_scale,
 )
 from .page import write_page
+from .run.answer import PRICE
 from .run.checklist import without_folders
+from .run.tables import Cells, column, record_table, robust_text
 from .view import Record, cohort_name, interval_header, pair_name, pair_of
 
 PAGE = "combined.html"
@@ -164,14 +167,15 @@ def _with_support(rows: pl.DataFrame) -> list[Record]:
 
 def _opening(combination: Combination, main: list[_Contrast], subtitle: str) -> Iterator[Block]:
     for each in main:
-        yield Paragraph(sentence(f"{each.title} ({subtitle})"), "strong")
+        yield Paragraph(capitalised(each.title), "strong")
+        yield Paragraph(sentence(subtitle), "muted")
         yield Paragraph(_headline(each))
         if len(main) == 1:
             yield from _registry_estimates(each, _MOST_ON_FIRST_SCREEN)
         yield combined_table(each.combined, combination.confidence)
     if combination.readings["merged_counts"].any():
         yield Paragraph(_MERGED, "warning")
-    yield Paragraph(_CAUTION)
+    yield Paragraph(_CAUTION + f" {PRICE}" * bool(combination.readings[RANGE[0]].count()), "muted")
     failed = [f"{name} failed, and is left out: {x}." for name, x in combination.failed.items()]
     yield Warnings([*failed, *combination.warnings])
     yield from (Paragraph(note, "muted") for note in combination.notes)
@@ -202,23 +206,18 @@ def _estimate_text(row: Record) -> str:
     return ratio_text(row["kcor"], row["lower"], row["upper"]) + "*" * bool(row["merged_counts"])
 
 
+def _cells(contrast: _Contrast) -> Cells:
+    """A registry's numbers. The robust range is that of the estimate as analysed."""
+    return {
+        f"KCOR [{interval_header(contrast.of.confidence)}]": _estimate_text,
+        "robust range": lambda row: robust_text(row) if row["scope"] == EVERY else "",
+        "weight": lambda row: row["left_out"] or f"{row['weight']:.0%}",
+    }
+
+
 def _registry_estimates(contrast: _Contrast, most: int) -> Iterator[Block]:
     shown = contrast.shown(EVERY, most)
-    rows = [
-        Row(
-            [
-                row["registry"],
-                _estimate_text(row),
-                range_text(*(row[x] for x in RANGE)),
-                row["left_out"] or f"{row['weight']:.0%}",
-                row["verdict"],
-            ],
-            "plain" if row["verdict"] == IDENTIFIED else "warning",
-        )
-        for row in shown
-    ]
-    interval = f"KCOR [{interval_header(contrast.of.confidence)}]"
-    yield Table(["registry", interval, "robust range", "weight", "verdict"], rows, range(1, 4))
+    yield record_table(shown, {"registry": column("registry")}, _cells(contrast), column("verdict"))
     if len(shown) < (count := contrast.readings["registry"].n_unique()):
         cut = f"the {len(shown)} of {count:,} registries that have most weight"
         yield Paragraph(f"Shown: {cut}. combined_registries.csv has them all.", "muted")
@@ -247,17 +246,10 @@ def _each_contrast(contrasts: list[_Contrast], unfolded: int) -> Iterator[Block]
         cut = f"the first {_MOST_CONTRASTS} of {len(contrasts):,} contrasts"
         yield Paragraph(f"Shown here: {cut}. combined.csv has them all.", "warning")
     for each in contrasts[:_MOST_CONTRASTS]:
-        blocks: list[Block] = [
-            Figure(partial(_charts, each)),
-            Folded(
-                "As tables",
-                [
-                    *_registry_estimates(each, _MOST_REGISTRIES),
-                    combined_table(each.combined, each.of.confidence),
-                ],
-            ),
-        ]
-        yield (Section if each.number <= unfolded else Folded)(sentence(each.title)[:-1], blocks)
+        combined = combined_table(each.combined, each.of.confidence)
+        tables = Folded("As tables", [*_registry_estimates(each, _MOST_REGISTRIES), combined])
+        blocks: list[Block] = [Figure(partial(_charts, each)), tables]
+        yield (Section if each.number <= unfolded else Folded)(capitalised(each.title), blocks)
 
 
 def _registry_table(registries: Sequence[Registry], folder: Path) -> Iterator[Table]:
@@ -300,20 +292,19 @@ def _charts(contrast: _Contrast) -> list[Chart]:
 
 def _forest(contrast: _Contrast) -> Chart:
     def entry(row: Record) -> marks.Entry:
-        cells = {f"KCOR [{interval_header(contrast.of.confidence)}]": _estimate_text(row)}
-        estimate = row["kcor"], row["lower"], row["upper"]
-        if "registry" not in row:
-            predicted = row["prediction_lower"], row["prediction_upper"]
-            cells["verdict"] = f"{share_text(row['identified_weight'])} identified"
-            label = f"{_SCOPE_NAMES[row['scope']]} ({row['share']})"
-            return marks.Entry(
-                label, cells, estimate, row["stands_out"], True, prediction=predicted
-            )
-        robust = [row[name] if row["scope"] == EVERY else None for name in RANGE]
-        cells["robust range"] = range_text(*robust) if row["scope"] == EVERY else ""
-        cells |= {"weight": row["left_out"] or f"{row['weight']:.0%}", "verdict": row["verdict"]}
-        is_identified = row["verdict"] == IDENTIFIED
-        return marks.Entry(row["registry"], cells, estimate, is_identified, robust_range=robust)
+        estimate, numbers = (row["kcor"], row["lower"], row["upper"]), _cells(contrast)
+        if "registry" in row:
+            cells = {name: text(row) for name, text in numbers.items()} | {
+                "verdict": row["verdict"]
+            }
+            robust = [row[name] if row["scope"] == EVERY else None for name in RANGE]
+            is_identified = row["verdict"] == IDENTIFIED
+            return marks.Entry(row["registry"], cells, estimate, is_identified, robust_range=robust)
+        support = f"{share_text(row['identified_weight'])} identified"
+        cells = {next(iter(numbers)): _estimate_text(row), "verdict": support}
+        label = f"{_SCOPE_NAMES[row['scope']]} ({row['share']})"
+        limits = row["prediction_lower"], row["prediction_upper"]
+        return marks.Entry(label, cells, estimate, row["stands_out"], True, prediction=limits)
 
     fading = [row for row in contrast.combined if row["scope"] == IF_SELECTION_FADES]
     parts = {

@@ -85,7 +85,7 @@ class Figure:
     """
 
     draw: Callable[[], "Chart | Sequence[Chart]"]
-    style: Literal["small", "large", "folded"] = "small"
+    style: Literal["open", "folded"] = "open"
 
 
 @dataclass(frozen=True)

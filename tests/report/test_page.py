@@ -100,7 +100,7 @@ def test_a_folder_of_the_first_release_draws_and_names_its_kind_of_interval(save
     text, row = words(page_of(tmp_path)), stored.summary.row(0, named=True)
     assert ratio_text(row["kcor"], row["wide_lower"], row["wide_upper"]) in text
     assert "each cohort's own dispersion" in words(section(page_of(tmp_path), "The answer"))
-    assert "band for the whole curve" not in text and "<h2>If selection" not in page_of(tmp_path)
+    assert "band for all weeks" not in text and "<h2>If selection" not in page_of(tmp_path)
     assert "own dispersion" not in page_of(saved("ordinary"))
 
 
@@ -138,7 +138,7 @@ def test_the_page_has_the_pooled_value_at_each_horizon(saved):
     curve = result_of("ordinary").curves.filter(stratum="pooled")
     rows = (curve.filter(t=t) for t in (26, 52, 104, curve["t"].max()))
     expected = [ratio_text(*x.select("kcor", "wide_lower", "wide_upper").row(0)) for x in rows]
-    assert cells(section(page_of(saved("ordinary")), "Over time"))[1:5] == expected
+    assert cells(section(page_of(saved("ordinary")), "Over time"))[2::3] == expected
 
 
 def test_sections_appear_only_where_the_result_has_them(saved):

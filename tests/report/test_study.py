@@ -100,7 +100,7 @@ def test_a_higher_dose_that_turns_back_is_named(capsys):
     chosen = settings(method="mle", interval="delta", selection=False, level_names={2: "two"})
     text = flat(printed(analyze(table_of([alive]), chosen), capsys))
     assert "two does not continue the trend of cohort 1." in text
-    assert "Mortality rose in cohort 1, relative to cohort 0. No other range excludes 1" in text
+    assert "Mortality rose in cohort 1, relative to cohort 0. No other robust range shows" in text
 
 
 def test_an_identified_subgroup_that_depends_on_selection_says_so(capsys):

@@ -175,7 +175,7 @@ def test_a_pooled_value_names_the_strata_that_it_lacks(capsys):
 )
 def test_horizons_have_the_reporting_week_and_lie_after_the_anchor(changes, weeks, capsys):
     text = printed(analyze(registry(), settings(selection=False, **changes)), capsys, True)
-    assert re.findall(r"(\d+) weeks", text.split("Over time")[1].splitlines()[2]) == weeks
+    assert re.findall(r"(\d+) weeks", text.split("Over time")[1].split("Strata")[0]) == weeks
 
 
 def test_a_second_value_of_a_flag_gets_a_warning(tmp_path):

@@ -169,7 +169,7 @@ def _comparisons(shown: Sequence[View], beside: Cells | None) -> Iterator[Block]
     cut = f"Shown: {len(rows)} of {count:,} pairs; estimates.csv has all." * (len(rows) < count)
     merged = f"These are {_MERGED}." * rows[0]["merged_counts"]
     key = " ".join(filter(None, [merged, _key(shown, rows, not beside), star_note(rows), cut]))
-    reading = " ".join([*_directions(view, every, len(shown) > 1), _trust(shown)]).strip()
+    reading = " ".join([*_directions(view, every, len(shown) > 1), *_trust(shown)])
     if len(shown) == 1:
         yield from (Paragraph(key, "muted"), Paragraph(reading))
     else:
@@ -200,18 +200,18 @@ def _directions(view: View, rows: Sequence[Record], has_enrollments: bool) -> It
     for change, enrollments in changes.items():
         yield sentence(change + (f" ({', '.join(enrollments)})" if has_enrollments else ""))
     if any(row["robust_lower"] is not None and not direction(row) for row in rows):
-        yield f"No {'other ' * bool(changes)}range excludes 1, so none shows a direction."
+        yield f"No {'other ' * bool(changes)}robust range shows a direction."
     if lacking:
         mostly = "mostly " * (len(lacking) > 1)
         why = max(lacking, key=lacking.__getitem__)
         yield f"No range for {sum(lacking.values())} of {len(rows)}, {mostly}as {why}."
 
 
-def _trust(shown: Sequence[View]) -> str:
-    sentences = [text for view in shown for text in reversals(view, view.strata[:1])][:1]
-    if any(row["verdict"] == NOT_IDENTIFIED for view in shown for row in view.leading):
-        sentences += [f"The commonest problem is “{x.name}”." for x, _ in main_problems(shown, 1)]
-    return " ".join(sentences)
+def _trust(shown: Sequence[View]) -> Iterator[str]:
+    yield from [text for view in shown for text in reversals(view, view.strata[:1])][:1]
+    # With several enrollments the screen is full, and each has its own list of problems.
+    if len(shown) == 1 and any(row["verdict"] == NOT_IDENTIFIED for row in shown[0].leading):
+        yield from (f"The commonest problem is “{x.name}”." for x, _ in main_problems(shown, 1))
 
 
 def other_warnings(shown: Sequence[View]) -> list[str]:

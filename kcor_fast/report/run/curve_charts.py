@@ -194,7 +194,7 @@ def _curve_keys(view: View, rows: list[Record], unanchored: bool = True) -> list
         opacity = 1 - (1 - _INTERVAL_OPACITY) * (1 - _BAND_OPACITY * has_band)
         keys.append(marks.ribbon_key(view.interval_name, colour, opacity))
     if has_band:
-        keys.append(marks.ribbon_key("band for the whole curve", colour, _BAND_OPACITY))
+        keys.append(marks.ribbon_key("band for all weeks", colour, _BAND_OPACITY))
     keys.append(marks.dot_key("reporting week", colour, 5.5, hollow=colour == MUTED))
     if any(row["robust_lower"] is not None for row in rows):
         keys.append(marks.range_key())

@@ -17,7 +17,6 @@ from ..view import Pair, Record, View, pair_of
 from .tables import (
     IF_SELECTION_FADES,
     Cells,
-    Text,
     column,
     kcor_text,
     qualified_verdict,
@@ -187,9 +186,12 @@ def risks(view: View, with_strata: bool) -> Iterator[Block]:
     net = " These are net risks, as if nobody died of anything else."
     for row in view.leading if view.has("risk_numerator") else ():
         first, second = map(view.cohort_name, pair := pair_of(row))
-        name, others = risk_name(view.run), [view.contrasts[x, *pair] for x in view.strata[1:]]
+        name = risk_name(view.run)
         title = f"{name}s per {_PEOPLE:,} people, {counted_weeks(view)}"
-        yield from (Paragraph(capitalised(title), "strong"), _risk_table(view, [row]))
+        yield from (
+            Paragraph(capitalised(title), "strong"),
+            _risk_table(view, pair, view.strata[:1]),
+        )
         pooled = f"Both are standardised to the people of {first}. " * (row["stratum"] == POOLED)
         yield Paragraph(
             f"{pooled}The difference is the {name} of {first} minus its {name} if KCOR were 1, not "
@@ -199,42 +201,44 @@ def risks(view: View, with_strata: bool) -> Iterator[Block]:
             "muted",
         )
         if with_strata:
-            yield Folded("In each stratum", [_risk_table(view, others)])
+            yield Folded("In each stratum", [_risk_table(view, pair, view.strata[1:])])
 
 
-def _risk_table(view: View, rows: Sequence[Record]) -> Table:
+def _risk_table(view: View, pair: Pair, strata: Sequence[str]) -> Table:
     """A difference is shown only beside its robust range, or its estimate if selection fades."""
     ends = ("lower", "upper")
-
-    def difference(row: Record) -> str:
-        if row["robust_lower"] is None and row["selection_risk_difference"] is None:
-            return "–"
-        if kcor_text(row) == UNDETERMINED:
-            return UNDETERMINED
-        limits = ", ".join(_per_people(row[f"risk_difference_{end}"], "+") for end in ends)
-        return _per_people(row["risk_difference"], "+") + f" [{limits}]" * ("–" not in limits)
 
     def robust(row: Record) -> str:
         limits = [_per_people(row[f"robust_risk_difference_{end}"], "+") for end in ends]
         return "–" if "–" in limits else " to ".join(limits)
 
-    first, second = map(view.cohort_name, pair_of(rows[0])) if rows else ("", "")
-    numbers: dict[str, Text] = {
+    def faded(row: Record) -> str:
+        return _per_people(row["selection_risk_difference"], "+")
+
+    name, other = (
+        ("robust range", robust) if view.has("robust_lower") else (IF_SELECTION_FADES, faded)
+    )
+
+    def difference(row: Record) -> str:
+        if other(row) == "–" or kcor_text(row) == UNDETERMINED:
+            return "–"
+        limits = ", ".join(_per_people(row[f"risk_difference_{end}"], "+") for end in ends)
+        return _per_people(row["risk_difference"], "+") + f" [{limits}]" * ("–" not in limits)
+
+    def if_one(row: Record) -> str:  # older folders lack its column
+        is_shown = difference(row) != "–"
+        return _per_people(row["risk_numerator"] - row["risk_difference"] if is_shown else None)
+
+    first, second = map(view.cohort_name, pair)
+    numbers: Cells = {
         second: lambda row: _per_people(row["risk_denominator"]),
-        f"{first} ": lambda row: _per_people(row["risk_numerator"]),
-        "if KCOR were 1": lambda row: "–" if difference(row) == "–" else _if_one(row),
+        first: lambda row: _per_people(row["risk_numerator"]),
+        "if KCOR were 1": if_one,
         view.kcor_header.replace("KCOR", "difference"): difference,
-        "robust range": robust,
+        name: other,
     }
-    if any(row["robust_lower"] is None for row in rows):
-        numbers[IF_SELECTION_FADES] = lambda x: _per_people(x["selection_risk_difference"], "+")
+    rows = [view.contrasts[stratum, *pair] for stratum in strata]
     return record_table(rows, {"stratum": column("stratum")}, numbers, qualified_verdict)
-
-
-def _if_one(row: Record) -> str:
-    """Older folders lack the column for it."""
-    difference = row["risk_difference"]
-    return _per_people(None if difference is None else row["risk_numerator"] - difference)
 
 
 def _per_people(risk: float | None, sign: str = "") -> str:

@@ -238,7 +238,8 @@ def _add_legend(axes: Axes, keys: Sequence[Key]) -> None:
         if isinstance(mark, Line) and mark.x[0] == mark.x[-1]:  # a legend would lay it flat
             handle.set(linestyle="", marker="|", markersize=9)
     room = axes.get_window_extent()
-    for columns in (4, 3, 2, 1):
+    # The numbers beside a list will take much of its width.
+    for columns in range(2 if axes.child_axes else 4, 0, -1):
         legend = axes.legend(handles, names, fontsize="small", loc="upper left", ncols=columns)
         if (taken := legend.get_window_extent()).width < 0.9 * room.width:
             break

@@ -3,10 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 
+import polars as pl
+
 from ...cohorts.table import IDENTIFIED, POOLED
 from ...core.weeks import WEEKS_A_YEAR
 from ...settings.methods import LIKELIHOOD
 from ..document import (
+    UNDETERMINED,
+    WHAT_IS_UNDETERMINED,
     Block,
     Facts,
     Finding,
@@ -153,6 +157,12 @@ def derivation(view: View) -> Iterator[Block]:
         ]
         title = capitalised(view.pair_name(pair_of(row)))
         yield from blocks if len(view.pairs) == 1 else [Section(title, blocks)]
+    if any(
+        text(row) == UNDETERMINED
+        for row in view.contrasts.values()
+        for text in (kcor_text, selection_text)
+    ):
+        yield Paragraph(WHAT_IS_UNDETERMINED, "muted")
     if view.has("robust_lower"):
         yield Paragraph(
             "The robust range spans the confidence intervals of KCOR, of KCOR by the method mle "
@@ -241,20 +251,17 @@ def horizons(view: View) -> Iterator[Block]:
     """KCOR in the reporting week, after half a year, one and two years, and at the end."""
     last, anchor, report = (view.described[x] for x in ("weeks", "anchor", "report_t"))
     usual = (WEEKS_A_YEAR // 2, WEEKS_A_YEAR, 2 * WEEKS_A_YEAR, last - 1)
-    weeks = sorted({report, *(t for t in usual if anchor and anchor[-1] < t < last)})
-
-    def at(t: int) -> Text:
-        def text(row: Record) -> str:
-            curve = view.curves[row["stratum"], *pair_of(row)]
-            found = [x for x, each in enumerate(curve["t"]) if each == t]
-            return kcor_text({name: each[x] for name, each in curve.items() for x in found})
-
-        return text
-
-    numbers = {f"{t} weeks" + " (reported)" * (t == report): at(t) for t in weeks}
-    labels: Cells = {view.kcor_header: lambda row: view.pair_name(pair_of(row))}
-    if filled(numbers, view.leading):
-        yield record_table(view.leading, labels, numbers)
+    weeks = {report, *(t for t in usual if anchor and anchor[-1] < t < last)}
+    curves = view.table("curves").filter(pl.col("t").is_in(weeks), stratum=view.strata[0])
+    rows = [
+        row | {"after": f"{row['t']} weeks" + " (reporting week)" * (row["t"] == report)}
+        for row in curves.drop_nulls("kcor").to_dicts()
+        if pair_of(row) in view.pairs
+    ]
+    if rows:
+        yield pair_table(
+            view, rows, "after", {"week": column("week"), view.kcor_header: kcor_text}, None
+        )
         yield Paragraph(
             "The verdict and the range are those of the reporting week. Choose that week before "
             "you look at the results: among several intervals, one can exclude 1 by chance.",
