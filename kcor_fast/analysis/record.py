@@ -186,7 +186,7 @@ def _of_an_early_report(plans: Sequence[Plan]) -> Iterator[str]:
 
 
 def _of_the_wave(settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]) -> Iterator[str]:
-    has_factor = settings.wave_factor not in (1, Settings().wave_factor)
+    has_factor = settings.wave_factor != 1 and was_given(settings, "wave_factor")
     if not settings.wave:
         if lost_preset_wave(settings):
             yield "The preset's wave correction is off, since this outcome leaves out COVID deaths."
@@ -194,7 +194,7 @@ def _of_the_wave(settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]) ->
             yield "Without --wave, the wave factor or α has no effect."
         return
     if settings.wave_alpha:
-        if (has_factor and was_given(settings, "wave_factor")) or settings.wave_risk_ratio:
+        if has_factor or settings.wave_risk_ratio:
             yield "wave_alpha takes the place of the wave factor, which so has no effect."
         if not any(plan.exponent_weeks for _, plan in planned):
             yield f"The wave {settings.wave} does not start in follow-up, so nothing is corrected."

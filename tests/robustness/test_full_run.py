@@ -13,6 +13,7 @@ import pytest
 from kcor_fast import KcorError, Result, Settings, analyze, cli, control, doses, windows
 from kcor_fast.core.errors import OUT_OF_MEMORY
 from kcor_fast.inputs import dispatch
+from kcor_fast.report.control import outcome_counts
 from kcor_fast.results.result import load_beside, table_of, tables_of
 from kcor_fast.robustness.study import analyze_in_full, prespecified
 from kcor_fast.settings.model import PRESPECIFIED
@@ -118,17 +119,18 @@ def deposited(settings, folder):
     "given",
     [
         {"quiet_windows": "auto", "method": "v7.5-reference", "wave": "25:40", "reference": "1"},
-        {"preset": "czech", "enroll": "2021-24", "end": "none", "quiet_windows": "2:14"},
+        {"preset": "czech", "enroll": "2021-24", "end": 39, "quiet_windows": "2:14"},
+        {"preset": "czech-reference", "enroll": "2021-24", "wave": "none", "brands": []},
     ],
 )
-@pytest.mark.parametrize("weeks", [40, 90])
-def test_a_protocol_gives_the_results_and_warnings_of_its_settings(given, weeks, tmp_path):
-    table, settings = registry(width=10), Settings(**given | {"end": weeks - 1}, replicates=0)
+def test_a_protocol_gives_the_results_and_warnings_of_its_settings(given, tmp_path):
+    table, settings = registry(width=10), Settings(**given, replicates=0)
     fixed = Settings(config=deposited(prespecified(table, settings), tmp_path))
     assert fixed.report_week and fixed.pairs and "auto" not in fixed.quiet_windows
     ours, theirs = analyze(table, fixed), analyze(table, settings)
     assert all(table.equals(tables_of(theirs)[name]) for name, table in tables_of(ours).items())
     assert set(ours.run["warnings"]) <= set(theirs.run["warnings"])
+    assert "no effect" not in " ".join(ours.run["warnings"])
     assert ours.run["protocol"]["departures"] == {} and theirs.run["protocol"] is None
 
 
@@ -163,6 +165,11 @@ def test_a_step_that_does_not_apply_is_named_and_the_run_goes_on(tmp_path):
     assert [name for name in reasons if reasons[name]] == ["control", "doses"]
     assert "No control applies" in page and "needs records" in page
     assert "There was no protocol" in page and "kcor control" not in page
+
+
+def test_the_sum_of_the_strata_is_not_counted_among_the_controls():
+    rows = pl.DataFrame({"control": ["a", "a", "b"], "stratum": ["old", "all", "all"]})
+    assert outcome_counts(rows.with_columns(outcome=pl.lit("passed"))) == "2 passed"
 
 
 def test_steps_display_themselves_and_older_tables_get_dates(study, tmp_path):
