@@ -9,7 +9,7 @@ import numpy as np
 from ..cohorts.bands import select
 from ..cohorts.table import CohortTable, Enrollment, Floats
 from ..core.errors import KcorError, as_written
-from ..engine.cohorts import Cohorts
+from ..engine.cohorts import Cohorts, gather
 from ..engine.fit import pooled_logs
 from ..engine.plan import Perturbation, Plan, change_skip, leave_out, make_plan, move_edges
 from ..engine.sparse_strata import Groups, sparse_groups
@@ -241,7 +241,10 @@ def _thinned(enrollment: Enrollment, plan: Plan) -> Variants:
     for fraction in FRACTIONS:
         sample = thinned(enrollment, fraction, plan.settings.seed, draw=0)
         label, caveat = f"{fraction:.0%} of the people", ", ".join(filter(None, caveats))
-        yield Variant(THINNING, label, sample, plan, caveat, in_range=False)
+        if gather(sample, plan.settings).pairs:
+            yield Variant(THINNING, label, sample, plan, caveat, in_range=False)
+        else:
+            yield LeftOut(THINNING, label, "fewer than two exposure levels keep any members")
 
 
 def _next_dose(enrollment: Enrollment, plan: Plan) -> Variant | LeftOut:
