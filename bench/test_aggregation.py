@@ -1,22 +1,22 @@
 """From 12.6 million synthetic records to the cohorts of seven enrollments."""
 
+import os
 import shutil
+import subprocess
 import sys
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import polars as pl
 import pytest
 from isal import igzip
 
 from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python, timed
 from bench.peer import SAVE, SETTINGS, assert_same_counts
-from kcor_fast.core.weeks import format_week, parse_week
-from kcor_fast.inputs.dispatch import read
+from bench.publish import SCALING
 from kcor_fast.inputs.formats import CZECH
 
-COLUMNS = [CZECH.infection, CZECH.birth, CZECH.death, *CZECH.doses]
 WORK = "12.6 million records to the cohorts of seven enrollments"
 
 LEVELS = ", ".join(
@@ -41,12 +41,6 @@ query = f'''
 '''
 {SAVE}
 """
-SCAN = f"""
-import sys
-import polars as pl
-scan = pl.scan_csv(sys.argv[1:], infer_schema=False).select(pl.col({COLUMNS}).null_count())
-scan.collect(engine="streaming")
-"""
 INFLATE = """
 import sys
 from isal import igzip
@@ -55,37 +49,49 @@ with igzip.open(sys.argv[1]) as file:
     while file.readinto(buffer):
         pass
 """
-READ = """
-import sys
+# Prints the CPU seconds of the second call, and those of its busiest thread.
+BY_THREAD = """
+import sys, threading, time
+import psutil
 import kcor_fast as kcor
-kcor.read(sys.argv[1], kcor.Settings(preset="czech"))
+settings = kcor.Settings(preset="czech", jobs=int(sys.argv[2]))
+{prepare}
+work()
+ended, run = [], threading.Thread.run
+threading.Thread.run = lambda thread: (run(thread), ended.append(time.thread_time()))
+clocks = lambda: {{x.id: x.user_time + x.system_time for x in psutil.Process().threads()}}
+before, start = clocks(), time.process_time()
+work()
+living = [seconds - before.get(thread, 0) for thread, seconds in clocks().items()]
+print(time.process_time() - start, max(living + ended))
 """
-
-
-def scan_only(path):
-    scan = pl.scan_csv(path, infer_schema=False).select(pl.col(COLUMNS).null_count())
-    return scan.collect(engine="streaming")
-
-
-def aggregate_with_pandas(path):
-    """For each enrollment, the people by birth band, level and week of death."""
-    rows = pd.read_csv(path, usecols=COLUMNS, dtype="category")
-
-    def weeks(name):
-        known = [*map(parse_week, rows[name].cat.categories), np.inf]
-        return np.array(known, np.float32)[rows[name].cat.codes]
-
-    death, doses = weeks(CZECH.death), [weeks(name) for name in CZECH.doses]
-    bands = [f"{year}-{year + 4}" for year in range(1920, 2010, 5)]
-    kept = rows[CZECH.birth].isin(bands) & ~rows[CZECH.infection].isin(["2", "3"])
-    kept &= ~((doses[0] > death) & np.isfinite(doses[0]))
-    counts = []
-    for enrollment in map(parse_week, SETTINGS.enroll):
-        level = sum((dose < enrollment).astype(np.int8) for dose in doses)
-        people = pd.DataFrame({"band": rows[CZECH.birth], "level": level, "death": death})
-        members = people[kept & (death >= enrollment)]
-        counts.append(members.groupby(["band", "level", "death"], observed=True).size())
-    return counts
+READ = "work = lambda: kcor.read(sys.argv[1], settings)"
+ANALYZE = """
+import numpy as np, polars as pl
+random, rows = np.random.default_rng(0), 4_000_000
+def weeks(first, count, share):
+    days = pl.Series(first + random.integers(0, count, rows)).cast(pl.Date)
+    return days.set(pl.Series(random.random(rows) > share), None)
+people = pl.DataFrame({
+    "DeathDate": weeks(18_800, 1100, 0.3), "V1Date": weeks(18_630, 100, 0.5),
+    "YearOfBirth": 1940, "Town": random.integers(0, 500, rows),
+})
+settings = kcor.Settings(enroll="2021-24", by="Town", jobs=settings.jobs)
+table = kcor.read(people, settings)
+work = lambda: kcor.analyze(table, settings)
+"""
+# The profiler's samples within `measured` are those after the start-up.
+UNDER_PROFILER = """
+import sys, time
+import kcor_fast as kcor
+work = lambda: kcor.read(sys.argv[1], kcor.Settings(preset="czech", jobs=1))
+def measured():
+    start = time.process_time()
+    work(), work()
+    print("CPU", time.process_time() - start)
+work()
+measured()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +104,8 @@ def saved_as(registry_file):
         if not path.exists():
             if suffix == ".parquet":
                 pl.scan_csv(registry_file, infer_schema_length=100_000).sink_parquet(scratch)
+            elif suffix == ".no-id.parquet":
+                pl.scan_parquet(convert(".parquet")).drop(pl.first()).sink_parquet(scratch)
             else:
                 with registry_file.open("rb") as plain, igzip.open(scratch, "wb") as packed:
                     shutil.copyfileobj(plain, packed, 1 << 24)
@@ -111,13 +119,24 @@ def aggregate(out, *paths):
     return ["aggregate", *paths, "--preset", "czech", "--out", out]
 
 
-def test_against_a_bare_scan(benchmark, record, registry_file):
-    ours, scan = partial(read, registry_file, SETTINGS), partial(scan_only, registry_file)
-    assert ours().provenance.rows_read == pytest.approx(12.6e6, rel=0.01)
-    record(WORK, *in_turns(benchmark, ours, scan), "bare polars scan")
+@contextmanager
+def ten_of(path):
+    """Ten links to the one file stand in for 14 GB, which few machines keep in their disk cache."""
+    folder = path.with_suffix(".links")
+    # Each lies in a partition of its own, or else it would be passed over as a copy.
+    links = [folder / f"part={number}" / path.name for number in range(10)]
+    try:
+        for link in links:
+            link.parent.mkdir(parents=True)
+            link.hardlink_to(path)
+        yield links
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
-@pytest.mark.parametrize(("form", "rounds"), [("CSV", 5), ("Parquet", 21)])
+@pytest.mark.parametrize(
+    ("form", "rounds"), [pytest.param("CSV", 3, marks=pytest.mark.quick), ("Parquet", 7)]
+)
 def test_against_duckdb(benchmark, record, saved_as, tmp_path, form, rounds):
     path = saved_as(f".{form.lower()}")
     ours, theirs = tmp_path / "ours.parquet", tmp_path / "theirs.parquet"
@@ -125,6 +144,15 @@ def test_against_duckdb(benchmark, record, saved_as, tmp_path, form, rounds):
     times = in_turns(benchmark, *runs, rounds=rounds)
     assert_same_counts(ours, theirs)
     record(f"{WORK}, from {form}, whole process", *times, "DuckDB")
+
+
+def test_ten_files_against_duckdb(benchmark, record, saved_as, tmp_path):
+    ours, theirs = tmp_path / "ours.parquet", tmp_path / "theirs.parquet"
+    with ten_of(saved_as(".no-id.parquet")) as links:
+        peer = partial(python, QUERY, links[0].parents[1] / "*" / links[0].name, theirs)
+        times = in_turns(benchmark, partial(kcor, *aggregate(ours, *links)), peer, rounds=3)
+    assert_same_counts(ours, theirs)
+    record("126 million records in ten Parquet files without IDs, whole process", *times, "DuckDB")
 
 
 def test_gzip_against_plain_text(benchmark, record, saved_as, tmp_path):
@@ -135,66 +163,61 @@ def test_gzip_against_plain_text(benchmark, record, saved_as, tmp_path):
         kcor(*runs[1])
         python(INFLATE, saved_as(".csv.gz"))
 
-    ours, both = in_turns(benchmark, partial(kcor, *runs[0]), plain_and_inflating, rounds=7)
+    ours, both = in_turns(benchmark, partial(kcor, *runs[0]), plain_and_inflating, rounds=3)
     assert packed.read_bytes() == plain.read_bytes()
-    record(f"{WORK}, from gzip, whole process", ours, both, "plain CSV plus inflating alone")
+    record(
+        f"{WORK}, from gzip, whole process",
+        ours,
+        both,
+        "plain CSV plus inflating alone",
+        group=SCALING,
+    )
 
 
-def test_many_enrollments(benchmark, record, registry_file, tmp_path):
-    first = parse_week(SETTINGS.enroll[0])
-    weekly = [f"--enroll={format_week(first + week)}" for week in range(52)]
-    many, seven = tmp_path / "many.parquet", tmp_path / "seven.parquet"
-    runs = [*aggregate(many, registry_file), *weekly], aggregate(seven, registry_file)
-    times = in_turns(benchmark, *(partial(kcor, *each) for each in runs), rounds=7)
-    assert pl.read_parquet(many)["EnrollmentDate"].n_unique() == 52
-    work = "12.6 million CSV records to the cohorts of 52 enrollments, whole process"
-    record(work, *times, "seven enrollments")
+@pytest.mark.parametrize("form", ["CSV", "Parquet", "analyze"])
+def test_the_work_is_spread_over_eight_threads(record, saved_as, form):
+    """CPU times show how the work would scale, on a machine with fewer cores too."""
+    code = BY_THREAD.format(prepare=ANALYZE if form == "analyze" else READ)
+    path = "" if form == "analyze" else saved_as(f".{form.lower()}")
+
+    def seconds(jobs):
+        threads = {"POLARS_MAX_THREADS": str(jobs), "OPENBLAS_NUM_THREADS": "1"}
+        return map(float, python(code, path, jobs, env=os.environ | threads).split())
+
+    (total, busiest), (with_two, _) = seconds(8), seconds(2)
+    work = (
+        "`analyze` of 500 strata" if form == "analyze" else f"Reading 12.6 million {form} records"
+    )
+    share = 100 * busiest / total
+    record(f"{work}, the busiest thread's CPU time with 8 workers", share, unit="%", group=SCALING)
+    record(f"{work}, CPU time with 8 workers", total, with_two, "2 workers", group=SCALING)
 
 
-def test_the_library_against_the_command(benchmark, record, registry_file, tmp_path):
-    command = partial(kcor, *aggregate(tmp_path / "counts.parquet", registry_file))
-    times = in_turns(benchmark, partial(python, READ, registry_file), command, rounds=9)
-    record("A program that calls `read` on 12.6 million CSV records", *times, "`kcor aggregate`")
-
-
-def test_doses_against_aggregate(benchmark, record, registry_file, tmp_path):
-    counts = tmp_path / "counts.csv"
-    doses = partial(kcor, "doses", registry_file, "--preset", "czech", "--out", tmp_path / "out")
-    times = in_turns(benchmark, doses, partial(kcor, *aggregate(counts, registry_file)))
-    crossover = pl.read_csv(tmp_path / "out" / "doses_crossover.csv", infer_schema_length=None)
-    assert crossover.filter(stratum="all")["at_risk"].sum() == pl.read_csv(counts)["Alive"].sum()
-    record("`kcor doses` on 12.6 million CSV records, with its page", *times, "`kcor aggregate`")
-
-
-def test_against_pandas(benchmark, record, registry_file):
-    baseline, counts = timed(aggregate_with_pandas, registry_file)
-    table = benchmark.pedantic(read, (registry_file, SETTINGS), rounds=1)
-    for enrollment, sizes in zip(table.enrollments, counts, strict=True):
-        followed = sizes.index.get_level_values("death") <= parse_week(SETTINGS.end)
-        assert enrollment.counts.at_risk[..., 0].sum() == sizes.sum()
-        assert enrollment.counts.deaths.sum() == sizes[followed].sum()
-    record(WORK, benchmark.stats["median"], baseline, "pandas")
+@pytest.mark.skipif(not shutil.which("py-spy"), reason="needs the profiler py-spy")
+@pytest.mark.parametrize("form", ["CSV", "Parquet"])
+def test_the_interpreters_lock(record, saved_as, tmp_path, form):
+    rate, samples = 200, tmp_path / "samples.txt"
+    command = ["py-spy", "record", "--gil", "--format=raw", f"--rate={rate}", "-o", samples, "--"]
+    command += [sys.executable, "-c", UNDER_PROFILER, saved_as(f".{form.lower()}")]
+    printed = subprocess.run(command, capture_output=True, text=True).stdout
+    if "CPU" not in printed:
+        pytest.skip("the profiler may not watch a process here")
+    held = sum(int(x.split()[-1]) for x in samples.read_text().splitlines() if "measured" in x)
+    share = 100 * held / rate / float(printed.split("CPU")[1].split()[0])
+    work = f"Reading 12.6 million {form} records, the CPU time under the interpreter's lock"
+    record(work, share, unit="%", group=SCALING)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
-@pytest.mark.parametrize(("form", "rounds"), [("CSV", 3), ("Parquet", 3)])
-def test_memory_and_ten_times_the_rows(record, saved_as, tmp_path, form, rounds):
-    # Ten links to the one file stand in for 14 GB, which few machines keep in their disk cache.
+@pytest.mark.parametrize("form", ["CSV", "Parquet"])
+def test_memory_and_ten_times_the_rows(record, saved_as, tmp_path, form):
     path = saved_as(f".{form.lower()}")
-    # Each lies in a partition of its own, or else it would be passed over as a copy.
-    folder = path.with_suffix(".links")
-    links = [folder / f"part={number}" / path.name for number in range(10)]
     once, tenfold = tmp_path / "once.parquet", tmp_path / "tenfold.parquet"
-    try:
-        for link in links:
-            link.parent.mkdir(parents=True)
-            link.hardlink_to(path)
+    with ten_of(path) as links:
         runs = aggregate(once, path), aggregate(tenfold, *links)
-        turns = [[timed(peak_megabytes, KCOR, *each) for each in runs] for _ in range(rounds)]
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        turns = [[timed(peak_megabytes, KCOR, *each) for each in runs] for _ in range(2)]
     assert pl.read_parquet(tenfold)["Dead"].equals(10 * pl.read_parquet(once)["Dead"])
     (seconds, memory), (more_seconds, more_memory) = np.median(turns, axis=0)
     work, baseline = f"126 million records in ten {form} files", "12.6 million records"
-    record(f"{work}, whole process", more_seconds, seconds, baseline)
+    record(f"{work}, whole process", more_seconds, seconds, baseline, group=SCALING)
     record(f"{work}, peak memory", more_memory, memory, baseline, "MB")

@@ -1,10 +1,11 @@
-"""A narrow file with ISO dates, which has nothing of the Czech layout."""
+"""A narrow file with ISO or typed dates, which has nothing of the Czech layout."""
 
 from datetime import date
 from functools import partial
 
 import numpy as np
 import polars as pl
+import pytest
 
 from bench.measure import in_turns, kcor, python
 from bench.peer import ENROLLMENTS, SAVE, assert_same_counts
@@ -27,7 +28,7 @@ query = f'''
     SELECT band, strftime(week, '%G-%V') AS death, * EXCLUDE (band, week) FROM (
         SELECT year(born) // 10 * 10 AS band, date_trunc('week', died) AS week, {LEVELS},
             count(*) AS people
-        FROM read_csv('{{path}}') GROUP BY ALL
+        FROM '{{path}}' GROUP BY ALL
     )
 '''
 {SAVE}
@@ -49,16 +50,19 @@ def write_people(path):
     for k, name in enumerate(DOSES):
         day = day + random.integers(21, 250, PEOPLE)
         columns[name] = dates(date(2021, 1, 1), day, (k < taken) & (day <= death))
-    pl.DataFrame(columns).write_csv(path)
+    people = pl.DataFrame(columns)
+    (people.write_csv if path.suffix == ".csv" else people.write_parquet)(path)
 
 
-def test_against_duckdb(benchmark, record, tmp_path):
-    write_people(path := tmp_path / "people.csv")
+@pytest.mark.quick
+@pytest.mark.parametrize("form", ["CSV", "Parquet"])
+def test_against_duckdb(benchmark, record, tmp_path, form):
+    write_people(path := tmp_path / f"people.{form.lower()}")
     ours, theirs = tmp_path / "ours.parquet", tmp_path / "theirs.parquet"
     command = ["aggregate", path, "--preset", "czech", "--out", ours]
     command += [f"--column={role}" for role in ROLES]
     times = in_turns(benchmark, partial(kcor, *command), partial(python, QUERY, path, theirs))
     path.unlink()
     assert_same_counts(ours, theirs)
-    work = "12.6 million records of five ISO dates to the cohorts of seven enrollments"
-    record(f"{work}, from CSV, whole process", *times, "DuckDB")
+    work = "12.6 million records of five dates to the cohorts of seven enrollments"
+    record(f"{work}, from {form}, whole process", *times, "DuckDB")

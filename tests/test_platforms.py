@@ -38,7 +38,10 @@ def test_a_containers_cpu_quota_limits_the_workers(tmp_path, monkeypatch, quota,
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(128))
     monkeypatch.delenv("LOKY_MAX_CPU_COUNT", raising=False)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
     assert (worker_count(None), worker_count(5)) == (cores, 5)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
+    assert (worker_count(None), worker_count(9)) == (min(cores, 6), 9)
 
 
 _EMBEDDED = """

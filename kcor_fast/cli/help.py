@@ -5,6 +5,7 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
+from ..runtime.threads import limit_polars
 from .terminal import say_wrapped
 
 
@@ -18,6 +19,11 @@ class Command(TyperCommand):
                     f"{values[each.name]}."
                 )
         return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        jobs = str(ctx.params.get("jobs"))
+        limit_polars(int(jobs) if jobs.isdecimal() else None)
+        return super().invoke(ctx)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         pieces = [

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from ..core.errors import KcorError
+from ..runtime.threads import limit_polars
 from ..settings import Settings
 from ..settings.files import PRESETS
 from ..settings.model import DECLARED, protocol_of
@@ -69,7 +70,9 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     def build_then_run(**arguments: Any) -> None:
         given = {each.name: value for each in _FLAGS if (value := arguments.pop(each.name))}
         other = dict(_split(item) for item in given.pop("other", []))
-        command(settings=_settings(other | given), **arguments)
+        settings = _settings(other | given)
+        limit_polars(settings.jobs)
+        command(settings=settings, **arguments)
 
     signature = inspect.signature(command)
     own = [each for each in signature.parameters.values() if each.name != "settings"]

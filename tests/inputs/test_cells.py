@@ -19,7 +19,7 @@ REAL = [str(DAY + timedelta(3 * i)) for i in range(200)]
 
 
 class Sheet(SourceTable):
-    def blocks(self, request, advance):
+    def pieces(self, request, advance):
         raise NotImplementedError
 
 
@@ -127,7 +127,7 @@ def test_a_pile_is_refused_until_it_is_declared(cell, missing):
 
 
 def test_a_pile_is_found_late_in_a_large_file_and_beside_other_columns():
-    assert "or more" in refused(days, pl.Series([*REAL * 600, *["2000-01-01"] * 99]))
+    assert "fills 99 cells" in refused(days, pl.Series([*REAL * 600, *["2000-01-01"] * 99]))
     assert "--missing 1970-01-01" in refused(days, ["1970-01-01"] * 900, REAL)
     assert "--missing 0" in refused(days, [0, *range(22300, 22400)], date_origin="1960-01-01")
     assert "--missing 1900" in refused(days, ["1900-01-01", "1900-01-02"] * 50 + REAL)

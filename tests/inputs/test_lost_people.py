@@ -240,7 +240,7 @@ def test_an_open_band_of_ages_is_as_wide_as_the_others(top):
         closed = people.with_columns(age=ages)
         table = counts(changed(closed, pl.col("age").str.starts_with("9"), age=top), columns)
         assert_same(table, counts(closed, columns))
-        assert f"'{top}' is read as 90" in "".join(table.provenance.notes)
+        assert "90 or more is read as 90" in "".join(table.provenance.notes)
 
 
 def test_the_columns_proposed_for_omop_tables_give_the_right_counts(tmp_path):

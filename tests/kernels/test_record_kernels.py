@@ -11,16 +11,21 @@ import random
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
+import polars as pl
 import pytest
 
+from kcor_fast.inputs.cells.columns import _KnownCells
+from kcor_fast.inputs.cells.spellings import Frequencies
+from kcor_fast.inputs.files.arrow import keys_of
 from kcor_fast.inputs.files.scanning import Chunk, ScannedBlock, chunks_of, scan
 from kcor_kernels.records import people
 from kcor_kernels.records.bits import places_of
-from kcor_kernels.records.lookup import UNSEEN, look_up, remember, spread
+from kcor_kernels.records.lookup import INDEXED, UNSEEN, look_up, remember
 from kcor_kernels.records.people import NEVER, NEVER_DAY
-from kcor_kernels.records.scan import PADDING, SCRATCH
+from kcor_kernels.records.scan import BLANK_LINE, EMPTY, PADDING, SCRATCH, SHORT, WHOLE
 
 CELLS = [
     *["", "", "", "1", "007", "2021-24", "2021-06-14", "2021-06-14 13:05", "12345678", " ", "\xa0"],
@@ -67,16 +72,18 @@ def by_csv(text, separator):
 
 
 def by_kernel(data, separator, width, columns, size, draw):
-    """Each row's cells, whether it is empty, and its keys. None if a chunk is not vouched for."""
-    rows = []
-    for chunk in chunks_of(io.BytesIO(data), size, "fuzz"):
+    """Each row's cells, its kind, and its keys. None if a chunk is not vouched for."""
+    rows, rest = [], b""
+    stream = io.BufferedReader(io.BytesIO(data))
+    for load in chunks_of(stream, size, SimpleNamespace(name="fuzz"), seeks=False):
         # Nothing may depend on what follows the text, or reach beyond the padding.
-        noise = bytes(draw.choices(b'",;\t|\n\r0', k=PADDING))
-        own = np.frombuffer(bytearray(bytes(chunk) + noise), np.uint8)
-        if (found := scan(chunk._replace(data=own), separator, width, columns)) is None:
+        text, noise = rest + bytes(load()), bytes(draw.choices(b'",;\t|\n\r0', k=PADDING))
+        own = np.frombuffer(bytearray(text + noise), np.uint8)
+        if (found := scan(Chunk(own, len(text)), separator, width, columns)) is None:
             return None
+        rest = found.rest
         numbers = np.arange(len(found.starts))
-        block = ScannedBlock(None, found, numbers, lambda texts, chunk: texts.decode())
+        block = ScannedBlock(None, found, numbers, bytes.decode)
         texts = block.cells.fill_null("")
         for column in columns:
             cells, whole = texts[str(column)].to_list(), block.whole_numbers(column)
@@ -84,8 +91,8 @@ def by_kernel(data, separator, width, columns, size, draw):
             assert (whole is not None) == (are_plain and max(map(len, cells)) <= 17)
             assert whole is None or whole.tolist() == list(map(int, cells))
         keys = zip(*(found.keys[column].tolist() for column in columns), strict=True)
-        rows += zip(texts.rows(), found.is_empty.tolist(), keys, strict=True)
-    return rows
+        rows += zip(texts.rows(), found.kinds.tolist(), keys, strict=True)
+    return None if rest else rows
 
 
 def check_one_text(seed):
@@ -108,9 +115,13 @@ def check_one_text(seed):
     assert not any("".join(row[width:]).strip() for row in expected), seed
     wanted = [tuple(row[at] if at < len(row) else "" for at in columns) for row in expected]
     assert [cells for cells, _, _ in found] == wanted, seed
-    assert [is_empty for _, is_empty, _ in found] == [not "".join(x).strip() for x in expected], (
-        seed
-    )
+    kinds = [
+        (SHORT if len(row) < width else WHOLE)
+        if "".join(row).strip()
+        else (BLANK_LINE if len(row) <= 1 < width else EMPTY)
+        for row in expected
+    ]
+    assert [kind for _, kind, _ in found] == kinds, seed
     # Equal keys mean equal cells, but for the NUL bytes at their ends, which no parser sees.
     pairs = {
         (key, x.rstrip("\0")) for row, _, keys in found for x, key in zip(row, keys, strict=True)
@@ -140,7 +151,8 @@ def test_a_row_is_read_alike_at_every_place_in_the_64_bytes(row):
 )
 def test_an_irregular_row_is_refused_at_every_place_in_the_64_bytes(row):
     for before in range(130):
-        assert scan(Chunk.of(f"{'x' * before},\n{row}".encode()), ",", 2, (0,)) is None
+        found = scan(Chunk.of(f"{'x' * before},\n{row}".encode()), ",", 2, (0,))
+        assert found is None or found.rest == row.encode()
 
 
 @pytest.mark.parametrize("text", [b"\n" * 3 * SCRATCH, b"," * 16_383 + b"\n", b"x,y\n" * SCRATCH])
@@ -172,12 +184,44 @@ def test_the_lookup_is_a_dictionary():
     assert found.tolist() == [*values, *[UNSEEN] * 40]
 
 
-def test_values_are_spread_to_their_rows():
-    rows, values = np.uint32([5, 0, 2]), np.int32([7, -8, 9])
-    out, expected = np.empty(7, np.int32), np.full(7, 3)
-    spread(values, rows, 3, out)
-    expected[rows] = values
-    assert out.tolist() == expected.tolist()
+TEXTS = [None, "", *(("Plzeň 1" * 9)[:length] for length in range(1, 40)), "x" * 12, "x" * 13]
+
+
+def test_a_text_has_one_key_in_a_file_and_in_any_slice_of_a_frame():
+    texts = pl.Series(random.Random(0).choices(TEXTS, k=900))
+    lines = "".join(f"{text or ''},\n" for text in texts)
+    expected = scan(Chunk.of(lines.encode()), ",", 2, (0,)).keys[0]
+    assert len(set(expected)) == len(set(TEXTS)) - 1
+    # Parts that are made apart keep their long texts in buffers of their own.
+    parts = pl.concat([pl.Series(texts[at : at + 90].to_list()) for at in range(0, 900, 90)])
+    hidden = texts.fill_null("x" * 30).set(texts.is_null(), None)
+    for cells in (texts, parts, parts.rechunk(), hidden, texts.cast(pl.Categorical)):
+        for start in (0, 3, 95):
+            assert keys_of(cells[start:]).tolist() == expected[start:].tolist()
+    short = texts.filter(texts.str.len_bytes().fill_null(0) <= 12)
+    known = _KnownCells().extended(keys_of(pl.Series(TEXTS[1:9])), np.int32(range(8)), False)
+    for cells in (short[5:], parts, hidden):
+        values = [TEXTS[1:9].index(x or "") if x in TEXTS[:9] else UNSEEN for x in cells]
+        found, unseen = known.get_typed(cells)
+        assert (found.tolist(), unseen) == (values, values.count(UNSEEN))
+    assert keys_of(parts.gather(range(899, -1, -1))).tolist() == expected[::-1].tolist()
+
+
+@pytest.mark.parametrize("dtype", [pl.Int32, pl.Int64])
+def test_numbers_are_looked_up_as_in_a_dictionary(dtype):
+    edges = [-INDEXED - 1, -INDEXED, -1, 0, INDEXED - 1, INDEXED, 99991231, None]
+    table = {number: value for value, number in enumerate(edges)}
+    known = _KnownCells().extended(keys_of(pl.Series(edges)), np.int32(range(8)), True)
+    numbers = pl.Series(random.Random(0).choices([*edges, 5, 10**9], k=300), dtype=dtype)[3:]
+    expected = [table.get(number, UNSEEN) for number in numbers]
+    found, unseen = known.get_typed(pl.concat([numbers[:70], numbers[70:]]))
+    assert (found.tolist(), unseen) == (expected, expected.count(UNSEEN))
+
+
+def test_codes_are_counted_as_bincount_does():
+    codes, counts = np.random.default_rng(0).integers(0, 70, 999, np.int32), Frequencies(10, 7)
+    counts.add(codes)
+    assert list(map(counts.of, range(10))) == np.bincount(codes // 7).tolist()
 
 
 def test_a_doses_period_and_marks_are_those_of_a_plain_loop():

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import date
 from math import gcd
@@ -33,6 +33,7 @@ from .spellings import (
     spelled_day,
     spelled_month,
     stands_for_none,
+    years_of_iso_days,
 )
 
 BirthYears = tuple[int, int]
@@ -46,7 +47,7 @@ _YEARS = range(1800, 2201)
 _OLDEST_YEAR = 1901  # many births in one year up to this one are a placeholder
 _MOST_TOTAL_CODES = 5
 # The first of January in any spelling, and the numbers that stand in for it.
-_ROUND = re.compile(r"^(?:\d{4}\D?)?0?1\D?0?1(?:\D\d+)?$|^0?1\W?jan|^(?:0|99)(?:\.0)?$")
+_ROUND = re.compile(r"^(?:\d{4}\D?0?1\D?0?1|0?1\D?0?1(?:\D\d+)?)$|^0?1\W?jan|^(?:0|99)(?:\.0)?$")
 
 
 class BirthColumn:
@@ -66,7 +67,11 @@ class BirthColumn:
         self.name = ""
         self._takes_words = words
         self.word = ""
-        self._column = None if position is None else DayColumn(position, self._code, settings)
+        # A registry has some 35,000 days of birth, and only their years matter.
+        alike = None if settings.missing else years_of_iso_days
+        self._column = (
+            None if position is None else DayColumn(position, self._code, settings, alike)
+        )
         self._origin: str | None = None
         self._is_origin_decided = settings.date_origin is None
         self._frequencies = Frequencies(len(_YEARS) ** 2)  # a code for any band
@@ -114,13 +119,12 @@ class BirthColumn:
             self._is_origin_decided = True
 
     def _code(self, text: str) -> int:
-        # A registry has some 35,000 days of birth, so the usual spelling takes a short way.
         day = None if self._settings.missing else iso_day(text)
         if day and day.year in _YEARS:
             return self._with_example((day.year, day.year), text)
         if stands_for_none(text, self._settings, self._origin) or plain(text) == UNKNOWN:
             if not is_missing(text) and self._is_birthday(text):
-                self._declared_birthday = text
+                self._declared_birthday = min(text, self._declared_birthday or text)
             return self._codebook.code(UNKNOWN_BIRTH)
         if self._takes_words and not re.search(r"\d", text):
             self.word = text
@@ -132,8 +136,7 @@ class BirthColumn:
 
     def _with_example(self, band: BirthYears, text: str) -> int:
         code = self._codebook.code(band)
-        if code not in self._texts or _ROUND.search(bare(text)):
-            self._texts[code] = text
+        self._texts[code] = min(text, self._texts.get(code, text), key=_round_ones_first)
         return code
 
     def _is_birthday(self, text: str) -> bool:
@@ -195,7 +198,7 @@ class BirthColumn:
             )
         bands = {code: self._codebook.values[code] for code in self._texts}
         codes = {first: code for code, (first, last) in bands.items() if 0 < first == last}
-        counts = {year: self._frequencies.of(code) for year, code in codes.items()}
+        counts = {year: self._frequencies.of(code) for year, code in sorted(codes.items())}
         warnings = []
         for year, count in counts.items():
             if count < SMALLEST_PILE or why_left_out((year, year), self._settings):
@@ -224,6 +227,10 @@ class BirthColumn:
                 "so those people are left out as of unknown birth year."
             )
         return warnings
+
+
+def _round_ones_first(text: str) -> tuple[bool, str]:
+    return not _ROUND.search(bare(text)), text
 
 
 def why_left_out(band: BirthYears, settings: Settings) -> str | None:
@@ -300,61 +307,53 @@ _OVER = re.compile(r"(?:>|over) ?(\d{1,3})")
 _UNDER = re.compile(r"(<=|≤|<|under) ?(\d{1,3})")
 _EXPONENT = re.compile(r"\d[.,]\d*e[+-]\d\d?")
 _OLDEST = 150
-_SAMPLE = 20_000
+_OPEN = 1  # the first year of birth of an open band, until all ages are read
 
 
-class AgeColumn:
-    """Each row's code in `births`, for ages in the given `year`.
+def age_column(
+    position: int, settings: Settings, births: Codebook[BirthYears], year: int
+) -> Column:
+    """Gives each row's code in `births`, for ages in `year`. `close_open_bands` must follow."""
 
-    An open band is as wide as the oldest closed one in the first rows, so 90+ among single years is
-    90, and beside 80-89 it is 90-99.
-    """
-
-    def __init__(
-        self, position: int, settings: Settings, births: Codebook[BirthYears], year: int
-    ) -> None:
-        self._open_bands: dict[str, tuple[int, int]] = {}
-        self._position = position
-        self._settings = settings
-        self._year = year
-        self._first_rows: RowBlock | None = None
-        self._column = Column(position, lambda text: births.code(self._born(text)))
-
-    def read(self, block: RowBlock) -> Values:
-        if self._first_rows is None:
-            self._first_rows = block.take(slice(_SAMPLE))
-        return self._column.read(block)
-
-    def notes(self) -> Iterator[str]:
-        for cell, (first, last) in self._open_bands.items():
-            ages = first if first == last else f"{first}-{last}"
-            yield f"The age '{cell}' is read as {ages}, so its stratum also holds all older people."
-
-    def _born(self, cell: str) -> BirthYears:
+    def born(cell: str) -> BirthYears:
         is_unknown = is_missing(cell) or plain(cell) == UNKNOWN or as_whole(cell) == -1
-        if is_unknown or is_declared_missing(cell, self._settings):
+        if is_unknown or is_declared_missing(cell, settings):
             return UNKNOWN_BIRTH
-        ages = _closed_band(cell) or self._open_band(cell)
+        ages = _closed_band(cell) or _open_band(cell, year - _OPEN)
         if not ages or ages[0] > min(ages[1], _OLDEST):
             raise ValueError(
                 "is not an age in years, like 71, 70-79 or 90+. If it stands for an unknown age, "
                 "name it with --missing; if the column holds other labels, give it to --by instead"
             )
-        return self._year - ages[1], self._year - ages[0]
+        return year - ages[1], year - ages[0]
 
-    def _open_band(self, cell: str) -> tuple[int, int] | None:
-        text = _UNIT.sub("", plain(cell))
-        if match := _AT_LEAST.fullmatch(text):
-            first = int(match[1] or match[2])
-        elif match := _OVER.fullmatch(text):
-            first = int(match[1]) + 1
-        else:
-            return None
-        assert self._first_rows is not None
-        others = map(_closed_band, cell_texts(self._first_rows[self._position].unique()))
-        low, high = max(filter(None, others), default=(0, 0))
-        self._open_bands[cell] = first, first + high - low
-        return self._open_bands[cell]
+    return Column(position, lambda cell: births.code(born(cell)))
+
+
+def close_open_bands(births: Codebook[BirthYears], year: int) -> list[str]:
+    """Makes each as wide as the oldest closed band, and gives notes.
+
+    So 90+ among single years is 90, and beside 80-89 it is 90-99.
+    """
+    closed = [(last, first) for first, last in births.values if first > _OPEN]
+    last, first = min(closed, default=(0, 0))
+    notes = []
+    for code, (start, end) in enumerate(births.values):
+        if start == _OPEN:
+            births.rename(code, (end - last + first, end))
+            ages = f"{year - end}-{year - end + last - first}" if last > first else year - end
+            notes.append(
+                f"An age of {year - end} or more is read as {ages}, so its stratum also holds all "
+                "older people."
+            )
+    return sorted(notes)
+
+
+def _open_band(cell: str, oldest: int) -> tuple[int, int] | None:
+    text = _UNIT.sub("", plain(cell))
+    if match := _AT_LEAST.fullmatch(text):
+        return int(match[1] or match[2]), oldest
+    return (int(match[1]) + 1, oldest) if (match := _OVER.fullmatch(text)) else None
 
 
 def _closed_band(cell: str) -> tuple[int, int] | None:

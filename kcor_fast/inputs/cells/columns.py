@@ -1,20 +1,24 @@
 """Turning a column's cells into values. Registries repeat few texts, so each is parsed once."""
 
 import re
+import threading
 import unicodedata
 from collections.abc import Callable, Hashable, Sequence
 from datetime import date
 from string import ascii_lowercase
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike, NDArray
 
-from kcor_kernels.records.lookup import UNSEEN, Values, look_up, remember, spread
+from kcor_kernels.records import lookup
+from kcor_kernels.records.lookup import INDEXED, UNSEEN, Values
 
 from ...results.folder import unprotect
-from ..files.source_table import Keys, RowBlock, keys_of
+from ..files.arrow import as_whole_numbers, keys_of, parts_of
+from ..files.scanning import ScannedBlock
+from ..files.source_table import Keys, RowBlock
 
 # What single cells mean: missing values, whole numbers and labels.
 
@@ -68,17 +72,24 @@ def level_label(text: str) -> str:
 
 
 class Codebook(Generic[Value]):
-    """Numbers values from 0, in the order in which they first come."""
+    """Numbers values from 0 as they come, from any thread. No result may depend on that order."""
 
     def __init__(self) -> None:
         self.values: list[Value] = []
         self._codes: dict[Value, int] = {}
+        self._adding = threading.Lock()
 
     def code(self, value: Value) -> int:
-        if value not in self._codes:
-            self._codes[value] = len(self.values)
-            self.values.append(value)
-        return self._codes[value]
+        with self._adding:
+            if value not in self._codes:
+                self._codes[value] = len(self.values)
+                self.values.append(value)
+            return self._codes[value]
+
+    def rename(self, code: int, value: Value) -> None:
+        """Another code may have that value too."""
+        self.values[code] = value
+        self._codes.setdefault(value, code)
 
 
 def combinations(columns: Sequence[NDArray[np.integer]]) -> tuple[Codes, Codes]:
@@ -92,44 +103,68 @@ def combinations(columns: Sequence[NDArray[np.integer]]) -> tuple[Codes, Codes]:
     return numbers, examples
 
 
-_MANY_TEXTS = 4_000
+_FEW_TEXTS, _MANY_TEXTS = 200, 4_000
 _MOST_REMEMBERED = 1 << 18
 # With so many slots for each key, few keys share one, and the search seldom takes a second step.
-_SLOTS_A_KEY = 8
+_SLOTS_A_KEY = 4
 _UNIX_EPOCH = date(1970, 1, 1).toordinal()
 # A parser leaves the quotes on a cell that a space precedes.
 _PADDED_QUOTES = re.compile(r'\s+"(.*)"\s*', re.DOTALL)
 
 
-class _KnownCells:
-    """The values of the cells that have been parsed, by their keys."""
+class _KnownCells(NamedTuple):
+    """The values of the cells that have been parsed. It never changes, so threads can share it."""
 
-    def __init__(self, slots: int = 1 << 12) -> None:
-        self.count = 0
-        self._keys = np.zeros(slots, np.uint64)
-        self._values = np.full(slots, UNSEEN, np.int32)
+    size: int = 0
+    keys: Keys = np.zeros(1 << 12, np.uint64)
+    values: Values = np.full(1 << 12, UNSEEN, np.int32)
+    indexed: Values | None = None
 
     def get(self, keys: Keys) -> tuple[Values, int]:
         """The values, and how many of them are UNSEEN."""
-        values = np.empty(len(keys), np.int32)
-        return values, look_up(keys, self._keys, self._values, values)
+        found = np.empty(len(keys), np.int32)
+        return found, lookup.look_up(keys, self.keys, self.values, found)
 
-    def add(self, keys: Keys, values: Values) -> None:
-        self.count += len(keys)
-        if _SLOTS_A_KEY * self.count > len(self._keys):
-            is_held, larger = self._values != UNSEEN, 1 << (_SLOTS_A_KEY * self.count).bit_length()
-            keys, values = np.r_[self._keys[is_held], keys], np.r_[self._values[is_held], values]
-            self._keys = np.zeros(larger, np.uint64)
-            self._values = np.full(larger, UNSEEN, np.int32)
-        remember(keys, values, self._keys, self._values)
+    def get_typed(self, cells: pl.Series) -> tuple[Values, int]:
+        """As `get`, for texts or whole numbers, straight from their Arrow buffers."""
+        found, unseen = np.empty(len(cells), np.int32), 0
+        table = self.keys, self.values
+        if not self.size:
+            return np.full_like(found, UNSEEN), len(found)
+        for rows, own, filled, offset, _ in parts_of(cells):
+            if self.indexed is not None:
+                count = lookup.look_up_numbers(
+                    own, filled, offset, *table, self.indexed, found[rows]
+                )
+            elif (count := lookup.look_up_views(own, filled, offset, *table, found[rows])) < 0:
+                return self.get(keys_of(cells))
+            unseen += count
+        return found, unseen
+
+    def extended(self, keys: Keys, values: Values, are_numbers: bool) -> "_KnownCells":
+        indexed, size = None, self.size + len(keys)
+        if are_numbers:
+            is_first = self.indexed is None
+            indexed = np.full(2 * INDEXED, UNSEEN, np.int32) if is_first else np.array(self.indexed)
+            is_small = (places := keys + np.uint64(INDEXED)) < 2 * INDEXED
+            indexed[places[is_small]] = values[is_small]
+        if _SLOTS_A_KEY * size > len(self.keys):
+            is_held, slots = self.values != UNSEEN, 1 << (_SLOTS_A_KEY * size).bit_length()
+            keys, values = np.r_[self.keys[is_held], keys], np.r_[self.values[is_held], values]
+            table = np.zeros(slots, np.uint64), np.full(slots, UNSEEN, np.int32)
+        else:
+            table = self.keys.copy(), self.values.copy()
+        lookup.remember(keys, values, *table)
+        return _KnownCells(size, *table, indexed)
 
 
 class Column:
-    """Reads one column, block after block, as whole numbers.
+    """Reads one column as whole numbers, block after block, in any number of threads.
 
-    `parse` gets '' for an empty cell, and raises ValueError with the rest of a sentence that starts
-    with the cell. `denoise` removes a part of texts that `parse` ignores, and that could make every
-    cell distinct.
+    `parse` runs in one thread at a time. It gets '' for an empty cell, and raises ValueError with
+    the rest of a sentence that starts with the cell. `denoise` removes a part of texts that `parse`
+    ignores, and that could make every cell distinct. `alike` gives cells of one value one number,
+    or null, so that only the least of them is parsed.
     """
 
     def __init__(
@@ -138,60 +173,73 @@ class Column:
         parse: Callable[[str], int],
         dtype: DTypeLike = np.int32,
         denoise: Callable[[pl.Series], pl.Series] | None = None,
+        alike: Callable[[pl.Series], pl.Series | None] | None = None,
     ) -> None:
         self._position = position
         self._parse = parse
         self._dtype = dtype
         self._denoise = denoise
+        self._alike = alike
         self._is_denoised = False
-        self._known = _KnownCells()
-        # Cells of another type have other keys. A series also keeps its categories alive.
-        self._kind = pl.Series(dtype=pl.Null)
+        self._parsing = threading.RLock()
+        # Cells of another type have other keys.
+        self._known: dict[object, _KnownCells] = {}
 
     def read(self, block: RowBlock) -> NDArray[Any]:
-        dtype = block.dtype(self._position)
-        if dtype != self._kind.dtype or self._known.count > _MOST_REMEMBERED:
-            self._kind, self._known = block.take(slice(0, 1))[self._position], _KnownCells()
-        if self._is_denoised and self._denoise and dtype == pl.String:
-            keys, rows = keys_of(self._denoise(block[self._position]))
+        at, dtype = self._position, block.dtype(self._position)
+        is_text = isinstance(dtype, pl.String)
+        denoise = self._denoise if self._is_denoised and is_text else None
+        kind = type(block), type(dtype), denoise
+        known, cells, numbers = self._known.get(kind, _KnownCells()), None, None
+        if isinstance(block, ScannedBlock) and not denoise:
+            values, unseen = known.get(block.keys(at))
         else:
-            keys, rows = block.keys(self._position)
-        values, unseen = self._known.get(keys)
+            cells = denoise(block[at]) if denoise else block[at]
+            numbers = None if is_text else as_whole_numbers(cells)
+            typed = cells if is_text else numbers
+            values, unseen = known.get(keys_of(cells)) if typed is None else known.get_typed(typed)
         if unseen:
             missed = np.flatnonzero(values == UNSEEN)
-            firsts = missed[pl.Series(keys[missed]).arg_unique().to_numpy()]
-            examples = block.take(firsts if rows is None else rows[firsts])
-            if self._needs_denoising(examples):
-                return self.read(block)
-            self._known.add(keys[firsts], self._parsed(examples))
-            values[missed] = self._known.get(keys[missed])[0]
-        if rows is not None:
-            found, values = values, np.empty(len(block), np.int32)
-            spread(found, rows, int(self._empty_value(block)), values)
+            keys = block.keys(at)[missed] if cells is None else keys_of(cells.gather(missed))
+            with self._parsing:
+                known = self._known.get(kind, known)
+                known = known if known.size <= _MOST_REMEMBERED else _KnownCells()
+                # Another thread may have parsed them meanwhile.
+                if len(new := np.flatnonzero(known.get(keys)[0] == UNSEEN)):
+                    new = new[pl.Series(keys[new]).arg_unique().to_numpy()]
+                    examples = block.take(missed[new])
+                    if not denoise and self._needs_denoising(examples):
+                        return self.read(block)
+                    known = known.extended(keys[new], self._parsed(examples), numbers is not None)
+                    self._known[kind] = known
+            values[missed] = known.get(keys)[0]
         return values.astype(self._dtype, copy=False)
 
-    def _empty_value(self, block: RowBlock) -> int:
-        try:
-            return self._parse("")
-        except ValueError as error:
-            first = block[self._position].is_null().arg_max() or 0
-            raise block.error(first, self._position, str(error)) from None
-
     def _needs_denoising(self, examples: RowBlock) -> bool:
-        if self._is_denoised or not self._denoise or len(examples) <= _MANY_TEXTS:
-            return False
-        texts = examples[self._position]
-        self._is_denoised = texts.dtype == pl.String and bool((self._denoise(texts) != texts).any())
-        return self._is_denoised
+        is_text = examples.dtype(self._position) == pl.String
+        if self._denoise and is_text and len(examples) > _MANY_TEXTS:
+            texts = examples[self._position]
+            self._is_denoised |= bool((self._denoise(texts) != texts).any())
+        return is_text and self._is_denoised
 
     def _parsed(self, examples: RowBlock) -> Values:
-        values = np.empty(len(examples), np.int32)
-        for index, text in enumerate(cell_texts(examples[self._position])):
+        cells, values = examples[self._position], np.empty(len(examples), np.int32)
+        rows = stand_ins = np.arange(len(cells))
+        if self._alike and len(cells) > _FEW_TEXTS and (kinds := self._alike(cells)) is not None:
+            by_cell = cells.arg_sort().to_numpy()
+            _, firsts, places = np.unique(
+                kinds.to_numpy()[by_cell], return_index=True, return_inverse=True, equal_nan=False
+            )
+            stand_ins = np.empty_like(rows)
+            stand_ins[by_cell] = by_cell[firsts][places]
+            rows = np.flatnonzero(stand_ins == rows)
+            cells = cells.gather(rows)
+        for row, text in zip(rows.tolist(), cell_texts(cells), strict=True):
             try:
-                values[index] = self._parse(text)
+                values[row] = self._parse(text)
             except ValueError as error:
-                raise examples.error(index, self._position, str(error)) from None
-        return values
+                raise examples.error(row, self._position, str(error)) from None
+        return values[stand_ins]
 
 
 def cell_texts(cells: pl.Series) -> list[str]:

@@ -1,6 +1,7 @@
 """Columns of weeks or dates."""
 
 import re
+import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta
@@ -8,6 +9,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
@@ -71,30 +73,43 @@ class DayColumn:
     """A `Column` whose parser gets each time stamp as its day in the setting `time_zone`.
 
     A stamp without an offset is then UTC, unless it is midnight, which marks a plain date.
-    `clocks` counts the minutes since midnight in a sample, with -1 for times that have seconds.
     """
 
-    def __init__(self, position: int, parse: Callable[[str], int], settings: Settings) -> None:
-        self.clocks: Counter[int] = Counter()
+    def __init__(
+        self,
+        position: int,
+        parse: Callable[[str], int],
+        settings: Settings,
+        alike: Callable[[pl.Series], pl.Series | None] | None = None,
+    ) -> None:
+        self._clocks: dict[str, int] = {}
+        self._latest_stamps = pl.Series(dtype=pl.Int64)
+        self._sampling = threading.Lock()
         self._position = position
         self._zone = settings.time_zone
         self._order = settings.date_order
         denoise = _to_quarter_hours if self._zone else without_times
-        self._column = Column(position, lambda text: parse(self._local(text)), denoise=denoise)
+        self._column = Column(position, lambda x: parse(self._local(x)), np.int32, denoise, alike)
+
+    @property
+    def clocks(self) -> Counter[int]:
+        """The distinct stamps by their minutes since midnight, with -1 for those with seconds."""
+        minutes = (-1 if x % 60 else x // 60 % (24 * 60) for x in self._latest_stamps)
+        return Counter(sorted([*self._clocks.values(), *minutes]))
 
     def read(self, block: RowBlock) -> NDArray[Any]:
-        if block.dtype(self._position) == pl.Datetime:
+        if isinstance(block.dtype(self._position), pl.Datetime):
             days = self._local_days(block[self._position])
             block = RowBlock(block.sheet, days.to_frame(), block.rows)
         return self._column.read(block)
 
     def _local(self, text: str) -> str:
-        if ":" not in text or not (self._zone or self.clocks.total() < _SAMPLE):
+        if ":" not in text:
             return text
         day = bare(text)
         if (clock := _clock(plain(text)[len(day) :].lstrip("t :"))) is None:
             return text
-        self.clocks[-1 if clock.has_seconds else clock.minutes] += 1
+        self._clocks[text] = -1 if clock.has_seconds else clock.minutes
         if not self._zone or clock == (0, False, None):
             return text
         try:
@@ -112,11 +127,9 @@ class DayColumn:
         return local.date().isoformat() if spelled.has_century else without_century
 
     def _local_days(self, stamps: pl.Series) -> pl.Series:
-        if self.clocks.total() < _SAMPLE:
-            times = stamps.drop_nulls().head(_SAMPLE).unique().dt.time()
-            self.clocks.update(-1 if x.second else 60 * x.hour + x.minute for x in times)
         days = stamps.dt.date()
         if not self._zone:
+            self._keep_latest(stamps)
             return days
         is_moved = days.is_between(date(_FIRST_YEAR, 1, 1), date(_LAST_YEAR, 1, 1))
         if isinstance(stamps.dtype, pl.Datetime) and stamps.dtype.time_zone is None:
@@ -124,6 +137,14 @@ class DayColumn:
         is_moved = is_moved.fill_null(False)
         moved = stamps.zip_with(is_moved, stamps.clear(1)).dt.convert_time_zone(self._zone)
         return moved.dt.date().zip_with(is_moved, days)
+
+    def _keep_latest(self, stamps: pl.Series) -> None:
+        seconds = stamps.dt.replace_time_zone(None).dt.epoch("s")
+        if len(latest := self._latest_stamps) == _SAMPLE:
+            seconds = seconds.filter(seconds > latest.min())
+        seconds = seconds.drop_nulls().unique()
+        with self._sampling:
+            self._latest_stamps = pl.concat([self._latest_stamps, seconds]).unique().top_k(_SAMPLE)
 
 
 def _to_quarter_hours(cells: pl.Series) -> pl.Series:
@@ -181,27 +202,30 @@ class DateColumn:
         self.seen: defaultdict[Form, dict[date, str]] = defaultdict(dict)
         self.by_order: defaultdict[str, dict[date, str]] = defaultdict(dict)
         self.without_century: set[date] = set()
-        self.by_week = Frequencies(NEVER + 1)
+        self.by_week = Frequencies(NEVER + 1, 7 if days else 1)
         self._position = position
         self._settings = settings
         self._required = required
         self._day_zero = EXCEL_ORIGIN
         self._days_a_unit = 1 if days else 7
         self._column = DayColumn(position, self._value, settings)
-        self.clocks = self._column.clocks
 
     def read(self, block: RowBlock) -> NDArray[Any]:
         self.title = block.sheet.header[self._position]
         self.name = f"{block.sheet.name}, column '{self.title}'"
         self._day_zero = block.sheet.day_zero
         values = self._column.read(block)
-        self.by_week.add(values, 7 // self._days_a_unit)
+        self.by_week.add(values)
         return values
 
     @property
+    def clocks(self) -> Counter[int]:
+        return self._column.clocks
+
+    @property
     def texts(self) -> dict[date, str]:
-        """A text for each day that the column has."""
-        return {day: text for seen in self.seen.values() for day, text in seen.items()}
+        """A text for each day that the column has, in order."""
+        return dict(sorted(each for seen in self.seen.values() for each in seen.items()))
 
     def is_declared_real(self, text: str) -> bool:
         return is_declared_real(text, self._settings)
@@ -213,7 +237,7 @@ class DateColumn:
             self.has_empty_cells = True
             return NEVER_DAY // self._days_a_unit
         day, form = self._parse(text)
-        self.seen[form].setdefault(day, text)
+        self.seen[form][day] = min(text, self.seen[form].get(day, text))
         days = (day - FIRST_DAY).days
         self.latest = max(self.latest, days // 7)
         return days // self._days_a_unit
@@ -284,7 +308,8 @@ class DateColumn:
             read_as = f" (with --date-order {self.order})" if self.order in ("dmy", "mdy") else ""
             raise ValueError(f"is not a date that exists{read_as}. Correct it. {if_none}") from None
         if spelled.order:
-            self.by_order[spelled.order].setdefault(day, cell)
+            texts = self.by_order[spelled.order]
+            texts[day] = min(cell, texts.get(day, cell))
         if not spelled.has_century:
             self.without_century.add(day)
         return day

@@ -107,7 +107,7 @@ class DurationColumn:
     """Gives the whole weeks in each follow-up, so 0 for its first seven days."""
 
     def __init__(self, sheet: SourceTable, position: int, settings: Settings) -> None:
-        self.longest = -1
+        self._longest = {-1}  # of each block, since several threads read
         self._title = sheet.header[position]
         self._name = f"{sheet.name}, column '{self._title}'"
         self._position = position
@@ -125,9 +125,14 @@ class DurationColumn:
             row = is_possible.argmin()
             too_long = f"is over {limits.MAX_WEEKS:,} weeks, in {unit}s. Check --time-unit"
             raise block.error(row, at, too_long if weeks[row] > 0 else self._no_time())
-        self._has_fractions |= bool((times % 1).any())
-        self.longest = max(self.longest, int(weeks.max(initial=-1)))
+        if (times % 1).any():
+            self._has_fractions = True
+        self._longest.add(int(weeks.max(initial=-1)))
         return weeks.astype(np.int32)
+
+    @property
+    def longest(self) -> int:
+        return max(self._longest)
 
     def _no_time(self) -> str:
         return (

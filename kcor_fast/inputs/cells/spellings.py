@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import threading
 from datetime import date, timedelta
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+
+from kcor_kernels.records.lookup import COUNTERS, Values, count_codes
 
 from ...settings import Settings
 from .columns import as_whole, is_missing, plain
@@ -94,6 +97,14 @@ def iso_day(text: str) -> date | None:
         return date.fromisoformat(text) if _ISO_DAY.fullmatch(text) else None
     except ValueError:
         return None
+
+
+def years_of_iso_days(cells: pl.Series) -> pl.Series | None:
+    """The year of each date, or of each text like 2021-06-14, and null for any other text."""
+    if cells.dtype == pl.String:
+        is_iso = cells.str.contains(r"^[12][0-9]{3}-[0-9]{2}-[0-9]{2}$").fill_null(False)
+        cells = cells.zip_with(is_iso, cells.clear(1)).str.to_date("%F", strict=False, cache=False)
+    return cells.dt.year() if cells.dtype == pl.Date else None
 
 
 def day_count(text: str) -> int | None:
@@ -188,8 +199,6 @@ EPOCHS = (
 SMALLEST_PILE = 3
 
 _YEAR_9999 = re.compile(r"9999(?:[-_ /]?w?\d\d?)?|\d\d?[-/.]9999")
-_COUNTED_IN_FULL = 100_000
-_SAMPLE_STEP = 31
 
 
 def stands_for_none(text: str, settings: Settings, origin: str | None) -> bool:
@@ -267,26 +276,31 @@ def _flag(name: str, text: str) -> str:
 
 
 class Frequencies:
-    """How often each code under `size` was seen: in the first rows, and in a sample of the rest."""
+    """How often each code under `size` occurs. Each thread counts for itself."""
 
-    def __init__(self, size: int) -> None:
-        self._counts = np.zeros(size, np.int64)
-        self._rows = 0
+    def __init__(self, size: int, step: int = 1) -> None:
+        self._size = size * step
+        self._step = step
+        self._counts: dict[int, NDArray[np.uint32]] = {}
+        self._totals: dict[int, int] = {}
 
-    def add(self, codes: NDArray[np.integer], divisor: int = 1) -> None:
-        head = max(_COUNTED_IN_FULL - self._rows, 0)
-        self._rows += len(codes)
-        seen = np.concatenate([codes[:head], codes[head::_SAMPLE_STEP]], dtype=np.intp)
-        np.add.at(self._counts, seen // divisor if divisor > 1 else seen, 1)
+    def add(self, codes: Values) -> None:
+        """The codes are in units of which `step` make one."""
+        if (thread := threading.get_ident()) not in self._counts:
+            self._counts[thread] = np.zeros(COUNTERS * self._size, np.uint32)
+        count_codes(codes, self._counts[thread])
 
     def of(self, code: int) -> int:
-        """The count of a code that occurs. It is at least 1, even if the sample missed the code."""
-        return max(int(self._counts[code]), 1)
+        """Call it after reading."""
+        if code not in self._totals:
+            own = slice(COUNTERS * self._step * code, COUNTERS * self._step * (code + 1))
+            self._totals[code] = sum(sum(x[own].tolist()) for x in self._counts.values())
+        return self._totals[code]
 
     def lower(self, code: int, count: int) -> None:
         """Correct a count that has the same person several times."""
-        self._counts[code] = min(self._counts[code], count)
+        self._totals[code] = max(min(self.of(code), count), 1)
 
-    def describe(self, count: int) -> str:
-        more = " or more" if self._rows > _COUNTED_IN_FULL else ""
-        return f"{count:,} cell{'s' if count > 1 else ''}{more}"
+    @staticmethod
+    def describe(count: int) -> str:
+        return f"{count:,} cell{'s' if count > 1 else ''}"

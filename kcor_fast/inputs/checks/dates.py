@@ -62,7 +62,7 @@ def refuse_month_starts(columns: Collection[DateColumn]) -> None:
     """Refuse a first of the month that may have been read the wrong way."""
     has_weeks = any(x.seen[Form.WEEK] or x.seen[Form.WEEK_OR_MONTH] for x in columns)
     for column in columns:
-        text = next(iter(column.seen[Form.MONTH_START].values()), None)
+        text = min(column.seen[Form.MONTH_START].values(), default=None)
         if text and column.order == "year-week" and column.seen[Form.OTHER_DAY]:
             raise KcorError(
                 f"{column.name}: '{text}' stands among real dates. "
@@ -125,7 +125,9 @@ def _week(day: date) -> int:
 
 
 def _weekly_counts(column: DateColumn) -> Counter[int]:
-    return Counter({week: column.by_week.of(week) for week in set(map(_week, column.texts))})
+    return Counter(
+        {week: column.by_week.of(week) for week in sorted(set(map(_week, column.texts)))}
+    )
 
 
 class Pile(NamedTuple):

@@ -1,8 +1,9 @@
 """Tables whose columns have types: polars and pandas frames, Parquet and Arrow files."""
 
 import json
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,8 +12,9 @@ import polars as pl
 from ...core.errors import KcorError
 from ...core.limits import FARTHEST_DAYS
 from ...runtime.progress import Advance
+from . import arrow
 from .archives import Member, file_errors
-from .source_table import Request, RowBlock, SourceTable, empty_rows, read_ahead
+from .source_table import Piece, Request, SourceTable, empty_rows
 from .stat_dates import MONTHS, Decode, dates_from, periods_from
 
 # Turning the types of Parquet, Arrow and polars columns into numbers, dates and text.
@@ -41,21 +43,20 @@ _PERIODS = {
 
 
 def is_readable(dtype: Any) -> bool:
-    if isinstance(dtype, pl.BaseExtension):
-        if dtype.ext_name() == _PERIOD:
-            return _frequency(dtype) in _PERIODS
-        return is_readable(dtype.ext_storage())
+    if extension := arrow.Extension.of(dtype):
+        if extension.name == _PERIOD:
+            return _frequency(extension) in _PERIODS
+        return is_readable(extension.stored_as)
     return not dtype.is_nested() and dtype not in (pl.Object, pl.Duration)
 
 
 def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any, keep_times: bool) -> pl.Expr:
     """The column `name` of `frame` in a type that the readers take. It must be readable."""
     cell = pl.col(name)
-    if isinstance(dtype, pl.BaseExtension):
-        cell = cell.ext.storage()
-        if dtype.ext_name() == _PERIOD:
-            return _PERIODS[_frequency(dtype)](cell).alias(name)
-        dtype = dtype.ext_storage()
+    if extension := arrow.Extension.of(dtype):
+        cell, dtype = extension.stored(cell), extension.stored_as
+        if extension.name == _PERIOD:
+            return _PERIODS[_frequency(extension)](cell).alias(name)
     if isinstance(dtype, pl.Datetime):
         if far := FARTHEST_DAYS * _TICKS_A_DAY.get(dtype.time_unit, 0):
             cell = cell.to_physical().clip(-far, far).cast(dtype)
@@ -69,9 +70,9 @@ def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any, keep_times: bool) ->
     return cell if is_kept else cell.cast(pl.String)
 
 
-def _frequency(dtype: pl.BaseExtension) -> str:
+def _frequency(extension: arrow.Extension) -> str:
     try:
-        return str(json.loads(dtype.ext_metadata() or "")["freq"])
+        return str(json.loads(extension.metadata)["freq"])
     except (ValueError, LookupError, TypeError):
         return ""
 
@@ -93,9 +94,10 @@ def _is_text(data: bytes) -> bool:
         return False
 
 
-BLOCK_ROWS = 150_000
+BLOCK_ROWS = 200_000
 # A row group on the border of two slices is unpacked twice.
 _BLOCKS_A_SLICE = 2
+_UNKNOWN_TYPE = re.compile("time zone|not yet implemented|LogicalType|precision must|not import")
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
@@ -104,24 +106,19 @@ def polars_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        cause = str(error).partition("\n")[0]
-        raise KcorError(f"{name} cannot be read ({cause}). Fetch or export it again.") from error
+        cause, remedy = str(error).partition("\n")[0], "Fetch or export it again"
+        if _UNKNOWN_TYPE.search(cause):
+            cause = re.sub(r'.*ErrString\("|\. (?:Please|Hint).*', "", cause)
+            remedy = (
+                "polars does not know the type of one of its columns, and then reads none. "
+                "Export the table without the columns that are not needed"
+            )
+        raise KcorError(f"{name} cannot be read ({cause}). {remedy}.") from error
 
 
 def scan_parquet(member: Member) -> pl.LazyFrame:
-    """Time stamps are read in microseconds, since INT96's 9999-12-31 overflows nanoseconds."""
-    scan = partial(pl.scan_parquet, member.plain_file, glob=False, hive_partitioning=False)
     with polars_errors(member.name):
-        stored = scan().collect_schema()
-    wider = {
-        name: pl.Datetime("us", dtype.time_zone)
-        for name, dtype in stored.items()
-        if isinstance(dtype, pl.Datetime) and dtype.time_unit == "ns"
-    }
-    if not wider:
-        return scan()
-    downcast = pl.ScanCastOptions(datetime_cast="nanosecond-downcast")
-    return scan(schema={**stored, **wider}, cast_options=downcast)
+        return arrow.scan_parquet(member.plain_file)
 
 
 class FrameTable(SourceTable):
@@ -135,30 +132,31 @@ class FrameTable(SourceTable):
         super().__init__(name, self._schema.names(), member)
         self._frame = frame
 
-    def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
-        with polars_errors(self.name), closing(read_ahead(self._decode(request))) as blocks:
-            for block, share in blocks:
-                for start in range(0, len(block), BLOCK_ROWS):
-                    yield block.take(slice(start, start + BLOCK_ROWS))
-                advance(share)
+    def pieces(self, request: Request, advance: Advance) -> Iterator[Piece]:
+        with polars_errors(self.name):
+            plain = [self._plain(column, column in request.timed) for column in request.columns]
+            wanted, start = self._columns(request.columns).select(plain), 0
+            height = wanted.select(pl.len()).collect().item()
+            for part, rows in self._parts(wanted, height):
+                yield self._piece(part, start, request)
+                advance(rows / height)
+                start += rows
 
-    def _decode(self, request: Request) -> Generator[tuple[RowBlock, float], None, None]:
-        plain = [self._plain(column, column in request.timed) for column in request.columns]
-        wanted, start = self._columns(request.columns).select(plain), 0
-        height = wanted.select(pl.len()).collect().item()
-        for cells in self._batches(wanted, height):
-            if cells.height:
-                empty = self._empty_rows(cells, partial(self._load, start, cells.height), request)
-                yield self._block(cells, start + 1, empty, request), cells.height / height
-                start += cells.height
-
-    def _batches(self, wanted: pl.LazyFrame, height: int) -> Iterator[pl.DataFrame]:
+    def _parts(self, wanted: pl.LazyFrame, height: int) -> Iterator[tuple[pl.LazyFrame, int]]:
         # polars can seek in Parquet, and its stream would hold many whole row groups at once.
         is_parquet = self.member is not None and self.member.magic.startswith(b"PAR1")
         if is_parquet or isinstance(self._frame, pl.DataFrame):
             step = _BLOCKS_A_SLICE * BLOCK_ROWS
-            return (self._collect(wanted.slice(start, step)) for start in range(0, height, step))
-        return wanted.collect_batches(chunk_size=BLOCK_ROWS)
+            return ((wanted.slice(x, step), min(step, height - x)) for x in range(0, height, step))
+        return ((x.lazy(), x.height) for x in arrow.batches_of(wanted, BLOCK_ROWS) if x.height)
+
+    def _piece(self, part: pl.LazyFrame, start: int, request: Request) -> Piece:
+        with polars_errors(self.name):
+            cells = self._collect(part)
+            empty = self._empty_rows(cells, partial(self._load, start, cells.height), request)
+        block = self._block(cells, start + 1, empty, request)
+        for first in range(0, len(block), BLOCK_ROWS):
+            yield block.take(slice(first, first + BLOCK_ROWS))
 
     def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
         # polars maps a file into memory, and can panic if it has changed since its index was read.
@@ -170,7 +168,11 @@ class FrameTable(SourceTable):
         return self._frame.lazy().select(pl.nth(i).alias(str(i)) for i in columns)
 
     def _load(self, start: int, size: int, columns: Sequence[int]) -> pl.DataFrame:
-        return self._collect(self._columns(columns).slice(start, size))
+        """Columns that are not in use. Those that polars cannot decode count as filled."""
+        try:
+            return self._collect(self._columns(columns).slice(start, size))
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            return pl.select(pl.repeat(1, size))
 
     def can_read(self, column: int) -> bool:
         return is_readable(self._schema.dtypes()[column])
@@ -225,7 +227,7 @@ class PandasTable(SourceTable):
         super().__init__(name, [str(column) for column in frame.columns])
         self._frame = frame
 
-    def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
+    def pieces(self, request: Request, advance: Advance) -> Iterator[Piece]:
         for start in range(0, len(self._frame), BLOCK_ROWS):
             part = self._frame.iloc[start : start + BLOCK_ROWS]
             cells = pl.DataFrame({str(i): _from_pandas(part.iloc[:, i]) for i in request.columns})
@@ -234,7 +236,7 @@ class PandasTable(SourceTable):
                 empty &= pl.Series(
                     (part.isna() | part.eq("").fillna(False).astype(bool)).all(axis=1).to_numpy()
                 )
-            yield self._block(cells, start + 1, empty, request)
+            yield [self._block(cells, start + 1, empty, request)]
             advance(len(part) / len(self._frame))
 
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import product, takewhile
 from pathlib import Path, PurePath
@@ -13,7 +13,7 @@ import polars as pl
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
 from .dataframes import polars_errors
-from .source_table import YAML_SUFFIXES, Request, RowBlock, SourceTable, name_key
+from .source_table import YAML_SUFFIXES, Piece, Request, RowBlock, SourceTable, name_key
 
 PARQUET_MAGIC = b"PAR1"
 # What Spark and Hadoop leave beside a table: unfinished parts, and marks of their progress.
@@ -90,14 +90,22 @@ class Partition(SourceTable):
         self._part = part
         self._values = dict(enumerate(values.values(), len(part.header)))
 
-    def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
+    def pieces(self, request: Request, advance: Advance) -> Iterator[Piece]:
         stored = tuple(column for column in request.columns if column not in self._values)
         added = {str(i): pl.lit(self._values[i], pl.String) for i in request.columns[len(stored) :]}
         keeps = request.keep_empty_rows or bool(self._values)
         own = replace(request, columns=stored or (0,), keep_empty_rows=keeps)
-        for block in self._part.blocks(own, advance):
-            self.empty_rows = self._part.empty_rows
+        for piece in self._part.pieces(own, advance):
+            yield self._with_columns(piece, added)
+
+    def _with_columns(self, piece: Piece, added: dict[str, pl.Expr]) -> Piece:
+        for block in piece:
+            with self._counting:
+                self.empty_rows = self._part.empty_rows
             yield RowBlock(self, block.cells.with_columns(**added), block.rows)
+
+    def row_warnings(self, notes: Collection[int]) -> Iterator[str]:
+        return self._part.row_warnings(notes)
 
 
 def files_of_table(folder: Path) -> list[Path]:

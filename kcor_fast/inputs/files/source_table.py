@@ -1,15 +1,15 @@
 """A table of cells from any file or data frame, read one block of rows at a time."""
 
 import re
+import threading
 import unicodedata
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -22,6 +22,7 @@ from ...core.errors import KcorError, suggest
 from ...runtime.progress import Advance
 from ...settings.files import read_yaml
 from .archives import Member, file_errors, open_zipped
+from .arrow import keys_of
 
 # Finding the files that describe a table: its YAML file and its SAS catalog.
 
@@ -79,22 +80,10 @@ def _candidates(data: _AnyPath, loosely: bool) -> list[_AnyPath]:
     return [data.with_name(stem + suffix) for stem in stems for suffix in YAML_SUFFIXES]
 
 
-# Decoding the next block while the last one is counted.
-
-_Item = TypeVar("_Item")
-
-
-def read_ahead(items: Generator[_Item, None, None]) -> Generator[_Item, None, None]:
-    """Yield the same items, which another thread makes one step ahead. None is no item."""
-    with closing(items), ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
-            yield item
-
-
 Keys = NDArray[np.uint64]
 Rows = NDArray[np.integer]
+# A part of a table, whose rows are read only as it is iterated. Any thread may do that.
+Piece = Iterable["RowBlock"]
 
 HEADER_SEARCH_ROWS = 100
 _DATE = r"\d{4}[-/._]W?\d\d[-/.\d]*|\d\d?[-/. ]{0,2}([A-Za-z]{3}|\d\d?[-/.])[-/. ]?\d{2,4}"
@@ -179,12 +168,23 @@ class SourceTable(ABC):
         self.member = member
         self.title = ""
         self.empty_rows = 0
+        self._counting = threading.Lock()
         self.warnings: list[str] = []
         self.notes: list[str] = []
 
     @abstractmethod
+    def pieces(self, request: Request, advance: Advance) -> Iterator[Piece]:
+        """The rows under the header. `advance` is told each further share of the sheet.
+
+        A piece may wait for those before it, so each that is taken must be read.
+        """
+
     def blocks(self, request: Request, advance: Advance) -> Iterator["RowBlock"]:
-        """The rows under the header. `advance` is told each further share of the sheet."""
+        return chain.from_iterable(self.pieces(request, advance))
+
+    def row_warnings(self, notes: Collection[int]) -> Iterator[str]:
+        """After reading: signs that rows were split or joined. `notes` are rows of no person."""
+        return iter(())
 
     def can_read(self, column: int) -> bool:
         """Whether `blocks` would give the column, and not refuse it."""
@@ -254,14 +254,15 @@ class SourceTable(ABC):
         self, cells: pl.DataFrame, first_row: int, empty: pl.Series | None, request: Request
     ) -> "RowBlock":
         block = RowBlock(self, cells, np.arange(first_row, first_row + cells.height))
-        return block if empty is None else self._without_empty(block, empty.to_numpy(), request)
-
-    def _without_empty(
-        self, block: "RowBlock", is_empty: NDArray[np.bool_], request: Request
-    ) -> "RowBlock":
-        if request.keep_empty_rows or not is_empty.any():
+        if empty is None or request.keep_empty_rows:
             return block
-        self.empty_rows += int(is_empty.sum())
+        return self._without_empty(block, empty.to_numpy())
+
+    def _without_empty(self, block: "RowBlock", is_empty: NDArray[np.bool_]) -> "RowBlock":
+        if not is_empty.any():
+            return block
+        with self._counting:
+            self.empty_rows += int(is_empty.sum())
         return block.take(np.flatnonzero(~is_empty))
 
 
@@ -290,6 +291,10 @@ def _is_empty(cells: pl.Series) -> pl.Series:
     return cells.fill_nan(None).is_null() if cells.dtype.is_float() else cells.is_null()
 
 
+class CellError(KcorError):
+    row: int
+
+
 class RowBlock:
     """Some rows of a sheet. The columns of `cells` are named by their position in the sheet."""
 
@@ -308,20 +313,20 @@ class RowBlock:
     def cells(self) -> pl.DataFrame:
         return self._cells
 
+    def texts(self, column: int) -> list[str]:
+        return self[column].cast(pl.String).fill_null("").to_list()
+
     def dtype(self, column: int) -> pl.DataType:
         return self[column].dtype
 
-    def keys(self, column: int) -> tuple[Keys, NDArray[np.uint32] | None]:
-        """A number for each filled cell, equal for equal cells, and the rows of those cells.
-
-        The other rows are empty. The rows are None if every row has a number.
-        """
+    def keys(self, column: int) -> Keys:
+        """A number for each cell, equal for equal cells. A text has the same in any file."""
         return keys_of(self[column])
 
     def take(self, rows: Rows | slice) -> "RowBlock":
         return RowBlock(self.sheet, self._cells[rows], self.rows[rows])
 
-    def error(self, index: int | np.integer, column: int, cause: str) -> KcorError:
+    def error(self, index: int | np.integer, column: int, cause: str) -> CellError:
         cells = self.take(slice(index, index + 1))[column]
         if cells.dtype == pl.Datetime:
             cells = cells.dt.date()
@@ -333,20 +338,6 @@ class RowBlock:
             cell = "a day thousands of years away"
         if isinstance(value, str) and value.strip() == self.sheet.header[column]:
             cause = "repeats the header, as where files were pasted together. Give them one by one"
-        return KcorError(f"{self.sheet.name_cell(int(self.rows[index]), column)}: {cell} {cause}.")
-
-
-def keys_of(cells: pl.Series) -> tuple[Keys, NDArray[np.uint32] | None]:
-    rows = None
-    if cells.has_nulls():
-        # polars filters much faster than it hashes a column with gaps.
-        is_filled = cells.is_not_null()
-        rows = _row_numbers(len(cells)).filter(is_filled).to_numpy(writable=True)
-        cells = cells.filter(is_filled)
-    return cells.hash().to_numpy(writable=True), rows
-
-
-@lru_cache(maxsize=1)
-def _row_numbers(count: int) -> pl.Series:
-    """To filter these is several times quicker than `arg_true`."""
-    return pl.int_range(count, dtype=pl.UInt32, eager=True)
+        error = CellError(f"{self.sheet.name_cell(int(self.rows[index]), column)}: {cell} {cause}.")
+        error.row = int(self.rows[index])
+        return error

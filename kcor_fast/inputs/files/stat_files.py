@@ -216,7 +216,7 @@ class StatTable(SourceTable):
         labels = self._labels.get(self._names[column], {})
         return {_code_text(code): label for code, label in labels.items()}
 
-    def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
+    def pieces(self, request: Request, advance: Advance) -> Iterator[list[RowBlock]]:
         decoders = {column: self._date_decoder(column) for column in request.columns}
         weekly = (stat_dates.stata_weeks, stat_dates.spss_weeks)
         years: dict[int, set[int]] = defaultdict(set)
@@ -236,7 +236,7 @@ class StatTable(SourceTable):
             )
             for column in (column for column, decode in decoders.items() if decode in weekly):
                 years[column] |= stat_dates.years_of(cells[str(column)])
-            yield self._block(cells, start + 1, empty, request)
+            yield [self._block(cells, start + 1, empty, request)]
             start += cells.height
             advance(cells.height / (total or 4 * start))
         if total and start != total:

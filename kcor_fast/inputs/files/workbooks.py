@@ -22,8 +22,8 @@ from .archives import Member, file_errors
 from .contents import Contents
 from .source_table import (
     HEADER_SEARCH_ROWS,
+    Piece,
     Request,
-    RowBlock,
     SourceTable,
     empty_rows,
     header_score,
@@ -238,7 +238,7 @@ class _Worksheet(SourceTable):
         super().__init__(_sheet_name(member, title), top[index], member)
         self.title, self._header_row, self._body = title, index + 1, texts.slice(index + 1)
 
-    def blocks(self, request: Request, advance: Advance) -> Iterator[RowBlock]:
+    def pieces(self, request: Request, advance: Advance) -> Iterator[Piece]:
         cells = self._body.select(map(str, request.columns))
         if any(self._header_row in rows for rows in self._unsaved.values()):
             raise self._no_saved_value(self._header_row)
@@ -249,7 +249,7 @@ class _Worksheet(SourceTable):
             if cells[str(column)].str.contains(r"^-?\d+\.\d+$").any():
                 with _workbook_errors(self.name):
                     cells = cells.with_columns(self._exact(cells[str(column)], column))
-        yield self._block(cells, self._header_row + 1, empty_rows(self._body), request)
+        yield [self._block(cells, self._header_row + 1, empty_rows(self._body), request)]
         advance(1)
 
     def _exact(self, texts: pl.Series, column: int) -> pl.Series:

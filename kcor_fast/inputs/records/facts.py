@@ -1,9 +1,12 @@
 """From the cells of a table of records to what they say about people, as arrays by role."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from datetime import date
-from functools import cache
+from functools import cache, partial
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -15,14 +18,15 @@ from ...cohorts.table import REPEATED, UNCHOSEN
 from ...core.errors import KcorError
 from ...core.weeks import monday_of, week_of
 from ...runtime.progress import Advance
+from ...runtime.threads import run_in_turns
 from ...settings import Settings
 from ...settings.model import calendar_enrollments, enrolls_at_entry
-from ..cells.births import AgeColumn, BirthColumn, BirthYears
+from ..cells.births import BirthColumn, BirthYears, age_column
 from ..cells.columns import UNKNOWN, Codebook, Column, as_whole, group_label, is_missing
 from ..cells.dates import FIRST_DAY, ORIGIN, DateColumn, DayColumn
 from ..cells.flags import YES, DurationColumn, EventColumn, code_of
 from ..cells.spellings import stands_for_none, without_times
-from ..files.source_table import Request, RowBlock, SourceTable
+from ..files.source_table import CellError, Piece, Request, RowBlock, SourceTable
 from ..where import RowFilter
 from .hints import find_hints
 from .note_rows import NoteRows
@@ -36,6 +40,7 @@ from .roles import Roles, fact_of, is_date, is_label
 Facts = dict[str, Values]
 # What is left out before people are grouped: `rows`, `people`, `deaths` and `doses`, by reason.
 Tally = Counter[tuple[str, str]]
+_Use = Callable[[RowBlock, Facts], None]
 
 # With own index dates, an age is read as a birth before this year, until the entry is beside it.
 YEAR_OF_AGES = 2000
@@ -76,7 +81,6 @@ class FactReader:
         self._births = births
         self._labels = labels
         self.birth_column: BirthColumn | None = None
-        self.age_column: AgeColumn | None = None
         self.event_column: EventColumn | None = None
         self.time_column: DurationColumn | None = None
         self.hints = find_hints(sheet, roles, settings)
@@ -85,6 +89,7 @@ class FactReader:
             map(monday_of, calendar_enrollments(settings)), default=date.max
         )
         self._rows = 0
+        self._counting = threading.Lock()
         self._positions = {role: roles[role] for role in roles if role not in ("id", "coded_sex")}
         self._readers = {role: self._reader(role, at) for role, at in self._positions.items()}
         self._readers |= {hint.fact: hint.read for hint in self.hints}
@@ -98,7 +103,52 @@ class FactReader:
             is_death = EventColumn(sheet, roles["event"], settings).is_death
             self._counters["event"] = Column(roles["event"], is_death)
 
-    def blocks(self, advance: Advance) -> Iterator[tuple[RowBlock, Facts]]:
+    def read(self, use: _Use, advance: Advance) -> int:
+        """Each piece of the table goes the whole way, up to `use`, in one of several threads.
+
+        Gives the number of rows that `use` got.
+        """
+        pieces = self.sheet.pieces(self._request(), advance)
+        tasks = (partial(self._read_piece, use, piece) for piece in pieces)
+        with closing(run_in_turns(tasks, self._settings.jobs)) as outcomes:
+            for block in self.note_rows.cut(chain.from_iterable(outcomes)):
+                self._read_block(use, block)
+        return self._rows
+
+    def _read_piece(self, use: _Use, piece: Piece) -> Iterator[tuple[RowBlock, bool]]:
+        """Gives the blocks, and whether each must wait because it may hold notes."""
+        blocks, fault = [], None
+        try:
+            for block in filter(len, piece):
+                if not (waits := self.note_rows.may_be_in(block)):
+                    self._read_block(use, block)
+                blocks.append((block, waits))
+        except KcorError as error:
+            fault = error
+        return _then_raising(blocks, fault)
+
+    def _read_block(self, use: _Use, block: RowBlock) -> None:
+        try:
+            if self._chooses_rows:
+                chosen, matches = self._chosen(block), {}
+            else:
+                chosen = block
+                matches = {f"where{k}": x for k, x in self.filter.matches(block).items()}
+            if len(chosen):
+                use(chosen, self._facts(chosen) | matches)
+        except CellError as error:
+            # Another column may have a fault in an earlier row.
+            if earlier := int(block.rows.searchsorted(error.row)):
+                self._read_block(use, block.take(slice(earlier)))
+            raise
+        with self._counting:
+            self._rows += len(chosen)
+
+    def _count(self, kind: str, reason: str, number: int | np.integer) -> None:
+        with self._counting:
+            self.tally[kind, reason] += int(number)
+
+    def _request(self) -> Request:
         dates = {at for role, at in self._positions.items() if is_date(role)}
         labels = [
             at
@@ -107,19 +157,13 @@ class FactReader:
             or (is_label(role) and at not in (self.roles.get("coded_sex"), self.roles.get("event")))
         ]
         others = [*self.filter.positions, *(hint.position for hint in self.hints)]
-        request = Request.of(
+        return Request.of(
             [*self._positions.values(), *self._ids, *others, self.note_rows.column],
             # In a file of nothing but dates, an empty row is someone alive and without a dose.
-            keep_empty_rows=len(dates) == len(self.sheet.header),
+            keep_empty_rows=len(dates) == sum(map(bool, self.sheet.header)),
             labelled=labels,
             timed={*dates, self.roles.get("birth")} - {*labels, *others},
         )
-        for block in self.note_rows.cut(self.sheet.blocks(request, advance)):
-            if not self._chooses_rows:
-                matches = {f"where{k}": x for k, x in self.filter.matches(block).items()}
-                yield block, self._facts(block) | matches
-            elif len(chosen := self._chosen(block)):
-                yield chosen, self._facts(chosen)
 
     @property
     def latest(self) -> int:
@@ -142,13 +186,13 @@ class FactReader:
             self.on_unchosen(others, deaths, doses)
         else:
             counts["people"] = len(others) - np.sum(repeats)
-        self.tally.update({(kind, UNCHOSEN): int(count) for kind, count in counts.items()})
+        for kind, count in counts.items():
+            self._count(kind, UNCHOSEN, count)
         return block.take(np.flatnonzero(passes))
 
     def _facts(self, block: RowBlock) -> Facts:
-        if self._rows < 25 * _MANY_LABELS:
+        if block.rows[0] < 25 * _MANY_LABELS:
             self._refuse_labels_of_single_people(block)
-        self._rows += len(block)
         facts = {role: read(block) for role, read in self._readers.items()}
         if "birth" in facts and self._has_late_births():
             facts["born"] = self._weeks_of_birth(block)
@@ -158,7 +202,9 @@ class FactReader:
             first, further = facts[fact_of(role)], facts.pop(role)
             facts[fact_of(role)] = np.minimum(first, further)
             if fact_of(role) == "death":
-                self.tally["deaths", REPEATED] += int(np.sum(np.maximum(first, further) < NEVER))
+                self._count(
+                    "deaths", REPEATED, np.count_nonzero(np.maximum(first, further) < NEVER)
+                )
         if "time" in facts:
             facts["entry"] = np.full(len(block), _UNDATED_ENTRY, np.int32)
             facts["exit"] = facts.pop("time") + facts["entry"]
@@ -191,7 +237,7 @@ class FactReader:
     def _refuse_labels_of_single_people(self, block: RowBlock) -> None:
         for role, position in self._positions.items():
             if is_label(role) and role != "cause" and len(block) > _MANY_LABELS:
-                distinct = pl.Series(block.keys(position)[0]).n_unique()
+                distinct = pl.Series(block.keys(position)).n_unique()
                 if distinct > max(_MANY_LABELS, 0.9 * len(block)):
                     raise KcorError(
                         f"{self.sheet.name}, column '{self.sheet.header[position]}' makes too many "
@@ -211,8 +257,7 @@ class FactReader:
             return self.birth_column.read
         if role == "age":
             year = year_of_ages(self._settings)
-            self.age_column = AgeColumn(position, self._settings, self._births, year)
-            return self.age_column.read
+            return age_column(position, self._settings, self._births, year).read
         if role == "event":
             self.event_column = EventColumn(self.sheet, position, self._settings)
             return self.event_column.read
@@ -238,6 +283,14 @@ class FactReader:
     def _is_other(self, brand: str) -> bool:
         allowed = (each.casefold() for each in self._settings.brands)
         return not is_missing(brand) and brand.casefold() not in allowed
+
+
+def _then_raising(
+    blocks: list[tuple[RowBlock, bool]], fault: KcorError | None
+) -> Iterator[tuple[RowBlock, bool]]:
+    yield from blocks
+    if fault:
+        raise fault
 
 
 def year_of_ages(settings: Settings) -> int:

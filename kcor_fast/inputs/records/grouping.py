@@ -4,7 +4,10 @@ A kernel packs all that matters of a person into one integer key, or a few, and 
 keys. Everything after that costs nothing for each person.
 """
 
+import threading
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -19,7 +22,7 @@ from .roles import numbered
 # In the groups, these stand for the weeks of doses that no cohort counts.
 AFTER_FOLLOW_UP, AFTER_DEATH = NEVER - 2, NEVER - 1
 
-_KEYS_AT_ONCE = 2_000_000
+_KEYS_AT_ONCE = 1_000_000
 # These facts are turned into other fields, and are not packed as they are.
 _CONVERTED = ("dose", "brand", "covid_death")
 # What the groups hold where the input has no such column.
@@ -68,42 +71,52 @@ class DosePeriods:
         return fields
 
 
+# The fields of a key, and the bits that each takes.
+_Layout = tuple[tuple[str, int], ...]
+
+
 class Groups:
-    """Counts the `people` who agree in every field. A field takes as many bits as it has needed."""
+    """Counts the `people` who agree in every field. A field takes as many bits as it has needed.
+
+    Any thread may add people, and the one that fills a batch counts it.
+    """
 
     def __init__(self) -> None:
         self._widths: dict[str, int] = {}
-        self._places: dict[str, tuple[int, int]] = {}  # which of the keys, and the lowest bit
-        self._words = 1
-        self._new: list[pl.DataFrame] = []
-        self._counted: list[pl.DataFrame] = []
-        self._unpacked: list[pl.DataFrame] = []
+        self._new: defaultdict[_Layout, list[pl.DataFrame]] = defaultdict(list)
+        self._counted: defaultdict[_Layout, list[pl.DataFrame]] = defaultdict(list)
+        self._changing = threading.Lock()
 
     def add(self, fields: Facts) -> None:
-        if fields.keys() != self._widths.keys():
-            self._lay_out({name: self._widths.get(name, 0) for name in fields})
-        keys = np.zeros((self._words, len(next(iter(fields.values())))), np.uint64)
+        layout = tuple((name, self._widths.get(name, 0)) for name in fields)
+        places = _places(layout)
+        keys = np.zeros((places[-1][0] + 1, len(fields[layout[0][0]])), np.uint64)
         needed = {
-            name: kernels.pack(fields[name], shift, keys[word]).bit_length()
-            for name, (word, shift) in self._places.items()
+            name: kernels.pack(values, shift, keys[word]).bit_length()
+            for (name, values), (word, shift) in zip(fields.items(), places, strict=True)
         }
-        if any(needed[name] > width for name, width in self._widths.items()):
-            self._lay_out({name: max(needed[name], self._widths[name]) for name in fields})
+        if any(needed[name] > width for name, width in layout):
+            with self._changing:
+                self._widths |= {x: max(needed[x], self._widths.get(x, 0)) for x in fields}
             self.add(fields)
             return
-        self._new.append(pl.DataFrame({str(word): each for word, each in enumerate(keys)}))
-        if sum(map(len, self._new)) >= _KEYS_AT_ONCE:
-            self._count()
+        frame = pl.DataFrame([pl.Series(str(word), each) for word, each in enumerate(keys)])
+        with self._changing:
+            (new := self._new[layout]).append(frame)
+            if sum(map(len, new)) < _KEYS_AT_ONCE:
+                return
+            del self._new[layout]
+        self._count(layout, new)
 
     def frame(self) -> pl.DataFrame:
         """The groups, of which several may be equal. It has no columns if nobody was added."""
-        self._lay_out(self._widths)
-        return pl.concat(self._unpacked, how="diagonal") if self._unpacked else pl.DataFrame()
+        while self._new:
+            self._count(*self._new.popitem())
+        unpacked = [_unpacked(_merged(each), layout) for layout, each in self._counted.items()]
+        return pl.concat(unpacked, how="diagonal") if unpacked else pl.DataFrame()
 
-    def _count(self) -> None:
-        if not self._new:
-            return
-        keys, (first, *further) = pl.concat(self._new).lazy(), self._new[0].columns
+    def _count(self, layout: _Layout, new: list[pl.DataFrame]) -> None:
+        keys, (first, *further) = pl.concat(new).lazy(), new[0].columns
         # polars groups by one key several times faster. Further keys are mostly 0, for no dose.
         is_short = pl.all_horizontal(True, *(pl.col(name) == 0 for name in further))
         people = pl.len().cast(pl.Int64).alias("people")
@@ -111,34 +124,43 @@ class Groups:
         parts = [keys.filter(is_short).group_by(first).agg(people).select(first, *zeros, "people")]
         if further:
             parts.append(keys.filter(~is_short).group_by(first, *further).agg(people))
-        self._new = []
-        self._counted.append(pl.concat(parts).collect(engine="streaming"))
-        if sum(map(len, self._counted[1:])) > max(len(self._counted[0]), _KEYS_AT_ONCE):
-            self._merge()
+        groups = pl.concat(parts).collect(engine="streaming")
+        with self._changing:
+            (counted := self._counted[layout]).append(groups)
+            if sum(map(len, counted[1:])) <= max(len(counted[0]), _KEYS_AT_ONCE):
+                return
+            del self._counted[layout]
+        groups = _merged(counted)
+        with self._changing:
+            self._counted[layout].insert(0, groups)
 
-    def _merge(self) -> None:
-        if len(self._counted) > 1:
-            groups = pl.concat(self._counted).lazy().group_by(pl.exclude("people"))
-            self._counted = [groups.sum().collect(engine="streaming")]
 
-    def _lay_out(self, widths: dict[str, int]) -> None:
-        """Unpack what has been counted, and give each field its bits anew."""
-        self._count()
-        self._merge()
-        for groups in self._counted:
-            fields = {
-                name: (pl.col(str(word)) // 2**shift & 2 ** self._widths[name] - 1).cast(pl.Int32)
-                for name, (word, shift) in self._places.items()
-            }
-            self._unpacked.append(groups.lazy().select("people", **fields).collect())
-        self._counted, self._widths, self._places = [], widths, {}
-        word = shift = 0
-        for name, width in widths.items():
-            if shift + width > 63:
-                word, shift = word + 1, 0
-            self._places[name] = word, shift
-            shift += width
-        self._words = word + 1
+@cache
+def _places(layout: _Layout) -> list[tuple[int, int]]:
+    """For each field, which of the keys has it, and its lowest bit."""
+    places, word, shift = [], 0, 0
+    for _, width in layout:
+        if shift + width > 63:
+            word, shift = word + 1, 0
+        places.append((word, shift))
+        shift += width
+    return places
+
+
+def _merged(counted: list[pl.DataFrame]) -> pl.DataFrame:
+    if len(counted) == 1:
+        return counted[0]
+    return (
+        pl.concat(counted).lazy().group_by(pl.exclude("people")).sum().collect(engine="streaming")
+    )
+
+
+def _unpacked(groups: pl.DataFrame, layout: _Layout) -> pl.DataFrame:
+    fields = {
+        name: (pl.col(str(word)) // 2**shift & 2**width - 1).cast(pl.Int32)
+        for (name, width), (word, shift) in zip(layout, _places(layout), strict=True)
+    }
+    return groups.lazy().select("people", **fields).collect()
 
 
 def completed(groups: Sequence[pl.DataFrame], periods: DosePeriods | None = None) -> pl.DataFrame:

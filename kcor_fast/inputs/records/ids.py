@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import NDArray
 from kcor_kernels.records.lookup import Values
 
 from ..cells.columns import Codes, is_missing, plain
-from ..files.scanning import ScannedBlock, scanned_keys
+from ..files.arrow import as_whole_numbers
+from ..files.scanning import ScannedBlock
 from ..files.source_table import RowBlock, SourceTable, name_key
 
 Keys = NDArray[np.int64]
@@ -143,14 +145,12 @@ def _with_an_id(block: RowBlock, position: int, rows: Codes) -> Codes:
 
 
 def _hashes(block: RowBlock, position: int) -> NDArray[np.uint64]:
-    if isinstance(block, ScannedBlock):
-        return block.keys(position)[0]
-    if not (cells := block[position]).dtype.is_numeric():
-        return scanned_keys(cells.cast(pl.String))
-    if not cells.dtype.is_integer() or cells.dtype in (pl.Int128, pl.UInt128):
-        return cells.hash(seed=1).to_numpy()
-    numbers = (cells.fill_null(0) if cells.has_nulls() else cells).to_numpy()
-    return np.multiply(numbers, _SCATTER, dtype=np.uint64, casting="unsafe")
+    if not block.dtype(position).is_numeric():
+        return block.keys(position)
+    if (numbers := as_whole_numbers(block[position])) is None:
+        return block[position].hash(seed=1).to_numpy()
+    numbers = numbers.fill_null(0) if numbers.has_nulls() else numbers
+    return np.multiply(numbers.to_numpy(), _SCATTER, dtype=np.uint64, casting="unsafe")
 
 
 class RepeatedIds:
@@ -168,6 +168,7 @@ class RepeatedIds:
         # Of each row that is kept: the hash, the table and the birth.
         self._kept = np.zeros((3, _SAMPLE), np.uint64)
         self._size = 0
+        self._keeping = threading.Lock()
 
     def start(self, sheet: SourceTable) -> None:
         self._names.append(sheet.name)
@@ -181,8 +182,13 @@ class RepeatedIds:
             return _with_an_id(block, position, rows) if len(rows) else rows
 
         after_own = people(np.flatnonzero(hashes[1:] == hashes[:-1]) + 1)
-        self._adjacent[-1] += len(people(after_own - 1))
+        adjacent = len(people(after_own - 1))
         rows = people(np.flatnonzero(hashes <= self._limit))
+        with self._keeping:
+            self._adjacent[-1] += adjacent
+            self._keep(hashes, births, rows[hashes[rows] <= self._limit])
+
+    def _keep(self, hashes: NDArray[np.uint64], births: Values, rows: Codes) -> None:
         while self._size + len(rows) > _SAMPLE:
             self._halvings += 1
             below = np.flatnonzero(self._kept[0, : self._size] <= self._limit)
@@ -199,7 +205,7 @@ class RepeatedIds:
 
     def warnings(self) -> Iterator[str]:
         rows = self._kept[:, : self._size]
-        hashes, tables, births = rows[:, np.argsort(rows[0], kind="stable")]
+        hashes, tables, births = rows[:, np.lexsort(rows[1::-1])]
         repeats = np.flatnonzero(hashes[1:] == hashes[:-1]) + 1
         across = tables[repeats] != tables[repeats - 1]
         # Files that each number their people from 1 share IDs, but not births.

@@ -15,7 +15,7 @@ from ...cohorts.table import UNCHOSEN, Enrollment
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
 from ...settings import Settings
-from ..cells.births import UNKNOWN_BIRTH
+from ..cells.births import UNKNOWN_BIRTH, close_open_bands
 from ..cells.columns import UNKNOWN, Codebook
 from ..checks.linked_tables import check_tables
 from ..checks.records import ReadTable, people_have
@@ -23,7 +23,7 @@ from ..files.source_table import RowBlock, SourceTable
 from ..files.sources import joined_tables
 from ..formats import Format, RecordFormat, known_names, linked_layout
 from .account import of_kind
-from .facts import FactReader, Facts, Tally
+from .facts import FactReader, Facts, Tally, year_of_ages
 from .file_ends import FileEnd
 from .grouping import Groups, completed
 from .ids import NO_ID, read_keys
@@ -84,23 +84,29 @@ class LinkedReader(RecordReader):
         reader = FactReader(sheet, roles, [roles["id"]], self.settings, *books, row_filter, joined)
         end = NEVER if file.stated is None else file.stated
         codes = [role for role in roles if role == "birth" or is_label(role)]
-        table, outcomes, without_id = LinkedTable(sheet.name, joined, end, codes), Groups(), Tally()
+        table, outcomes = LinkedTable(sheet.name, joined, end, codes), Groups()
         if joined:
             reader.on_unchosen = partial(self._keep_dropped, reader, table)
         # Tables that are chosen by the same conditions are parts of one list of people.
         chooses = [f"{CHOSEN} {list(row_filter.columns)}"] if _only_chooses(reader, joined) else []
         table.roles += chooses
-        for block, facts in reader.blocks(advance):
-            self.rows_read += len(block)
+        unlinked: list[Tally] = []
+
+        def keep(block: RowBlock, facts: Facts) -> None:
             facts |= {name: np.zeros(len(block), np.int32) for name in chooses}
             own: Facts = {role: facts[role] for role in ("death", "exit", "event") if role in facts}
             outcomes.add(own or {"death": np.full(1, NEVER, np.int32)})
-            table.roles = [role for role in facts if role != "event"]
             ids = read_keys(block, roles["id"])
-            rows = pl.DataFrame({"id": ids, **{role: facts[role] for role in table.roles}})
-            table.blocks.append(rows.filter(ids != NO_ID) if (ids == NO_ID).any() else rows)
-            if len(table.blocks[-1]) < len(rows):
-                without_id += tally_of(rows.filter(ids == NO_ID), _NO_ID)
+            rows = pl.DataFrame({"id": ids, **{x: facts[x] for x in facts if x != "event"}})
+            if (has_no_id := ids == NO_ID).any():
+                unlinked.append(tally_of(rows.filter(has_no_id), _NO_ID))
+                rows = rows.filter(~has_no_id)
+            table.blocks.append(rows)
+
+        self.rows_read += reader.read(keep, advance)
+        without_id = sum(unlinked, Tally())
+        if table.blocks:
+            table.roles = max((rows.columns for rows in table.blocks), key=len)[1:]
         if not table.blocks and not reader.tally["rows", UNCHOSEN]:
             self.warnings.append(f"{sheet.name} has a header but no rows.")
         if count := without_id["rows", _NO_ID]:
@@ -155,6 +161,7 @@ class LinkedReader(RecordReader):
             self.notes += sheet.notes
             self._count_skipped(sheet.empty_rows, "empty row")
         self._warn_about_dose_tables()
+        self.notes += close_open_bands(self._births, year_of_ages(self.settings))
         readers = [table.columns for table in self._tables]
         self.warnings += check_tables(readers, self._linked, self.settings)
         rows = [sum(map(len, table.blocks)) for table in self._linked]
@@ -344,10 +351,10 @@ class _Ranks:
     """Ranks a codebook's values, so that a person's lowest does not depend on the rows' order."""
 
     def __init__(self, book: Codebook[Any], unknown: Any, is_known: Callable[[Any], bool]) -> None:
-        known = list(map(book.code, sorted(filter(is_known, book.values))))
-        self._codes = np.array([*known, book.code(unknown)], np.int32)
-        ranks = np.full(len(book.values), UNKNOWN_RANK, np.int32)
-        ranks[known] = np.arange(len(known))
+        known = sorted(set(filter(is_known, book.values)))
+        self._codes = np.array([*map(book.code, known), book.code(unknown)], np.int32)
+        places = {value: rank for rank, value in enumerate(known)}
+        ranks = np.array([places.get(value, UNKNOWN_RANK) for value in book.values], np.int32)
         self.of_codes = pl.Series(ranks)
 
     def codes(self, ranks: Values) -> Values:

@@ -3,10 +3,13 @@
 import re
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import takewhile
+from itertools import filterfalse, takewhile
+from operator import itemgetter
 
+import numpy as np
 import polars as pl
 
+from ...core.errors import KcorError
 from ..cells.columns import is_missing
 from ..files.source_table import RowBlock
 from .roles import Roles, is_date, is_label
@@ -26,13 +29,14 @@ _STATISTIC = re.compile(
     r"|mean|average|median|min(?:imum)?|max(?:imum)?|(?:exported|generated|printed)(?: on| at)?)\W*"
 )
 _CODE = re.compile(r"[^\s\d]*\d\S*")
+_PLAIN = re.compile(r"[A-Za-z]*-?\d[\w/.-]*")
 
 
 class NoteRows:
     """Finds first and last rows that have no dates, and whose first cell is unlike the others."""
 
     def __init__(self, roles: Roles, ids: Sequence[int]) -> None:
-        self.rows = 0
+        self.rows: list[int] = []
         self.warnings: list[str] = []
         self._ids = ids
         self._values = {
@@ -43,56 +47,78 @@ class NoteRows:
         has_births = "birth" in roles or "age" in roles
         is_read = "id" in roles or 0 in (*ids, *roles.values())
         self.column = None if has_births and not is_read else 0
-        self._is_label = any(at == 0 and is_label(role) for role, at in roles.items())
+        labels = [at for role, at in roles.items() if is_label(role)]
+        self._may_be_ids = 0 not in (*self._values, *labels)
 
-    def cut(self, blocks: Iterator[RowBlock]) -> Iterator[RowBlock]:
-        """The blocks without the notes."""
-        return blocks if self.column is None else self._cut(blocks)
+    def may_be_in(self, block: RowBlock) -> bool:
+        """Whether the block would have notes if it were the first or the last of its table."""
+        if self.column is None or block.dtype(0) != pl.String:
+            return False
+        edges = block.take(np.r_[0, max(len(block) - _MOST_ROWS, 0) : len(block)])
+        if not any(map(self._is_unusual, filterfalse(_PLAIN.fullmatch, edges.texts(0)))):
+            return False
+        return len(block) < _ROWS_TO_COMPARE or bool(self._units([block]) or self._footer([block]))
 
-    def _cut(self, blocks: Iterator[RowBlock]) -> Iterator[RowBlock]:
+    def _is_unusual(self, text: str) -> bool:
+        """A quick test that every note passes, and hardly any person."""
+        if not (text := text.strip()[:200]):
+            return False
+        return self._may_be_ids or any(note.search(text) for note in _NOTES)
+
+    def cut(self, blocks: Iterator[tuple[RowBlock, bool]]) -> Iterator[RowBlock]:
+        """Of a table's blocks in order, those that have waited, without the notes."""
         # Enough rows are held back to judge either edge of the table.
-        held: deque[RowBlock] = deque()
-        is_top = True
-        for block in filter(len, blocks):
-            held.append(block)
-            while sum(map(len, held)) - len(held[0]) >= _ROWS_TO_COMPARE:
-                if is_top:
-                    self._cut_units(held)
-                is_top = False
-                yield from filter(len, [held.popleft()])
-        if held:
-            self._cut_footer(held)
-        if held and is_top:
-            self._cut_units(held)
-        yield from filter(len, held)
+        held: deque[tuple[RowBlock, bool]] = deque()
+        is_top, fault = True, None
+        try:
+            for each in blocks:
+                held.append(each)
+                while sum(len(block) for block, _ in held) - len(held[0][0]) >= _ROWS_TO_COMPARE:
+                    if is_top and held[0][1]:
+                        self._report(held[0][0], self._units([block for block, _ in held]))
+                    is_top = False
+                    yield from self._without_notes([held.popleft()])
+        except KcorError as error:
+            fault = error  # the rows that wait come before it
+        last = [block for block, _ in held]
+        if waiting := sum(len(block) for block, _ in takewhile(itemgetter(1), reversed(held))):
+            self._report(last[0], self._footer(last)[-waiting:])
+        if is_top and held and held[0][1]:
+            people = [x for block in last if len(x := self._people(block))]
+            self._report(last[0], self._units(people))
+        yield from self._without_notes(held)
+        if fault:
+            raise fault
 
-    def _cut_units(self, held: deque[RowBlock]) -> None:
-        top = _joined(block.take(slice(_ROWS_TO_COMPARE)) for block in held)
-        if self._notes_at_end(top.head(_ROWS_TO_COMPARE).reverse(), 1):
-            self._report(held[0], 0, 1)
-            held[0] = held[0].take(slice(1, None))
+    def _without_notes(self, held: Iterable[tuple[RowBlock, bool]]) -> Iterator[RowBlock]:
+        return filter(len, [self._people(block) for block, waits in held if waits])
 
-    def _cut_footer(self, held: deque[RowBlock]) -> None:
-        bottom = _joined(block.take(slice(-_ROWS_TO_COMPARE, None)) for block in held)
-        left = count = self._notes_at_end(bottom.tail(_ROWS_TO_COMPARE), _MOST_ROWS)
-        while left:
-            last = held.pop()
-            if len(last) >= left:
-                self._report(last, -left, count)
-            if len(last) > left:
-                held.append(last.take(slice(len(last) - left)))
-            left -= min(left, len(last))
+    def _people(self, block: RowBlock) -> RowBlock:
+        return block.take(np.flatnonzero(~np.isin(block.rows, self.rows)))
 
-    def _report(self, block: RowBlock, index: int, count: int) -> None:
-        self.rows += count
-        more = f" Neither is the rest of the table, {count} rows in all." if count > 1 else ""
+    def _units(self, blocks: Sequence[RowBlock]) -> list[int]:
+        top = _joined(block.take(slice(_ROWS_TO_COMPARE)) for block in blocks)
+        count = self._notes_at_end(top.head(_ROWS_TO_COMPARE).reverse(), 1)
+        return blocks[0].rows[:count].tolist()
+
+    def _footer(self, blocks: Sequence[RowBlock]) -> list[int]:
+        blocks = [block.take(slice(-_ROWS_TO_COMPARE, None)) for block in blocks]
+        count = self._notes_at_end(_joined(blocks).tail(_ROWS_TO_COMPARE), _MOST_ROWS)
+        return np.concatenate([block.rows for block in blocks])[-count:].tolist() if count else []
+
+    def _report(self, block: RowBlock, rows: list[int]) -> None:
+        if not rows:
+            return
+        self.rows += rows
+        more = f" Neither is the rest of the table, {len(rows)} rows in all." if rows[1:] else ""
         self.warnings.append(
-            f"{block.sheet.name_cell(int(block.rows[index]))} looks like a note, and is not "
-            f"counted as a person.{more}"
+            f"{block.sheet.name_cell(rows[0])} looks like a note, and is not counted as a "
+            f"person.{more}"
         )
 
     def _notes_at_end(self, cells: pl.DataFrame, most: int) -> int:
-        if not (rows := self._possible_notes(cells, min(most, cells.height - 1))):
+        last = cells.tail(min(most, cells.height - 1)).cast(pl.String).fill_null("").to_dicts()
+        if not (rows := list(takewhile(self._may_be_note, reversed(last)))[::-1]):
             return 0
         texts = cells["0"].head(-len(rows))
         others = {text.strip()[:200] for text in texts if text} - {""}
@@ -105,13 +131,6 @@ class NoteRows:
                 return len(rows) - index
         return 0
 
-    def _possible_notes(self, cells: pl.DataFrame, most: int) -> list[dict[str, str]]:
-        """The last rows that may be notes, as texts."""
-        if cells.schema.get("0") != pl.String:
-            return []
-        last = cells.tail(most).cast(pl.String).fill_null("").to_dicts()
-        return list(takewhile(self._may_be_note, reversed(last)))[::-1]
-
     def _may_be_note(self, row: dict[str, str]) -> bool:
         if _STATISTIC.fullmatch(row["0"][:200]):
             return True
@@ -120,10 +139,8 @@ class NoteRows:
     def _is_note(self, text: str, others: Collection[str]) -> bool:
         if any(note.search(text) and not any(map(note.search, others)) for note in _NOTES):
             return True
-        is_under_ids = others and 0 not in self._values and not self._is_label
-        return (
-            bool(is_under_ids) and not _CODE.fullmatch(text) and all(map(_CODE.fullmatch, others))
-        )
+        are_ids = self._may_be_ids and bool(others) and all(map(_CODE.fullmatch, others))
+        return are_ids and not _CODE.fullmatch(text)
 
 
 def _joined(blocks: Iterable[RowBlock]) -> pl.DataFrame:

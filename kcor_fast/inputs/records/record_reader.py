@@ -1,5 +1,6 @@
 """From a row for each person to weekly counts, for all enrollments in one pass."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from math import gcd
@@ -17,10 +18,10 @@ from ...runtime.progress import Advance
 from ...settings import Settings
 from ...settings.model import calendar_enrollments, is_non_covid
 from ..cause_groups import causes_of_outcome, doubts, grouped
-from ..cells.births import NO_BIRTH, BirthGrid
+from ..cells.births import NO_BIRTH, BirthGrid, close_open_bands
 from ..cells.dates import ORIGIN, Form
 from ..checks.records import CHECKS, ReadTable, Records
-from ..files.source_table import SourceTable, name_key
+from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import ALL_CAUSE, Format, RecordFormat
 from .account import of_kind, rows_left_out
@@ -60,6 +61,7 @@ class RecordReader(FormatReader):
         self._people: list[pl.DataFrame] = []
         self.follow_up: FollowUp | None = None  # set by `enrollments`
         self._tally: Tally = Counter()
+        self._tallying = threading.Lock()
         self._repeats: dict[str, RepeatedIds] = {}
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
@@ -74,11 +76,13 @@ class RecordReader(FormatReader):
         reader = FactReader(
             sheet, roles, list(id_checks), self.settings, self._births, self._labels, row_filter
         )
-        for block, facts in reader.blocks(advance):
-            self.rows_read += len(block)
+
+        def count(block: RowBlock, facts: Facts) -> None:
             groups.add(self._periods.fields(self._completed(facts, len(block)), end))
             for position, repeats in id_checks.items():
                 repeats.add(block, position, facts["birth"], facts.get("infection"))
+
+        self.rows_read += reader.read(count, advance)
         if not (people := groups.frame()).is_empty():
             self._people.append(people.with_columns(end=pl.lit(end, pl.Int32)))
         self._close(ReadTable(reader, file, completed([people])))
@@ -100,23 +104,22 @@ class RecordReader(FormatReader):
             merge_doses(doses, self.settings.dose_gap)
             repeats = recorded - np.sum(doses < NEVER_DAY, axis=0)
             # A person's further spells have no rows of their own.
-            self._tally["doses", REPEATED] += int(repeats.sum(where=facts.get("rows", 1) > 0))
+            with self._tallying:
+                self._tally["doses", REPEATED] += int(repeats.sum(where=facts.get("rows", 1) > 0))
             facts |= {f"dose{k}": days for k, days in enumerate(doses, 1)}
         return facts
 
     def _close(self, table: ReadTable) -> None:
         """Collect the warnings, notes and skipped rows of a table that has been read."""
-        columns, file = table.columns, table.end
-        self.warnings += columns.note_rows.warnings
-        self._count_skipped(columns.note_rows.rows, "note, not a person")
+        columns, file, notes = table.columns, table.end, table.columns.note_rows.rows
+        self.warnings += [*columns.note_rows.warnings, *columns.sheet.row_warnings(notes)]
+        self._count_skipped(len(notes), "note, not a person")
         for reason, rows in of_kind(columns.tally, "rows").items():
             self._count_skipped(rows, reason)
         self._tally += columns.tally
         file.summarize(table.rows, columns.roles)
         file.latest = columns.latest
         self.notes += file.notes()
-        if columns.age_column:
-            self.notes += columns.age_column.notes()
         self._tables.append(table)
 
     def _count_skipped(self, rows: int, reason: str) -> None:
@@ -156,6 +159,7 @@ class RecordReader(FormatReader):
 
     def _followed_people(self) -> pl.DataFrame:
         self._where.refuse_unseen_values()
+        self.notes += close_open_bands(self._births, year_of_ages(self.settings))
         if not self._people:
             raise self._nobody_left()
         if repeats := self._tally["doses", REPEATED]:

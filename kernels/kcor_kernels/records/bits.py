@@ -85,7 +85,7 @@ def _plain_places_of(data: Any, at: int, byte: int) -> np.uint64:
     return np.packbits(data[at : at + 64] == byte, bitorder="little").view("<u8")[0]
 
 
-_DATA = types.uint8[::1]
+_DATA = types.Array(types.uint8, 1, "C", readonly=True)
 
 # The eight bytes from `at` on, the first in the lowest place.
 word_at = _either(_plain_word_at, _build_word_at, types.uint64(_DATA, types.int64))

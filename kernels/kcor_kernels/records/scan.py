@@ -21,6 +21,8 @@ PADDING = 80
 # Places of cell ends: a piece's, those of one unfinished row, and room to overshoot.
 SCRATCH = 1 << 15
 NOT_VOUCHED = -1
+# Kinds of rows. A short one has fewer cells than the header, and a blank line no separator.
+WHOLE, SHORT, EMPTY, BLANK_LINE = 0, 1, 2, 3
 LINE_FEED, RETURN, QUOTE = 10, 13, 34
 
 # The rows of so many cells are still in the first cache when their keys are made.
@@ -33,7 +35,7 @@ _NEXT_BYTES = np.array([256 ** max(length - 8, 0) - 1 for length in range(17)], 
 _MOST_DIGITS = 17
 # A cast to this spares an index the test for being negative.
 _at = np.uint32
-_signed: Callable[[Any], Any] = np.int64
+signed: Callable[[Any], Any] = np.int64
 
 
 @helper
@@ -100,11 +102,20 @@ def _mixed(word: np.uint64) -> np.uint64:
 
 
 @helper
-def _long_key(data: Bytes, start: int, length: int) -> np.uint64:
-    """A hash of the bytes. It is 0 for none, and no two cells of up to 8 bytes share one."""
-    key = _NONE
-    for offset in range((length - 1) // 8 * 8, -1, -8):
-        key = _mixed(key) ^ word_at(data, start + offset) & _FIRST_BYTES[min(length - offset, 8)]
+def short_key(first: np.uint64, second: np.uint64, length: int) -> np.uint64:
+    """The key of a text of up to 16 bytes. It is 0 for none, and exact up to 8 bytes."""
+    kept = np.uint64(min(length, 16))
+    return (first & _FIRST_BYTES[kept] ^ _mixed(second & _NEXT_BYTES[kept])) * _ODD
+
+
+@helper
+def long_key(data: Bytes, start: int, length: int) -> np.uint64:
+    """As `short_key`, for any length. It reads nothing past a text of 8 bytes or more."""
+    if length < 8:
+        return (word_at(data, start) & _FIRST_BYTES[length]) * _ODD
+    key = word_at(data, start + length - 8) >> np.uint64(-length % 8 * 8)
+    for offset in range((length - 1) // 8 * 8 - 8, -1, -8):
+        key = _mixed(key) ^ word_at(data, start + offset)
     return key * _ODD
 
 
@@ -113,12 +124,12 @@ def _cell(
     data: Bytes, places: Places, firsts: Places, row: int, column: int, has_returns: bool
 ) -> tuple[int, int]:
     """A cell's start and length. There is no branch, since cells are empty or quoted at random."""
-    cell, last = _signed(firsts[row]) + column, _signed(firsts[row + 1])
-    start = _signed(places[np.uint64(min(cell, last))])
-    end = _signed(places[np.uint64(min(cell + 1, last))]) - 1
+    cell, last = signed(firsts[row]) + column, signed(firsts[row + 1])
+    start = signed(places[np.uint64(min(cell, last))])
+    end = signed(places[np.uint64(min(cell + 1, last))]) - 1
     if has_returns:
-        end -= _signed(data[np.uint64(max(end - 1, 0))] == RETURN)
-    is_quoted = _signed(data[np.uint64(start)] == QUOTE)
+        end -= signed(data[np.uint64(max(end - 1, 0))] == RETURN)
+    is_quoted = signed(data[np.uint64(start)] == QUOTE)
     return start + is_quoted, max(end - start - 2 * is_quoted, 0)
 
 
@@ -130,9 +141,8 @@ def _fill_keys(
     longest = 0
     for row in range(len(keys)):
         start, length = _cell(data, places, firsts, row, column, has_returns)
-        longest, kept = max(longest, length), np.uint64(min(length, 16))
-        second = word_at(data, start + 8) & _NEXT_BYTES[kept]
-        keys[row] = (word_at(data, start) & _FIRST_BYTES[kept] ^ _mixed(second)) * _ODD
+        longest = max(longest, length)
+        keys[row] = short_key(word_at(data, start), word_at(data, start + 8), length)
     return longest
 
 
@@ -168,10 +178,10 @@ def scan_rows(
     columns: Ints,
     scratch: Places,
     starts: Places,
-    is_empty: NDArray[np.bool_],
+    kinds: Bytes,
     keys: Keys,
 ) -> int:
-    """Fill in each row's start, whether it is empty, and keys[column, row]. Gives the rows' number.
+    """Fill in each row's start and kind, and keys[column, row]. Gives the number of rows.
 
     The text must end in a line feed, and the arrays have a row for each line feed. `scratch` is
     [3, SCRATCH], and `columns` no longer than a row of it. The result is NOT_VOUCHED for a quote
@@ -216,11 +226,14 @@ def scan_rows(
         if faults or count > SCRATCH - 80 or done + rows > len(starts):
             return NOT_VOUCHED
         for row in range(rows):
-            first, last = _signed(firsts[row]), _signed(firsts[row + 1])
-            start, end = _signed(places[_at(first)]), _signed(places[_at(last)])
+            first, last = signed(firsts[row]), signed(firsts[row + 1])
+            start, end = signed(places[_at(first)]), signed(places[_at(last)])
             starts[_at(done + row)] = start
-            is_empty[_at(done + row)] = _is_blank(data, start, end, separator)
-            beyond = _signed(places[_at(min(first + width, last))])
+            if _is_blank(data, start, end, separator):
+                kinds[_at(done + row)] = BLANK_LINE if last - first == 1 and width > 1 else EMPTY
+            else:
+                kinds[_at(done + row)] = SHORT if last - first < width else WHOLE
+            beyond = signed(places[_at(min(first + width, last))])
             if not _is_blank(data, beyond, end, separator):
                 return NOT_VOUCHED
         for index in range(len(columns)):
@@ -233,9 +246,9 @@ def scan_rows(
             if longest[index] > 16:
                 for row in range(rows):
                     start, length = _cell(data, places, firsts, row, column, has_returns)
-                    own[row] = _long_key(data, start, length)
+                    own[row] = long_key(data, start, length)
         if rows:
-            unfinished = _signed(firsts[rows])
+            unfinished = signed(firsts[rows])
             count -= unfinished
             for place in range(count):
                 places[place] = places[_at(unfinished + place)]
@@ -274,7 +287,7 @@ def copy_cells(
     """
     length = 0
     for row in range(len(starts)):
-        at, end = _find_cell(data, size, _signed(starts[row]), separator, column)
+        at, end = _find_cell(data, size, signed(starts[row]), separator, column)
         while at <= end:
             byte = data[_at(at)] if at < end else RETURN
             if length < len(out):
@@ -290,12 +303,12 @@ def read_whole_numbers(
 ) -> bool:
     """Whether all of a column's cells are digits without leading zeros. Then `out` has them."""
     for row in range(len(starts)):
-        start, end = _find_cell(data, size, _signed(starts[row]), separator, column)
+        start, end = _find_cell(data, size, signed(starts[row]), separator, column)
         if not 0 < end - start <= _MOST_DIGITS or (data[_at(start)] == 48 and end - start > 1):
             return False
         number = 0
         for at in range(start, end):
-            digit = _signed(data[_at(at)]) - 48
+            digit = signed(data[_at(at)]) - 48
             if not 0 <= digit <= 9:
                 return False
             number = 10 * number + digit
