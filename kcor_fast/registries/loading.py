@@ -17,6 +17,7 @@ from ..core.errors import KcorError
 from ..core.weeks import format_week, parse_week
 from ..results.columns import COLUMNS, CONTRAST, PAIR
 from ..results.combination import Details, Registry
+from ..results.folder import RECORD
 from ..results.result import Result, load_tables, table_of
 from ..results.saving import COMBINE, owners_in
 from ..runtime import progress
@@ -83,6 +84,8 @@ def registry_of(name: str, source: Source, folder: Path | None = None) -> Regist
         tables, run = {each: table_of(source, each) for each in _NEEDED}, source.run
     elif (folder := Path(source)).is_file():
         return Registry(name, folder, _read_estimates(folder))
+    elif (folder / ESTIMATES).is_file() and not (folder / RECORD).exists():
+        return registry_of(name, folder / ESTIMATES)
     elif not folder.exists():
         raise KcorError(f"{folder}: no such file or folder. Check the path.")
     else:
@@ -193,15 +196,10 @@ _SAME_WEEKS, _SAME_DEATHS = 13, 30
 def refuse_duplicates(registries: Sequence[Registry]) -> None:
     """Counts show a registry even under another name, seed, end or enrollment."""
     by_digest: dict[bytes, Registry] = {}
-    by_estimates: dict[bytes, Registry] = {}
     by_block: dict[bytes, list[tuple[Registry, int, Floats]]] = defaultdict(list)
+    if not all(each.details for each in registries):
+        _refuse_equal_estimates(registries)
     for each in registries:
-        # A spreadsheet keeps about nine decimals.
-        kcor = each.estimates.get_column("kcor").to_numpy().round(8)
-        kcor = kcor[np.isfinite(kcor)]
-        other = by_estimates.setdefault(kcor.tobytes(), each) if len(kcor) else each
-        if not (each.details and other.details):
-            _refuse_if_other(each, other, "estimates")
         if not each.details:
             continue
         _refuse_if_other(each, by_digest.setdefault(each.details.digest, each), "weekly deaths")
@@ -211,6 +209,21 @@ def refuse_duplicates(registries: Sequence[Registry]) -> None:
                     if other is not each and _agree(first, deaths, start, theirs):
                         _refuse_if_other(each, other, "weekly deaths")
                 alike.append((each, first, deaths))
+
+
+def _refuse_equal_estimates(registries: Sequence[Registry]) -> None:
+    """Only shared contrasts are compared, since a file may have been sorted or cut."""
+    alike: dict[tuple[Any, float], list[tuple[Registry, dict[Any, float]]]] = defaultdict(list)
+    for each in registries:
+        rows = each.estimates.filter(pl.col("kcor") > 0).select(*CONTRAST, "kcor").rows()
+        ours = {row[:-1]: row[-1] for row in rows}
+        for contrast, kcor in ours.items():
+            for other, theirs in (earlier := alike[contrast, round(kcor, 6)]):
+                # A spreadsheet keeps about nine decimals.
+                agree = all(abs(ours[x] - theirs[x]) < 1e-8 for x in ours.keys() & theirs.keys())
+                if agree and not (each.details and other.details):
+                    _refuse_if_other(each, other, "estimates")
+            earlier.append((each, ours))
 
 
 def _refuse_if_other(registry: Registry, other: Registry, what: str) -> None:

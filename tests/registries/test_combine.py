@@ -279,7 +279,9 @@ def test_files_of_estimates_and_results_give_the_numbers_of_their_folders(sites,
     files = [as_file(sites[0], tmp_path / "a.csv"), *(x / "estimates.csv" for x in sites[1:])]
     expected = combine_results(sites, None)
     results = {each.name: Result.load(each) for each in sites}
-    for sources in (files, results, [files[0], *sites[1:]]):
+    (tmp_path / "a").mkdir()
+    as_file(sites[0], tmp_path / "a" / "estimates.csv")
+    for sources in (files, results, [files[0], *sites[1:]], [tmp_path / "a", *sites[1:]]):
         found = combine_results(sources, None)
         assert_frame_equal(found.combined, expected.combined, check_exact=True)
         assert_frame_equal(found.readings, expected.readings, check_exact=True)
@@ -318,7 +320,12 @@ def test_a_file_that_does_not_fit_is_named_with_the_cause(sites, tmp_path, chang
 
 def test_a_registry_is_refused_twice_though_it_sends_no_counts(sites, tmp_path):
     copy = as_file(sites[0], tmp_path / "north.csv")
-    for again in (sites[0], sites[0] / "estimates.csv", Result.load(sites[0])):
+    whole = pl.read_csv(copy)
+    edited = {"sorted": whole.reverse(), "cut": whole.tail(1)}
+    for name, table in edited.items():
+        table.write_csv(tmp_path / f"{name}.csv", float_precision=9)
+    files = [sites[0] / "estimates.csv", *(tmp_path / f"{name}.csv" for name in edited)]
+    for again in (sites[0], *files, Result.load(sites[0])):
         with pytest.raises(KcorError, match="same registry twice"):
             combine([copy, sites[1], again])
     with pytest.raises(KcorError, match="named twice"):
