@@ -21,7 +21,8 @@ PEOPLE = 10_000
 # Runs in a loop take the same time each, so this many are timed.
 LOOPED = 5
 SETTINGS = {"preset": "czech", "enroll": "2021-24", "birth_years": "1930:1959", "pairs": "2:0"}
-EXAMPLE, CELLS = Path(__file__).parents[1] / "examples" / "grid.yaml", 12
+# Its delta intervals leave the workers least to do, so the command's share is at its largest.
+EXAMPLE, CELLS = Path(__file__).parents[1] / "examples" / "power.yaml", 4
 
 GAUGES = """
 import atexit, time
@@ -76,7 +77,7 @@ def test_a_large_sweep(record, tmp_path):
 
     sweep(CELLS)  # compiles, if need be
     small, large = sweep(DATA_SETS // 10), sweep(DATA_SETS)
-    work = f"`kcor sweep` of {DATA_SETS:,} data sets"
+    work = f"`kcor sweep` of {DATA_SETS:,} data sets by the delta method"
     record(f"{work}, two workers", large.seconds, small.seconds, "a tenth as many", group=SCALING)
     record(f"{work}: CPU time outside the workers", large.percent, unit="%", group=SCALING)
     memory = large.megabytes, small.megabytes

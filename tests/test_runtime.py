@@ -6,7 +6,7 @@ import re
 import time
 
 from kcor_fast.runtime import progress, temporary
-from kcor_fast.runtime.workers import compile_first, running
+from kcor_fast.runtime.workers import _try_new, running
 
 
 def test_without_a_terminal_the_log_tells_what_is_done_failed_and_left(monkeypatch, caplog):
@@ -22,10 +22,10 @@ def test_without_a_terminal_the_log_tells_what_is_done_failed_and_left(monkeypat
 
 def test_each_kind_of_work_is_tried_once_for_each_cache(monkeypatch, tmp_path):
     tried = []
-    for cache, kinds, jobs in [("a", "xy", 2), ("a", "yz", 2), ("b", "y", 1), ("b", "x", 2)]:
+    for cache, kinds in [("a", "xy"), ("a", "yz"), ("b", "x")]:
         (tmp_path / cache).mkdir(exist_ok=True)
         monkeypatch.setattr("kcor_kernels.cache.cache_folder", lambda x=cache: tmp_path / x)
-        compile_first({kind: lambda x=kind: tried.append(x) for kind in kinds}, jobs)
+        _try_new(False, {kind: lambda x=kind: tried.append(x) for kind in kinds})
     assert tried == list("xyzx")
 
 

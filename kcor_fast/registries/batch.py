@@ -9,7 +9,6 @@ import glob
 import hashlib
 import json
 import logging
-import os
 import re
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -157,6 +156,7 @@ class _Task(NamedTuple):
     inputs: list[str]
     settings: Settings
     key: str
+    size: int
     folder: Path
     report: bool
 
@@ -244,10 +244,9 @@ def _run_all(
     if not scheduler:
         # If there are more cores than registries, each registry uses several threads.
         work = partial(_analyse_and_save, max(worker_count(jobs) // len(tasks), 1))
-        if len(tasks) > 1:
-            smallest = min(tasks, key=lambda task: sum(map(os.path.getsize, task.inputs)))
-            kind = "-".join(["batch", smallest.settings.method, Path(smallest.inputs[0]).suffix])
-            compile_first({kind: partial(_analyse, worker_count(jobs), smallest)}, jobs)
+        smallest = min(tasks, key=lambda task: task.size)
+        kind = "-".join(["batch", smallest.settings.method, Path(smallest.inputs[0]).suffix])
+        compile_first({kind: partial(_analyse, worker_count(jobs), smallest)}, jobs, len(tasks))
     try:
         with running(work, tasks, "Registries", jobs, scheduler, failure=_Failure) as outcomes:
             for index, each in outcomes:
@@ -267,6 +266,7 @@ def _checked(out: Path, report: bool, entry: Entry) -> Registry | _Task | _Failu
     try:
         inputs, joined = (_files(x, entry.base, out) for x in (entry.inputs, entry.settings.join))
         contents = [list(map(_input_fingerprint, files)) for files in (inputs, joined)]
+        size = sum(path.stat().st_size for path in inputs)
     except KcorError as error:
         return _Failure(_NOT_OPENED, as_written(error))
     except OSError as error:
@@ -280,7 +280,7 @@ def _checked(out: Path, report: bool, entry: Entry) -> Registry | _Task | _Failu
         if stamp == _stamp(key, folder, stamp["files"]) and (PAGE in stamp["files"] or not report):
             return registry_of(entry.name, folder)
     settings = entry.settings.replace(join=joined) if joined else entry.settings
-    return _Task(entry.name, list(map(str, inputs)), settings, key, folder, report)
+    return _Task(entry.name, list(map(str, inputs)), settings, key, size, folder, report)
 
 
 def _files(patterns: Sequence[str], base: Path, out: Path) -> list[Path]:

@@ -6,6 +6,7 @@ processes afresh instead of forking, which polars requires.
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import sys
@@ -14,6 +15,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
@@ -24,6 +26,7 @@ from .threads import GC_THRESHOLD, worker_count
 
 _Task = TypeVar("_Task")
 _Outcome = TypeVar("_Outcome")
+_Trials = Mapping[str, Callable[[], object]]
 
 
 @contextmanager
@@ -74,15 +77,23 @@ def running(
             temporary.remove_abandoned_folders()  # of the workers that were ended
 
 
-def compile_first(trials: Mapping[str, Callable[[], object]], jobs: int | None) -> None:
-    """Run each trial in this process, unless the cache of kernels has seen one of its name.
+def compile_first(trials: _Trials, jobs: int | None, tasks: int) -> None:
+    """Let one worker compile the kernels that the trials need, before any starts on the tasks."""
+    if (workers := min(worker_count(jobs), tasks)) > 1:
+        work = partial(_try_new, logging.getLogger("kcor_kernels").isEnabledFor(logging.INFO))
+        # The others only load their libraries meanwhile. joblib keeps them for the tasks.
+        shares = [trials, *[{}] * (workers - 1)]
+        with running(work, shares, "Starting", jobs, sizes=list(map(len, shares))) as outcomes:
+            list(outcomes)
 
-    The kernels that it needs are then compiled once, with a message, and the workers load them.
-    """
-    if worker_count(jobs) == 1:
-        return
+
+def _try_new(announce: bool, trials: _Trials) -> None:
+    """Run each trial, unless the cache of kernels has seen one of its name."""
     from kcor_kernels.cache import cache_folder
 
+    if announce and trials:  # the kernels log that they are being compiled
+        logging.getLogger("kcor_kernels").setLevel(logging.INFO)
+        logging.getLogger("kcor_kernels").handlers = [logging.StreamHandler()]
     for name, trial in trials.items():
         if (folder := cache_folder()) and not (mark := folder / f"ready-{name}").exists():
             trial()

@@ -9,6 +9,7 @@ Later releases must still read both, and draw the same blocks.
 import json
 import logging
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict
@@ -76,13 +77,20 @@ class Checkpoints:
             if file:
                 yield _read(file.path)[span.first - file.first : span.stop - file.first]
 
-    def save(self, span: Span, schema: Schema, parquet: bytes) -> None:
+    def inbox(self) -> Path:
+        """A new folder on the same disk, which is removed when the command ends."""
+        return Path(tempfile.mkdtemp(dir=self._staged.path.parent)).absolute()
+
+    def save(self, span: Span, schema: Schema, parquet: bytes | Path) -> None:
         if not (self._staged.folder / SWEEP.record).exists():
             with self._staged.checkpoint(SWEEP.record) as path:
                 self.write_record(path)
         name = f"checkpoints/{self._folders[span.cell]}/{span.first}-{span.stop - 1}.parquet"
         with self._staged.checkpoint(name) as path:
-            path.write_bytes(parquet)
+            if isinstance(parquet, Path):
+                parquet.replace(path)
+            else:
+                path.write_bytes(parquet)
         file = _File(span.first, span.stop, self._staged.folder / name)
         self._add(self._folders[span.cell], file, schema)
 
@@ -157,4 +165,4 @@ def _folders_of(grid: Grid) -> list[str]:
 
 
 def _read(path: Path) -> pl.DataFrame:
-    return pl.read_parquet(path.read_bytes())
+    return pl.read_parquet(path, glob=False)

@@ -42,6 +42,7 @@ class _Task(NamedTuple):
     span: Span
     cell: Cell
     seed: int
+    inbox: Path | None = None  # where a worker of this machine leaves its file
 
 
 def sweep(
@@ -116,10 +117,11 @@ def _compute(
     if not missing:
         return {}
     spans = _divided(missing, cells, _CLUSTER_WORKERS if scheduler else worker_count(jobs))
-    tasks = [_Task(span, cells[span.cell], grid.seed) for span in spans]
-    if not scheduler and len(tasks) > 1:
-        trials = {x.kind: _Task(Span(0, 0, 2), x, 0) for x in cells}
-        compile_first({kind: partial(_run_blocks, x) for kind, x in trials.items()}, jobs)
+    inbox = None if scheduler else checkpoints.inbox()
+    tasks = [_Task(span, cells[span.cell], grid.seed, inbox) for span in spans]
+    if not scheduler:
+        trials = {x.kind: partial(_run_blocks, _Task(Span(0, 0, 2), x, 0)) for x in cells}
+        compile_first(trials, jobs, len(tasks))
     faults, sizes = {}, [x.span.stop - x.span.first for x in tasks]
     with running(_run_blocks, tasks, "Data sets", jobs, scheduler, sizes, str) as outcomes:
         for index, outcome in outcomes:
@@ -143,7 +145,7 @@ def _divided(missing: Sequence[Span], cells: Sequence[Cell], workers: int) -> It
             first, left = stop, left - (stop - first)
 
 
-def _run_blocks(task: _Task) -> tuple[Schema, bytes] | str:
+def _run_blocks(task: _Task) -> tuple[Schema, bytes | Path] | str:
     """The rows as a Parquet file with its columns, or why there are none."""
     from .trials import rows_of_blocks
 
@@ -159,7 +161,10 @@ def _run_blocks(task: _Task) -> tuple[Schema, bytes] | str:
     rows = pl.concat(blocks, how="diagonal_relaxed", rechunk=True)
     rows.insert_column(0, pl.Series("repetition", range(first, stop), pl.Int64))
     rows.write_parquet(content := BytesIO(), compression="lz4", statistics=False)
-    return tuple(rows.schema.items()), content.getvalue()
+    if task.inbox is None:
+        return tuple(rows.schema.items()), content.getvalue()
+    (path := task.inbox / "{}-{}".format(*task.span)).write_bytes(content.getbuffer())
+    return tuple(rows.schema.items()), path
 
 
 def _write_results(
