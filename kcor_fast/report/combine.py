@@ -304,7 +304,7 @@ def _forest(contrast: _Contrast) -> Chart:
         cells = {next(iter(numbers)): _estimate_text(row), "verdict": support}
         label = f"{_SCOPE_NAMES[row['scope']]} ({row['share']})"
         limits = row["prediction_lower"], row["prediction_upper"]
-        return marks.Entry(label, cells, estimate, row["stands_out"], True, prediction=limits)
+        return marks.Entry(label, cells, estimate, row["stands_out"], True, outer=limits)
 
     fading = [row for row in contrast.combined if row["scope"] == IF_SELECTION_FADES]
     parts = {
@@ -315,6 +315,7 @@ def _forest(contrast: _Contrast) -> Chart:
     keys, panels = marks.forest(
         [(title, [*map(entry, rows)]) for title, rows in parts.items()],
         f"{100 * contrast.of.confidence:g}% confidence interval",
+        "prediction for another registry",
     )
     caption = (
         "An interval that reaches the edge continues beyond it. A summary is grey unless it "

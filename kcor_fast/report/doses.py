@@ -26,7 +26,7 @@ from .draw import marks
 from .draw.panel import (
     COLOURS,
     INK,
-    SET_APART,
+    SKIPPED_SHADE,
     Chart,
     Dots,
     Key,
@@ -41,7 +41,7 @@ from .draw.panel import (
     week_scale,
 )
 from .robustness import cut_notice, first_strata, of_enrollment
-from .view import Record, interval_header
+from .view import Record, cohort_name, interval_header
 
 TITLE = "Doses"
 CROSSOVER = (
@@ -139,7 +139,10 @@ def since_chart(since: pl.DataFrame, spans: pl.DataFrame, settings: Record) -> C
     dots = since.filter(is_drawn, stratum=spans["stratum"][0]).partition_by("dose", as_dict=True)
     panels = []
     for (dose,), own in spans.partition_by("dose", as_dict=True).items():
-        drawn: list[Mark] = [Shade(x.low, _root(skip).item(), SET_APART), marks.level_line(x, 1)]
+        drawn: list[Mark] = [
+            Shade(x.low, _root(skip).item(), SKIPPED_SHADE),
+            marks.level_line(x, 1),
+        ]
         if (single := dots.get((dose,))) is not None:
             at = _root(single["weeks_since"].to_numpy() + 0.5)
             drawn.append(Dots(at, single["ratio"].to_numpy(), INK, 1.2))
@@ -153,7 +156,7 @@ def since_chart(since: pl.DataFrame, spans: pl.DataFrame, settings: Record) -> C
     if dots:
         keys.append(marks.dot_key("single week", INK, 2.4))
     if skip:
-        keys.append(("skipped", Shade(0, 1, SET_APART)))
+        keys.append(("skipped", Shade(0, 1, SKIPPED_SHADE)))
     title = "Observed over expected deaths since each dose"
     caption = (
         f"A single week is drawn if it has deaths, and {_WEEK_DEATHS} or more are expected. "
@@ -206,7 +209,7 @@ def crossover_chart(crossover: pl.DataFrame, colours: Mapping[str, str], setting
         )
     names = dict(settings["level_names"])
     keys = [
-        marks.line_key(names.get(level, f"cohort {level}"), colours[level], 2.5)
+        marks.line_key(cohort_name(level, names), colours[level], 2.5)
         for level in sort_levels(crossover.filter(is_drawn)["cohort"].unique())
     ]
     title = "Crossover to a later dose"

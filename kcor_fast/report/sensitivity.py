@@ -1,6 +1,7 @@
 """The report of a sensitivity analysis."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,20 +23,13 @@ from .document import (
 )
 from .draw import marks
 from .draw.panel import (
-    COLOURS,
     DASHED,
+    FULL_WIDTH,
     INK,
-    SET_APART,
     Chart,
-    Dots,
-    Line,
-    Mark,
     Panel,
-    Scale,
-    Shade,
     Words,
     named_scale,
-    row_scale,
 )
 from .robustness import (
     chart_of,
@@ -48,8 +42,8 @@ from .robustness import (
     spaced_cells,
     verdict_text,
 )
-from .run.tables import THETA_RESET, kcor_text
-from .view import Record, pair_label, pair_name
+from .run.tables import THETA_RESET, Cells, column, kcor_text, record_table
+from .view import Record, pair_name, pair_of
 
 TITLE = "Sensitivity"
 RANGES = (
@@ -72,24 +66,17 @@ THINNING = (
 )
 
 
+_RANGE_CELLS: Cells = {
+    "KCOR as given": kcor_text,
+    "range": lambda row: range_text(row["lowest"], row["highest"]),
+    "without resets": lambda x: range_text(x["lowest_without_reset"], x["highest_without_reset"]),
+    THETA_RESET: lambda row: f"{row['variants_reset']} of {row['variants']}",
+}
+
+
 def range_table(ranges: pl.DataFrame) -> Table:
-    rows = [
-        Row(
-            [
-                *spaced_cells(row),
-                kcor_text(row),
-                range_text(row["lowest"], row["highest"]),
-                range_text(row["lowest_without_reset"], row["highest_without_reset"]),
-                f"{row['variants_reset']} of {row['variants']}",
-                row["verdict"],
-            ],
-            "plain" if row["verdict"] == IDENTIFIED else "warning",
-            _extremes(row),
-        )
-        for row in ranges.to_dicts()
-    ]
-    header = ["stratum", "pair", "KCOR as given", "range", "without resets", THETA_RESET, "verdict"]
-    return Table(header, rows, range(2, 6))
+    labels: Cells = {"stratum": column("stratum"), "pair": lambda row: spaced_cells(row)[1]}
+    return record_table(ranges.to_dicts(), labels, _RANGE_CELLS, column("verdict"), note=_extremes)
 
 
 def analysis_table(variants: pl.DataFrame) -> Table:
@@ -151,9 +138,9 @@ def range_text(low: float | None, high: float | None) -> str:
     return " to ".join(ends)
 
 
-def _extremes(row: Record) -> str | None:
+def _extremes(row: Record) -> str:
     if row["lowest"] is None:
-        return None
+        return ""
     side = "; the range includes 1" if row["spans_one"] else ""
     return f"lowest: {row['lowest_variant']}; highest: {row['highest_variant']}{side}"
 
@@ -161,69 +148,41 @@ def _extremes(row: Record) -> str | None:
 # The figures of a sensitivity analysis: ranges, one variant a row, and the grid.
 
 Names = dict[str, str]
-_ACCENT, _RESET = COLOURS[2], COLOURS[3]
-# A reset θ can give any value, so such values may widen an axis by this factor at most.
-_MAX_AXIS_STRETCH = 2.0
 
 
 def range_chart(ranges: pl.DataFrame, names: Names) -> Chart:
-    x = _axis(
-        ranges, ["kcor", "lowest_without_reset", "highest_without_reset"], ["lowest", "highest"]
-    )
-    panels = []
-    for rows in ranges.partition_by(PAIR):
-        y, at = row_scale(rows["stratum"].to_list()), np.arange(len(rows), dtype=float)
-        passed = (rows["verdict"] == IDENTIFIED).to_numpy()
-        kcor = rows["kcor"].to_numpy()
-        drawn: list[Mark] = [
-            *(Shade(each - 0.5, each + 0.5, SET_APART, True) for each in at[~passed]),
-            marks.upright_line(1, y),
-            _bars(rows, "lowest", "highest", _RESET, 0.9),
-            _bars(rows, "lowest_without_reset", "highest_without_reset", _ACCENT, 3),
-            Dots(kcor[passed], at[passed], INK, 5),
-            Dots(kcor[~passed], at[~passed], INK, 5, hollow=True),
-        ]
-        title = pair_name(rows.select(PAIR).row(0), names)
-        panels.append(Panel(title, x, y, drawn, remarks=rows["verdict"].to_list()))
-    keys = [
-        marks.dot_key("as given, identified", INK, 5),
-        marks.dot_key("not identified or unchecked", INK, 5, hollow=True),
-        marks.line_key("range where no θ was reset", _ACCENT, 3),
-        marks.line_key("range over all variants", _RESET, 0.9),
+    def entry(row: Record) -> marks.Entry:
+        cells = {name: text(row) for name, text in _RANGE_CELLS.items()} | {
+            "verdict": row["verdict"]
+        }
+        inner = [row[x] for x in ("kcor", "lowest_without_reset", "highest_without_reset")]
+        outer = row["lowest"], row["highest"]
+        return marks.Entry(row["stratum"], cells, inner, row["verdict"] == IDENTIFIED, outer=outer)
+
+    parts = [
+        (pair_name(rows.select(PAIR).row(0), names), [*map(entry, rows.to_dicts())])
+        for rows in ranges.partition_by(PAIR)
     ]
-    return chart_of(ranges, "sensitivity_ranges", "The range in each stratum", "", keys, panels)
+    drawn = marks.forest(parts, "range where no θ was reset", "range over all variants")
+    return chart_of(ranges, "sensitivity_ranges", "The range in each stratum", "", *drawn)
 
 
 def variant_chart(variants: pl.DataFrame, names: Names) -> Chart:
     """The variants in the range but in no heat map, with their intervals."""
+
+    def entry(row: Record) -> marks.Entry:
+        cells = {"KCOR": kcor_text(row), "verdict": verdict_text(row)}
+        estimate = row["kcor"], row["wide_lower"], row["wide_upper"]
+        return marks.Entry(row["variant"], cells, estimate, row["verdict"] == IDENTIFIED)
+
     variants = variants.filter(pl.col("in_range"), ~pl.col("analysis").is_in(list(_CROSSED)))
-    x = _axis(variants, ["kcor"], ["wide_lower", "wide_upper"])
-    panels = []
-    for rows in variants.partition_by(STRATUM_PAIR):
-        y, at = row_scale(rows["variant"].to_list()), np.arange(len(rows), dtype=float)
-        kcor, reset = rows["kcor"].to_numpy(), rows["uncorrected"].to_numpy()
-        passed = (rows["verdict"] == IDENTIFIED).to_numpy()
-        drawn: list[Mark] = [
-            *(
-                Shade(t - 0.5, t + 0.5, SET_APART, True)
-                for t in at[rows["analysis"].rle_id() % 2 == 1]
-            ),
-            marks.upright_line(1, y),
-            Line(np.full(2, kcor[0]), np.array([y.low, y.high]), INK, 0.7, DASHED),
-            _bars(rows, "wide_lower", "wide_upper", _ACCENT, 0.9),
-            Dots(kcor[passed], at[passed], _ACCENT),
-            Dots(kcor[~passed & ~reset], at[~passed & ~reset], _ACCENT, hollow=True),
-            Dots(kcor[reset], at[reset], _RESET, hollow=True),
-        ]
-        title = _panel_title(rows, names)
-        remarks = [THETA_RESET if was_reset else "" for was_reset in reset]
-        panels.append(Panel(title, x, y, drawn, remarks=remarks))
-    keys = [
-        marks.dot_key(IDENTIFIED, _ACCENT),
-        marks.dot_key("not identified or unchecked", _ACCENT, hollow=True),
-        marks.dot_key(THETA_RESET, _RESET, hollow=True),
-        marks.line_key("as given", INK, 0.7, DASHED),
-    ]
+    each = variants.partition_by(STRATUM_PAIR)
+    parts = [(_panel_title(rows, names), [*map(entry, rows.to_dicts())]) for rows in each]
+    keys, panels = marks.forest(parts, "confidence interval")
+    for place, (rows, panel) in enumerate(zip(each, panels, strict=True)):
+        given = replace(marks.upright_line(rows["kcor"][0] or np.nan, panel.y), dashes=DASHED)
+        panels[place] = replace(panel, marks=[given, *panel.marks])
+    keys.append(marks.line_key("as given", INK, 0.5, DASHED))
     caption = "KCOR under each choice, with its confidence interval."
     return chart_of(variants, "sensitivity_variants", "One choice at a time", caption, keys, panels)
 
@@ -253,8 +212,8 @@ def crossed_chart(variants: pl.DataFrame, analysis: str, names: Names) -> Chart:
 
 
 def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]], names: Names) -> Panel:
-    columns = [column for column, _, _ in axes]
-    across, up = steps = [rows[column].unique().sort().to_list() for column in columns]
+    columns = [name for name, _, _ in axes]
+    across, up = steps = [rows[name].unique().sort().to_list() for name in columns]
     values, words = np.full((len(across), len(up)), np.nan), []
     for first, second, kcor, reset in rows.select(*columns, "kcor", "uncorrected").rows():
         if kcor:
@@ -267,26 +226,12 @@ def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]], names: N
         for own, (_, label, style) in zip(steps, axes, strict=True)
     )
     cells = marks.ratio_map(values, *(np.arange(len(own) + 1) - 0.5 for own in steps))
-    return Panel(_panel_title(rows, names), x_scale, y_scale, [*cells, *words])
+    size = FULL_WIDTH // 2 - 4, 120
+    return Panel(_panel_title(rows, names), x_scale, y_scale, [*cells, *words], size=size)
 
 
 def _panel_title(rows: pl.DataFrame, names: Names) -> str:
     return f"{pair_name(rows.select(PAIR).row(0), names)}, {rows['stratum'][0]}"
-
-
-def _axis(rows: pl.DataFrame, estimates: list[str], limits: list[str]) -> Scale:
-    return marks.ratio_axis(
-        rows.select(estimates).to_numpy(),
-        rows.select(limits).to_numpy(),
-        "KCOR",
-        5,
-        _MAX_AXIS_STRETCH,
-    )
-
-
-def _bars(rows: pl.DataFrame, low: str, high: str, colour: str, width: float) -> Line:
-    at = np.arange(len(rows), dtype=float)
-    return marks.bars(rows[low].to_numpy(), rows[high].to_numpy(), at, colour, width)
 
 
 def gist(result: StoredTables) -> str:
@@ -294,7 +239,8 @@ def gist(result: StoredTables) -> str:
     if ranges["enrollment"].n_unique() > 1:
         return "Each enrollment has its ranges over other choices."
     main = ranges.filter(stratum=headline(ranges)["stratum"][0]).drop_nulls("lowest").to_dicts()
-    spans = [f"{range_text(x['lowest'], x['highest'])} for {pair_label(x)}" for x in main]
+    named = ((x, pair_name(pair_of(x), _names(result))) for x in main)
+    spans = [f"{range_text(x['lowest'], x['highest'])} for {name}" for x, name in named]
     return f"Other choices give {', '.join(spans) or 'no value'}."
 
 

@@ -13,9 +13,10 @@ from .draw import marks
 from .draw.panel import (
     COLOURS,
     DASHED,
+    FULL_WIDTH,
     INK,
     QUIET_SHADE,
-    SET_APART,
+    SKIPPED_SHADE,
     WAVE_SHADE,
     Chart,
     Key,
@@ -51,12 +52,12 @@ def _cells(row: Record) -> list[str]:
 
 
 _PER_PEOPLE = 100_000
-_SIZE = 560, 190
+_SIZE = FULL_WIDTH, 190
 # Each shade's colour, its name in the legend, and the states of windows_weeks.csv that it covers.
 _SHADES = (
     (QUIET_SHADE, "proposed as quiet", [PROPOSED]),
     (WAVE_SHADE, "disturbed, or the given wave", ["disturbed", "declared wave"]),
-    (SET_APART, "skipped, or late reports", ["skipped", "late reports"]),
+    (SKIPPED_SHADE, "skipped, or late reports", ["skipped", "late reports"]),
 )
 
 

@@ -10,7 +10,7 @@ from .panel import Chart
 from .svg import save_svg
 
 # Seconds that a panel takes, roughly, and that a worker takes to start.
-_PANEL_SECONDS = {"svg": 0.0, "pdf": 0.05, "png": 0.03}
+_PANEL_SECONDS = {"svg": 0.0, "pdf": 0.05, "png": 0.05}
 _START_SECONDS = 0.7
 
 

@@ -153,7 +153,8 @@ def _diamonds(estimate: np.ndarray, at: np.ndarray, colour: str, half: float = 0
 class Entry(NamedTuple):
     """A row of a forest plot. `cells` has its text under each column's heading.
 
-    `estimate` is the value and its limits. A summary of other rows is drawn as a diamond.
+    `estimate` is the value and its limits, and `outer` has limits for a dashed stroke.
+    A summary of other rows is drawn as a diamond.
     """
 
     label: str
@@ -162,11 +163,11 @@ class Entry(NamedTuple):
     is_identified: bool
     is_summary: bool = False
     robust_range: Sequence[float | None] = (None, None)
-    prediction: Sequence[float | None] = (None, None)
+    outer: Sequence[float | None] = (None, None)
 
 
 def forest(
-    parts: Sequence[tuple[str, Sequence[Entry]]], interval_name: str
+    parts: Sequence[tuple[str, Sequence[Entry]]], interval_name: str, outer_name: str = ""
 ) -> tuple[list[Key], list[Panel]]:
     """A panel for each title, on one scale, and a legend of the marks that they have."""
     if not (every := [entry for _, entries in parts for entry in entries]):
@@ -187,7 +188,7 @@ def forest(
         (is_drawn[1], line_key(interval_name, INK if True in passed else MUTED, 1.1)),
         (bool(summaries), ("summary, with its interval", diamond)),
         (is_drawn[3], range_key()),
-        (is_drawn[5], line_key("prediction for another registry", INK, 0.8, DASHED)),
+        (is_drawn[5], line_key(outer_name, INK, 0.8, DASHED)),
     ]
     panels = [_forest_panel(title, entries, x, widths) for title, entries in parts]
     return [key for is_used, key in keys if is_used], panels
@@ -195,7 +196,7 @@ def forest(
 
 def _numbers(entries: Sequence[Entry]) -> np.ndarray:
     """[number, row]. A limit of 0 stays, so that its stroke reaches the edge."""
-    values = np.array([[*x.estimate, *x.robust_range, *x.prediction] for x in entries], float).T
+    values = np.array([[*x.estimate, *x.robust_range, *x.outer] for x in entries], float).T
     values[0] = positive(values[0])
     return values
 

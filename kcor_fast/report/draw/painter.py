@@ -79,7 +79,7 @@ def frame_of(panel: Panel) -> Frame:
         return Frame(*panel.size, 0, 0, *panel.size)
     labels = min(max((width_of(name) for _, name in panel.y.ticks), default=0), _LONGEST_LABEL)
     left = round(max(labels, 22) + _GAP + (12 if panel.y.label else 2))
-    right = round(sum(each.width + _COLUMN_GAP for each in panel.every_column) + 2 * _GAP)
+    right = round(sum(each.width + _COLUMN_GAP for each in panel.columns) + 2 * _GAP)
     bottom = 28 if panel.x.label else 16
     if panel.footer:
         names = min(max(width_of(name) for name, _ in panel.footer.rows), _LONGEST_LABEL)
@@ -261,7 +261,7 @@ class Painter:
         for at, (_, name) in zip(rows, panel.y.ticks, strict=True):
             write(start, at, fitted(name, _LONGEST_LABEL), SMALL, INK, align, False)
         start = x.stop + _COLUMN_GAP
-        for heading, texts, width in panel.every_column:
+        for heading, texts, width in panel.columns:
             for at, text in zip([y.stop + _GAP, *rows], [heading, *texts], strict=True):
                 if text:
                     write(start, at, text, SMALL, INK, 0, False)

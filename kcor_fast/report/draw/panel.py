@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from ...cohorts.table import sort_levels
 from ...core.weeks import monday_of
-from .lettering import width_of
 
 # Axes as plain data: limits and labelled ticks, worked out without matplotlib.
 
@@ -262,7 +261,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One pair of axes. `note` stands by the title. `remarks` are a column without a heading.
+    """One pair of axes. `note` stands by the title.
 
     `subject` is the stratum, the pair or both that it shows. `size` is its width and the height
     of its plotting area, in points. A list sets its own height, and long labels widen any panel.
@@ -273,16 +272,10 @@ class Panel:
     y: Scale
     marks: Sequence[Mark]
     note: str = ""
-    remarks: Sequence[str] = ()
     subject: tuple[str, ...] = ()
     footer: Footer | None = None
     size: tuple[int, int] = PANEL_WIDTH, 112
     columns: Sequence[Column] = ()
-
-    @property
-    def every_column(self) -> list[Column]:
-        remarks = Column("", self.remarks, max(map(width_of, self.remarks), default=0))
-        return [*self.columns, remarks] if self.remarks else list(self.columns)
 
     @property
     def is_list(self) -> bool:

@@ -6,11 +6,13 @@ import numpy as np
 
 from ..document import Table
 from ..draw import marks
+from ..draw.lettering import width_of
 from ..draw.panel import (
     DASHED,
     INK,
     MUTED,
     Chart,
+    Column,
     Dots,
     Line,
     Mark,
@@ -156,7 +158,8 @@ def theta(view: View) -> Chart:
             f"{fit['theta']:.2f}" if fitted else fit["status"].lower().replace("_", " ")
             for fit, fitted in zip(fits, ok, strict=True)
         ]
-        panels.append(Panel(view.cohort_name(level), x, y, drawn, remarks=remarks, size=size))
+        values = Column("θ", remarks, max(map(width_of, remarks)))
+        panels.append(Panel(view.cohort_name(level), x, y, drawn, size=size, columns=[values]))
     keys = [marks.dot_key("fitted", INK, 5.5)]
     if any(fit["status"] != "OK" for fit in view.fits.values()):
         keys.append(marks.dot_key("no usable fit", MUTED, 5.5, hollow=True))

@@ -280,7 +280,7 @@ def _label(axes: Axes, panel: Panel, heading: str) -> None:
     _apply_scale(axes, panel.y, "y")
     note = f" ({panel.note})" if panel.note else ""
     axes.set_title(f"{literal(heading)}\n{literal(panel.title)}{note}".strip(), fontsize="medium")
-    if columns := panel.every_column:
+    if columns := panel.columns:
         padded = [
             [x.ljust(max(map(len, [name, *own]))) for x in (name, *own)] for name, own, _ in columns
         ]
