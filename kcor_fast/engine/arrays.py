@@ -272,7 +272,7 @@ def _as_array(values: ArrayLike, name: str) -> NDArray[Any]:
 
 def _as_floats(values: Any) -> Floats:
     """A masked count is missing."""
-    floats = np.require(values, np.float64, "CW")
+    floats: Any = np.require(values, np.float64, ["C", "W"])
     return np.asarray(floats.filled(np.nan) if hasattr(floats, "filled") else floats)
 
 

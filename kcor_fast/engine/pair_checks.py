@@ -275,7 +275,7 @@ class Refitter:
     def _test(self, name: str, wording: str = _MOVES, refits: str = "") -> Check:
         tried = self.perturbations[refits or name]
         made = {each.label: each.plan for each in tried if each.plan}
-        sizes, z = np.empty((2, len(made), len(self.comparable)))
+        sizes, z = np.empty((2, len(made), self.base.cohorts.sides.shape[1]))
         for row, plan in enumerate(made.values()):
             sizes[row], z[row] = self.change(plan)
         caveats = "; ".join(f"{each.label}: {each.caveat}" for each in tried if each.caveat)
