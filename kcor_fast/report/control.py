@@ -113,7 +113,7 @@ def control_table(rows: pl.DataFrame) -> Table:
                 row["outcome"] or "–",
                 verdict_text(row),
             ],
-            "strong" if row["outcome"] == "failed" else "plain",
+            "warning" if row["outcome"] == "failed" else "plain",
             _departure(row) if row["outcome"] == "failed" else None,
         )
         for row in rows.to_dicts()
