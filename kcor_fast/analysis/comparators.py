@@ -11,9 +11,11 @@ from kcor_kernels.comparators.cox import fit_cox
 from kcor_kernels.comparators.frailty_cox import fit_frailty_cox
 from kcor_kernels.comparators.rmst import restricted_means
 
-from ..cohorts.table import Floats
+from ..cohorts.table import POOLED, Floats
 from ..engine.cohorts import Cohorts
+from ..engine.fit import Estimate
 from ..engine.plan import Plan
+from .contrasts import contrast_keys, frame
 
 PERIOD_WEEKS = 26
 HAZARD_RATIO = "hazard ratio"
@@ -60,14 +62,29 @@ def compare(
     return _table(estimates, skip, confidence)
 
 
+def comparators_table(fitted: Estimate) -> pl.DataFrame:
+    """Over the same weeks as the summary: from the skip to the reporting week."""
+    cohorts, plan = fitted.cohorts, fitted.plan
+    weekly = (cohorts.counts.at_risk, cohorts.counts.deaths, fitted.neutralized)
+    sides = (Side(*(each[rows, : plan.report + 1] for each in weekly)) for rows in cohorts.sides)
+    compared = compare(*sides, skip=plan.skip, confidence=plan.settings.confidence)
+    return _with_keys(compared, cohorts.stratum_labels, cohorts, plan)
+
+
 def stratified_cox(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
-    """The Cox rows of `compare` for each pair, with a baseline hazard for each pooled stratum."""
+    """The Cox rows of `pooled`, with a baseline hazard for each stratum."""
     sides = cohorts.sides[::-1].reshape(2, len(cohorts.strata), -1)[:, : cohorts.pooled]
     at_risk, deaths = (
         np.ascontiguousarray(x[sides, plan.skip : plan.report + 1].transpose(2, 0, 3, 1), float)
         for x in (cohorts.counts.at_risk, cohorts.counts.deaths)
     )
-    return _table(_cox_regressions(at_risk, deaths), plan.skip, plan.settings.confidence)
+    compared = _table(_cox_regressions(at_risk, deaths), plan.skip, plan.settings.confidence)
+    return _with_keys(compared, [POOLED], cohorts, plan)
+
+
+def _with_keys(rows: pl.DataFrame, strata: list[str], cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    keys = frame(plan, **contrast_keys(strata, cohorts.pair_labels))
+    return keys[rows["contrast"]].hstack(rows.drop("contrast"))
 
 
 def _cox_regressions(at_risk: Floats, deaths: Floats) -> dict[str, _Estimates]:
@@ -139,6 +156,6 @@ def _frame(comparator: str, estimates: _Estimates, skip: int, z: float) -> pl.Da
         "p_value": 2 * ndtr(-np.abs(values / errors)),
         "theta": np.broadcast_to(theta, values.shape),
     }
-    frame = pl.DataFrame({name: column.ravel() for name, column in columns.items()})
-    labelled = frame.with_columns(comparator=pl.lit(comparator), measure=pl.lit(measure))
-    return labelled.select("contrast", "comparator", "measure", *frame.columns[1:])
+    rows = pl.DataFrame({name: column.ravel() for name, column in columns.items()})
+    labelled = rows.with_columns(comparator=pl.lit(comparator), measure=pl.lit(measure))
+    return labelled.select("contrast", "comparator", "measure", *rows.columns[1:])

@@ -7,8 +7,7 @@ import numpy as np
 import polars as pl
 
 from ..cohorts.bands import as_applied, select
-from ..cohorts.exclusions import one_sided_exclusions
-from ..cohorts.table import CohortTable, Enrollment
+from ..cohorts.table import CohortTable, Enrollment, one_sided_exclusions
 from ..core.errors import KcorError
 from ..engine.cohorts import Cohorts, gather
 from ..engine.intervals import MAX_BATCH
@@ -18,12 +17,12 @@ from ..results.estimates import estimates_table
 from ..results.result import Result
 from ..runtime.threads import run_side_by_side, worker_count
 from ..settings import Settings
-from .baseline import baseline_table
 from .causes import cause_table, require_causes
+from .comparators import stratified_cox
 from .quiet_windows import with_proposed_windows
 from .record import describe, people_of, quality_flag, record, unapplied
 from .steps import analyze_cohorts
-from .subgroups import subgroup_table
+from .subgroups import baseline_table, subgroup_table
 from .tables import Tables, output_tables
 
 
@@ -72,6 +71,8 @@ def _tables(cohorts: Cohorts, plan: Plan, group_names: tuple[str, ...], jobs: in
     tables = output_tables(analyze_cohorts(cohorts, plan, with_range=True))
     if cohorts.pooled:
         tables["baseline"] = baseline_table(cohorts, plan, group_names)
+    if cohorts.pooled and plan.settings.comparators:
+        tables["comparators"] = pl.concat([stratified_cox(cohorts, plan), tables["comparators"]])
     if plan.settings.causes:
         tables["causes"] = cause_table(cohorts, plan, tables["summary"])
     if group_names and cohorts.pooled:

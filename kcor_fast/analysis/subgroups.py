@@ -1,4 +1,4 @@
-"""Subgroups: `pooled` over the strata that share one value of a further column."""
+"""Subgroups, the strata that share one value of a variable: their people, and their `pooled`."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,9 +15,43 @@ from ..engine.cohorts import Cohorts
 from ..engine.plan import Plan
 from ..results.columns import COLUMNS, WIDE, as_declared
 from ..runtime.threads import run_side_by_side, worker_count
+from .contrasts import frame, text
 from .tables import pooled_summary
 
 _KEPT = [name for name in COLUMNS["subgroups"] if name in COLUMNS["summary"]]
+
+
+@np.errstate(all="ignore")
+def baseline_table(cohorts: Cohorts, plan: Plan, columns: Sequence[str]) -> pl.DataFrame:
+    """A share p differs from the reference's q by (p − q)/√((p(1 − p) + q(1 − q))/2)."""
+    strata, levels = cohorts.strata[: cohorts.pooled], cohorts.levels
+    enrolled = cohorts.counts.at_risk[:, 0].reshape(-1, len(levels))[: len(strata)]
+    variables = [("births", [Stratum(each.births) for each in strata])] if strata[0].births else []
+    for position, column in enumerate(columns):
+        variables.append((column, [Stratum(groups=(each.groups[position],)) for each in strata]))
+    is_reference = np.array(levels) == cohorts.reference
+    parts = []
+    for variable, of_stratum in variables or [("stratum", list(strata))]:
+        values = sorted(set(of_stratum), key=Stratum.order)
+        rows = {value: row for row, value in enumerate(values)}
+        people = np.zeros((len(values), len(levels)))
+        np.add.at(people, [rows[each] for each in of_stratum], enrolled)
+        share = people / people.sum(axis=0)
+        reference = share[:, is_reference] if is_reference.any() else np.nan
+        spread = np.sqrt((share * (1 - share) + reference * (1 - reference)) / 2)
+        difference = np.where(share == reference, 0, (share - reference) / spread)
+        parts.append(
+            frame(
+                plan,
+                variable=text([variable] * people.size),
+                value=text([each.label for each in values for _ in levels]),
+                cohort=text(levels * len(values)),
+                people=people,
+                share=share,
+                standardized_difference=np.where(is_reference, np.nan, difference),
+            )
+        )
+    return pl.concat(parts)
 
 
 @np.errstate(all="ignore")
@@ -35,7 +69,7 @@ def subgroup_table(
         shared = replace(plan, settings=plan.settings.replace(jobs=workers // at_once))
         tasks = [partial(_pooled, members[value], summary, cohorts, shared) for value in values]
         rows = pl.concat(run_side_by_side(tasks, at_once, f"Subgroups by {column}"))
-        labels = pl.Series(np.repeat(values, pairs).tolist(), dtype=pl.String)
+        labels = text(np.repeat(values, pairs).tolist())
         parts.append(rows.with_columns(_relative(rows, pairs), by=pl.lit(column), value=labels))
     return as_declared("subgroups", pl.concat(parts))
 

@@ -1,4 +1,4 @@
-"""The output tables of an analysis. They only lay out its results."""
+"""The output tables of an analysis, for its cohorts, its contrasts and its checks."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,7 +9,7 @@ from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
-from ..cohorts.table import ALL, POOLED
+from ..cohorts.table import ALL
 from ..engine.assumptions import factor_at_one
 from ..engine.cohort_checks import Check, quiet_weeks
 from ..engine.cohorts import Cohorts
@@ -21,24 +21,75 @@ from ..engine.selection import DEPTHS, HALF_LIVES, Selection
 from ..engine.solvers import TRACED_PASSES
 from ..engine.sparse_strata import sparse_groups
 from ..engine.verdict import Findings
-from ..results.columns import RANGE_COLUMNS, SELECTION, STRATUM_PAIR, WIDE, as_declared
-from .comparators import Side, compare, stratified_cox
+from ..results.columns import (
+    RANGE_COLUMNS,
+    RISK_DIFFERENCES,
+    SELECTION,
+    STRATUM_PAIR,
+    WIDE,
+    as_declared,
+)
+from .comparators import comparators_table
 from .contrasts import Contrasts, Piece, cohort_keys, contrast_keys, frame, labels, text, week_keys
-from .risks import with_risks
 from .steps import Analysis, analyze_cohorts, analyze_groups
 
-# The output tables that have rows for each cohort.
+Tables = dict[str, pl.DataFrame]
 
 _YEARS_A_WEEK = 7 / 365.25
+# The quick way to a summary takes all strata at once, which needs memory.
+_QUICK_COHORT_WEEKS = 1_000_000
 
 
-def cohort_tables(estimate: Estimate) -> dict[str, pl.DataFrame]:
-    return {
+@np.errstate(all="ignore")
+def output_tables(analysis: Analysis) -> Tables:
+    """Each table by the name of its file."""
+    # The curves come first, because they need the most memory while they are made.
+    curves = curves_table(analysis)
+    by_piece = [_of_piece(piece) for piece in analysis.pieces]
+    joined = {name: pl.concat(each[name] for each in by_piece) for name in by_piece[0]}
+    summary = _with_risks(summary_table(analysis), joined["fits"], analysis.cohorts)
+    diagnostics = _diagnostics(analysis, joined["fits"], summary)
+    return {"curves": curves, "summary": summary, "diagnostics": diagnostics, **joined}
+
+
+def quick_summary(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    """The reporting week alone, for the many runs of a sensitivity analysis."""
+    summary = summary_table(analyze_cohorts(cohorts, plan, summary_only=True))
+    return summary.cast({pl.Categorical: pl.String})
+
+
+def summary_of(cohorts: Cohorts, plan: Plan, *, with_range: bool = False) -> pl.DataFrame:
+    """The summary of an analysis whose other tables are not needed."""
+    is_small = len(cohorts) * plan.weeks <= _QUICK_COHORT_WEEKS
+    return summary_table(
+        analyze_cohorts(cohorts, plan, summary_only=is_small, with_range=with_range)
+    )
+
+
+def pooled_summary(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
+    """The pooled rows of that summary. Where all pairs have groups, the strata are not analysed."""
+    groups = sparse_groups(cohorts, plan)
+    if len(groups) < len(cohorts.pairs):
+        return summary_of(cohorts, plan, with_range=True).tail(len(cohorts.pairs))
+    pooled = [
+        analyze_groups(each, plan, summary_only=True, with_range=True).pooled for each in groups
+    ]
+    return summary_table(Analysis(cohorts, plan, plan.key_weeks, [], Contrasts.joined(pooled)))
+
+
+def _of_piece(piece: Piece) -> Tables:
+    estimate, selection = piece.estimate, piece.readings.selection
+    tables = {
         "fits": as_declared("fits", _fits(estimate)),
         "hazards": _hazards(estimate),
         "offsets": _offsets(estimate),
         "convergence": _convergence(estimate),
     }
+    if estimate.plan.settings.comparators:
+        tables["comparators"] = comparators_table(estimate)
+    if selection:
+        tables["selection"] = _selection(selection, estimate)
+    return tables
 
 
 def _keys(estimate: Estimate, repeats: int = 1) -> dict[str, pl.Series]:
@@ -125,9 +176,6 @@ def _convergence(estimate: Estimate) -> pl.DataFrame:
     ).drop_nulls("theta")
 
 
-# The output tables that have rows for each contrast.
-
-
 @np.errstate(all="ignore")
 def summary_table(analysis: Analysis) -> pl.DataFrame:
     """Each contrast in the reporting week, with its intervals and its verdict."""
@@ -182,6 +230,41 @@ def _depends_on_wave() -> pl.Expr:
     return _opposite_sides("kcor", "kcor_without_wave") | intervals_differ.fill_null(False)
 
 
+def _with_risks(summary: pl.DataFrame, fits: pl.DataFrame, cohorts: Cohorts) -> pl.DataFrame:
+    """Fill in one enrollment's summary, which has the strata's contrasts and then the pooled ones.
+
+    A pooled value is the strata's mean at the pooled kcor, weighted by the numerator's people.
+    """
+    risk, theta, people = (fits[x].to_numpy()[cohorts.sides] for x in ("risk", "theta", "enrolled"))
+    kcor = np.array([summary[name].to_numpy() for name in RISK_DIFFERENCES.values()])
+    contrasts = risk.shape[1]
+    values = np.vstack([risk, risk_difference(risk[0], theta[0], kcor[:, :contrasts])])
+    if cohorts.pooled:
+
+        def by_stratum(each: Floats) -> Floats:
+            return each.reshape(*each.shape[:-1], -1, len(cohorts.pairs))[..., : cohorts.pooled, :]
+
+        risk, theta, people = map(by_stratum, (risk, theta[0], people[0]))
+        own = np.vstack([risk, risk_difference(risk[0], theta, kcor[:, None, contrasts:])])
+        # Both risks are standardised to the same people, so a stratum needs both.
+        weights = np.where(np.isnan(risk).any(axis=0), 0, people)
+        pooled = np.where(weights > 0, weights * own, 0).sum(axis=1) / weights.sum(axis=0)
+        values = np.hstack([values, pooled])
+    columns = zip(["risk_numerator", "risk_denominator", *RISK_DIFFERENCES], values, strict=True)
+    summary = summary.with_columns(pl.Series(*each, nan_to_null=True) for each in columns)
+    return summary.with_columns(risk_if_kcor_1=pl.col("risk_numerator") - pl.col("risk_difference"))
+
+
+def risk_difference(risk: Floats, theta: Floats, kcor: Floats) -> Floats:
+    """R(1) − R(kcor), where R(x) = 1 − exp(−log1p(θ·H0/x)/θ) is the risk with H0 divided by x.
+
+    As θ·H0 = expm1(θ·H), this is computed from H, which a large θ cannot overflow.
+    """
+    observed = -np.log1p(-risk)
+    shift = np.log1p(-np.expm1(-theta * observed) * (1 / kcor - 1)) / theta
+    return risk + np.expm1(-np.where(theta > 0, observed + shift, observed / kcor))
+
+
 @np.errstate(all="ignore")
 def curves_table(analysis: Analysis) -> pl.DataFrame:
     plan, contrasts, weeks = analysis.plan, analysis.contrasts, analysis.weeks
@@ -203,7 +286,7 @@ def curves_table(analysis: Analysis) -> pl.DataFrame:
     return as_declared("curves", curves)
 
 
-def selection_table(selection: Selection, estimate: Estimate) -> pl.DataFrame:
+def _selection(selection: Selection, estimate: Estimate) -> pl.DataFrame:
     """The points that the search for fading selection tried."""
     contrast, half_life, depth = at = np.nonzero(np.isfinite(selection.misfit))
     keys = contrast_keys(estimate.cohorts.stratum_labels, estimate.cohorts.pair_labels)
@@ -216,25 +299,6 @@ def selection_table(selection: Selection, estimate: Estimate) -> pl.DataFrame:
         misfit=selection.misfit[at],
         compatible=selection.compatible[at],
     )
-
-
-def comparators_table(fitted: Estimate) -> pl.DataFrame:
-    """Over the same weeks as the summary: from the skip to the reporting week."""
-    cohorts, plan = fitted.cohorts, fitted.plan
-    weekly = (cohorts.counts.at_risk, cohorts.counts.deaths, fitted.neutralized)
-    sides = (Side(*(each[rows, : plan.report + 1] for each in weekly)) for rows in cohorts.sides)
-    compared = compare(*sides, skip=plan.skip, confidence=plan.settings.confidence)
-    return _with_keys(compared, cohorts.stratum_labels, cohorts, plan)
-
-
-def _with_keys(
-    compared: pl.DataFrame, strata: Sequence[str], cohorts: Cohorts, plan: Plan
-) -> pl.DataFrame:
-    keys = frame(plan, **contrast_keys(strata, cohorts.pair_labels))
-    return keys[compared["contrast"]].hstack(compared.drop("contrast"))
-
-
-# The diagnostics table: a row for each check of each cohort or contrast.
 
 
 def _diagnostics(analysis: Analysis, fits: pl.DataFrame, summary: pl.DataFrame) -> pl.DataFrame:
@@ -336,54 +400,3 @@ def _columns(checks: Sequence[Check]) -> dict[str, object]:
         "note": text(notes.ravel().tolist()).cast(pl.Categorical),
         "caveats": labels([each.caveats for each in checks], which),
     }
-
-
-Tables = dict[str, pl.DataFrame]
-
-# The quick way to a summary takes all strata at once, which needs memory.
-_QUICK_COHORT_WEEKS = 1_000_000
-
-
-@np.errstate(all="ignore")
-def output_tables(analysis: Analysis) -> Tables:
-    """Each table by the name of its file."""
-    # The curves come first, because they need the most memory while they are made.
-    curves = curves_table(analysis)
-    by_piece = [_of_piece(piece) for piece in analysis.pieces]
-    joined = {name: pl.concat(each[name] for each in by_piece) for name in by_piece[0]}
-    cohorts, plan = analysis.cohorts, analysis.plan
-    if plan.settings.comparators and cohorts.pooled:
-        pooled = _with_keys(stratified_cox(cohorts, plan), [POOLED], cohorts, plan)
-        joined["comparators"] = pl.concat([pooled, joined["comparators"]])
-    summary = with_risks(summary_table(analysis), joined["fits"], cohorts)
-    diagnostics = _diagnostics(analysis, joined["fits"], summary)
-    return {"curves": curves, "summary": summary, "diagnostics": diagnostics, **joined}
-
-
-def summary_of(cohorts: Cohorts, plan: Plan, *, with_range: bool = False) -> pl.DataFrame:
-    """The summary of an analysis whose other tables are not needed."""
-    is_small = len(cohorts) * plan.weeks <= _QUICK_COHORT_WEEKS
-    return summary_table(
-        analyze_cohorts(cohorts, plan, summary_only=is_small, with_range=with_range)
-    )
-
-
-def pooled_summary(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
-    """The pooled rows of that summary. Where all pairs have groups, the strata are not analysed."""
-    groups = sparse_groups(cohorts, plan)
-    if len(groups) < len(cohorts.pairs):
-        return summary_of(cohorts, plan, with_range=True).tail(len(cohorts.pairs))
-    pooled = [
-        analyze_groups(each, plan, summary_only=True, with_range=True).pooled for each in groups
-    ]
-    return summary_table(Analysis(cohorts, plan, plan.key_weeks, [], Contrasts.joined(pooled)))
-
-
-def _of_piece(piece: Piece) -> Tables:
-    estimate, selection = piece.estimate, piece.readings.selection
-    tables = cohort_tables(estimate)
-    if estimate.plan.settings.comparators:
-        tables["comparators"] = comparators_table(estimate)
-    if selection:
-        tables["selection"] = selection_table(selection, estimate)
-    return tables

@@ -54,7 +54,7 @@ def aggregate(
       kcor aggregate city.csv --enroll 2021-44 --by age --out counts.csv \\
         --column death=died --column dose1=first --column dose2=second
     """
-    from ..cohorts.exclusions import one_sided_exclusions
+    from ..cohorts.table import one_sided_exclusions
     from ..inputs.export.aggregation import aggregate_to_file, aggregate_with_min_count
     from ..report.aggregate import merged_document, totals_document
 

@@ -1,6 +1,7 @@
 """Weekly counts with labels: all that passes from inputs and simulation to analysis."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..settings import Settings
 IDENTIFIED, NOT_IDENTIFIED, UNCHECKED = "identified", "not identified", "unchecked"
 
 Floats = NDArray[np.float64]
+Weeks = NDArray[np.int32]
 
 ALL = "all"
 POOLED = "pooled"
@@ -41,6 +43,10 @@ EXPECTED = (
     REINFECTION := "reinfection",
     TOTAL_ROW := "total row",
 )
+# An exclusion is large if it holds this share of the living.
+_LARGE = 0.05
+# It is one-sided if one level loses this many times the share that the other levels lose.
+_ONE_SIDED = 3
 
 
 @dataclass(frozen=True)
@@ -199,6 +205,40 @@ class Enrollment:
         )
 
 
+def one_sided_exclusions(enrollments: Sequence[Enrollment]) -> list[str]:
+    """Warn of people who were left out in large numbers, and mostly from one level.
+
+    Each reason has one warning, with the numbers of the first enrollment that it applies to.
+    """
+    warnings: dict[str, str] = {}
+    for enrollment in enrollments:
+        where = f"At enrollment {enrollment.label}, " if len(enrollments) > 1 else ""
+        for reason, text in _one_sided(enrollment):
+            warnings.setdefault(reason, where + text)
+    return list(warnings.values())
+
+
+def _one_sided(enrollment: Enrollment) -> Iterator[tuple[str, str]]:
+    if enrollment.counts is None:
+        return
+    members = enrollment.counts.at_risk[..., 0].sum(axis=0).tolist()
+    living = defaultdict(float, zip(enrollment.levels, members, strict=True))
+    by_reason: dict[str, dict[str, float]] = defaultdict(dict)
+    for (reason, level), people in enrollment.left_out.items():
+        if level is not None and people:
+            by_reason[reason][level] = people
+            living[level] += people
+    everyone = sum(living.values())
+    for reason, lost in by_reason.items():
+        level, total = max(lost, key=lambda each: lost[each]), sum(lost.values())
+        rest, others = total - lost[level], everyone - living[level]
+        if total < _LARGE * everyone or lost[level] * others <= _ONE_SIDED * rest * living[level]:
+            continue
+        most = {0: "all", 1: "all but one"}.get(round(rest), f"{lost[level]:,.0f}")
+        who = f"{total / everyone:.0%} of the living, {most} at level {level}"
+        yield reason, f"{total:,.0f} people ({who}) left out: {reason}."
+
+
 @dataclass(frozen=True)
 class Provenance:
     """Where the counts came from. `rows_read` is `rows_used` plus all of `left_out`.
@@ -268,15 +308,11 @@ def spread_interval(at_risk: Floats, deaths: Floats, weeks: int) -> tuple[Floats
     return alive[..., :-1], -np.diff(alive)
 
 
-# When people are at risk and when they take each dose, which weekly counts no longer show.
-
-Weeks = NDArray[np.int32]
-
-
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """Each entry of the arrays is a group of `people` with the same history, in calendar weeks.
+    """When people are at risk and when they take each dose, which weekly counts do not show.
 
+    Each entry of the arrays is a group of `people` with the same history, in calendar weeks.
     A group is at risk from its `first` week to its `last`, in which it `dies` or is censored.
     `doses` has the weeks of dose 1, 2 and so on. A dose that was not taken lies after `last`.
     """

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import polars as pl
 
-from ..analysis.quick_summary import summarize
 from ..analysis.run import plan_enrollments
+from ..analysis.tables import quick_summary
 from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
 from ..results.columns import PAIR, STRATUM_PAIR
@@ -39,5 +39,5 @@ def _pairs_in_table(results: pl.DataFrame, table: CohortTable) -> list[tuple[str
 def _point_estimates(table: CohortTable, settings: Settings) -> tuple[pl.DataFrame, Settings]:
     """Each contrast's kcor, and the settings applied, which hold any `auto` windows found."""
     ((_, cohorts, plan),), _ = plan_enrollments(table, settings)
-    summary = summarize(cohorts, plan).summary
+    summary = quick_summary(cohorts, plan)
     return summary.select(*STRATUM_PAIR, pl.col("kcor").fill_nan(None)), plan.settings

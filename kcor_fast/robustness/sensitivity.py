@@ -11,9 +11,9 @@ import polars as pl
 from kcor_kernels import status
 from kcor_kernels.contrasts import KCOR
 
-from ..analysis.quick_summary import summarize
 from ..analysis.record import describe, record
 from ..analysis.run import plan_enrollments
+from ..analysis.tables import quick_summary
 from ..cohorts.formulas import widened
 from ..cohorts.table import IDENTIFIED, POOLED, Enrollment, Floats
 from ..engine.cohorts import Cohorts, gather
@@ -146,7 +146,7 @@ def sensitivity(source: Any, settings: Settings) -> Sensitivity:
 @np.errstate(all="ignore")  # each thread has its own state
 def _rows(variant: Variant) -> pl.DataFrame:
     plan = with_settings(variant.plan, jobs=1)
-    summary = summarize(gather(variant.enrollment, plan.settings), plan).summary
+    summary = quick_summary(gather(variant.enrollment, plan.settings), plan)
 
     def crossed(name: str, dtype: type[pl.DataType]) -> pl.Expr:
         return pl.lit(variant.cell.get(name), dtype).alias(name)
@@ -250,7 +250,7 @@ def _acute(cohorts: Cohorts, plan: Plan) -> pl.DataFrame:
         min_deaths=np.inf,
     )
     deaths = contrast_deaths(cohorts, slice(plan.skip))
-    summary = summarize(cohorts, raw).summary
+    summary = quick_summary(cohorts, raw)
     limits = summary.select("ratio_lower", "ratio_upper").to_numpy().T
     # The bootstrap gives no valid limits for a cohort without deaths.
     limits = np.where(deaths.min(axis=0) > 0, limits, np.nan)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kcor_fast import analyze
-from kcor_fast.analysis.risks import risk_difference
+from kcor_fast.analysis.tables import risk_difference
 from kcor_fast.results.columns import RISK_DIFFERENCES
 from tests.cohorts import registry, settings, survivors, table_of, waves
 

@@ -9,11 +9,11 @@ from polars.testing import assert_frame_equal
 from scipy.stats import chi2_contingency
 
 from kcor_fast import KcorError, Settings, analyze, windows
-from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.cohorts.table import Counts, Provenance, spread_interval
 from kcor_fast.engine.assumptions import FACTORS, factor_at_one
 from kcor_fast.engine.fit import pair_dispersion
 from tests.cohorts import registry, settings, survivors, table_of, waves
+from tests.data_sets import analyze_each
 
 PAIR = np.array([[0], [1]])
 

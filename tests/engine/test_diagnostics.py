@@ -5,13 +5,13 @@ import polars as pl
 import pytest
 
 from kcor_fast import analyze
-from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.engine import plan as plan_changes
 from kcor_fast.engine.cohort_checks import THRESHOLDS
 from kcor_fast.engine.influence import Influence
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
 from tests.cohorts import fitted, prepared, registry, settings, survivors, table_of, waves
+from tests.data_sets import analyze_each
 
 METHODS = ["v7.5", "v7.5-reference", "v6", "mle"]
 

@@ -7,12 +7,12 @@ import polars as pl
 import pytest
 
 from kcor_fast import Settings, analyze, combine, read
-from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.cohorts.table import spread_interval
 from kcor_fast.report.run.answer import next_step
 from kcor_fast.report.view import views
 from tests import frail_classes
 from tests.cohorts import WINDOWS, registry, settings, survivors, table_of, waves
+from tests.data_sets import analyze_each
 
 
 def check_of(result, name):

@@ -10,13 +10,13 @@ from polars.testing import assert_frame_equal
 
 from kcor_fast import analyze
 from kcor_fast.analysis import steps
-from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.engine.intervals import Draws, Intervals
 from kcor_fast.runtime import progress
 from kcor_fast.runtime.threads import run_side_by_side
 from kcor_kernels.lanes import LANES, from_lanes
 from kcor_kernels.resample import draw
 from tests.cohorts import prepared, registry, settings, survivors, table_of
+from tests.data_sets import analyze_each
 
 bootstrap = import_module("kcor_fast.engine.intervals")
 

@@ -10,8 +10,7 @@ import pytest
 
 from kcor_fast import Result, analyze, control
 from kcor_fast.cli.terminal import show
-from kcor_fast.cohorts.exclusions import one_sided_exclusions
-from kcor_fast.cohorts.table import Provenance
+from kcor_fast.cohorts.table import Provenance, one_sided_exclusions
 from kcor_fast.report.document import range_text, ratio_text
 from kcor_fast.report.draw.panel import Dots, Words
 from kcor_fast.report.page import write_page

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from kcor_fast import CohortTable, analyze, combine, read
-from kcor_fast.analysis.quick_summary import analyze_each
 from kcor_fast.analysis.tables import pooled_summary
 from kcor_fast.cohorts.table import IDENTIFIED, Counts, Stratum
 from kcor_fast.engine.cohorts import gather
@@ -20,6 +19,7 @@ from kcor_fast.simulation.draw import draw_alive, draw_table, expected_alive, tr
 from kcor_fast.simulation.scenarios import decades, parse_scenario
 from kcor_fast.simulation.trials import trial_rows
 from tests import cohorts, frail_classes
+from tests.data_sets import analyze_each
 
 from .populations import SETTINGS, population, weekly_noise
 
