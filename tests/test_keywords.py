@@ -64,7 +64,7 @@ def test_the_keywords_that_an_error_proposes_can_be_pasted(tmp_path):
         read(path, Settings(enroll="2021-24"))
     message = str(raised.value)
     assert " --" not in message
-    proposed = message[message.index("columns={") : message.rindex("}") + 1]
+    proposed = message[message.rindex("columns={") : message.rindex("}") + 1]
     settings = eval(f"Settings(enroll='2021-24', {proposed})")
     assert read(path, settings).enrollments[0].levels == ("0", "1")
     with naming_flags():

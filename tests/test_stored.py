@@ -38,6 +38,9 @@ def test_verdicts_limits_and_the_reading_if_selection_fades_are_the_stored_ones(
         ours, theirs = (
             without_pooled_widths(getattr(each, name).select(columns)) for each in (fresh, stored)
         )
+        if name == "comparators" and "pooled" not in theirs["stratum"]:  # it follows the others
+            assert set(ours["stratum"][len(theirs) :]) <= {"pooled"}
+            ours = ours.head(len(theirs))
         assert_frame_equal(ours, theirs, rel_tol=1e-5, abs_tol=1e-9)
     assert (fresh.summary["dispersion"] >= stored.summary["dispersion"] - 1e-9).all()
     assert stored.summary["selection_lower"].null_count() == 0

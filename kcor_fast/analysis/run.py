@@ -72,7 +72,7 @@ def _tables(cohorts: Cohorts, plan: Plan, group_names: tuple[str, ...], jobs: in
     if cohorts.pooled:
         tables["baseline"] = baseline_table(cohorts, plan, group_names)
     if cohorts.pooled and plan.settings.comparators:
-        tables["comparators"] = pl.concat([stratified_cox(cohorts, plan), tables["comparators"]])
+        tables["comparators"] = pl.concat([tables["comparators"], stratified_cox(cohorts, plan)])
     if plan.settings.causes:
         tables["causes"] = cause_table(cohorts, plan, tables["summary"])
     if group_names and cohorts.pooled:

@@ -73,4 +73,5 @@ def test_a_cohort_counts_its_censored_and_its_person_years():
     assert (fit["deaths"], fit["censored"]) == (120, 80)
     assert fit["person_years"] == pytest.approx((alive[0][:20].sum() - 60) * 7 / 365.25)
     assert fit["risk"] == pytest.approx(1 - np.prod(1 - 6 / alive[0][2:20]))
-    assert result.run["people"] == {"": {"enrolled": {"0": 1000, "1": 1000}, "left_out": {}}}
+    people = {"enrolled": {"0": 1000, "1": 1000}, "left_out": {}, "accounts": {}}
+    assert result.run["people"] == {"": people}
