@@ -96,6 +96,12 @@ def scan_parquet(path: Path) -> pl.LazyFrame:
     return scan(schema={**stored, **wider}, cast_options=downcast)
 
 
+def row_groups(frame: pl.LazyFrame) -> list[int]:
+    """The lengths of the parts in which polars reads a frame. No cell is decoded for this."""
+    marks = frame.with_row_index("row").select(pl.col("row").is_null())
+    return marks.collect().to_series().chunk_lengths()
+
+
 def batches_of(frame: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
     return frame.collect_batches(chunk_size=rows)
 

@@ -95,7 +95,6 @@ def _is_text(data: bytes) -> bool:
 
 
 BLOCK_ROWS = 200_000
-# A row group on the border of two slices is unpacked twice.
 _BLOCKS_A_SLICE = 2
 _UNKNOWN_TYPE = re.compile("time zone|not yet implemented|LogicalType|precision must|not import")
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
@@ -119,6 +118,21 @@ def polars_errors(name: str) -> Iterator[None]:
 def scan_parquet(member: Member) -> pl.LazyFrame:
     with polars_errors(member.name):
         return arrow.scan_parquet(member.plain_file)
+
+
+def _slices(groups: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Their starts and lengths. A row group on the border of two would be unpacked twice."""
+    most, start, rows = _BLOCKS_A_SLICE * BLOCK_ROWS, 0, 0
+    for group in groups:
+        if rows and rows + group > most:
+            yield start, rows
+            start, rows = start + rows, 0
+        rows += group
+        while rows > most:
+            yield start, most
+            start, rows = start + most, rows - most
+    if rows:
+        yield start, rows
 
 
 class FrameTable(SourceTable):
@@ -146,8 +160,8 @@ class FrameTable(SourceTable):
         # polars can seek in Parquet, and its stream would hold many whole row groups at once.
         is_parquet = self.member is not None and self.member.magic.startswith(b"PAR1")
         if is_parquet or isinstance(self._frame, pl.DataFrame):
-            step = _BLOCKS_A_SLICE * BLOCK_ROWS
-            return ((wanted.slice(x, step), min(step, height - x)) for x in range(0, height, step))
+            slices = _slices(arrow.row_groups(wanted) if is_parquet else [height])
+            return ((wanted.slice(start, rows), rows) for start, rows in slices)
         return ((x.lazy(), x.height) for x in arrow.batches_of(wanted, BLOCK_ROWS) if x.height)
 
     def _piece(self, part: pl.LazyFrame, start: int, request: Request) -> Piece:

@@ -12,6 +12,7 @@ import polars as pl
 
 from ...core.errors import KcorError
 from ...runtime.progress import Advance
+from .arrow import scan_parquet
 from .dataframes import polars_errors
 from .source_table import YAML_SUFFIXES, Piece, Request, RowBlock, SourceTable, name_key
 
@@ -156,5 +157,5 @@ def _is_parquet(path: Path) -> bool:
 
 def _column_names(path: Path) -> set[str]:
     with polars_errors(str(path)):
-        stored = pl.scan_parquet(path, glob=False, hive_partitioning=False).collect_schema()
+        stored = scan_parquet(path).collect_schema()
     return set(map(name_key, [*stored, *partition_values(path.absolute())]))
