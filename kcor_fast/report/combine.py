@@ -197,8 +197,8 @@ def _headline(contrast: _Contrast) -> str:
         else "excludes 1 in none"
     )
     return (
-        f"{verdict}. KCOR is {_estimate_text(every[0])}; above 1 would mean a rise in {first}, "
-        f"relative to {second}. "
+        f"{verdict}. KCOR is {_estimate_text(every[0])}; above 1 would mean that {first} worsened "
+        f"against {second}. "
     ) + (f"The robust range {sides} of the {len(ranges):,} with one." if len(ranges) else "")
 
 

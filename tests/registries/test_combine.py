@@ -339,6 +339,6 @@ def test_the_headline_names_the_cohorts_and_marks_merged_counts(sites, tmp_path)
     assert combination.combined.filter(scope="every")["merged_counts"].all()
     assert not combination.combined.filter(scope="identified")["merged_counts"].any()
     shown = " ".join(document_lines(document(combination, tmp_path)))
-    assert "Dosed against undosed" in shown and "rise in dosed, relative to undosed" in shown
+    assert "Dosed against undosed" in shown and "that dosed worsened against undosed" in shown
     assert re.search(r"every registry +[\d.]+ \[.*?\]\*", shown) and "* From merged" in shown
     assert (tmp_path / "out" / "figures" / "combined_1_forest.svg").exists()

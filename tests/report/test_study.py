@@ -47,7 +47,7 @@ def test_the_answer_gives_people_deaths_risks_and_large_exclusions(saved, capsys
     expected = (
         f"risk, standardised to treated treated {people[1]:,.0f} {deaths[1]:,.0f} {risks[0]:.1%} "
         f"cohort 0 {people[0]:,.0f} {deaths[0]:,.0f} {risks[1]:.1%} "
-        f"Left out: 49,001 people ({LABELS[1]}), all but one of them in cohort 0."
+        f"Left out: 49,001 people ({LABELS[1]}), all but one of them classed as cohort 0."
     )
     top = words(section(page_of(saved("study")), "The answer"))
     for text in (top, printed(result, capsys), str(result), words(result._repr_html_())):
@@ -89,7 +89,7 @@ def test_several_enrollments_get_a_row_each(capsys):
     row += [estimates(pooled)[0], range_text(pooled["robust_lower"], pooled["robust_upper"])]
     text = flat(printed(result, capsys))
     assert " ".join(row) in text and table_rows(result._repr_html_())[3][:7] == row
-    assert "For 1:0, above 1 would mean a rise in treated, relative to cohort 0" in text
+    assert "For 1:0, above 1 would mean that treated worsened against cohort 0" in text
 
 
 def test_a_higher_dose_that_turns_back_is_named(capsys):

@@ -110,17 +110,20 @@ def direction(row: Record) -> str | None:
     return "rose" if row["robust_lower"] > 1 else "fell" if row["robust_upper"] < 1 else None
 
 
-def _relation(view: View, row: Record) -> str:
-    return "in {}, relative to {}".format(*map(view.cohort_name, pair_of(row)))
+def _above_1(view: View, row: Record) -> str:
+    return "above 1 would mean that {} worsened against {}".format(
+        *map(view.cohort_name, pair_of(row))
+    )
 
 
 def _change(view: View, row: Record) -> str:
     rate = "mortality" if people.events_name(view.run) == "deaths" else "the rate of events"
-    return f"{rate} {direction(row)} {_relation(view, row)}"
+    first, second = map(view.cohort_name, pair_of(row))
+    return f"{rate} {direction(row)} in {first}, relative to {second}"
 
 
 def _findings(view: View, row: Record) -> Facts:
-    meaning, verdict = f"above 1 would mean a rise {_relation(view, row)}", "no checks were run"
+    meaning, verdict = _above_1(view, row), "no checks were run"
     if row["verdict"] == IDENTIFIED:
         verdict = "no check failed, which does not rule out bias"
     elif row["verdict"] == NOT_IDENTIFIED:
@@ -178,7 +181,7 @@ def _comparisons(shown: Sequence[View], beside: Cells | None) -> Iterator[Block]
 
 def _key(shown: Sequence[View], rows: Sequence[Record], has_risks: bool) -> str:
     view, first = shown[0], rows[0]
-    parts = [f"above 1 would mean a rise {_relation(view, first)}"]
+    parts = [_above_1(view, first)]
     if has_risks and view.strata[0] == POOLED and view.has("deaths"):
         parts.append(f"risks are standardised to {view.cohort_name(first['numerator'])}")
     key = f"For {pair_label(first) if len(shown) > 1 else 'example'}, {', and '.join(parts)}."

@@ -119,7 +119,8 @@ def _large_exclusions(view: View, people: Record) -> Iterator[str]:
         if reason not in EXPECTED and (total := sum(lost.values())) >= _LARGE * living > 0:
             level = max(lost, key=lost.__getitem__)
             most = {0: "all", 1: "all but one"}.get(total - lost[level], f"{lost[level]:,.0f}")
-            yield f"{total:,.0f} people ({reason}), {most} of them in {view.cohort_name(level)}"
+            who = f"{most} of them classed as {view.cohort_name(level)}"
+            yield f"{total:,.0f} people ({reason}), {who}"
 
 
 def cohorts(view: View, with_strata: bool) -> Iterator[Block]:
