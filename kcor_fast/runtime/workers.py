@@ -59,10 +59,14 @@ def running(
             outcomes = parallel(delayed(_run)((work, *item)) for item in enumerate(tasks))
 
         def counted() -> Iterator[tuple[int, _Outcome]]:
-            for index, outcome in outcomes:
+            start = time.monotonic()
+            for received, (index, outcome) in enumerate(outcomes, 1):
                 advance(sizes[index])
                 tally["failed" if isinstance(outcome, failure) else "done"] += sizes[index]
                 yield index, outcome
+                is_long = options["n_jobs"] != 1 and time.monotonic() > start + 1
+                if is_long and received < len(tasks):
+                    _wait_for_more(parallel, received)
 
         try:
             yield counted()
@@ -75,6 +79,14 @@ def running(
             outcomes.throw(error)  # joblib ends its workers, then raises it again
         finally:
             temporary.remove_abandoned_folders()  # of the workers that were ended
+
+
+def _wait_for_more(parallel: Parallel, received: int) -> None:
+    """joblib would look 100 times a second. The workers get their next tasks all the same."""
+    for _ in range(20):  # not for long, since joblib may have an error to raise
+        if parallel.n_completed_tasks > received:
+            return
+        time.sleep(0.1)
 
 
 def compile_first(trials: _Trials, jobs: int | None, tasks: int) -> None:
