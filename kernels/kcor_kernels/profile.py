@@ -62,8 +62,9 @@ def fit_profile(
             for t in weeks:
                 g, clock = baseline[0, t], baseline[1, t]
                 if is_cumulative and not done:  # the first pass is at b = 0 in every lane
+                    shape = _cumulative_shape(b[0], clock, 0.0)
                     for lane in range(LANES):
-                        phi0[lane], phi1[lane], phi2[lane] = _cumulative_shape(0.0, clock, 0.0)
+                        phi0[lane], phi1[lane], phi2[lane] = shape
                 elif is_cumulative:
                     # Two short loops keep the processor busier than one long one.
                     for lane in range(LANES):
