@@ -128,6 +128,13 @@ def test_a_later_format_is_refused(stored):
         Result.load(stored / "result")
 
 
+def test_a_record_with_damaged_layouts_is_named(stored):
+    record = stored / "result" / "run.json"
+    record.write_text(record.read_text("utf-8").replace('"columns": {', '"names": {'), "utf-8")
+    with pytest.raises(KcorError, match=r"run\.json is damaged"):
+        Result.load(stored / "result")
+
+
 def test_a_stored_sweep_resumes(stored):
     kept, lost = sorted((stored / "sweep" / "checkpoints").rglob("*.parquet"))
     expected = pl.concat(pl.read_parquet(each)["kcor"] for each in (kept, lost))

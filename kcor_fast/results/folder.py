@@ -99,19 +99,25 @@ def read_folder(
     path = folder / record_name
     try:
         record = json.loads(path.read_text("utf-8-sig"))
-        version, layouts = int(record["format_version"]), dict(record.pop("tables"))
+        record["format_version"] = version = int(record["format_version"])
+        if version > FORMAT_VERSION:
+            raise KcorError(
+                f"{path} has format {version}, from a later release. Upgrade kcor-fast."
+            )
+        layouts = {
+            name: ({x: _TYPES[kind] for x, kind in own["columns"].items()}, int(own["rows"]))
+            for name, own in record.pop("tables").items()
+        }
     except OSError as error:
         raise KcorError(
             f"{path}: cannot read it ({error.strerror}). Name a result folder."
         ) from None
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise KcorError(
             f"{path} is damaged, or kcor did not write it. Run the analysis again."
         ) from None
-    if version > FORMAT_VERSION:
-        raise KcorError(f"{path} has format {version}, from a later release. Upgrade kcor-fast.")
     names = (name for name in layouts if only is None or name in only)
-    return {name: _read(folder / f"{name}.csv", layouts[name]) for name in names}, record
+    return {name: _read(folder / f"{name}.csv", *layouts[name]) for name in names}, record
 
 
 def _type_name(dtype: pl.DataType) -> str:
@@ -120,9 +126,8 @@ def _type_name(dtype: pl.DataType) -> str:
     return next((name for name, each in _TYPES.items() if dtype == each), "text")
 
 
-def _read(path: Path, layout: dict[str, Any]) -> pl.DataFrame:
+def _read(path: Path, schema: dict[str, Any], rows: int) -> pl.DataFrame:
     remedy = "Restore the file as kcor wrote it, or run the analysis again."
-    schema = {name: _TYPES[kind] for name, kind in layout["columns"].items()}
     try:
         content = path.read_bytes()
         table = pl.read_csv(content, schema_overrides=schema, infer_schema=False)[list(schema)]
@@ -130,8 +135,8 @@ def _read(path: Path, layout: dict[str, Any]) -> pl.DataFrame:
         raise KcorError(f"{path}: cannot read it ({error.strerror}). {remedy}") from None
     except pl.exceptions.PolarsError as error:
         raise KcorError(f"{path}: {str(error).splitlines()[0]}. {remedy}") from None
-    if len(table) != layout["rows"]:
-        raise KcorError(f"{path} has {len(table):,} rows, not {layout['rows']:,}. {remedy}")
+    if len(table) != rows:
+        raise KcorError(f"{path} has {len(table):,} rows, not {rows:,}. {remedy}")
     is_protected = b"'" in content
     text = (name for name, dtype in schema.items() if dtype == pl.String and is_protected)
     return table.with_columns(unprotect(pl.col(name)).alias(name) for name in text)
