@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kcor_fast import KcorError, Result, Settings, analyze, read, simulate
+from kcor_fast import CohortTable, KcorError, Result, Settings, analyze, read, simulate
+from kcor_fast.cohorts.bands import as_applied
 from kcor_fast.core.weeks import format_week, monday_of, parse_week, week_of
 from kcor_fast.settings.model import as_recorded, from_record, lost_preset_wave, was_given
+from kcor_fast.settings.protocol import protocol_text
 
 
 def test_a_keyword_beats_the_file_which_beats_the_preset(tmp_path):
@@ -219,3 +221,13 @@ def test_a_name_for_no_level_is_warned_of():
     named = QUICK.replace(level_names={0: "none", 9: "nine"})
     warnings = [x for x in analyze(read(COUNTS), named).run["warnings"] if "--level-name" in x]
     assert len(warnings) == 1 and warnings[0].startswith("--level-name 9 has no effect")
+
+
+def test_a_code_with_a_comma_stays_whole_in_the_record_and_in_a_protocol(tmp_path):
+    quoted = {"event_codes": '"dead, at home",2', "cause_groups": {"heart": '"I20, acute",I21'}}
+    settings = Settings(**quoted)
+    assert settings.event_codes == ("dead, at home", "2")
+    assert from_record(as_recorded(settings)) == settings
+    assert as_applied(CohortTable((), read_with=settings), Settings()) == settings
+    (path := tmp_path / "protocol.yaml").write_text(protocol_text(settings), "utf-8")
+    assert Settings(config=path).cause_groups == (("heart", ("I20, acute", "I21")),)

@@ -11,6 +11,7 @@ from ..core.errors import KcorError
 from ..core.weeks import Moment
 from ..settings import Settings
 from ..settings.model import APPLIED_ON_READING, DEFAULTS, enrolls_at_entry, is_non_covid
+from ..settings.values import with_quoted_codes
 from .table import AFTER_END, OUTSIDE_BIRTH_YEARS, CohortTable, Enrollment, Floats, LeftOut, Stratum
 
 # With own index dates, the first of a stratum's `groups` is its band of age, like 60-69.
@@ -108,7 +109,7 @@ def as_applied(table: CohortTable, settings: Settings) -> Settings:
                 f"The table was read with {name}={before!r}, so {name}={now!r} cannot be applied "
                 "to it. Read the input again with these settings."
             )
-    return settings.replace(**done) if done else settings
+    return settings.replace(**with_quoted_codes(done)) if done else settings
 
 
 def _narrows(name: str, table: CohortTable, before: Settings, now: Settings) -> bool:

@@ -35,8 +35,7 @@ _QUOTED_DATE = re.compile(r"(?<!\w)(?<!column )(?<!sheet )'(?:\d|[^'\n]*\d{4})[^
 def load_registries(given: Any) -> list[Registry]:
     """From folders, files of estimates and results, or from a mapping that names them."""
     is_named = isinstance(given, Mapping)
-    each = given.values() if is_named else given
-    sources = as_list(list(each) if is_named or isinstance(each, Iterator) else each)
+    sources = as_list(given.values() if is_named else given)
     if not all(isinstance(each, str | PathLike | Result) for each in sources):
         raise KcorError(f"combine takes Results, or the paths of result folders or {ESTIMATES}.")
     named = dict(zip(map(str, given), sources, strict=True)) if is_named else _named(sources)

@@ -406,7 +406,7 @@ def as_recorded(settings: Settings) -> dict[str, Any]:
 
 def from_record(record: Mapping[str, Any]) -> Settings:
     """Undo `as_recorded`. Windows that were searched for count as given."""
-    values, wave = _layer(record["settings"]), record["preset_wave"]
+    values, wave = _layer(v.with_quoted_codes(record["settings"])), record["preset_wave"]
     implied = {*record["settings_not_given"], *(_OF_THE_WAVE if wave else ())}
     given = {name: value for name, value in values.items() if name not in implied}
     return _holding(Settings(), values | {"wave": wave}, given)

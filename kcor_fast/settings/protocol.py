@@ -5,7 +5,7 @@ from typing import Any
 
 from .files import FORMAT_KEY, NOT_GIVEN_KEY, PROTOCOL_FORMAT
 from .model import PRESPECIFIED, Settings, as_recorded, protocol_of, with_method_decided
-from .values import AUTO
+from .values import AUTO, with_quoted_codes
 
 _HEADING = """\
 # A KCOR protocol: every setting, fixed before any cohorts were compared.
@@ -18,12 +18,10 @@ def protocol_text(settings: Settings) -> str:
     import yaml
 
     settings = with_method_decided(settings)
-    content = {name: getattr(settings, name) for name in PRESPECIFIED} | {
+    content = with_quoted_codes({name: getattr(settings, name) for name in PRESPECIFIED}) | {
         "pairs": _pairs(settings.pairs),
         "enrollment_pairs": {week: _pairs(pairs) for week, pairs in settings.enrollment_pairs},
-        **{x: dict(getattr(settings, x)) for x in ("level_names", "columns", "cause_groups")},
-        # Reading splits these at their commas.
-        "event_codes": [_quoted(code) for code in settings.event_codes],
+        **{x: dict(getattr(settings, x)) for x in ("level_names", "columns")},
         NOT_GIVEN_KEY: as_recorded(settings)["settings_not_given"],
         FORMAT_KEY: PROTOCOL_FORMAT,
     }
@@ -34,10 +32,6 @@ def protocol_text(settings: Settings) -> str:
 
 def _pairs(pairs: tuple[tuple[str, str], ...]) -> list[str | list[str]]:
     return [list(pair) if ":" in "".join(pair) else ":".join(pair) for pair in pairs]
-
-
-def _quoted(code: str) -> str:
-    return '"' + code.replace('"', '""') + '"' if "," in code or '"' in code else code
 
 
 def departures(settings: Settings) -> dict[str, Any] | None:

@@ -54,14 +54,16 @@ def nullable(convert: Convert) -> Convert:
     return lambda value: None if value is None else convert(value)
 
 
-def several(convert: Convert) -> Convert:
-    def convert_all(value: Any) -> tuple[Any, ...]:
-        if value is None:
-            return ()
-        single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
-        return tuple(dict.fromkeys(map(convert, [value] if single else value)))
+def as_list(value: Any) -> list[Any]:
+    """The value as a list. A single value becomes a list of one, and repeats are kept."""
+    if value is None:
+        return []
+    single = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
+    return [value] if single else list(value)
 
-    return convert_all
+
+def several(convert: Convert) -> Convert:
+    return lambda value: tuple(dict.fromkeys(map(convert, as_list(value))))
 
 
 def choice(*choices: str) -> Convert:
@@ -153,6 +155,20 @@ def codes(value: Any) -> tuple[str, ...]:
     return several(text)([x for row in csv.reader(lines, skipinitialspace=True) for x in row])
 
 
+def with_quoted_codes(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Converted settings that can be converted again, though `codes` splits at commas."""
+    quoted = dict(values)
+    if "event_codes" in values:
+        quoted["event_codes"] = [_quoted(code) for code in values["event_codes"]]
+    if "cause_groups" in values:
+        quoted["cause_groups"] = {x: list(map(_quoted, own)) for x, own in values["cause_groups"]}
+    return quoted
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if re.search('[,"=]', cell) else cell
+
+
 def pair(value: Any) -> tuple[str, str]:
     numerator, denominator = _two(value, "2:0")
     if numerator == denominator:
@@ -241,8 +257,7 @@ def _condition(column: Any, value: Any) -> str:
         return text(column) + value
     is_one = isinstance(value, str) or not isinstance(value, Iterable)
     cells = ("" if each is None else str(each) for each in ([value] if is_one else value))
-    quoted = ('"' + x.replace('"', '""') + '"' if re.search('[,"=]', x) else x for x in cells)
-    return f"{text(column)}={','.join(quoted)}"
+    return f"{text(column)}={','.join(map(_quoted, cells))}"
 
 
 def _two(value: Any, example: str) -> tuple[str, str]:
@@ -297,14 +312,6 @@ def as_mapping(given: Any, place: str) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise KcorError(f"{place}: expected lines of the form `key: value`.")
     return {str(key): value for key, value in given.items()}
-
-
-def as_list(value: Any) -> list[Any]:
-    """The value as a list. A single value becomes a list of one, and repeats are kept."""
-    if value is None:
-        return []
-    single = isinstance(value, str | Mapping) or not hasattr(value, "__len__")
-    return [value] if single else list(value)
 
 
 def unchecked(value: Any) -> Any:
