@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 
 from kcor_fast import KcorError, Result, Settings, analyze, read, windows
 from kcor_fast.cli import app
-from kcor_fast.results import folder as tables
+from kcor_fast.results import table_files
 from kcor_fast.results.result import load_beside, table_of
 from kcor_fast.results.saving import (
     DEMO,
@@ -115,11 +115,11 @@ def test_a_file_in_the_way_is_an_error(tmp_path):
 
 
 def test_long_tables_are_written_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_SLICE_ROWS", 2)
+    monkeypatch.setattr(table_files, "_SLICE_ROWS", 2)
     frame = pl.DataFrame(
         {"label": ["a", "b", "=c", "-1", "+d"], "x": [1, 2, float("nan"), 4, 5]}, strict=False
     )
-    tables.write_csv(frame, tmp_path / "t.csv")
+    table_files.write_csv(frame, tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text() == "label,x\na,1.0\nb,2.0\n'=c,\n-1,4.0\n'+d,5.0\n"
 
 
@@ -338,10 +338,8 @@ def test_a_stopped_writer_leaves_nothing_for_good(tmp_path, stop):
 
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.xlsx"])
 def test_a_full_disk_is_an_error_that_names_the_destination(tmp_path, name):
-    from kcor_fast.results.spreadsheet import write_xlsx
-
-    writers = {"t.csv": tables.write_csv, "t.parquet": tables.write_parquet}
-    writer = writers.get(name, lambda frame, path: write_xlsx([("t", frame)], path))
+    writers = {"t.csv": table_files.write_csv, "t.parquet": table_files.write_parquet}
+    writer = writers.get(name, lambda frame, path: table_files.write_xlsx([("t", frame)], path))
     frame = pl.DataFrame({"x": [number**0.5 for number in range(2000)]})
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with pytest.raises(KcorError) as caught, staged_file(tmp_path / "out" / name) as path:

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
+from ..core import __version__
 from ..core.errors import OUT_OF_MEMORY, KcorError, as_written, is_out_of_memory, naming_flags
-from ..core.version import __version__
 from ..runtime import progress
 from ..runtime.threads import GC_THRESHOLD
 from .aggregate import aggregate

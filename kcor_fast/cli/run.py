@@ -131,9 +131,9 @@ def demo(
     """
     from ..report import write_extras
     from ..report.run.page import demo_document
-    from ..results.folder import write_csv
     from ..results.result import write_tables
     from ..results.saving import DEMO, saving
+    from ..results.table_files import write_csv
     from ..simulation.demo import EFFECTS, PEOPLE, run_demo
 
     print(f"{PEOPLE:,} synthetic people. The frail take fewer doses. The effects are invented:")

@@ -1,1 +1,3 @@
-"""What every layer shares: the error, limits, weeks and the verdict's values."""
+"""What every layer shares: the version, the error, limits and weeks."""
+
+__version__ = "1.2.0"

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from ..core import __version__
 from ..core.errors import KcorError, as_written
-from ..core.version import __version__
 from ..report import PAGE
 from ..results.combination import Combination, Registry
 from ..results.result import Result
@@ -42,9 +42,9 @@ from ..runtime.temporary import temporary_folder
 from ..runtime.threads import worker_count
 from ..runtime.workers import compile_first, running
 from ..settings import Settings, values
-from ..settings.fields import REQUIRED, as_mapping, read_fields, unchecked
 from ..settings.files import read_yaml
 from ..settings.model import require_windows
+from ..settings.values import REQUIRED, as_mapping, read_fields, unchecked
 from .combine import AnyPath, combination_of, require_one, write_combination
 from .loading import registry_of
 

@@ -17,8 +17,8 @@ from ..core.errors import KcorError
 from ..core.weeks import format_week, parse_week
 from ..results.columns import COLUMNS, CONTRAST, PAIR
 from ..results.combination import Details, Registry
-from ..results.folder import RECORD
-from ..results.result import Result, load_tables, table_of
+from ..results.folder import RECORD, migrated_run, read_run
+from ..results.result import Result, table_of
 from ..results.saving import COMBINE, owners_in
 from ..runtime import progress
 from ..settings import Settings
@@ -88,7 +88,7 @@ def registry_of(name: str, source: Source, folder: Path | None = None) -> Regist
     elif not folder.exists():
         raise KcorError(f"{folder}: no such file or folder. Check the path.")
     else:
-        tables, run = load_tables(folder, _NEEDED)
+        tables, run = migrated_run(*read_run(folder, _NEEDED))
     run["warnings"] = [_QUOTED_DATE.sub("'…'", each) for each in run["warnings"]]
     estimates, hazards = tables["estimates"], tables["hazards"]
     curves = tables["curves"].select(*CONTRAST, "t", "kcor")

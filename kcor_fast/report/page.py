@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from string import Template
 
-from ..core.version import __version__
+from ..core import __version__
 from .document import (
     Block,
     Bullets,

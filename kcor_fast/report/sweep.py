@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from ..core.errors import KcorError, listed
-from ..results.folder import unprotect
 from ..results.saving import SWEEP
+from ..results.table_files import unprotect
 from ..settings import Settings
 from ..simulation.grid import Grid
 from ..simulation.measures import TRUTH_IS_ONE

@@ -7,7 +7,7 @@ import polars as pl
 
 from ..results.columns import CONTRAST
 from ..results.result import StoredTables, tables_of
-from ..results.spreadsheet import write_xlsx
+from ..results.table_files import write_xlsx
 from .document import LIMITS, Bullets, Paragraph
 from .run.checklist import data_facts, setting_facts, without_folders
 from .run.contrast_charts import SELECTION_AT_LENGTH

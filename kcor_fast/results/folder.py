@@ -1,61 +1,29 @@
-"""The result folder: CSV tables, and run.json with the format's version and the columns' types."""
+"""The result folder: CSV tables, and run.json with the format's version and the columns' types.
+
+A folder from an earlier release is migrated when it is loaded. Stored values stay as they are, and
+what a later format added is filled in, so no other code needs to know a folder's format.
+"""
 
 import json
 from collections.abc import Collection, Mapping
-from io import BytesIO
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from ..cohorts.formulas import mean_pearson_statistic, widened
+from ..cohorts.table import POOLED
+from ..core import __version__
 from ..core.errors import KcorError
-from ..core.version import __version__
+from ..settings import Settings
+from .columns import COLUMNS, CONTRAST, PAIR, WIDE, with_dates
+from .estimates import estimates_table
+from .table_files import unprotect, write_csv
 
-# Writing one table as Parquet, or as CSV whose text no spreadsheet runs as a formula.
-
-# Text that a spreadsheet would run as a formula, even after apostrophes. Plain numbers are safe.
-_FORMULA = r"^'*[=+\-@\t\r]"
-_NUMBER = r"^'*[+-]\d+(\.\d+)?$"
-_FORMULA_STARTS = set("'=+-@\t\r")
-_SLICE_ROWS = 250_000
-
-
-def write_parquet(frame: pl.DataFrame, path: Path) -> None:
-    # polars reports a full disk with an error of its own, so Python writes the bytes.
-    frame.write_parquet(content := BytesIO())
-    path.write_bytes(content.getbuffer())
-
-
-def write_csv(frame: pl.DataFrame, path: Path) -> None:
-    """Write a table with NaN as empty, and an apostrophe before text that looks like a formula."""
-    # Writing in slices limits the memory used, and lets Ctrl-C interrupt.
-    with path.open("wb") as file:
-        for start in range(0, max(len(frame), 1), _SLICE_ROWS):
-            _protected(frame.slice(start, _SLICE_ROWS)).write_csv(file, include_header=not start)
-
-
-def _protected(frame: pl.DataFrame) -> pl.DataFrame:
-    names = [name for name, dtype in frame.schema.items() if dtype in (pl.String, pl.Categorical)]
-    changed = [pl.selectors.float().fill_nan(None)]
-    for name in names:
-        if _FORMULA_STARTS.intersection(
-            label[:1] for label in frame[name].unique().to_list() if label
-        ):
-            text = pl.col(name).cast(pl.String)
-            changed.append(
-                pl.when(_looks_like_formula(text)).then("'" + text).otherwise(text).alias(name)
-            )
-    return frame.with_columns(changed)
-
-
-def unprotect(text: pl.Expr) -> pl.Expr:
-    """Undo what `write_csv` did to a text column."""
-    return pl.when(_looks_like_formula(text)).then(text.str.strip_prefix("'")).otherwise(text)
-
-
-def _looks_like_formula(text: pl.Expr) -> pl.Expr:
-    return text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
-
+Record = dict[str, Any]
+Tables = dict[str, pl.DataFrame]
 
 FORMAT_VERSION = 4
 RECORD = "run.json"
@@ -67,6 +35,26 @@ _TYPES = {
     "boolean": pl.Boolean,
     "date": pl.Date,
 }
+_REQUIRED_TABLES = {"summary", "curves", "fits", "hazards", "diagnostics", "offsets", "convergence"}
+_REQUIRED_KEYS = {"settings", "inputs", "input_format", "rows", "warnings", "enrollments"}
+
+# The keys that run.json has gained since format 1, with what their absence means.
+_LATER_KEYS: Record = {
+    "notes": [],
+    "quiet_windows_searched": False,
+    "dispersion_of": "cohort",
+    "preset_wave": None,
+    "outcome": None,
+    "people": {},
+    "causes_in_input": [],
+    "protocol": None,
+}
+_LATER_ENROLLMENT_KEYS: Record = {"wave_alpha": None, "quiet_skip": None}
+
+# A setting that an older folder lacks gets its default, which is how that release behaved. These
+# are the exceptions.
+_NOT_FILLED_IN = ("jobs", "selection")
+_NO_RANGE = "the result is from a release without it"
 
 
 def write_folder(
@@ -94,7 +82,7 @@ def write_folder(
 
 def read_folder(
     folder: Path, record_name: str = RECORD, only: Collection[str] | None = None
-) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
+) -> tuple[Tables, Record]:
     """The tables, or `only` those named, and the record."""
     path = folder / record_name
     try:
@@ -120,6 +108,19 @@ def read_folder(
     return {name: _read(folder / f"{name}.csv", *layouts[name]) for name in names}, record
 
 
+def read_run(folder: Path, only: set[str] | None = None) -> tuple[Tables, Record]:
+    """As stored. With `only` come the estimates, and the tables that they are made from."""
+    only = only and {"estimates", "summary", "diagnostics", "hazards", *only}
+    tables, record = read_folder(folder, only=only)
+    required = _REQUIRED_TABLES & (only or _REQUIRED_TABLES)
+    if not (tables.keys() >= required and record.keys() >= _REQUIRED_KEYS):
+        raise KcorError(
+            f"{folder} does not hold the result of a run. "
+            "Name a folder that kcor run, kcor demo or Result.save wrote."
+        )
+    return tables, record
+
+
 def _type_name(dtype: pl.DataType) -> str:
     if dtype.is_numeric():
         return "number" if dtype.is_float() else "integer"
@@ -140,3 +141,90 @@ def _read(path: Path, schema: dict[str, Any], rows: int) -> pl.DataFrame:
     is_protected = b"'" in content
     text = (name for name, dtype in schema.items() if dtype == pl.String and is_protected)
     return table.with_columns(unprotect(pl.col(name)).alias(name) for name in text)
+
+
+def migrated_record(record: Mapping[str, Any]) -> Record:
+    """`format_version` and `package_version` still say what wrote the folder."""
+    stored = record.get("settings", {})
+    defaults = {x.name: x.default for x in fields(Settings) if x.name not in _NOT_FILLED_IN}
+    settings = stored | {name: value for name, value in defaults.items() if name not in stored}
+    follows_reference = settings["wave_cohort"] == (settings["reference"] or "0")
+    return {
+        **_LATER_KEYS,
+        "settings_not_given": ["wave_cohort"] if follows_reference else [],
+        **record,
+        "settings": settings,
+        "enrollments": [_LATER_ENROLLMENT_KEYS | each for each in record.get("enrollments", [])],
+    }
+
+
+def migrated_run(stored: Tables, record: Record) -> tuple[Tables, Record]:
+    tables, record = dict(stored), migrated_record(record)
+    if record["format_version"] >= 4:
+        return tables, record
+    summary = tables["summary"] = _with_wide_limits(stored["summary"])
+    if "curves" in stored and WIDE[0] not in (curves := stored["curves"]):
+        known = summary.select(*CONTRAST, "dispersion")
+        curves = curves.join(known, CONTRAST, "left", nulls_equal=True, maintain_order="left")
+        tables["curves"] = _with_wide_limits(curves).drop("dispersion")
+    for name in tables.keys() & COLUMNS.keys():
+        lacking = {x: dtype for x, dtype in COLUMNS[name].items() if x not in tables[name]}
+        tables[name] = tables[name].with_columns(pl.lit(None, lacking[x]).alias(x) for x in lacking)
+    for name in tables.keys() & {"summary", "subgroups"}:
+        tables[name] = tables[name].with_columns(no_range=pl.lit(_NO_RANGE))
+    for name in tables.keys() & {"curves", "hazards"}:
+        tables[name] = with_dates(tables[name])
+    risk = pl.col("risk_numerator") - pl.col("risk_difference")
+    tables["summary"] = tables["summary"].with_columns(risk_if_kcor_1=risk)
+    estimates = estimates_table(_comparable_summary(tables, record), tables["diagnostics"], record)
+    return tables | {"estimates": estimates}, record
+
+
+def migrated_companion(stored: Tables) -> Tables:
+    """The tables of a step of the study. Contrasts are widened, and weekly tables get dates."""
+    tables = {
+        name: _with_wide_limits(x) if "lower" in x and "dose" not in x else x
+        for name, x in stored.items()
+    }
+    weekly = tables.keys() & {"weeks", "curves", "crossover"}
+    return tables | {name: with_dates(tables[name]) for name in weekly}
+
+
+def _comparable_summary(tables: Tables, record: Record) -> pl.DataFrame:
+    """The summary with intervals that can be combined with those of other formats.
+
+    Format 1 widened by the cohorts' own dispersions, in which shared shocks count. Its pairs'
+    dispersions are worked out from the stored deaths.
+    """
+    summary = tables["summary"]
+    if record["dispersion_of"] == "pair":
+        return summary
+    accumulated = tables["hazards"].filter(pl.col("t") >= record["settings"]["skip"]).sort("t")
+    cohorts = accumulated.partition_by("enrollment", "stratum", "cohort", as_dict=True)
+
+    def of_pair(enrollment: str | None, stratum: str, *pair: str) -> float:
+        if stratum == POOLED:
+            return np.nan
+        deaths = (cohorts[enrollment, stratum, level]["deaths"].to_numpy() for level in pair)
+        return mean_pearson_statistic(*(each[None] for each in deaths))[0]
+
+    own = pl.Series([of_pair(*row) for row in summary.select(CONTRAST).rows()]).fill_nan(None)
+    dispersion = pl.col("dispersion")
+    is_pooled = dispersion.is_not_null() & (pl.col("kcor") > 0)
+    weight = pl.col("pool_weight").filter(is_pooled)
+    mean = (weight.dot(dispersion.filter(is_pooled)) / weight.sum()).over("enrollment", *PAIR)
+    summary = summary.with_columns(dispersion=own).with_columns(
+        dispersion=pl.when(stratum=POOLED).then(mean).otherwise(dispersion)
+    )
+    return _with_wide_limits(summary.drop(WIDE))
+
+
+def _with_wide_limits(table: pl.DataFrame) -> pl.DataFrame:
+    """Fill in the wide limits that a table lacks, by its dispersion if it has one."""
+    value = table["kcor" if "kcor" in table else "ratio"].to_numpy()
+    dispersion = table["dispersion"].to_numpy() if "dispersion" in table else 1.0
+    for binomial, wide in zip(("lower", "upper"), WIDE, strict=True):
+        limits = widened(table[binomial].to_numpy(), value, dispersion)
+        made = pl.Series(wide, limits, nan_to_null=True)
+        table = table.with_columns(pl.coalesce(wide, made) if wide in table else made)
+    return table

@@ -9,18 +9,20 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import polars as pl
 
-from ..core.errors import KcorError
 from ..settings import Settings
 from ..settings.model import from_record
-from .folder import read_folder, write_folder
-from .migration import migrated_companion, migrated_record, migrated_run
+from .folder import (
+    migrated_companion,
+    migrated_record,
+    migrated_run,
+    read_folder,
+    read_run,
+    write_folder,
+)
 from .saving import OUTPUTS, RUN, Output, saving
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_REQUIRED_TABLES = {"summary", "curves", "fits", "hazards", "diagnostics", "offsets", "convergence"}
-_REQUIRED_KEYS = {"settings", "inputs", "input_format", "rows", "warnings", "enrollments"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,8 +203,8 @@ class Result(StoredTables):
             >>> kcor.Result.load("north").curves.equals(result.curves)
             True
         """
-        stored = _read_run(Path(folder))
-        return cls(*_migrated(*stored), stored)
+        stored = read_run(Path(folder))
+        return cls(*migrated_run(*stored), stored)
 
     def plot(
         self,
@@ -272,31 +274,6 @@ def write_tables(result: StoredTables, scratch: Path) -> None:
     tables, record = result._stored or (result._tables, result._record)
     files = {prefix + name: table for name, table in tables.items()}
     write_folder(scratch, files, record, output_of(result).record)
-
-
-def load_tables(folder: Path, only: set[str]) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
-    """A run's estimates, the tables that they are made from, some others, and its record."""
-    return _migrated(*_read_run(folder, {"estimates", "summary", "diagnostics", "hazards", *only}))
-
-
-def _migrated(
-    tables: dict[str, pl.DataFrame], record: dict[str, Any]
-) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
-    record = migrated_record(record)
-    return migrated_run(tables, record), record
-
-
-def _read_run(
-    folder: Path, only: set[str] | None = None
-) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
-    tables, record = read_folder(folder, only=only)
-    required = _REQUIRED_TABLES & (only or _REQUIRED_TABLES)
-    if not (tables.keys() >= required and record.keys() >= _REQUIRED_KEYS):
-        raise KcorError(
-            f"{folder} does not hold the result of a run. "
-            "Name a folder that kcor run, kcor demo or Result.save wrote."
-        )
-    return tables, record
 
 
 def load_beside(folder: Path, command: str) -> StoredTables | None:

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from ..core import __version__
 from ..core.errors import KcorError
-from ..core.version import __version__
 from ..results.folder import FORMAT_VERSION
 from ..results.saving import SWEEP, Staged
 from .grid import Grid, digest

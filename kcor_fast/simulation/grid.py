@@ -17,8 +17,8 @@ import polars as pl
 from ..core.errors import KcorError
 from ..settings import Settings
 from ..settings import values as v
-from ..settings.fields import REQUIRED, Fields, as_list, as_mapping, read_fields, unchecked
 from ..settings.files import read_yaml
+from ..settings.values import REQUIRED, Fields, as_list, as_mapping, read_fields, unchecked
 from .scenarios import Scenario, parse_scenario
 
 MAX_CELLS = 100_000

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from ..results.folder import write_csv
+from ..results.table_files import write_csv
 from ..runtime.workers import running
 from ..settings.methods import LIKELIHOOD, METHODS
 from .grid import digest

@@ -15,8 +15,8 @@ from polars.io.plugins import register_io_source
 
 from ..core.errors import KcorError, as_written
 from ..results.columns import RANGE, WIDE
-from ..results.folder import write_csv
 from ..results.saving import SWEEP, saving
+from ..results.table_files import write_csv
 from ..runtime.temporary import temporary_folder
 from ..runtime.threads import worker_count
 from ..runtime.workers import compile_first, running

@@ -4,7 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import Result
-from kcor_fast.results import spreadsheet
+from kcor_fast.results import table_files
 from tests.report.shapes import LABELS, result_of
 
 
@@ -71,9 +71,9 @@ def test_labels_stay_text(tmp_path):
 
 
 def test_a_long_table_goes_on_in_further_sheets(tmp_path, monkeypatch):
-    monkeypatch.setattr(spreadsheet, "SHEET_ROWS", 2)
+    monkeypatch.setattr(table_files, "SHEET_ROWS", 2)
     table = pl.DataFrame({"x": [1.5, float("inf"), float("nan"), 4.0, 5.0], "y": range(5)})
-    spreadsheet.write_xlsx([("long", table)], tmp_path / "book.xlsx")
+    table_files.write_xlsx([("long", table)], tmp_path / "book.xlsx")
     sheets = sheets_of(tmp_path / "book.xlsx")
     assert list(sheets) == ["long", "long_2", "long_3"]
     assert [x for rows in sheets.values() for x in column(rows, "x")] == [1.5, "inf", None, 4, 5]

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from kcor_kernels.records import lookup
 from kcor_kernels.records.lookup import INDEXED, UNSEEN, Values
 
-from ...results.folder import unprotect
+from ...results.table_files import unprotect
 from ..files.arrow import as_whole_numbers, keys_of, parts_of
 from ..files.scanning import ScannedBlock
 from ..files.source_table import Keys, RowBlock

@@ -13,8 +13,8 @@ from ...cohorts.formulas import weekly_hazard
 from ...cohorts.table import COVID, NON_COVID, CohortTable, Enrollment, Floats, Stratum
 from ...core.errors import KcorError
 from ...core.weeks import format_week, monday_of
-from ...results.folder import write_csv, write_parquet
 from ...results.saving import files_read, staged_file
+from ...results.table_files import SHEET_ROWS, write_csv, write_parquet, write_xlsx
 from ...settings import Settings
 from ..cells.births import BirthYears, spacing
 from ..cells.columns import Codes
@@ -73,8 +73,6 @@ def _aggregating(source: Any, out: Path, settings: Settings) -> Iterator[tuple[C
 def _write(rows: pl.DataFrame, layout: str, path: Path) -> None:
     if (suffix := path.suffix.lower()) != ".xlsx":
         return (write_csv if suffix == ".csv" else write_parquet)(rows, path)
-    from ...results.spreadsheet import SHEET_ROWS, write_xlsx
-
     sheets = list(_reference_sheets(rows)) if layout == "counts" else [(layout, rows)]
     if any(part.height > SHEET_ROWS for _, part in sheets):
         raise KcorError(f"A worksheet holds {SHEET_ROWS:,} rows at most. Write CSV or Parquet.")
