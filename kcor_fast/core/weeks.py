@@ -6,6 +6,7 @@ from datetime import date
 from functools import cache
 
 WEEKS_A_YEAR = 52
+DAYS_IN = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 _WEEK = re.compile(r"(\d{4})(?:[-_ ]W?|W)(\d{1,2})", re.IGNORECASE)
 _ISO_DATE = re.compile(r"(\d{4})-(\d{1,2})-(\d{1,2})(?:[T ].*)?")

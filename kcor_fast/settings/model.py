@@ -113,9 +113,9 @@ class Settings:
     first_events: bool = _reading(False, v.flag)
     time_unit: str | None = _reading(
         None,
-        v.optional(v.choice("day", "week", "month")),
+        v.optional(v.choice("day", "week", "month", "year")),
         "--time-unit UNIT",
-        "day, week or month: the unit of t, or of the role time.",
+        "day, week or month: the unit of t. The role time also takes year.",
     )
     sum_repeats: bool = _reading(False, v.flag)
     brands: tuple[str, ...] = _reading((), _TEXTS)

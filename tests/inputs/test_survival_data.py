@@ -41,6 +41,8 @@ ASKED = {"enroll": "entry", "columns": TIMED, "time_unit": "day"}
         (pl.col("days"), {}),
         (pl.col("days"), {"columns": {**TIMED, "id": "id"}}),
         (pl.col("days") / 7, {"time_unit": "week"}),
+        (pl.col("days") / 365.25, {"time_unit": "year"}),
+        (pl.format("{} days 00:00:00", "days"), {"time_unit": "month"}),
         (
             ((pl.col("days") + 0.5) / 30.4375).cast(str).str.replace(r"\.", ","),
             {"time_unit": "month"},
@@ -110,10 +112,28 @@ def test_one_status_is_both_event_and_cause(kind, tmp_path):
         cells = pd.DataFrame(rows.cast({pl.Date: str}).fill_null("").to_dict(as_series=False))
         labels = {"status": dict(enumerate(["censored", *(names := ["cancer", "heart"])]))}
         pyreadstat.write_sav(cells, rows := tmp_path / "people.sav", variable_value_labels=labels)
-    table = counts(rows, roles, event_codes="1,2")
+    table = counts(rows, roles, event_codes="1,2" if kind == "labelled" else ())
     assert deaths_by_cause(table) == {
         name: len(FOLLOWED.filter(odd == ID % 2)) for odd, name in enumerate(names)
     }
+
+
+@pytest.mark.parametrize(("dead", "alive"), [(2, 1), (9, 0)])
+def test_a_status_that_does_not_number_its_causes_from_0_needs_event_codes(dead, alive):
+    roles = {**FLAGGED, "cause": "status"}
+    assert "not 0 for censoring" in refusal(
+        with_status(dead, alive), enroll="2021-24", columns=roles
+    )
+
+
+def test_beside_durations_births_make_birth_bands():
+    rows = TRIAL.with_columns(born=1995 + ID % 20)
+    roles = {"time": "days", "event": "dead", "group": "arm", "birth": "born"}
+    table = read(rows, Settings(**ASKED | {"columns": roles}, birth_years="1995:2009"))
+    (enrollment,) = table.enrollments
+    assert [x.label for x in enrollment.strata] == ["1995-1999", "2000-2004", "2005-2009"]
+    assert enrollment.counts.at_risk[..., 0].sum(axis=1).tolist() == [75] * 3
+    assert not table.provenance.warnings
 
 
 def test_a_text_among_the_codes_is_warned_of():
@@ -146,6 +166,12 @@ CERTIFIED = PEOPLE.with_columns(
     )
 )
 CAUSED = {**WIDE, "cause": "icd"}
+
+
+def test_a_condition_that_drops_only_the_dead_is_warned_of_whatever_its_column():
+    rows = CERTIFIED.with_columns(chapter=pl.col("icd").str.head(1))
+    assert "values that only the dead have" in warned(rows, where="chapter!=I")
+    assert "only the dead" not in warned(rows, where="id>100")
 
 
 def test_many_codes_are_counted_in_groups():

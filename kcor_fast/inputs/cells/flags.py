@@ -4,10 +4,13 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import polars as pl
 
 from kcor_kernels.records.lookup import Values
 
+from ...cohorts.table import Floats
 from ...core import limits
+from ...core.weeks import DAYS_IN
 from ...settings import Settings
 from ..files.source_table import RowBlock, SourceTable, name_key
 from .columns import Column, as_whole, is_missing, plain
@@ -30,6 +33,8 @@ _ASKS_FOR_SURVIVAL = re.compile(
     r"|zensiert|lebt|lebend|levend|vivant|^viv[oa]$"
 )
 _REMEDY = "Name the values that mean death with --event-codes"
+# R and pandas write a difference of dates with its unit.
+_DAYS = r"^(-?\d+(?:\.\d+)?) days?(?: \+?[\d:.]+)?$"
 
 
 def code_of(text: str) -> str:
@@ -38,9 +43,15 @@ def code_of(text: str) -> str:
 
 
 class EventColumn:
-    """Gives NO, YES or BLANK. `seen` has the codes that occur, and their value labels."""
+    """Gives NO, YES or BLANK. `seen` has the codes that occur, and their value labels.
 
-    def __init__(self, sheet: SourceTable, position: int, settings: Settings) -> None:
+    Where the column `is_cause` too, 0 censors and each higher number is a cause of death.
+    """
+
+    def __init__(
+        self, sheet: SourceTable, position: int, settings: Settings, is_cause: bool
+    ) -> None:
+        self.numbers_causes = is_cause and not settings.event_codes
         self.seen: set[str] = set()
         self.title = sheet.header[position]
         self.name = f"{sheet.name}, column '{self.title}'"
@@ -81,6 +92,8 @@ class EventColumn:
                 f"has the label '{self.labels[code]}', which is not known to mean dead or alive. "
                 f"{_REMEDY}"
             )
+        if self.numbers_causes and word not in ANSWERS and word.isdecimal():
+            word = "1"
         if word not in ANSWERS:
             raise ValueError(
                 f"is not a flag for death, like 1 or 0, yes or no. {_REMEDY}, like "
@@ -100,9 +113,6 @@ class EventColumn:
         return all(each in (None, ANSWERS.get(code)) for code, each in meanings.items())
 
 
-_DAYS_IN = {"day": 1.0, "week": 7.0, "month": 365.25 / 12}
-
-
 class DurationColumn:
     """Gives the whole weeks in each follow-up, so 0 for its first seven days."""
 
@@ -112,21 +122,24 @@ class DurationColumn:
         self._name = f"{sheet.name}, column '{self._title}'"
         self._position = position
         self._settings = settings
-        self._has_fractions = False
+        self._shows_weeks = False
         self._is_declared = Column(position, lambda x: is_declared_missing(x, settings), np.bool_)
 
     def read(self, block: RowBlock) -> Values:
         at, unit = self._position, self._settings.time_unit or "week"
         if self._settings.missing and (is_declared := self._is_declared.read(block)).any():
             raise block.error(is_declared.argmax(), at, self._no_time())
-        (times,) = read_numbers(block, [at], self._settings.decimal, counts=False)
-        weeks = np.floor(times * _DAYS_IN[unit] / 7 + 1e-9)
+        if (days := _stated_days(block[at])) is None:
+            (times,) = read_numbers(block, [at], self._settings.decimal, counts=False)
+        else:
+            times, unit = days, "day"
+        weeks = np.floor(times * DAYS_IN[unit] / 7 + 1e-9)
         if not (is_possible := (weeks >= 0) & (weeks < limits.MAX_WEEKS)).all():
             row = is_possible.argmin()
             too_long = f"is over {limits.MAX_WEEKS:,} weeks, in {unit}s. Check --time-unit"
             raise block.error(row, at, too_long if weeks[row] > 0 else self._no_time())
-        if (times % 1).any():
-            self._has_fractions = True
+        if DAYS_IN[unit] <= 7 or (times % 1).any():
+            self._shows_weeks = True
         self._longest.add(int(weeks.max(initial=-1)))
         return weeks.astype(np.int32)
 
@@ -141,8 +154,15 @@ class DurationColumn:
         )
 
     def warnings(self) -> Iterator[str]:
-        if self._settings.time_unit == "month" and not self._has_fractions:
+        if self.longest >= 0 and not self._shows_weeks:
             yield (
-                f"{self._name} has whole months, so the weeks are not known, and most have no "
-                "deaths. Give days, or count by month in an outcome summary."
+                f"{self._name} has whole {self._settings.time_unit}s, so the weeks are not known, "
+                "and most have no deaths. Give days, or count by month in an outcome summary."
             )
+
+
+def _stated_days(cells: pl.Series) -> Floats | None:
+    """The numbers in cells like `12 days`, or None if the first rows have no such cell."""
+    if cells.dtype != pl.String or not cells.head(100).str.contains(_DAYS).any():
+        return None
+    return cells.str.extract(_DAYS).cast(pl.Float64).to_numpy()

@@ -16,14 +16,15 @@ import polars as pl
 
 from kcor_kernels.records.people import DOSES_A_DAY_APART, DOSES_OUT_OF_ORDER, NEVER
 
-from ...core.errors import KcorError
+from ...cohorts.table import UNCHOSEN
+from ...core.errors import KcorError, listed
 from ...core.weeks import WEEKS_A_YEAR, format_week, monday_of
 from ...settings import Settings
 from ...settings.model import enrolls_at_entry, is_non_covid
 from ..cells.births import BirthColumn, BirthYears
 from ..cells.columns import UNKNOWN, as_whole
 from ..cells.dates import ORIGIN, DateColumn
-from ..cells.flags import BLANK, NO, YES, code_of
+from ..cells.flags import BLANK, NO, YES, EventColumn, code_of
 from ..files.source_table import name_key
 from ..formats import is_linked
 from ..records.facts import FactReader
@@ -195,7 +196,9 @@ def placeholder_births(records: Records) -> Iterator[str]:
             yield from column.check()
 
 
-def too_old(records: Records) -> Iterator[str]:
+def impossible_births(records: Records) -> Iterator[str]:
+    if {"time", "birth"} <= dict(records.settings.columns).keys():
+        return  # there is no calendar to compare them with
     year = monday_of(records.first_enrollment + ORIGIN).year - _OLDEST
     codes = [code for code, (_, last) in enumerate(records.births) if 0 < last < year]
     is_member = pl.coalesce("reason", why_absent(records.first_enrollment)).is_null()
@@ -204,9 +207,6 @@ def too_old(records: Records) -> Iterator[str]:
             f"{people_have(count)} a birth year before {year}, and would be over {_OLDEST} at "
             "enrollment. Name a placeholder with --missing, or leave them out with --birth-years."
         )
-
-
-def born_after_the_records(records: Records) -> Iterator[str]:
     year = monday_of(records.latest + ORIGIN + 1).year
     codes = [code for code, (first, _) in enumerate(records.births) if first > year]
     is_present = pl.col("reason").is_null() & (pl.col("leaves") >= records.first_enrollment)
@@ -319,19 +319,6 @@ _PILED_SHARE, _PILED_DEATHS = 0.25, 10
 _DEATH, _EXIT = pl.col("death"), pl.col("exit")
 
 
-def missing_flags(records: Records) -> Iterator[str]:
-    for table in (each for each in records.tables if "event" in each.columns.roles):
-        alive, blank = (
-            count_in(table.rows, _EXIT < NEVER, pl.col("event") == x) for x in (NO, BLANK)
-        )
-        if alive and blank:
-            sheet = table.columns.sheet
-            yield (
-                f"{sheet.name}: the flag '{sheet.header[table.columns.roles['event']]}' is "
-                f"missing in {blank:,} of the rows with an exit. They count as alive."
-            )
-
-
 def covid_deaths_on_reinfections(records: Records) -> Iterator[str]:
     if not (is_non_covid(records.settings.outcome) or records.settings.causes):
         return
@@ -377,50 +364,60 @@ def unseen_event_codes(records: Records) -> Iterator[str]:
     yield text
 
 
-def texts_among_event_codes(records: Records) -> Iterator[str]:
+def doubtful_flags(records: Records) -> Iterator[str]:
     codes = records.settings.event_codes
-    for column in (x.columns.event_column for x in records.tables if codes):
-        if not column or column.labels or not all(code_of(x).isdecimal() for x in codes):
-            continue
-        if texts := sorted(code for code in column.seen if as_whole(code) is None):
-            yield (
-                f"{column.name} has '{texts[0]}' among its numbers, which counts as no death. "
-                "Correct it, or add it to --event-codes."
-            )
-
-
-def unclear_vital_status(records: Records) -> Iterator[str]:
     for table in records.tables:
-        column = table.columns.event_column
-        is_unclear = column and column.seen == {"0", "1"} and not records.settings.event_codes
-        if column and is_unclear and "vital" in name_key(column.title):
-            yield (
-                f"{column.name}: 1 is read as a death, but many cancer registries write 0 for dead "
-                "and 1 for alive. Say which it is with --event-codes 1 or --event-codes 0."
-            )
+        if column := table.columns.event_column:
+            yield from _unclear_codes(column, codes)
+            yield from _reversed_flags(table, column, codes)
+            flags = (pl.col("event") == each for each in (NO, BLANK))
+            alive, blank = (count_in(table.rows, _EXIT < NEVER, each) for each in flags)
+            if alive and blank:
+                yield (
+                    f"{table.columns.sheet.name}: the flag '{column.title}' is missing in "
+                    f"{blank:,} of the rows with an exit. They count as alive."
+                )
 
 
-def reversed_flags(records: Records) -> Iterator[str]:
-    """Survivors leave together when the study ends, and the dead do not, whatever a flag's name."""
-    for table in records.tables:
-        if not (column := table.columns.event_column):
-            continue
-        is_dead = pl.col("event") == YES
-        by_week = table.rows.filter(is_dead).group_by("exit").agg(pl.sum("people"))
-        if not (busiest := by_week.top_k(1, by=["people", "exit"]).rows()):
-            continue
-        (week, piled), dead = busiest[0], count_in(table.rows, is_dead)
-        others, staying = (count_in(table.rows, ~is_dead, x <= _EXIT) for x in (-1, week))
-        if piled < max(_PILED_DEATHS, _PILED_SHARE * dead) or 4 * staying * dead >= piled * others:
-            continue
-        when = "one week" if table.columns.time_column else f"week {_week(week)}"
-        text = (
-            f"{column.name} seems to mark the survivors: {piled:,} of its {dead:,} deaths fall in "
-            f"{when}, when nearly everyone else has left."
+def _unclear_codes(column: EventColumn, codes: Sequence[str]) -> Iterator[str]:
+    texts = sorted(code for code in column.seen if as_whole(code) is None)
+    if codes and texts and not column.labels and all(code_of(x).isdecimal() for x in codes):
+        yield (
+            f"{column.name} has '{texts[0]}' among its numbers, which counts as no death. "
+            "Correct it, or add it to --event-codes."
         )
-        if not records.settings.event_codes:
-            raise KcorError(f"{text} Name the values that mean death with --event-codes.")
-        yield f"{text} Check --event-codes."
+    if not codes and column.seen == {"0", "1"} and "vital" in name_key(column.title):
+        yield (
+            f"{column.name}: 1 is read as a death, but many cancer registries write 0 for dead "
+            "and 1 for alive. Say which it is with --event-codes 1 or --event-codes 0."
+        )
+    # Censoring may be 1 beside 2, and a code like 9 is mostly for those who were lost.
+    numbers = sorted(int(code) for code in column.seen if code.isdecimal())
+    if column.numbers_causes and numbers[-1:] > [1] and numbers != list(range(len(numbers))):
+        raise KcorError(
+            f"{column.name} has the codes {listed(list(map(str, numbers)), 10)}, and not 0 for "
+            "censoring with 1, 2, ... for causes. Name those that mean death with --event-codes."
+        )
+
+
+def _reversed_flags(table: ReadTable, column: EventColumn, codes: Sequence[str]) -> Iterator[str]:
+    """Survivors leave together when the study ends, and the dead do not, whatever a flag's name."""
+    is_dead = pl.col("event") == YES
+    by_week = table.rows.filter(is_dead).group_by("exit").agg(pl.sum("people"))
+    if not (busiest := by_week.top_k(1, by=["people", "exit"]).rows()):
+        return
+    (week, piled), dead = busiest[0], count_in(table.rows, is_dead)
+    others, staying = (count_in(table.rows, ~is_dead, x <= _EXIT) for x in (-1, week))
+    if piled < max(_PILED_DEATHS, _PILED_SHARE * dead) or 4 * staying * dead >= piled * others:
+        return
+    when = "one week" if table.columns.time_column else f"week {_week(week)}"
+    text = (
+        f"{column.name} seems to mark the survivors: {piled:,} of its {dead:,} deaths fall in "
+        f"{when}, when nearly everyone else has left."
+    )
+    if not codes:
+        raise KcorError(f"{text} Name the values that mean death with --event-codes.")
+    yield f"{text} Check --event-codes."
 
 
 def deaths_without_a_date(records: Records) -> Iterator[str]:
@@ -467,17 +464,22 @@ def labels_of_the_dead(records: Records) -> Iterator[str]:
 
 
 def conditions_on_deaths(records: Records) -> Iterator[str]:
+    where = records.settings.where
     for columns in (table.columns for table in records.tables):
         sheet, roles = columns.sheet, columns.roles
+        people, deaths = (columns.tally[kind, UNCHOSEN] for kind in ("people", "deaths"))
+        drops_the_dead = _ENOUGH_PEOPLE <= people <= deaths / _NEARLY_ALL
         for number, at in columns.filter.columns.items():
             if at == roles.get("of_covid") or is_cause(at, sheet.header[at], roles):
                 what, remedy = "cause of death", "To count one cause, use --outcome or --causes"
             elif at in (roles.get("death"), roles.get("event")):
                 what, remedy = "death", "To cut the follow-up, use --enroll and --end"
+            elif drops_the_dead and len(columns.filter.columns) == 1 and "!=" in where[number]:
+                what, remedy = "values that only the dead have", "For a cause, use --outcome"
             else:
                 continue
             yield (
-                f"--where {records.settings.where[number]} chooses by the {what} in {sheet.name}, "
+                f"--where {where[number]} chooses by the {what} in {sheet.name}, "
                 f"which is not known at enrollment. That biases the cohorts. {remedy}."
             )
 
@@ -559,10 +561,7 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     misnamed_columns,
     names_of_no_column,
     unseen_event_codes,
-    texts_among_event_codes,
-    reversed_flags,
-    unclear_vital_status,
-    missing_flags,
+    doubtful_flags,
     deaths_without_a_date,
     deaths_in_another_column,
     labels_of_the_dead,
@@ -577,8 +576,7 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     doses_without_a_date,
     deaths_just_after_censoring,
     no_survivors,
-    too_old,
-    born_after_the_records,
+    impossible_births,
     missing_entries,
     exits_before_entries,
     unnamed_entries,

@@ -100,8 +100,7 @@ class FactReader:
             if role.startswith(("death", "dose"))
         }
         if "event" in roles:
-            is_death = EventColumn(sheet, roles["event"], settings).is_death
-            self._counters["event"] = Column(roles["event"], is_death)
+            self._counters["event"] = Column(roles["event"], self._event_column().is_death)
 
     def read(self, use: _Use, advance: Advance) -> int:
         """Each piece of the table goes the whole way, up to `use`, in one of several threads.
@@ -259,7 +258,7 @@ class FactReader:
             year = year_of_ages(self._settings)
             return age_column(position, self._settings, self._births, year).read
         if role == "event":
-            self.event_column = EventColumn(self.sheet, position, self._settings)
+            self.event_column = self._event_column()
             return self.event_column.read
         if role == "time":
             self.time_column = DurationColumn(self.sheet, position, self._settings)
@@ -276,6 +275,10 @@ class FactReader:
         if role == "of_covid":
             return Column(position, self._is_dated, denoise=without_times).read
         return Column(position, _is_repeat if role == "infection" else self._is_other).read
+
+    def _event_column(self) -> EventColumn:
+        at = self.roles["event"]
+        return EventColumn(self.sheet, at, self._settings, at == self.roles.get("cause"))
 
     def _is_dated(self, text: str) -> bool:
         return not stands_for_none(text, self._settings, self._settings.date_origin)

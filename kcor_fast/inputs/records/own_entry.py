@@ -53,13 +53,10 @@ def with_births_from_ages(people: pl.DataFrame, births: Codebook[BirthYears]) ->
     return people.with_columns(birth="code").drop("code")
 
 
-def since_entry(
-    people: pl.DataFrame, births: list[BirthYears], last_week: int
+def with_ages_at_entry(
+    people: pl.DataFrame, births: list[BirthYears]
 ) -> tuple[pl.DataFrame, list[tuple[int, int] | None]]:
-    """The groups of `with_follow_up`, with weeks counted from the entry, and ages for births.
-
-    `last_week` is the end of the data, which censors. Also gives the ages behind the codes.
-    """
+    """The groups with ages at entry for their births, and the ages behind the codes."""
     pairs = people.select("birth", "year").unique()
     ages: Codebook[tuple[int, int] | None] = Codebook()
     bands = [(year, births[code]) for code, year in pairs.iter_rows()]
@@ -71,6 +68,14 @@ def since_entry(
         is_unborn=pl.Series(first > year for year, (first, _) in bands),
     )
     people = people.join(pairs, on=["birth", "year"], maintain_order="left")
+    return people.with_columns(birth="age"), ages.values
+
+
+def since_entry(people: pl.DataFrame, last_week: int) -> pl.DataFrame:
+    """The groups of `with_follow_up`, with weeks counted from the entry.
+
+    `last_week` is the end of the data, which censors.
+    """
     reason = pl.coalesce(
         "reason",
         reason_if(_ENTRY == NEVER, NO_ENTRY),
@@ -80,10 +85,9 @@ def since_entry(
     )
     death = pl.col("death")  # one after the end of the data stays after any follow-up
     outlasts = (last_week < _LEAVES) | ((last_week == _LEAVES) & (pl.col("ending") < DIES))
-    people = people.with_columns(
+    return people.with_columns(
         *map(_dose_since_entry, dose_names(people)),
         reason=reason,
-        birth="age",
         born=0,
         since=-1,
         death=pl.when(death <= pl.col("end").clip(upper_bound=last_week))
@@ -92,7 +96,6 @@ def since_entry(
         leaves=(_LEAVES.clip(upper_bound=last_week) - _ENTRY + START).clip(START - 1),
         ending=pl.when(outlasts).then(RECORDS_END).otherwise("ending"),
     )
-    return people, ages.values
 
 
 def _dose_since_entry(name: str) -> pl.Expr:

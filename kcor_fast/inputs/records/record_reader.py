@@ -31,7 +31,14 @@ from .file_ends import FileEnd
 from .grouping import DosePeriods, Groups, completed
 from .ids import RepeatedIds, id_columns
 from .membership import with_follow_up
-from .own_entry import START, since_entry, unlike_entries, with_births_from_ages, with_entry_years
+from .own_entry import (
+    START,
+    since_entry,
+    unlike_entries,
+    with_ages_at_entry,
+    with_births_from_ages,
+    with_entry_years,
+)
 from .roles import find_roles, named_columns, numbered, require_roles
 
 
@@ -120,6 +127,8 @@ class RecordReader(FormatReader):
         file.summarize(table.rows, columns.roles)
         file.latest = columns.latest
         self.notes += file.notes()
+        if (event := columns.event_column) and event.numbers_causes and "2" in event.seen:
+            self.notes.append(f"{event.name}: 0 censors, and each other code is a cause of death.")
         self._tables.append(table)
 
     def _count_skipped(self, rows: int, reason: str) -> None:
@@ -140,7 +149,7 @@ class RecordReader(FormatReader):
             )
         if self.settings.brands and "brand1" not in roles:
             self.warnings.append(f"{name} has no brand columns, so no brand is left out.")
-        if not self._weeks and "birth" in roles:
+        if not self._weeks and "birth" in roles and "time" not in roles:
             self.notes.append("Age at entry is taken as the year of entry less the birth year.")
         if "age" in roles and self._weeks:
             self.notes.append(
@@ -219,9 +228,7 @@ class RecordReader(FormatReader):
         self._check(people, self._weeks[0], until)
         if self.rows_read == self.left_out.total() and (people["end"] >= self._weeks[0]).all():
             raise self._nobody_left()
-        grid = self._birth_grid(self._band_years())
-        bands = [grid.fine(band) if band[0] > 0 else None for band in self._births.values]
-        counting = self._counting(lambda birth, labels: self._stratum(bands[birth], labels))
+        counting = self._counting_by_birth()
         self.follow_up = FollowUp(people, counting, until, births=self._births.values)
         found = list(counting.enrollments(people, last_weeks))
         cause = f"the dates end in {format_week(latest + ORIGIN)}" if latest >= 0 else "no dates"
@@ -238,22 +245,32 @@ class RecordReader(FormatReader):
         elif self.settings.end:
             last_t = end.since(None)
         self._check(people, int(people["entry"].to_numpy().min()), last_week)
-        births = BirthGrid(self._births.values, self._band_years(), self.settings)
-        bands = [births.own(band) or band for band in self._births.values]
-        on_calendar = people
-        people, ages = since_entry(on_calendar, bands, last_week)
+        if {"time", "birth"} <= named_columns(self.settings).keys():  # no age without a calendar
+            people, counting = people.with_columns(is_unborn=False), self._counting_by_birth()
+        else:
+            people, counting = self._by_age_at_entry(people)
+        on_calendar, people = people, since_entry(people, last_week)
         self.left_out.update(rows_left_out(people, [START]))
         if self.rows_read == self.left_out.total():
             raise self._nobody_left()
-        if any(ages):
-            self.group_names = (AGE_AT_ENTRY, *self.group_names)
-        counting = self._counting(lambda age, labels: self._age_stratum(ages[age], labels))
-        on_calendar = on_calendar.with_columns(people["reason"], people["birth"])
+        on_calendar = on_calendar.with_columns(people["reason"])
         self.follow_up = FollowUp(on_calendar, counting, last_week, last_t)
         self.warnings += unlike_entries(counting.entries(people, START))
         last = people.filter(pl.col("reason").is_null())["leaves"].to_numpy().max()
         (enrollment,) = counting.enrollments(people, {START: min(int(last), START + last_t)})
         return enrollment
+
+    def _counting_by_birth(self) -> Counting:
+        grid = self._birth_grid(self._band_years())
+        bands = [grid.fine(band) if band[0] > 0 else None for band in self._births.values]
+        return self._counting(lambda birth, labels: self._stratum(bands[birth], labels))
+
+    def _by_age_at_entry(self, people: pl.DataFrame) -> tuple[pl.DataFrame, Counting]:
+        grid = BirthGrid(self._births.values, self._band_years(), self.settings)
+        people, ages = with_ages_at_entry(people, [grid.own(x) or x for x in self._births.values])
+        if any(ages):
+            self.group_names = (AGE_AT_ENTRY, *self.group_names)
+        return people, self._counting(lambda age, labels: self._age_stratum(ages[age], labels))
 
     def _age_stratum(self, ages: tuple[int, int] | None, labels: Sequence[int]) -> Stratum:
         if ages is None:

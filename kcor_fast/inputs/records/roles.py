@@ -71,7 +71,7 @@ def named_columns(settings: Settings) -> dict[str, str]:
 
 def _require_no_calendar(given: Collection[str], settings: Settings) -> None:
     has_calendar_end = settings.end and Moment.parse(settings.end).on_calendar
-    if dated := [role for role in given if is_date(role) or role == "birth"]:
+    if dated := [role for role in given if is_date(role)]:
         remedy = (
             f"Leave out --column {dated[0]}: the roles event, group and age give deaths, cohorts "
             "and strata. Or give dates as entry and exit, in place of time"
@@ -80,12 +80,12 @@ def _require_no_calendar(given: Collection[str], settings: Settings) -> None:
         remedy = "Give --enroll entry"
     elif has_calendar_end:
         remedy = "Give --end as a number of weeks"
-    elif settings.birth_years:
+    elif settings.birth_years and "birth" not in given:
         remedy = "Leave out --birth-years, and choose ages with --where"
     elif missing := [role for role in ("event", "group") if role not in given]:
         remedy = f"Add --column {missing[0]}=NAME"
     elif not settings.time_unit:
-        remedy = "Name its unit with --time-unit day, week or month"
+        remedy = "Name its unit with --time-unit day, week, month or year"
     else:
         return
     raise KcorError(f"The role time is a length of follow-up, without a calendar. {remedy}.")

@@ -13,6 +13,7 @@ from ...cohorts.bands import AGE_AT_ENTRY
 from ...cohorts.table import COVID, Counts, Enrollment, Floats
 from ...core import limits
 from ...core.errors import KcorError, suggest
+from ...core.weeks import DAYS_IN
 from ...runtime.progress import Advance
 from ..cells.births import BirthGrid
 from ..cells.columns import Codes, Column, as_whole, level_label
@@ -21,7 +22,7 @@ from ..format_reader import Mask, sum_rows
 from ..formats import ALL_CAUSE, END_OF_DATA, Format
 from .causes import fatal_outcomes, usual_name
 from .table_reader import COUNTS, SPREAD_WEEKS, Series, TableReader
-from .time_units import DAYS_IN, WEEK, Intervals, find_unit, whole_weeks
+from .time_units import WEEK, Intervals, find_unit, whole_weeks
 
 _ALL_DEATHS = {"allcause", "allcausedeath", "allcausemortality", "acm", "all", "death", "dead"}
 # The names of columns that say how precise a hazard is.

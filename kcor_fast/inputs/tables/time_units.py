@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from ...cohorts.table import Counts, Floats
 from ...core.errors import KcorError
+from ...core.weeks import DAYS_IN
 from ..cells.columns import Codes
 from ..files.source_table import SourceTable, name_key
 from ..format_reader import Mask
 
 WEEK = "week"
-DAYS_IN = {"day": 1.0, WEEK: 7.0, "month": 365.25 / 12}
 
 _TREATMENT = {
     "day": ", and summed into weeks",
@@ -30,6 +30,8 @@ _UNIT = re.compile(
 
 def find_unit(sheet: SourceTable, given: str | None, notes: list[str], warnings: list[str]) -> str:
     """The unit from --time-unit, else from the table's companion YAML, else weeks."""
+    if given and given not in _TREATMENT:
+        raise KcorError(f"{sheet.name} is a summary, whose t must count days, weeks or months.")
     try:
         companion = sheet.companion(loosely=True)
     except KcorError as error:
@@ -46,7 +48,7 @@ def find_unit(sheet: SourceTable, given: str | None, notes: list[str], warnings:
         found = f"{companion.name} counts t in {name}s"
         if given and given != name:
             warnings.append(f"{found}, but --time-unit {given} is used.")
-        elif name in DAYS_IN:
+        elif name in _TREATMENT:
             unit, source = name, f", as {companion.name} says. Nothing else in that file is used"
         else:
             raise KcorError(
