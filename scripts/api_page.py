@@ -8,7 +8,7 @@ import kcor_fast
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 ORDER = [
-    *("Settings", "read", "analyze", "Result"),
+    *("Settings", "read", "analyze", "Result", "estimate", "draw"),
     *("windows", "sensitivity", "control", "doses", "batch"),
 ]
 INTRODUCTION = """# Python API

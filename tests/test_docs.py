@@ -75,6 +75,13 @@ def test_commands_parse_and_links_resolve(page):
             ]
 
 
+def test_the_files_that_the_architecture_names_exist():
+    named = set(re.findall(r"`([\w/]+\.py)`", text_of("architecture")))
+    roots = [ROOT, ROOT / "kcor_fast", ROOT / "kernels"]
+    assert len(named) > 20
+    assert {name for name in named if not any((x / name).exists() for x in roots)} == set()
+
+
 def test_the_settings_page_has_every_setting_with_its_default(tmp_path):
     text = text_of("settings")
     documented = dict(re.findall(r"(?m)^\| `(\w+)` \|[^|]*\| *([^|]*?) *\|", text))
