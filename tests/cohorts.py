@@ -6,7 +6,7 @@ from kcor_fast import Settings
 from kcor_fast.cohorts.table import CohortTable, Counts, Enrollment, Stratum
 from kcor_fast.core.weeks import parse_week
 from kcor_fast.engine.cohorts import gather
-from kcor_fast.engine.fit import estimate
+from kcor_fast.engine.fit import fit_cohorts
 from kcor_fast.engine.plan import make_plan
 
 GAMMA = 0.085 / 52
@@ -68,6 +68,6 @@ def prepared(table, **changes):
 
 def fitted(alive, **changes):
     """The engine's estimate for the cohorts [cohort, t + 1]."""
-    return estimate(
+    return fit_cohorts(
         *prepared(table_of(alive), pairs=[f"{i}:0" for i in range(1, len(alive))], **changes)
     )

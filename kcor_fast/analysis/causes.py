@@ -15,11 +15,11 @@ from kcor_kernels.lanes import LANES
 
 from ..cohorts.table import ALL, NOT_IDENTIFIED, CohortTable
 from ..core.errors import KcorError
+from ..engine.assumptions import DEPTHS, GRID, HALF_LIVES, selection_factors
 from ..engine.cohorts import Cohorts
-from ..engine.fit import Estimate, estimate, fit_lanes, neutralized
+from ..engine.fit import Estimate, fit_cohorts, fit_lanes, neutralized
 from ..engine.pair_checks import FEWEST_ANCHOR_DEATHS
 from ..engine.plan import Plan, likelihood_plan
-from ..engine.selection import DEPTHS, GRID, HALF_LIVES, selection_factors
 from ..results.columns import SELECTION, STRATUM_PAIR, WIDE, as_declared
 from ..settings import Settings
 from .contrasts import frame, text
@@ -133,7 +133,7 @@ def _shares(summary: pl.DataFrame, cohorts: Cohorts, plan: Plan) -> Floats:
     depth, half_life = summary.select("selection_depth", "selection_half_life").to_numpy().T
     parts, done = [], 0
     for piece in cohorts.pieces(max(_PIECE_COHORT_WEEKS // (len(cohorts.levels) * plan.weeks), 1)):
-        fitted, counts = estimate(piece, plan), piece.counts
+        fitted, counts = fit_cohorts(piece, plan), piece.counts
         own = slice(done, done := done + piece.sides.shape[1])
         plain = fitted.neutralized[piece.sides]
         faded = _if_selection_fades(fitted, depth[own], half_life[own])
@@ -199,7 +199,7 @@ def _wave_deaths(deaths: Floats, cohorts: Cohorts, plan: Plan) -> tuple[Floats, 
     weeks = [t for t in plan.corrected_weeks if t >= plan.skip]
     counts = np.full((2, *deaths.shape[:2]), np.nan)
     if weeks:
-        fitted = estimate(cohorts, plan)
+        fitted = fit_cohorts(cohorts, plan)
         kept = np.nan_to_num(fitted.hazard[:, weeks] / fitted.raw[:, weeks], nan=1)
         counts[0] = deaths[..., weeks].sum(axis=-1)
         counts[1, 0] = (deaths[0][:, weeks] * (1 - kept)).sum(axis=1)

@@ -13,13 +13,12 @@ from ..cohorts.table import NOT_IDENTIFIED
 from ..engine.assumptions import other_readings
 from ..engine.cohort_checks import Check
 from ..engine.cohorts import Cohorts
-from ..engine.fit import estimate
+from ..engine.fit import fit_cohorts
 from ..engine.intervals import Intervals, intervals
-from ..engine.pair_checks import age_mix, mix_checks
+from ..engine.pair_checks import age_mix, diagnose, failure_texts, mix_checks
 from ..engine.plan import Plan
 from ..engine.robust_range import AGE_MIX, range_terms
 from ..engine.sparse_strata import Groups, sparse_groups
-from ..engine.verdict import diagnose, failure_texts
 from ..runtime import progress
 from ..runtime.threads import run_in_threads
 from .contrasts import Contrasts, Piece, contrasts_of
@@ -102,7 +101,7 @@ def _fitted_and_checked(
 ) -> list[Piece]:
     @np.errstate(all="ignore")  # each thread has its own state
     def piece_of(strata: Cohorts) -> Piece:
-        fitted = estimate(strata, plan)
+        fitted = fit_cohorts(strata, plan)
         findings = diagnose(fitted, verdict_only=summary_only)
         readings = other_readings(fitted, summary_only=summary_only)
         terms = range_terms(fitted) if with_range else np.empty((0, strata.sides.shape[1]))

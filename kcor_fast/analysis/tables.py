@@ -10,17 +10,15 @@ from kcor_kernels.contrasts import KCOR, RATIO
 from kcor_kernels.jit import Floats
 
 from ..cohorts.table import ALL
-from ..engine.assumptions import factor_at_one
+from ..engine.assumptions import DEPTHS, HALF_LIVES, Selection, factor_at_one
 from ..engine.cohort_checks import Check, quiet_weeks
 from ..engine.cohorts import Cohorts
-from ..engine.fit import Estimate
+from ..engine.fit import TRACED_PASSES, Estimate
 from ..engine.influence import theta_error
+from ..engine.pair_checks import Findings
 from ..engine.plan import Plan
 from ..engine.robust_range import REASONS, robust_range
-from ..engine.selection import DEPTHS, HALF_LIVES, Selection
-from ..engine.solvers import TRACED_PASSES
 from ..engine.sparse_strata import sparse_groups
-from ..engine.verdict import Findings
 from ..results.columns import (
     RANGE_COLUMNS,
     RISK_DIFFERENCES,

@@ -20,13 +20,13 @@ from ..core.errors import KcorError
 from ..runtime.threads import run_in_threads, worker_count
 from ..settings import Settings
 from ..settings.model import calendar_enrollments
-from . import fit
 from .cohorts import Cohorts, gather
+from .fit import Estimate, fit_cohorts
 from .influence import Influence, log_variances
 from .intervals import Intervals, delta_intervals, intervals
+from .pair_checks import Findings, diagnose
 from .plan import Plan, make_plan, require_quiet_weeks, weeks_of
 from .robust_range import REASONS, RobustRange, range_terms, robust_range
-from .verdict import Findings, diagnose
 
 LEVELS = ("0", "1")
 # A piece's arrays should fit the processor's cache, and hide Python's overhead.
@@ -103,7 +103,7 @@ def estimate(at_risk: ArrayLike, deaths: ArrayLike, settings: Settings) -> Estim
 class Answer(NamedTuple):
     """Each contrast in the reporting week. `limits` has the names of `Intervals.columns`."""
 
-    fitted: fit.Estimate
+    fitted: Estimate
     findings: Findings
     limits: dict[str, Floats]
     robust: RobustRange
@@ -115,7 +115,7 @@ def answer(cohorts: Cohorts, plan: Plan, resampled: Intervals | None = None) -> 
 
     A caller that shares replicates among several plans passes the intervals that it `resampled`.
     """
-    fitted = fit.estimate(cohorts, plan.for_data_sets(cohorts.counts))
+    fitted = fit_cohorts(cohorts, plan.for_data_sets(cohorts.counts))
     influence = Influence(fitted) if plan.settings.interval == "delta" else None
     findings = diagnose(fitted, influence, verdict_only=True)
     weeks, variance = plan.key_weeks, None

@@ -28,8 +28,6 @@ from .cohorts import InputIntervals
 from .fit import Estimate
 from .influence import Influence
 
-# What a check is, and the thresholds of those that decide the verdict.
-
 # name: (size, standard errors). A departure fails if it is over both. Set by the simulations
 # in docs/calibration.md; sizes are relative changes of a hazard, or of kcor.
 THRESHOLDS = {

@@ -14,13 +14,14 @@ from ..core.errors import KcorError
 from ..settings import Settings
 from .plan import Plan
 
-# Weeks that were spread from one month or one merged row count as one observation.
-
 _MONTH_OVERHANG = 4
 
 
 class InputIntervals:
-    """Which interval of the input each week [row, week] lies in, numbered from 0 in each row."""
+    """Which interval of the input each week [row, week] lies in, numbered from 0 in each row.
+
+    Weeks that were spread from one month or one merged row count as one observation.
+    """
 
     def __init__(self, lengths: Floats, weeks: Any = slice(None)) -> None:
         """`lengths` is [row, t] from t = 0. A week belongs where its middle is."""

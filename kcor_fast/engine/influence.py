@@ -15,9 +15,8 @@ from kcor_kernels.influence import SMALLEST_THETA, covary, differentiate_kcor, h
 from kcor_kernels.jit import Floats, Ints
 from kcor_kernels.lanes import aligned_empty
 
-from .fit import Estimate
+from .fit import SOLVERS, Estimate, LinearModel
 from .plan import Plan
-from .solvers import SOLVERS, LinearModel
 
 
 class Influence(LinearModel):

@@ -23,19 +23,17 @@ from ..runtime.threads import run_in_threads, worker_count
 from .cohorts import Cohorts, InputIntervals
 from .fit import (
     Estimate,
+    Lanes,
     Pool,
     correct_and_sum,
     corrected_cumulative,
-    estimate,
+    fit_cohorts,
     pooled_logs,
     solve,
     transform,
 )
 from .influence import Influence, log_variances
 from .plan import Plan, fewest_replicates
-from .solvers import Lanes
-
-# Confidence intervals, whichever way they were found, and the columns that they give.
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +95,9 @@ class Intervals:
         }
 
 
-# The counts of bootstrap replicates. A draw depends on the seed and the cohort's labels alone.
-
-
 class Draws:
+    """The counts of replicates. A draw depends on the seed and the cohort's labels alone."""
+
     def __init__(self, cohorts: Cohorts, seed: int) -> None:
         counts = cohorts.counts
         names = (repr((seed, x.label, level)) for x in cohorts.strata for level in cohorts.levels)
@@ -365,15 +362,12 @@ class _Totals:
         return Intervals(np.moveaxis(limits, 0, 2), band, missing, self.resets)
 
 
-# Confidence intervals by the method that the settings name.
-
-
 def intervals(cohorts: Cohorts, plan: Plan, weeks: Ints) -> Intervals:
     """Limits in the given weeks. They are NaN without counts or replicates."""
     if _possible(cohorts, plan) and plan.resamples:
         return bootstrap(cohorts, [(plan, weeks)])[0]
     if _possible(cohorts, plan) and plan.settings.interval == "delta":
-        fitted = estimate(cohorts, plan)
+        fitted = fit_cohorts(cohorts, plan)
         return delta_intervals(fitted, weeks, log_variances(Influence(fitted), weeks))
     rows = (len(cohorts.strata) + bool(cohorts.pooled)) * len(cohorts.pairs)
     return Intervals.without_replicates(np.broadcast_to(np.nan, (2, 2, rows, len(weeks))))

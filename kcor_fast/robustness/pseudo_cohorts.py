@@ -13,7 +13,7 @@ from kcor_kernels.contrasts import KCOR
 from ..cohorts.bands import as_band_of_ages, map_weekly
 from ..cohorts.table import Counts, Enrollment, Floats, Stratum
 from ..engine.cohorts import Cohorts, gather
-from ..engine.fit import Estimate, estimate, log_contrasts
+from ..engine.fit import Estimate, fit_cohorts, log_contrasts
 from ..engine.plan import Plan, likelihood_plan, weeks_of
 from ..engine.sparse_strata import Groups
 from .sampling import (
@@ -116,7 +116,7 @@ def positive(
     # The true curve uses θ from the likelihood fit of the whole cohort, whichever method is tested.
     whole = _of_level(enrollment, level)
     copies = _pair_of_halves(enrollment, plan, "copy", whole, whole)
-    truth = estimate(copies, likelihood_plan(plan))
+    truth = fit_cohorts(copies, likelihood_plan(plan))
     theta = truth.theta[::2][: len(enrollment.strata)]
 
     def true_logs(fitted: Estimate) -> Floats:
@@ -125,7 +125,7 @@ def positive(
         return log_contrasts(*sides, plan=plan, weeks=np.arange(plan.weeks))
 
     def of_groups(groups: Groups) -> Floats:
-        return true_logs(estimate(replace(groups, strata=copies).cohorts, truth.plan))
+        return true_logs(fit_cohorts(replace(groups, strata=copies).cohorts, truth.plan))
 
     first, second = split(whole, generator(plan.settings.seed, enrollment.week))
     injected = inject(second, theta, multiplier, plan.skip)

@@ -17,7 +17,7 @@ from ..analysis.tables import quick_summary
 from ..cohorts.formulas import widened
 from ..cohorts.table import IDENTIFIED, POOLED, Enrollment, Floats
 from ..engine.cohorts import Cohorts, gather
-from ..engine.fit import estimate
+from ..engine.fit import fit_cohorts
 from ..engine.plan import Plan
 from ..engine.sparse_strata import Groups
 from ..inputs.dispatch import read_with_censoring
@@ -216,12 +216,12 @@ def _thinning_spread(enrollment: Enrollment, plan: Plan, fraction: float) -> pl.
     fixed = plan.settings.replace(pairs=whole.pair_labels)
 
     def of_groups(groups: Groups) -> Floats:
-        return estimate(groups.cohorts, plan).log_reported()
+        return fit_cohorts(groups.cohorts, plan).log_reported()
 
     values, resets = [], []
     for draw in range(THINNING_DRAWS):
         cohorts = gather(thinned(enrollment, fraction, plan.settings.seed, draw), fixed)
-        fitted = estimate(cohorts, plan)
+        fitted = fit_cohorts(cohorts, plan)
         values.append(with_pooled(fitted.log_reported(), cohorts, plan, of_groups)[KCOR])
         resets.append((fitted.code > status.FIRST_WINDOW)[cohorts.sides].any(axis=0))
     logs = np.where(np.isfinite(values), values, np.nan)

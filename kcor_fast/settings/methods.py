@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 class Method:
     """The properties in which the estimators differ.
 
-    `solver` names its fit and its derivatives in `engine.solvers`.
+    `solver` names its fit and its derivatives in `engine.fit`.
     It is only a name, so that settings can be checked without loading the kernels.
     """
 

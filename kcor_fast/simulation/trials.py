@@ -17,13 +17,12 @@ from ..cohorts.table import CohortTable, Floats
 from ..core.errors import KcorError
 from ..core.weeks import WEEKS_A_YEAR
 from ..engine.arrays import PIECE_COHORT_WEEKS, Answer, answer
-from ..engine.assumptions import uncorrected_ratio
+from ..engine.assumptions import fading_selection, uncorrected_ratio
 from ..engine.cohorts import gather
-from ..engine.fit import Estimate, estimate, neutralized
+from ..engine.fit import Estimate, fit_cohorts, neutralized
 from ..engine.intervals import shared_intervals
 from ..engine.plan import Plan, make_plan, require_quiet_weeks
 from ..engine.robust_range import REASONS
-from ..engine.selection import fading_selection
 from ..results.columns import RANGE_COLUMNS, SELECTION, WIDE
 from ..settings import Settings
 from .draw import (
@@ -248,7 +247,7 @@ def recover_theta(scenario: Scenario, settings: Settings, seed: list[int]) -> pl
     # Each cohort is fitted alone, so any two can stand in for the arms of a data set.
     table = table_of(alive.reshape(-1, 2, scenario.weeks + 1), scenario.enroll)
     cohorts = gather(table.enrollments[0], settings, derive=False)
-    fits = estimate(cohorts, _plan(table, settings, settings.seed))
+    fits = fit_cohorts(cohorts, _plan(table, settings, settings.seed))
     thetas = THETAS.repeat(len(MORTALITIES))
     return pl.DataFrame(
         {

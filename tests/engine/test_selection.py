@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 from kcor_fast import analyze
-from kcor_fast.engine.fit import estimate
+from kcor_fast.engine.assumptions import DEPTHS, GRID, HALF_LIVES, fading_selection, try_points
+from kcor_fast.engine.fit import fit_cohorts
 from kcor_fast.engine.plan import likelihood_plan
-from kcor_fast.engine.selection import DEPTHS, GRID, HALF_LIVES, fading_selection, try_points
 from kcor_kernels.lanes import LANES
 from tests import twins
 from tests.cohorts import GAMMA, RUNS, prepared, registry, settings, survivors, table_of, waves
@@ -57,7 +57,7 @@ def whole_grid(plain, contrast):
 
 
 def assert_search_agrees_with_the_grid(cohorts, plan):
-    fitted = estimate(cohorts, plan)
+    fitted = fit_cohorts(cohorts, plan)
     searched = fading_selection(fitted)
     plain = fitted.refit(likelihood_plan(plan, wave_style=plan.wave_style))
     full = replace(searched, misfit=searched.misfit.copy(), logs=searched.logs.copy())
@@ -72,7 +72,7 @@ def assert_search_agrees_with_the_grid(cohorts, plan):
 
 def test_points_agree_with_the_twin():
     alive = np.array(selected(0.4, 8, 300_000, np.random.default_rng(0)))
-    plain = estimate(*prepared(table_of(alive), method="mle", wave="17:40", wave_factor=1.3))
+    plain = fit_cohorts(*prepared(table_of(alive), method="mle", wave="17:40", wave_factor=1.3))
     misfit, logs = whole_grid(plain, 0)
     for at in [(0, 30), (7, 43), (12, 50), (3, 10), (15, 25)]:
         twin = twin_point(alive, DEPTHS[at[1]], HALF_LIVES[at[0]])

@@ -8,11 +8,10 @@ import pytest
 from kcor_fast.engine import plan as plan_changes
 from kcor_fast.engine.cohort_checks import Residuals
 from kcor_fast.engine.cohorts import gather
-from kcor_fast.engine.fit import estimate
+from kcor_fast.engine.fit import fit_cohorts
 from kcor_fast.engine.influence import Influence, theta_error
-from kcor_fast.engine.pair_checks import Refitter, censoring
+from kcor_fast.engine.pair_checks import Refitter, censoring, diagnose
 from kcor_fast.engine.plan import make_plan
-from kcor_fast.engine.verdict import diagnose
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
 from tests import frail_classes
@@ -25,7 +24,7 @@ DATA_SETS = 600
 
 def fitted(table, chosen):
     (enrollment,) = table.enrollments
-    return estimate(gather(enrollment, chosen, derive=False), make_plan(chosen, enrollment))
+    return fit_cohorts(gather(enrollment, chosen, derive=False), make_plan(chosen, enrollment))
 
 
 def simulated(changed_scenario=(), **changes):
