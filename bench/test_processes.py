@@ -9,10 +9,17 @@ import pytest
 
 from bench.measure import KCOR, in_turns, kcor, peak_megabytes, python
 from bench.publish import SCALING
-from bench.test_aggregation import SCAN
+from kcor_fast.inputs.formats import CZECH
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 
+COLUMNS = [CZECH.infection, CZECH.birth, CZECH.death, *CZECH.doses]
+SCAN = f"""
+import sys
+import polars as pl
+scan = pl.scan_csv(sys.argv[1], infer_schema=False).select(pl.col({COLUMNS}).null_count())
+scan.collect(engine="streaming")
+"""
 MANY_STRATA = """
 import sys
 from kcor_fast import analyze
@@ -51,7 +58,7 @@ def test_a_national_registry(benchmark, record, registry_run, registry_file, wit
     scan = partial(python, SCAN, registry_file)
     times = in_turns(benchmark, partial(kcor, *arguments), scan, rounds=3)
     record(f"{work}, whole process", *times, "a process that only scans those columns")
-    record(f"{work}, peak memory", memory, None, "", "MB")
+    record(f"{work}, peak memory", memory, unit="MB")
 
 
 def test_the_first_compilation(benchmark, record, tmp_path):
@@ -84,4 +91,4 @@ def test_memory_with_many_replicates(record, national_run):
 @linux_only
 def test_memory_with_many_strata(record, tmp_path):
     work = "10,000 strata of two cohorts, 1,000 replicates, saved, peak memory"
-    record(work, peak_megabytes(MANY_STRATA, tmp_path), None, "", "MB")
+    record(work, peak_megabytes(MANY_STRATA, tmp_path), unit="MB")
