@@ -76,7 +76,7 @@ people = pl.DataFrame({
     "DeathDate": weeks(18_800, 1100, 0.3), "V1Date": weeks(18_630, 100, 0.5),
     "YearOfBirth": 1940, "Town": random.integers(0, 500, rows),
 })
-settings = kcor.Settings(enroll="2021-24", by="Town", jobs=settings.jobs)
+settings = kcor.Settings(enroll="2021-24", by="Town", quiet_windows="20:80", jobs=settings.jobs)
 table = kcor.read(people, settings)
 work = lambda: kcor.analyze(table, settings)
 """

@@ -29,7 +29,7 @@ from ..cells.spellings import stands_for_none, without_times
 from ..files.source_table import CellError, Piece, Request, RowBlock, SourceTable
 from ..where import RowFilter
 from .hints import find_hints
-from .note_rows import NoteRows
+from .note_rows import NoteRows, rows_to_compare
 from .roles import Roles, fact_of, is_date, is_label
 
 # Codes for birth, group, cause and by1...; weeks for death, entry, exit and covid_death; days for
@@ -121,7 +121,7 @@ class FactReader:
             for block in filter(len, piece):
                 if not (waits := self.note_rows.may_be_in(block)):
                     self._read_block(use, block)
-                blocks.append((block, waits))
+                blocks.append((block if waits else rows_to_compare(block), waits))
         except KcorError as error:
             fault = error
         return _then_raising(blocks, fault)

@@ -143,5 +143,10 @@ class NoteRows:
         return are_ids and not _CODE.fullmatch(text)
 
 
+def rows_to_compare(block: RowBlock) -> RowBlock:
+    """All that `cut` needs of a block that is counted. A slice would keep the whole in memory."""
+    return block.take(np.arange(max(len(block) - _ROWS_TO_COMPARE, 0), len(block)))
+
+
 def _joined(blocks: Iterable[RowBlock]) -> pl.DataFrame:
     return pl.concat([block.cells for block in blocks], how="vertical_relaxed")
