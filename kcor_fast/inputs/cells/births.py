@@ -74,7 +74,7 @@ class BirthColumn:
         )
         self._origin: str | None = None
         self._is_origin_decided = settings.date_origin is None
-        self._frequencies = Frequencies(len(_YEARS) ** 2)  # a code for any band
+        self.frequencies = Frequencies(len(_YEARS) ** 2)  # a code for any band
         self._texts: dict[int, str] = {}  # by code, the text that is most like a placeholder
         self._negatives: set[str] = set()
         self._declared_birthday = ""
@@ -86,7 +86,7 @@ class BirthColumn:
         if not self._is_origin_decided and block.dtype(self._position) != pl.Datetime:
             self._decide_if_day_counts(block[self._position])
         codes = self._column.read(block)
-        self._frequencies.add(codes)
+        self.frequencies.add(codes)
         return codes
 
     @property
@@ -198,7 +198,7 @@ class BirthColumn:
             )
         bands = {code: self._codebook.values[code] for code in self._texts}
         codes = {first: code for code, (first, last) in bands.items() if 0 < first == last}
-        counts = {year: self._frequencies.of(code) for year, code in sorted(codes.items())}
+        counts = {year: self.frequencies.of(code) for year, code in sorted(codes.items())}
         warnings = []
         for year, count in counts.items():
             if count < SMALLEST_PILE or why_left_out((year, year), self._settings):
@@ -206,7 +206,7 @@ class BirthColumn:
             text, others = self._texts[codes[year]], {**counts, year: 0}
             if is_declared_real(text, self._settings):
                 continue
-            pile = f"{self.name} has {self._frequencies.describe(count)} in {year}, like '{text}'"
+            pile = f"{self.name} has {self.frequencies.describe(count)} in {year}, like '{text}'"
             remedy = (
                 f"If that stands for an unknown birth, add {missing_flag(text)}; "
                 f"if it is real, add {real_flag(text)}"

@@ -3,6 +3,7 @@
 import re
 import shlex
 import threading
+from collections import Counter
 from datetime import date, timedelta
 from functools import lru_cache
 from typing import NamedTuple
@@ -282,7 +283,7 @@ class Frequencies:
         self._size = size * step
         self._step = step
         self._counts: dict[int, NDArray[np.uint32]] = {}
-        self._totals: dict[int, int] = {}
+        self._totals: Counter[int] = Counter()
 
     def add(self, codes: Values) -> None:
         """The codes are in units of which `step` make one."""
@@ -290,11 +291,17 @@ class Frequencies:
             self._counts[thread] = np.zeros(COUNTERS * self._size, np.uint32)
         count_codes(codes, self._counts[thread])
 
+    def close(self) -> None:
+        """Once no thread adds. The counters are large, and each of many files has its own."""
+        while self._counts:
+            counts = self._counts.popitem()[1]
+            places = np.flatnonzero(counts != 0)
+            totals = np.bincount(places // (COUNTERS * self._step), counts[places]).astype(int)
+            codes = np.flatnonzero(totals)
+            self._totals.update(dict(zip(codes.tolist(), totals[codes].tolist(), strict=True)))
+
     def of(self, code: int) -> int:
-        """Call it after reading."""
-        if code not in self._totals:
-            own = slice(COUNTERS * self._step * code, COUNTERS * self._step * (code + 1))
-            self._totals[code] = sum(sum(x[own].tolist()) for x in self._counts.values())
+        self.close()
         return self._totals[code]
 
     def lower(self, code: int, count: int) -> None:

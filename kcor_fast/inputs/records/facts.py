@@ -112,6 +112,10 @@ class FactReader:
         with closing(run_in_turns(tasks, self._settings.jobs)) as outcomes:
             for block in self.note_rows.cut(chain.from_iterable(outcomes)):
                 self._read_block(use, block)
+        for column in self.dates.values():
+            column.by_week.close()
+        if self.birth_column:
+            self.birth_column.frequencies.close()
         return self._rows
 
     def _read_piece(self, use: _Use, piece: Piece) -> Iterator[tuple[RowBlock, bool]]:
