@@ -25,6 +25,7 @@ def record(
     table: CohortTable, settings: Settings, enrollments: list[dict[str, Any]], warnings: list[str]
 ) -> dict[str, Any]:
     provenance, settings = table.provenance, as_applied(table, settings)
+    usual_outcome = NON_COVID if is_non_covid(settings.outcome) else "all-cause"
     return {
         **as_recorded(settings),
         "seed": settings.seed,
@@ -36,7 +37,7 @@ def record(
             "used": provenance.rows_used,
             "left_out": dict(provenance.left_out),
         },
-        "outcome": outcome_of(table, settings),
+        "outcome": provenance.outcome or usual_outcome,
         "causes_in_input": causes_in(table),
         "notes": list(provenance.notes),
         "warnings": [*provenance.warnings, *warnings],
@@ -94,13 +95,6 @@ def quality_flag(cohorts: Cohorts, fits: pl.DataFrame, plan: Plan) -> dict[str, 
     }
 
 
-def outcome_of(table: CohortTable, settings: Settings) -> str:
-    """What was counted as a death. The input names it, unless it is one of the usual two."""
-    return table.provenance.outcome or (
-        NON_COVID if is_non_covid(settings.outcome) else "all-cause"
-    )
-
-
 def people_of(enrollment: Enrollment) -> dict[str, Any] | None:
     """The members by level, and those left out by reason. A hazard summary counts nobody."""
     if enrollment.counts is None:
@@ -128,12 +122,10 @@ def _count(people: float) -> float:
     return int(people) if people == int(people) else float(people)
 
 
-# Settings that could not be applied as they were given. Nothing is ignored in silence.
-
-
 def unapplied(
     table: CohortTable, settings: Settings, planned: Sequence[tuple[Cohorts, Plan]]
 ) -> Iterator[str]:
+    """Warn of each setting that could not be applied as it was given."""
     plans, usual = [plan for _, plan in planned], Settings()
     for index, window in enumerate(settings.quiet_windows):
         if all(plan.windows[index].start >= plan.weeks for plan in plans):
@@ -144,9 +136,12 @@ def unapplied(
         if any(asked.since(plan.enrollment) >= plan.weeks for plan in plans):
             yield f"Follow-up ends before the reporting week {asked}, so its last week is reported."
     yield from _of_an_early_report(plans)
-    cohorts = planned[0][0]
-    if cohorts.has_counts and (too_few := too_few_replicates(settings)):
-        yield too_few
+    cohorts, fewest = planned[0][0], fewest_replicates(settings.confidence)
+    if cohorts.has_counts and settings.interval != "delta" and 0 < settings.replicates < fewest:
+        yield (
+            f"No confidence intervals are given: {100 * settings.confidence:g}% intervals need "
+            f"at least {fewest:,} replicates, and --replicates is {settings.replicates:,}."
+        )
     if not cohorts.has_counts and settings.hazard != usual.hazard:
         yield "The input holds hazards, not counts, so --hazard has no effect."
     chosen = settings.pairs or settings.enrollment_pairs or settings.reference
@@ -160,16 +155,6 @@ def unapplied(
         yield f"--level-name {level} has no effect: the levels are {listed(levels, 10)}."
     if table.read_with and settings.birth_years not in (None, table.read_with.birth_years):
         yield "Birth years were cut after reading, so the count of rows used is too high."
-
-
-def too_few_replicates(settings: Settings) -> str | None:
-    fewest = fewest_replicates(settings.confidence)
-    if settings.interval == "delta" or not 0 < settings.replicates < fewest:
-        return None
-    return (
-        f"No confidence intervals are given: {100 * settings.confidence:g}% intervals need "
-        f"at least {fewest:,} replicates, and --replicates is {settings.replicates:,}."
-    )
 
 
 def _of_an_early_report(plans: Sequence[Plan]) -> Iterator[str]:

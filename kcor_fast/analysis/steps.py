@@ -14,7 +14,7 @@ from ..engine.assumptions import other_readings
 from ..engine.cohort_checks import Check
 from ..engine.cohorts import Cohorts
 from ..engine.fit import fit_cohorts
-from ..engine.intervals import Intervals, intervals
+from ..engine.intervals import intervals
 from ..engine.pair_checks import age_mix, diagnose, failure_texts, mix_checks
 from ..engine.plan import Plan
 from ..engine.robust_range import AGE_MIX, range_terms
@@ -56,19 +56,11 @@ class Analysis:
 
 @np.errstate(all="ignore")  # empty and tiny cohorts give NaN, which is reported as missing
 def analyze_cohorts(
-    cohorts: Cohorts,
-    plan: Plan,
-    *,
-    summary_only: bool = False,
-    with_range: bool = False,
-    limits: Intervals | None = None,
+    cohorts: Cohorts, plan: Plan, *, summary_only: bool = False, with_range: bool = False
 ) -> Analysis:
-    """`summary_only` keeps to one piece, and to what the reporting week's verdict needs.
-
-    A caller that shares replicates among several plans passes their `limits`.
-    """
+    """`summary_only` keeps to one piece, and to what the reporting week's verdict needs."""
     weeks = plan.key_weeks if summary_only else plan.accumulated
-    limits = limits or intervals(cohorts, plan, weeks)
+    limits = intervals(cohorts, plan, weeks)
     pieces = _fitted_and_checked(cohorts, plan, summary_only, with_range)
     contrasts = contrasts_of(pieces, limits, weeks)
     if not (cohorts.pooled and cohorts.pairs):

@@ -79,10 +79,6 @@ def listed(names: Sequence[str], most: int) -> str:
     return ", ".join(names[:most]) + more
 
 
-# Rewording a message for Python, in which `--end 2022-10` is written `end="2022-10"`.
-#
-# Messages are written once, with flags. A flag's keyword is its name with underscores.
-
 # Each of these flags adds one item to a keyword in the plural.
 _SINGULAR = re.compile("cause-group|column|event-code|level-name|pair|quiet-window|real-date")
 _MAPPINGS = ("cause_groups", "columns", "level_names")
@@ -102,6 +98,7 @@ _ADVICE = re.compile(
 
 
 def with_keywords(message: str) -> str:
+    """Messages are written once, with flags. In Python, `--end 2022-10` reads `end="2022-10"`."""
     return _ADVICE.sub(_reworded, message)
 
 

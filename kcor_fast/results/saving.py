@@ -20,13 +20,11 @@ from ..core.errors import KcorError, listed
 from ..runtime import interrupts, temporary
 from ..settings import Settings
 
-# A record of which command wrote each file of a folder.
-#
-# `.kcor-files.json` gives each file's command and SHA-256. Folders of the first release lack it.
-# There, the command is inferred from the JSON records and from the names of the files.
-
+# It gives the command that wrote each file, and the file's SHA-256. Folders of the first release
+# lack it, so there the command is inferred from the JSON records and the names of the files.
 LEDGER = ".kcor-files.json"
-
+# The hidden folder in which files are prepared. It also locks the folder that they go to.
+_PREFIX = ".kcor-partial-"
 _FIGURES = ("png", "svg", "pdf")
 
 
@@ -91,11 +89,6 @@ def owners_in(folder: Path) -> dict[str, Owner]:
         if command not in commands and name not in known and _is_inside(folder, name):
             known[name] = Owner(command, digest_of(folder / name) if is_certain else None)
     return known
-
-
-def ledger_text(owners: dict[str, Owner]) -> str:
-    lines = (f"{json.dumps(name)}: {json.dumps(owners[name])}" for name in sorted(owners))
-    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def run_output(folder: Path) -> Output:
@@ -177,11 +170,6 @@ def _first_bytes(path: Path) -> bytes:
         return b""
     with path.open("rb") as file:
         return file.read(1000)
-
-
-# The hidden folder in which files are prepared. It also locks the folder that they go to.
-
-_PREFIX = ".kcor-partial-"
 
 
 @contextmanager
@@ -384,7 +372,8 @@ def _commit(
         digest = digest_of(new / name)
         if name not in owners or owners[name].digest != digest:
             owners[name] = Owner(_writer(output, name), digest)
-    (new / LEDGER).write_text(ledger_text(owners), "utf-8")
+    lines = (f"{json.dumps(name)}: {json.dumps(owners[name])}" for name in sorted(owners))
+    (new / LEDGER).write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
 
     def place(name: str) -> tuple[bool, bool]:
         return name == output.record, name.endswith(".json")
