@@ -94,7 +94,7 @@ def _is_text(data: bytes) -> bool:
         return False
 
 
-BLOCK_ROWS = 200_000
+BLOCK_ROWS = 125_000
 _BLOCKS_A_SLICE = 2
 _UNKNOWN_TYPE = re.compile("time zone|not yet implemented|LogicalType|precision must|not import")
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
