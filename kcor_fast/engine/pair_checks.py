@@ -260,13 +260,14 @@ class Refitter:
         self.perturbations = perturbations(self.base.plan)
         self.comparable = self.base.fully_fitted[self.base.cohorts.sides].all(axis=0)
         self.derivative, _ = influence.of_kcor(self.base)
-        self.parameters: list[Floats] = []  # k and θ of each refit so far
+        self.parameters: list[tuple[Floats, Floats]] = []  # k and θ of each refit so far
 
     def checks(self) -> tuple[list[Check], list[Check]]:
         """The checks of cohorts, and those of contrasts."""
         base = self.base
         at_edges = self._test("window_edges", "kcor moves by {value:.0%} with window {note}")
-        moved = np.abs(np.reshape(self.parameters, (-1, 2, len(base.k))) / [base.k, base.theta] - 1)
+        refitted = np.reshape(self.parameters, (len(self.parameters), 2, len(base.k)))
+        moved = np.abs(refitted / [base.k, base.theta] - 1)
         most = np.where(base.fully_fitted, np.fmax.reduce(moved, (0, 1), initial=np.nan), np.nan)
         note = "papers: k and θ within 10% when window edges move by 4 weeks"
         others = map(self._test, ("split_windows", "window_left_out", "longer_skip"))
@@ -294,7 +295,7 @@ class Refitter:
             refit = Estimate(base.cohorts, plan, base.summed(plan), base.fit)
         else:
             refit = base.refit(plan)
-        self.parameters += [refit.k, refit.theta_raw]
+        self.parameters.append((refit.k, refit.theta_raw))
         change = refit.log_reported(status.THETA_RAW)[KCOR] - base.log_reported()[KCOR]
         change[~self.comparable] = np.nan
         difference, _ = self.influence.of_kcor(refit)

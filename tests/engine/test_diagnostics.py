@@ -7,7 +7,9 @@ import pytest
 from kcor_fast import analyze
 from kcor_fast.engine import plan as plan_changes
 from kcor_fast.engine.cohort_checks import THRESHOLDS
+from kcor_fast.engine.fit import fit_cohorts
 from kcor_fast.engine.influence import Influence
+from kcor_fast.engine.pair_checks import diagnose
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
 from tests.cohorts import fitted, prepared, registry, settings, survivors, table_of, waves
@@ -191,3 +193,8 @@ def test_windows_that_hardly_fix_theta_identify_nothing():
         "theta_precision"
     }
     assert not failed(distorted(slice(0), 1, people=20_000))
+
+
+def test_an_enrollment_without_anybody_has_nothing_to_check():
+    findings = diagnose(fit_cohorts(*prepared(table_of(np.zeros((2, 151))), method="mle")))
+    assert findings.verdicts == [] and "window_edges" in [x.name for x in findings.of_contrasts]
