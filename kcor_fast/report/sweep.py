@@ -54,6 +54,7 @@ from .simulation import format_measure
 PAGE = "sweep.html"
 
 _MOST_CELLS, _MOST_CHARTS, _MOST_TICK_LETTERS = 40, 24, 34
+_LEAST_DEFINED = 0.99
 _SERIES_COLOURS = COLOURS[2:] + COLOURS[1:2]
 _DRAWN = ("bias", "wide_coverage", "power", "not_identified", "robust_coverage", "robust_power")
 # Each table's text, the measure without which a cell is left out of it, and its measures.
@@ -121,15 +122,21 @@ class SweepReport:
         return Document("KCOR sweep", "Simulated cohorts, whose truth is known", sections)
 
     def warnings(self) -> list[str]:
-        if "power" not in self._cells:
-            return []
-        if not (cells := self._cells.drop_nulls("power").filter(TRUTH_IS_ONE)["cell"].to_list()):
-            return []
-        return [
-            f"The true KCOR is 1 despite an effect (cells: {listed(cells, 10)}). An effect that is "
-            "constant from the start, or that begins after the reporting week, has no power at any "
-            "size. What is shown there is the rate of false positives."
-        ]
+        warnings, defined = [], pl.col("defined") / pl.col("data_sets")
+        if len(short := self._cells.filter(defined < _LEAST_DEFINED)):
+            warnings.append(
+                f"Up to {1 - short.select(defined.min()).item():.1%} of a cell's data sets have no "
+                f"KCOR (cells: {listed(short['cell'].to_list(), 10)}). Bias and coverage leave "
+                "them out, and so hold only for the rest."
+            )
+        powered = self._cells.drop_nulls("power") if "power" in self._cells else self._cells[:0]
+        if cells := powered.filter(TRUTH_IS_ONE)["cell"].to_list():
+            warnings.append(
+                f"The true KCOR is 1 despite an effect (cells: {listed(cells, 10)}). An effect "
+                "that is constant from the start, or that begins after the reporting week, has no "
+                "power at any size. What is shown there is the rate of false positives."
+            )
+        return warnings
 
     def charts(self) -> list[Chart]:
         """One key lies along the axis and one has the colours. The others have a chart a value."""

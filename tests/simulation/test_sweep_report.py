@@ -51,12 +51,14 @@ def test_power_counts_intervals_on_the_side_of_the_truth_among_all_data_sets(tmp
     assert summary["power"][6:].null_count() == 3
     assert f"{100 * summary['power'][1]:.1f} ± {100 * summary['power_se'][1]:.1f}%" in printed
     assert "no power" not in printed
+    missing = 1 - summary["defined"].min() / 128
+    assert f"Up to {missing:.1%} of a cell's data sets have no KCOR (cells: 0, 3, 6)" in printed
 
 
 def test_an_effect_that_is_constant_from_the_start_has_no_power(tmp_path):
     printed, summary, _ = swept(tmp_path, [pulse(1.5, "0:151")], people=(10**7,))
     assert summary["true_kcor"].item() == pytest.approx(1) and summary["power"].item() < 0.12
-    assert "no power at any size" in printed
+    assert "no power at any size" in printed and "have no KCOR" not in printed
 
 
 def test_without_an_effect_or_without_intervals_no_power_is_printed(tmp_path):
