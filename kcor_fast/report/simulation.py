@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from itertools import cycle
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -19,24 +18,13 @@ from ..simulation.studies import (
     TITLES,
     StudyResult,
 )
-from .document import (
-    LIMITS,
-    Block,
-    Document,
-    Figure,
-    Folded,
-    Paragraph,
-    Row,
-    Section,
-    Table,
-)
+from .document import LIMITS, Block, Document, Figure, Folded, Paragraph, Row, Section, Table
 from .draw.files import save_charts
 from .draw.marks import bars, dot_key, line_key, ribbon_key, shaded_weeks, upright_line
 from .draw.panel import (
     COLOURS,
     DASHED,
     INK,
-    MUTED,
     QUIET_SHADE,
     SET_APART,
     Boxes,
@@ -59,31 +47,21 @@ from .draw.panel import (
 )
 from .page import write_page
 
-# The results of studies as tables of text, for the terminal and the page.
-
-
-class TextTable(NamedTuple):
-    """The first `labels` columns name a row, and the others hold numbers."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    labels: int
-
-    @property
-    def block(self) -> Table:
-        return Table(self.header, list(map(Row, self.rows)), range(self.labels, len(self.header)))
-
 
 def list_document() -> Document:
-    rows = [[study.name, study.title] for study in STUDIES.values()]
-    title = "Run one with `kcor simulate STUDY --out DIR`, or all:"
-    listing = _titled([TextTable(title, ["study", "about"], rows, 2)])
-    return Document("Simulation studies", "", [Section("Studies", listing)])
+    rows = [Row([study.name, study.title]) for study in STUDIES.values()]
+    title = Paragraph("Run one with `kcor simulate STUDY --out DIR`, or all:", "strong")
+    listing = Section("Studies", [title, Table(["study", "about"], rows)])
+    return Document("Simulation studies", "", [listing])
 
 
-def measure_by_method(result: StudyResult, measure: str) -> TextTable:
-    """One measure, with its Monte Carlo error: a row for each case, a column for each method."""
+def _table(title: str, header: list[str], rows: list[list[str]]) -> list[Block]:
+    table = Table(["case", *header], list(map(Row, rows)), range(1, len(header) + 1))
+    return [Paragraph(title, "strong"), table]
+
+
+def _by_method(result: StudyResult, measure: str) -> tuple[list[str], list[list[str]]]:
+    """One measure, with its Monte Carlo error: a column for each method, a row for each case."""
     measured = result.measured(measure).drop_nulls("value")
     methods = measured["method"].unique(maintain_order=True).to_list()
     cells = {(case, method): format_measure(measure, *x) for case, method, *x in measured.rows()}
@@ -91,39 +69,33 @@ def measure_by_method(result: StudyResult, measure: str) -> TextTable:
         [case.name, *(cells.get((case.name, method), "") for method in methods)]
         for case in result.study.cases
     ]
-    header = ["case", *("ours" if method == ANY_METHOD else method for method in methods)]
+    header = ["ours" if method == ANY_METHOD else method for method in methods]
     if measure == "kcor" and (result.table["true_kcor"].round(3) != 1).any():
         truths = dict(result.table.select("case", "true_kcor").rows())
         header.append(TITLES["true_kcor"])
         rows = [[*row, format_measure(measure, truths[row[0]])] for row in rows]
-    return TextTable(TITLES[measure], header, rows, 1)
+    return header, rows
 
 
-def published_tables(result: StudyResult) -> list[TextTable]:
+def published_tables(result: StudyResult) -> Iterator[Block]:
     """A table for each published measure, with its values beside ours."""
     published = result.study.published
-    tables = []
     for source, measure in dict.fromkeys((each.source, each.measure) for each in published):
         values = {
             x.case: format_measure(measure, x.value) for x in published if x.measure == measure
         }
-        title, header, rows, labels = measure_by_method(result, measure)
-        tables.append(
-            TextTable(
-                f"{title}, beside the published ({source})",
-                [header[0], "published", *header[1:]],
-                [[case, values[case], *ours] for case, *ours in rows if case in values],
-                labels,
-            )
-        )
-    return tables
+        header, rows = _by_method(result, measure)
+        rows = [[case, values[case], *ours] for case, *ours in rows if case in values]
+        title = f"{TITLES[measure]}, beside the published ({source})"
+        yield from _table(title, ["published", *header], rows)
 
 
-def measure_tables(result: StudyResult) -> list[TextTable]:
+def measure_tables(result: StudyResult) -> Iterator[Block]:
     """A table for each main measure, and one for the measures that are the same by any method."""
     study = result.study
-    tables = [measure_by_method(result, name) for name in study.shown if name not in METHOD_FREE]
-    tables[0] = tables[0]._replace(title=f"{result.extent}. {tables[0].title}")
+    for name in study.shown:
+        if name not in METHOD_FREE:
+            yield from _table(TITLES[name], *_by_method(result, name))
     if shared := [name for name in study.shown if name in METHOD_FREE]:
         shown = ["true_kcor", "kcor", *shared] if study.selection else shared
         rows = [
@@ -131,8 +103,7 @@ def measure_tables(result: StudyResult) -> list[TextTable]:
             for row in result.table.filter(method=LIKELIHOOD).iter_rows(named=True)
         ]
         title = study.remark or "The same for every method"
-        tables.append(TextTable(title, ["case", *map(TITLES.__getitem__, shown)], rows, 1))
-    return tables
+        yield from _table(title, [TITLES[name] for name in shown], rows)
 
 
 def format_measure(measure: str, value: float | None, error: float | None = None) -> str:
@@ -267,10 +238,9 @@ def _keys(result: StudyResult) -> Iterator[Key]:
     else:
         yield line_key("truth", INK, 1, DASHED)
         yield "quiet weeks", Shade(0, 1, QUIET_SHADE)
-        yield ribbon_key("middle 95% of data sets", MUTED)
+        for name in filter(used.__contains__, _BANDED):
+            yield ribbon_key(f"middle 95% by {name}", _COLOURS[name])
 
-
-# The figures and the page of `kcor simulate`.
 
 _HOW_TO_READ = Section(
     "How to read this page",
@@ -305,13 +275,7 @@ def _section(result: StudyResult) -> Section:
     blocks: list[Block] = [
         Paragraph(result.study.remark),
         Figure(lambda: study_chart(result)),
-        *_titled(published_tables(result)),
-        Folded("Every case and method", _titled(measure_tables(result))),
+        *published_tables(result),
+        Folded(f"Every case and method: {result.extent}", measure_tables(result)),
     ]
     return Section(f"{result.study.name}: {result.study.title}", blocks)
-
-
-def _titled(tables: list[TextTable]) -> list[Block]:
-    return [
-        x for each in tables if each.rows for x in (Paragraph(each.title, "strong"), each.block)
-    ]

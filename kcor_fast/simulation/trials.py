@@ -41,6 +41,7 @@ _ESTIMATES = [
     "uncorrected",
 ]  # fmt: skip
 _ARMS = {"numerator": "treated", "denominator": "control"}
+_FITS = ("theta", "status")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +54,14 @@ class Trial:
     true_kcor: Floats
 
 
-def run_trial(scenario: Scenario, settings: Settings, data_sets: int, seed: list[int]) -> Trial:
-    return next(run_trials(scenario, [settings], data_sets, seed))
-
-
 def run_trials(
-    scenario: Scenario, variants: Iterable[Settings], data_sets: int, seed: list[int]
+    scenario: Scenario, variants: Iterable[Settings], data_sets: int, *seeds: list[int]
 ) -> Iterator[Trial]:
-    """Analyse the same data sets with each of the settings. The seed and scenario fix them."""
-    (resampling,) = _resampling_seeds(seed, 1)
-    return _trials(scenario, draw_table(scenario, data_sets, [*seed, 0]), variants, resampling)
-
-
-def _trials(
-    scenario: Scenario, table: CohortTable, variants: Iterable[Settings], resampling: int
-) -> Iterator[Trial]:
-    (enrollment,) = table.enrollments
+    """Draw that many data sets for each seed, and analyse them with each of the settings."""
+    table = draw_table(scenario, data_sets, *([*seed, 0] for seed in seeds))
+    (resampling,) = _resampling_seeds(seeds[0], 1)
     plans = [_plan(table, settings, resampling) for settings in variants]
-    cohorts = gather(enrollment, plans[0].settings, derive=False)
+    cohorts = gather(table.enrollments[0], plans[0].settings, derive=False)
     for plan, resampled in zip(plans, shared_intervals(cohorts, plans), strict=True):
         yield _trial(scenario, answer(cohorts, plan, resampled))
 
@@ -78,25 +69,25 @@ def _trials(
 def rows_of_blocks(
     scenario: Scenario, settings: Settings, blocks: Sequence[tuple[int, list[int]]]
 ) -> list[pl.DataFrame]:
-    """The `trial_rows` of each (data sets, seed). Blocks without a bootstrap share engine calls."""
-    if scenario.strata or (settings.interval != "delta" and settings.replicates):
-        return [trial_rows(scenario, settings, *block) for block in blocks]
-    rows = []
+    """A row for each data set of the blocks, which are (data sets, seed).
+
+    Blocks share calls of the engine, unless a bootstrap needs each block's own seed.
+    """
+    if scenario.strata:
+        return [_pooled_rows(scenario, settings, *block) for block in blocks]
+    rows, resamples = [], settings.interval != "delta" and settings.replicates
     for data_sets, alike in groupby(blocks, key=lambda block: block[0]):
-        seeds = [[*seed, 0] for _, seed in alike]
-        at_once = max(PIECE_COHORT_WEEKS // (2 * data_sets * scenario.weeks), 1)
+        seeds = [seed for _, seed in alike]
+        at_once = 1 if resamples else max(PIECE_COHORT_WEEKS // (2 * data_sets * scenario.weeks), 1)
         for first in range(0, len(seeds), at_once):
-            table = draw_table(scenario, data_sets, *seeds[first : first + at_once])
-            rows += [trial.rows for trial in _trials(scenario, table, [settings], 0)]
+            (trial,) = run_trials(scenario, [settings], data_sets, *seeds[first : first + at_once])
+            rows.append(trial.rows)
     return rows
 
 
-def trial_rows(
+def _pooled_rows(
     scenario: Scenario, settings: Settings, data_sets: int, seed: list[int]
 ) -> pl.DataFrame:
-    """A row for each data set. Where the scenario has strata, it is that of `pooled`."""
-    if not scenario.strata:
-        return run_trial(scenario, settings, data_sets, seed).rows
     if settings.comparators:
         raise KcorError("`pooled` has no comparators. Drop `comparators`, or `strata`.")
     tables, pooled = draw_tables(scenario, data_sets, [*seed, 0]), []
@@ -104,9 +95,8 @@ def trial_rows(
         plan = _plan(table, settings, resampling)
         pooled.append(pooled_summary(gather(table.enrollments[0], settings), plan))
     summary = pl.concat(pooled).cast({pl.Categorical: pl.String})
-    unknown = np.full(data_sets, np.nan)
-    own = {"drift": unknown, "ratio_at_true_theta": unknown}
-    return _rows(summary, plan, _pooled_truth(scenario, plan), own)
+    own = dict.fromkeys(("drift", "ratio_at_true_theta"), np.full(data_sets, np.nan))
+    return _rows(summary.to_dict(), plan, _pooled_truth(scenario, plan), own)
 
 
 def _plan(table: CohortTable, settings: Settings, seed: int) -> Plan:
@@ -144,13 +134,13 @@ def _trial(scenario: Scenario, found: Answer) -> Trial:
     return Trial(_rows(_summary(found), plan, truth, own), plan, kcor, truth[1])
 
 
-def _summary(found: Answer) -> pl.DataFrame:
+def _summary(found: Answer) -> dict[str, Any]:
     """The columns of a run's summary that a trial keeps."""
     fitted, plan, sides = found.fitted, found.fitted.plan, found.fitted.cohorts.sides
     ratio, kcor = np.exp(fitted.log_reported())
     statuses, (*ranges, reason) = pl.Series(fitted.statuses), found.robust
     reasons = pl.Series(REASONS, dtype=pl.String).gather(reason)
-    columns = {
+    columns: dict[str, Any] = {
         "t": np.full(len(kcor), plan.report, np.int64),
         "kcor": kcor,
         "ratio": ratio,
@@ -163,29 +153,27 @@ def _summary(found: Answer) -> pl.DataFrame:
     }
     for name, side in zip(_ARMS, sides, strict=True):
         columns |= {f"theta_{name}": fitted.theta[side], f"status_{name}": statuses.gather(side)}
-    if (selection := fading_selection(fitted)) is None:
-        return pl.DataFrame(columns, nan_to_null=True)
-    summary = pl.DataFrame(columns | selection.reading(), nan_to_null=True)
-    return summary.with_columns(depends_on_selection=depends_on_selection())
+    selection = fading_selection(fitted)
+    return columns | (selection.reading() if selection else {})
 
 
-def _rows(summary: pl.DataFrame, plan: Plan, truth: Floats, own: dict[str, Any]) -> pl.DataFrame:
+def _rows(summary: dict[str, Any], plan: Plan, truth: Floats, own: dict[str, Any]) -> pl.DataFrame:
     """`truth` is [ratio|kcor, t], and `own` are the columns that only a trial has."""
-    true_ratio, true_kcor = truth
-    selection = [*SELECTION, "depends_on_selection"] if plan.settings.selection else []
+    true_ratio, true_kcor = truth[:, [plan.report]].repeat(len(summary["kcor"]), axis=1)
+    selection = SELECTION if plan.settings.selection else []
     columns = {
         **{name: summary[name] for name in _ESTIMATES},
-        **{
-            f"{name}_{arm}": summary[f"{name}_{side}"]
-            for name in ("theta", "status")
-            for side, arm in _ARMS.items()
-        },
-        "true_kcor": np.full(len(summary), true_kcor[plan.report]),
-        "true_ratio": np.full(len(summary), true_ratio[plan.report]),
+        **{f"{x}_{arm}": summary[f"{x}_{side}"] for x in _FITS for side, arm in _ARMS.items()},
+        "true_kcor": true_kcor,
+        "true_ratio": true_ratio,
         **own,
         **{name: summary[name] for name in ("dispersion", *WIDE, *selection, *RANGE_COLUMNS)},
     }
-    return pl.DataFrame(columns, nan_to_null=True)
+    rows = pl.DataFrame(columns, nan_to_null=True)
+    if selection:
+        depends = depends_on_selection().alias("depends_on_selection")
+        rows.insert_column(rows.width - len(RANGE_COLUMNS), rows.select(depends).to_series())
+    return rows
 
 
 def _drift(kcor: Floats, plan: Plan) -> Floats:

@@ -18,7 +18,7 @@ from kcor_fast.settings.methods import METHODS
 from kcor_fast.settings.model import calendar_enrollments
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
-from kcor_fast.simulation.trials import rows_of_blocks, trial_rows
+from kcor_fast.simulation.trials import rows_of_blocks
 
 NULL = kcor.draw("gamma-null", 6, seed=1)
 DELTA = NULL.settings.replace(method="mle", interval="delta", jobs=1)
@@ -296,7 +296,7 @@ def test_draw_refuses(scenario, data_sets, said):
 def test_the_rows_of_a_sweep_are_those_of_a_run():
     scenario = parse_scenario({"base": "gamma-null", "people": 3000})
     settings = DELTA.replace(selection=True, wave="85:95", report_week=100)
-    rows = trial_rows(scenario, settings, 3, [5])
+    (rows,) = rows_of_blocks(scenario, settings, [(3, [5])])
     summary = kcor.analyze(draw_table(scenario, 3, [5, 0]), settings).summary[:3]
     summary = summary.rename(
         lambda x: x.replace("_numerator", "_treated").replace("_denominator", "_control")
@@ -314,4 +314,5 @@ def test_blocks_that_share_a_call_give_the_rows_that_they_give_alone():
     blocks = [(5, [0, 0]), (5, [0, 1]), (1, [0, 2])]
     together = rows_of_blocks(scenario, settings, blocks)
     assert len(together) == 2
-    assert pl.concat(together).equals(pl.concat(trial_rows(scenario, settings, *x) for x in blocks))
+    alone = [rows_of_blocks(scenario, settings, [block])[0] for block in blocks]
+    assert pl.concat(together).equals(pl.concat(alone))

@@ -17,7 +17,7 @@ from kcor_fast.inputs.export.min_count import merge_weeks
 from kcor_fast.settings.methods import LIKELIHOOD
 from kcor_fast.simulation.draw import draw_alive, draw_table, expected_alive, true_curves
 from kcor_fast.simulation.scenarios import decades, parse_scenario
-from kcor_fast.simulation.trials import trial_rows
+from kcor_fast.simulation.trials import rows_of_blocks
 from tests import cohorts, frail_classes
 from tests.data_sets import analyze_each
 
@@ -102,7 +102,7 @@ def pooled_of(design, registries, **settings):
     if isinstance(design, dict):
         scenario = parse_scenario(design)
         chosen = scenario.settings(method=LIKELIHOOD, **settings)
-        rows = trial_rows(scenario, chosen, registries, [SEED])
+        (rows,) = rows_of_blocks(scenario, chosen, [(registries, [SEED])])
         return rows.with_columns(truth="true_kcor", strata=sum(n for _, n in scenario.strata))
     rows = []
     for seed in range(registries):

@@ -12,7 +12,7 @@ from kcor_fast.settings.methods import METHODS
 from kcor_fast.simulation.catalog import STUDIES
 from kcor_fast.simulation.scenarios import parse_scenario
 from kcor_fast.simulation.studies import run_studies
-from kcor_fast.simulation.trials import run_trial, run_trials
+from kcor_fast.simulation.trials import run_trials
 
 
 def run(name, data_sets, **changes):
@@ -60,8 +60,10 @@ def test_every_study_measures_and_draws_what_it_declares(name):
     result = run(name, 4, methods=("mle",), replicates=64)
     assert result.table["case"].to_list() == [case.name for case in study.cases]
     assert result.published["ours"].drop_nulls().len() == len(study.published)
-    assert all(all(row) for table in measure_tables(result) for row in table.rows)
-    assert sum(len(table.rows) for table in published_tables(result)) == len(study.published)
+    # Each table follows its title.
+    ours, theirs = (list(tables(result))[1::2] for tables in (measure_tables, published_tables))
+    assert all(all(row.cells) for table in ours for row in table.rows)
+    assert sum(len(table.rows) for table in theirs) == len(study.published)
     chart = study_chart(result)
     titles = " ".join(panel.title for panel in chart.panels)
     assert len([picture_of(chart, panel) for panel in chart.panels]) > len(study.shown)
@@ -96,5 +98,5 @@ def test_methods_that_share_their_replicates_give_what_each_gives_alone():
     same = [scenario.settings(method=method, replicates=70) for method in METHODS]
     for variants in (same, [same[0], same[-1].replace(hazard="midpoint")]):
         for settings, shared in zip(variants, run_trials(scenario, variants, 30, [1]), strict=True):
-            alone = run_trial(scenario, settings, 30, [1])
+            (alone,) = run_trials(scenario, [settings], 30, [1])
             assert_frame_equal(shared.rows, alone.rows, check_exact=True)
