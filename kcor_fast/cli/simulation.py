@@ -9,7 +9,9 @@ from ..core import limits
 from .options import Figures, Jobs, NoReport, OutFolder
 from .terminal import say, show, show_warnings, show_written
 
-# `kcor simulate`.
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+]
 
 
 def simulate(
@@ -66,13 +68,6 @@ def simulate(
         say(f"Warning: from an earlier run, and not part of this one: {', '.join(others)}.")
 
 
-# `kcor sweep`.
-
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
-]
-
-
 def sweep(
     grid: Annotated[
         Path,
@@ -127,9 +122,6 @@ def redraw_sweep(folder: Path, xlsx: bool, figures: str | None, jobs: int | None
     with saving(folder, SWEEP, (), lambda x: not (figures and x.startswith(FIGURES))) as staged:
         SweepReport(folder).write(staged.path, True, figures, jobs)
     show_written(folder, staged.written)
-
-
-# `kcor synth`.
 
 
 def synth(

@@ -48,8 +48,6 @@ from ..settings.values import REQUIRED, as_mapping, read_fields, unchecked
 from .combine import AnyPath, combination_of, require_one, write_combination
 from .loading import registry_of
 
-# The study file of a batch: its registries, each with its inputs and settings.
-
 StudySource = str | PathLike[str] | Mapping[str, Any]
 
 _STUDY = {"settings": (None, unchecked), "registries": (REQUIRED, unchecked)}

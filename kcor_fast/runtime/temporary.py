@@ -1,4 +1,9 @@
-"""Folders for work in progress, and this process's private folder in `TMPDIR`."""
+"""Folders for work in progress. One process holds each, through a lock on a file inside it.
+
+The operating system releases the lock when a process is killed. So a later process can tell an
+abandoned folder from one that is still in use. On a shared disk, other hosts may not see the
+lock. So the file names its host, and only that host clears the folder.
+"""
 
 import logging
 import os
@@ -12,13 +17,8 @@ from pathlib import Path
 
 from ..core.errors import KcorError
 
-# Folders for work in progress. One process holds each, through a lock on a file inside it.
-#
-# The operating system releases the lock when a process is killed. So a later process can tell an
-# abandoned folder from one that is still in use. On a shared disk, other hosts may not see the
-# lock. So the file names its host, and only that host clears the folder.
-
 _LOCK = "lock"
+_PREFIX = "kcor-temporary-"
 
 
 def acquire(folder: Path, wait: bool, mode: int = 0o777) -> int:
@@ -94,16 +94,11 @@ def remove_abandoned(parent: Path, prefix: str, own: Path | None = None) -> None
                     release(folder, acquire(folder, wait=False))
 
 
-# This process's private folder in `TMPDIR`, for unpacked inputs and unsaved results.
-#
-# It exists only while it is in use. If a process is killed, the next process that needs such a
-# folder removes the old one.
-
-_PREFIX = "kcor-temporary-"
-
-
 class TemporaryFolder:
-    """`path` and its contents are removed when this object is garbage-collected."""
+    """This process's private folder in `TMPDIR`, for unpacked inputs and unsaved results.
+
+    It is removed when this object is garbage-collected, or after a kill by the next process.
+    """
 
     def __init__(self, parent: Path) -> None:
         remove_abandoned_folders()

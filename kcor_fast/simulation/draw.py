@@ -1,4 +1,4 @@
-"""Drawing weekly counts from an arm's exact survival curve. The cost is the same at any size."""
+"""A scenario's hazards and true curves, and weekly counts drawn from its exact survival curves."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,8 +13,7 @@ from ..settings import Settings
 from .frailty import Frailty, Loads, support
 from .scenarios import Censoring, Episode, Illness, Scenario, ScenarioData, parse_scenario
 
-# A scenario's hazards: those that generate the deaths, and the true curves.
-
+LEVELS = ("0", "1")
 TREATED = 1
 
 
@@ -126,9 +125,6 @@ def _selection(scenario: Scenario, level: int) -> Floats | float:
     if level == TREATED:
         return treated
     return (1 - selection.uptake * treated) / (1 - selection.uptake)
-
-
-LEVELS = ("0", "1")
 
 
 def simulate(scenario: ScenarioData, *, seed: int = 0) -> CohortTable:

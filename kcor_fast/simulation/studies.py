@@ -19,8 +19,6 @@ from .scenarios import parse_scenario
 if TYPE_CHECKING:
     from .trials import Trial
 
-# What a study is: cases, the methods to run on them, and the published values to compare with.
-
 
 @dataclass(frozen=True)
 class Case:
@@ -107,10 +105,6 @@ RATIOS = OF_KCOR | {
 # Measures that are the same whichever method runs.
 ANY_METHOD = "any"
 METHOD_FREE = RATIOS - {"kcor"} | {"rmst", "selection_coverage"}
-
-
-# Running studies. Each case is one task, and every method analyses the same data sets.
-
 _LABELS = ("case", "method")
 
 
@@ -139,7 +133,7 @@ class StudyResult:
 
     @property
     def extent(self) -> str:
-        """How much was simulated, in a sentence."""
+        """How much was simulated, in words."""
         seed = self.table["seed"][0]
         if self.study.recovers_theta:
             return f"{self.table['fits'][0]} fits a case, seed {seed}"
@@ -199,7 +193,7 @@ def run_studies(
 
 
 def _run_case(task: _Task) -> list[tuple[pl.DataFrame, pl.DataFrame]]:
-    """For each method, the rows to be summarized and the detail."""
+    """For each method, the rows to be summarized and the detail. All analyse the same data sets."""
     from .trials import recover_theta, run_trials
 
     study, case = task.study, task.case

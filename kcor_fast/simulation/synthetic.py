@@ -2,6 +2,11 @@
 
 Without `effects`, the true KCOR of enrollment 2021-24 is 1 in every decade of birth, for every
 pair of the levels 0, 1 and 2. Its waves strike all levels alike, so it needs no wave correction.
+
+Each person is first given a dose level at ENROLLMENT, then a gamma frailty whose mean and variance
+depend on that level. So uptake depends on frailty, and yet KCOR's model holds exactly for the
+cohorts of that enrollment: within a decade of birth, the hazard is frailty × a Gompertz baseline ×
+waves that all levels share × any effect.
 """
 
 import gzip
@@ -21,13 +26,6 @@ from ..inputs.formats import CZECH
 from ..results.saving import staged_file
 from ..runtime import progress
 from ..settings import values
-
-# The people of a synthetic registry: births, doses, deaths and infections.
-#
-# Each person is first given a dose level at ENROLLMENT, then a gamma frailty whose mean and
-# variance depend on that level. So uptake depends on frailty, and yet KCOR's model holds exactly
-# for the cohorts of that enrollment: within a decade of birth, the hazard is frailty × a Gompertz
-# baseline × waves that all levels share × any effect.
 
 Integers = NDArray[np.int64]
 
@@ -186,8 +184,6 @@ def _draw_infections(
     infections[0, dies_of_covid] = death[dies_of_covid] - 2
     return infections
 
-
-__all__ = ["ENROLLMENT", "Effect", "baseline_hazard", "synthetic_registry", "write_registry"]
 
 _PEOPLE_AT_ONCE = 100_000
 _UNKNOWN_BIRTH_SHARE = 0.03
