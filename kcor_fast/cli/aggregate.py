@@ -55,7 +55,7 @@ def aggregate(
         --column death=died --column dose1=first --column dose2=second
     """
     from ..cohorts.table import one_sided_exclusions
-    from ..inputs.export.aggregation import aggregate_to_file, aggregate_with_min_count
+    from ..inputs.export import aggregate_to_file, aggregate_with_min_count
     from ..report.aggregate import merged_document, totals_document
 
     if min_count is None:

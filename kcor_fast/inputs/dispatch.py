@@ -125,9 +125,7 @@ def _read_sheets(
                 reader.add(sheet, layout, share)
                 warnings += sheet.warnings
                 notes += sheet.notes
-                if sheet.empty_rows:
-                    reader.rows_read += sheet.empty_rows
-                    reader.left_out["empty row"] += sheet.empty_rows
+                reader.skip(sheet.empty_rows, "empty row")
             warnings += contents.warnings
             notes += contents.notes
     assert reader is not None

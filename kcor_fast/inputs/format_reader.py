@@ -14,7 +14,7 @@ from ..core.errors import KcorError
 from ..core.weeks import Moment, format_week
 from ..runtime.progress import Advance
 from ..settings import Settings
-from .cells.births import BirthGrid, BirthYears, why_left_out
+from .cells.births import BirthGrid, BirthYears
 from .cells.columns import Codebook, Codes, Column, combinations, group_label
 from .files.source_table import SourceTable
 from .formats import Format
@@ -47,24 +47,11 @@ class FormatReader(ABC):
     @abstractmethod
     def enrollments(self) -> list[Enrollment]: ...
 
-    def _leave_out(
-        self, kept: Mask, rows: Mask, reason: str, weights: NDArray[np.integer] | None = None
-    ) -> None:
-        """Clear `rows` in `kept`. A row counts for the first reason that applies."""
-        gone = kept & rows
-        if count := int(np.count_nonzero(gone)):
-            self.left_out[reason] += count if weights is None else int(weights[gone].sum())
-            kept ^= gone
-
-    def _leave_out_by_birth(
-        self, kept: Mask, births: Codes, weights: NDArray[np.integer] | None = None
-    ) -> None:
-        reasons = [why_left_out(band, self.settings) for band in self._births.values]
-        if found := sorted(filter(None, set(reasons)), reverse=True):
-            numbers = np.array([found.index(each) if each else -1 for each in reasons], np.int8)
-            by_row = numbers.take(births, mode="wrap")
-            for number, reason in enumerate(found):
-                self._leave_out(kept, by_row == number, reason, weights)
+    def skip(self, rows: int, reason: str) -> None:
+        """Account for rows that were read, and not passed on."""
+        if rows:
+            self.rows_read += rows
+            self.left_out[reason] += rows
 
     def _label_column(self, position: int, label: Callable[[str], str] = group_label) -> Column:
         return Column(position, lambda text: self._labels.code(label(text)), np.intp)

@@ -9,7 +9,7 @@ from ..settings import Settings
 from ..settings.values import ABOUT_ROLES, COUNT_ROLES, Condition
 from .files.source_table import SourceTable, name_key
 from .files.sources import joined_tables
-from .records.proposal import propose_flags
+from .records.hints import propose_flags
 
 ALL_CAUSE = "all-cause"
 

@@ -9,7 +9,7 @@ from ..settings import Settings
 from .document import Block, Bullets, Document, Paragraph, Row, Section, Table
 
 if TYPE_CHECKING:
-    from ..inputs.export.aggregation import MergedExport
+    from ..inputs.export import MergedExport
 
 
 def totals_document(table: CohortTable) -> Document:

@@ -18,8 +18,8 @@ from ..cohorts.table import COVID, Enrollment
 from ..core.errors import KcorError
 from ..engine.cohorts import Cohorts
 from ..engine.plan import Plan
+from ..inputs.causes import usual_name
 from ..inputs.dispatch import read
-from ..inputs.tables.causes import usual_name
 from ..results.columns import CONTRAST, WIDE, with_dates
 from ..results.result import NamedTables
 from ..runtime import progress

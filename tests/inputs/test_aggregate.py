@@ -10,7 +10,7 @@ import pytest
 from kcor_fast import KcorError, Settings
 from kcor_fast.cohorts.bands import regroup
 from kcor_fast.inputs.dispatch import read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.inputs.export import aggregate_to_file
 from kcor_fast.simulation.synthetic import synthetic_registry
 
 from .helpers import ENROLL, Person, assert_same, krf_rows, refusal, save, some_people

@@ -6,7 +6,7 @@ import pytest
 from kcor_fast import Settings
 from kcor_fast.cohorts.bands import band_origin, select
 from kcor_fast.inputs.dispatch import read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.inputs.export import aggregate_to_file
 
 from .helpers import ENROLL, assert_same, krf_rows, some_people
 from .test_causes import cmr, summary, weekly_rows

@@ -7,7 +7,7 @@ import pytest
 from kcor_fast import Settings
 from kcor_fast.cohorts.bands import select
 from kcor_fast.inputs.dispatch import read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file, aggregate_with_min_count
+from kcor_fast.inputs.export import aggregate_to_file, aggregate_with_min_count
 
 from .helpers import assert_same, refusal
 

@@ -11,7 +11,7 @@ import kcor_fast as kcor
 from kcor_fast import KcorError, Settings
 from kcor_fast.cohorts.bands import regroup
 from kcor_fast.inputs.dispatch import read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.inputs.export import aggregate_to_file
 
 from .helpers import (
     ENROLL,

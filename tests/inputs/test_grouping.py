@@ -10,7 +10,7 @@ import pytest
 from kcor_fast import Settings
 from kcor_fast.core import limits
 from kcor_fast.inputs.dispatch import read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.inputs.export import aggregate_to_file
 from kcor_fast.inputs.files.scanning import Buffers
 from kcor_fast.inputs.records import counting, grouping
 

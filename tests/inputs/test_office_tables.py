@@ -7,7 +7,7 @@ import pytest
 from kcor_fast import KcorError, Settings
 from kcor_fast.cohorts.bands import select
 from kcor_fast.inputs.dispatch import read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.inputs.export import aggregate_to_file
 
 from .helpers import assert_same, refusal, save
 from .test_causes import ENROLLED, cmr, summary, totals, weekly_rows

@@ -5,7 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from kcor_fast import Settings, analyze, read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.inputs.export import aggregate_to_file
 from kcor_fast.simulation.synthetic import synthetic_registry
 
 SETTINGS = Settings(

@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 
 from kcor_fast import Settings
-from kcor_fast.inputs.cause_groups import grouped
+from kcor_fast.inputs.causes import grouped
 from kcor_fast.inputs.dispatch import read
 
 from .helpers import assert_same, by_cell, refusal

@@ -9,7 +9,7 @@ import pytest
 
 from kcor_fast import KcorError, Settings
 from kcor_fast.inputs.dispatch import read
-from kcor_fast.inputs.export.aggregation import aggregate_to_file
+from kcor_fast.inputs.export import aggregate_to_file
 
 from .helpers import ENROLL, as_week, assert_same, refusal, some_people
 from .registers import saved

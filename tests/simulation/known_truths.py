@@ -12,8 +12,7 @@ from kcor_fast.analysis.tables import pooled_summary
 from kcor_fast.cohorts.table import IDENTIFIED, Counts, Stratum
 from kcor_fast.engine.cohorts import gather
 from kcor_fast.engine.plan import make_plan
-from kcor_fast.inputs.export.aggregation import merged_rows
-from kcor_fast.inputs.export.min_count import merge_weeks
+from kcor_fast.inputs.export import merge_weeks, merged_rows
 from kcor_fast.settings.methods import LIKELIHOOD
 from kcor_fast.simulation.draw import draw_alive, draw_table, expected_alive, true_curves
 from kcor_fast.simulation.scenarios import decades, parse_scenario

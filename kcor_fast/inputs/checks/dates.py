@@ -48,6 +48,9 @@ def check_dates(
     warnings = check_weeks(columns)
     for column in of_events:
         warnings += [*_warn_of_placeholder(column), *_warn_of_one_day_a_month(column)]
+    for column in columns:
+        _refuse_half_converted(column)
+        warnings += list(_warn_of_both_orders(column)) or _warn_of_swapped_days(column)
     return warnings
 
 
@@ -233,7 +236,7 @@ def warn_of_midnight_in_utc(name: str, clocks: Counter[int]) -> Iterator[str]:
         )
 
 
-def warn_of_both_orders(column: DateColumn) -> Iterator[str]:
+def _warn_of_both_orders(column: DateColumn) -> Iterator[str]:
     day_first, month_first = column.by_order["dmy"], column.by_order["mdy"]
     if day_first and month_first and column.order != "year-week":
         yield (
@@ -243,7 +246,7 @@ def warn_of_both_orders(column: DateColumn) -> Iterator[str]:
         )
 
 
-def refuse_half_converted(column: DateColumn) -> None:
+def _refuse_half_converted(column: DateColumn) -> None:
     """A spreadsheet of the other order turns 03/04/2021 into a date, and leaves 23/04/2021 text."""
     as_text = column.by_order["dmy"] | column.by_order["mdy"]
     converted = column.texts.keys() - as_text.keys()
@@ -260,7 +263,7 @@ def refuse_half_converted(column: DateColumn) -> None:
         )
 
 
-def warn_of_swapped_days(column: DateColumn) -> Iterator[str]:
+def _warn_of_swapped_days(column: DateColumn) -> Iterator[str]:
     """Days after the 12th cannot have been swapped, so they show in which months events happen."""
     days = column.texts
     weeks = {day: _week(day) for day in days}

@@ -19,9 +19,9 @@ from ...core.errors import KcorError
 from ...settings import Settings
 from ..files.source_table import name_key
 from ..records.facts import FactReader
+from ..records.hints import column_words, columns_of_dates, name_pattern
 from ..records.ids import ZERO_BITS
 from ..records.linking import LinkedTable
-from ..records.proposal import column_words, columns_of_dates, name_pattern
 from ..records.roles import fact_of, is_date, named_columns
 from .dates import distant_piles
 
@@ -163,7 +163,7 @@ def _new_name(table: _Table, holder: _Table, role: str) -> str | None:
 
 
 def _has_other_people(table: _Table, holders: Sequence[_Table]) -> bool:
-    own, others = _sampled_ids([table]), _sampled_ids(holders)
+    own, others = table.sample, _sampled_ids(holders)
     return bool(own.is_in(others.implode()).sum() < _FEW_SHARED * min(len(own), len(others)))
 
 

@@ -30,20 +30,24 @@ from ..formats import is_linked
 from ..records.facts import FactReader
 from ..records.file_ends import FileEnd, end_warnings
 from ..records.grouping import dose_names
-from ..records.hints import DEAD, DIED, DOSED, MARKED, START, Hint, is_cause
+from ..records.hints import (
+    DEAD,
+    DIED,
+    DOSED,
+    MARKED,
+    START,
+    Hint,
+    column_words,
+    is_cause,
+    name_pattern,
+)
 from ..records.ids import RepeatedIds
 from ..records.membership import NO_SPELL, why_absent
-from ..records.proposal import column_words, name_pattern
 from ..records.roles import find_named
 from .dates import (
     check_dates,
-    refuse_half_converted,
-    warn_of_both_orders,
     warn_of_midnight_in_utc,
-    warn_of_swapped_days,
 )
-
-# What the checks can see of the records.
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,10 @@ class Records:
     def date_columns(self) -> list[DateColumn]:
         return [column for table in self.tables for column in table.columns.dates.values()]
 
+    @property
+    def is_member(self) -> pl.Expr:
+        return pl.coalesce("reason", why_absent(self.first_enrollment)).is_null()
+
     def marked(self, kind: str, *conditions: pl.Expr) -> Iterator[tuple[Hint, int]]:
         """The columns without a role that mark people who meet the conditions, and how many."""
         hints = [hint for table in self.tables for hint in table.columns.hints]
@@ -119,12 +127,6 @@ def misread_dates(records: Records) -> Iterator[str]:
         yield from check_dates([column for _, column in dates], entries, bounds)
 
 
-def shifted_dates(records: Records) -> Iterator[str]:
-    for column in records.date_columns:
-        refuse_half_converted(column)
-        yield from list(warn_of_both_orders(column)) or warn_of_swapped_days(column)
-
-
 def midnights_in_utc(records: Records) -> Iterator[str]:
     births = [x.columns.birth_column for x in records.tables if x.columns.birth_column]
     columns: list[DateColumn | BirthColumn] = [*records.date_columns, *births]
@@ -160,8 +162,10 @@ def names_of_no_column(records: Records) -> Iterator[str]:
                     yield f"No table has the column '{name}', which --column gives for {role}."
 
 
-def placeholder_ids(records: Records) -> Iterator[str]:
-    """People who share an ID such as 0 are merged into one, who then has very many rows."""
+def shared_ids(records: Records) -> Iterator[str]:
+    """In linked tables, people who share an ID such as 0 become one, with very many rows."""
+    for column in records.ids:
+        yield from column.warnings()
     if not is_linked(records.settings):
         return
     ids_by_rows = records.people.filter(pl.col("rows") > 0).group_by("rows").agg(pl.sum("people"))
@@ -180,29 +184,20 @@ def placeholder_ids(records: Records) -> Iterator[str]:
             return
 
 
-def repeated_ids(records: Records) -> Iterator[str]:
-    for column in records.ids:
-        yield from column.warnings()
-
-
 # Checks of births.
 
 _OLDEST = 115
 
 
-def placeholder_births(records: Records) -> Iterator[str]:
+def doubtful_births(records: Records) -> Iterator[str]:
     for table in records.tables:
         if column := table.columns.birth_column:
             yield from column.check()
-
-
-def impossible_births(records: Records) -> Iterator[str]:
     if {"time", "birth"} <= dict(records.settings.columns).keys():
         return  # there is no calendar to compare them with
     year = monday_of(records.first_enrollment + ORIGIN).year - _OLDEST
     codes = [code for code, (_, last) in enumerate(records.births) if 0 < last < year]
-    is_member = pl.coalesce("reason", why_absent(records.first_enrollment)).is_null()
-    if codes and (count := records.count(pl.col("birth").is_in(codes), is_member)):
+    if codes and (count := records.count(pl.col("birth").is_in(codes), records.is_member)):
         yield (
             f"{people_have(count)} a birth year before {year}, and would be over {_OLDEST} at "
             "enrollment. Name a placeholder with --missing, or leave them out with --birth-years."
@@ -495,8 +490,7 @@ _LATER_SHARE = 0.1
 
 
 def unnamed_entries(records: Records) -> Iterator[str]:
-    is_member = pl.coalesce("reason", why_absent(records.first_enrollment)).is_null()
-    for hint, count in records.marked(START, is_member):
+    for hint, count in records.marked(START, records.is_member):
         yield (
             f"{people_have(count)} a date after enrollment in {hint.name}, but all are at risk "
             "from enrollment on. If they were observed only from that date, the time before it is "
@@ -555,9 +549,8 @@ def _week(week: int | np.integer) -> str:
 
 CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     misread_dates,
-    shifted_dates,
     midnights_in_utc,
-    placeholder_births,
+    doubtful_births,
     misnamed_columns,
     names_of_no_column,
     unseen_event_codes,
@@ -567,8 +560,7 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     labels_of_the_dead,
     conditions_on_deaths,
     covid_deaths_on_reinfections,
-    repeated_ids,
-    placeholder_ids,
+    shared_ids,
     doses_out_of_order,
     doses_recorded_twice,
     skipped_doses,
@@ -576,7 +568,6 @@ CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (
     doses_without_a_date,
     deaths_just_after_censoring,
     no_survivors,
-    impossible_births,
     missing_entries,
     exits_before_entries,
     unnamed_entries,

@@ -22,15 +22,14 @@ from ..checks.records import ReadTable, people_have
 from ..files.source_table import RowBlock, SourceTable
 from ..files.sources import joined_tables
 from ..formats import Format, RecordFormat, known_names, linked_layout
-from .account import of_kind
+from .counting import of_kind
 from .facts import FactReader, Facts, Tally, year_of_ages
 from .file_ends import FileEnd
 from .grouping import Groups, completed
 from .ids import NO_ID, read_keys
-from .linking import CHOSEN, LinkedTable, Merger, in_parts, tally_of
+from .linking import CHOSEN, UNKNOWN_RANK, LinkedTable, Merger, in_parts, tally_of
 from .record_reader import RecordReader
 from .roles import MOST_DOSES, Roles, find_roles, is_label, named_columns, require_roles
-from .spells import UNKNOWN_RANK
 
 _NO_ID = "no ID"
 
@@ -159,7 +158,7 @@ class LinkedReader(RecordReader):
             self._read_table(sheet, self._without_later_labels(own), True, lambda share: None)
             self.warnings += sheet.warnings
             self.notes += sheet.notes
-            self._count_skipped(sheet.empty_rows, "empty row")
+            self.skip(sheet.empty_rows, "empty row")
         self._warn_about_dose_tables()
         self.notes += close_open_bands(self._births, year_of_ages(self.settings))
         readers = [table.columns for table in self._tables]

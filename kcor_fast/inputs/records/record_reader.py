@@ -17,27 +17,26 @@ from ...core.weeks import Moment, format_week
 from ...runtime.progress import Advance
 from ...settings import Settings
 from ...settings.model import calendar_enrollments, is_non_covid
-from ..cause_groups import causes_of_outcome, doubts, grouped
+from ..causes import causes_of_outcome, doubts, grouped
 from ..cells.births import NO_BIRTH, BirthGrid, close_open_bands
 from ..cells.dates import ORIGIN, Form
 from ..checks.records import CHECKS, ReadTable, Records
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
 from ..formats import ALL_CAUSE, Format, RecordFormat
-from .account import of_kind, rows_left_out
-from .counting import Counting, FollowUp
+from .counting import Counting, FollowUp, of_kind, rows_left_out
 from .facts import FactReader, Facts, Tally, year_of_ages
 from .file_ends import FileEnd
 from .grouping import DosePeriods, Groups, completed
 from .ids import RepeatedIds, id_columns
-from .membership import with_follow_up
-from .own_entry import (
+from .membership import (
     START,
     since_entry,
     unlike_entries,
     with_ages_at_entry,
     with_births_from_ages,
     with_entry_years,
+    with_follow_up,
 )
 from .roles import find_roles, named_columns, numbered, require_roles
 
@@ -120,9 +119,9 @@ class RecordReader(FormatReader):
         """Collect the warnings, notes and skipped rows of a table that has been read."""
         columns, file, notes = table.columns, table.end, table.columns.note_rows.rows
         self.warnings += [*columns.note_rows.warnings, *columns.sheet.row_warnings(notes)]
-        self._count_skipped(len(notes), "note, not a person")
+        self.skip(len(notes), "note, not a person")
         for reason, rows in of_kind(columns.tally, "rows").items():
-            self._count_skipped(rows, reason)
+            self.skip(rows, reason)
         self._tally += columns.tally
         file.summarize(table.rows, columns.roles)
         file.latest = columns.latest
@@ -130,11 +129,6 @@ class RecordReader(FormatReader):
         if (event := columns.event_column) and event.numbers_causes and "2" in event.seen:
             self.notes.append(f"{event.name}: 0 censors, and each other code is a cause of death.")
         self._tables.append(table)
-
-    def _count_skipped(self, rows: int, reason: str) -> None:
-        if rows:
-            self.rows_read += rows
-            self.left_out[reason] += rows
 
     def _describe_columns(self, name: str, layout: RecordFormat, roles: Collection[str]) -> None:
         self._has_doses |= "dose" in roles or "dose1" in roles

@@ -10,7 +10,6 @@ from ..cells.columns import group_label
 from ..cells.dates import ORIGIN, DateColumn
 from ..checks.dates import check_weeks
 from ..files.source_table import RowBlock, SourceTable, name_key
-from ..format_reader import Mask
 from ..formats import ALL_CAUSE, Format, no_count_column, wants_non_covid
 from .table_reader import COUNTS, UNDATED, TableReader
 
@@ -67,10 +66,13 @@ class CmrReader(TableReader):
             if not asked:
                 self.warnings.append(f"{block.sheet.name} counts the outcome {self.outcome} only.")
 
-    def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
-        self._leave_out(kept, rows["t"].to_numpy() < 0, BEFORE_ENROLLMENT)
-        self._leave_out_after_end(rows, kept)
-        rows, covid = self._checked_counts(rows.filter(kept), "dead_covid"), pl.col("dead_covid")
+    def _select(self, rows: pl.DataFrame) -> pl.DataFrame:
+        self._leave_out(rows["t"].to_numpy() < 0, BEFORE_ENROLLMENT)
+        self._leave_out_after_end(rows)
+        rows, covid = (
+            self._checked_counts(rows.filter(self._kept), "dead_covid"),
+            pl.col("dead_covid"),
+        )
         self._check(
             rows,
             covid > pl.col("dead"),

@@ -31,6 +31,7 @@ from ...core.weeks import format_week, parse_week
 from ...runtime.progress import Advance
 from ...settings import Settings
 from ...settings.model import calendar_enrollments, enrolls_at_entry, is_non_covid
+from ..causes import cause_columns, cause_of_column, in_groups, of_one_cause, why_unusable
 from ..cells.births import TOTAL, WORD, BirthColumn, BirthGrid, BirthYears, spacing, why_left_out
 from ..cells.columns import Codes, combinations, level_label
 from ..cells.dates import ORIGIN, DateColumn
@@ -40,7 +41,6 @@ from ..checks.dates import refuse_month_starts
 from ..files.source_table import Request, RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader, Mask, sort_strata, sum_rows
 from ..formats import ALL_CAUSE, END_OF_DATA, Format, count_columns, count_roles
-from .causes import cause_columns, cause_of_column, in_groups, of_one_cause, why_unusable
 from .totals import Key, Overlaps, is_replicate, notes_at_end, sums_over_weeks
 
 # The column in which `kcor aggregate` keeps the length of the interval that a week was spread from.
@@ -83,6 +83,7 @@ class TableReader(FormatReader):
     _days_a_step = 7.0
     _grid: BirthGrid
     _enrollment_count: int
+    _kept: Mask
     _reasons: NDArray[np.object_]  # why each row is left out, or ""
     _cut_in_building = AFTER_END  # the reason for those deaths of its rows that `_build` drops
     _cause: str | None = None  # the cause of death, or the group of them, that --outcome names
@@ -103,7 +104,7 @@ class TableReader(FormatReader):
         """The enrollment that these rows make."""
 
     @abstractmethod
-    def _select(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
+    def _select(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Leave out rows for the format's own reasons, and give those that `_build` needs."""
 
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None:
@@ -283,15 +284,18 @@ class TableReader(FormatReader):
         if rows.is_empty():
             raise self._nobody_left()
         self._unpad_doses(rows["level"].unique().to_list())
-        kept, self._reasons = np.ones(len(rows), np.bool_), np.full(len(rows), "", np.object_)
-        self._choose_enrollments(rows["enrollment"].to_numpy(), kept)
-        self._leave_out_birth_totals(rows, kept)
-        at_start = rows.filter(kept.copy(), pl.col("t") == 0)
-        self._leave_out_by_birth(kept, rows["birth"].to_numpy())
-        needed = self._select(rows, kept)
-        if not kept.any():
+        self._kept = np.ones(len(rows), np.bool_)
+        self._reasons = np.full(len(rows), "", np.object_)
+        self._choose_enrollments(rows["enrollment"].to_numpy())
+        self._leave_out_birth_totals(rows)
+        at_start = rows.filter(self._kept, pl.col("t") == 0)
+        by_birth = np.array([why_left_out(x, self.settings) or "" for x in self._births.values])
+        for reason in sorted(set(by_birth.tolist()) - {""}, reverse=True):
+            self._leave_out((by_birth == reason)[rows["birth"].to_numpy()], reason)
+        needed = self._select(rows)
+        if not self._kept.any():
             raise self._nobody_left()
-        distinct = self._each_person_once(self._with_further_keys(needed), kept)
+        distinct = self._each_person_once(self._with_further_keys(needed))
         totals = set(needed["level"].unique()) - set(distinct["level"].unique())
         codes = set(rows["level"].unique()) - totals
         levels = sort_levels(self._labels.values[code] for code in codes)
@@ -308,11 +312,12 @@ class TableReader(FormatReader):
         self.outcome = self._cause or self.outcome
         return found
 
-    def _leave_out(
-        self, kept: Mask, rows: Mask, reason: str, weights: NDArray[np.integer] | None = None
-    ) -> None:
-        self._reasons[kept & rows] = _OF_DEATHS.get(reason, reason)
-        super()._leave_out(kept, rows, reason, weights)
+    def _leave_out(self, rows: Mask, reason: str) -> None:
+        """A row counts for the first reason that applies."""
+        if count := int(np.count_nonzero(gone := self._kept & rows)):
+            self.left_out[reason] += count
+            self._reasons[gone] = _OF_DEATHS.get(reason, reason)
+            self._kept = self._kept & ~gone
 
     def _account(self, rows: pl.DataFrame, week: int) -> Account:
         """What became of the deaths in all rows. A count that was not checked may be none."""
@@ -412,16 +417,18 @@ class TableReader(FormatReader):
             keys[_REPEAT] = Key("repeat", lambda code: f"number {code + 1}")
         return {"birth": Key(self._titles["birth"], birth), **keys}
 
-    def _leave_out_birth_totals(self, rows: pl.DataFrame, kept: Mask) -> None:
+    def _leave_out_birth_totals(self, rows: pl.DataFrame) -> None:
         """Leave out totals over birth years, before --birth-years removes their parts."""
         found = rows
         if self.can_sum:
             coded = [code for code, band in enumerate(self._births.values) if band == TOTAL]
-            found = rows.filter(kept & ~rows["birth"].is_in(coded).to_numpy(), pl.col("t") >= 0)
+            found = rows.filter(
+                self._kept & ~rows["birth"].is_in(coded).to_numpy(), pl.col("t") >= 0
+            )
             has_bands = any(first < last for first, last in self._births.values)
             if found.height and (self._birth_word or has_bands):
                 births = set(found["birth"].unique())
-                found = self._without_totals(found, kept, ["birth"])[0]
+                found = self._without_totals(found, ["birth"])[0]
                 for code in births - set(found["birth"].unique()):
                     self._births.values[code] = TOTAL  # so that it shapes no band
         if self._birth_word:
@@ -436,7 +443,7 @@ class TableReader(FormatReader):
             )
 
     def _without_totals(
-        self, rows: pl.DataFrame, kept: Mask, columns: Sequence[str]
+        self, rows: pl.DataFrame, columns: Sequence[str]
     ) -> tuple[pl.DataFrame, Overlaps]:
         overlaps = Overlaps(rows, self._keys(rows), self.name)
         pairs = (
@@ -454,12 +461,12 @@ class TableReader(FormatReader):
                 self.warnings.append(
                     f"{found} totals, though the others do not quite add up to them."
                 )
-        among_all = np.zeros(len(kept), np.bool_)
+        among_all = np.zeros_like(self._kept)
         among_all[rows["index"].to_numpy()[is_total]] = True
-        self._leave_out(kept, among_all, TOTAL_ROW)
+        self._leave_out(among_all, TOTAL_ROW)
         return rows.filter(~is_total), overlaps
 
-    def _each_person_once(self, rows: pl.DataFrame, kept: Mask) -> pl.DataFrame:
+    def _each_person_once(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Leave out totals, refuse replicates, and add up repeated rows if that is asked for."""
         if not self.can_sum:
             return rows
@@ -469,7 +476,7 @@ class TableReader(FormatReader):
             rank = pl.col("alive").rank("ordinal", descending=True).over(cell)
             rows = rows.with_columns((rank.cast(pl.Int64) - 1).alias(_REPEAT))
         keys = list(self._keys(rows))
-        rows, overlaps = self._without_totals(rows, kept, keys)
+        rows, overlaps = self._without_totals(rows, keys)
         named = {"key:sex", "key:dcci", *(f"by:{name_key(name)}" for name in self.settings.by)}
         for name in keys:
             if ":" in name and name not in named:
@@ -509,7 +516,7 @@ class TableReader(FormatReader):
             return counts
         return counts.with_intervals(series.values("spread", 1.0)[:, : counts.deaths.shape[1]])
 
-    def _choose_enrollments(self, weeks: Codes, kept: Mask) -> None:
+    def _choose_enrollments(self, weeks: Codes) -> None:
         present = pl.Series(weeks).unique().sort().to_list()
         if UNDATED in present and len(present) > 1:
             raise KcorError(f"{self.name}: only some tables name their enrollment. Name it in all.")
@@ -525,14 +532,14 @@ class TableReader(FormatReader):
             if set(absent) & set(present):
                 cause += f", and --end is {self.settings.end}"
             self._report_absent(absent, bool(usable), cause)
-        self._leave_out(kept, ~np.isin(weeks, usable), "other enrollment")
+        self._leave_out(~np.isin(weeks, usable), "other enrollment")
 
-    def _leave_out_after_end(self, rows: pl.DataFrame, kept: Mask) -> None:
+    def _leave_out_after_end(self, rows: pl.DataFrame) -> None:
         if self.settings.end:
             weeks = rows["enrollment"]
             ends = weeks.replace_strict({x: self._last_t(_dated(x)) for x in weeks.unique()})
             after = rows["t"] * self._days_a_step // 7 > ends
-            self._leave_out(kept, after.to_numpy(), "after the end")
+            self._leave_out(after.to_numpy(), "after the end")
 
     def _series_numbers(self, rows: pl.DataFrame) -> tuple[Codes, Codes]:
         keys = rows.select("birth", "group", "level", pl.col("^key:.*$").fill_null(-1) + 1)

@@ -110,7 +110,7 @@ def cause_table(rows: Sequence[Record]) -> Table:
 def _wave_deaths(view: View) -> Iterator[str]:
     """What the wave factor takes from the corrected cohort, beside its recorded COVID deaths."""
     # The readers are slow to import, and only a run with causes needs them here.
-    from ...inputs.tables.causes import usual_name
+    from ...inputs.causes import usual_name
 
     rows = view.table("causes").filter(stratum=view.strata[0]).drop_nulls("wave_deaths")
     deaths = dict(rows.select("cause", "wave_deaths").rows())

@@ -1,1 +1,0 @@
-"""Writing a cohort table in a layout that can be read back."""
