@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from .core import __version__
 
 if TYPE_CHECKING:
-    from .analysis.quiet_windows import windows
     from .analysis.run import analyze
     from .cohorts.table import CohortTable
     from .core.errors import KcorError
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from .robustness.control import control
     from .robustness.doses import doses
     from .robustness.sensitivity import sensitivity
+    from .robustness.study import windows
     from .settings import Settings
     from .simulation.draw import draw, simulate
     from .simulation.sweep import sweep
@@ -43,7 +43,7 @@ _HOMES = {
     "sensitivity": "robustness.sensitivity",
     "simulate": "simulation.draw",
     "sweep": "simulation.sweep",
-    "windows": "analysis.quiet_windows",
+    "windows": "robustness.study",
 }
 
 __all__ = [

@@ -40,7 +40,7 @@ def assert_complete(site, source):
     for name, folder in PACKAGES.items():
         assert contents(site / name) == contents(source / folder.relative_to(ROOT))
         assert (site / name / "py.typed").exists()
-    assert (site / "kcor_fast/report/pages/templates/page.css").exists()
+    assert (site / "kcor_fast/report/templates/page.css").exists()
     installed = {path.name for path in site.iterdir()}
     assert installed == {*PACKAGES, "bin", f"kcor_fast-{__version__}.dist-info"}
 

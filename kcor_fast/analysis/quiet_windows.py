@@ -1,7 +1,10 @@
 """`windows`: candidate quiet windows, found without looking at exposure or at any result."""
 
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,7 @@ from kcor_kernels.status import MIN_FIRST_RUN_WEEKS
 
 from ..cohorts.bands import select
 from ..cohorts.table import CohortTable, Enrollment, Floats
-from ..core.errors import KcorError
+from ..core.errors import KcorError, as_written
 from ..core.weeks import Moment
 from ..engine.calm_level import (
     SHORTEST,
@@ -34,9 +37,10 @@ from ..results.columns import (
     proposed_in,
     with_dates,
 )
-from ..results.result import NamedTables
+from ..results.result import NamedTables, write_tables
+from ..results.saving import PROTOCOL, WINDOWS, saving
 from ..settings import Settings
-from ..settings.model import require_settings, with_searched_windows
+from ..settings.model import with_searched_windows
 from ..settings.values import AUTO
 from .record import record
 
@@ -57,10 +61,13 @@ _SCHEMA = {
 }
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Windows(NamedTables):
     """The outcome of `windows`. docs/windows.md describes each table's columns."""
 
     _NAME = "windows"
+    # Gives the protocol's text. Only saving needs it.
+    _protocol: Callable[[], str] | None = None
 
     @property
     def summary(self) -> pl.DataFrame:
@@ -76,6 +83,22 @@ class Windows(NamedTables):
     def proposed(self) -> tuple[str, ...]:
         """The proposed windows in order of time, as `Settings(quiet_windows=...)` takes them."""
         return proposed_in(self.summary)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tables, their record and protocol.yaml. A failure changes nothing."""
+        inputs = [*self.run["inputs"], *self.settings.join]
+        with saving(Path(folder), WINDOWS, inputs) as staged:
+            write_tables(self, staged.path)
+            write_protocol(self, staged.path)
+
+
+def write_protocol(found: Windows, scratch: Path) -> None:
+    try:
+        if found._protocol:
+            (scratch / PROTOCOL).write_bytes(found._protocol().encode())
+    except KcorError as error:
+        message = "Warning: no protocol is written, since a run would fail. %s"
+        logging.getLogger(__name__).warning(message, as_written(error))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,27 +132,8 @@ class _Timeline:
 
 
 @np.errstate(all="ignore")  # weeks without deaths give NaN, which is reported as missing
-def windows(source: Any, settings: Settings | None = None) -> Windows:
-    """Rank candidate quiet windows from the sum of all cohorts, blind to exposure.
-
-    Args:
-        source: A `CohortTable`, or anything that `read` takes.
-        settings: Any quiet windows in them are assessed too.
-
-    Returns:
-        The tables `summary` and `weeks`, the `proposed` windows, and `.save(folder)`.
-
-    Example:
-        >>> table = kcor.simulate("registry-null")
-        >>> settings = kcor.Settings(quiet_windows=kcor.windows(table).proposed)
-        >>> len(settings.quiet_windows)
-        3
-    """
-    from ..inputs.dispatch import read  # `analyze` needs this module, and no readers
-
-    settings = Settings() if settings is None else settings
-    require_settings(settings, "windows")
-    table = read(source, settings)
+def search(table: CohortTable, settings: Settings) -> Windows:
+    """`kcor.windows` adds the reading and the protocol."""
     line = _timeline(select(table, settings).enrollments)
     barred = _barred(line, settings)
     usable = ~np.any(list(barred.values()), axis=0)
@@ -166,7 +170,7 @@ def with_proposed_windows(table: CohortTable, settings: Settings) -> tuple[Setti
     """The settings with the search's proposal in place of `auto`, and the search's warnings."""
     if AUTO not in settings.quiet_windows:
         return settings, []
-    found = windows(table, settings)
+    found = search(table, settings)
     warnings = found.run["warnings"][len(table.provenance.warnings) :]
     if not found.proposed:
         raise KcorError(

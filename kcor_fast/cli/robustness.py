@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..core.errors import KcorError, as_written
+from ..core.errors import KcorError
 from ..settings import Settings
 from .options import Figures, Inputs, NoReport, OutFolder, with_settings
 from .terminal import Verbose, say, show, show_rows, show_warnings, show_written
@@ -31,11 +31,12 @@ def _run_step(
     figures: str | None = None,
 ) -> None:
     """Read, analyse, show and, if `out` is given, save."""
+    from ..analysis.quiet_windows import Windows, write_protocol
     from ..report.draw.files import save_charts
     from ..report.page import write_page
     from ..report.study import charts, document
     from ..results.result import write_tables
-    from ..results.saving import OUTPUTS, PROTOCOL, WINDOWS, digest_of, files_read, saving
+    from ..results.saving import OUTPUTS, PROTOCOL, digest_of, files_read, saving
 
     files = files_read(inputs, settings)
     with saving(out, OUTPUTS[command], files) if out else nullcontext() as staged:
@@ -51,8 +52,8 @@ def _run_step(
             write_page(staged.path / f"{command}.html", document(command, result))
         if figures:
             save_charts(charts(command, result), staged.path, figures, jobs=1)
-        if command == WINDOWS.command:
-            _write_protocol(table, settings, staged.path / PROTOCOL)
+        if isinstance(result, Windows):
+            write_protocol(result, staged.path)
     show_written(staged.folder, staged.written)
     if page:
         _refresh_run_page(staged.folder, inputs)
@@ -60,16 +61,6 @@ def _run_step(
         path = staged.folder / PROTOCOL
         print(f"Deposit {path}, or its SHA-256, before the analysis:\n  {digest_of(path)}")
         print(f"Then: kcor run INPUT --protocol {shlex.quote(str(path))} --full --out DIR")
-
-
-def _write_protocol(table: "CohortTable", settings: Settings, path: Path) -> None:
-    from ..robustness.study import prespecified
-    from ..settings.protocol import protocol_text
-
-    try:
-        path.write_bytes(protocol_text(prespecified(table, settings)).encode())
-    except KcorError as error:
-        show_warnings([f"No protocol is written, since a run would fail. {as_written(error)}"])
 
 
 def _refresh_run_page(folder: Path, inputs: Sequence[str]) -> None:
@@ -108,8 +99,8 @@ def windows(
       kcor windows people.csv --enroll 2021-24 --method mle --out plan
       kcor windows cohorts.xlsx --wave 2021-41:2022-12 --quiet-window 2022-17:2022-24
     """
-    from ..analysis.quiet_windows import windows as search
     from ..inputs.dispatch import read
+    from ..robustness.study import windows as search
 
     if figures and out is None:
         raise typer.BadParameter("name a folder for the figure.", param_hint="--out")

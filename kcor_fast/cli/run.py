@@ -72,8 +72,7 @@ def run(
         for each in (result, *steps):
             write_tables(each, staged.path)
         shown = [unabridged(view) if verbose else view for view in views(result)]
-        further = study.further(result.run, study.steps_beside(result.run, staged.path, out))
-        show(document(shown, further), verbose)
+        show(document(shown, study.steps_beside(result.run, staged.path, out)), verbose)
         write_extras(
             result,
             staged.path,

@@ -403,7 +403,7 @@ def _separate_searches(registries: Mapping[str, Details]) -> Iterator[str]:
 
 def _proposed_for_sum(registries: Iterable[Details], searched: Details) -> tuple[str, ...]:
     """Search the summed deaths, in the weeks that all registries cover."""
-    from ..analysis.quiet_windows import windows
+    from ..analysis.quiet_windows import search
 
     counted = [each.weekly_totals for each in registries if len(each.weekly_totals)]
     if len(counted) < 2:
@@ -421,6 +421,6 @@ def _proposed_for_sum(registries: Iterable[Details], searched: Details) -> tuple
     searched_with = ("skip", "wave", "gamma", "min_quiet_deaths")
     settings = Settings(**{name: searched.run["settings"][name] for name in searched_with})
     try:
-        return windows(CohortTable((everyone,)), settings).proposed
+        return search(CohortTable((everyone,)), settings).proposed
     except KcorError:  # they share too few weeks
         return ()

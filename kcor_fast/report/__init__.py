@@ -38,7 +38,7 @@ def write_extras(
     if page:
         from .page import write_page
 
-        write_page(scratch / PAGE, document(shown, study.further(result.run, steps)))
+        write_page(scratch / PAGE, document(shown, steps))
     if figures:
         from .draw.files import save_charts
 

@@ -43,8 +43,13 @@ def document(command: str, result: StoredTables) -> Document:
 
     def sections() -> Iterator[Section]:
         advice = windows.advice(result) if report is windows else []
-        yield Section(report.TITLE, [warnings_of(run), *report.opening(result), *advice])
+        adherence = map(Paragraph, _protocol_lines(run))
+        yield Section(
+            report.TITLE, [warnings_of(run), *report.opening(result), *advice, *adherence]
+        )
         yield from report.details(result)
+        if run["protocol"]:
+            yield Section("Protocol", _protocol(run["protocol"]))
         unused = ("Method", "Quiet windows") if command in _SETTINGS_USED else ()
         facts = Facts([fact for fact in input_facts(run) if fact[0] not in unused])
         settings = Folded("All settings", [Facts(setting_facts(run["settings"]))])
@@ -136,17 +141,17 @@ class Further(NamedTuple):
     `controls` and `sensitivity` the reporting checklist.
     """
 
-    sections: Iterable[Section] = ()
-    made: Collection[str] = ()
-    lines: Sequence[str] = ()
-    controls: str = "Not run."
-    sensitivity: str = "Not run."
+    sections: Iterable[Section]
+    made: Collection[str]
+    lines: Sequence[str]
+    controls: str
+    sensitivity: str
 
 
 def further(run: Record, steps: Steps) -> Further:
     gists = {x: _REPORTS[x].gist(result) for x, result in steps.made.items()} | dict(steps.missing)
     tried = [command for command in _REPORTS if command in gists]
-    lines = [f"Protocol. {_adherence(run['protocol'])}"] if run["protocol"] else []
+    lines = _protocol_lines(run)
     if "steps" in run:
         lines += [f"{_REPORTS[command].TITLE}. {gists[command]}" for command in tried]
     sections = [Section(_REPORTS[x].TITLE, _step(x, steps)) for x in tried]
@@ -156,6 +161,10 @@ def further(run: Record, steps: Steps) -> Further:
         lines,
         *(gists.get(x.command, f"Not run. {_remedy(x.command)}") for x in (CONTROL, SENSITIVITY)),
     )
+
+
+def _protocol_lines(run: Record) -> list[str]:
+    return [f"Protocol. {_adherence(run['protocol'])}"] if run["protocol"] else []
 
 
 def _step(command: str, steps: Steps) -> Iterator[Block]:

@@ -56,7 +56,9 @@ def write_workbook(views: list[View], steps: Mapping[str, StoredTables], path: P
         *((name, tables[name]) for name in ("estimates", "baseline") if name in tables),
     ]
     for command, step in steps.items():
-        sheets += [(f"{command}_{name}", x) for name, x in tables_of(step).items() if len(x)]
+        own = {f"{command}_{name}": table for name, table in tables_of(step).items() if len(table)}
+        # The controls' weekly curves have nearly as many cells as all other sheets together.
+        sheets += [(name, table) for name, table in own.items() if name != "control_curves"]
     write_xlsx(sheets, path, hidden={"summary": BINOMIAL_LIMITS, "dose_pairs": BINOMIAL_LIMITS})
 
 

@@ -1,19 +1,51 @@
 """A pre-specified study: the settings that its protocol fixes, and the steps of a full run."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ..analysis.quiet_windows import windows
+from ..analysis.quiet_windows import Windows, search
 from ..analysis.run import analyze, plan_enrollments
 from ..cohorts.table import CohortTable, TableWithHistories
 from ..core.errors import KcorError, as_written
+from ..inputs.dispatch import read
 from ..results.result import NamedTables, Result, tables_of
 from ..results.saving import CONTROL, DOSES, SENSITIVITY, WINDOWS
 from ..settings import Settings
+from ..settings.model import require_settings
+from ..settings.protocol import protocol_text
 from ..settings.values import AUTO
 from .control import control
 from .doses import doses_of
 from .sensitivity import sensitivity
+
+
+def windows(source: Any, settings: Settings | None = None) -> Windows:
+    """Rank candidate quiet windows from the sum of all cohorts, blind to exposure.
+
+    Args:
+        source: A `CohortTable`, or anything that `read` takes.
+        settings: Any quiet windows in them are assessed too.
+
+    Returns:
+        The tables `summary` and `weeks`, the `proposed` windows, and `.save(folder)`, which also
+        writes the study's protocol.
+
+    Example:
+        >>> table = kcor.simulate("registry-null")
+        >>> settings = kcor.Settings(quiet_windows=kcor.windows(table).proposed)
+        >>> len(settings.quiet_windows)
+        3
+    """
+    settings = Settings() if settings is None else settings
+    require_settings(settings, "windows")
+    table = read(source, settings)
+    return replace(search(table, settings), _protocol=partial(_protocol, table, settings))
+
+
+def _protocol(table: CohortTable, settings: Settings) -> str:
+    return protocol_text(prespecified(table, settings))
 
 
 def prespecified(table: CohortTable, settings: Settings) -> Settings:
@@ -47,7 +79,7 @@ def _doses(table: CohortTable, settings: Settings) -> NamedTables:
 
 
 _STEPS: dict[str, Callable[[CohortTable, Settings], NamedTables]] = {
-    WINDOWS.command: windows,
+    WINDOWS.command: search,
     SENSITIVITY.command: sensitivity,
     CONTROL.command: control,
     DOSES.command: _doses,

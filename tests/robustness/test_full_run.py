@@ -87,8 +87,17 @@ def test_the_digest_is_printed_and_recorded_and_each_departure_is_listed(study, 
     page = (protocol.parent / "report.html").read_text("utf-8")
     assert "<td>skip</td><td>2</td><td>3</td>" in page and digest in page
     assert "proves nothing unless it was deposited" in page
-    windows(registry()).save(protocol.parent)
-    assert protocol.exists()
+
+
+def test_python_writes_the_same_protocol_and_shows_departures_from_it(study, tmp_path):
+    records, deposited = study[0] / "people.csv", study[0] / "plan/protocol.yaml"
+    settings = Settings(config=deposited)
+    windows(records, settings).save(tmp_path)
+    assert (tmp_path / "protocol.yaml").read_bytes() == deposited.read_bytes()
+    departed = settings.replace(skip=3, replicates=0)
+    for result in (analyze(records, departed), doses(records, departed)):
+        for shown in (str(result), result._repr_html_()):
+            assert "from the protocol: skip" in shown
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from itertools import chain
 import polars as pl
 
 from ...results.result import Result
+from .. import study
 from ..document import (
     LIMITS,
     Block,
@@ -22,7 +23,6 @@ from ..document import (
 )
 from ..draw.panel import Chart
 from ..page import fragment
-from ..study import Further
 from ..text import document_lines, wrapped
 from ..view import Record, View, pair_of, views
 from . import answer, checks, cohort_charts, contrast_charts, curve_charts, people, splits, tables
@@ -78,10 +78,10 @@ _FEWER = (
 )
 
 
-def document(shown: list[View], further: Further | None = None) -> Document:
-    return Document(
-        "KCOR report", input_names(shown[0].run), _sections(shown, further or Further())
-    )
+def document(shown: list[View], steps: study.Steps | None = None) -> Document:
+    run = shown[0].run
+    further = study.further(run, steps or study.Steps({}, {}))
+    return Document("KCOR report", input_names(run), _sections(shown, further))
 
 
 def notebook_html(result: Result) -> str:
@@ -106,7 +106,7 @@ def demo_document(result: Result, truth: pl.DataFrame) -> Document:
     return Document("KCOR demo", "", [Section("The answer", answer.first_screen([view], beside))])
 
 
-def _sections(shown: list[View], further: Further) -> Iterator[Section]:
+def _sections(shown: list[View], further: study.Further) -> Iterator[Section]:
     yield Section("The answer", _opening(shown, further))
     if len(shown) == 1:
         yield from _supporting_sections(shown[0], shown[0])
@@ -115,7 +115,7 @@ def _sections(shown: list[View], further: Further) -> Iterator[Section]:
     yield from (*further.sections, _data(shown, further), LIMITS)
 
 
-def _opening(shown: list[View], further: Further) -> Iterator[Block]:
+def _opening(shown: list[View], further: study.Further) -> Iterator[Block]:
     yield from answer.first_screen(shown)
     yield from (Paragraph(x, "muted" if n else "plain") for n, x in enumerate(further.lines))
     yield Paragraph(answer.advice(shown, further.made), "muted")
@@ -195,7 +195,7 @@ def _folded(charts: Charts, *kinds: str) -> list[Figure]:
     return [Figure(partial(charts, kind), "folded") for kind in kinds]
 
 
-def _data(shown: list[View], further: Further) -> Section:
+def _data(shown: list[View], further: study.Further) -> Section:
     counts = checks.check_counts(shown)
     stated = checklist(shown, counts, further.controls, further.sensitivity)
     blocks: list[Block] = [
