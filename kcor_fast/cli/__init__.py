@@ -13,11 +13,10 @@ from ..core import __version__
 from ..core.errors import OUT_OF_MEMORY, KcorError, as_written, is_out_of_memory, naming_flags
 from ..runtime import progress
 from ..runtime.threads import GC_THRESHOLD
-from .aggregate import aggregate
-from .help import Command, Group
+from .options import Command, Group
 from .registries import batch, combine
 from .robustness import control, doses, sensitivity, windows
-from .run import demo, report, run
+from .run import aggregate, demo, report, run
 from .simulation import simulate, sweep, synth
 from .terminal import ignore_output_errors, progress_bar, say, say_wrapped
 

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -91,6 +92,21 @@ def show_rows(provenance: "Provenance") -> None:
     account = packed(row_account(provenance.format, *counts), "; ")
     _show_lines([*account, *packed(provenance.notes, " ")])
     show_warnings(provenance.warnings)
+
+
+def show_without_counts(provenance: "Provenance") -> None:
+    """Print only the messages without numbers, since numbers could reveal small counts."""
+    harmless = "|".join([*map(re.escape, provenance.inputs), r"\b\d{4}-\d\d\b"])
+
+    def has_no_count(message: str) -> bool:
+        return not re.search(r"\d", re.sub(harmless, "", message))
+
+    for note in filter(has_no_count, provenance.notes):
+        print(note)
+    print("The numbers of rows could reveal small counts. Run without --min-count to see them.")
+    show_warnings(filter(has_no_count, provenance.warnings))
+    if not all(map(has_no_count, provenance.warnings)):
+        say("Warning: some warnings hold counts. Run without --min-count to see them.")
 
 
 def show_warnings(warnings: Iterable[str]) -> None:

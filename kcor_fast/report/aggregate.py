@@ -1,15 +1,19 @@
 """The report of `aggregate`: the totals that were written, or what merging weeks has changed."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
+import polars as pl
+
+from ..analysis.run import plan_enrollments
+from ..analysis.tables import quick_summary
 from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
+from ..inputs.export import MergedExport
+from ..results.columns import PAIR, STRATUM_PAIR
 from ..settings import Settings
+from ..settings.values import AUTO
 from .document import Block, Bullets, Document, Paragraph, Row, Section, Table
-
-if TYPE_CHECKING:
-    from ..inputs.export import MergedExport
 
 
 def totals_document(table: CohortTable) -> Document:
@@ -36,13 +40,11 @@ def _totals(table: CohortTable) -> Iterator[Block]:
                 yield Paragraph(f"{where}{name.capitalize()} left out: {lost}.")
 
 
-def merged_document(written: "MergedExport", least: int, settings: Settings) -> Document:
+def merged_document(written: MergedExport, least: int, settings: Settings) -> Document:
     return Document("KCOR counts", "", [Section("Merged", _merged(written, least, settings))])
 
 
-def _merged(written: "MergedExport", least: int, settings: Settings) -> Iterator[Block]:
-    from ..robustness.merging import moves
-
+def _merged(written: MergedExport, least: int, settings: Settings) -> Iterator[Block]:
     if written.left_out:
         yield Paragraph(
             f"Left out, because they have fewer than {least} people, deaths or survivors:"
@@ -68,3 +70,33 @@ def _change_text(move: float | None) -> str:
     if move is None:
         return "had no value"
     return f"{move:+z.1%}" if abs(move) <= 0.1 else "over 10%"
+
+
+def moves(exact: CohortTable, merged: CohortTable, settings: Settings) -> pl.DataFrame:
+    """Each contrast's `kcor` from the merged table, and its relative `move` from the exact one."""
+    quick = settings.replace(
+        quiet_windows=settings.quiet_windows or AUTO,
+        **{"replicates": 0, "interval": "bootstrap", "diagnostics": False, "selection": False},
+    )
+    before, quick = _point_estimates(exact, quick)
+    # The merged table was read with other settings, but holds what these ask for.
+    merged = replace(merged, read_with=None, provenance=exact.provenance)
+    try:
+        after = _point_estimates(merged, quick.replace(pairs=_pairs_in_table(before, merged)))[0]
+    except KcorError:
+        after = before.clear()
+    both = before.join(after, on=STRATUM_PAIR, how="left", suffix="_merged", maintain_order="left")
+    move = pl.col("kcor_merged") / pl.col("kcor") - 1
+    return both.select(*STRATUM_PAIR, kcor="kcor_merged", move=move.fill_nan(None))
+
+
+def _pairs_in_table(results: pl.DataFrame, table: CohortTable) -> list[tuple[str, ...]]:
+    pairs = results.select(PAIR).unique(maintain_order=True).rows()
+    return [pair for pair in pairs if set(pair) <= set(table.enrollments[0].levels)]
+
+
+def _point_estimates(table: CohortTable, settings: Settings) -> tuple[pl.DataFrame, Settings]:
+    """Each contrast's kcor, and the settings applied, which hold any `auto` windows found."""
+    ((_, cohorts, plan),), _ = plan_enrollments(table, settings)
+    summary = quick_summary(cohorts, plan)
+    return summary.select(*STRATUM_PAIR, pl.col("kcor").fill_nan(None)), plan.settings

@@ -1,8 +1,8 @@
-"""Count tables made from a user's own: random samples, wider bins, and a known effect."""
+"""What variants and controls are made of: samples, wider bins and a known effect in the counts."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from ..cohorts.formulas import depleted, weekly_hazard
 from ..cohorts.table import Counts, Enrollment, Floats, spread_interval
-from ..engine.fit import neutralized
-
-# The variants and controls that do not apply to an input, and why.
+from ..engine.cohorts import Cohorts
+from ..engine.fit import neutralized, pooled_logs
+from ..engine.plan import Plan
+from ..engine.sparse_strata import Groups, sparse_groups
 
 NO_COUNTS = "the input has hazards, but no counts"
 
@@ -29,6 +30,35 @@ def left_out_table(items: Iterable[tuple[str | None, LeftOut]]) -> pl.DataFrame:
     """A table made from pairs of an enrollment's label and an item that was left out."""
     schema = dict.fromkeys(["enrollment", *LeftOut._fields], pl.String)
     return pl.DataFrame([(label, *item) for label, item in items], schema, orient="row")
+
+
+def with_pooled(
+    logs: Floats, cohorts: Cohorts, plan: Plan, of_groups: Callable[[Groups], Floats]
+) -> Floats:
+    """Logs [..., contrast], followed by the pooled contrasts if there are any.
+
+    Where sparse strata are merged, `of_groups` gives the same logs for a pair's groups.
+    """
+    if not cohorts.pooled:
+        return logs
+    pooled = pooled_logs(logs, cohorts.pooling_shares(plan))
+    for groups in sparse_groups(cohorts, plan):
+        shares = groups.cohorts.pooling_shares(plan)
+        pooled[..., [groups.pair]] = pooled_logs(of_groups(groups), shares)
+    return np.concatenate([logs, pooled], axis=-1)
+
+
+def contrast_deaths(cohorts: Cohorts, weeks: slice) -> Floats:
+    """Deaths [numerator|denominator, contrast]. A pooled contrast has the deaths of `all`."""
+    deaths = cohorts.counts.deaths[:, weeks].sum(axis=1)[cohorts.sides]
+    if cohorts.pooled:
+        deaths = np.hstack([deaths, deaths[:, -len(cohorts.pairs) :]])
+    return deaths if cohorts.has_counts else deaths * np.nan
+
+
+def with_settings(plan: Plan, **changes: Any) -> Plan:
+    """The plan with changed settings. Use it only for settings that its other fields ignore."""
+    return replace(plan, settings=plan.settings.replace(**changes))
 
 
 # Random samples of the people in a count table. Each keeps their week of death or censoring.
@@ -87,9 +117,6 @@ def _counts(cells: Cells, whole: Counts) -> Counts:
     at_risk = np.cumsum((deaths + exits)[..., ::-1], axis=-1)[..., ::-1].copy()
     exits[..., -1] = 0
     return Counts(at_risk, deaths, exits).with_intervals(whole.interval_lengths)
-
-
-# An enrollment as a registry would release it in bins of several weeks.
 
 
 def binned(enrollment: Enrollment, weeks: int, start: int) -> Enrollment:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..analysis.quiet_windows import Windows, search
 from ..analysis.run import analyze, plan_enrollments
+from ..cohorts.bands import as_applied
 from ..cohorts.table import CohortTable, TableWithHistories
 from ..core.errors import KcorError, as_written
 from ..inputs.dispatch import read
@@ -45,7 +46,7 @@ def windows(source: Any, settings: Settings | None = None) -> Windows:
 
 
 def _protocol(table: CohortTable, settings: Settings) -> str:
-    return protocol_text(prespecified(table, settings))
+    return protocol_text(prespecified(table, as_applied(table, settings)))
 
 
 def prespecified(table: CohortTable, settings: Settings) -> Settings:

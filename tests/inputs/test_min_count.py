@@ -10,7 +10,7 @@ import pytest
 from kcor_fast import KcorError, Settings
 from kcor_fast.inputs.dispatch import read
 from kcor_fast.inputs.export import aggregate_with_min_count
-from kcor_fast.robustness.merging import moves
+from kcor_fast.report.aggregate import moves
 
 from .helpers import ENROLL, Person, krf_rows, save, some_people
 

@@ -92,10 +92,13 @@ def test_the_digest_is_printed_and_recorded_and_each_departure_is_listed(study, 
 def test_python_writes_the_same_protocol_and_shows_departures_from_it(study, tmp_path):
     records, deposited = study[0] / "people.csv", study[0] / "plan/protocol.yaml"
     settings = Settings(config=deposited)
-    windows(records, settings).save(tmp_path)
+    table = dispatch.read(records, settings)
+    windows(table, settings).save(tmp_path)
     assert (tmp_path / "protocol.yaml").read_bytes() == deposited.read_bytes()
+    windows(table).save(tmp_path)
+    assert Settings(config=tmp_path / "protocol.yaml").by == settings.by == ("Town",)
     departed = settings.replace(skip=3, replicates=0)
-    for result in (analyze(records, departed), doses(records, departed)):
+    for result in (analyze(table, departed), doses(records, departed)):
         for shown in (str(result), result._repr_html_()):
             assert "from the protocol: skip" in shown
 
