@@ -20,7 +20,7 @@ from ..simulation.studies import (
 )
 from .document import LIMITS, Block, Document, Figure, Folded, Paragraph, Row, Section, Table
 from .draw.files import save_charts
-from .draw.marks import bars, dot_key, line_key, ribbon_key, shaded_weeks, upright_line
+from .draw.marks import bars, dot_key, line_key, shaded_weeks, upright_line
 from .draw.panel import (
     COLOURS,
     DASHED,
@@ -34,7 +34,6 @@ from .draw.panel import (
     Line,
     Mark,
     Panel,
-    Ribbon,
     Scale,
     Shade,
     finite,
@@ -123,6 +122,7 @@ _COLOURS = {
     ANY_METHOD: COLOURS[4],
 }
 _BANDED = (DEFAULT_METHOD, LIKELIHOOD)
+_LIMIT_WIDTH = 0.5
 _SMALLEST_ERROR = 0.01  # percent
 # The upper edge of each class of θ's error, its name and its colour.
 _ERROR_CLASSES = (
@@ -163,7 +163,7 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
         y += 0.8 * (index - (len(methods) - 1) / 2) / len(methods)
         colour, margin = _COLOURS[rows["method"][0]], 2 * unit * rows["error"].to_numpy()
         marks += [bars(x - margin, x + margin, y, colour, 0.8), Dots(x, y, colour, 3.2)]
-        shown += [x] if measure in RATIOS | SHARES else [x, x - margin, x + margin]
+        shown += [x] if measure in RATIOS else [x, x - margin, x + margin]
     x, y = points(result.published.filter(measure=measure), "published")
     marks.insert(0, Dots(x, y, INK, 6, hollow=True))
     shown.append(x)
@@ -201,7 +201,8 @@ def _curves(methods: list[pl.DataFrame]) -> Panel:
         marks.append(Line(t, median, _COLOURS[method]))
         shown.append(median[4:])
         if method in _BANDED:
-            marks.append(Ribbon(t, low, high, _COLOURS[method], 0.13))
+            # Two shaded bands would blend into grey, which means not identified.
+            marks += [Line(t, each, _COLOURS[method], _LIMIT_WIDTH) for each in (low, high)]
             shown += [each[8:].clip(0.1, 10) for each in (low, high)]
     marks.append(Line(t, truth, INK, 1, DASHED))
     y = ratio_scale(finite(*shown).clip(0.02, 50), "KCOR")
@@ -239,7 +240,7 @@ def _keys(result: StudyResult) -> Iterator[Key]:
         yield line_key("truth", INK, 1, DASHED)
         yield "quiet weeks", Shade(0, 1, QUIET_SHADE)
         for name in filter(used.__contains__, _BANDED):
-            yield ribbon_key(f"middle 95% by {name}", _COLOURS[name])
+            yield line_key(f"middle 95% by {name}", _COLOURS[name], _LIMIT_WIDTH)
 
 
 _HOW_TO_READ = Section(
@@ -249,8 +250,8 @@ _HOW_TO_READ = Section(
             "Every data set is simulated, so the truth is known: it comes from the scenario's "
             "own hazards, never from an estimator. Dots are means over the data sets in the "
             "reporting week, with two Monte Carlo standard errors on each side. In tables, one "
-            f"standard error follows ±. Curves are medians, with bands for {DEFAULT_METHOD} and "
-            f"{LIKELIHOOD}."
+            f"standard error follows ±. Curves are medians. Thin lines enclose the middle 95% of "
+            f"the data sets, by {DEFAULT_METHOD} and by {LIKELIHOOD}."
         ),
         Paragraph(
             "Most published values come from a single data set, so they carry sampling noise "
