@@ -142,10 +142,10 @@ def demo(
     from ..results.result import write_tables
     from ..results.saving import DEMO, saving
     from ..results.table_files import write_csv
-    from ..simulation.demo import EFFECTS, PEOPLE, run_demo
+    from ..simulation.synthetic import DEMO_EFFECTS, DEMO_PEOPLE, run_demo
 
-    print(f"{PEOPLE:,} synthetic people. The frail take fewer doses. The effects are invented:")
-    for effect in EFFECTS:
+    print(f"{DEMO_PEOPLE:,} synthetic people. The frail take fewer doses. Invented effects:")
+    for effect in DEMO_EFFECTS:
         print(f"  level {effect.level}: hazard × {effect.multiplier} in {effect.weeks}", flush=True)
     with saving(out, DEMO) as staged:
         result, truth = run_demo(seed, jobs)

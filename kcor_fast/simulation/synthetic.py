@@ -1,4 +1,4 @@
-"""A synthetic registry in the layout of the Czech record file, with a known truth.
+"""A synthetic registry in the layout of the Czech record file, with a known truth, and the demo.
 
 Without `effects`, the true KCOR of enrollment 2021-24 is 1 in every decade of birth, for every
 pair of the levels 0, 1 and 2. Its waves strike all levels alike, so it needs no wave correction.
@@ -11,9 +11,9 @@ waves that all levels share × any effect.
 
 import gzip
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -25,7 +25,11 @@ from ..core.weeks import WEEKS_A_YEAR, format_week, parse_span, parse_week
 from ..inputs.formats import CZECH
 from ..results.saving import staged_file
 from ..runtime import progress
-from ..settings import values
+from ..settings import Settings, values
+from ..settings.methods import LIKELIHOOD
+
+if TYPE_CHECKING:
+    from ..results.result import Result
 
 Integers = NDArray[np.int64]
 
@@ -278,3 +282,43 @@ def _labels(codes: Integers, labels: list[str]) -> pl.Series:
     """A code past the last label is an empty cell."""
     choices = pl.Series([*labels, None], dtype=pl.Enum(labels))
     return choices.gather(np.minimum(codes, len(labels)))
+
+
+# The demonstration.
+
+DEMO_PEOPLE = 1_500_000
+# Invented, and one in each direction.
+DEMO_EFFECTS = (Effect(1, 1.4, "2021-41:2022-16"), Effect(2, 0.7, "2021-41:2022-16"))
+
+
+def run_demo(seed: int, jobs: int | None) -> tuple["Result", pl.DataFrame]:
+    """The records analysed like real ones, and the true kcor of each pair in each week."""
+    from ..analysis.run import analyze  # it loads the kernels, which `kcor synth` does not need
+    from ..inputs.dispatch import read
+
+    settings = Settings(
+        preset="czech",
+        enroll=ENROLLMENT,
+        birth_years="1930:1959",
+        pairs=[(effect.level, 0) for effect in DEMO_EFFECTS],
+        level_names={0: "no dose", 1: "one dose", 2: "two doses"},
+        wave=None,
+        method=LIKELIHOOD,
+        seed=seed,
+        jobs=jobs,
+    )
+    table = read(synthetic_registry(DEMO_PEOPLE, settings.seed, DEMO_EFFECTS), settings)
+    named = replace(table.provenance, inputs=("a synthetic registry with invented effects",))
+    result = analyze(replace(table, provenance=named), settings)
+    (described,) = result.run["enrollments"]
+    t = np.arange(settings.skip, described["weeks"])
+    weeks = parse_week(ENROLLMENT) - FIRST_WEEK + t
+    in_anchor = (described["anchor"][0] <= t) & (t <= described["anchor"][1])
+    truths = []
+    for effect in DEMO_EFFECTS:
+        hazards = (baseline_hazard(level, DEMO_EFFECTS) for level in (effect.level, 0))
+        own, lowest = (each[weeks].cumsum() for each in hazards)
+        kcor = own / lowest / (own / lowest)[in_anchor].mean()
+        pair = {"numerator": str(effect.level), "denominator": "0"}
+        truths.append(pl.DataFrame({**pair, "t": t, "truth": kcor}))
+    return result, pl.concat(truths)
