@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -24,7 +25,7 @@ from .cells.dates import FIRST_DAY, DateColumn
 from .cells.numbers import as_number, read_numbers
 from .cells.spellings import iso_day
 from .files.source_table import RowBlock, SourceTable
-from .records.roles import find_named
+from .formats import find_named
 
 # Whether a cell has one of a condition's values, or lies on the named side of its bound. The least
 # of a person's rows is the person's.
@@ -76,11 +77,11 @@ class Where:
                 if find_named(sheet, each.column) is None:
                     sheet.require(each.column, "which --where names")
         readers = {number: self._reader(number, sheet, at) for number, at in positions.items()}
-        return RowFilter(self, positions, readers)
+        return RowFilter(self.conditions, positions, readers)
 
     def _reader(self, number: int, sheet: SourceTable, at: int) -> Callable[[RowBlock], Values]:
         column, sign, (value, *_) = self.conditions[number]
-        self._tables[number].append(f"{sheet.name}, column '{sheet.header[at]}'")
+        self._tables[number].append(sheet.name_column(at))
         # Names are matched without their punctuation, which would swallow the ~ of sex~=F.
         if not column[-1].isalnum() and column[-1] not in sheet.header[at]:
             raise self._error(number, f"'{column[-1]}{sign}' is no sign. Use = != < <= > or >=.")
@@ -150,9 +151,6 @@ class Where:
 
         return read
 
-    def passes(self, number: int, matches: Values) -> NDArray[np.bool_]:
-        return (matches == LISTED) != self.conditions[number].excludes
-
     def refuse_unseen_values(self) -> None:
         """Refuse a column that no table has, and a value that no row has. It may be misspelt."""
         if self._sheets:
@@ -169,28 +167,21 @@ class Where:
         return KcorError(f"--where {self._settings.where[number]}: {cause}")
 
 
-class RowFilter:
-    """The conditions that apply to one table. Its blocks must hold the columns at `positions`."""
+class RowFilter(NamedTuple):
+    """The conditions that apply to one table, by number. Its blocks must hold the `columns`."""
 
-    def __init__(
-        self,
-        where: Where,
-        columns: dict[int, int],
-        readers: dict[int, Callable[[RowBlock], Values]],
-    ) -> None:
-        self.columns = columns
-        self.positions = list(columns.values())
-        self._where = where
-        self._readers = readers
+    conditions: Sequence[Condition]
+    columns: dict[int, int]
+    readers: dict[int, Callable[[RowBlock], Values]]
 
     def matches(self, block: RowBlock) -> dict[int, Values]:
-        return {number: read(block) for number, read in self._readers.items()}
+        return {number: read(block) for number, read in self.readers.items()}
 
     def passes(self, block: RowBlock, but: Collection[int] = ()) -> NDArray[np.bool_]:
         """Whether each row meets all conditions, `but` for those with these numbers."""
         kept = np.ones(len(block), np.bool_)
-        for number in self._readers.keys() - but:
-            kept &= self._where.passes(number, self._readers[number](block))
+        for number in self.readers.keys() - but:
+            kept &= (self.readers[number](block) == LISTED) != self.conditions[number].excludes
         return kept
 
 

@@ -41,6 +41,7 @@ ASKED = {"enroll": "entry", "columns": TIMED, "time_unit": "day"}
         (pl.col("days"), {}),
         (pl.col("days"), {"columns": {**TIMED, "id": "id"}}),
         (pl.col("days") / 7, {"time_unit": "week"}),
+        (pl.duration(days="days", hours=23), {}),
         (pl.col("days") / 365.25, {"time_unit": "year"}),
         (pl.format("{} days 00:00:00", "days"), {"time_unit": "month"}),
         (

@@ -82,7 +82,7 @@ class BirthColumn:
     def read(self, block: RowBlock) -> Values:
         if self._column is None or self._position is None:
             return np.full(len(block), self._codebook.code(NO_BIRTH), np.int32)
-        self.name = f"{block.sheet.name}, column '{block.sheet.header[self._position]}'"
+        self.name = block.sheet.name_column(self._position)
         if not self._is_origin_decided and block.dtype(self._position) != pl.Datetime:
             self._decide_if_day_counts(block[self._position])
         codes = self._column.read(block)

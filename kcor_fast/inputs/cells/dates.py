@@ -212,7 +212,7 @@ class DateColumn:
 
     def read(self, block: RowBlock) -> NDArray[Any]:
         self.title = block.sheet.header[self._position]
-        self.name = f"{block.sheet.name}, column '{self.title}'"
+        self.name = block.sheet.name_column(self._position)
         self._day_zero = block.sheet.day_zero
         values = self._column.read(block)
         self.by_week.add(values)

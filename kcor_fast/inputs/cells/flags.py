@@ -54,7 +54,7 @@ class EventColumn:
         self.numbers_causes = is_cause and not settings.event_codes
         self.seen: set[str] = set()
         self.title = sheet.header[position]
-        self.name = f"{sheet.name}, column '{self.title}'"
+        self.name = sheet.name_column(position)
         self._settings = settings
         self._deaths = set(map(code_of, settings.event_codes))
         self.labels = {code_of(x): label for x, label in sheet.value_labels(position).items()}
@@ -119,7 +119,7 @@ class DurationColumn:
     def __init__(self, sheet: SourceTable, position: int, settings: Settings) -> None:
         self._longest = {-1}  # of each block, since several threads read
         self._title = sheet.header[position]
-        self._name = f"{sheet.name}, column '{self._title}'"
+        self._name = sheet.name_column(position)
         self._position = position
         self._settings = settings
         self._shows_weeks = False

@@ -5,7 +5,7 @@ They look at single rows only after the tables' columns have given a reason to.
 
 import re
 import shlex
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -18,11 +18,11 @@ from kcor_kernels.records.people import NEVER, NEVER_DAY
 from ...core.errors import KcorError
 from ...settings import Settings
 from ..files.source_table import name_key
+from ..formats import fact_of, is_date, named_columns
 from ..records.facts import FactReader
 from ..records.hints import column_words, columns_of_dates, name_pattern
 from ..records.ids import ZERO_BITS
 from ..records.linking import LinkedTable
-from ..records.roles import fact_of, is_date, named_columns
 from .dates import distant_piles
 
 # Tables are of different people if they share under this part of the smaller one's IDs.
@@ -89,7 +89,8 @@ def check_tables(
     tables = [_Table(*pair, step) for pair in zip(readers, linked, strict=True)]
     tables = [table for table in tables if any(map(len, table.rows.blocks))]
     _count_piles_by_person(tables)
-    return [warning for check in _CHECKS for warning in check(tables, settings)]
+    checks = _undated_events, _undated_doses_in_long_tables, _open_ends_beside_doses
+    return [*_missing_columns(tables, settings), *(x for check in checks for x in check(tables))]
 
 
 def _missing_columns(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
@@ -179,7 +180,7 @@ def _missing_column_text(table: _Table, holder: _Table, role: str, new_name: str
     )
 
 
-def _undated_events(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
+def _undated_events(tables: Sequence[_Table]) -> Iterator[str]:
     """In a table of deaths or doses, a row without a date is still an event."""
     for table in tables:
         role, *others = [x for x in table.dated if not _LATER_DOSE.fullmatch(x)] or [""]
@@ -209,7 +210,7 @@ def _undated_rows(table: _Table, role: str, tables: Sequence[_Table]) -> int:
     return int(undated.is_in(dated.implode()).sum()) if role == "dose" else 0
 
 
-def _undated_doses_in_long_tables(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
+def _undated_doses_in_long_tables(tables: Sequence[_Table]) -> Iterator[str]:
     """Someone with a dose needs no row without one, unless the table gives everyone such a row."""
     for table in tables:
         is_long = "dose" in table.roles and table.roles & {"birth", "age", "death"}
@@ -227,7 +228,7 @@ def _undated_doses_in_long_tables(tables: Sequence[_Table], settings: Settings) 
             )
 
 
-def _open_ends_beside_doses(tables: Sequence[_Table], settings: Settings) -> Iterator[str]:
+def _open_ends_beside_doses(tables: Sequence[_Table]) -> Iterator[str]:
     """An empty exit there may be an open spell, or a cell that only one of the rows fills."""
     for table in tables:
         if not {"dose", "exit"} <= table.roles or not table.has_empty_cells("exit"):
@@ -240,14 +241,6 @@ def _open_ends_beside_doses(tables: Sequence[_Table], settings: Settings) -> Ite
                 "exit in one row, and none in another. They are censored at that exit. If the "
                 "other row is an open spell, give the spells a table of their own, with --join."
             )
-
-
-_CHECKS: tuple[Callable[[Sequence[_Table], Settings], Iterable[str]], ...] = (
-    _missing_columns,
-    _undated_events,
-    _undated_doses_in_long_tables,
-    _open_ends_beside_doses,
-)
 
 
 def _count_piles_by_person(tables: Sequence[_Table]) -> None:

@@ -11,14 +11,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-import numpy as np
 import polars as pl
 
 from kcor_kernels.records.people import DOSES_A_DAY_APART, DOSES_OUT_OF_ORDER, NEVER
 
 from ...cohorts.table import UNCHOSEN
 from ...core.errors import KcorError, listed
-from ...core.weeks import WEEKS_A_YEAR, format_week, monday_of
+from ...core.weeks import format_week, monday_of
 from ...settings import Settings
 from ...settings.model import enrolls_at_entry, is_non_covid
 from ..cells.births import BirthColumn, BirthYears
@@ -26,9 +25,9 @@ from ..cells.columns import UNKNOWN, as_whole
 from ..cells.dates import ORIGIN, DateColumn
 from ..cells.flags import BLANK, NO, YES, EventColumn, code_of
 from ..files.source_table import name_key
-from ..formats import is_linked
+from ..formats import find_named, is_linked
 from ..records.facts import FactReader
-from ..records.file_ends import FileEnd, end_warnings
+from ..records.file_ends import FileEnd, end_warnings, weeks_without_deaths
 from ..records.grouping import dose_names
 from ..records.hints import (
     DEAD,
@@ -43,7 +42,6 @@ from ..records.hints import (
 )
 from ..records.ids import RepeatedIds
 from ..records.membership import NO_SPELL, why_absent
-from ..records.roles import find_named
 from .dates import (
     check_dates,
     warn_of_midnight_in_utc,
@@ -405,7 +403,7 @@ def _reversed_flags(table: ReadTable, column: EventColumn, codes: Sequence[str])
     others, staying = (count_in(table.rows, ~is_dead, x <= _EXIT) for x in (-1, week))
     if piled < max(_PILED_DEATHS, _PILED_SHARE * dead) or 4 * staying * dead >= piled * others:
         return
-    when = "one week" if table.columns.time_column else f"week {_week(week)}"
+    when = "one week" if table.columns.time_column else f"week {format_week(week + ORIGIN)}"
     text = (
         f"{column.name} seems to mark the survivors: {piled:,} of its {dead:,} deaths fall in "
         f"{when}, when nearly everyone else has left."
@@ -459,34 +457,27 @@ def labels_of_the_dead(records: Records) -> Iterator[str]:
 
 
 def conditions_on_deaths(records: Records) -> Iterator[str]:
-    where = records.settings.where
     for columns in (table.columns for table in records.tables):
         sheet, roles = columns.sheet, columns.roles
         people, deaths = (columns.tally[kind, UNCHOSEN] for kind in ("people", "deaths"))
         drops_the_dead = _ENOUGH_PEOPLE <= people <= deaths / _NEARLY_ALL
+        drops_the_dead &= len(columns.filter.columns) == 1
         for number, at in columns.filter.columns.items():
             if at == roles.get("of_covid") or is_cause(at, sheet.header[at], roles):
                 what, remedy = "cause of death", "To count one cause, use --outcome or --causes"
             elif at in (roles.get("death"), roles.get("event")):
                 what, remedy = "death", "To cut the follow-up, use --enroll and --end"
-            elif drops_the_dead and len(columns.filter.columns) == 1 and "!=" in where[number]:
+            elif drops_the_dead and columns.filter.conditions[number].excludes:
                 what, remedy = "values that only the dead have", "For a cause, use --outcome"
             else:
                 continue
             yield (
-                f"--where {where[number]} chooses by the {what} in {sheet.name}, "
+                f"--where {records.settings.where[number]} chooses by the {what} in {sheet.name}, "
                 f"which is not known at enrollment. That biases the cohorts. {remedy}."
             )
 
 
 # Checks of when follow-up starts and ends.
-
-# The rate before a stretch without deaths is judged from so many deaths.
-_RECENT_DEATHS = 20
-# Deaths are reported some weeks late. Where that matters, the counts show them collapse.
-_SHORTEST_GAP = 10
-# Up to this share of all deaths may come after the stretch, since those may be mistyped too.
-_LATER_SHARE = 0.1
 
 
 def unnamed_entries(records: Records) -> Iterator[str]:
@@ -504,47 +495,10 @@ def records_that_end_early(records: Records) -> Iterator[str]:
         yield from (warning for column in durations for warning in column.warnings())
         return
     files = [table.end for table in records.tables]
-    yield from list(end_warnings(files, records.followed_until)) or _weeks_without_deaths(records)
-
-
-def _weeks_without_deaths(records: Records) -> Iterator[str]:
-    """One mistyped date of any column is enough to prolong the follow-up."""
-    until = records.followed_until
-    people = records.people.filter(pl.col("reason").is_null(), pl.col("leaves") >= 0)
-    leaves, counts = people["leaves"].to_numpy().clip(max=until + 1), people["people"].to_numpy()
-    dies = (people["death"] == people["leaves"]).to_numpy()
-    deaths = np.bincount(leaves, counts * dies, until + 2)[:-1]
-    at_risk = np.bincount(leaves, counts, until + 2)[::-1].cumsum()[::-1][:-1]
-    weeks, total = np.flatnonzero(deaths), deaths.cumsum()
-    for last, resumes in zip(weeks, [*weeks[1:], until + 1], strict=False):
-        gap, later = resumes - last - 1, total[-1] - total[last]
-        if gap < _SHORTEST_GAP or later > _LATER_SHARE * total[-1]:
-            continue
-        if resumes <= records.first_enrollment:
-            continue
-        first = total.searchsorted(max(total[last] - _RECENT_DEATHS, 0), "right")
-        before, within = at_risk[first : last + 1].sum(), at_risk[last + 1 : resumes].sum()
-        # The chance that all of these deaths precede the gap, if their rate had stayed the same.
-        chance = (before / (before + within)) ** (deaths[first : last + 1].sum() - 1)
-        if chance < (1e-4 if later else 0.02 if gap > WEEKS_A_YEAR / 2 else 1e-3):
-            yield (
-                f"Nobody dies in the {gap:,} weeks after {_week(last)}, but follow-up goes on "
-                f"until {_week(until)}. {_last_date(records)} If that is a mistake, or if later "
-                f"deaths are not recorded, give --end {_week(last)}."
-            )
-            return
-
-
-def _last_date(records: Records) -> str:
-    column = max(records.date_columns, key=lambda each: each.latest)
-    text, hint = column.texts[max(column.texts)], ""
-    if re.fullmatch(r"\d{4}\D*5[23]", text):
-        hint = ", as when days of early January are given their calendar year and ISO week"
-    return f"The last date is '{text}' in {column.name}{hint}."
-
-
-def _week(week: int | np.integer) -> str:
-    return format_week(int(week) + ORIGIN)
+    until, dates = records.followed_until, records.date_columns
+    yield from list(end_warnings(files, until)) or weeks_without_deaths(
+        records.people, records.first_enrollment, until, dates
+    )
 
 
 CHECKS: tuple[Callable[[Records], Iterable[str]], ...] = (

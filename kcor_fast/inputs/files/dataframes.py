@@ -47,7 +47,7 @@ def is_readable(dtype: Any) -> bool:
         if extension.name == _PERIOD:
             return _frequency(extension) in _PERIODS
         return is_readable(extension.stored_as)
-    return not dtype.is_nested() and dtype not in (pl.Object, pl.Duration)
+    return not dtype.is_nested() and dtype != pl.Object
 
 
 def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any, keep_times: bool) -> pl.Expr:
@@ -63,6 +63,8 @@ def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any, keep_times: bool) ->
         return cell if keep_times else cell.dt.date()
     if dtype == pl.Date:
         return cell.to_physical().clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Date)
+    if dtype == pl.Duration:
+        return pl.format("{} days", cell.dt.total_seconds() // 86_400).alias(name)
     if dtype == pl.Binary:
         sample = frame.select(cell.drop_nulls().head(_SAMPLE)).collect().to_series()
         return _bytes_as_text(cell, sample.to_list())

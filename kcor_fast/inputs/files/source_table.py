@@ -209,21 +209,18 @@ class SourceTable(ABC):
         member = self.member
         return find_companion(member.path, member.inside, loosely) if member else None
 
-    def find(self, *names: str) -> int | None:
-        """The position of the first of these columns that the sheet has."""
-        for name in names:
-            found = [i for i, cell in enumerate(self.header) if name_key(cell) == name_key(name)]
-            if len(found) > 1:
-                raise KcorError(
-                    f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named "
-                    f"'{name}'. Remove or rename one."
-                )
-            if found:
-                return found[0]
-        return None
+    def find(self, name: str) -> int | None:
+        """The position of the column, if the sheet has it."""
+        found = [i for i, cell in enumerate(self.header) if name_key(cell) == name_key(name)]
+        if len(found) > 1:
+            raise KcorError(
+                f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                f"'{name}'. Remove or rename one."
+            )
+        return found[0] if found else None
 
-    def require(self, name: str, purpose: str, *aliases: str) -> int:
-        column = self.find(name, *aliases)
+    def require(self, name: str, purpose: str) -> int:
+        column = self.find(name)
         if column is None:
             if self.header_is_data:
                 raise self.no_header()
@@ -231,6 +228,9 @@ class SourceTable(ABC):
             hint = hint.replace("Choose from:", "Add it, or check its name. The columns are:")
             raise KcorError(f"{self.name} has no column '{name}', {purpose}. {hint}")
         return column
+
+    def name_column(self, column: int) -> str:
+        return f"{self.name}, column '{self.header[column]}'"
 
     def name_cell(self, row: int, column: int | None = None) -> str:
         where = f"{self.name}, row {row}"

@@ -37,6 +37,7 @@ from ...core.weeks import week_of
 from ..cells.births import BirthYears
 from ..cells.dates import ORIGIN
 from ..format_reader import sort_strata
+from ..formats import numbered
 from .facts import Tally
 from .grouping import dose_names
 from .membership import (
@@ -50,7 +51,6 @@ from .membership import (
     stays_at_levels,
     why_absent,
 )
-from .roles import numbered
 
 _REASON, _PEOPLE, _DEATH, _LEAVES = map(pl.col, ("reason", "people", "death", "leaves"))
 _ENTRY = pl.col("entry")

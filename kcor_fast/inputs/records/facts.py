@@ -27,10 +27,10 @@ from ..cells.dates import FIRST_DAY, ORIGIN, DateColumn, DayColumn
 from ..cells.flags import YES, DurationColumn, EventColumn, code_of
 from ..cells.spellings import stands_for_none, without_times
 from ..files.source_table import CellError, Piece, Request, RowBlock, SourceTable
+from ..formats import Roles, fact_of, is_date, is_label
 from ..where import RowFilter
 from .hints import find_hints
 from .note_rows import NoteRows, rows_to_compare
-from .roles import Roles, fact_of, is_date, is_label
 
 # Codes for birth, group, cause and by1...; weeks for death, entry, exit and covid_death; days for
 # dose and dose1...; a flag for event; 1 or 0 for of_covid, and for infection and brand1..., where 1
@@ -159,7 +159,7 @@ class FactReader:
             if role.startswith("brand")
             or (is_label(role) and at not in (self.roles.get("coded_sex"), self.roles.get("event")))
         ]
-        others = [*self.filter.positions, *(hint.position for hint in self.hints)]
+        others = [*self.filter.columns.values(), *(hint.position for hint in self.hints)]
         return Request.of(
             [*self._positions.values(), *self._ids, *others, self.note_rows.column],
             # In a file of nothing but dates, an empty row is someone alive and without a dose.
@@ -176,7 +176,7 @@ class FactReader:
         return max((column.latest for column in self.dates.values()), default=-1)
 
     def _chosen(self, block: RowBlock) -> RowBlock:
-        if not self.filter.positions or (passes := self.filter.passes(block)).all():
+        if not self.filter.columns or (passes := self.filter.passes(block)).all():
             return block
         others = block.take(np.flatnonzero(~passes))
         repeats = self._readers["infection"](others) if "infection" in self.roles else 0

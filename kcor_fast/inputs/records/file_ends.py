@@ -1,10 +1,12 @@
-"""When each file's records end: by its sidecar, or else by its dates."""
+"""When each file's records end: by its sidecar, or else by its dates. And signs of an early end."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from math import log1p
 from pathlib import PurePath
 
+import numpy as np
 import polars as pl
 
 from kcor_kernels.records.people import NEVER
@@ -12,12 +14,18 @@ from kcor_kernels.records.people import NEVER
 from ...core.errors import KcorError
 from ...core.weeks import WEEKS_A_YEAR, format_week, parse_week
 from ...settings import values
-from ..cells.dates import ORIGIN
+from ..cells.dates import ORIGIN, DateColumn
 from ..files.partitions import partition_values
 from ..files.source_table import SourceTable
 
 # Weeks without any date are suspect if this many deaths were expected in them.
 _EXPECTED_DEATHS = 7
+# The rate before a stretch without deaths is judged from so many deaths.
+_RECENT_DEATHS = 20
+# Deaths are reported some weeks late. Where that matters, the counts show them collapse.
+_SHORTEST_GAP = 10
+# Up to this share of all deaths may come after the stretch, since those may be mistyped too.
+_LATER_SHARE = 0.1
 
 
 @dataclass
@@ -98,5 +106,42 @@ def end_warnings(files: Sequence[FileEnd], followed_until: int) -> Iterator[str]
             )
 
 
-def _week(week: int) -> str:
-    return format_week(week + ORIGIN)
+def weeks_without_deaths(
+    people: pl.DataFrame, first_enrollment: int, until: int, dates: Sequence[DateColumn]
+) -> Iterator[str]:
+    """One mistyped date of any column is enough to prolong the follow-up."""
+    people = people.filter(pl.col("reason").is_null(), pl.col("leaves") >= 0)
+    leaves, counts = people["leaves"].to_numpy().clip(max=until + 1), people["people"].to_numpy()
+    dies = (people["death"] == people["leaves"]).to_numpy()
+    deaths = np.bincount(leaves, counts * dies, until + 2)[:-1]
+    at_risk = np.bincount(leaves, counts, until + 2)[::-1].cumsum()[::-1][:-1]
+    weeks, total = np.flatnonzero(deaths), deaths.cumsum()
+    for last, resumes in zip(weeks, [*weeks[1:], until + 1], strict=False):
+        gap, later = resumes - last - 1, total[-1] - total[last]
+        if gap < _SHORTEST_GAP or later > _LATER_SHARE * total[-1]:
+            continue
+        if resumes <= first_enrollment:
+            continue
+        first = total.searchsorted(max(total[last] - _RECENT_DEATHS, 0), "right")
+        before, within = at_risk[first : last + 1].sum(), at_risk[last + 1 : resumes].sum()
+        # The chance that all of these deaths precede the gap, if their rate had stayed the same.
+        chance = (before / (before + within)) ** (deaths[first : last + 1].sum() - 1)
+        if chance < (1e-4 if later else 0.02 if gap > WEEKS_A_YEAR / 2 else 1e-3):
+            yield (
+                f"Nobody dies in the {gap:,} weeks after {_week(last)}, but follow-up goes on "
+                f"until {_week(until)}. {_last_date(dates)} If that is a mistake, or if later "
+                f"deaths are not recorded, give --end {_week(last)}."
+            )
+            return
+
+
+def _last_date(dates: Sequence[DateColumn]) -> str:
+    column = max(dates, key=lambda each: each.latest)
+    text, hint = column.texts[max(column.texts)], ""
+    if re.fullmatch(r"\d{4}\D*5[23]", text):
+        hint = ", as when days of early January are given their calendar year and ISO week"
+    return f"The last date is '{text}' in {column.name}{hint}."
+
+
+def _week(week: int | np.integer) -> str:
+    return format_week(int(week) + ORIGIN)

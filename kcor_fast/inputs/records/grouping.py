@@ -16,8 +16,8 @@ from kcor_kernels.records import people as kernels
 from kcor_kernels.records.lookup import Values
 from kcor_kernels.records.people import NEVER, NEVER_DAY
 
+from ..formats import numbered
 from .facts import Facts
-from .roles import numbered
 
 # In the groups, these stand for the weeks of doses that no cohort counts.
 AFTER_FOLLOW_UP, AFTER_DEATH = NEVER - 2, NEVER - 1

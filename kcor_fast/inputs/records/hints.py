@@ -281,7 +281,7 @@ class Hint:
         self.position = position
         self.kind = kind
         self.title = sheet.header[position]
-        self.name = f"{sheet.name}, column '{self.title}'"
+        self.name = sheet.name_column(position)
         self.fact = f"hint {kind} {name_key(self.title)}"
         self.is_usable = True
         self._column = Column(position, parse, denoise=without_times)

@@ -21,7 +21,18 @@ from ..checks.linked_tables import check_tables
 from ..checks.records import ReadTable, people_have
 from ..files.source_table import RowBlock, SourceTable
 from ..files.sources import joined_tables
-from ..formats import Format, RecordFormat, known_names, linked_layout
+from ..formats import (
+    MOST_DOSES,
+    Format,
+    RecordFormat,
+    Roles,
+    find_roles,
+    is_label,
+    known_names,
+    linked_layout,
+    named_columns,
+    require_roles,
+)
 from .counting import of_kind
 from .facts import FactReader, Facts, Tally, year_of_ages
 from .file_ends import FileEnd
@@ -29,7 +40,6 @@ from .grouping import Groups, completed
 from .ids import NO_ID, read_keys
 from .linking import CHOSEN, UNKNOWN_RANK, LinkedTable, Merger, in_parts, tally_of
 from .record_reader import RecordReader
-from .roles import MOST_DOSES, Roles, find_roles, is_label, named_columns, require_roles
 
 _NO_ID = "no ID"
 

@@ -11,11 +11,11 @@ from kcor_kernels.records.lookup import Values
 from kcor_kernels.records.people import NEVER, NEVER_DAY, number_doses
 
 from ...cohorts.table import REPEATED, UNCHOSEN
+from ..formats import MOST_DOSES, is_date, is_label
 from ..where import EMPTY, LISTED, Where
 from .facts import Tally
 from .ids import ZERO_BITS
 from .membership import NO_SPELL, next_enrollment
-from .roles import MOST_DOSES, is_date, is_label
 
 # A birth or a label is merged by its rank, and this is the rank of an unknown one.
 UNKNOWN_RANK = (1 << 31) - 1

@@ -12,7 +12,7 @@ import polars as pl
 from ...core.errors import KcorError
 from ..cells.columns import is_missing
 from ..files.source_table import RowBlock
-from .roles import Roles, is_date, is_label
+from ..formats import Roles, is_date, is_label
 
 _MOST_ROWS = 50
 _ROWS_TO_COMPARE = 2_000

@@ -23,7 +23,15 @@ from ..cells.dates import ORIGIN, Form
 from ..checks.records import CHECKS, ReadTable, Records
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
-from ..formats import ALL_CAUSE, Format, RecordFormat
+from ..formats import (
+    ALL_CAUSE,
+    Format,
+    RecordFormat,
+    find_roles,
+    named_columns,
+    numbered,
+    require_roles,
+)
 from .counting import Counting, FollowUp, of_kind, rows_left_out
 from .facts import FactReader, Facts, Tally, year_of_ages
 from .file_ends import FileEnd
@@ -38,7 +46,6 @@ from .membership import (
     with_entry_years,
     with_follow_up,
 )
-from .roles import find_roles, named_columns, numbered, require_roles
 
 
 class RecordReader(FormatReader):

@@ -120,7 +120,7 @@ class TableReader(FormatReader):
     ) -> RowBlock:
         """All rows at once, since the decimal mark is judged from all of them."""
         row_filter = self._where.filter(sheet)
-        further = [sheet.find(SPREAD_WEEKS), sheet.find(END_OF_DATA), *row_filter.positions]
+        further = [sheet.find(SPREAD_WEEKS), sheet.find(END_OF_DATA), *row_filter.columns.values()]
         further += [at for at, name in enumerate(sheet.header) if cause_of_column(name) is not None]
         request = Request.of([0, *self._at.values(), *labelled, *further], labelled=labelled)
         blocks = []
