@@ -123,7 +123,7 @@ class Where:
             ends = [float(band[1]), float(band[2] or "inf")]
         else:
             try:
-                ends = [as_number(text, self._settings)]
+                ends = [as_number(re.sub(r" days?\b.*", "", text), self._settings)]
             except ValueError as error:
                 hint = "--where compares the column with a number; write a date like 2021-06-14"
                 raise ValueError(f"{error}. {hint}") from None

@@ -77,9 +77,10 @@ def test_durations_have_no_calendar(asked, remedy):
     assert remedy in message
 
 
-@pytest.mark.parametrize("days", [None, -1])
+@pytest.mark.parametrize("days", [None, -1, pl.duration(days=-1)])
 def test_a_duration_that_is_none_is_refused_and_can_be_left_out(days):
-    rows = TRIAL.with_columns(days=pl.when(ID == 5).then(days).otherwise("days"))
+    others = pl.duration(days="days") if isinstance(days, pl.Expr) else "days"
+    rows = TRIAL.with_columns(days=pl.when(ID == 5).then(days).otherwise(others))
     assert "is no time of follow-up" in refusal(rows, **ASKED)
     table = read(rows, Settings(**ASKED, where="days>=0"))
     assert_same(table, read(TRIAL.filter(ID != 5), Settings(**ASKED)))
@@ -135,6 +136,30 @@ def test_beside_durations_births_make_birth_bands():
     assert [x.label for x in enrollment.strata] == ["1995-1999", "2000-2004", "2005-2009"]
     assert enrollment.counts.at_risk[..., 0].sum(axis=1).tolist() == [75] * 3
     assert not table.provenance.warnings
+
+
+def test_a_flag_beside_two_exits_is_warned_of_if_it_may_date_a_death_by_a_censoring():
+    rows = with_status(1, 0).with_columns(
+        moved=pl.when(ID % 5 == 0).then(date(2021, 7, 1)), closed=date(2022, 7, 31)
+    )
+    assert "have two exits" in warned(rows, FLAGGED | {"exit": "end,moved"})
+    assert "have two exits" not in warned(rows, FLAGGED | {"exit": "closed,end"})
+
+
+def test_the_age_at_entry_is_by_the_calendar_year_if_all_enter_on_new_years_day():
+    born = pl.when(ID % 2 == 0).then(2021).otherwise(1951)
+    rows = TRIAL.with_columns(start=date(2021, 1, 1), born=born, stop=date(2021, 9, 9))
+    roles = {"entry": "start", "exit": "stop", "event": "dead", "group": "arm", "birth": "born"}
+    rows = rows.with_columns(pl.col("stop") - pl.duration(days=pl.col("dead") * ID % 200))
+    (enrollment,) = read(rows, Settings(enroll="entry", columns=roles)).enrollments
+    assert [stratum.label for stratum in enrollment.strata] == ["0-4", "70-74"]
+
+
+def test_row_names_without_quotes_may_stand_before_ids(tmp_path):
+    header, *lines = PEOPLE.with_columns(ID * 7, sex=ID % 2).write_csv(separator="\t").splitlines()
+    rows = (f"{number}\t{line}" for number, line in enumerate(lines, 1))
+    (path := tmp_path / "people.tsv").write_text("\n".join([header, *rows]))
+    assert_same(counts(path), counts(PEOPLE))
 
 
 def test_a_text_among_the_codes_is_warned_of():

@@ -227,6 +227,12 @@ class DateColumn:
         """A text for each day that the column has, in order."""
         return dict(sorted(each for seen in self.seen.values() for each in seen.items()))
 
+    @property
+    def has_days(self) -> bool:
+        """Under the order year-week, the first of a month stands for a week."""
+        starts = self.order != "year-week" and self.seen[Form.MONTH_START]
+        return bool(starts or self.seen[Form.OTHER_DAY])
+
     def is_declared_real(self, text: str) -> bool:
         return is_declared_real(text, self._settings)
 

@@ -2,7 +2,7 @@
 
 A check reads a column's distinct values or the groups of people, so it costs nothing for each
 person. To add one, write a function of `Records` and put it into `CHECKS`. The checks that need
-the IDs of linked tables have a list of their own, in `linked_tables`.
+the IDs of linked tables are in `linked_tables`.
 """
 
 import re
@@ -369,6 +369,13 @@ def doubtful_flags(records: Records) -> Iterator[str]:
                 yield (
                     f"{table.columns.sheet.name}: the flag '{column.title}' is missing in "
                     f"{blank:,} of the rows with an exit. They count as alive."
+                )
+            exits = [table.columns.tally["exits", x] for x in ("first", "further", "both")]
+            if all(exits):
+                yield (
+                    f"{column.name}: {exits[-1]:,} of the dead have two exits, and die at the "
+                    "earlier. If that one is a censoring, give the dates of death a column of "
+                    "their own, and name it with --column death=NAME in place of event."
                 )
 
 

@@ -343,11 +343,11 @@ def _has_row_names(head: str, header: _Header) -> bool:
         return False
     if len({row[0] for row in rows}) < len(rows):
         return False
-    # Else the numbers may be the IDs, and the last column the one without a name.
     is_quoted_as_by_r = lines[0].startswith('"') and lines[0].count('"') < 2 * len(rows[0])
+    if is_quoted_as_by_r:
+        return True
+    # Else the numbers may be the IDs, and the last column the one without a name.
+    seconds = {row[1] for row in rows if row[1].isalnum()}
+    has_other_ids = "id" not in name_key(header.cells[0]) or len(seconds) == len(rows) >= 30
     are_numbers = all(row[0].isdecimal() for row in rows)
-    return is_quoted_as_by_r or (
-        are_numbers
-        and [x[0] for x in rows[:2]] == ["1", "2"]
-        and "id" not in name_key(header.cells[0])
-    )
+    return are_numbers and [row[0] for row in rows[:2]] == ["1", "2"] and has_other_ids

@@ -208,6 +208,8 @@ class FactReader:
                 self._count(
                     "deaths", REPEATED, np.count_nonzero(np.maximum(first, further) < NEVER)
                 )
+            elif "event" in facts:
+                self._compare_exits(first[facts["event"] == YES], further[facts["event"] == YES])
         if "time" in facts:
             facts["entry"] = np.full(len(block), _UNDATED_ENTRY, np.int32)
             facts["exit"] = facts.pop("time") + facts["entry"]
@@ -223,6 +225,13 @@ class FactReader:
             if self.roles.get("cause") == self.roles["event"]:  # a code for censoring is no cause
                 facts["cause"] = np.where(flags == YES, facts["cause"], self._labels.code(UNKNOWN))
         return facts
+
+    def _compare_exits(self, first: Values, further: Values) -> None:
+        """Of the dead: whose earlier exit is in either column, and who has two that differ."""
+        has_both = (first != further) & (np.maximum(first, further) < NEVER)
+        kinds = {"first": first < further, "further": further < first, "both": has_both}
+        for kind, rows in kinds.items():
+            self._count("exits", kind, np.count_nonzero(rows))
 
     def _has_late_births(self) -> bool:
         return max(self._births.values)[0] >= self._first_enrollment.year

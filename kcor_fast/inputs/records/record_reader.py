@@ -19,7 +19,7 @@ from ...settings import Settings
 from ...settings.model import calendar_enrollments, is_non_covid
 from ..causes import causes_of_outcome, doubts, grouped
 from ..cells.births import NO_BIRTH, BirthGrid, close_open_bands
-from ..cells.dates import ORIGIN, Form
+from ..cells.dates import ORIGIN
 from ..checks.records import CHECKS, ReadTable, Records
 from ..files.source_table import RowBlock, SourceTable, name_key
 from ..format_reader import FormatReader
@@ -179,7 +179,7 @@ class RecordReader(FormatReader):
             people = people.lazy().group_by(pl.exclude("people")).sum().collect(engine="streaming")
         if not self._weeks:
             entries = [x.columns.dates["entry"] for x in self._tables if "entry" in x.columns.dates]
-            people = with_entry_years(people, any(x.seen[Form.OTHER_DAY] for x in entries))
+            people = with_entry_years(people, any(column.has_days for column in entries))
         if not self._weeks and "age" in named_columns(self.settings):
             people = with_births_from_ages(people, self._births)
         return with_follow_up(self._with_outcome(people), self._births.values, self.settings)
