@@ -32,7 +32,7 @@ def _run_step(
 ) -> None:
     """Read, analyse, show and, if `out` is given, save."""
     from ..analysis.quiet_windows import Windows, write_protocol
-    from ..report.draw.files import save_charts
+    from ..report.draw import save_charts
     from ..report.page import write_page
     from ..report.study import charts, document
     from ..results.result import write_tables

@@ -40,7 +40,7 @@ def write_extras(
 
         write_page(scratch / PAGE, document(shown, steps))
     if figures:
-        from .draw.files import save_charts
+        from .draw import save_charts
 
         of_steps = [chart for step in steps.made.items() for chart in study.charts(*step)]
         save_charts([*every_chart(shown), *of_steps], scratch / FIGURES, figures, jobs)

@@ -35,14 +35,14 @@ from .document import (
     Table,
     Warnings,
     capitalised,
+    cut_text,
     number_text,
     range_text,
     ratio_text,
     sentence,
     share_text,
 )
-from .draw import marks
-from .draw.files import save_charts
+from .draw import marks, save_charts
 from .draw.panel import (
     COLOURS,
     DASHED,
@@ -62,7 +62,7 @@ from .page import write_page
 from .run.answer import PRICE
 from .run.checklist import without_folders
 from .run.tables import Cells, column, record_table, robust_text
-from .view import Record, cohort_name, interval_header, pair_name, pair_of
+from .view import Record, cohort_name, interval_header, largest, pair_name, pair_of
 
 PAGE = "combined.html"
 
@@ -107,13 +107,9 @@ class _Contrast:
 
     def shown(self, scope: str, most: int = _MOST_REGISTRIES) -> list[Record]:
         """The readings of the registries with most weight."""
-        every = self.readings.filter(scope=EVERY)
-        names = every.filter(pl.col("weight").fill_null(0).neg().rank("ordinal") <= most)[
-            "registry"
-        ]
-        return self.readings.filter(
-            pl.col("registry").is_in(names.to_list()), scope=scope
-        ).to_dicts()
+        kept = largest(self.readings.filter(scope=EVERY), ["registry"], pl.col("weight"), most)
+        is_kept = pl.col("registry").is_in(kept["registry"].to_list())
+        return self.readings.filter(is_kept, scope=scope).to_dicts()
 
 
 def write_combined_report(
@@ -218,9 +214,8 @@ def _cells(contrast: _Contrast) -> Cells:
 def _registry_estimates(contrast: _Contrast, most: int) -> Iterator[Block]:
     shown = contrast.shown(EVERY, most)
     yield record_table(shown, {"registry": column("registry")}, _cells(contrast), column("verdict"))
-    if len(shown) < (count := contrast.readings["registry"].n_unique()):
-        cut = f"the {len(shown)} of {count:,} registries that have most weight"
-        yield Paragraph(f"Shown: {cut}. combined_registries.csv has them all.", "muted")
+    count, things = contrast.readings["registry"].n_unique(), "registries, those of most weight"
+    yield Paragraph(cut_text(len(shown), count, things, "combined_registries.csv"), "muted")
 
 
 def combined_table(combined: Sequence[Record], confidence: float) -> Table:
@@ -242,9 +237,8 @@ def combined_table(combined: Sequence[Record], confidence: float) -> Table:
 
 def _each_contrast(contrasts: list[_Contrast], unfolded: int) -> Iterator[Block]:
     yield Paragraph(_METHOD, "muted")
-    if len(contrasts) > _MOST_CONTRASTS:
-        cut = f"the first {_MOST_CONTRASTS} of {len(contrasts):,} contrasts"
-        yield Paragraph(f"Shown here: {cut}. combined.csv has them all.", "warning")
+    cut = cut_text(_MOST_CONTRASTS, len(contrasts), "contrasts", "combined.csv")
+    yield Paragraph(cut, "warning")
     for each in contrasts[:_MOST_CONTRASTS]:
         combined = combined_table(each.combined, each.of.confidence)
         tables = Folded("As tables", [*_registry_estimates(each, _MOST_REGISTRIES), combined])
@@ -292,19 +286,17 @@ def _charts(contrast: _Contrast) -> list[Chart]:
 
 def _forest(contrast: _Contrast) -> Chart:
     def entry(row: Record) -> marks.Entry:
-        estimate, numbers = (row["kcor"], row["lower"], row["upper"]), _cells(contrast)
+        numbers = _cells(contrast)
         if "registry" in row:
-            cells = {name: text(row) for name, text in numbers.items()} | {
-                "verdict": row["verdict"]
-            }
-            robust = [row[name] if row["scope"] == EVERY else None for name in RANGE]
-            is_identified = row["verdict"] == IDENTIFIED
-            return marks.Entry(row["registry"], cells, estimate, is_identified, robust_range=robust)
+            cells = {**numbers, "verdict": column("verdict")}
+            own = row if row["scope"] == EVERY else row | dict.fromkeys(RANGE)
+            return marks.entry(own, "registry", cells, ("lower", "upper"))
         support = f"{share_text(row['identified_weight'])} identified"
-        cells = {next(iter(numbers)): _estimate_text(row), "verdict": support}
+        texts = {next(iter(numbers)): _estimate_text(row), "verdict": support}
         label = f"{_SCOPE_NAMES[row['scope']]} ({row['share']})"
+        estimate = row["kcor"], row["lower"], row["upper"]
         limits = row["prediction_lower"], row["prediction_upper"]
-        return marks.Entry(label, cells, estimate, row["stands_out"], True, outer=limits)
+        return marks.Entry(label, texts, estimate, row["stands_out"], True, outer=limits)
 
     fading = [row for row in contrast.combined if row["scope"] == IF_SELECTION_FADES]
     parts = {

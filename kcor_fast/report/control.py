@@ -9,17 +9,7 @@ from ..cohorts.table import ALL, IDENTIFIED
 from ..core.weeks import parse_week
 from ..results.columns import STRATUM_PAIR
 from ..results.result import StoredTables, table_of, tables_of
-from .document import (
-    Block,
-    Facts,
-    Figure,
-    Folded,
-    Paragraph,
-    Row,
-    Section,
-    Table,
-    ratio_text,
-)
+from .document import Block, Facts, Figure, Folded, Paragraph, Section, Table, ratio_text
 from .draw import marks
 from .draw.panel import (
     COLOURS,
@@ -36,23 +26,29 @@ from .draw.panel import (
     finite,
     week_scale,
 )
-from .robustness import (
-    chart_of,
-    contrast_heading,
+from .run.tables import (
+    MOST_CAUSES,
+    cause_table,
+    column,
+    commonest,
+    contrast_table,
     cut_notice,
+    kcor_text,
+    left_out_table,
+    reset_verdict,
+)
+from .view import (
+    Record,
+    contrast_heading,
     first_strata,
     headline,
-    left_out_table,
+    names_in,
     of_enrollment,
-    spaced_cells,
-    verdict_text,
+    pair_name,
+    pair_of,
 )
-from .run.splits import MOST_CAUSES, cause_table, commonest
-from .run.tables import kcor_text
-from .view import Record
 
 TITLE = "Controls"
-FLAT = "flat"
 # control: (title, what a pass and a failure mean)
 ABOUT = {
     "age shift": (
@@ -74,7 +70,7 @@ ABOUT = {
         "size and timing would be seen at half the cohort's size. It does not show that an excess "
         "seen elsewhere comes from the exposure.",
     ),
-    FLAT: (
+    "flat": (
         "Control enrollment",
         "An enrollment whose curves you expect to stay at 1. A failure means that this expectation "
         "or the method does not hold there, and cannot say which. A pass need not carry over to "
@@ -103,22 +99,17 @@ OUTCOMES = (
 )
 
 
-def control_table(rows: pl.DataFrame) -> Table:
-    cells = [
-        Row(
-            [
-                *spaced_cells(row),
-                ratio_text(row["expected"]),
-                kcor_text(row),
-                row["outcome"] or "–",
-                verdict_text(row),
-            ],
-            "warning" if row["outcome"] == "failed" else "plain",
-            _departure(row) if row["outcome"] == "failed" else None,
-        )
-        for row in rows.to_dicts()
-    ]
-    return Table(["stratum", "pair", "expected", "KCOR", "outcome", "verdict"], cells, range(2, 4))
+def control_table(rows: pl.DataFrame, run: Record) -> Table:
+    numbers = {
+        "expected": lambda row: ratio_text(row["expected"]),
+        "KCOR": kcor_text,
+        "outcome": column("outcome"),
+    }
+    return contrast_table(rows, run, numbers, reset_verdict, note=_departure, is_set_apart=_failed)
+
+
+def _failed(row: Record) -> bool:
+    return row["outcome"] == "failed"
 
 
 def other_causes(result: StoredTables) -> pl.DataFrame:
@@ -149,6 +140,8 @@ def tally(rows: pl.DataFrame) -> str:
 
 
 def _departure(row: Record) -> str:
+    if not _failed(row):
+        return ""
     week = row["worst_week"] or f"t = {row['worst_t']}"
     found, expected = ratio_text(row["worst_kcor"]), ratio_text(row["worst_expected"])
     return f"KCOR is {found} at {week}, where {expected} is expected"
@@ -173,10 +166,10 @@ def opening(result: StoredTables) -> Iterator[Block]:
     for name, (title, _) in ABOUT.items():
         for rows in summary.filter(control=name).partition_by("enrollment"):
             main.append(Paragraph(f"{title}. {contrast_heading(rows)}: {tally(rows)}", "strong"))
-            main.append(control_table(headline(rows)))
+            main.append(control_table(headline(rows), result.run))
     for rows in other_causes(result).partition_by("enrollment"):
         main.append(Paragraph(f"{OTHER_CAUSES}. {contrast_heading(rows)}:", "strong"))
-        main.append(cause_table(rows.filter(stratum=rows["stratum"][-1]).to_dicts()))
+        main.append(cause_table(rows.filter(stratum=rows["stratum"][-1]).to_dicts(), result.run))
     counts = {title: outcome_counts(summary.filter(control=x)) for x, (title, _) in ABOUT.items()}
     yield Facts([(title, text) for title, text in counts.items() if text])
     yield Folded("The main contrasts", main)
@@ -188,7 +181,7 @@ def details(result: StoredTables) -> Iterator[Section]:
         if name in table_of(result, "summary")["control"]:
             yield Section(title, [Paragraph(about), *_enrollments(result, name)])
     if len(others := other_causes(result)):
-        yield Section(OTHER_CAUSES, _other_causes(others))
+        yield Section(OTHER_CAUSES, _other_causes(others, result.run))
 
 
 def charts(result: StoredTables) -> list[Chart]:
@@ -196,14 +189,14 @@ def charts(result: StoredTables) -> list[Chart]:
     return [_chart(result, rows) for rows in summary.partition_by("control", "enrollment")]
 
 
-def _other_causes(others: pl.DataFrame) -> Iterator[Block]:
+def _other_causes(others: pl.DataFrame, run: Record) -> Iterator[Block]:
     yield Paragraph(ABOUT_OTHER_CAUSES)
     if others["cause"].n_unique() == MOST_CAUSES:
         yield Paragraph(f"At most {MOST_CAUSES} causes are shown. control_causes.csv has all.")
     for rows in others.partition_by("enrollment"):
         yield Paragraph(contrast_heading(rows), "strong")
-        yield from cut_notice(rows, "control_causes.csv")
-        yield cause_table(first_strata(rows).to_dicts())
+        yield cut_notice(rows, "control_causes.csv")
+        yield cause_table(first_strata(rows).to_dicts(), run)
 
 
 def _enrollments(result: StoredTables, control: str) -> Iterator[Block]:
@@ -211,8 +204,8 @@ def _enrollments(result: StoredTables, control: str) -> Iterator[Block]:
     for rows in enrollments:
         blocks: list[Block] = [
             Figure(partial(_chart, result, rows)),
-            *cut_notice(rows, "control_summary.csv"),
-            Folded("Every stratum as numbers", [control_table(first_strata(rows))]),
+            cut_notice(rows, "control_summary.csv"),
+            Folded("Every stratum as numbers", [control_table(first_strata(rows), result.run)]),
         ]
         yield Paragraph(f"{contrast_heading(rows)}: {tally(rows)}", "strong")
         yield from [Folded("Curves and numbers", blocks)] if len(enrollments) > 1 else blocks
@@ -225,16 +218,15 @@ def _chart(result: StoredTables, rows: pl.DataFrame) -> Chart:
     curves = of_enrollment(table_of(result, "curves"), enrollment).filter(control=control)
     by_contrast = curves.partition_by(STRATUM_PAIR, as_dict=True)
     panels = [
-        _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described)
+        _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described, result.run)
         for row in rows.head(_MOST_PANELS).to_dicts()
     ]
     keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
-    return chart_of(
-        rows, f"control_{control.replace(' ', '_')}", ABOUT[control][0], "", keys, panels
-    )
+    name = f"control_{control.replace(' ', '_')}"
+    return marks.step_chart(rows, name, ABOUT[control][0], "", keys, panels)
 
 
-def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
+def _panel(row: Record, curve: pl.DataFrame, described: Record, run: Record) -> Panel:
     t, kcor, lower, upper, expected = (
         curve[name].cast(pl.Float64).to_numpy()
         for name in ("t", "kcor", "wide_lower", "wide_upper", "expected")
@@ -244,17 +236,14 @@ def _panel(row: Record, curve: pl.DataFrame, described: Record) -> Panel:
     settled = t >= (described["anchor"] or [0])[0]
     reported = t == row["t"]
     drawn: list[Mark] = [
-        *(
-            Shade(first - 0.5, last + 0.5, QUIET_SHADE)
-            for first, last in described["quiet_windows"]
-        ),
+        *(Shade(a - 0.5, b + 0.5, QUIET_SHADE) for a, b in described["quiet_windows"]),
         Ribbon(t, lower, upper, _COLOUR),
         marks.level_line(x, 1),
         Line(t, kcor, _COLOUR, 1.6),
         Line(t, expected, INK, 1.0, DASHED),
         Dots(t[reported], kcor[reported], _COLOUR, hollow=row["verdict"] != IDENTIFIED),
     ]
-    stratum, pair = spaced_cells(row)
+    stratum, pair = row["stratum"], pair_name(pair_of(row), names_in(run))
     limits = finite(lower[settled], upper[settled])
     y = marks.ratio_axis(finite(kcor[settled], expected), limits, f"KCOR, {stratum}")
     return Panel(pair, x, y, drawn, row["outcome"] or row["verdict"])

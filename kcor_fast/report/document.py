@@ -4,6 +4,7 @@ The terminal and a notebook show a document's first section, `--verbose` all of 
 all of it with its figures.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -165,6 +166,7 @@ LIMITS = Section(
     ],
 )
 
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ufffe\uffff]")
 UNDETERMINED = "undetermined"
 # Limits that lie further apart than this factor say nothing about the size of a ratio.
 _WIDEST_INTERVAL = 100
@@ -219,6 +221,11 @@ def _ratio(value: float, decimals: int) -> str:
     return f"{value:.3g}" if 10 <= value < 999 else f"{value:.2g}"
 
 
+def cut_text(some: int, every: int, things: str, file: str) -> str:
+    """What a table or a figure leaves out. Empty if it has everything."""
+    return f"Shown: {some:,} of {every:,} {things}; {file} has all." * (some < every)
+
+
 def capitalised(text: str) -> str:
     """A name such as mRNA stays as it is."""
     return text[0].upper() + text[1:] if text.partition(" ")[0].islower() else text
@@ -227,3 +234,8 @@ def capitalised(text: str) -> str:
 def sentence(text: str) -> str:
     """With a capital letter and a full stop."""
     return f"{capitalised(text).removesuffix('.')}."
+
+
+def printable(text: str) -> str:
+    """The text without line breaks, direction marks and a terminal's control characters."""
+    return _UNPRINTABLE.sub(" ", text)

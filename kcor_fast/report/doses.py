@@ -19,6 +19,7 @@ from .document import (
     Row,
     Section,
     Table,
+    cut_text,
     number_text,
     ratio_text,
 )
@@ -40,8 +41,8 @@ from .draw.panel import (
     linear_scale,
     week_scale,
 )
-from .robustness import cut_notice, first_strata, of_enrollment
-from .view import Record, cohort_name, interval_header
+from .run.tables import cut_notice
+from .view import Record, cohort_name, first_strata, interval_header, largest, of_enrollment
 
 TITLE = "Doses"
 CROSSOVER = (
@@ -71,13 +72,6 @@ def how_to_read(skip: int) -> str:
         f"stratum. The analysis, by its skip, assumes that it is flat from week {skip}. A later "
         "rise may be selection that fades or protection that wanes: the ratio cannot tell which."
     )
-
-
-def largest(rows: pl.DataFrame, key: str, size: str, most: int) -> pl.DataFrame:
-    """The rows of that many doses or cohorts, with the largest sums of `size`."""
-    totals = rows.group_by(key, maintain_order=True).agg(pl.sum(size))
-    kept = totals.filter(pl.col(size).neg().rank("ordinal") <= most)
-    return rows.join(kept, key, "semi", maintain_order="left")
 
 
 def is_informative() -> pl.Expr:
@@ -245,7 +239,7 @@ def opening(result: StoredTables) -> Iterator[Block]:
     which = f" This is enrollment {first['enrollment'][0]}." if len(run["enrollments"]) > 1 else ""
     yield from (*_since(result, settings), Paragraph(CROSSOVER + which))
     yield crossover_table(first, dict(settings["level_names"]))
-    yield _omitted(crossover, table_of(result, "crossover"), "cohort")
+    yield _omitted(crossover, table_of(result, "crossover"), "cohort", "doses_crossover.csv")
     yield Figure(lambda: crossover_chart(whole, colours, settings))
 
 
@@ -258,19 +252,18 @@ def details(result: StoredTables) -> Iterator[Section]:
 
 def _main_cohorts(result: StoredTables) -> tuple[pl.DataFrame, dict[str, str]]:
     """The crossover of the largest cohorts, and their colours."""
-    crossover = largest(table_of(result, "crossover"), "cohort", "at_risk", _MOST_COHORTS)
+    crossover = largest(table_of(result, "crossover"), ["cohort"], pl.col("at_risk"), _MOST_COHORTS)
     lowest, *others = sort_levels(crossover["cohort"].unique())
     return crossover, level_colours([(level, lowest) for level in others or [lowest]])
 
 
 def _main_doses(spans: pl.DataFrame) -> pl.DataFrame:
-    return largest(spans, "dose", "person_weeks", _MOST_DOSES)
+    return largest(spans, ["dose"], pl.col("person_weeks"), _MOST_DOSES)
 
 
-def _omitted(shown: pl.DataFrame, whole: pl.DataFrame, key: str) -> Paragraph:
+def _omitted(shown: pl.DataFrame, whole: pl.DataFrame, key: str, file: str) -> Paragraph:
     some, every = shown[key].n_unique(), whole[key].n_unique()
-    text = f"Shown here: the {some} largest of {every:,} {key}s. The CSV tables have them all."
-    return Paragraph(text if some < every else "", "warning")
+    return Paragraph(cut_text(some, every, f"{key}s, the largest", file), "warning")
 
 
 def _since(result: StoredTables, settings: Record) -> Iterator[Block]:
@@ -282,13 +275,13 @@ def _since(result: StoredTables, settings: Record) -> Iterator[Block]:
     for start in range(0, len(doses), _DOSES_A_TABLE):
         yield span_table(spans.filter(pl.col("dose").is_in(doses[start : start + _DOSES_A_TABLE])))
     yield Paragraph(f"{how_to_read(settings['skip'])} {DASH}")
-    yield _omitted(spans, every, "dose")
+    yield _omitted(spans, every, "dose", "doses_spans.csv")
 
 
 def _since_by_stratum(result: StoredTables) -> Iterator[Block]:
     since, settings = table_of(result, "since"), result.run["settings"]
     spans = _main_doses(table_of(result, "spans")).filter(pl.col("stratum") != ALL)
-    yield from cut_notice(spans, "doses_since.csv")
+    yield cut_notice(spans, "doses_since.csv")
     for own in first_strata(spans).partition_by("stratum"):
         figure = Figure(partial(since_chart, since, own, settings))
         yield Folded(f"Stratum {own['stratum'][0]}", [figure, span_table(own)])
@@ -298,7 +291,7 @@ def _enrollment(crossover: pl.DataFrame, colours: Mapping[str, str], settings: R
     numbers = crossover_table(crossover.filter(stratum=ALL), dict(settings["level_names"]))
     blocks: list[Block] = [numbers]
     if len(strata := crossover.filter(pl.col("stratum") != ALL)):
-        blocks += cut_notice(strata, "doses_crossover.csv")
+        blocks.append(cut_notice(strata, "doses_crossover.csv"))
         blocks.append(Figure(lambda: crossover_chart(first_strata(strata), colours, settings)))
     enrollment = crossover["enrollment"][0]
     name = f"Enrollment {enrollment}" if enrollment else "Crossover"

@@ -71,7 +71,7 @@ class _Markup:
     def _block(self, block: Block, level: int) -> str:
         match block:
             case Paragraph(text, tone):
-                return text and f'<p class="{tone}">{escape(text)}</p>'
+                return text.strip() and f'<p class="{tone}">{escape(text.strip())}</p>'
             case Bullets(items):
                 return f"<ul>{_each('li', items)}</ul>" if items else ""
             case Warnings(items):

@@ -7,49 +7,40 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ..cohorts.table import IDENTIFIED
 from ..results.columns import PAIR, STRATUM_PAIR
 from ..results.result import StoredTables, table_of
-from .document import (
-    Block,
-    Bullets,
-    Figure,
-    Folded,
-    Paragraph,
-    Row,
-    Section,
-    Table,
-    ratio_text,
-)
+from .document import Block, Bullets, Figure, Folded, Paragraph, Row, Section, Table, ratio_text
 from .draw import marks
-from .draw.panel import (
-    DASHED,
-    FULL_WIDTH,
-    INK,
-    Chart,
-    Panel,
-    Words,
-    named_scale,
-)
-from .robustness import (
-    chart_of,
-    contrast_heading,
+from .draw.panel import DASHED, FULL_WIDTH, INK, Chart, Panel, Words, named_scale
+from .run.tables import (
+    THETA_RESET,
+    Cells,
+    column,
+    contrast_table,
     cut_notice,
+    deaths_text,
+    estimate,
+    kcor_text,
+    left_out_table,
+    reset_verdict,
+)
+from .view import (
+    Record,
+    contrast_heading,
     first_strata,
     headline,
-    left_out_table,
+    names_in,
     of_enrollment,
-    spaced_cells,
-    verdict_text,
+    pair_label,
+    pair_name,
+    pair_of,
 )
-from .run.tables import THETA_RESET, Cells, column, kcor_text, record_table
-from .view import Record, pair_name, pair_of
 
 TITLE = "Sensitivity"
 RANGES = (
-    "The range shows KCOR under other choices, one or two at a time. It is not a confidence "
-    "interval, and a narrow range does not show that the cohorts are comparable. “θ reset” means "
-    "that a frailty fit failed, so that a cohort was not corrected."
+    "This range shows KCOR under other choices, one or two at a time. It is neither a confidence "
+    "interval nor the robust range, and a narrow one does not show that the cohorts are "
+    "comparable. “θ reset” means that a frailty fit failed, so that a cohort was not corrected."
 )
 ACUTE = (
     "The observed hazard ratio in the skipped weeks, which no other result includes. It is not "
@@ -68,15 +59,14 @@ THINNING = (
 
 _RANGE_CELLS: Cells = {
     "KCOR as given": kcor_text,
-    "range": lambda row: range_text(row["lowest"], row["highest"]),
+    "other choices": lambda row: range_text(row["lowest"], row["highest"]),
     "without resets": lambda x: range_text(x["lowest_without_reset"], x["highest_without_reset"]),
     THETA_RESET: lambda row: f"{row['variants_reset']} of {row['variants']}",
 }
 
 
-def range_table(ranges: pl.DataFrame) -> Table:
-    labels: Cells = {"stratum": column("stratum"), "pair": lambda row: spaced_cells(row)[1]}
-    return record_table(ranges.to_dicts(), labels, _RANGE_CELLS, column("verdict"), note=_extremes)
+def range_table(ranges: pl.DataFrame, run: Record) -> Table:
+    return contrast_table(ranges, run, _RANGE_CELLS, column("verdict"), note=_extremes)
 
 
 def analysis_table(variants: pl.DataFrame) -> Table:
@@ -86,43 +76,18 @@ def analysis_table(variants: pl.DataFrame) -> Table:
     cells: dict[str, dict[str, str]] = {}
     for row in spans.agg(low=kcor.min(), high=kcor.max(), reset=pl.any("uncorrected")).to_dicts():
         text = range_text(row["low"], row["high"]) + ("*" if row["reset"] else " ")
-        cells.setdefault(row["analysis"], {})[" ".join(spaced_cells(row))] = text
+        cells.setdefault(row["analysis"], {})[pair_label(row)] = text
     columns = list(next(iter(cells.values())))
     rows = [Row([name, *(own.get(x, "–") for x in columns)]) for name, own in cells.items()]
     return Table([f"varied (* {THETA_RESET})", *columns], rows, range(1, len(columns) + 1))
 
 
-def next_dose_table(variants: pl.DataFrame) -> Table:
-    rows = [
-        Row([*spaced_cells(row), kcor_text(row), verdict_text(row)])
-        for row in variants.filter(analysis="next dose").to_dicts()
-    ]
-    return Table(["stratum", "pair", "KCOR, censored", "verdict"], rows, range(2, 3))
-
-
-def acute_table(acute: pl.DataFrame) -> Table:
-    rows = [
-        Row(
-            [
-                *spaced_cells(row),
-                ratio_text(row["ratio"], row["wide_lower"], row["wide_upper"]),
-                "–"
-                if row["deaths_numerator"] is None
-                else f"{row['deaths_numerator']:,.0f} : {row['deaths_denominator']:,.0f}",
-            ]
-        )
-        for row in acute.to_dicts()
-    ]
-    return Table(["stratum", "pair", "hazard ratio", "deaths"], rows, range(2, 4))
-
-
-def thinning_table(thinning: pl.DataFrame) -> Table:
-    fractions = [f"{each:.0%}" for each in thinning["fraction"].unique(maintain_order=True)]
-    rows = [
-        Row([*spaced_cells(own.row(0, named=True)), *map(_scatter, own.to_dicts())])
-        for own in thinning.partition_by(*STRATUM_PAIR)
-    ]
-    return Table(["stratum", "pair", *fractions], rows, range(2, 2 + len(fractions)))
+def thinning_table(thinning: pl.DataFrame, run: Record) -> Table:
+    """A column for each size of sample."""
+    texts = pl.Series("text", map(_scatter, thinning.to_dicts()), pl.String)
+    sizes = pl.Series("size", (f"{x:.0%}" for x in thinning["fraction"]), pl.String)
+    wide = thinning.with_columns(texts, sizes).pivot("size", index=STRATUM_PAIR, values="text")
+    return contrast_table(wide, run, {x: column(x) for x in dict.fromkeys(sizes)})
 
 
 def _scatter(row: Record) -> str:
@@ -147,44 +112,36 @@ def _extremes(row: Record) -> str:
 
 # The figures of a sensitivity analysis: ranges, one variant a row, and the grid.
 
-Names = dict[str, str]
 
+def range_chart(ranges: pl.DataFrame, run: Record) -> Chart:
+    cells = {**_RANGE_CELLS, "verdict": column("verdict")}
+    inner, outer = ("lowest_without_reset", "highest_without_reset"), ("lowest", "highest")
 
-def range_chart(ranges: pl.DataFrame, names: Names) -> Chart:
     def entry(row: Record) -> marks.Entry:
-        cells = {name: text(row) for name, text in _RANGE_CELLS.items()} | {
-            "verdict": row["verdict"]
-        }
-        inner = [row[x] for x in ("kcor", "lowest_without_reset", "highest_without_reset")]
-        outer = row["lowest"], row["highest"]
-        return marks.Entry(row["stratum"], cells, inner, row["verdict"] == IDENTIFIED, outer=outer)
+        # A diamond would pass for a confidence interval.
+        return marks.entry(row, "stratum", cells, inner, outer)._replace(is_summary=False)
 
-    parts = [
-        (pair_name(rows.select(PAIR).row(0), names), [*map(entry, rows.to_dicts())])
-        for rows in ranges.partition_by(PAIR)
-    ]
-    drawn = marks.forest(parts, "range where no θ was reset", "range over all variants")
-    return chart_of(ranges, "sensitivity_ranges", "The range in each stratum", "", *drawn)
+    parts = [(_pair(x, run), [*map(entry, x.to_dicts())]) for x in ranges.partition_by(PAIR)]
+    drawn = marks.forest(parts, "other choices, without a θ reset", "all other choices")
+    title, caption = "KCOR under other choices", "The strokes are not confidence intervals."
+    return marks.step_chart(ranges, "sensitivity_ranges", title, caption, *drawn)
 
 
-def variant_chart(variants: pl.DataFrame, names: Names) -> Chart:
+def variant_chart(variants: pl.DataFrame, run: Record) -> Chart:
     """The variants in the range but in no heat map, with their intervals."""
-
-    def entry(row: Record) -> marks.Entry:
-        cells = {"KCOR": kcor_text(row), "verdict": verdict_text(row)}
-        estimate = row["kcor"], row["wide_lower"], row["wide_upper"]
-        return marks.Entry(row["variant"], cells, estimate, row["verdict"] == IDENTIFIED)
-
     variants = variants.filter(pl.col("in_range"), ~pl.col("analysis").is_in(list(_CROSSED)))
-    each = variants.partition_by(STRATUM_PAIR)
-    parts = [(_panel_title(rows, names), [*map(entry, rows.to_dicts())]) for rows in each]
+    each, cells = variants.partition_by(STRATUM_PAIR), {"KCOR": kcor_text, "verdict": reset_verdict}
+    parts = [
+        (_panel_title(rows, run), [marks.entry(x, "variant", cells) for x in rows.to_dicts()])
+        for rows in each
+    ]
     keys, panels = marks.forest(parts, "confidence interval")
     for place, (rows, panel) in enumerate(zip(each, panels, strict=True)):
         given = replace(marks.upright_line(rows["kcor"][0] or np.nan, panel.y), dashes=DASHED)
         panels[place] = replace(panel, marks=[given, *panel.marks])
     keys.append(marks.line_key("as given", INK, 0.5, DASHED))
-    caption = "KCOR under each choice, with its confidence interval."
-    return chart_of(variants, "sensitivity_variants", "One choice at a time", caption, keys, panels)
+    title, caption = "One choice at a time", "KCOR under each choice, with its confidence interval."
+    return marks.step_chart(variants, "sensitivity_variants", title, caption, keys, panels)
 
 
 # By analysis: the chart's name and title, and the column, label and format of each axis.
@@ -202,16 +159,17 @@ _CROSSED = {
 }
 
 
-def crossed_chart(variants: pl.DataFrame, analysis: str, names: Names) -> Chart:
+def crossed_chart(variants: pl.DataFrame, analysis: str, run: Record) -> Chart:
     """KCOR over two choices, for each contrast."""
     (name, title), *axes = _CROSSED[analysis]
     own = variants.filter(analysis=analysis)
-    panels = [_heat_map(rows, axes, names) for rows in own.partition_by(STRATUM_PAIR)]
+    panels = [_heat_map(rows, axes, run) for rows in own.partition_by(STRATUM_PAIR)]
     caption = f"KCOR when both change. A star marks a {THETA_RESET}. An empty cell has no value."
-    return chart_of(own, f"sensitivity_{name}", title, caption, marks.ratio_map_keys(), panels)
+    keys = marks.ratio_map_keys()
+    return marks.step_chart(own, f"sensitivity_{name}", title, caption, keys, panels)
 
 
-def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]], names: Names) -> Panel:
+def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]], run: Record) -> Panel:
     columns = [name for name, _, _ in axes]
     across, up = steps = [rows[name].unique().sort().to_list() for name in columns]
     values, words = np.full((len(across), len(up)), np.nan), []
@@ -227,11 +185,15 @@ def _heat_map(rows: pl.DataFrame, axes: Sequence[tuple[str, str, str]], names: N
     )
     cells = marks.ratio_map(values, *(np.arange(len(own) + 1) - 0.5 for own in steps))
     size = FULL_WIDTH // 2 - 4, 120
-    return Panel(_panel_title(rows, names), x_scale, y_scale, [*cells, *words], size=size)
+    return Panel(_panel_title(rows, run), x_scale, y_scale, [*cells, *words], size=size)
 
 
-def _panel_title(rows: pl.DataFrame, names: Names) -> str:
-    return f"{pair_name(rows.select(PAIR).row(0), names)}, {rows['stratum'][0]}"
+def _pair(rows: pl.DataFrame, run: Record) -> str:
+    return pair_name(rows.select(PAIR).row(0), names_in(run))
+
+
+def _panel_title(rows: pl.DataFrame, run: Record) -> str:
+    return f"{_pair(rows, run)}, {rows['stratum'][0]}"
 
 
 def gist(result: StoredTables) -> str:
@@ -239,7 +201,7 @@ def gist(result: StoredTables) -> str:
     if ranges["enrollment"].n_unique() > 1:
         return "Each enrollment has its ranges over other choices."
     main = ranges.filter(stratum=headline(ranges)["stratum"][0]).drop_nulls("lowest").to_dicts()
-    named = ((x, pair_name(pair_of(x), _names(result))) for x in main)
+    named = ((x, pair_name(pair_of(x), names_in(result.run))) for x in main)
     spans = [f"{range_text(x['lowest'], x['highest'])} for {name}" for x, name in named]
     return f"Other choices give {', '.join(spans) or 'no value'}."
 
@@ -248,7 +210,7 @@ def opening(result: StoredTables) -> Iterator[Block]:
     yield Paragraph(RANGES)
     enrollments = headline(table_of(result, "ranges")).partition_by("enrollment")
     for ranges in enrollments:
-        yield from (Paragraph(contrast_heading(ranges), "strong"), range_table(ranges))
+        yield from (Paragraph(contrast_heading(ranges), "strong"), range_table(ranges, result.run))
     if len(enrollments) == 1:
         yield Figure(partial(_main_charts, result, ranges["enrollment"][0]))
         by_kind = analysis_table(table_of(result, "variants").filter(stratum=ranges["stratum"][-1]))
@@ -269,17 +231,13 @@ def details(result: StoredTables) -> Iterator[Section]:
 
 def charts(result: StoredTables) -> Iterator[Chart]:
     for ranges in table_of(result, "ranges").partition_by("enrollment"):
-        yield range_chart(first_strata(ranges), _names(result))
+        yield range_chart(first_strata(ranges), result.run)
         yield from _main_charts(result, ranges["enrollment"][0])
 
 
-def _names(result: StoredTables) -> Names:
-    return dict(result.run["settings"]["level_names"])
-
-
 def _main_charts(result: StoredTables, enrollment: str | None) -> list[Chart]:
-    main, names = headline(of_enrollment(table_of(result, "variants"), enrollment)), _names(result)
-    return [variant_chart(main, names), *(crossed_chart(main, x, names) for x in _CROSSED)]
+    main, run = headline(of_enrollment(table_of(result, "variants"), enrollment)), result.run
+    return [variant_chart(main, run), *(crossed_chart(main, x, run) for x in _CROSSED)]
 
 
 def _further_sections(result: StoredTables, ranges: pl.DataFrame) -> Iterator[Section]:
@@ -287,15 +245,17 @@ def _further_sections(result: StoredTables, ranges: pl.DataFrame) -> Iterator[Se
         of_enrollment(table_of(result, name), ranges["enrollment"][0])
         for name in ("variants", "acute", "thinning")
     )
-    shown = first_strata(ranges)
-    figure = Figure(lambda: range_chart(shown, _names(result)))
-    cut = cut_notice(ranges, "sensitivity_ranges.csv")
-    yield Section("Every stratum", [*cut, figure, Folded("As numbers", [range_table(shown)])])
-    censored = variants.filter(pl.col("stratum").is_in(shown["stratum"].to_list()))
+    shown, run = first_strata(ranges), result.run
+    figure = Figure(partial(range_chart, shown, run))
+    numbers = Folded("As numbers", [range_table(shown, run)])
+    yield Section("Every stratum", [cut_notice(ranges, "sensitivity_ranges.csv"), figure, numbers])
+    censored = first_strata(variants.filter(analysis="next dose"))
+    observed = {"hazard ratio": estimate("ratio", "wide"), "deaths": deaths_text}
+    next_dose = contrast_table(censored, run, {"KCOR, censored": kcor_text}, reset_verdict)
     for title, about, table in (
-        ("Sample size", THINNING, thinning_table(first_strata(thinning))),
-        ("The skipped weeks", ACUTE, acute_table(first_strata(acute))),
-        ("Censoring at the next dose", NEXT_DOSE, next_dose_table(censored)),
+        ("Sample size", THINNING, thinning_table(first_strata(thinning), run)),
+        ("The skipped weeks", ACUTE, contrast_table(first_strata(acute), run, observed)),
+        ("Censoring at the next dose", NEXT_DOSE, next_dose),
     ):
         if table.rows:
             yield Section(title, [Paragraph(about), table])

@@ -19,7 +19,7 @@ from ..simulation.studies import (
     StudyResult,
 )
 from .document import LIMITS, Block, Document, Figure, Folded, Paragraph, Row, Section, Table
-from .draw.files import save_charts
+from .draw import save_charts
 from .draw.marks import bars, dot_key, line_key, shaded_weeks, upright_line
 from .draw.panel import (
     COLOURS,

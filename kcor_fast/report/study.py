@@ -1,6 +1,5 @@
 """The steps of a study and its protocol: each step's own document, and their part of a run's."""
 
-import json
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +13,14 @@ from . import control, doses, sensitivity, windows
 from .document import LIMITS, Block, Document, Facts, Folded, Paragraph, Row, Section, Table
 from .draw.panel import Chart
 from .page import fragment
-from .run.checklist import input_facts, input_names, setting_facts, warnings_of, without_folders
+from .run.checklist import (
+    input_facts,
+    input_names,
+    setting_facts,
+    setting_text,
+    warnings_of,
+    without_folders,
+)
 from .text import document_lines
 from .view import Record
 
@@ -184,7 +190,7 @@ def _protocol(protocol: Record | None) -> Iterator[Block]:
         return
     yield Paragraph(_adherence(protocol), "warning" if protocol["departures"] else "strong")
     rows = [
-        Row([name, _written(each["protocol"]), _written(each["used"])])
+        Row([name, setting_text(each["protocol"]), setting_text(each["used"])])
         for name, each in protocol["departures"].items()
     ]
     yield Table(["setting", "in the protocol", "in this run"], rows)
@@ -207,7 +213,3 @@ def _adherence(protocol: Record) -> str:
         return "No setting departs from the protocol."
     how_many = "1 setting departs" if len(names) == 1 else f"{len(names)} settings depart"
     return f"{how_many} from the protocol: {listed(names, _MOST_NAMED_DEPARTURES)}."
-
-
-def _written(value: object) -> str:
-    return "none" if value in (None, []) else json.dumps(value, ensure_ascii=False).replace('"', "")

@@ -29,7 +29,7 @@ from .document import (
     Table,
     Warnings,
 )
-from .draw.files import save_charts
+from .draw import save_charts
 from .draw.marks import dot_key, line_key
 from .draw.panel import (
     COLOURS,

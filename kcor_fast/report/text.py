@@ -24,8 +24,8 @@ from .document import (
     Section,
     Table,
     Warnings,
+    printable,
 )
-from .draw.lettering import printable
 
 WIDTH = 100
 # The error handler for an output whose encoding lacks a character.
@@ -82,7 +82,7 @@ def _joined(blocks: Iterable[Block], depth: int) -> list[str]:
 def _lines(block: Block, depth: int) -> list[str]:
     match block:
         case Paragraph(text):
-            return wrapped(text)
+            return wrapped(text.strip())
         case Bullets(items):
             return [line for item in items for line in wrapped(item, "  ", "    ")]
         case Code(lines):

@@ -98,7 +98,7 @@ class View:
 
     @cached_property
     def level_names(self) -> dict[str, str]:
-        return dict(self.settings["level_names"])
+        return names_in(self.run)
 
     def cohort_name(self, level: str) -> str:
         return cohort_name(level, self.level_names)
@@ -154,8 +154,7 @@ class View:
         elif (table := tables_of(self.result).get(name, pl.DataFrame())).is_empty():
             return table
         shown = every_stratum or pl.col("stratum").is_in(self.strata)
-        table = table.filter(_in_enrollment(self.enrollment), shown)
-        return table.cast({pl.Categorical: pl.String})
+        return of_enrollment(table, self.enrollment).filter(shown).cast({pl.Categorical: pl.String})
 
     def records(self, name: str) -> list[Record]:
         """As `table`, in the view's order of strata, and with its pairs or levels only."""
@@ -237,10 +236,8 @@ def views(result: Result, most_strata: int = MOST_STRATA) -> list[View]:
     run, summary = result.run, with_ratio_limits(result.summary, result.summary)
     summary = summary.hstack(result.estimates.select("failed_check", "merged_counts"))
     colours = level_colours(pairs_of(summary))
-    parts = [
-        (each, summary.filter(_in_enrollment(each["enrollment"]))) for each in run["enrollments"]
-    ]
-    pairs = [_largest(rows, PAIR, MOST_PAIRS) for _, rows in parts]
+    parts = [(each, of_enrollment(summary, each["enrollment"])) for each in run["enrollments"]]
+    pairs = [pairs_of(largest(rows, PAIR, pl.col("deaths"), MOST_PAIRS)) for _, rows in parts]
     # A stratum has a panel for each pair, and two for its cohorts.
     weeks = sum(
         max(each["weeks"], 100) * (len(own) + 2)
@@ -275,6 +272,10 @@ def pair_of(row: Record) -> Pair:
     return row["numerator"], row["denominator"]
 
 
+def names_in(run: Record) -> dict[str, str]:
+    return dict(run["settings"]["level_names"])
+
+
 def cohort_name(level: str, level_names: Mapping[str, str]) -> str:
     return level_names.get(level, f"cohort {level}" if level.isdecimal() else level)
 
@@ -288,20 +289,38 @@ def pair_label(row: Record) -> str:
     return ":".join(pair_of(row))
 
 
-def _in_enrollment(enrollment: str | None) -> pl.Expr:
-    return pl.col("enrollment").eq_missing(enrollment)
+def of_enrollment(rows: pl.DataFrame, enrollment: str | None) -> pl.DataFrame:
+    return rows.filter(pl.col("enrollment").eq_missing(enrollment))
+
+
+def largest(rows: pl.DataFrame, keys: Sequence[str], size: pl.Expr, most: int) -> pl.DataFrame:
+    """The rows of that many values of `keys`, with the largest sums of `size`."""
+    totals = rows.group_by(keys, maintain_order=True).agg(total=size.sum())
+    kept = totals.filter(pl.col("total").neg().rank("ordinal") <= most)
+    return rows.join(kept, keys, "semi", maintain_order="left")
+
+
+def headline(rows: pl.DataFrame, most: int = 4) -> pl.DataFrame:
+    """The rows of `pooled`, or else of `all`, or else of the first few strata."""
+    main = next((name for name in (POOLED, ALL) if name in rows["stratum"]), None)
+    return rows.filter(stratum=main) if main else first_strata(rows, most)
+
+
+def first_strata(rows: pl.DataFrame, most: int = MOST_STRATA) -> pl.DataFrame:
+    """The rows of that many strata, and of `all` and `pooled`."""
+    return rows.filter(pl.col("stratum").is_in([*strata_of(rows)[:most], ALL, POOLED]))
+
+
+def contrast_heading(rows: pl.DataFrame) -> str:
+    """The enrollment and the reporting week of some rows."""
+    enrollment, week, t = rows.select("enrollment", "week", "t").row(0)
+    return f"Enrollment {enrollment}, at week {week}" if enrollment else f"At t = {t}"
 
 
 def _strata(summary: pl.DataFrame, room: int) -> list[str]:
     derived = [name for name in (POOLED, ALL) if name in summary["stratum"]]
     others = summary.filter(~pl.col("stratum").is_in(derived))
-    return derived + [name for (name,) in _largest(others, ["stratum"], room)]
-
-
-def _largest(summary: pl.DataFrame, keys: list[str], most: int) -> list[Any]:
-    """The keys with the most deaths, in the table's order."""
-    totals = summary.group_by(keys, maintain_order=True).agg(pl.col("deaths").sum())
-    return totals.filter(pl.col("deaths").neg().rank("ordinal") <= most).select(keys).rows()
+    return derived + strata_of(largest(others, ["stratum"], pl.col("deaths"), room))
 
 
 def _split(table: pl.DataFrame, keys: list[str]) -> dict[tuple[str, ...], Columns]:

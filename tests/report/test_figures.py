@@ -15,9 +15,9 @@ from matplotlib.image import imread
 
 from kcor_fast import KcorError, Result, analyze
 from kcor_fast.core.weeks import monday_of, parse_week
+from kcor_fast.report import draw as drawing
 from kcor_fast.report import write_extras
 from kcor_fast.report.document import range_text, ratio_text
-from kcor_fast.report.draw import files as drawing
 from kcor_fast.report.draw.canvas import families_for
 from kcor_fast.report.draw.painter import FileLayout, frame_of
 from kcor_fast.report.draw.panel import (

@@ -26,8 +26,8 @@ from matplotlib.path import Path as Outline
 from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Affine2D, Bbox
 
-from .lettering import Font, printable
-from .painter import Box, FileLayout
+from ..document import printable
+from .painter import Box, FileLayout, Font
 from .panel import Chart, Line, gapped
 
 # Finding installed fonts for the letters that matplotlib's own font lacks.

@@ -1,13 +1,16 @@
 """Pieces that several charts share, and the forest plot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
-from ..view import View
-from .lettering import width_of
+from ...cohorts.table import IDENTIFIED, POOLED
+from ...results.columns import RANGE, WIDE
+from ..view import Record, View, contrast_heading
+from .painter import width_of
 from .panel import (
     DASHED,
     FULL_WIDTH,
@@ -47,6 +50,16 @@ def chart(
         return Chart(name, title, title, caption, keys, panels)
     heading = f"Enrollment {view.enrollment}: {title}"
     return Chart(f"{view.enrollment}_{name}", title, heading, caption, keys, panels)
+
+
+def step_chart(
+    rows: pl.DataFrame, name: str, title: str, caption: str, keys: list[Key], panels: list[Panel]
+) -> Chart:
+    """A chart of a step's rows of one enrollment, whose file is named like those of a run."""
+    if len(rows) and (enrollment := rows["enrollment"][0]):
+        name = f"{enrollment}_{name}"
+    heading = f"{title}. {contrast_heading(rows)}" if len(rows) else title
+    return Chart(name, title, heading, caption, keys, panels)
 
 
 def weeks(view: View, width: int = PANEL_WIDTH) -> Scale:
@@ -164,6 +177,25 @@ class Entry(NamedTuple):
     is_summary: bool = False
     robust_range: Sequence[float | None] = (None, None)
     outer: Sequence[float | None] = (None, None)
+
+
+def entry(
+    row: Record,
+    label: str,
+    cells: Mapping[str, Callable[[Record], str]],
+    limits: Sequence[str] = WIDE,
+    outer: Sequence[str] = ("", ""),
+) -> Entry:
+    """A contrast's row. `label`, `limits` and `outer` name its columns."""
+    return Entry(
+        row[label],
+        {heading: text(row) for heading, text in cells.items()},
+        [row[name] for name in ("kcor", *limits)],
+        row["verdict"] == IDENTIFIED,
+        label == "stratum" and row[label] == POOLED,
+        [row.get(name) for name in RANGE],
+        [row.get(name) for name in outer],
+    )
 
 
 def forest(

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lettering import SMALL, Font, printable
-from .painter import KEY_HEIGHT, Box, FileLayout, Painter, frame_of, key_width
+from ..document import printable
+from .painter import KEY_HEIGHT, SMALL, Box, FileLayout, Font, Painter, frame_of, key_width
 from .panel import INK, Chart, Line, Panel
 
 # Coordinates are relative, in quarters of a point, so most steps of a curve need one digit.

@@ -20,13 +20,22 @@ from ..document import (
     Finding,
     Paragraph,
     capitalised,
+    cut_text,
     sentence,
 )
 from ..view import Record, View, pair_label, pair_of
-from . import people, splits
+from . import people
 from .checklist import warnings_of
 from .checks import DRIFT, NOT_FITTED, POOR_FIT, Problem, failed_strata, main_problems, reversals
-from .tables import Cells, kcor_text, record_table, robust_text, star_note, starred_verdict
+from .tables import (
+    Cells,
+    kcor_text,
+    record_table,
+    robust_text,
+    splits_in_brief,
+    star_note,
+    starred_verdict,
+)
 
 PRICE = (
     "The robust range is this project's, not the papers'. It misses an effect that lasts, so a "
@@ -65,11 +74,11 @@ def first_screen(shown: Sequence[View], beside: Cells | None = None) -> Iterator
     yield from _notes(WHAT_IS_UNDETERMINED * is_undetermined, f"{price} {caution}")
     yield from (Paragraph(text, "warning") for text in dict.fromkeys(_cautions(shown)))
     if len(shown) == 1:
-        yield from splits.in_brief(view)
+        yield from splits_in_brief(view)
 
 
 def _notes(*texts: str) -> Iterator[Paragraph]:
-    return (Paragraph(text.strip(), "muted") for text in texts)
+    return (Paragraph(text, "muted") for text in texts)
 
 
 def _title(shown: Sequence[View]) -> str:
@@ -169,7 +178,7 @@ def _comparisons(shown: Sequence[View], beside: Cells | None) -> Iterator[Block]
     numbers = {**counts, **(beside or risks), **estimates}
     yield record_table(rows, labels, numbers, starred_verdict)
     count = sum(each.pair_count for each in shown)
-    cut = f"Shown: {len(rows)} of {count:,} pairs; estimates.csv has all." * (len(rows) < count)
+    cut = cut_text(len(rows), count, "pairs", "estimates.csv")
     merged = f"These are {_MERGED}." * rows[0]["merged_counts"]
     key = " ".join(filter(None, [merged, _key(shown, rows, not beside), star_note(rows), cut]))
     reading = " ".join([*_directions(view, every, len(shown) > 1), *_trust(shown)])

@@ -65,12 +65,12 @@ def data_facts(views: list[View]) -> list[tuple[str, str]]:
 def setting_facts(settings: Record) -> list[tuple[str, str]]:
     # A page may be shared, so it names no folder.
     joined = {"join": [PurePath(name).name for name in settings["join"]]}
-    return [(name, _written(value)) for name, value in (settings | joined).items()]
+    return [(name, setting_text(value)) for name, value in (settings | joined).items()]
 
 
-def _written(value: object) -> str:
+def setting_text(value: object) -> str:
     if isinstance(value, list):
-        nested = (f"({_written(x)})" if isinstance(x, list) else _written(x) for x in value)
+        nested = (f"({setting_text(x)})" if isinstance(x, list) else setting_text(x) for x in value)
         return ", ".join(nested) or "–"
     return "–" if value is None else str(value)
 

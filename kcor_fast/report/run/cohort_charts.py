@@ -6,7 +6,7 @@ import numpy as np
 
 from ..document import Table
 from ..draw import marks
-from ..draw.lettering import width_of
+from ..draw.painter import width_of
 from ..draw.panel import (
     DASHED,
     INK,

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...cohorts.table import ALL, IDENTIFIED, POOLED
-from ...results.columns import RANGE
 from ..draw import marks
 from ..draw.panel import (
     DASH_STYLES,
@@ -26,8 +25,7 @@ from ..draw.panel import (
     ratio_scale,
 )
 from ..view import Columns, Pair, Record, View, pair_of
-from .splits import cause_rows, subgroup_rows
-from .tables import estimate_cells, explained_verdict, filled
+from .tables import cause_rows, estimate_cells, explained_verdict, filled, subgroup_rows
 
 SELECTION_AT_LENGTH = (
     "People who are near death seldom take a treatment (the healthy vaccinee effect). One cohort "
@@ -83,15 +81,7 @@ def _forest(view: View, rows: list[Record], label: str) -> tuple[list[Key], list
     cells = {**filled(estimate_cells(view.kcor_header), rows), "verdict": explained_verdict}
     parts: dict[Pair, list[marks.Entry]] = {}
     for row in rows:
-        entry = marks.Entry(
-            row[label],
-            {heading: text(row) for heading, text in cells.items()},
-            [row[name] for name in ("kcor", "wide_lower", "wide_upper")],
-            row["verdict"] == IDENTIFIED,
-            label == "stratum" and row[label] == POOLED,
-            [row.get(name) for name in RANGE],
-        )
-        parts.setdefault(pair_of(row), []).append(entry)
+        parts.setdefault(pair_of(row), []).append(marks.entry(row, label, cells))
     named = [(view.pair_name(pair), entries) for pair, entries in parts.items()]
     keys, panels = marks.forest(named, view.interval_name)
     return keys, [replace(x, subject=pair) for x, pair in zip(panels, parts, strict=True)]

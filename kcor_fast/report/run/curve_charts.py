@@ -10,8 +10,7 @@ from ...cohorts.table import ALL, IDENTIFIED, POOLED
 from ...core.weeks import WEEKS_A_YEAR
 from ...results.result import Result
 from ..document import is_undetermined
-from ..draw import marks
-from ..draw.files import save_charts
+from ..draw import marks, save_charts
 from ..draw.panel import (
     COLOURS,
     DASHED,

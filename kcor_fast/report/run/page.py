@@ -25,7 +25,7 @@ from ..draw.panel import Chart
 from ..page import fragment
 from ..text import document_lines, wrapped
 from ..view import Record, View, pair_of, views
-from . import answer, checks, cohort_charts, contrast_charts, curve_charts, people, splits, tables
+from . import answer, checks, cohort_charts, contrast_charts, curve_charts, people, tables
 from .checklist import checklist, data_facts, input_names, setting_facts
 from .checks import Charts
 
@@ -151,8 +151,8 @@ def _supporting_sections(view: View, fewer: View) -> Iterator[Section]:
     yield Section("Over time", [*tables.horizons(view), figure("weekly")])
     yield Section("Strata", _strata(view, charts))
     yield Section("Causes of death", _causes(view, charts, has_room))
-    if rows := splits.subgroup_rows(view):
-        about = Paragraph(f"{splits.ABOUT_SUBGROUPS} {splits.omitted_subgroups(view)}")
+    if rows := tables.subgroup_rows(view):
+        about = Paragraph(f"{tables.ABOUT_SUBGROUPS} {tables.omitted_subgroups(view)}")
         yield Section("Subgroups", [about, *_forest(view, charts, "subgroups", rows, "subgroup")])
     yield Section("Other methods", tables.comparators(view))
     yield Section("Checks", checks.check_blocks(view, charts))
@@ -184,11 +184,11 @@ def _strata(view: View, charts: Charts) -> Iterator[Block]:
 
 
 def _causes(view: View, charts: Charts, with_strata: bool) -> Iterator[Block]:
-    if rows := splits.cause_rows(view, view.strata[:1]):
-        yield Paragraph(" ".join(splits.about_causes(view)))
+    if rows := tables.cause_rows(view, view.strata[:1]):
+        yield Paragraph(" ".join(tables.about_causes(view)))
         yield from _forest(view, charts, "causes", rows, "cause")
-    if with_strata and (rows := splits.cause_rows(view, view.strata[1:])):
-        yield Folded("In each stratum", [splits.cause_table(rows)])
+    if with_strata and (rows := tables.cause_rows(view, view.strata[1:])):
+        yield Folded("In each stratum", [tables.cause_table(rows, view.run)])
 
 
 def _folded(charts: Charts, *kinds: str) -> list[Figure]:
@@ -200,7 +200,7 @@ def _data(shown: list[View], further: study.Further) -> Section:
     stated = checklist(shown, counts, further.controls, further.sensitivity)
     blocks: list[Block] = [
         Facts(data_facts(shown)),
-        Paragraph(splits.unused_causes(shown[0].run)),
+        Paragraph(tables.unused_causes(shown[0].run)),
         Folded("Reporting checklist", [stated]),
         Folded("How often each check failed", [Paragraph(_CHECKS), checks.check_table(counts)]),
         Folded("All settings", [Facts(setting_facts(shown[0].settings))]),

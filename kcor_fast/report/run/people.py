@@ -11,7 +11,7 @@ from ...core.errors import listed
 from ...settings.model import is_non_covid
 from ..document import UNDETERMINED, Block, Folded, Paragraph, Row, Table, capitalised
 from ..draw import marks
-from ..draw.lettering import broken, width_of
+from ..draw.painter import broken, width_of
 from ..draw.panel import INK, Chart, Line, Mark, Panel, Scale, Words, linear_scale
 from ..view import Pair, Record, View, pair_of
 from .tables import (

@@ -16,8 +16,8 @@ from matplotlib.ticker import NullLocator
 from ...cohorts.table import POOLED
 from ...core.errors import KcorError, suggest
 from ...results.result import Result
+from ..document import printable
 from ..draw.canvas import families_for, warn_of_missing_letters
-from ..draw.lettering import printable
 from ..draw.panel import (
     COLOURS,
     Boxes,

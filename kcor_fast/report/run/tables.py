@@ -1,12 +1,15 @@
-"""A run's estimates as text: the strata, how KCOR arises, other estimates, and other methods."""
+"""Estimates as text: strata, how KCOR arises, other estimates and methods, causes and subgroups."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
+from typing import Any
 
 import polars as pl
 
-from ...cohorts.table import IDENTIFIED, POOLED
+from ...cohorts.table import ALL, COVID, IDENTIFIED, POOLED
+from ...core.errors import listed
 from ...core.weeks import WEEKS_A_YEAR
+from ...results.columns import PAIR
 from ...settings.methods import LIKELIHOOD
 from ..document import (
     UNDETERMINED,
@@ -20,12 +23,23 @@ from ..document import (
     Section,
     Table,
     capitalised,
+    cut_text,
     number_text,
     range_text,
     ratio_text,
     sentence,
 )
-from ..view import Record, View, pair_of
+from ..view import (
+    MOST_STRATA,
+    Record,
+    View,
+    first_strata,
+    largest,
+    names_in,
+    pair_name,
+    pair_of,
+    strata_of,
+)
 from .checks import about
 
 THETA_RESET, IF_SELECTION_FADES = "θ reset", "if selection fades"
@@ -43,6 +57,7 @@ def record_table(
     *,
     heading: Text | None = None,
     note: Text | None = None,
+    is_set_apart: Callable[[Record], bool] = lambda row: row["verdict"] != IDENTIFIED,
 ) -> Table:
     """Columns of `numbers` without any value are left out. Rows of one `heading` stand under it."""
     columns = {**labels, **filled(numbers, rows)}
@@ -52,9 +67,9 @@ def record_table(
     for title, own in groupby(rows, heading or (lambda row: "")):
         lines += [Row([title])] if title else []
         for row in own:
-            is_set_apart = verdict and row["verdict"] != IDENTIFIED
+            is_shaded = verdict and is_set_apart(row)
             cells = [text(row) for text in columns.values()]
-            lines.append(Row(cells, "warning" if is_set_apart else "plain", note and note(row)))
+            lines.append(Row(cells, "warning" if is_shaded else "plain", note and note(row)))
     return Table(list(columns), lines, numeric)
 
 
@@ -77,6 +92,11 @@ kcor_text, selection_text = estimate("kcor", "wide"), estimate("selection_kcor",
 
 def robust_text(row: Record) -> str:
     return range_text(row.get("robust_lower"), row.get("robust_upper"))
+
+
+def deaths_text(row: Record) -> str:
+    both = "{deaths_numerator:,.0f} : {deaths_denominator:,.0f}"
+    return "–" if row["deaths_numerator"] is None else both.format_map(row)
 
 
 def qualified_verdict(row: Record) -> str:
@@ -104,15 +124,14 @@ def explained_verdict(row: Record) -> str:
     return qualified_verdict(row)
 
 
+def reset_verdict(row: Record) -> str:
+    return f"{row['verdict']}, {THETA_RESET}" if row["uncorrected"] else row["verdict"]
+
+
 def estimate_cells(kcor_header: str = "KCOR") -> Cells:
     """The numbers of a stratum, a cause or a subgroup, in tables and in forest plots."""
-
-    def deaths(row: Record) -> str:
-        both = "{deaths_numerator:,.0f} : {deaths_denominator:,.0f}"
-        return both.format_map(row) if "cause" in row else "–"
-
     return {
-        "deaths": deaths,
+        "deaths": lambda row: deaths_text(row) if "cause" in row else "–",
         kcor_header: kcor_text,
         "robust range": robust_text,
         IF_SELECTION_FADES: selection_text,
@@ -137,6 +156,34 @@ def pair_table(
         heading=(lambda row: view.pair_name(pair_of(row))) if len(view.pairs) > 1 else None,
         note=note,
     )
+
+
+def contrast_table(rows: pl.DataFrame, run: Record, *columns: Any, **options: Any) -> Table:
+    """A step's strata under the names of their pairs. The rest is as for `record_table`."""
+    records = [row for own in rows.partition_by(PAIR) for row in own.to_dicts()]
+    options["heading"] = lambda row: pair_name(pair_of(row), names_in(run))
+    return record_table(records, {"stratum": column("stratum")}, *columns, **options)
+
+
+def cut_notice(rows: pl.DataFrame, file: str) -> Paragraph:
+    """What `first_strata` leaves out."""
+    some, every = (len({*strata_of(x)} - {ALL, POOLED}) for x in (first_strata(rows), rows))
+    return Paragraph(cut_text(some, every, "strata", file), "warning")
+
+
+def left_out_table(left_out: pl.DataFrame) -> Table:
+    """One row for each reason, with the enrollments that it applies to."""
+    grouped = (
+        left_out.group_by("analysis", "variant", "reason", maintain_order=True)
+        .agg(pl.col("enrollment").drop_nulls().str.join(", "))
+        .group_by("analysis", "reason", "enrollment", maintain_order=True)
+        .agg(pl.col("variant").drop_nulls().str.join(", "))
+    )
+    rows = [
+        Row([analysis, enrollments, reason], note=variants or None)
+        for analysis, reason, enrollments, variants in grouped.rows()
+    ]
+    return Table(["left out", "enrollment", "why"], rows)
 
 
 def derivation(view: View) -> Iterator[Block]:
@@ -299,3 +346,119 @@ def comparators(view: View) -> Iterator[Block]:
         )
         yield table([row for row in rows if row["stratum"] == first])
         yield Folded("In each stratum", [table([row for row in rows if row["stratum"] != first])])
+
+
+# KCOR by cause of death, and within each value of a further column.
+
+ABOUT_SUBGROUPS = (
+    "Each subgroup pools its own strata. “Relative” is its KCOR divided by that of the column's "
+    "first value, and can be trusted only if both are identified. Among many subgroups, some "
+    "differ by chance."
+)
+MOST_CAUSES = 12
+_MOST_MENTIONED, _MOST_IN_BRIEF = 2, 4
+
+
+def splits_in_brief(view: View) -> Iterator[Block]:
+    """For the first screen: the causes and subgroups that the run was asked for."""
+    if rows := cause_rows(view, view.strata[:1], _MOST_IN_BRIEF):
+        plain = ", without the wave correction" * view.has_wave_correction
+        yield Paragraph(f"By cause of death{plain}", "strong")
+        yield pair_table(view, rows, "cause", _cells(view, "deaths"))
+        notes = [*_wave_deaths(view), _omitted_causes(view, _MOST_IN_BRIEF)]
+        yield Paragraph(" ".join(notes), "muted")
+    if rows := subgroup_rows(view, _MOST_IN_BRIEF):
+        yield Paragraph("By subgroup", "strong")
+        yield pair_table(view, rows, "subgroup", _cells(view, IF_SELECTION_FADES), starred_verdict)
+        yield Paragraph(f"{star_note(rows)} {omitted_subgroups(view, _MOST_IN_BRIEF)}", "muted")
+
+
+def _cells(view: View, without: str) -> Cells:
+    return {x: text for x, text in estimate_cells(view.kcor_header).items() if x != without}
+
+
+def unused_causes(run: Record) -> str:
+    """A hint, if the run could have been split by cause."""
+    if run["settings"]["causes"] or len(run["causes_in_input"]) < 2:
+        return ""
+    names = listed(run["causes_in_input"], _MOST_MENTIONED)
+    return f"The input has causes of death ({names}): --causes gives KCOR for each."
+
+
+def about_causes(view: View) -> Iterator[str]:
+    yield (
+        "Every cause depletes a cohort, so the frailty, the anchor and the checks are those of all "
+        "deaths. That anchor is unsuitable for a cause whose share of the first deaths differs "
+        "between the cohorts. Causes are often miscoded, so no row is proof of an effect, or of "
+        "its absence."
+    )
+    if view.has_wave_correction:
+        yield (
+            "No wave correction is applied, because the split by cause measures what it assumes. "
+            "So the cause “all” can differ from the main result."
+        )
+    yield from (*_wave_deaths(view), _omitted_causes(view, MOST_CAUSES))
+
+
+def commonest(rows: pl.DataFrame, most: int = MOST_CAUSES) -> pl.DataFrame:
+    """The rows of `all`, and of that many causes with most deaths."""
+    deaths = pl.col("deaths_numerator") + pl.col("deaths_denominator")
+    kept = largest(rows.filter(pl.col("cause") != ALL), ["cause"], deaths, most)["cause"]
+    return rows.filter(pl.col("cause").is_in([ALL, *kept]))
+
+
+def cause_rows(view: View, strata: Sequence[str], most: int = MOST_CAUSES) -> list[Record]:
+    """Empty unless the run was split by cause."""
+    if (table := view.table("causes")).is_empty():
+        return []
+    rows = commonest(table, most).filter(pl.col("stratum").is_in(strata)).to_dicts()
+    shown = (row for row in rows if pair_of(row) in view.pairs)
+    return sorted(shown, key=lambda row: strata.index(row["stratum"]))
+
+
+def _omitted_causes(view: View, most: int) -> str:
+    count = view.table("causes")["cause"].n_unique() - 1
+    return cut_text(most, count, "causes, the commonest", "causes.csv")
+
+
+def cause_table(rows: Sequence[Record], run: Record) -> Table:
+    """For rows of several strata."""
+    return record_table(
+        rows,
+        {"cause": column("cause")},
+        estimate_cells(),
+        explained_verdict,
+        heading=lambda row: f"{pair_name(pair_of(row), names_in(run))}, in {row['stratum']}",
+    )
+
+
+def _wave_deaths(view: View) -> Iterator[str]:
+    """What the wave factor takes from the corrected cohort, beside its recorded COVID deaths."""
+    # The readers are slow to import, and only a run with causes needs them here.
+    from ...inputs.causes import usual_name
+
+    rows = view.table("causes").filter(stratum=view.strata[0]).drop_nulls("wave_deaths")
+    deaths = dict(rows.select("cause", "wave_deaths").rows())
+    if not deaths:
+        return
+    removed = rows["wave_removed"].drop_nulls()[0]
+    covid = [count for cause, count in deaths.items() if usual_name(cause) == COVID]
+    recorded = f", where {sum(covid):,.0f} are recorded as COVID deaths" if covid else ""
+    yield (
+        f"The wave factor removes {removed:,.0f} of the {deaths[ALL]:,.0f} "
+        f"deaths of {view.cohort_name(view.settings['wave_cohort'])} in the wave{recorded}."
+    )
+
+
+def subgroup_rows(view: View, most: int = MOST_STRATA) -> list[Record]:
+    """The first values of each column, for the view's pairs. Empty without subgroups."""
+    if (rows := view.table("subgroups", every_stratum=True)).is_empty():
+        return []
+    first = rows.filter(pl.col("value").rle_id().over("by") < most)
+    named = first.with_columns(subgroup=pl.format("{} {}", "by", "value"))
+    return [row for row in named.to_dicts() if pair_of(row) in view.pairs]
+
+
+def omitted_subgroups(view: View, most: int = MOST_STRATA) -> str:
+    counts = view.table("subgroups", True).select(pl.col("value").n_unique().over("by").max())
+    return cut_text(most, counts.item(), "values of a column", "subgroups.csv")
