@@ -65,7 +65,7 @@ def _run_step(
 
 def _refresh_run_page(folder: Path, inputs: Sequence[str]) -> None:
     """Write a run's page again, so that it includes the results that are new beside it."""
-    from ..report import PAGE, write_extras
+    from ..report import FIGURES, PAGE, WORKBOOK, write_extras
     from ..results.result import Result
     from ..results.saving import RUN, run_output, saving
 
@@ -79,6 +79,8 @@ def _refresh_run_page(folder: Path, inputs: Sequence[str]) -> None:
         say(f"Warning: {PAGE} was left as it is. {error}")
     else:
         print(f"Drew the run's {PAGE} again.")
+    if older := [name for name in (WORKBOOK, FIGURES) if (folder / name).exists()]:
+        print(f"Not written again: {', '.join(older)}. Use kcor report with --xlsx or --figures.")
 
 
 @with_settings

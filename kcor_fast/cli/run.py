@@ -11,14 +11,7 @@ from ..settings import Settings
 from ..settings.model import require_windows
 from .options import Figures, Inputs, Jobs, NoReport, OutFolder, Xlsx, with_settings
 from .simulation import redraw_sweep
-from .terminal import (
-    Verbose,
-    show,
-    show_rows,
-    show_warnings,
-    show_without_counts,
-    show_written,
-)
+from .terminal import Verbose, show, show_rows, show_warnings, show_without_counts, show_written
 
 
 @with_settings

@@ -149,14 +149,6 @@ def _departure(row: Record) -> str:
 
 _COLOUR = COLOURS[2]
 _MOST_PANELS = 36
-_KEYS = [
-    marks.line_key("KCOR", _COLOUR, 1.6),
-    marks.ribbon_key("confidence interval", _COLOUR),
-    marks.line_key("expected", INK, 1.0, DASHED),
-    marks.dot_key("reporting week, identified", _COLOUR),
-    marks.dot_key("not identified or unchecked", _COLOUR, hollow=True),
-    ("quiet window", Shade(0, 1, QUIET_SHADE)),
-]
 
 
 def opening(result: StoredTables) -> Iterator[Block]:
@@ -221,9 +213,15 @@ def _chart(result: StoredTables, rows: pl.DataFrame) -> Chart:
         _panel(row, by_contrast[tuple(row[key] for key in STRATUM_PAIR)], described, result.run)
         for row in rows.head(_MOST_PANELS).to_dicts()
     ]
-    keys = [key for key in _KEYS if key[0] != "expected" or rows["expected"].count()]
+    keys = [marks.line_key("KCOR", _COLOUR, 1.6), marks.ribbon_key("confidence interval", _COLOUR)]
+    keys += [marks.line_key("expected", INK, 1.0, DASHED)] if rows["expected"].count() else []
+    for verdict in sorted(set(rows["verdict"])):
+        keys.append(
+            marks.dot_key(f"reporting week, {verdict}", _COLOUR, hollow=verdict != IDENTIFIED)
+        )
+    keys.append(("quiet window", Shade(0, 1, QUIET_SHADE)))
     name = f"control_{control.replace(' ', '_')}"
-    return marks.step_chart(rows, name, ABOUT[control][0], "", keys, panels)
+    return marks.step_chart(rows, name, ABOUT[control][0], "", keys, marks.filling(panels))
 
 
 def _panel(row: Record, curve: pl.DataFrame, described: Record, run: Record) -> Panel:

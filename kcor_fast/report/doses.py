@@ -114,8 +114,6 @@ def crossover_table(crossover: pl.DataFrame, names: Mapping[str, str]) -> Table:
     return Table(header, rows, range(1, len(header)))
 
 
-# Charts of `doses`: observed over expected deaths since each dose, and crossover.
-
 _COLOUR = COLOURS[2]
 _TICKS = (0, 2, 4, 8, 16, 26, 52, 104, 156, 260, 520, 1040, 2080)
 _MOST_TICKS = 14
@@ -208,7 +206,7 @@ def crossover_chart(crossover: pl.DataFrame, colours: Mapping[str, str], setting
     ]
     title = "Crossover to a later dose"
     caption = f"A cohort is drawn while {_FEWEST_PEOPLE} or more of its people are at risk."
-    return Chart("doses_crossover", title, title, caption, keys, panels)
+    return Chart("doses_crossover", title, title, caption, keys, marks.filling(panels))
 
 
 _MOST_DOSES = _MOST_COHORTS = 10

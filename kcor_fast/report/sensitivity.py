@@ -7,9 +7,20 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from ..cohorts.table import ALL, POOLED
 from ..results.columns import PAIR, STRATUM_PAIR
 from ..results.result import StoredTables, table_of
-from .document import Block, Bullets, Figure, Folded, Paragraph, Row, Section, Table, ratio_text
+from .document import (
+    Block,
+    Bullets,
+    Figure,
+    Folded,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+    range_text,
+)
 from .draw import marks
 from .draw.panel import DASHED, FULL_WIDTH, INK, Chart, Panel, Words, named_scale
 from .run.tables import (
@@ -70,9 +81,10 @@ def range_table(ranges: pl.DataFrame, run: Record) -> Table:
 
 
 def analysis_table(variants: pl.DataFrame) -> Table:
-    """The range within each kind of variant, with a column for each of a few contrasts."""
+    """The range within each kind of variant, with a column for each pair of one stratum."""
     kcor = pl.col("kcor")
-    spans = variants.filter("in_range").group_by("analysis", *STRATUM_PAIR, maintain_order=True)
+    varied = variants.filter(pl.col("in_range"), pl.col("analysis") != "as given")
+    spans = varied.group_by("analysis", *PAIR, maintain_order=True)
     cells: dict[str, dict[str, str]] = {}
     for row in spans.agg(low=kcor.min(), high=kcor.max(), reset=pl.any("uncorrected")).to_dicts():
         text = range_text(row["low"], row["high"]) + ("*" if row["reset"] else " ")
@@ -98,19 +110,11 @@ def _scatter(row: Record) -> str:
     return f"{row['median']:.2f} [{row['low']:.2f}, {row['high']:.2f}]{reset}{missing}"
 
 
-def range_text(low: float | None, high: float | None) -> str:
-    ends = dict.fromkeys(map(ratio_text, (low, high)))
-    return " to ".join(ends)
-
-
 def _extremes(row: Record) -> str:
     if row["lowest"] is None:
         return ""
     side = "; the range includes 1" if row["spans_one"] else ""
     return f"lowest: {row['lowest_variant']}; highest: {row['highest_variant']}{side}"
-
-
-# The figures of a sensitivity analysis: ranges, one variant a row, and the grid.
 
 
 def range_chart(ranges: pl.DataFrame, run: Record) -> Chart:
@@ -200,10 +204,12 @@ def gist(result: StoredTables) -> str:
     ranges = table_of(result, "ranges")
     if ranges["enrollment"].n_unique() > 1:
         return "Each enrollment has its ranges over other choices."
-    main = ranges.filter(stratum=headline(ranges)["stratum"][0]).drop_nulls("lowest").to_dicts()
+    stratum = headline(ranges)["stratum"][0]
+    main = ranges.filter(stratum=stratum).drop_nulls("lowest").to_dicts()
     named = ((x, pair_name(pair_of(x), names_in(result.run))) for x in main)
     spans = [f"{range_text(x['lowest'], x['highest'])} for {name}" for x, name in named]
-    return f"Other choices give {', '.join(spans) or 'no value'}."
+    where = "" if stratum in (POOLED, ALL) else f", in stratum {stratum}"
+    return f"Other choices give {', '.join(spans) or 'no value'}{where}."
 
 
 def opening(result: StoredTables) -> Iterator[Block]:
@@ -213,8 +219,9 @@ def opening(result: StoredTables) -> Iterator[Block]:
         yield from (Paragraph(contrast_heading(ranges), "strong"), range_table(ranges, result.run))
     if len(enrollments) == 1:
         yield Figure(partial(_main_charts, result, ranges["enrollment"][0]))
-        by_kind = analysis_table(table_of(result, "variants").filter(stratum=ranges["stratum"][-1]))
-        yield Folded("The range by kind of choice", [by_kind])
+        stratum = ranges["stratum"][-1]
+        by_kind = analysis_table(table_of(result, "variants").filter(stratum=stratum))
+        yield Folded(f"The range by kind of choice, {stratum}", [by_kind])
     yield Folded("Choices that do not apply", [left_out_table(table_of(result, "left_out"))])
 
 

@@ -67,6 +67,8 @@ def gist(result: StoredTables) -> str:
     kind, rows = (GIVEN, given) if len(given) else (PROPOSED, summary)
     counts = sorted(rows["assessment"].value_counts().rows())
     found = ", ".join(f"{count} {assessment}" for assessment, count in counts)
+    if len(given) and set(given["window"]) == set(proposed_in(summary)):
+        found += ". The search proposes these same windows, so that is no independent test"
     return f"Of the {kind} windows: {found}." if found else "No window is proposed."
 
 
@@ -85,10 +87,6 @@ def details(result: StoredTables) -> list[Section]:
 
 
 def charts(result: StoredTables) -> list[Chart]:
-    return [weeks_chart(result)]
-
-
-def weeks_chart(result: StoredTables) -> Chart:
     weeks = table_of(result, "weeks")
     t, rate, calm = (weeks[name].to_numpy() for name in ("t", "rate", "calm_level"))
     origin = parse_week(weeks["week"][0]) if weeks["week"][0] else None
@@ -110,7 +108,7 @@ def weeks_chart(result: StoredTables) -> Chart:
         drawn.append(bars)
         keys.append(marks.line_key(name, bars.colour, bars.width))
     panel = Panel("all cohorts together", week_scale(origin, len(t), 12), y, drawn, size=_SIZE)
-    return Chart("windows", _TITLE, _TITLE, "", keys, [panel])
+    return [Chart("windows", _TITLE, _TITLE, "", keys, [panel])]
 
 
 def _given_windows(summary: pl.DataFrame, origin: int | None) -> Iterator[tuple[str, Line]]:

@@ -48,7 +48,9 @@ def test_a_command_writes_beside_a_run_and_keeps_labels_text(summary_file, tmp_p
     own = ["--enroll", "2021-24", "--flat", "2021-24"] if command == "control" else []
     output = invoke(command, summary_file, *FLAGS, *own, "--out", tmp_path)
     assert command != "control" or "levels that are dose counts" in " ".join(output.split())
-    assert "270 rows read" in output and f"{LABEL} : 0" in output and "left out" in output
+    assert (
+        "270 rows read" in output and f"{LABEL} against cohort 0" in output and "left out" in output
+    )
     assert {path.read_text() for path in others} == {"kept"}
 
     record = json.loads((tmp_path / f"{command}.json").read_text("utf-8"))
@@ -57,7 +59,7 @@ def test_a_command_writes_beside_a_run_and_keeps_labels_text(summary_file, tmp_p
         assert len(pl.read_csv(tmp_path / f"{name}.csv", infer_schema=False)) == layout["rows"]
     assert f",'{LABEL}," in (tmp_path / f"{command}_{main}.csv").read_text("utf-8")
     page = (tmp_path / f"{command}.html").read_text("utf-8")
-    assert "<b>" not in page and "=&lt;b&gt;[red]$x_$ : 0" in page and "<svg" in page
+    assert "<b>" not in page and "=&lt;b&gt;[red]$x_$ against cohort 0" in page and "<svg" in page
 
 
 def test_results_of_other_settings_or_counts_stay_off_the_runs_page(summary_file, tmp_path):

@@ -67,7 +67,8 @@ def test_the_page_is_redrawn_as_it_was_and_a_step_can_be_made_again(study, tmp_p
     invoke("report", out)
     assert {name: (out / name).read_bytes() for name in before} == before
     # Without the protocol, the step's own command gives the same tables.
-    invoke("doses", study[0] / "people.csv", *PLAN, "--out", out)
+    printed = invoke("doses", study[0] / "people.csv", *PLAN, "--out", out)
+    assert "Not written again: results.xlsx, figures" in printed
     assert (out / "doses_spans.csv").read_bytes() == before["doses_spans.csv"]
     assert (out / "report.html").read_bytes() == before["report.html"]
 

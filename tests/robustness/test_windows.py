@@ -11,7 +11,7 @@ from kcor_fast.cli import app
 from kcor_fast.cohorts.bands import map_weekly
 from kcor_fast.core.weeks import parse_week
 from kcor_fast.report.draw.panel import QUIET_SHADE, Line, Shade
-from kcor_fast.report.windows import weeks_chart
+from kcor_fast.report.windows import charts
 
 from .calibrate import waves, window_errors
 from .made_up import WEEKS, during, hazard_summary, registry
@@ -120,7 +120,7 @@ def test_the_documented_czech_windows(reference_dir):
 def test_the_figure_shades_the_proposed_weeks_and_marks_the_given_ones(calendar):
     table = simulate({"base": "registry-null", **calendar})
     result = windows(table, Settings(quiet_windows="20:30"))
-    (panel,) = weeks_chart(result).panels
+    (panel,) = charts(result)[0].panels
     shades = [x for x in panel.marks if isinstance(x, Shade) and x.colour == QUIET_SHADE]
     shaded = {t for t in result.weeks["t"] if any(x.start < t < x.stop for x in shades)}
     assert shaded == proposed_weeks(result) != set()

@@ -30,8 +30,6 @@ from ..document import printable
 from .painter import Box, FileLayout, Font
 from .panel import Chart, Line, gapped
 
-# Finding installed fonts for the letters that matplotlib's own font lacks.
-
 OWN_FAMILY = "DejaVu Sans"
 
 

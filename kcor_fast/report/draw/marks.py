@@ -1,6 +1,7 @@
 """Pieces that several charts share, and the forest plot."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,12 @@ def weeks(view: View, width: int = PANEL_WIDTH) -> Scale:
 def shared_width(panels: int, height: int) -> tuple[int, int]:
     """The size of a lone panel, which fills the page, or of several, which go two to a row."""
     return (FULL_WIDTH, height) if panels == 1 else (FULL_WIDTH // 2 - 4, min(height, 150))
+
+
+def filling(panels: list[Panel]) -> list[Panel]:
+    """Too few panels for a row are widened."""
+    size = shared_width(len(panels), 140)
+    return panels if panels[2:] else [replace(panel, size=size) for panel in panels]
 
 
 def shades(view: View) -> list[Shade]:
@@ -211,6 +218,7 @@ def forest(
         for heading in dict.fromkeys(heading for each in every for heading in each.cells)
     }
     is_drawn = ~np.isnan(values).all(axis=1)
+    is_wider = is_drawn[5] and not np.array_equal(values[5:], values[1:3], equal_nan=True)
     passed = {each.is_identified for each in every if each.estimate[0]}
     summaries = [each.is_identified for each in every if each.is_summary and each.estimate[1]]
     diamond = _diamonds(np.c_[[0.5, 0.1, 0.9]], _MIDDLE, INK if any(summaries) else MUTED, 0.5)
@@ -220,7 +228,7 @@ def forest(
         (is_drawn[1], line_key(interval_name, INK if True in passed else MUTED, 1.1)),
         (bool(summaries), ("summary, with its interval", diamond)),
         (is_drawn[3], range_key()),
-        (is_drawn[5], line_key(outer_name, INK, 0.8, DASHED)),
+        (is_wider, line_key(outer_name, INK, 0.8, DASHED)),
     ]
     panels = [_forest_panel(title, entries, x, widths) for title, entries in parts]
     return [key for is_used, key in keys if is_used], panels

@@ -14,14 +14,7 @@ from ..draw import marks
 from ..draw.painter import broken, width_of
 from ..draw.panel import INK, Chart, Line, Mark, Panel, Scale, Words, linear_scale
 from ..view import Pair, Record, View, pair_of
-from .tables import (
-    IF_SELECTION_FADES,
-    Cells,
-    column,
-    kcor_text,
-    qualified_verdict,
-    record_table,
-)
+from .tables import IF_SELECTION_FADES, Cells, column, kcor_text, qualified_verdict, record_table
 
 _PERSON_YEARS, _PEOPLE = 1000, 100_000
 # The first screen names an exclusion that holds this share of the living.
