@@ -11,8 +11,8 @@ from kcor_fast.analysis.tables import summary_table
 from kcor_fast.engine.cohorts import gather
 from kcor_fast.engine.fit import Estimate
 from kcor_fast.engine.intervals import intervals
-from kcor_fast.engine.pair_checks import Findings
 from kcor_fast.engine.plan import make_plan, require_quiet_weeks
+from kcor_fast.engine.verdict import Findings
 from kcor_kernels.contrasts import KCOR, RATIO
 
 

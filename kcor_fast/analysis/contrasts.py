@@ -12,8 +12,8 @@ from kcor_kernels.jit import Floats, Ints
 from ..engine.assumptions import STEPS, OtherReadings
 from ..engine.fit import Estimate
 from ..engine.intervals import Intervals
-from ..engine.pair_checks import Findings
 from ..engine.plan import Plan
+from ..engine.verdict import Findings
 from ..results.columns import SELECTION
 
 

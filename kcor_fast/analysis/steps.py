@@ -15,10 +15,11 @@ from ..engine.cohort_checks import Check
 from ..engine.cohorts import Cohorts
 from ..engine.fit import fit_cohorts
 from ..engine.intervals import intervals
-from ..engine.pair_checks import age_mix, diagnose, failure_texts, mix_checks
+from ..engine.pair_checks import age_mix, mix_checks
 from ..engine.plan import Plan
 from ..engine.robust_range import AGE_MIX, range_terms
 from ..engine.sparse_strata import Groups, sparse_groups
+from ..engine.verdict import diagnose, failure_texts
 from ..runtime import progress
 from ..runtime.threads import run_in_threads
 from .contrasts import Contrasts, Piece, contrasts_of

@@ -15,10 +15,10 @@ from ..engine.cohort_checks import Check, quiet_weeks
 from ..engine.cohorts import Cohorts
 from ..engine.fit import TRACED_PASSES, Estimate
 from ..engine.influence import theta_error
-from ..engine.pair_checks import Findings
 from ..engine.plan import Plan
 from ..engine.robust_range import REASONS, robust_range
 from ..engine.sparse_strata import sparse_groups
+from ..engine.verdict import Findings
 from ..results.columns import (
     RANGE_COLUMNS,
     RISK_DIFFERENCES,

@@ -24,9 +24,9 @@ from .cohorts import Cohorts, gather
 from .fit import Estimate, fit_cohorts
 from .influence import Influence, log_variances
 from .intervals import Intervals, delta_intervals, intervals
-from .pair_checks import Findings, diagnose
 from .plan import Plan, make_plan, require_quiet_weeks, weeks_of
 from .robust_range import REASONS, RobustRange, range_terms, robust_range
+from .verdict import Findings, diagnose
 
 LEVELS = ("0", "1")
 # A piece's arrays should fit the processor's cache, and hide Python's overhead.

@@ -9,7 +9,7 @@ from kcor_fast.engine import plan as plan_changes
 from kcor_fast.engine.cohort_checks import THRESHOLDS
 from kcor_fast.engine.fit import fit_cohorts
 from kcor_fast.engine.influence import Influence
-from kcor_fast.engine.pair_checks import diagnose
+from kcor_fast.engine.verdict import diagnose
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
 from tests.cohorts import fitted, prepared, registry, settings, survivors, table_of, waves

@@ -10,8 +10,9 @@ from kcor_fast.engine.cohort_checks import Residuals
 from kcor_fast.engine.cohorts import gather
 from kcor_fast.engine.fit import fit_cohorts
 from kcor_fast.engine.influence import Influence, theta_error
-from kcor_fast.engine.pair_checks import Refitter, censoring, diagnose
+from kcor_fast.engine.pair_checks import Refitter, censoring
 from kcor_fast.engine.plan import make_plan
+from kcor_fast.engine.verdict import diagnose
 from kcor_fast.simulation.draw import draw_table
 from kcor_fast.simulation.scenarios import parse_scenario
 from tests import frail_classes
