@@ -100,7 +100,7 @@ class _Markup:
                 self._painted[id(panel)] = panel, _pictures(chart, panel)
         pictures = (each for panel in chart.panels for each in self._painted[id(panel)][1])
         panels = "".join(self._picture(*each) for each in pictures)
-        about = escape(f"{chart.caption} {chart.note}".strip())
+        about = escape(chart.caption)
         if about and style != "folded":
             about = f"<strong>{escape(chart.title)}.</strong> {about}"
         figure = (

@@ -172,10 +172,10 @@ def _measure_panel(result: StudyResult, measure: str) -> Panel:
         marks.append(Line(gapped(x, x), gapped(y - 0.45, y + 0.45), INK, 1))
         shown.append(x)
     scale, ideal = _measure_scale(measure, finite(*shown))
-    stripes = [Shade(y - 0.5, y + 0.5, SET_APART, across=True) for y in range(1, len(names), 2)]
+    odd = [(scale.low, y - 0.5, scale.high, y + 0.5) for y in range(1, len(names), 2)]
     cases = row_scale(names)
     title = TITLES[measure] + (", %" if measure in SHARES else "")
-    return Panel(title, scale, cases, [*stripes, upright_line(ideal, cases), *marks])
+    return Panel(title, scale, cases, [Boxes(odd, SET_APART), upright_line(ideal, cases), *marks])
 
 
 def _measure_scale(measure: str, values: np.ndarray) -> tuple[Scale, float]:

@@ -53,7 +53,7 @@ _LOAD = "from kcor_fast import Result; result = Result.load(sys.argv[1]); "
         (_LOAD + "result.save(sys.argv[2])", {"matplotlib", "xlsxwriter", "numba"}),
         (_LOAD + "result.save(sys.argv[2], report=True, figures='svg')", {"numba", "matplotlib"}),
         (
-            "import kcor_fast.report.draw.files, kcor_fast.report.draw.canvas",
+            "import kcor_fast.report.draw, kcor_fast.report.draw.canvas",
             {"polars", "numba"},
         ),
     ],

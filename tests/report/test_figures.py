@@ -270,7 +270,7 @@ def test_the_painter_puts_a_point_where_the_axes_say(tmp_path):
 def test_a_contrast_without_a_ratio_gets_a_note_and_no_empty_panel():
     (chart,) = KINDS["kcor"](views(result_of("tiny"))[0])
     assert [panel.title for panel in chart.panels] == ["all"]
-    assert "1930-1939, 1940-1949" in chart.note
+    assert "1930-1939, 1940-1949" in chart.caption
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -14,6 +14,8 @@ from kcor_fast import KcorError, Result, Settings, analyze, cli, control, doses,
 from kcor_fast.core.errors import OUT_OF_MEMORY
 from kcor_fast.inputs import dispatch
 from kcor_fast.report.control import outcome_counts
+from kcor_fast.report.draw.marks import Entry, forest
+from kcor_fast.report.study import charts
 from kcor_fast.results.result import load_beside, table_of, tables_of
 from kcor_fast.robustness.study import analyze_in_full, prespecified
 from kcor_fast.settings.model import PRESPECIFIED
@@ -58,6 +60,16 @@ def test_a_full_run_writes_one_page_one_workbook_and_every_figure(study):
     ranges = pl.read_csv(out / "sensitivity_ranges.csv").filter(stratum="pooled")
     assert f"{ranges['lowest'][0]:.2f} to {ranges['highest'][0]:.2f}" in page
     assert "<b>" not in page and str(folder) not in page
+
+
+def test_a_legend_of_a_step_has_only_marks_that_are_drawn():
+    result = control(registry(width=30), SETTINGS)
+    assert set(result.summary["verdict"]) == {"identified"}
+    for chart in charts("control", result):
+        assert [x for x, _ in chart.keys if "identified" in x] == ["reporting week, identified"]
+    inner = Entry("a", {}, (1.1, 1.0, 1.2), True, outer=(1.0, 1.2))
+    for entry, is_named in ((inner, False), (inner._replace(outer=(0.9, 1.2)), True)):
+        assert ("outer" in dict(forest([("", [entry])], "inner", "outer")[0])) == is_named
 
 
 def test_the_page_is_redrawn_as_it_was_and_a_step_can_be_made_again(study, tmp_path):

@@ -144,7 +144,7 @@ class _Canvas:
         self._fill(Outline(np.column_stack([x, y])), self._transform, to_rgba(colour, opacity))
 
     def boxes(self, boxes: Sequence[Box], colour: str) -> None:
-        corners = np.array(boxes, float)[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
+        corners = np.reshape(boxes, (-1, 4))[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
         outline = Outline.make_compound_path_from_polys(corners)
         self._fill(outline, self._transform, to_rgba(colour))
 

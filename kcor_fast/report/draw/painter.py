@@ -327,8 +327,6 @@ class Painter:
         match mark:
             case Line():
                 surface.stroke(x.positions(mark.x), y.positions(mark.y), mark)
-            case Shade(start, stop, colour, across=True):
-                surface.boxes([(x.start, y.position(start), x.stop, y.position(stop))], colour)
             case Shade(start, stop, colour):
                 surface.boxes([(x.position(start), y.start, x.position(stop), y.stop)], colour)
             case Ribbon():

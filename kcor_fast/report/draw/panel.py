@@ -15,8 +15,6 @@ from numpy.typing import ArrayLike
 from ...cohorts.table import sort_levels
 from ...core.weeks import monday_of
 
-# Axes as plain data: limits and labelled ticks, worked out without matplotlib.
-
 Ticks = tuple[tuple[float, str], ...]
 
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
@@ -212,12 +210,11 @@ class Ribbon:
 
 @dataclass(frozen=True)
 class Shade:
-    """A stretch of the x axis, or with `across` of the y axis."""
+    """A stretch of the x axis."""
 
     start: float
     stop: float
     colour: str
-    across: bool = False
 
 
 @dataclass(frozen=True)
@@ -298,7 +295,6 @@ class Chart:
     caption: str
     keys: Sequence[Key]
     panels: Sequence[Panel]
-    note: str = ""
 
     @property
     def words(self) -> str:

@@ -375,7 +375,7 @@ def _evidence(
     # A group of merged strata has no figures.
     for kind in kinds if stratum in view.strata else ():
         shown = [
-            replace(chart, panels=panels, caption="", note="")
+            replace(chart, panels=panels, caption="")
             for chart in charts(kind)
             if (panels := [panel for panel in chart.panels if panel.subject in subjects])
         ]

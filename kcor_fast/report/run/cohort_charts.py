@@ -1,6 +1,6 @@
 """The fit of each cohort: its table, and charts of hazards, residuals, θ and the iteration."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..draw.panel import (
     Chart,
     Column,
     Dots,
+    Key,
     Line,
     Mark,
     Panel,
@@ -65,9 +66,8 @@ def hazards(view: View) -> Chart:
         "In the quiet windows the fit should run through the middle of the observed hazards. "
         "The axes may cut off a cohort that has few deaths."
     )
-    panels = _weekly_panels(view, view.hazards, lines, "per 100,000 a week")
-    keys = [*marks.cohort_keys(view), *keys, *marks.shade_keys(view)]
-    return marks.chart(view, "hazards", "Weekly hazards and the fit", caption, keys, panels)
+    drawn = _over_weeks(view, view.hazards, lines, "per 100,000 a week", keys)
+    return marks.chart(view, "hazards", "Weekly hazards and the fit", caption, *drawn)
 
 
 def cumulative(view: View) -> Chart:
@@ -78,17 +78,13 @@ def cumulative(view: View) -> Chart:
         ]
 
     observed = "observed" + (", wave-corrected" if view.has_wave_factor else "")
-    keys = [
-        marks.line_key(observed, INK, 0.9, DASHED),
-        marks.line_key("frailty-corrected", INK),
-    ]
+    keys = [marks.line_key(observed, INK, 0.9, DASHED), marks.line_key("frailty-corrected", INK)]
     caption = (
         "The gap between a cohort's two lines is the frailty correction. At θ = 0 there is none."
     )
-    panels = _weekly_panels(view, view.hazards, lines, "cumulative hazard")
-    keys = [*marks.cohort_keys(view), *keys, *marks.shade_keys(view)]
+    drawn = _over_weeks(view, view.hazards, lines, "cumulative hazard", keys)
     title = "Cumulative hazards, observed and corrected for frailty (neutralized)"
-    return marks.chart(view, "cumulative", title, caption, keys, panels)
+    return marks.chart(view, "cumulative", title, caption, *drawn)
 
 
 def residuals(view: View) -> Chart:
@@ -105,9 +101,8 @@ def residuals(view: View) -> Chart:
         else ("share of the fit", "as a share of the fit, since the input has no counts")
     )
     caption = f"Observed minus fitted hazard, {unit}. Look for trends, runs and outliers."
-    panels = _weekly_panels(view, view.hazards, dots, label, signed=True)
-    keys = [*marks.cohort_keys(view), *marks.shade_keys(view)]
-    return marks.chart(view, "residuals", "Residuals in the quiet weeks", caption, keys, panels)
+    drawn = _over_weeks(view, view.hazards, dots, label, signed=True)
+    return marks.chart(view, "residuals", "Residuals in the quiet weeks", caption, *drawn)
 
 
 def offsets(view: View) -> Chart:
@@ -119,9 +114,8 @@ def offsets(view: View) -> Chart:
         "The baseline hazard that has built up beyond the model's, at the start of each later "
         "quiet window. If one is negative in the first pass, θ is reset to 0."
     )
-    panels = _weekly_panels(view, view.by_cohort("offsets"), steps, "offset Δ", signed=True)
-    keys = [*marks.cohort_keys(view), *marks.shade_keys(view)]
-    return marks.chart(view, "offsets", "The delta iteration's offsets", caption, keys, panels)
+    drawn = _over_weeks(view, view.by_cohort("offsets"), steps, "offset Δ", signed=True)
+    return marks.chart(view, "offsets", "The delta iteration's offsets", caption, *drawn)
 
 
 def convergence(view: View) -> Chart:
@@ -178,14 +172,15 @@ def _by_stratum(
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _weekly_panels(
+def _over_weeks(
     view: View,
     table: dict[tuple[str, ...], Columns],
     marks_of: _Marks,
     label: str,
+    keys: Sequence[Key] = (),
     signed: bool = False,
-) -> list[Panel]:
-    """A panel for each stratum that has anything to show."""
+) -> tuple[list[Key], list[Panel]]:
+    """The legend, and a panel for each stratum that has anything to show."""
     x, panels = marks.weeks(view), []
     for stratum, cohorts in _by_stratum(view, table):
         drawn = {level: marks_of(cohort, view.colours[level]) for level, cohort in cohorts.items()}
@@ -201,4 +196,4 @@ def _weekly_panels(
             over = [mark for each in drawn.values() for mark in each]
             y = linear_scale(values, label)
             panels.append(Panel(stratum, x, y, under + over, subject=(stratum,)))
-    return panels
+    return [*marks.cohort_keys(view), *keys, *marks.shade_keys(view)], panels

@@ -75,8 +75,8 @@ def curves(view: View) -> list[Chart]:
         panels, keys = [_curve_panel(view, row) for row in rows], _curve_keys(view, rows)
         name, title = file_name(view, "kcor", pair), f"KCOR, {view.pair_name(pair)}"
         empty = [row["stratum"] for row in every if row not in rows]
-        note = f"No ratio above 0 to draw: {', '.join(empty)}." if empty else ""
-        charts.append(replace(marks.chart(view, name, title, _CAPTION, keys, panels), note=note))
+        note = f" No ratio above 0 to draw: {', '.join(empty)}." if empty else ""
+        charts.append(marks.chart(view, name, title, _CAPTION + note, keys, panels))
     return charts
 
 

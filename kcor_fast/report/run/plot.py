@@ -306,8 +306,7 @@ def _apply_scale(axes: Axes, scale: Scale, which: Literal["x", "y"]) -> None:
 def add_mark(axes: Axes, mark: Mark) -> Any:
     """Add the mark as an ordinary artist, and return that."""
     if isinstance(mark, Shade):
-        span = axes.axhspan if mark.across else axes.axvspan
-        return span(mark.start, mark.stop, color=mark.colour, linewidth=0, zorder=0)
+        return axes.axvspan(mark.start, mark.stop, color=mark.colour, linewidth=0, zorder=0)
     if isinstance(mark, Ribbon):
         limits = np.minimum([mark.lower, mark.upper], 1e100)
         return axes.fill_between(mark.x, *limits, color=mark.colour, alpha=mark.opacity, lw=0)
