@@ -20,7 +20,7 @@ from kcor_fast.cli import app
 
 PINNED = Path(__file__).parent / "released.json"
 STORED = Path(__file__).parent / "stored" / "1"
-LATEST = STORED.with_name("3")
+LATEST = STORED.with_name("4")
 
 
 def flags():
@@ -56,6 +56,10 @@ def signatures():
     table = kcor_fast.read(STORED / "counts.csv", settings)
     for name in ("analyze", "sensitivity", "control", "windows"):
         found |= members(f"{name}()", type(public[name](table, settings)))
+    drawn = kcor_fast.draw("gamma-null", 1)
+    estimates = kcor_fast.estimate(drawn.at_risk, drawn.deaths, drawn.settings)
+    for name, each in {"draw()": drawn, "estimate()": estimates}.items():
+        found[name] = {key: "member" for key in dir(each) if not key.startswith("_")}
     return found | members("Settings", kcor_fast.Settings)
 
 
@@ -83,6 +87,7 @@ def outputs(out):
             "--out",
             out / "split",
         ],
+        ["combine", out / "run" / "estimates.csv", "--out", out / "combine"],
         ["sweep", STORED / "grid.yaml", "--jobs", 1, "--out", out / "sweep"],
         ["simulate", "gamma-null", "--data-sets", 2, "--jobs", 1, "--no-report", "--out", out],
         ["synth", "--people", 100, "--out", out / "people.csv"],

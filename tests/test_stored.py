@@ -1,5 +1,6 @@
 """What users stored with each format version still opens. Never regenerate tests/stored."""
 
+import hashlib
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
-from kcor_fast import KcorError, Result, Settings, analyze, read, sweep
+from kcor_fast import KcorError, Result, Settings, analyze, combine, read, sweep
 from kcor_fast.cli import app
 
 VERSIONS = sorted((Path(__file__).parent / "stored").iterdir())
@@ -21,7 +22,8 @@ def stored(request, tmp_path):
 
 def test_counts_and_settings_give_the_stored_result(stored):
     settings, result = Settings(config=stored / "settings.yaml"), Result.load(stored / "result")
-    assert result.settings == settings
+    protocol = stored / "protocol.yaml"  # the same settings, with the defaults decided
+    assert result.settings == (Settings(config=protocol) if protocol.exists() else settings)
     fresh = analyze(read(stored / "counts.csv", settings), settings)
     columns = ["stratum", "numerator", "week", "kcor", "ratio"]
     assert_frame_equal(fresh.curves.select(columns), result.curves.select(columns))
@@ -117,6 +119,24 @@ def test_stored_causes_subgroups_and_doses_are_drawn_again(tmp_path):
     assert CliRunner().invoke(app, ["report", str(folder)]).exit_code == 0
     page = (folder / "report.html").read_text("utf-8")
     assert [x for x in ("non-covid", "subgroup", "Crossover") if x not in page] == []
+
+
+@pytest.mark.parametrize("folder", VERSIONS[3:], ids=lambda path: path.name)
+def test_a_stored_protocol_has_no_departures_and_stored_estimates_combine(folder):
+    settings, stored = Settings(config=folder / "protocol.yaml"), Result.load(folder / "result")
+    fresh = analyze(read(folder / "counts.csv", settings), settings)
+    digest = hashlib.sha256((folder / "protocol.yaml").read_bytes()).hexdigest()
+    assert fresh.run["protocol"] == stored.run["protocol"]
+    assert digest in stored.run["protocol"].values()
+    assert_frame_equal(combine([folder / "result" / "estimates.csv"]), combine([fresh]))
+
+
+def test_the_stored_steps_of_a_full_run_are_drawn_again(tmp_path):
+    folder = shutil.copytree(VERSIONS[3] / "result", tmp_path / "result")
+    done = CliRunner().invoke(app, ["report", str(folder)])
+    page = (folder / "report.html").read_text("utf-8")
+    assert done.exit_code == 0
+    assert [x for x in ("2 quiet", "0.86 to 1.46", "5 inconclusive") if x not in page] == []
 
 
 def test_a_later_format_is_refused(stored):
