@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import polars as pl
 
-from ..analysis.run import plan_enrollments
-from ..analysis.tables import quick_summary
 from ..cohorts.table import CohortTable
 from ..core.errors import KcorError
 from ..inputs.export import MergedExport
@@ -97,6 +95,10 @@ def _pairs_in_table(results: pl.DataFrame, table: CohortTable) -> list[tuple[str
 
 def _point_estimates(table: CohortTable, settings: Settings) -> tuple[pl.DataFrame, Settings]:
     """Each contrast's kcor, and the settings applied, which hold any `auto` windows found."""
+    # Without --min-count, `aggregate` is spared the import of the engine.
+    from ..analysis.run import plan_enrollments
+    from ..analysis.tables import quick_summary
+
     ((_, cohorts, plan),), _ = plan_enrollments(table, settings)
     summary = quick_summary(cohorts, plan)
     return summary.select(*STRATUM_PAIR, pl.col("kcor").fill_nan(None)), plan.settings
