@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from math import ceil
 from typing import Any
 
 import polars as pl
@@ -61,15 +62,21 @@ def plain_cells(frame: pl.LazyFrame, name: str, dtype: Any, keep_times: bool) ->
         if far := FARTHEST_DAYS * _TICKS_A_DAY.get(dtype.time_unit, 0):
             cell = cell.to_physical().clip(-far, far).cast(dtype)
         return cell if keep_times else cell.dt.date()
-    if dtype == pl.Date:
-        return cell.to_physical().clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Date)
     if dtype == pl.Duration:
         return pl.format("{} days", cell.dt.total_seconds() // 86_400).alias(name)
     if dtype == pl.Binary:
         sample = frame.select(cell.drop_nulls().head(_SAMPLE)).collect().to_series()
         return _bytes_as_text(cell, sample.to_list())
-    is_kept = dtype.is_numeric() or dtype in (pl.Categorical, pl.Enum)
+    is_kept = dtype.is_numeric() or dtype in (pl.Date, pl.Categorical, pl.Enum)
     return cell if is_kept else cell.cast(pl.String)
+
+
+def _within_calendar(cells: pl.Series) -> pl.Series:
+    """polars panics at very far dates. To clip every column would take longer than to decode it."""
+    parts = arrow.parts_of(cells) if cells.dtype == pl.Date else ()
+    if all(x.cells.min() >= -FARTHEST_DAYS and x.cells.max() <= FARTHEST_DAYS for x in parts):
+        return cells
+    return cells.to_physical().clip(-FARTHEST_DAYS, FARTHEST_DAYS).cast(pl.Date)
 
 
 def _frequency(extension: arrow.Extension) -> str:
@@ -168,11 +175,13 @@ class FrameTable(SourceTable):
 
     def _piece(self, part: pl.LazyFrame, start: int, request: Request) -> Piece:
         with polars_errors(self.name):
-            cells = self._collect(part)
+            cells = pl.DataFrame([_within_calendar(each) for each in self._collect(part)])
             empty = self._empty_rows(cells, partial(self._load, start, cells.height), request)
         block = self._block(cells, start + 1, empty, request)
-        for first in range(0, len(block), BLOCK_ROWS):
-            yield block.take(slice(first, first + BLOCK_ROWS))
+        # Equal blocks mostly end where a row group does, and so lie together in memory.
+        size = ceil(cells.height / ceil(cells.height / BLOCK_ROWS))
+        for first in range(0, len(block), size):
+            yield block.take(slice(first, first + size))
 
     def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
         # polars maps a file into memory, and can panic if it has changed since its index was read.
