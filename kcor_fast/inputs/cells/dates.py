@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -250,10 +251,9 @@ class DateColumn:
 
     def _parse(self, text: str) -> tuple[date, Form]:
         day = iso_day(text)
-        if day is None and _WEEK.fullmatch(week := bare(text)):
-            may_be_month = week[4] == "-" and spelled_month(week)
-            return _monday(week, text), Form.WEEK_OR_MONTH if may_be_month else Form.WEEK
-        if day is None and self.order == "year-week" and (run := _RUN_ON_WEEK.fullmatch(week)):
+        if day is None and (week := _written_week(text)):
+            return week
+        if not day and self.order == "year-week" and (run := _RUN_ON_WEEK.fullmatch(bare(text))):
             return _monday("-".join(run.groups()), text), Form.WEEK
         day = day or self._day(text)
         _check_year(day.year, text)
@@ -319,6 +319,14 @@ class DateColumn:
         if not spelled.has_century:
             self.without_century.add(day)
         return day
+
+
+@lru_cache(maxsize=4096)  # each column of each file has the same weeks
+def _written_week(cell: str) -> tuple[date, Form] | None:
+    if not _WEEK.fullmatch(week := bare(cell)):
+        return None
+    may_be_month = week[4] == "-" and spelled_month(week)
+    return _monday(week, cell), Form.WEEK_OR_MONTH if may_be_month else Form.WEEK
 
 
 def _monday(week: str, cell: str) -> date:
