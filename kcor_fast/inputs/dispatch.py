@@ -102,8 +102,7 @@ def _read_sheets(
     """The reader that has taken all sheets, and their format."""
     name = sources[0].name + (f" and {len(sources) - 1} more" if sources[1:] else "")
     reader: FormatReader | None = None
-    warnings: list[str] = []
-    notes: list[str] = []
+    parts: list[SourceTable | Contents] = []
     files = [Contents(source.name, settings.sheet) for source in sources]
     with progress.track("Reading", sum(map(_weight, sources))) as advance:
         for source, contents in zip(sources, files, strict=True):
@@ -123,14 +122,14 @@ def _read_sheets(
                         f"'{first.name}'. Give inputs of one format."
                     )
                 reader.add(sheet, layout, share)
-                warnings += sheet.warnings
-                notes += sheet.notes
-                reader.skip(sheet.empty_rows, "empty row")
-            warnings += contents.warnings
-            notes += contents.notes
-    assert reader is not None
+                parts.append(sheet)
+            parts.append(contents)
+        assert reader is not None
+        reader.finish()
+    reader.skip(sum(x.empty_rows for x in parts if isinstance(x, SourceTable)), "empty row")
+    warnings = [warning for part in parts for warning in part.warnings]
     reader.warnings[:0] = [*warnings, *_check_sheet_names(files, settings)]
-    reader.notes[:0] = notes
+    reader.notes[:0] = [note for part in parts for note in part.notes]
     return reader, first
 
 

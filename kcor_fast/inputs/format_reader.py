@@ -44,6 +44,9 @@ class FormatReader(ABC):
     @abstractmethod
     def add(self, sheet: SourceTable, layout: Format, advance: Advance) -> None: ...
 
+    def finish(self) -> None:  # noqa: B027
+        """After the last `add`. A reader may leave its sheets until then, to read them together."""
+
     @abstractmethod
     def enrollments(self) -> list[Enrollment]: ...
 

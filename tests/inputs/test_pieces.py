@@ -87,6 +87,35 @@ def test_an_error_names_the_first_bad_row(tmp_path, small_pieces, jobs, cells, p
     assert place in refusal(path, replace(SETTINGS, jobs=jobs))
 
 
+@pytest.mark.parametrize("jobs", [1, 4])
+def test_files_that_are_read_together_keep_their_own_notes_and_errors(tmp_path, jobs):
+    parts = [[HEADER, *ROWS[k::6], [""], ["(50 rows affected)"]] for k in range(6)]
+    parts[4].insert(1, ROWS[4])
+    paths = [save(tmp_path / f"{k}.csv", unquoted(rows)) for k, rows in enumerate(parts)]
+    settings = replace(SETTINGS, jobs=jobs)
+    table = read(paths, settings)
+    assert_same(table, read(save(tmp_path / "a.csv", unquoted([HEADER, *ROWS, ROWS[4]])), settings))
+    assert table.provenance.left_out["note, not a person"] == 6
+    assert any(x.startswith(f"{paths[4]}: 1 rows repeat") for x in table.provenance.warnings)
+    save(paths[1], unquoted(changed((250, 6, "never"))))
+    save(paths[2], unquoted(changed((2, 6, "never"))))
+    assert "1.csv, row 250" in refusal(paths, settings)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_births_are_day_counts_in_any_order_of_rows(tmp_path, small_pieces, form):
+    """The first of these days would pass for years."""
+    days = pl.Series("YearOfBirth", [*range(1900, 2000), *range(-9000, -3000, 50)])
+    people = days.to_frame().with_columns(DeathDate=22_430, V1Date=22_300)
+    dates = people.select((pl.all() - 3653).cast(pl.Date))
+    path = tmp_path / f"a.{form}"
+    for rows in (people, people.reverse()):
+        save(path, rows.write_csv() + "\n") if form == "csv" else rows.write_parquet(path)
+        table = read(path, replace(SETTINGS, date_origin="1960-01-01"))
+        assert_same(table, read(dates, SETTINGS))
+        assert table.provenance.rows_read == len(days) + (form == "csv")
+
+
 def test_many_days_of_birth_give_their_years_or_the_first_bad_row():
     days = [date(1930, 1, 1) + timedelta(7 * k) for k in random.Random(0).sample(range(1500), 900)]
     people = pl.DataFrame({"YearOfBirth": days, "DeathDate": "2021-20", "V1Date": ""})

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from datetime import date
 from math import gcd
@@ -16,7 +16,7 @@ from ...cohorts.bands import band_origin
 from ...core.errors import KcorError
 from ...settings import Settings
 from ...settings.model import was_given
-from ..files.source_table import RowBlock
+from ..files.source_table import Request, RowBlock, SourceTable
 from .columns import UNKNOWN, Codebook, Column, as_whole, cell_texts, is_missing, plain
 from .dates import DayColumn
 from .spellings import (
@@ -83,8 +83,7 @@ class BirthColumn:
         if self._column is None or self._position is None:
             return np.full(len(block), self._codebook.code(NO_BIRTH), np.int32)
         self.name = block.sheet.name_column(self._position)
-        if not self._is_origin_decided and block.dtype(self._position) != pl.Datetime:
-            self._decide_if_day_counts(block[self._position])
+        self._decide_if_day_counts([block])
         codes = self._column.read(block)
         self.frequencies.add(codes)
         return codes
@@ -109,14 +108,34 @@ class BirthColumn:
                     readings.append(date(first, spelled.month, spelled.day))
         return min(readings, default=new_year)
 
-    def _decide_if_day_counts(self, cells: pl.Series) -> None:
-        """Where the other dates are day counts, births may be day counts too, or years."""
-        texts = cell_texts(cells.drop_nulls().unique(maintain_order=True).head(1000))
-        counts = (day_count(bare(x)) for x in texts if not stands_for_none(x, self._settings, None))
-        if numbers := [each for each in counts if each is not None]:
-            are_years = 2 * sum(each in _YEARS for each in numbers) >= len(numbers)
+    def survey(self, sheet: SourceTable) -> None:
+        """Call it before a sheet is read in several blocks, since no one block may decide."""
+        request = Request.of([self._position], keep_empty_rows=True)
+        # A fault is left to the reading itself, which may find one in an earlier row.
+        with suppress(KcorError):
+            self._decide_if_day_counts(sheet.blocks(request, lambda share: None))
+
+    def _decide_if_day_counts(self, blocks: Iterable[RowBlock]) -> None:
+        """Where the other dates are day counts, births are too, unless most numbers are years."""
+        if self._is_origin_decided or self._position is None:
+            return
+        self._is_origin_decided = True
+        seen: set[str] = set()
+        numbers: set[int] = set()
+        for block in blocks:
+            if block.dtype(self._position).is_temporal():
+                return
+            cells = block[self._position].unique().cast(pl.String)
+            new = set(cell_texts(cells.filter(~cells.str.contains(r"[:/]|\d-")))) - seen
+            seen |= new
+            counts = (
+                day_count(bare(x)) for x in new if not stands_for_none(x, self._settings, None)
+            )
+            numbers.update(each for each in counts if each is not None)
+            are_years = 2 * len(numbers.intersection(_YEARS)) >= len(numbers)
             self._origin = None if are_years else self._settings.date_origin
-            self._is_origin_decided = True
+            if len(numbers) > 2 * len(_YEARS):  # no further row can change the answer
+                return
 
     def _code(self, text: str) -> int:
         day = None if self._settings.missing else iso_day(text)

@@ -52,8 +52,7 @@ from .dates import (
 class ReadTable:
     """A table that has been read. `columns` keeps the distinct values of its dates and births.
 
-    `rows` groups its rows, and counts them as `people`. In linked tables, only by the facts that
-    are about a row: `death`, `exit` and `event`.
+    `rows` groups its rows by `death`, `exit` and `event`, and counts them as `people`.
     """
 
     columns: FactReader

@@ -130,7 +130,8 @@ class TextTable(SourceTable):
         size = min(BLOCK_BYTES, _BLOCK_ROWS * self._line_bytes)
         ends = [end.end() for end in islice(_LINE_END.finditer(self._head), self._layout.lines)]
         header_bytes = ends[-1] if len(ends) == self._layout.lines else len(self._head)
-        self._widths, self._swallowed, buffers = [], [], Buffers()
+        self._widths, self._swallowed, self.empty_rows = [], [], 0
+        buffers = Buffers()
         start: Future[_Start] = Future()
         start.set_result(_Start(self._layout.row + 1))
         for load, share in self._chunks(size, header_bytes):

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from datetime import date
 from functools import cache, partial
@@ -41,6 +41,7 @@ Facts = dict[str, Values]
 # What is left out before people are grouped: `rows`, `people`, `deaths` and `doses`, by reason.
 Tally = Counter[tuple[str, str]]
 _Use = Callable[[RowBlock, Facts], None]
+_Blocks = Iterator[tuple[RowBlock, bool]]
 
 # With own index dates, an age is read as a birth before this year, until the entry is beside it.
 YEAR_OF_AGES = 2000
@@ -88,7 +89,7 @@ class FactReader:
         self._first_enrollment = min(
             map(monday_of, calendar_enrollments(settings)), default=date.max
         )
-        self._rows = 0
+        self.rows_read = 0
         self._counting = threading.Lock()
         self._positions = {role: roles[role] for role in roles if role not in ("id", "coded_sex")}
         self._readers = {role: self._reader(role, at) for role, at in self._positions.items()}
@@ -102,30 +103,29 @@ class FactReader:
         if "event" in roles:
             self._counters["event"] = Column(roles["event"], self._event_column().is_death)
 
-    def read(self, use: _Use, advance: Advance) -> int:
-        """Each piece of the table goes the whole way, up to `use`, in one of several threads.
+    def _tasks(self, use: _Use, advance: Advance) -> Iterator[Callable[[], _Blocks | None]]:
+        """One for each piece, and then one that marks the end of the table."""
+        for piece in self.sheet.pieces(self._request(), advance):
+            yield partial(self._read_piece, use, piece)
+        yield lambda: None
 
-        Gives the number of rows that `use` got.
-        """
-        pieces = self.sheet.pieces(self._request(), advance)
-        tasks = (partial(self._read_piece, use, piece) for piece in pieces)
-        with closing(run_in_turns(tasks, self._settings.jobs)) as outcomes:
-            for block in self.note_rows.cut(chain.from_iterable(outcomes)):
-                self._read_block(use, block)
+    def _finish(self, use: _Use, outcomes: Iterable[_Blocks]) -> None:
+        for block in self.note_rows.cut(chain.from_iterable(outcomes)):
+            self._read_block(use, block)
         for column in self.dates.values():
             column.by_week.close()
         if self.birth_column:
             self.birth_column.frequencies.close()
-        return self._rows
 
-    def _read_piece(self, use: _Use, piece: Piece) -> Iterator[tuple[RowBlock, bool]]:
+    def _read_piece(self, use: _Use, piece: Piece) -> _Blocks:
         """Gives the blocks, and whether each must wait because it may hold notes."""
         blocks, fault = [], None
         try:
             for block in filter(len, piece):
                 if not (waits := self.note_rows.may_be_in(block)):
                     self._read_block(use, block)
-                blocks.append((block if waits else rows_to_compare(block), waits))
+                if self.note_rows.can_be_in(block):
+                    blocks.append((block if waits else rows_to_compare(block), waits))
         except KcorError as error:
             fault = error
         return _then_raising(blocks, fault)
@@ -145,7 +145,7 @@ class FactReader:
                 self._read_block(use, block.take(slice(earlier)))
             raise
         with self._counting:
-            self._rows += len(chosen)
+            self.rows_read += len(chosen)
 
     def _count(self, kind: str, reason: str, number: int | np.integer) -> None:
         with self._counting:
@@ -266,6 +266,7 @@ class FactReader:
             return self.dates[role].read
         if role == "birth":
             self.birth_column = BirthColumn(position, self._settings, self._births)
+            self.birth_column.survey(self.sheet)
             return self.birth_column.read
         if role == "age":
             year = year_of_ages(self._settings)
@@ -301,9 +302,21 @@ class FactReader:
         return not is_missing(brand) and brand.casefold() not in allowed
 
 
-def _then_raising(
-    blocks: list[tuple[RowBlock, bool]], fault: KcorError | None
-) -> Iterator[tuple[RowBlock, bool]]:
+def read_tables(
+    tables: Sequence[tuple[FactReader, _Use, Advance]], jobs: int | None
+) -> Generator[FactReader, None, None]:
+    """Each piece goes the whole way, up to its table's `use`, in one of several threads.
+
+    Gives each reader once its table is read. The threads have then gone on to the next tables.
+    """
+    tasks = (task for reader, use, advance in tables for task in reader._tasks(use, advance))
+    with closing(run_in_turns(tasks, jobs)) as outcomes:
+        for reader, use, _ in tables:
+            reader._finish(use, iter(outcomes.__next__, None))
+            yield reader
+
+
+def _then_raising(blocks: list[tuple[RowBlock, bool]], fault: KcorError | None) -> _Blocks:
     yield from blocks
     if fault:
         raise fault

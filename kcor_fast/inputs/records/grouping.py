@@ -81,11 +81,11 @@ class Groups:
     Any thread may add people, and the one that fills a batch counts it.
     """
 
-    def __init__(self) -> None:
-        self._widths: dict[str, int] = {}
+    def __init__(self, like: "Groups | None" = None) -> None:
+        self._widths: dict[str, int] = like._widths if like else {}
         self._new: defaultdict[_Layout, list[pl.DataFrame]] = defaultdict(list)
         self._counted: defaultdict[_Layout, list[pl.DataFrame]] = defaultdict(list)
-        self._changing = threading.Lock()
+        self._changing: threading.Lock = like._changing if like else threading.Lock()
 
     def add(self, fields: Facts) -> None:
         layout = tuple((name, self._widths.get(name, 0)) for name in fields)
@@ -112,8 +112,16 @@ class Groups:
         """The groups, of which several may be equal. It has no columns if nobody was added."""
         while self._new:
             self._count(*self._new.popitem())
-        unpacked = [_unpacked(_merged(each), layout) for layout, each in self._counted.items()]
+        for counted in self._counted.values():
+            counted[:] = [_merged(counted)]
+        unpacked = [_unpacked(each, layout) for layout, (each,) in self._counted.items()]
         return pl.concat(unpacked, how="diagonal") if unpacked else pl.DataFrame()
+
+    def take_over(self, other: "Groups") -> None:
+        """After `other.frame`. The keys merge only if `other` was made `like` these groups."""
+        while other._counted:
+            layout, (groups,) = other._counted.popitem()
+            self._keep(layout, groups)
 
     def _count(self, layout: _Layout, new: list[pl.DataFrame]) -> None:
         keys, (first, *further) = pl.concat(new).lazy(), new[0].columns
@@ -124,10 +132,12 @@ class Groups:
         parts = [keys.filter(is_short).group_by(first).agg(people).select(first, *zeros, "people")]
         if further:
             parts.append(keys.filter(~is_short).group_by(first, *further).agg(people))
-        groups = pl.concat(parts).collect(engine="streaming")
+        self._keep(layout, pl.concat(parts).collect(engine="streaming"))
+
+    def _keep(self, layout: _Layout, groups: pl.DataFrame) -> None:
         with self._changing:
             (counted := self._counted[layout]).append(groups)
-            if sum(map(len, counted[1:])) <= max(len(counted[0]), _KEYS_AT_ONCE):
+            if sum(map(len, counted[1:])) <= max(2 * len(counted[0]), _KEYS_AT_ONCE // 4):
                 return
             del self._counted[layout]
         groups = _merged(counted)

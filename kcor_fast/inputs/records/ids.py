@@ -163,7 +163,7 @@ class RepeatedIds:
     def __init__(self, column: str) -> None:
         self._column = column
         self._halvings = 0
-        self._names: list[str] = []
+        self._tables: dict[SourceTable, int] = {}
         self._adjacent: list[int] = []
         # Of each row that is kept: the hash, the table and the birth.
         self._kept = np.zeros((3, _SAMPLE), np.uint64)
@@ -171,11 +171,11 @@ class RepeatedIds:
         self._keeping = threading.Lock()
 
     def start(self, sheet: SourceTable) -> None:
-        self._names.append(sheet.name)
+        self._tables[sheet] = len(self._tables)
         self._adjacent.append(0)
 
     def add(self, block: RowBlock, position: int, births: Values, skipped: Values | None) -> None:
-        hashes = _hashes(block, position)
+        hashes, table = _hashes(block, position), self._tables[block.sheet]
 
         def people(rows: Codes) -> Codes:
             rows = rows if skipped is None else rows[skipped[rows] == 0]
@@ -185,10 +185,10 @@ class RepeatedIds:
         adjacent = len(people(after_own - 1))
         rows = people(np.flatnonzero(hashes <= self._limit))
         with self._keeping:
-            self._adjacent[-1] += adjacent
-            self._keep(hashes, births, rows[hashes[rows] <= self._limit])
+            self._adjacent[table] += adjacent
+            self._keep(hashes, table, births, rows[hashes[rows] <= self._limit])
 
-    def _keep(self, hashes: NDArray[np.uint64], births: Values, rows: Codes) -> None:
+    def _keep(self, hashes: NDArray[np.uint64], table: int, births: Values, rows: Codes) -> None:
         while self._size + len(rows) > _SAMPLE:
             self._halvings += 1
             below = np.flatnonzero(self._kept[0, : self._size] <= self._limit)
@@ -196,7 +196,7 @@ class RepeatedIds:
             self._kept[:, : self._size] = self._kept[:, below]
             rows = rows[hashes[rows] <= self._limit]
         new = self._kept[:, self._size : self._size + len(rows)]
-        new[0], new[1], new[2] = hashes[rows], len(self._names) - 1, births[rows]
+        new[0], new[1], new[2] = hashes[rows], table, births[rows]
         self._size += len(rows)
 
     @property
@@ -215,7 +215,7 @@ class RepeatedIds:
         usual = int(np.unique(hashes[repeats], return_counts=True)[1].clip(max=10).sum())
         if total := max((usual << self._halvings) + len(repeats) - usual, sum(self._adjacent)):
             found = {*tables[repeats].tolist(), *np.flatnonzero(self._adjacent).tolist()}
-            names = [self._names[each] for each in sorted(found)]
+            names = [sheet.name for sheet, table in self._tables.items() if table in found]
             count = f"{'about ' if self._halvings else ''}{total:,}"
             yield (
                 f"{', '.join(names[:3])}: {count} rows repeat an earlier row's '{self._column}', "

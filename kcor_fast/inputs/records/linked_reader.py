@@ -34,7 +34,7 @@ from ..formats import (
     require_roles,
 )
 from .counting import of_kind
-from .facts import FactReader, Facts, Tally, year_of_ages
+from .facts import FactReader, Facts, Tally, read_tables, year_of_ages
 from .file_ends import FileEnd
 from .grouping import Groups, completed
 from .ids import NO_ID, read_keys
@@ -112,7 +112,7 @@ class LinkedReader(RecordReader):
                 rows = rows.filter(~has_no_id)
             table.blocks.append(rows)
 
-        self.rows_read += reader.read(keep, advance)
+        (reader,) = read_tables([(reader, keep, advance)], self.settings.jobs)
         without_id = sum(unlinked, Tally())
         if table.blocks:
             table.roles = max((rows.columns for rows in table.blocks), key=len)[1:]

@@ -50,9 +50,13 @@ class NoteRows:
         labels = [at for role, at in roles.items() if is_label(role)]
         self._may_be_ids = 0 not in (*self._values, *labels)
 
+    def can_be_in(self, block: RowBlock) -> bool:
+        """Whether the block's table has a first column that could hold notes."""
+        return self.column is not None and block.dtype(0) == pl.String
+
     def may_be_in(self, block: RowBlock) -> bool:
         """Whether the block would have notes if it were the first or the last of its table."""
-        if self.column is None or block.dtype(0) != pl.String:
+        if not self.can_be_in(block):
             return False
         edges = block.take(np.r_[0, max(len(block) - _MOST_ROWS, 0) : len(block)])
         if not any(map(self._is_unusual, filterfalse(_PLAIN.fullmatch, edges.texts(0)))):
@@ -145,7 +149,8 @@ class NoteRows:
 
 def rows_to_compare(block: RowBlock) -> RowBlock:
     """All that `cut` needs of a block that is counted. A slice would keep the whole in memory."""
-    return block.take(np.arange(max(len(block) - _ROWS_TO_COMPARE, 0), len(block)))
+    last = block.take(slice(-_ROWS_TO_COMPARE, None))
+    return last.take(np.arange(len(last)))
 
 
 def _joined(blocks: Iterable[RowBlock]) -> pl.DataFrame:

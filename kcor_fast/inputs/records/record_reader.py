@@ -1,8 +1,9 @@
 """From a row for each person to weekly counts, for all enrollments in one pass."""
 
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
+from contextlib import closing
 from math import gcd
 
 import numpy as np
@@ -33,7 +34,7 @@ from ..formats import (
     require_roles,
 )
 from .counting import Counting, FollowUp, of_kind, rows_left_out
-from .facts import FactReader, Facts, Tally, year_of_ages
+from .facts import FactReader, Facts, Tally, read_tables, year_of_ages
 from .file_ends import FileEnd
 from .grouping import DosePeriods, Groups, completed
 from .ids import RepeatedIds, id_columns
@@ -71,6 +72,9 @@ class RecordReader(FormatReader):
         keeps_weeks = censor or not self._weeks
         self._periods = DosePeriods(range(NEVER) if keeps_weeks else [*self._weeks, *ends])
         self._tables: list[ReadTable] = []
+        self._unread: list[tuple[FactReader, Callable[[RowBlock, Facts], None], Advance]] = []
+        self._files: dict[FactReader, tuple[FileEnd, Groups, int]] = {}
+        self._by_end: defaultdict[int, Groups] = defaultdict(Groups)
         self._people: list[pl.DataFrame] = []
         self.follow_up: FollowUp | None = None  # set by `enrollments`
         self._tally: Tally = Counter()
@@ -82,8 +86,9 @@ class RecordReader(FormatReader):
         roles = find_roles(sheet, layout, self.settings)
         require_roles(sheet, roles, layout, self.settings)
         self._describe_columns(sheet.name, layout, roles)
-        file, groups = FileEnd.of(sheet), Groups()
+        file = FileEnd.of(sheet)
         end = NEVER if file.stated is None else file.stated
+        groups = Groups(like=self._by_end[end])
         id_checks = {at: self._repeats_in(sheet, at) for at in id_columns(sheet)}
         row_filter = self._where.filter(sheet)
         reader = FactReader(
@@ -95,10 +100,20 @@ class RecordReader(FormatReader):
             for position, repeats in id_checks.items():
                 repeats.add(block, position, facts["birth"], facts.get("infection"))
 
-        self.rows_read += reader.read(count, advance)
-        if not (people := groups.frame()).is_empty():
-            self._people.append(people.with_columns(end=pl.lit(end, pl.Int32)))
-        self._close(ReadTable(reader, file, completed([people])))
+        self._unread.append((reader, count, advance))
+        self._files[reader] = file, groups, end
+
+    def finish(self) -> None:
+        with closing(read_tables(self._unread, self.settings.jobs)) as readers:
+            for reader in readers:
+                file, groups, end = self._files.pop(reader)
+                outcomes = completed([groups.frame()]).group_by("death", "exit", "event")
+                self._close(ReadTable(reader, file, outcomes.agg(pl.sum("people"))))
+                self._by_end[end].take_over(groups)
+        while self._by_end:
+            end, groups = self._by_end.popitem()
+            if not (people := groups.frame()).is_empty():
+                self._people.append(people.with_columns(end=pl.lit(end, pl.Int32)))
 
     def _repeats_in(self, sheet: SourceTable, position: int) -> RepeatedIds:
         name = sheet.header[position]
@@ -125,6 +140,7 @@ class RecordReader(FormatReader):
     def _close(self, table: ReadTable) -> None:
         """Collect the warnings, notes and skipped rows of a table that has been read."""
         columns, file, notes = table.columns, table.end, table.columns.note_rows.rows
+        self.rows_read += columns.rows_read
         self.warnings += [*columns.note_rows.warnings, *columns.sheet.row_warnings(notes)]
         self.skip(len(notes), "note, not a person")
         for reason, rows in of_kind(columns.tally, "rows").items():
@@ -175,7 +191,7 @@ class RecordReader(FormatReader):
         if repeats := self._tally["doses", REPEATED]:
             self.notes.append(f"{repeats:,} records repeat a dose's date, and add no dose.")
         people = completed(self._people, self._periods)
-        if len(self._people) > 1:  # files share most of their groups
+        if len(self._people) > 1:  # the parts share most of their groups
             people = people.lazy().group_by(pl.exclude("people")).sum().collect(engine="streaming")
         if not self._weeks:
             entries = [x.columns.dates["entry"] for x in self._tables if "entry" in x.columns.dates]
