@@ -155,7 +155,9 @@ def test_a_cache_that_is_damaged_or_cannot_be_written_only_costs_a_compilation(
 ):
     full_disk = ["sh", "-c", 'ulimit -f 1 && exec "$@"', "sh"]
     assert call_kernel(*full_disk) == call_kernel() == (1, 0)
-    (entry,) = (path for path in tmp_path.glob("site/*/__pycache__/**/*") if path.is_file())
+    (entry,) = (
+        x for x in tmp_path.glob("site/*/__pycache__/*/*") if x.suffix != ".lock" and x.is_file()
+    )
     whole = entry.read_bytes()
     for damaged in (b"", whole[:500] + bytes(500) + whole[1000:]):
         entry.write_bytes(damaged)

@@ -30,11 +30,14 @@ def weekly_residuals(
                 weekly[KNOWN, block, week, lane] = known[lane]
                 weekly[MODEL, block, week, lane] = mu[lane]
                 weekly[ERROR, block, week, lane] = h[lane] - mu[lane]
+            noise, pearson, relative = lane_zeros(), lane_zeros(), lane_zeros()
             for lane in range(LANES):
-                error, noise = h[lane] - mu[lane], expm1(mu[lane]) / people[lane]
-                weekly[NOISE, block, week, lane] = noise if known[lane] else 0.0
-                weekly[PEARSON, block, week, lane] = error / math.sqrt(noise) if known[lane] else 0
-                weekly[RELATIVE, block, week, lane] = error / mu[lane] if known[lane] else 0.0
+                error, noise[lane] = h[lane] - mu[lane], expm1(mu[lane]) / people[lane]
+                pearson[lane], relative[lane] = error / math.sqrt(noise[lane]), error / mu[lane]
+            for lane in range(LANES):
+                weekly[NOISE, block, week, lane] = noise[lane] if known[lane] else 0.0
+                weekly[PEARSON, block, week, lane] = pearson[lane] if known[lane] else 0.0
+                weekly[RELATIVE, block, week, lane] = relative[lane] if known[lane] else 0.0
             for lane in range(LANES):
                 weekly[SEEN, block, week, lane] = -people[lane] * expm1(-h[lane])
                 weekly[EXPECTED, block, week, lane] = -people[lane] * expm1(-mu[lane])
