@@ -103,7 +103,9 @@ class Partition(SourceTable):
         for block in piece:
             with self._counting:
                 self.empty_rows = self._part.empty_rows
-            yield RowBlock(self, block.cells.with_columns(**added), block.rows)
+            # Adding a column decodes every cell, which is slow, so it is done only if need be.
+            block.sheet = self
+            yield RowBlock(self, block.cells.with_columns(**added), block.rows) if added else block
 
     def row_warnings(self, notes: Collection[int]) -> Iterator[str]:
         return self._part.row_warnings(notes)

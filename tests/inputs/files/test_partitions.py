@@ -76,6 +76,13 @@ def test_a_partition_of_text_chooses_rows_and_keeps_their_numbers(tmp_path):
     assert f"{part}, row {row}, column 'DeathDate'" in refusal(folder, enroll=SETTINGS.enroll)
 
 
+def test_partitions_whose_columns_are_not_used_are_not_decoded(tmp_path, monkeypatch):
+    people = PEOPLE.with_columns(part=pl.int_range(pl.len()) % 2)
+    folder = written(tmp_path / "people", people, ["part"], "csv")
+    monkeypatch.setattr("kcor_fast.inputs.files.scanning.ScannedBlock.cells", None)
+    assert_same(read(folder, SETTINGS), CLEAN)
+
+
 def test_a_row_with_nothing_but_its_partition_is_a_person(tmp_path):
     people = PEOPLE.drop("ID")
     folder = written(tmp_path / "people", people, ["Town", "YearOfBirth"], "csv")
