@@ -64,6 +64,11 @@ def fill(page, name, lines):
     page.write_text(text, "utf-8")
 
 
+def _work_and_baseline(line):
+    """A rate in brackets is a figure, and no part of the work's name."""
+    return tuple(re.sub(r" \(\d[^)]*\)", "", line).split("|")[1:4:2])
+
+
 def publish(rows, page=DOCS / "performance.md"):
     """Put each row in the place of its last figure, and keep the rows that were not measured.
 
@@ -76,6 +81,5 @@ def publish(rows, page=DOCS / "performance.md"):
     page.write_text(re.sub(r"(?m)^Measured on .*$", machine(), text), "utf-8")
     for group, lines in tables.items():
         lines += [row.markdown() for row in rows if row.group == group]
-        by_work_and_baseline = {tuple(line.split("|")[1:4:2]): line for line in lines}
-        fill(page, group, by_work_and_baseline.values())
+        fill(page, group, {_work_and_baseline(line): line for line in lines}.values())
     return f"Wrote {len(rows)} rows to {page.name}."

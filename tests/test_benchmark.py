@@ -12,9 +12,9 @@ def test_a_partial_run_keeps_the_other_rows_and_another_machine_changes_none(tmp
     page.write_text("Measured on nothing.\n\n" + "".join(tables))
     reading, memory = Row("read", 1, 2, "a", "s", PEERS), Row("read", 5, None, "", "MB", MEMORY)
     publish([reading, reading._replace(baseline_name="b"), memory], page)
-    publish([reading._replace(ours=3)], page)
+    publish([reading._replace(work="read (9 a second)", ours=3)], page)
     assert [x for x in page.read_text("utf-8").splitlines() if x.startswith("| read")] == [
-        "| read | 3 s | a | 2 s | 1.50× |",
+        "| read (9 a second) | 3 s | a | 2 s | 1.50× |",
         "| read | 1 s | b | 2 s | 0.50× |",
         "| read | 5 MB |  |  |  |",
     ]
